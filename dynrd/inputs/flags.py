@@ -1,0 +1,56 @@
+"""Columns that say yes or no: the treatment, `held` and `subset`."""
+
+import numpy as np
+import pandas as pd
+
+from dynrd.arrays import Ints
+from dynrd.exceptions import DataError
+from dynrd.inputs.numbers import MISSING, as_text, distinct, spread
+from dynrd.inputs.source import offenders
+from dynrd.wording import SHOWN, quote, some
+
+UNKNOWN = -1
+_UNREADABLE = -2
+
+_YES = "yes y true t pass passed p win won w approved approve"
+_NO = "no n false f fail failed loss lost lose l rejected reject"
+_MEANINGS = (
+    dict.fromkeys(_YES.split(), 1) | dict.fromkeys(_NO.split(), 0) | dict.fromkeys(MISSING, UNKNOWN)
+)
+
+
+def read_flags(column: pd.Series) -> Ints:
+    """Read `column` as 1, 0 or `UNKNOWN`."""
+    flags = _interpret(column)
+    if (flags == _UNREADABLE).any():
+        name, values = column.name, distinct(column)[1]
+        example = column.iloc[(flags == _UNREADABLE).argmax()]
+        raise DataError(
+            f"{name!r} must say yes or no (1/0, True/False, pass/fail and the like), but its "
+            f"values are {some([quote(value) for value in values[:SHOWN]], len(values))}. These "
+            f"have no known meaning: {offenders(column, flags == _UNREADABLE)}. Say which value "
+            f"means yes, as a formula does with I({name} == {_literal(example)})."
+        )
+    return flags
+
+
+def is_flags(column: pd.Series) -> bool:
+    """Whether every entry of `column` says yes or no, or is missing."""
+    return not (_interpret(column) == _UNREADABLE).any()
+
+
+def _literal(value: object) -> str:
+    return f'"{value}"' if isinstance(value, str) else quote(value)
+
+
+def _interpret(column: pd.Series) -> Ints:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        values = column.to_numpy()
+        flags = (values == 1).astype(np.int8)
+        other = (values != flags).nonzero()[0]
+        flags[other] = np.where(np.isnan(values[other]), UNKNOWN, _UNREADABLE)
+        return flags
+    codes, labels = distinct(column)
+    text = as_text(labels).str.replace(r"^([01])[.,]0*$", r"\1", regex=True)
+    meanings = text.map(_MEANINGS | {"1": 1, "0": 0}).to_numpy(dtype=float)
+    return spread(np.nan_to_num(meanings, nan=_UNREADABLE).astype(np.int8), codes, UNKNOWN)

@@ -1,0 +1,135 @@
+"""Measure votes from their cutoff, and work out which side is treated."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dynrd import options
+from dynrd.arrays import Array, Bools, Floats, Ints
+from dynrd.exceptions import DataError
+from dynrd.inputs.numbers import read_numbers, refuse_infinite
+from dynrd.inputs.source import Source
+from dynrd.panel import Dataset, Names
+from dynrd.wording import count
+
+FUZZY = 0.05
+"""The share of contradicting votes beyond which they are not a few recording errors."""
+
+
+def read_cutoff(source: Source, cutoff: Any, positions: Ints) -> tuple[Array, str | float]:
+    """Give the cutoff of the frame's rows at `positions`, and its name or constant value."""
+    if isinstance(cutoff, str) or hasattr(cutoff, "__len__"):
+        column = source.argument(cutoff, "cutoff")
+        values = read_numbers(column)[positions]
+        refuse_infinite(column, values, positions)
+        return values, str(column.name)
+    options.number("cutoff", cutoff)
+    return np.asarray(
+        cutoff, dtype=cutoff.dtype if isinstance(cutoff, np.floating) else float
+    ), float(str(cutoff))
+
+
+def subtract_cutoff(running: Array, cutoff: Array) -> Floats:
+    """Subtract in float64, giving 0 where the two agree at the precision of the coarser."""
+    margin = running.astype(float) - cutoff.astype(float)
+    coarser = min(running.dtype, cutoff.dtype, key=lambda dtype: dtype.itemsize)
+    with np.errstate(over="ignore"):
+        tied = running.astype(coarser) == cutoff.astype(coarser)
+    # A computed share, such as 100 * yes / total, may be off in its last digit or two.
+    tied |= np.abs(margin) <= 2 * np.finfo(float).eps * np.abs(cutoff.astype(float))
+    margin[tied] = 0
+    return margin
+
+
+@dataclass(frozen=True)
+class Sides:
+    """Which side of the cutoff is treated, each vote's treatment, and where the two disagree."""
+
+    treated_above: bool
+    treated: Bools
+    contradicts: Bools
+    cautions: tuple[str, ...] = ()
+
+
+def compare_sides(margin: Floats, treated: Bools) -> Sides:
+    """Take as treated the side that agrees with more of the votes. Ties agree with both."""
+    if_above = np.where(treated, margin < 0, margin > 0)
+    if_below = np.where(treated, margin > 0, margin < 0)
+    above = bool(if_above.sum() <= if_below.sum())
+    return Sides(above, treated, if_above if above else if_below)
+
+
+def read_sides(dataset: Dataset, mismatch: str) -> Sides:
+    """Check that the treatment of the chosen votes changes at the cutoff."""
+    names, votes = dataset.names, dataset.votes
+    rows, margin = votes.rows[votes.chosen], votes.margin[votes.chosen]
+    treated = dataset.treated[rows]
+    if treated.all() or not treated.any():
+        raise DataError(
+            f"Every vote is on one side: the treatment {names.treatment!r} is {int(treated[0])} in "
+            f"all {count(len(rows), 'vote')}. An RD needs votes on both sides of the cutoff. Check "
+            "the treatment column, cutoff= and any subset."
+        )
+    if not ((margin < 0).any() and (margin > 0).any()):
+        raise DataError(
+            f"Every vote is on one side of the cutoff {names.cutoff_text}, or at it. "
+            + _implied_cutoff(names, margin, treated)[0]
+        )
+    sides = compare_sides(margin, treated)
+    contradicts = np.zeros(len(votes.rows), dtype=bool)
+    contradicts[votes.chosen] = sides.contradicts
+    found = Sides(sides.treated_above, dataset.treated[votes.rows], contradicts)
+    if not (n_bad := int(contradicts.sum())):
+        return found
+    advice, n_left = _implied_cutoff(names, margin, treated)
+    problem = (
+        f"The treatment {names.treatment!r} contradicts the side of the cutoff "
+        f"{names.cutoff_text} in {n_bad:,} of {count(len(rows), 'vote')}"
+    )
+    if 2 * n_left >= n_bad:
+        advice = "Check cutoff=, which may name a column where thresholds differ by vote."
+    if many := n_bad > FUZZY * len(rows):
+        advice += (
+            " If the cutoff is right, this is a fuzzy design, which this method does not identify."
+        )
+    if mismatch == "drop":
+        cautions = (f"{problem}, which are left out. {advice}",) if many else ()
+        return replace(found, cautions=cautions)
+    bad = sides.contradicts
+    shown = dataset.panel.describe(
+        rows[bad], margin=margin[bad].astype(np.float32), treated=treated[bad]
+    )
+    raise DataError(
+        f'{problem}: {shown}. {advice} For recording errors, mismatch="drop" leaves those votes '
+        "out of the study but keeps them in other votes' histories."
+    )
+
+
+def _implied_cutoff(names: Names, margin: Floats, treated: Bools) -> tuple[str, int]:
+    """Suggest the cutoff that best separates the treated, and count the votes still at odds."""
+    order = margin.argsort()
+    ordered, treated = margin[order], treated[order]
+    # Errors if the treated side is above a split after each vote.
+    errors = (treated.cumsum() + (~treated).sum() - (~treated).cumsum())[:-1]
+    errors = np.minimum(errors, len(margin) - errors)
+    split = int(errors.argmin())
+    shift = 0.0 if isinstance(names.cutoff, str) else names.cutoff
+    value = _roundest(ordered[split] + shift, ordered[split + 1] + shift)
+    if isinstance(names.cutoff, str):
+        return (
+            f"The treatment changes where {names.margin} is {value:.12g}. Check that the column "
+            f"in cutoff= is on the scale of {names.running!r}."
+        ), int(errors[split])
+    return (
+        f"The treatment changes where {names.running!r} is about {value:.12g}: pass "
+        f"cutoff={value:.12g}, or a column where thresholds differ by vote."
+    ), int(errors[split])
+
+
+def _roundest(low: float, high: float) -> float:
+    """Give the number with the fewest digits from `low` to `high`, allowing for float32."""
+    slack = 1e-7 * max(abs(low), abs(high))
+    middle = float(low + high) / 2
+    candidates = (round(middle, digits) + 0.0 for digits in range(-15, 16))
+    return next((value for value in candidates if low - slack <= value <= high + slack), middle)

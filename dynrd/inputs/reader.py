@@ -1,0 +1,196 @@
+"""Read a formula's columns into a checked `Dataset`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynrd.arrays import Array, Bools, Floats, Ints
+from dynrd.exceptions import DataError
+from dynrd.formula.covariates import read_covariates
+from dynrd.formula.evaluator import Environment, Evaluator
+from dynrd.formula.parser import Formula
+from dynrd.inputs.flags import UNKNOWN, read_flags
+from dynrd.inputs.grid import Grid, read_grid
+from dynrd.inputs.keys import find_keys
+from dynrd.inputs.labels import read_labels
+from dynrd.inputs.margins import read_cutoff, subtract_cutoff
+from dynrd.inputs.numbers import read_numbers, refuse_infinite
+from dynrd.inputs.source import Source
+from dynrd.panel import Dataset, Labels, Names, Votes
+from dynrd.wording import count, quote
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the user says each part of the data is."""
+
+    unit: Any
+    time: Any
+    step: int | str | None = None
+    cutoff: Any = 0
+    held: Any = None
+    subset: Any = None
+    weights: Any = None
+
+
+class Reader:
+    """Reads one frame, and stays with the model to read the clusters that a fit may name."""
+
+    def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
+        self._source, self._formula, self._layout = source, formula, layout
+        cohort = formula.cohort.column if formula.cohort else None
+        keys = find_keys(
+            source, layout.unit, layout.time, cohort if cohort in source.names else None
+        )
+        self.grid: Grid = read_grid(source, keys, layout.step)
+
+    def read(self, environment: Environment | None) -> Dataset:
+        """Evaluate and check every part of the model."""
+        formula, evaluator = self._formula, Evaluator(self._source, self.grid, environment)
+        outcome = self._outcome(evaluator.series(formula.outcome))
+        treatment = self.grid.arrange(read_flags(evaluator.series(formula.treatment)))
+        running = evaluator.series(formula.running)
+        values = self.grid.arrange(read_numbers(running))
+        held = self._held(running, values)
+        self._require(held & (treatment == UNKNOWN), None, "treatment", formula.treatment.name)
+        rows = (held & ~np.isnan(values)).nonzero()[0]
+        if not len(rows):
+            raise DataError(
+                f"There are no votes: the running variable {running.name!r} is missing in every "
+                f"row{'' if self._layout.held is None else ' that held= marks'}. Fill it in."
+            )
+        positions = self.grid.positions(rows)
+        refuse_infinite(running, values[rows], positions)
+        chosen = self._subset(rows)
+        margin, cutoff = self._margin(values[rows], rows, chosen)
+        weights, weights_name = self._weights(rows, chosen)
+        covariates = read_covariates(formula.covariates, evaluator, positions)
+        cohort = self._cohort(evaluator, rows, chosen)
+        names = Names(
+            outcome=formula.outcome.name,
+            treatment=formula.treatment.name,
+            running=formula.running.name,
+            cutoff=cutoff,
+            covariates=covariates.names,
+            covariate_terms=tuple(
+                ":".join(t.name for t in product) for product in formula.covariates
+            ),
+            weights=weights_name,
+        )
+        votes = Votes(rows, margin, chosen, weights, cohort, covariates.values)
+        cautions = (*self.grid.cautions, *evaluator.cautions)
+        return Dataset(names, self.grid.panel, outcome, treatment == 1, held, votes, cautions)
+
+    def clusters(self, groups: Any, votes: Votes) -> Labels:
+        """Read each vote's cluster from a column or an array."""
+        return self._labels(
+            self._source.argument(groups, "groups"), "cluster", votes.rows, votes.chosen
+        )
+
+    def refuse_vote_list(self, dataset: Dataset) -> None:
+        """Refuse a list of votes, in which only the units that vote again have later outcomes."""
+        if dataset.held.all() and self.grid.consecutive < 0.5:
+            raise DataError(
+                "The data has only vote rows, so a later outcome exists only where a unit voted "
+                "again, and the other votes would count as having a missing outcome. Add a row for "
+                "each period without a vote; build_panel joins a list of votes to a panel of "
+                "outcomes. For the ordinary RD alone, pass window=(0, 0) and lookback=0."
+            )
+
+    def _require(self, lacking: Bools, rows: Ints | None, role: str, name: object) -> None:
+        """Refuse votes that lack something. `lacking` runs over `rows`, or over all rows."""
+        if lacking.any():
+            bad = lacking.nonzero()[0] if rows is None else rows[lacking]
+            raise DataError(
+                f"The {role} {name!r} is missing for {count(len(bad), 'vote')}: "
+                f"{self.grid.panel.describe(bad)}. Fill it in, or drop those votes."
+            )
+
+    def _outcome(self, column: pd.Series) -> Floats:
+        values = read_numbers(column)
+        refuse_infinite(column, values)
+        outcome = self.grid.arrange(values).astype(float)
+        low, high = np.fmin.reduce(outcome), np.fmax.reduce(outcome)
+        if not low < high:
+            problem = "is missing" if np.isnan(low) else f"is constant: it is {quote(low)}"
+            raise DataError(
+                f"The outcome {column.name!r} {problem} in all rows, so there is nothing to "
+                "estimate. Check the column, and the merge that made it."
+            )
+        return outcome
+
+    def _held(self, running: pd.Series, values: Array) -> Bools:
+        present = ~np.isnan(values)
+        if self._layout.held is None:
+            _refuse_filler(str(running.name), values[present])
+            return present
+        column = self._source.argument(self._layout.held, "held")
+        flags = self.grid.arrange(read_flags(column))
+        self._require(
+            (flags == UNKNOWN) & present & (values != 0), None, "held= column", column.name
+        )
+        return flags == 1
+
+    def _subset(self, rows: Ints) -> Bools:
+        if self._layout.subset is None:
+            return np.ones(len(rows), dtype=bool)
+        column = self._source.argument(self._layout.subset, "subset")
+        flags = read_flags(column)[self.grid.positions(rows)]
+        self._require(flags == UNKNOWN, rows, "subset= column", column.name)
+        if not flags.any():
+            raise DataError(f"subset={column.name!r} is false for every vote. Choose some.")
+        return flags == 1
+
+    def _margin(self, running: Array, rows: Ints, chosen: Bools) -> tuple[Floats, str | float]:
+        cutoff, name = read_cutoff(self._source, self._layout.cutoff, self.grid.positions(rows))
+        margin = subtract_cutoff(running, cutoff)
+        self._require(chosen & np.isnan(margin), rows, "cutoff", name)
+        return margin, name
+
+    def _weights(self, rows: Ints, chosen: Bools) -> tuple[Floats | None, str | None]:
+        if self._layout.weights is None:
+            return None, None
+        column, positions = (
+            self._source.argument(self._layout.weights, "weights"),
+            self.grid.positions(rows),
+        )
+        weights = np.where(chosen, read_numbers(column)[positions].astype(float), 0)
+        refuse_infinite(column, weights, positions)
+        self._require(np.isnan(weights), rows, "weight", column.name)
+        if (negative := weights < 0).any():
+            raise DataError(
+                f"The weights {column.name!r} are negative for "
+                f"{count(int(negative.sum()), 'vote')}: "
+                f"{self.grid.panel.describe(rows[negative], weight=weights[negative])}. Correct "
+                "them, or set them to 0."
+            )
+        return weights / (weights.max() or 1), str(column.name)
+
+    def _cohort(self, evaluator: Evaluator, rows: Ints, chosen: Bools) -> Labels | None:
+        term, period = self._formula.cohort, self.grid.panel.period
+        if term is None:
+            return None
+        if term.column == period.name:
+            return replace(period, codes=period.codes[rows])
+        return self._labels(evaluator.series(term), "cohort", rows, chosen)
+
+    def _labels(self, column: pd.Series, role: str, rows: Ints, chosen: Bools) -> Labels:
+        at_votes = pd.Series(column.array.take(self.grid.positions(rows)), name=column.name)
+        labels = read_labels(at_votes)
+        self._require(chosen & (labels.codes < 0), rows, role, column.name)
+        return labels
+
+
+def _refuse_filler(name: str, running: Array) -> None:
+    """Refuse a running variable that mostly holds one value, which must mean "no vote"."""
+    if len(running) < 2:
+        return
+    middle = np.partition(running, len(running) // 2)[len(running) // 2]
+    if 2 * (repeats := int((running == middle).sum())) > len(running):
+        raise DataError(
+            f"The running variable {name!r} is {quote(middle)} in {repeats:,} of its "
+            f"{len(running):,} rows, so that value seems to stand for 'no vote'. Pass held= with a "
+            "0/1 column that marks the rows with a vote, or make the other rows missing."
+        )

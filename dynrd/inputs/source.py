@@ -1,0 +1,149 @@
+"""The user's table: its columns by name, and arrays lined up with its rows."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynrd.arrays import Bools, Ints
+from dynrd.exceptions import DataError
+from dynrd.wording import SHOWN, count, nearest, quote, some
+
+
+class Source:
+    """A frame whose index levels count as columns. It is never changed."""
+
+    def __init__(self, data: Any, title: str = "data") -> None:
+        self.title = title
+        self.frame = _as_frame(data, title)
+        levels = [name for name in self.frame.index.names if name is not None]
+        self.names = list(dict.fromkeys([*self.frame.columns, *levels]))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def unknown(self, name: object, role: str) -> str:
+        """Say that there is no column `name`, and what there is."""
+        listed = ", ".join(map(quote, self.names[:20])) + (", ..." if len(self.names) > 20 else "")
+        return (
+            f"{role} names {quote(name)}, which is not a column of {self.title}."
+            f"{nearest(name, self.names)} The columns are {listed}."
+        )
+
+    def column(self, name: Hashable, role: str = "The formula") -> pd.Series:
+        """Give the column, or else the index level, called `name`."""
+        if name not in self.names:
+            raise DataError(self.unknown(name, role))
+        if name not in self.frame.columns:
+            return self.level(list(self.frame.index.names).index(name), str(name))
+        column = self.frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(
+                f"{self.title} has {column.shape[1]} columns called {name!r}. Drop or rename all "
+                "but one."
+            )
+        return column.rename(str(name)) if not isinstance(name, str) else column
+
+    def level(self, position: int, name: str) -> pd.Series:
+        """Give a level of the index as a column."""
+        return pd.Series(self.frame.index.get_level_values(position), self.frame.index, name=name)
+
+    def argument(self, value: Any, role: str) -> pd.Series:
+        """Read an argument that is a column's name, or one value for each row."""
+        if not pd.api.types.is_list_like(value):
+            return self.column(value, f"{role}=")
+        name = getattr(value, "name", None)
+        return self.align(value, name if name and isinstance(name, str) else role)
+
+    def align(self, values: Any, name: str) -> pd.Series:
+        """Line up one value for each row. A Series goes by its index, anything else by position."""
+        index = self.frame.index
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
+        if not isinstance(values, pd.Series):
+            values = _as_vector(values, name)
+        if len(values) != len(index):
+            raise DataError(
+                f"{name!r} has {count(len(values), 'value')}, but {self.title} has "
+                f"{count(len(index), 'row')}. Give one value for each row."
+            )
+        if not isinstance(values, pd.Series):
+            return pd.Series(values, index=index, name=name)
+        if not values.index.equals(index):
+            if not (index.is_unique and values.index.is_unique and index.isin(values.index).all()):
+                raise DataError(
+                    f"The index of {name!r} does not match the index of {self.title}, so its "
+                    "values cannot be lined up with the rows. Pass its .to_numpy() if they are "
+                    "in the same order."
+                )
+            values = values.reindex(index)
+        return values.rename(name)
+
+    def is_empty(self, positions: Ints) -> Bools:
+        """Mark those of the rows at `positions` that have nothing in any column."""
+        rows = self.frame.iloc[positions]
+        empty = np.ones(len(rows), dtype=bool)
+        for i in range(rows.shape[1]):
+            empty &= is_blank(rows.iloc[:, i])
+        return empty
+
+
+def is_blank(column: pd.Series) -> Bools:
+    """Mark the entries that are missing or only spaces."""
+    blank = column.isna().to_numpy()
+    if column.dtype.kind in "biufmM":
+        return blank
+    return blank | (column.astype(str).str.strip() == "").to_numpy(dtype=bool, na_value=True)
+
+
+def offenders(column: pd.Series, bad: Bools) -> str:
+    """Show a few of the `bad` entries of `column`, each with its row's index label."""
+    positions = np.flatnonzero(bad)
+    shown = column.iloc[positions[:SHOWN]]
+    described = [
+        f"{quote(value)} in row {_row_label(label)}"
+        for label, value in zip(shown.index, shown.to_numpy(), strict=True)
+    ]
+    return some(described, len(positions))
+
+
+def _row_label(label: object) -> str:
+    return f"({', '.join(map(quote, label))})" if isinstance(label, tuple) else quote(label)
+
+
+def _as_vector(values: Any, name: str) -> Any:
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return values
+    if isinstance(values, list | tuple | range):
+        return pd.Series(values).array
+    if isinstance(values, np.ma.MaskedArray):
+        return pd.Series(values.ravel()).array
+    array = np.asarray(values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    if array.ndim != 1:
+        raise DataError(f"{name!r} must be one column of values, but its shape is {array.shape}.")
+    return array
+
+
+def _as_frame(data: Any, title: str) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=False)  # Keeps its rows in place if the caller later sorts theirs.
+    elif hasattr(data, "get_columns"):  # polars, whose own to_pandas would need pyarrow.
+        frame = pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    elif isinstance(data, Mapping):
+        try:
+            frame = pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise DataError(f"{title} cannot be made a DataFrame: {error}") from error
+    else:
+        raise DataError(
+            f"{title} must be a pandas or polars DataFrame, not {type(data).__name__}. "
+            "Read files with pandas first."
+        )
+    if len(frame) == 0:
+        raise DataError(f"{title} has no rows. Check the filter or merge that made it.")
+    return frame

@@ -1,0 +1,56 @@
+"""Turn the arrays given to a model class into a frame and a formula, for the same checks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynrd.exceptions import FormulaError
+from dynrd.formula.parser import Formula, Term
+from dynrd.inputs.reader import Layout
+from dynrd.inputs.source import Source
+
+
+def tabulate(
+    endog: Any, treatment: Any, running: Any, cohort: Any, covariates: Any, layout: Layout
+) -> tuple[Source, Formula, Layout]:
+    """Put arrays into a frame, with the formula and the layout that describe it.
+
+    The given `layout` has the values of the unit and the period; the new one has their names.
+    """
+    if not pd.api.types.is_list_like(endog):
+        raise FormulaError(
+            "The model class takes arrays. For a formula, call .from_formula(formula, data)."
+        )
+    index = (
+        endog.index if isinstance(endog, pd.Series | pd.DataFrame) else pd.RangeIndex(len(endog))
+    )
+    rows = Source(pd.DataFrame(index=index), "the outcome")
+    columns: dict[str, pd.Series] = {}
+
+    def add(role: str, values: Any) -> Term:
+        given = getattr(values, "name", None)
+        name = given if given and isinstance(given, str) and given not in columns else role
+        while name in columns:
+            name += "_"
+        columns[name] = rows.align(values, name)
+        return Term(name, name)
+
+    def add_each(role: str, table: Any) -> list[Term]:
+        if isinstance(table, pd.DataFrame):
+            return [add(f"{role}{i + 1}", table.iloc[:, i]) for i in range(table.shape[1])]
+        if isinstance(table, np.ndarray) and table.ndim == 2:
+            return [add(f"{role}{i + 1}", column) for i, column in enumerate(table.T)]
+        return [add(role, table)]
+
+    outcome, treatment = add("outcome", endog), add("treatment", treatment)
+    running, time = add("running", running), add("time", layout.time)
+    units = [term.name for term in add_each("unit", layout.unit)]
+    if cohort is not None:
+        is_time = rows.align(cohort, "cohort").equals(columns[time.name])
+        cohort = time if is_time else add("cohort", cohort)
+    products = () if covariates is None else tuple((term,) for term in add_each("x", covariates))
+    frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
+    formula = Formula(outcome, treatment, products, running, cohort)
+    return Source(frame), formula, replace(layout, unit=units, time=time.name)
