@@ -49,9 +49,9 @@ class _Coefficient:
         regularizer = 0.0
         if regularize:
             top_scores = top * residuals.of(curvature, curvature.n)
-            regularizer = 3 * constant * constant * (top_scores @ top_scores)
-        bias = constant * (top @ residuals.z[: curvature.n])
-        return _Error((2 * self._power + 1) * (scores @ scores), bias, regularizer)
+            regularizer = 3 * constant * constant * float(top_scores @ top_scores)
+        bias = constant * float(top @ residuals.z[: curvature.n])
+        return _Error((2 * self._power + 1) * float(scores @ scores), bias, regularizer)
 
 
 class Selector:

@@ -162,6 +162,23 @@ def covariance(
     return scale * (product if isinstance(product, np.ndarray) else product.toarray())
 
 
+def group_variances(
+    scores: Floats, groups: Ints, clusters: Ints | None = None, n_clusters: int = 0
+) -> Floats:
+    """Give the diagonal of `covariance` for each group of votes alone, one column a group.
+
+    `groups` is sorted and has no holes.
+    """
+    scale = 1.0
+    if clusters is not None:
+        width = int(clusters.max()) + 1
+        pairs, pair = np.unique(groups.astype(np.int64) * width + clusters, return_inverse=True)
+        scores = np.array([np.bincount(pair, row) for row in scores])
+        groups, scale = pairs // width, n_clusters / (n_clusters - 1)
+    starts = groups.searchsorted(np.arange(groups[-1] + 1))
+    return scale * np.array([np.add.reduceat(row * row, starts) for row in scores])
+
+
 def wald(estimates: Floats, cov: Floats) -> tuple[float, int, float]:
     """Test that all `estimates` are zero: the statistic, its degrees of freedom, the p-value."""
     se = np.sqrt(cov.diagonal())
