@@ -1,0 +1,78 @@
+"""Plots against the running variable."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dynrd.arrays import Floats, Ints
+from dynrd.display import canvas
+from dynrd.panel import Names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SIDES = (("Untreated", canvas.GREY), ("Treated", canvas.BLUE))
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Values of each part of an estimand, against the distance `x` from the cutoff."""
+
+    x: Floats
+    parts: dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Binned means and fitted curves, untreated side first. `titles` name the parts."""
+
+    bins: Sequence[Trace]
+    curves: Sequence[Trace]
+    titles: dict[str, str]
+    names: Names
+
+
+def local_fits(given: Any, picture: Picture) -> Figure:
+    """Draw a panel for each part of an estimand."""
+    figure, axes = canvas.panels(given, len(picture.titles))
+    for ax, (part, title) in zip(axes, picture.titles.items(), strict=True):
+        entries = []
+        for bins, curve, (name, colour) in zip(picture.bins, picture.curves, _SIDES, strict=True):
+            points = ax.scatter(bins.x, bins.parts[part], s=16, color=colour, alpha=0.7, lw=0)
+            (line,) = ax.plot(curve.x, curve.parts[part], color=colour, lw=1.8)
+            entries.append(((points, line), name))
+        ax.axvline(0, color="black", lw=0.7, linestyle=":")
+        canvas.label(ax, picture.names.margin, picture.names.outcome, title)
+        canvas.legend(ax, entries)
+    return figure
+
+
+def histogram(
+    given: Axes | None, sides: Sequence[tuple[Floats, Ints]], treated_above: bool, names: Names
+) -> Figure:
+    """Draw the edges and counts of the bins below the cutoff, then of those above it."""
+    figure, (ax,) = canvas.panels(given)
+    entries = []
+    for (edges, counts), (name, colour) in zip(
+        sides, _SIDES[:: 1 if treated_above else -1], strict=True
+    ):
+        bars = ax.bar(
+            edges[:-1],
+            counts,
+            np.diff(edges),
+            align="edge",
+            color=colour,
+            alpha=0.75,
+            edgecolor="white",
+            lw=0.4,
+        )
+        entries.append((bars, name))
+    ax.axvline(0, color="black", lw=0.9)
+    canvas.label(ax, names.margin, "Votes")
+    canvas.legend(ax, entries)
+    return figure

@@ -1,0 +1,205 @@
+"""statsmodels' tables and summaries, with text that stays text in every format."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+
+Rows = Sequence[Sequence[str]]
+
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "\n": " ",
+    }
+)
+_NUMBER = re.compile(r"-[0-9,]*\.?[0-9]+(e[+-][0-9]+)?\**")
+
+
+class Table(SimpleTable):
+    """Rows of text under a header. The first column holds their labels."""
+
+    def __init__(self, header: Sequence[str], rows: Rows, title: str = "") -> None:
+        self._header, self._rows = list(header), [list(row) for row in rows]
+        stubs, data = [row[0] for row in rows], [list(row[1:]) for row in rows]
+        super().__init__(data, list(header[1:]) or None, stubs, title)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self._header, self._rows, self.title)
+
+    def as_text(self, **_: Any) -> str:
+        """Write the table within 80 columns, continuing it below if it is wider."""
+        rows = [self._header, *self._rows]
+        widths = [min(max(map(len, column)), 24) for column in zip(*rows, strict=True)]
+        blocks: list[list[int]] = [[0]]
+        for column, width in enumerate(widths[1:], 1):
+            if sum(widths[i] + 2 for i in blocks[-1]) + width > WIDTH:
+                blocks.append([0])
+            blocks[-1].append(column)
+        lines = [*_centred(self.title), "=" * WIDTH]
+        for block in blocks:
+            # Share out the spare room, but not so much that the eye loses its row.
+            spare = (WIDTH - sum(widths[i] for i in block)) // (len(block) - 1)
+            sizes = [widths[i] for i in block]
+            header, *body = (_line([row[i] for i in block], sizes, min(spare, 8)) for row in rows)
+            lines += [header, "-" * WIDTH, *body, "=" * WIDTH]
+        return "\n".join(lines)
+
+    def as_html(self, **_: Any) -> str:
+        """Write the table as HTML."""
+        lines = ['<table class="simpletable">']
+        if self.title:
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+        if self._header:
+            lines.append(f"<tr>{''.join(f'<th>{html.escape(c)}</th>' for c in self._header)}</tr>")
+        for row in self._rows:
+            tags = ["th" if self._is_label(i) else "td" for i in range(len(row))]
+            cells = [f"<{tag}>{html.escape(c)}</{tag}>" for tag, c in zip(tags, row, strict=True)]
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        """Write the table as LaTeX, which needs the booktabs package."""
+        lines = [rf"\begin{{tabular}}{{{self._alignment()}}}"]
+        if self.title:
+            lines.append(rf"\multicolumn{{{len(self._rows[0])}}}{{c}}{{{_latex(self.title)}}} \\")
+        lines.append(r"\toprule")
+        if self._header:
+            lines += [_latex_row(self._header), r"\midrule"]
+        lines += [*map(_latex_row, self._rows), r"\bottomrule", r"\end{tabular}"]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+    def as_csv(self, **_: Any) -> str:
+        """Write the table as CSV."""
+        return _csv([row for row in ([self.title], self._header, *self._rows) if any(row)])
+
+    def _is_label(self, column: int) -> bool:
+        return column == 0
+
+    def _alignment(self) -> str:
+        return "l" + "r" * (len(self._header) - 1)
+
+
+class Facts(Table):
+    """Labelled values, set in two columns."""
+
+    def __init__(self, facts: Rows, title: str) -> None:
+        self._facts = facts
+        cells = [(f"{label}:", value) for label, value in facts]
+        half = (len(cells) + 1) // 2
+        pairs = zip_longest(cells[:half], cells[half:], fillvalue=("", ""))
+        super().__init__([], [(*left, *right) for left, right in pairs], title)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Facts, (self._facts, self.title)
+
+    def as_text(self, **_: Any) -> str:
+        """Write the facts within 80 columns. A long value has a line to itself."""
+        labels = [max(len(row[i]) for row in self._rows) + 1 for i in (0, 2)]
+        lines = [*_centred(self.title), "=" * WIDTH]
+        for row in self._rows:
+            left, right = (row[i].ljust(labels[i // 2]) + row[i + 1] for i in (0, 2))
+            if len(left) <= WIDTH // 2 - 1 and len(right) <= WIDTH // 2 - 1:
+                lines.append(f"{left:{WIDTH // 2 + 1}}{right}".rstrip())
+            else:
+                lines += _wrap(left, labels[0]) + _wrap(right, labels[1])
+        return "\n".join(lines)
+
+    def _is_label(self, column: int) -> bool:
+        return column % 2 == 0
+
+    def _alignment(self) -> str:
+        return "llll"
+
+
+class Summary(summary.Summary):
+    """Tables followed by notes, one to a line of `extra_txt`."""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.extra_txt = "\n".join(note.replace("\n", " ") for note in notes)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    @property
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+    def as_text(self) -> str:
+        """Write the summary within 80 columns."""
+        lines: list[str] = []
+        for table in self.tables:
+            lines += ["", table.as_text()] if table.title and lines else [table.as_text()]
+        return "\n".join(lines + [line for note in self._notes for line in _wrap(note, 2)])
+
+    def as_html(self) -> str:
+        """Write the summary as HTML."""
+        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        return "\n".join([table.as_html() for table in self.tables] + notes)
+
+    def as_latex(self) -> str:
+        """Write the summary as LaTeX, which needs the booktabs package."""
+        notes = [rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in self._notes]
+        return "\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+    def as_csv(self) -> str:
+        """Write the summary as CSV."""
+        notes = _csv([[note] for note in self._notes])
+        return "\n\n".join([*(table.as_csv() for table in self.tables), notes])
+
+
+def _wrap(text: str, indent: int) -> list[str]:
+    return textwrap.wrap(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+
+
+def _centred(title: str) -> list[str]:
+    return [line.center(WIDTH).rstrip() for line in _wrap(title, 0)]
+
+
+def _line(cells: Sequence[str], widths: Sequence[int], gap: int) -> str:
+    """Set one row, on several lines if a cell is too long for its column."""
+    parts = [textwrap.wrap(cell, max(width, 1)) for cell, width in zip(cells, widths, strict=True)]
+    lines = [
+        label.ljust(widths[0])
+        + "".join(v.rjust(w + gap) for v, w in zip(values, widths[1:], strict=True))
+        for label, *values in zip_longest(*parts, fillvalue="")
+    ]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _latex(text: str) -> str:
+    return text.translate(_LATEX).replace("--", "-{}-")
+
+
+def _latex_row(row: Sequence[str]) -> str:
+    # LaTeX would read a leading [ or * as an argument of the line break before it.
+    return "{}" * row[0].lstrip().startswith(("[", "*")) + " & ".join(map(_latex, row)) + r" \\"
+
+
+def _csv(rows: Rows) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([map(_inert, row) for row in rows])
+    return buffer.getvalue().rstrip("\n")
+
+
+def _inert(cell: str) -> str:
+    """Keep a spreadsheet from running a cell as a formula."""
+    runs = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+    return "'" + cell if runs else cell

@@ -1,0 +1,1 @@
+"""The simulated process of the paper, and Monte Carlo experiments on it."""
