@@ -1,0 +1,1 @@
+"""The regressions that the literature uses: one-step, recursive and stacked."""

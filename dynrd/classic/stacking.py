@@ -1,0 +1,96 @@
+"""Fit the one-step model to each period's cohort, and average the cohorts."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dynrd import inference
+from dynrd.arrays import Floats, Ints
+from dynrd.classic.base import NOT_IDENTIFIED, Outcome
+from dynrd.classic.design import VoteTerms
+from dynrd.classic.estimators import Estimate, one_step
+from dynrd.exceptions import NotEstimable
+from dynrd.panel import Dataset
+from dynrd.report import skipped_cells, tally
+from dynrd.results.base import estimate_columns
+from dynrd.results.records import Columns
+from dynrd.wording import tau_name
+
+
+@dataclass(frozen=True)
+class _Cohort:
+    """One period's fit. `scores` has a row for each identified horizon."""
+
+    period: int
+    size: int
+    params: Floats
+    scores: sparse.csr_matrix
+    rows: Ints
+    n_unknown: int
+    reason: str
+
+
+def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Outcome:
+    """Estimate every cohort. A unit's scores add up over the cohorts that it is in."""
+    n = len(horizons)
+    cohorts = [_fit(dataset, terms, horizons, *votes) for votes in _members(dataset, terms, clean)]
+    estimate = np.concatenate([cohort.params for cohort in cohorts])
+    size, slot = np.repeat([cohort.size for cohort in cohorts], n), np.tile(range(n), len(cohorts))
+    kept = ~np.isnan(estimate)
+    skipped = np.array([cohort.reason for cohort in cohorts], dtype=object).repeat(n)
+    skipped[kept] = None
+    if not kept.any():
+        raise NotEstimable(tally(skipped))
+    used, lost = np.bincount(slot, size * kept), np.bincount(slot, size * ~kept)
+    weight = np.where(kept, size / used[slot], 0)
+    average = sparse.csr_matrix(
+        (weight[kept], (slot[kept], np.arange(kept.sum()))), (n, kept.sum())
+    )
+    scores = sparse.vstack([cohort.scores for cohort in cohorts], format="csr")
+    cell_cov, se = inference.covariance(scores), np.full(len(kept), np.nan)
+    se[kept] = np.sqrt(cell_cov.diagonal())
+    periods = dataset.panel.period.values[[cohort.period for cohort in cohorts]]
+    cells = Columns(
+        {"cohort": periods.repeat(n), "tau": horizons[slot]},
+        estimate_columns(estimate, se, 0.05) | {"nobs": size, "weight": weight, "skipped": skipped},
+    )
+    averaged = Estimate(
+        params=np.where(used > 0, average @ estimate[kept], np.nan),
+        scores=(average @ scores).toarray(),
+        n_votes=used.astype(int),
+        rows=np.concatenate([cohort.rows for cohort in cohorts]),
+        n_unknown=sum(cohort.n_unknown for cohort in cohorts),
+    )
+    names = [tau_name(horizon) for horizon in horizons]
+    caution = skipped_cells(skipped[~kept & (used[slot] > 0)], len(kept), names, lost, used)
+    return Outcome(horizons, averaged, (), [caution], cells, cell_cov)
+
+
+def _fit(
+    dataset: Dataset, terms: VoteTerms, horizons: Ints, period: int, passes: Ints, failures: Ints
+) -> _Cohort:
+    panel, size = dataset.panel, len(passes) + len(failures)
+    units = np.zeros(panel.n_units, dtype=bool)
+    units[panel.unit[passes]] = units[panel.unit[failures]] = True
+    try:
+        if not (len(passes) and len(failures)):
+            raise NotEstimable("the cohort has no pass, or no failure that stays untreated")
+        fit = one_step(dataset, terms, horizons, units)
+    except NotEstimable as reason:
+        params, scores = np.full(len(horizons), np.nan), sparse.csr_matrix((0, panel.n_units))
+        return _Cohort(period, size, params, scores, passes[:0], 0, str(reason))
+    scores = sparse.csr_matrix(fit.scores[~np.isnan(fit.params)])
+    return _Cohort(period, size, fit.params, scores, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
+
+
+def _members(dataset: Dataset, terms: VoteTerms, clean: int) -> Iterator[tuple[int, Ints, Ints]]:
+    """Yield each period's code, its passes, and its failures that no pass soon follows."""
+    panel = dataset.panel
+    rows, passed = terms.rows[terms.chosen], terms.treated[terms.chosen] == 1
+    passes, now = panel.clock[dataset.treated], panel.clock[rows]
+    stays_clean = passes.searchsorted(now) == passes.searchsorted(now + clean, "right")
+    period = panel.period.codes[rows]
+    for code in np.unique(period[passed | stays_clean]):
+        yield int(code), rows[(period == code) & passed], rows[(period == code) & stays_clean]
