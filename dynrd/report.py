@@ -168,12 +168,14 @@ def _exclusions(counts: Array) -> str:
 def _design_facts(run: Run, nobs: int, clustered_by: str | None) -> list[tuple[str, str]]:
     study, fit = run.study, run.options
     design, votes = study.design, study.dataset.votes
-    n_cohorts = int(study.cohorts.parents.max()) + 1
+    parents = study.cohorts.parents
+    n_used, n_cohorts = len({parents[c.cohort] for c in run.cells if c.weight}), parents.max() + 1
     cohorts = "pooled"
     if votes.cohort is not None or design.cohorts is not None:
         source = votes.cohort or study.dataset.panel.period
         weights = "by size" if fit.aggregate == "size" else "equal weights"
-        cohorts = f"{source.name} ({n_cohorts:,}), {weights}"
+        used = f"{n_used:,}" if n_used == n_cohorts else f"{n_used:,} of {n_cohorts:,}"
+        cohorts = f"{source.name} ({used}), {weights}"
     errors = {
         "nn": f"nn, {fit.matches} matches",
         "cluster": f"cluster by {clustered_by} ({run.n_clusters:,})",

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dynrd import options
 from dynrd.display import canvas, plots
+from dynrd.display.summary import number_format
 from dynrd.engine import Plan, Run
 from dynrd.events import Rule, Study
 from dynrd.exceptions import DataError
@@ -58,7 +59,8 @@ class Sensitivity:
         self.cautions = (caution,) if refits else ()
 
     def __repr__(self) -> str:
-        return self._wide("estimate").to_string(float_format="{:.3g}".format)
+        show = number_format(self._frame["estimate"], self._frame["se"])
+        return self._wide("estimate").to_string(float_format=show)
 
     def _wide(self, column: str) -> pd.DataFrame:
         """Give a row for each refit, the baseline first, and a column for each horizon."""

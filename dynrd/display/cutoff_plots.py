@@ -47,7 +47,8 @@ def local_fits(given: Any, picture: Picture) -> Figure:
             (line,) = ax.plot(curve.x, curve.parts[part], color=colour, lw=1.8)
             entries.append(((points, line), name))
         ax.axvline(0, color="black", lw=0.7, linestyle=":")
-        canvas.label(ax, picture.names.margin, picture.names.outcome, title)
+        quantity = "Change in " * (part == "growth") + picture.names.outcome
+        canvas.label(ax, picture.names.margin, quantity, title)
         canvas.legend(ax, entries)
     return figure
 

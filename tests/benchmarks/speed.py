@@ -1,0 +1,156 @@
+"""Time dynrd against loops of static RDs, from the same long frame, on one thread.
+
+Run ``python tests/benchmarks/speed.py``, with the ``benchmark`` extra installed. Name parts to run
+only those. The contestants take turns, and each figure is the best of its runs.
+"""
+
+import os
+
+for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
+    os.environ[f"{variable}_NUM_THREADS"] = "1"
+
+import argparse
+import contextlib
+import io
+import platform
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import rdrobust
+import rdrobust_rust
+
+from dynrd import DynamicRD, OneStepRD, simulate
+
+POOLED = "price ~ approve | vote_margin"
+YEARLY = POOLED + " + cohort"
+LOOKBACK, HORIZONS = 3, range(-3, 6)
+
+
+def race(repeats, **contestants):
+    best = dict.fromkeys(contestants, np.inf)
+    for _ in range(repeats):
+        for name, run in contestants.items():
+            start = time.perf_counter()
+            run()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def fit(data, formula=YEARLY):
+    return DynamicRD.from_formula(formula, data).fit()
+
+
+def static_cells(data, pooled=False):
+    """Pivot the panel, and yield the outcome and margin of the eligible votes in each cell."""
+    wide = data.pivot(index="district", columns="year", values=["price", "approve", "vote_margin"])
+    price, approve, margin = (wide[name].to_numpy(float) for name in wide.columns.unique(0))
+    n_years = price.shape[1]
+    eligible = {
+        year: ~np.isnan(margin[:, year]) & ~approve[:, year - LOOKBACK : year].any(axis=1)
+        for year in range(LOOKBACK, n_years)
+    }
+    for tau in HORIZONS:
+        cells = [
+            (price[units, year + tau], margin[units, year])
+            for year, units in eligible.items()
+            if year + tau < n_years
+        ]
+        yield from [map(np.concatenate, zip(*cells, strict=True))] if pooled else cells
+
+
+def loop(estimator, cells):
+    done = 0
+    for y, x in cells:
+        # A cell with too few votes on one side makes a static RD print and raise.
+        with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
+            estimator(y, x, c=0.0)
+            done += 1
+    assert done, "the static RD failed in every cell"
+
+
+def peak_memory(run):
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def paper():
+    data = simulate(seed=0).data
+    times = race(
+        7,
+        dynrd=lambda: fit(data),
+        rust=lambda: loop(rdrobust_rust.rdrobust, static_cells(data)),
+    )
+    times |= race(2, rdrobust=lambda: loop(rdrobust.rdrobust, static_cells(data)))
+    print(f"The paper's panel: {len(data):,} rows, {len(fit(data).cells)} cells")
+    for name, seconds in times.items():
+        print(f"  {name:9}{seconds:7.3f} s   dynrd takes {times['dynrd'] / seconds:.2f} of this")
+
+
+def small():
+    data = simulate(450, seed=0).data
+    cells = [tuple(cell) for cell in static_cells(data, pooled=True)]
+    times = race(
+        30, dynrd=lambda: fit(data, POOLED), rdrobust=lambda: loop(rdrobust.rdrobust, cells)
+    )
+    print(f"Pooled, {fit(data, POOLED).nobs:,} votes used")
+    print(f"  dynrd {1000 * times['dynrd']:.1f} ms, nine calls {1000 * times['rdrobust']:.1f} ms")
+    print(f"  dynrd is {times['rdrobust'] / times['dynrd']:.1f} times faster")
+
+
+def scaling():
+    variants = {
+        "integer units": lambda data: data,
+        "string units": lambda data: data.assign(district="d" + data["district"].astype(str)),
+        "200 margins": lambda data: data.assign(
+            vote_margin=(np.floor(data["vote_margin"].clip(-0.499, 0.499) * 200) + 0.5) / 200
+        ),
+    }
+    panel = simulate(300_000, seed=0).data
+    print("From 900,000 rows to 9,000,000")
+    for name, change in variants.items():
+        few, many = change(panel.iloc[:900_000].copy()), change(panel)
+        times = race(5, few=lambda data=few: fit(data), many=lambda data=many: fit(data))
+        memory = peak_memory(lambda data=many: fit(data)) / many.memory_usage(deep=True).sum()
+        print(
+            f"  {name:14}{times['few']:6.3f} s to {times['many']:.3f} s, "
+            f"{times['many'] / times['few']:4.1f} times; peak memory {memory:.2f} of the frame"
+        )
+
+
+def imports():
+    script = (
+        "from time import perf_counter as now; a = now(); import statsmodels.base.model; "
+        "b = now(); import dynrd; print(b - a, now() - b)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(7)]
+    base, extra = np.array(runs).astype(float).min(axis=0)
+    print(f"import dynrd adds {extra:.3f} s to statsmodels' {base:.3f} s: {extra / base:.0%}")
+
+
+def one_step():
+    data = simulate(seed=0).data
+
+    def run():
+        OneStepRD.from_formula(POOLED, data).fit()
+
+    seconds, memory = race(2, run=run)["run"], peak_memory(run)
+    print(f"OneStepRD on {len(data):,} rows: {seconds:.2f} s, peak memory {memory / 1e6:.0f} MB")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (paper, small, scaling, imports, one_step)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    chosen = parser.parse_args().parts or parts
+    warnings.simplefilter("ignore")
+    print(f"Python {platform.python_version()}, numpy {np.__version__}, pandas {pd.__version__}")
+    for name in chosen:
+        parts[name]()
