@@ -17,6 +17,7 @@ Multiplied out, the last line is the variance of the bias-corrected estimator in
 of Ruggieri, *Dynamic Regression Discontinuity: An Event-Study Approach*.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -49,22 +50,30 @@ class Residuals(Protocol):
 
 
 class NeighbourResiduals:
-    """``e = sqrt(J / (J + 1)) * (z - mean of z over the vote's J neighbours)``."""
+    """``e = sqrt(J / (J + 1)) * (z - mean of z over the vote's J neighbours)``.
+
+    That is ``sqrt((J + 1) / J) * (z - mean)`` with the vote itself in the mean. They are computed
+    once for the whole side, as a window changes only those at its edge.
+    """
 
     def __init__(self, z: Floats, neighbours: Neighbours) -> None:
-        self.z = z
-        self._neighbours = neighbours
+        self.z, self._neighbours = z, neighbours
+        self._centred, self._total = z - z[0], np.zeros(len(z) + 1)
+        self._centred.cumsum(out=self._total[1:])
+        mean = (self._total[neighbours.stop] - self._total[neighbours.first]) / neighbours.size
+        self._windows = {len(z): neighbours.inflation * (self._centred - mean)}
 
     def of(self, fit: LocalFit, n: int) -> Floats:
         """Give the residuals of the nearest `n` votes, which need no fit."""
         if n < 2:
             raise NotEstimable("too few votes to estimate a variance")
-        first, stop = self._neighbours.within(n)
-        z = self.z[:n] - self.z[0]
-        total = np.concatenate(([0], z.cumsum()))
-        matches = stop - first - 1
-        mean = (total[stop] - total[first] - z) / matches
-        return np.sqrt(matches / (matches + 1)) * (z - mean)
+        if n not in self._windows:
+            changed, first = self._neighbours.edge(n)
+            mean = (self._total[n] - self._total[first]) / (n - first)
+            inflation = math.sqrt((n - first) / (n - first - 1))
+            self._windows[n] = residuals = self._windows[len(self.z)][:n].copy()
+            residuals[changed:] = inflation * (self._centred[changed:n] - mean)
+        return self._windows[n]
 
 
 class FitResiduals:

@@ -15,6 +15,8 @@ from dynrd.exceptions import NotEstimable
 TOLERANCE = 2.0**-26
 """The root of machine precision, 1.5e-8: distances that differ by less, relatively, are equal."""
 
+_IDENTITY = np.eye(16)
+
 TOO_FEW_VALUES = "too few distinct values of the running variable"
 
 
@@ -46,6 +48,7 @@ class Side:
         # The i-th distinct distance belongs to the votes edges[i]:edges[i + 1].
         self.edges: Ints = is_edge.nonzero()[0]
         self.n_distinct = len(self.edges) - 1
+        self._latest: LocalFit | None = None
 
     @property
     def heavily_tied(self) -> bool:
@@ -59,8 +62,13 @@ class Side:
         )
 
     def fit(self, width: float, order: int) -> "LocalFit":
-        """Prepare the fit of `order` at `width`."""
-        return LocalFit(self, width, order)
+        """Prepare the fit of `order` at `width`.
+
+        The latest is kept, as the bandwidth rule's last fit is usually the estimate's first.
+        """
+        if self._latest is None or (self._latest.width, self._latest.order) != (width, order):
+            self._latest = LocalFit(self, width, order)
+        return self._latest
 
 
 class LocalFit:
@@ -112,7 +120,7 @@ def _factor(powers: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Solve the normal equations, or turn to QR where they would lose over six digits."""
     weighted = powers * weights
     gram = weighted @ powers.T
-    cholesky, inverse, failed = lapack.dposv(gram, np.eye(len(gram)))
+    cholesky, inverse, failed = lapack.dposv(gram, _IDENTITY[: len(gram), : len(gram)])
     if not failed and cholesky[-1, -1] ** 2 > 1e-5 * gram[-1, -1]:
         return inverse, weighted
     root = np.sqrt(weights)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from dynrd.arrays import Ints
 from dynrd.localpoly import TOLERANCE, Side
 
 
@@ -29,12 +28,14 @@ class Neighbours:
         sizes = edges[1:] - edges[:-1]
         self.first = edges[low].repeat(sizes)
         self.stop = edges[high].repeat(sizes)
+        self.size = (self.stop - self.first).astype(float)
+        self.inflation = np.sqrt(self.size / np.maximum(self.size - 1, 1))
 
-    def within(self, n: int) -> tuple[Ints, Ints]:
-        """Give the runs when only the nearest `n` votes can be neighbours.
+    def edge(self, n: int) -> tuple[int, int]:
+        """Say what changes when only the nearest `n` votes can be neighbours.
 
-        A run that would pass the window's edge ends there and grows inward instead, so the
-        search is made once for every bandwidth.
+        The runs that would pass the window's edge end there and grow inward instead, so they all
+        become one run. Returns the first vote that has it, and where it starts.
         """
         last_group = self._edges.searchsorted(max(n - self._wanted, 0), "right") - 1
-        return np.minimum(self.first[:n], self._edges[last_group]), np.minimum(self.stop[:n], n)
+        return int(self.stop.searchsorted(n, "right")), int(self._edges[last_group])
