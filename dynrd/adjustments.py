@@ -86,3 +86,12 @@ def orthonormalize(rows: Floats, tolerance: float) -> tuple[Bools, Floats]:
             kept[i], basis[size] = True, row / norm
             size += 1
     return kept, basis[:size]
+
+
+def standardize(rows: Floats) -> Floats:
+    """Scale each row to unit spread, so that one tolerance judges collinearity."""
+    if not rows.size:
+        return rows
+    centred = rows - rows[:, :1]
+    spread = centred.std(axis=1, keepdims=True)
+    return (centred - centred.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)

@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from dynrd.adjustments import standardize
 from dynrd.arrays import Bools, Floats, Ints
 from dynrd.cohorts import form_cohorts
 from dynrd.estimands import Estimand, estimand_at
@@ -74,7 +75,7 @@ class Study:
         self.distance: Floats = distance[order]
         self.treated: Bools = sides.treated[self.votes]
         self.weights = None if votes.weights is None else votes.weights[self.votes]
-        self.covariates = _standardize(votes.covariates[:, self.votes])
+        self.covariates = standardize(votes.covariates[:, self.votes])
         sizes = np.bincount(self.cohorts.codes, minlength=len(self.cohorts.labels))
         self.bounds: Ints = np.concatenate(([0], sizes.cumsum()))
         self.cohort: Ints = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
@@ -151,12 +152,3 @@ def _typical_outcome(dataset: Dataset) -> float:
     known = outcome[:: max(len(outcome) // 1000, 1)]
     known = np.sort(known[~np.isnan(known)])
     return float(known[len(known) // 2] if len(known) else np.fmin.reduce(outcome))
-
-
-def _standardize(covariates: Floats) -> Floats:
-    """Scale each covariate to unit spread, so that one tolerance judges collinearity."""
-    if not covariates.size:
-        return covariates
-    centred = covariates - covariates[:, :1]
-    spread = centred.std(axis=1, keepdims=True)
-    return (centred - centred.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)

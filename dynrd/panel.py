@@ -50,8 +50,8 @@ class Panel:
     def shift(self, rows: Ints, offsets: Ints) -> Ints:
         """Find the same unit's row at each offset from each of `rows`; -1 where there is none."""
         wanted = self.clock[rows] + offsets[:, None]
-        found = rows + offsets[:, None]
-        missed = self.clock.take(found, mode="clip") != wanted
+        found = (rows + offsets[:, None]).clip(0, len(self.clock) - 1)
+        missed = self.clock[found] != wanted
         if self.gapless:
             found[missed] = -1
         else:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dynrd.adjustments import orthonormalize
+from dynrd.adjustments import orthonormalize, standardize
 from dynrd.arrays import Bools, Floats, Ints
 from dynrd.exceptions import DataError
 from dynrd.localpoly import powers_of
@@ -45,8 +45,8 @@ def vote_terms(dataset: Dataset, degree: int, chosen_only: bool = False) -> Vote
             f"The treatment {dataset.names.treatment!r} does not vary among the votes that have a "
             "running variable and every covariate. Check the treatment, held= and subset=."
         )
-    polynomial = powers_of(_centred(votes.margin[known]), degree)
-    values = np.vstack([polynomial, *map(_centred, votes.covariates[:, known])])
+    polynomial = powers_of(standardize(votes.margin[None, known])[0], degree)
+    values = np.vstack([polynomial, standardize(votes.covariates[:, known])])
     blocks = (
         [values * chosen]
         if chosen.all()
@@ -78,8 +78,3 @@ def interact(
         for values in (terms.treated, *terms.controls)
     ]
     return sparse.hstack(blocks, format="csr")
-
-
-def _centred(values: Floats) -> Floats:
-    values = values - values[0]
-    return (values - values.mean()) / (values.std() or 1)

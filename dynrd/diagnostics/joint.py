@@ -13,7 +13,8 @@ from dynrd.results.records import Record
 from dynrd.wording import tau_names
 
 MAX_CELLS = 3_000
-SMALL_CELL = 50
+VOTES_PER_HORIZON = 30
+"""How many votes a side each cell needs, for each horizon tested, to estimate its covariance."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,9 +90,11 @@ def cohorts(cells: pd.DataFrame, cov: Floats) -> TestResult:
     found = inference.wald(estimates - estimates[first], cov - cov[:, first])
     sizes = cells[["n_untreated", "n_treated"]] if "n_treated" in cells else cells["nobs"] // 2
     smallest = int(sizes.to_numpy().min())
+    needed = VOTES_PER_HORIZON * len(horizons)
     caution = (
-        f"The smallest cell has about {smallest} votes a side. With under {SMALL_CELL}, this test "
-        "rejects too often. Trust a large p-value more than a small one, or use fewer cohorts."
+        f"The smallest cell has about {smallest} votes a side. With under {needed}, this test "
+        "rejects too often, and far too often with a small fraction of that. Trust only "
+        "a large p-value, or test fewer horizons= or fewer cohorts."
     )
     null = f"all cohorts have the same effect at {tau_names(horizons.tolist())}"
-    return TestResult(null, *found, (caution,) if smallest < SMALL_CELL else ())
+    return TestResult(null, *found, (caution,) if smallest < needed else ())

@@ -13,6 +13,9 @@ from dynrd.inputs.source import offenders
 MISSING = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "none", "null")
 """Text that stands for a missing number, once trimmed and in lower case."""
 
+LARGEST = 1e100
+"""The largest size of a number, and one over the least spread, so that variances can be stored."""
+
 _EXPONENT = r"(?:e[+-]?[0-9]+)?"
 _PLAIN = r"[+-]?[0-9]+"
 _ONE_GROUP = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
@@ -73,13 +76,15 @@ def read_numbers(column: pd.Series) -> Array:
 
 
 def refuse_infinite(column: pd.Series, values: Array, positions: Ints | None = None) -> None:
-    """Raise if any of `values`, read from `column` at `positions`, is infinite."""
-    if (infinite := np.isinf(values)).any():
+    """Raise if any of `values`, read from `column` at `positions`, is infinite or as good as."""
+    limit = min(LARGEST, float(np.finfo(values.dtype).max))
+    if (infinite := (values > limit) | (values < -limit)).any():
         bad = np.zeros(len(column), dtype=bool)
         bad[infinite if positions is None else positions[infinite]] = True
         raise DataError(
-            f"{column.name!r} is infinite in some rows, as the log of zero or a division by zero "
-            f"would be: {offenders(column, bad)}. Correct those rows, or make them missing."
+            f"{column.name!r} is infinite (or over {LARGEST:g}) in some rows, as the log of zero or "
+            f"a division by zero would be: {offenders(column, bad)}. Correct those rows, or make "
+            "them missing."
         )
 
 

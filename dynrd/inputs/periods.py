@@ -13,6 +13,7 @@ from dynrd.inputs.source import offenders
 FREQUENCIES = ("year", "quarter", "month", "week", "day")
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_NUMBER = r"[+-]?[0-9]+(?:[.,][0-9]*)?"
 _SCHOOL_YEAR = r"^([0-9]{4}) ?[-/\u2013] ?([0-9]{2}|[0-9]{4})$"
 _CLOCK = r"(?:[t ][0-9]{1,2}:[0-9]{2}.*)?$"
 _YEAR_FIRST = r"^([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})" + _CLOCK
@@ -94,7 +95,7 @@ class _Calendar:
         if values.dtype.kind not in "bf":
             text = as_text(values)
             known = ~text.isin((*MISSING, "nat")).to_numpy()
-            if not text[known].str.fullmatch(r"[+-]?[0-9]+(?:[.,][0-9]*)?").all():
+            if not text[known].str.fullmatch(_NUMBER).all():
                 ticks, kind = self._from_text(text, known)
                 return ticks, known, kind
         return *self._whole_numbers(len(values)), "number"
@@ -123,11 +124,13 @@ class _Calendar:
         if school[known].all():
             return np.nan_to_num(start).astype(np.int64), "school year"
         days = self._dates(text, known)
-        if (bad := known & np.isnan(days)).any():
+        if (known & np.isnan(days)).any():
+            # Show what differs from the commonest kind of entry.
+            kinds = school, ~np.isnan(days), text.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
             raise self._refuse(
-                "has text that is no year, school year or date",
-                bad & ~school if (bad & ~school).any() else known & ~school,
-                "Convert it with pd.to_datetime(..., format=...), or to whole numbers.",
+                "must hold whole numbers, school years or dates, all of one kind, but has",
+                known & ~max(kinds, key=lambda kind: spread(kind, self._codes, False).sum()),
+                "Correct those, or convert the column with pd.to_datetime(..., format=...).",
             )
         return np.nan_to_num(days).astype(np.int64), "date"
 

@@ -16,7 +16,7 @@ from dynrd.inputs.grid import Grid, read_grid
 from dynrd.inputs.keys import find_keys
 from dynrd.inputs.labels import read_labels
 from dynrd.inputs.margins import read_cutoff, subtract_cutoff
-from dynrd.inputs.numbers import read_numbers, refuse_infinite
+from dynrd.inputs.numbers import LARGEST, read_numbers, refuse_infinite
 from dynrd.inputs.source import Source
 from dynrd.panel import Dataset, Labels, Names, Votes
 from dynrd.wording import count, quote
@@ -118,6 +118,10 @@ class Reader:
             raise DataError(
                 f"The outcome {column.name!r} {problem} in all rows, so there is nothing to "
                 "estimate. Check the column, and the merge that made it."
+            )
+        if high - low < 1 / LARGEST:
+            raise DataError(
+                f"The outcome {column.name!r} varies by only {high - low:g}. Rescale it."
             )
         return outcome
 

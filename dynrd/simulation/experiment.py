@@ -95,7 +95,7 @@ class MonteCarloResults:
         return plots.truth_and_estimates(ax, self.summary_frame(), names)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # Dask hashes it.
 class _Experiment:
     """What every replication does. It travels to the workers."""
 

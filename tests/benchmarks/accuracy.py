@@ -83,16 +83,18 @@ def joint_pvalues(n_units, seed):
     data = simulate(n_units, seed=[SEED, seed], effect_sd=0, slope_sd=0).data
     res = DynamicRD.from_formula(POOLED, data, cohorts=6).fit()
     cohorts = res.test_cohorts()
-    return res.test_placebo().pvalue, cohorts.pvalue, bool(cohorts.cautions), res.nobs
+    pvalues = [test.pvalue for test in (res.test_placebo(), cohorts, res.test_cohorts(0))]
+    return *pvalues, bool(cohorts.cautions), res.nobs
 
 
 def joint():
     for n_units in (450, 1500, 5000, 30_000):
         draws = np.array(Parallel(-1)(delayed(joint_pvalues)(n_units, i) for i in range(500)))
-        placebo, cohorts = (draws[:, :2] < 0.05).mean(axis=0)
-        warned, votes = draws[:, 2:].mean(axis=0)
+        placebo, cohorts, single = (draws[:, :3] < 0.05).mean(axis=0)
+        warned, votes = draws[:, 3:].mean(axis=0)
         print(
-            f"{votes:6.0f} votes: placebo {placebo:.3f}, cohorts {cohorts:.3f}, warned {warned:.2f}"
+            f"{votes:6.0f} votes: placebo {placebo:.3f}, cohorts at tau = 0 {single:.3f}, "
+            f"at six horizons {cohorts:.3f}, of which warned {warned:.2f}"
         )
 
 

@@ -1,0 +1,94 @@
+"""The package as it is installed: its demo, its imports and its documentation."""
+
+import inspect
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from docutils.core import publish_string
+from numpydoc.docscrape import NumpyDocString
+
+import dynrd
+from dynrd import datasets
+from dynrd.comparison import Comparison
+from dynrd.diagnostics.sensitivity import Sensitivity
+from dynrd.diagnostics.trends import CommonTrendsTest
+from dynrd.simulation.experiment import MonteCarloResults
+from dynrd.simulation.process import Simulation
+
+ROOT = Path(__file__).parents[1]
+RETURNED = [Comparison, Sensitivity, CommonTrendsTest, MonteCarloResults, Simulation]
+
+
+def python(*arguments, folder):
+    environment = os.environ | {"PYTHONPATH": str(Path(dynrd.__file__).parents[1])}
+    environment.pop("MPLBACKEND", None)
+    command = [sys.executable, *arguments]
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, check=True
+    )
+
+
+def test_the_demo_prints_the_summary_and_the_truth_and_saves_a_plot(tmp_path):
+    run = python("-m", "dynrd.demo", folder=tmp_path)
+    assert (
+        run.stdout.index("Simulated")
+        < run.stdout.index("std err")
+        < run.stdout.index("true effect")
+    )
+    assert "Warning" not in run.stderr
+    assert (tmp_path / "dynrd_demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_fit_imports_nothing_that_it_does_not_need(tmp_path):
+    script = (
+        "import sys, statsmodels.base.model; before = set(sys.modules); import dynrd; "
+        "data = dynrd.datasets.load_referenda(); "
+        "dynrd.DynamicRD.from_formula('price ~ approve | vote_margin', data).fit().summary(); "
+        "print(*set(sys.modules) - before)"
+    )
+    loaded = set(python("-c", script, folder=tmp_path).stdout.split())
+    assert "dynrd" in loaded
+    assert not loaded & {"matplotlib", "joblib", "tqdm", "rdrobust", "rddensity", "causaldata"}
+
+
+def public_callables():
+    exported = [getattr(dynrd, name) for name in dynrd.__all__ if name != "datasets"]
+    found = [*exported, *(getattr(datasets, name) for name in datasets.__all__)]
+    for cls in filter(inspect.isclass, [*exported, *RETURNED]):
+        members = inspect.getmembers(cls, inspect.isroutine)
+        found += [
+            member
+            for name, member in members
+            if name[0] != "_" and not member.__name__.startswith("_")
+        ]
+    ours = [item for item in found if (getattr(item, "__module__", None) or "").startswith("dynrd")]
+    return {item.__qualname__: item for item in ours}
+
+
+@pytest.mark.parametrize("name", public_callables())
+def test_every_public_name_documents_its_parameters(name):
+    item = public_callables()[name]
+    doc = NumpyDocString(inspect.getdoc(item))
+    assert doc["Summary"]
+    if not (inspect.isclass(item) and issubclass(item, Exception | dynrd.EventStudyResults)):
+        documented = {
+            part.strip(" *") for entry in doc["Parameters"] for part in entry.name.split(",")
+        }
+        assert set(inspect.signature(item).parameters) - {"self", "own"} <= documented
+
+
+def test_the_reference_names_everything_that_is_public():
+    reference = (ROOT / "docs" / "reference.rst").read_text(encoding="utf-8")
+    names = {*dynrd.__all__, *(name.split(".")[-1] for name in public_callables())}
+    assert not {name for name in names if name not in reference}
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.rst", *sorted(ROOT.glob("docs/*.rst"))], ids=lambda path: path.name
+)
+def test_pages_render_without_warnings(path):
+    strict = {"halt_level": 2, "syntax_highlight": "none"}
+    assert publish_string(path.read_text(encoding="utf-8"), settings_overrides=strict)
