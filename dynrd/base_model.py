@@ -28,7 +28,8 @@ class PanelModel:
 
     def _adopt(self, dataset: Dataset, design: Any, formula: str | None) -> None:
         self._stored: Dataset | None = dataset
-        self._design, self._time = design, dataset.panel.period.name
+        self._design, period, step = design, dataset.panel.period.name, dataset.panel.step
+        self._time = period if step == "1" else f"{period}, step {step}"
         self.formula = formula
         self.endog_names = dataset.names.outcome
         self._name_parameters(design.horizons)

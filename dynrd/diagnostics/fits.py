@@ -67,10 +67,12 @@ def picture(plan: Plan, cells: Sequence[EstimatedCell], bins: int | None) -> Pic
         columns = np.vstack([columns[0] - estimator.covariate_part(columns, main), columns[1:]])
         weights = np.ones(len(sample.members)) if sample.weights is None else sample.weights
         for i, half in enumerate(sample.halves):
-            parts = _parts(estimand, main[i].predict(columns[:, half], grids[i]), study.origin)
-            curves[i] += found.weight * np.array(list(parts.values()))
+            curves[i] += found.weight * _curves(
+                estimand, main[i].predict(columns[:, half], grids[i])
+            )
             share = found.weight * weights / weights.sum()
             votes[i].append(np.vstack([sample.distance, share, columns])[:, half])
+    curves[:, 0] += study.origin
     reach = 2 * sum(cell.weight * max(cell.h) for cell in cells)
     signs = (-1, 1) if study.sides.treated_above else (1, -1)
     binned = [_bin(np.hstack(side), reach, bins) for side in votes]
@@ -95,6 +97,18 @@ def _titles(estimand: Estimand) -> dict[str, str]:
             "growth": f"Growth to tau = {estimand.horizon}, among clean votes",
         }
     return {"level": f"Level at tau = {estimand.horizon}"}
+
+
+def _curves(estimand: Estimand, fitted: Floats) -> Floats:
+    """Give the fit of the linearized outcome, as a level and, for a direct effect, a growth.
+
+    `fitted` starts at the cutoff. The ratio of two fits would have a pole where one crosses 0.
+    """
+    means = fitted[:, 0]
+    total = estimand.value(means) + estimand.gradient(means) @ (fitted - means[:, None])
+    return np.array(
+        [fitted[0], total - fitted[0]] if isinstance(estimand, DirectEffect) else [total]
+    )
 
 
 def _parts(estimand: Estimand, means: Floats, origin: float) -> dict[str, Floats]:

@@ -47,6 +47,7 @@ def local_fits(given: Any, picture: Picture) -> Figure:
             (line,) = ax.plot(curve.x, curve.parts[part], color=colour, lw=1.8)
             entries.append(((points, line), name))
         ax.axvline(0, color="black", lw=0.7, linestyle=":")
+        ax.locator_params(axis="x", nbins=6)
         quantity = "Change in " * (part == "growth") + picture.names.outcome
         canvas.label(ax, picture.names.margin, quantity, title)
         canvas.legend(ax, entries)

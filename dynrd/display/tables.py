@@ -96,28 +96,30 @@ class Table(SimpleTable):
 
 
 class Facts(Table):
-    """Labelled values, set in two columns."""
+    """Labelled values, set in two columns. Long ones follow, each on a line of its own."""
 
     def __init__(self, facts: Rows, title: str) -> None:
         self._facts = facts
-        cells = [(f"{label}:", value) for label, value in facts]
-        half = (len(cells) + 1) // 2
-        pairs = zip_longest(cells[:half], cells[half:], fillvalue=("", ""))
-        super().__init__([], [(*left, *right) for left, right in pairs], title)
+        self._label_width = max(len(label) for label, _ in facts) + 2
+        room = WIDTH // 2 - self._label_width
+        short = [(f"{label}:", value) for label, value in facts if len(value) <= room]
+        half = (len(short) + 1) // 2
+        pairs = zip_longest(short[:half], short[half:], fillvalue=("", ""))
+        long = [(f"{label}:", value, "", "") for label, value in facts if len(value) > room]
+        super().__init__([], [*((*left, *right) for left, right in pairs), *long], title)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Facts, (self._facts, self.title)
 
     def as_text(self, **_: Any) -> str:
-        """Write the facts within 80 columns. A long value has a line to itself."""
-        labels = [max(len(row[i]) for row in self._rows) + 1 for i in (0, 2)]
+        """Write the facts within 80 columns."""
         lines = [*_centred(self.title), "=" * WIDTH]
         for row in self._rows:
-            left, right = (row[i].ljust(labels[i // 2]) + row[i + 1] for i in (0, 2))
-            if len(left) <= WIDTH // 2 - 1 and len(right) <= WIDTH // 2 - 1:
-                lines.append(f"{left:{WIDTH // 2 + 1}}{right}".rstrip())
+            left, right = (row[i].ljust(self._label_width) + row[i + 1] for i in (0, 2))
+            if row[2]:
+                lines.append(f"{left:{WIDTH // 2 + 1}}{right}")
             else:
-                lines += _wrap(left, labels[0]) + _wrap(right, labels[1])
+                lines += _wrap(left, self._label_width)
         return "\n".join(lines)
 
     def _is_label(self, column: int) -> bool:

@@ -82,9 +82,9 @@ def refuse_infinite(column: pd.Series, values: Array, positions: Ints | None = N
         bad = np.zeros(len(column), dtype=bool)
         bad[infinite if positions is None else positions[infinite]] = True
         raise DataError(
-            f"{column.name!r} is infinite (or over {LARGEST:g}) in some rows, as the log of zero or "
-            f"a division by zero would be: {offenders(column, bad)}. Correct those rows, or make "
-            "them missing."
+            f"{column.name!r} is infinite (or over {LARGEST:g}) in some rows, as the log of zero "
+            f"or a division by zero would be: {offenders(column, bad)}. Correct those rows, or "
+            "make them missing."
         )
 
 

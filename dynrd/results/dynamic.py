@@ -157,7 +157,8 @@ class DynamicRDResults(CohortResults):
 
         The jump in the curves is the conventional estimate. For a direct effect after the vote
         it is the sum of two jumps, so there are two panels: the level at the vote, and the
-        growth among clean votes. Both are net of any covariates and time effects.
+        growth among clean votes, linearized at the cutoff. Both are net of any covariates and
+        time effects.
 
         Parameters
         ----------
