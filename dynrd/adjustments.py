@@ -22,7 +22,7 @@ class PeriodEffects:
         self, period: Ints, treated: Bools, distance: Floats, weights: Floats | None
     ) -> None:
         periods, self._period = np.unique(period, return_inverse=True)
-        self._n_periods = len(periods)
+        self.n_periods = len(periods)
         self._weights = np.ones(len(period)) if weights is None else weights
         slope = distance / (distance.max() or 1)
         self._controls = np.array([treated, slope * treated, slope * ~treated])
@@ -30,7 +30,7 @@ class PeriodEffects:
     def __call__(self, values: Floats, among: Floats | None) -> Floats:
         """Subtract the effects, fitted on all votes or on those that `among` marks with a 1."""
         weights = self._weights if among is None else self._weights * among
-        totals = np.bincount(self._period, weights, self._n_periods)
+        totals = np.bincount(self._period, weights, self.n_periods)
         if np.count_nonzero(totals) < 2:
             return values
         stacked = np.vstack([values, self._controls])

@@ -55,9 +55,13 @@ class _Coefficient:
 
 
 class Selector:
-    """The plug-in rule for one sample of votes. Horizons with the same sample share it."""
+    """The plug-in rule for one sample of votes. Horizons with the same sample share it.
 
-    def __init__(self, sides: Sequence[Side], rule: str, p: int, q: int) -> None:
+    Where the outcome varies by less than `resolution`, the pilot width stands.
+    """
+
+    def __init__(self, sides: Sequence[Side], rule: str, p: int, q: int, resolution: float) -> None:
+        self._least_variance = resolution**2
         self._sides, self._rule, self._p, self._q = sides, rule, p, q
         ranges = [float(side.distance[-1]) for side in sides]
         floors = _tenth_values(sides) if any(side.heavily_tied for side in sides) else [0.0, 0.0]
@@ -113,14 +117,14 @@ class Selector:
             errors = [_Error(variance, bias, treated.regularizer + untreated.regularizer)] * 2
         return [
             min(self._pilot * _optimum(error, order, power), cap)
+            if error.variance > self._least_variance
+            else self._pilot
             for error, cap in zip(errors, self._caps, strict=True)
         ]
 
 
 def _optimum(error: _Error, order: int, power: int) -> float:
-    """Give the best width as a multiple of the pilot, which stands when nothing varies."""
-    if not error.variance > 0:
-        return 1.0
+    """Give the best width as a multiple of the pilot."""
     penalty = 2 * (order + 1 - power) * (error.bias * error.bias + error.regularizer)
     return float(error.variance / penalty) ** (1 / (2 * order + 3)) if penalty > 0 else math.inf
 

@@ -39,7 +39,8 @@ class Sample:
     @cached_property
     def selector(self) -> Selector:
         """The bandwidth rule, with its pilot fits."""
-        return Selector(self.sides, str(self.options.bandwidth), self.options.p, self.options.q)
+        options, resolution = self.options, self.study.dataset.resolution
+        return Selector(self.sides, str(options.bandwidth), options.p, options.q, resolution)
 
     @cached_property
     def neighbours(self) -> list[Neighbours]:

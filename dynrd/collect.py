@@ -10,8 +10,7 @@ from dynrd.cell import SIDES
 from dynrd.engine import CellRecord, Plan, Run
 from dynrd.events import Rule
 from dynrd.report import no_cell, write_report
-from dynrd.results.base import estimate_columns
-from dynrd.results.records import Columns, Record, Scores
+from dynrd.results.records import Columns, Record, Scores, estimate_columns
 
 
 def collect(plan: Plan, clustered_by: str | None) -> Record:
@@ -37,7 +36,7 @@ def collect(plan: Plan, clustered_by: str | None) -> Record:
         cov=run.covariance(run.scores[kept]),
         nobs=int(used.sum()),
         extras=extras,
-        report=write_report(run, int(used.sum()), clustered_by),
+        report=write_report(run, int(used.sum()), clustered_by, cells["se"]),
         scores=Scores(study.votes[used], scores, study.cohort[used], plan.clusters, run.n_clusters),
         cells=Columns({"cohort": study.cohorts.labels[cohorts], "tau": horizons[targets]}, cells),
         sample=Columns(
@@ -60,7 +59,8 @@ def _cells(run: Run) -> dict[str, Array]:
         variances = inference.group_variances(
             scores, run.study.cohort, run.clusters, run.n_clusters
         )
-        return np.sqrt(variances[targets, cohorts]) / np.where(weight > 0, weight, np.nan)
+        se = np.sqrt(variances[targets, cohorts]) / np.where(weight > 0, weight, np.nan)
+        return np.maximum(se, run.study.dataset.resolution)
 
     def by_side(name: str) -> dict[str, Array]:
         values = np.transpose([getattr(record.diagnostics, name) for record in records])

@@ -13,12 +13,13 @@ from dynrd.events import Cell, Rule, Study
 from dynrd.exceptions import DataError, NotEstimable
 from dynrd.options import FitOptions
 
-NO_VARIATION = "the outcome does not vary near the cutoff"
-
 
 @dataclass
 class CellRecord:
-    """What came of one cell. `values` are corrected estimates, untreated side first."""
+    """What came of one cell. `values` are corrected estimates, untreated side first.
+
+    `n_periods` counts the period effects removed, and `fewest_clusters` those of the poorer side.
+    """
 
     cohort: int
     target: int
@@ -30,6 +31,8 @@ class CellRecord:
     values: tuple[float, float] = (np.nan, np.nan)
     conventional: float = np.nan
     weight: float = 0.0
+    n_periods: int = 1
+    fewest_clusters: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Run:
         self.used: Bools = np.zeros(shape, dtype=bool)
         self.sample: Ints = np.tile(study.excluded, (len(estimands), 1))
         self.cells: list[CellRecord] = []
+        self.clusters = None if plan.clusters is None else plan.clusters[study.votes]
         with np.errstate(all="ignore"):  # A cell whose numbers overflow is skipped instead.
             self._estimate_cells()
             by_target: list[list[CellRecord]] = [[] for _ in estimands]
@@ -66,8 +70,9 @@ class Run:
             for target, records in enumerate(by_target):
                 self._average(target, records)
         self.estimated: Ints = self.sample[:, Rule.USED].nonzero()[0]
-        self.clusters = None if plan.clusters is None else plan.clusters[study.votes]
-        self.n_clusters = self._count_clusters()
+        self.n_clusters = 0
+        if self.clusters is not None:
+            self.n_clusters = max(inference.count_clusters(self.scores, self.clusters), 2)
 
     @property
     def sides(self) -> tuple[Floats, Floats]:
@@ -77,7 +82,8 @@ class Run:
 
     def covariance(self, scores: Floats) -> Floats:
         """Give the covariance of the estimates behind some rows of scores."""
-        return inference.covariance(scores, self.clusters, self.n_clusters)
+        cov = inference.covariance(scores, self.clusters, self.n_clusters)
+        return inference.floored(cov, self.study.dataset.resolution)
 
     def average(self, values: Array | Sequence[float]) -> Floats:
         """Average a value of each cell by the cells' weights."""
@@ -93,17 +99,6 @@ class Run:
     def span(self, record: CellRecord) -> slice:
         """Give the study's votes that belong to a cell's cohort."""
         return slice(*self.study.bounds[record.cohort : record.cohort + 2])
-
-    def _count_clusters(self) -> int:
-        """Count the clusters that have a score, of which there must be two."""
-        if self.clusters is None or not len(self.estimated):
-            return 0
-        if (n_clusters := inference.count_clusters(self.scores, self.clusters)) < 2:
-            raise DataError(
-                "The votes inside the bandwidths are all in one cluster, so no clustered error "
-                'exists. Name finer clusters in cov_kwds={"groups": ...}.'
-            )
-        return n_clusters
 
     def _estimate_cells(self) -> None:
         sample = None
@@ -132,6 +127,14 @@ class Run:
         record.values = untreated.corrected, treated.corrected
         record.conventional = treated.conventional - untreated.conventional
         record.heavily_tied = any(side.heavily_tied for side in sample.sides)
+        if self.study.design.time_effects:
+            record.n_periods = sample.period_effects.n_periods
+        if self.clusters is not None:
+            scored = [
+                cell.members[half][: len(side.scores)]
+                for side, half in zip(sides, sample.halves, strict=True)
+            ]
+            record.fewest_clusters = _fewest_clusters([self.clusters[votes] for votes in scored])
         for side, half, sign in zip(sides, sample.halves, (-1, 1), strict=True):
             members = cell.members[half]
             self.scores[cell.target][members[: len(side.scores)]] = sign * side.scores
@@ -142,16 +145,6 @@ class Run:
     def _average(self, target: int, records: Sequence[CellRecord]) -> None:
         """Spread the weights of one estimand over its cells that could be estimated."""
         kept = [record for record in records if record.skipped is None]
-        noise = float(np.abs(self.scores[target]).max(initial=0))
-        if kept and noise <= 1e-13 * max(abs(value) for record in kept for value in record.values):
-            for record in kept:
-                record.skipped, record.values, record.conventional = (
-                    NO_VARIATION,
-                    (np.nan, np.nan),
-                    np.nan,
-                )
-            self.scores[target] = 0
-            kept = []
         sizes = np.array([record.size for record in kept], dtype=float)
         if self.options.aggregate == "equal" and kept:
             parents = self.study.cohorts.parents[[record.cohort for record in kept]]
@@ -164,6 +157,17 @@ class Run:
             self.sample[target, Rule.SKIPPED_CELL if record.skipped else Rule.USED] += record.nobs
             if record.skipped:
                 self.used[target, self.span(record)] = False
+
+
+def _fewest_clusters(by_side: Sequence[Ints]) -> int:
+    """Count the clusters on a cell's poorer side. The scores of a whole cell add up to about 0."""
+    if np.ptp(np.concatenate(by_side)) == 0:
+        raise DataError(
+            "The votes inside a cell's bandwidth are all in one cluster, so no clustered error "
+            'exists. Name clusters that are finer than the cohorts in cov_kwds={"groups": ...}, or '
+            "pool the cohorts."
+        )
+    return min(len(np.unique(clusters)) for clusters in by_side)
 
 
 def _same(one: Ints, other: Ints) -> bool:

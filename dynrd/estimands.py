@@ -212,9 +212,9 @@ class HsuShen(Estimand):
 
     def gradient(self, means: Floats) -> Floats:
         """Differentiate in the four means."""
-        _, passes, failed, fails = means
-        if passes == 0:
-            return np.array([1.0, 0, 0, 0])
+        untreated, passes, failed, fails = means
+        if passes == 0:  # A pass beyond h still needs a stand-in, for the bias correction.
+            return np.array([1, failed / fails if fails > 0 else untreated, 0, 0])
         return np.array([1, failed / fails, passes / fails, -passes * failed / fails**2])
 
     def clean_share(self, means: Floats) -> float:

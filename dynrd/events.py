@@ -56,7 +56,6 @@ class Study:
     def __init__(self, dataset: Dataset, design: Design, sides: Sides) -> None:
         self.dataset, self.design, self.sides = dataset, design, sides
         self.estimands = [estimand_at(design.estimand, horizon) for horizon in design.horizons]
-        self.origin = _typical_outcome(dataset)
         rules = self._apply_rules()
         self.excluded: Ints = np.bincount(rules, minlength=len(Rule))
         self.excluded[Rule.USED] = 0
@@ -96,7 +95,7 @@ class Study:
 
     def _timeline(self, rows: Ints, estimands: Sequence[Estimand]) -> Timeline:
         offsets = [offset for e in estimands for offset in (*e.offsets, e.follow_up)]
-        return Timeline(self.dataset, rows, min(offsets), max(offsets), self.origin)
+        return Timeline(self.dataset, rows, min(offsets), max(offsets))
 
     def _unknown(self, timeline: Timeline, estimand: Estimand) -> tuple[Bools, Bools]:
         """Mark the votes that lack an outcome, and those others that lack a later treatment."""
@@ -144,11 +143,3 @@ class Study:
             clock[rows] - clock.take(rows - lookback, mode="clip") == lookback
         )
         return since_treated <= lookback, ~unbroken
-
-
-def _typical_outcome(dataset: Dataset) -> float:
-    """Give a value that the outcome takes, near the middle of its range."""
-    outcome = dataset.outcome
-    known = outcome[:: max(len(outcome) // 1000, 1)]
-    known = np.sort(known[~np.isnan(known)])
-    return float(known[len(known) // 2] if len(known) else np.fmin.reduce(outcome))

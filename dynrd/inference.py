@@ -84,7 +84,7 @@ class FitResiduals:
     """
 
     def __init__(self, z: Floats, side: Side, kind: str) -> None:
-        self.z = z
+        self.z, self._centred = z, z - z[0]
         self._side = side
         self._kind = kind
 
@@ -92,7 +92,7 @@ class FitResiduals:
         """Give the residuals of `fit`, extended to the nearest `n` votes."""
         if fit.n <= fit.order + 1:
             raise NotEstimable("too few votes to estimate a variance")
-        residuals = self.z[:n] - fit.predict(self.z, self._side.distance[:n])
+        residuals = self._centred[:n] - fit.predict(self._centred, self._side.distance[:n])
         if self._kind == "HC1":
             residuals *= np.sqrt(n / (n - fit.order - 1))
         elif self._kind != "HC0":
@@ -169,6 +169,11 @@ def covariance(
         scale = n_clusters / (n_clusters - 1)
     product = scores @ scores.T
     return scale * (product if isinstance(product, np.ndarray) else product.toarray())
+
+
+def floored(cov: Floats, resolution: float) -> Floats:
+    """Raise each standard error to `resolution`, so that rounding error is never significant."""
+    return cov + np.diag((resolution**2 - cov.diagonal()).clip(0))
 
 
 def group_variances(

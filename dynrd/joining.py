@@ -61,12 +61,13 @@ def build_panel(
     DataFrame
         A sorted row for each unit and period of either table, with the columns of both, ``held``
         (0 or 1) and ``n_votes``. A column of `votes` whose name `outcomes` also uses gets the
-        suffix ``_vote``. Dates become the first day of their period.
+        suffix ``_vote``. Dates other than ``Period`` become the first day of their period.
 
     Warns
     -----
     EstimationWarning
-        If some units have votes but no outcomes, or if the default rule had to decide ties.
+        If some units have votes but no outcomes, if few votes meet an outcome row, or if the
+        default rule had to decide ties.
 
     Notes
     -----
@@ -120,7 +121,13 @@ def build_panel(
             name = f"{name}_vote"
         columns[name] = values
     n_votes = np.bincount(vote_cell, minlength=len(cells))[real]
-    warn_once([*ballots.cautions, *_units_without_outcomes(matched, len(outcomes))])
+    cautions = [*ballots.cautions, *_units_without_outcomes(matched, len(outcomes))]
+    if (joined := (own_row[real][n_votes > 0] >= 0)).mean() < 0.1:
+        cautions.append(
+            f"Only {joined.sum():,} of {count(len(joined), 'vote')} fall in a period for which the "
+            f"unit has an outcome row. Check that both tables count {time!r} in the same way."
+        )
+    warn_once(cautions)
     return pd.DataFrame(columns | {"held": (n_votes > 0).astype(np.int64), "n_votes": n_votes})
 
 
@@ -190,7 +197,9 @@ class _Ballots:
     def best_first(self) -> Ints:
         """Order votes by passed, unknown, failed; then by lead; then by content, never by row."""
         rank = np.select([self._passed == 1, self._passed == UNKNOWN], [0, 1], 2)
-        text = pd.DataFrame({i: c.astype(str).array for i, c in enumerate(self._columns.values())})
+        text = pd.DataFrame(
+            {i: c.astype(object).map(repr).array for i, c in enumerate(self._columns.values())}
+        )
         content = pd.util.hash_pandas_object(text, index=False).to_numpy()
         return np.lexsort((content, -self._lead, rank))
 

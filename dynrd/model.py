@@ -19,6 +19,7 @@ from dynrd.inputs.margins import read_sides
 from dynrd.inputs.reader import Layout, Reader
 from dynrd.inputs.source import Source
 from dynrd.inputs.tabulate import tabulate
+from dynrd.localpoly import KERNELS
 from dynrd.options import Design, FitOptions
 from dynrd.results.dynamic import DynamicRDResults
 
@@ -282,7 +283,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             else options.read_widths("bias_bandwidth", bias_bandwidth),
             p=p,
             q=q,
-            kernel=options.read_kernel(kernel),
+            kernel=options.choice("kernel", kernel, KERNELS),
             cov_type=cov_type,
             matches=options.whole("matches", cov_kwds.get("matches", 3), 1),
             aggregate=options.choice("aggregate", aggregate, ("size", "equal")),

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 
 from dynrd.bandwidth import RULES
 from dynrd.exceptions import DataError
-from dynrd.localpoly import KERNELS
 from dynrd.wording import nearest, quote, tau_names
 
 MAX_PERIODS = 500
@@ -29,9 +29,12 @@ def choice(name: str, value: object, choices: Collection[str]) -> str:
     )
 
 
-def is_number(value: object) -> bool:
+def is_number(value: Any) -> bool:
     """Whether `value` is a finite real number, and not a boolean."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and (
+        abs(value) <= sys.float_info.max if isinstance(value, int) else math.isfinite(value)
+    )
 
 
 def whole(name: str, value: Any, low: int, high: int | None = None) -> int:
@@ -110,10 +113,19 @@ def read_horizons(value: Any, estimated: Iterable[int]) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Design:
+class _Window:
+    window: tuple[int, int]
+
+    @property
+    def horizons(self) -> range:
+        """Every horizon of the window."""
+        return range(self.window[0], self.window[1] + 1)
+
+
+@dataclass(frozen=True)
+class Design(_Window):
     """Which votes a dynamic RD studies, and what it estimates from them."""
 
-    window: tuple[int, int]
     lookback: int
     estimand: str
     cohorts: int | None
@@ -123,11 +135,6 @@ class Design:
     donut: float
     absent: str
     mismatch: str
-
-    @property
-    def horizons(self) -> range:
-        """Every horizon of the window."""
-        return range(self.window[0], self.window[1] + 1)
 
     def checked(self) -> "Design":
         """Check what a user gave, and return it in canonical form."""
@@ -197,11 +204,6 @@ def read_widths(name: str, value: Any) -> tuple[float, float]:
     )
 
 
-def read_kernel(kernel: object) -> str:
-    """Check the name of a kernel."""
-    return choice("kernel", kernel, KERNELS)
-
-
 def read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
     """Refuse any key that `cov_type` would not use."""
     if cov_kwds is None:
@@ -219,17 +221,11 @@ def read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
 
 
 @dataclass(frozen=True)
-class RegressionDesign:
+class RegressionDesign(_Window):
     """What a one-step, recursive or stacked regression estimates.
 
     `reach` is the recursive estimator's ``before``, or the stacked estimator's ``clean``.
     """
 
-    window: tuple[int, int]
     degree: int
     reach: int
-
-    @property
-    def horizons(self) -> range:
-        """Every horizon of the window."""
-        return range(self.window[0], self.window[1] + 1)

@@ -1,6 +1,7 @@
 """The clean arrays that every model works on, and shifts along a unit's periods."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -145,3 +146,21 @@ class Dataset:
     held: Bools
     votes: Votes
     cautions: tuple[str, ...]
+
+    @cached_property
+    def origin(self) -> float:
+        """A value that the outcome takes, near the middle of its range."""
+        return float(self._some_outcomes[len(self._some_outcomes) // 2])
+
+    @cached_property
+    def resolution(self) -> float:
+        """The size below which an estimate or its error is only rounding error."""
+        distances = np.abs(self._some_outcomes - self.origin)
+        return 1e-10 * float(np.median(distances[distances > 0]))
+
+    @cached_property
+    def _some_outcomes(self) -> Floats:
+        """About a thousand outcomes, sorted, with the two extremes."""
+        spaced = self.outcome[:: max(len(self.outcome) // 1000, 1)]
+        extremes = np.fmin.reduce(self.outcome), np.fmax.reduce(self.outcome)
+        return np.sort(np.append(spaced[~np.isnan(spaced)], extremes))

@@ -15,6 +15,8 @@ from dynrd.results.records import Report
 from dynrd.wording import count, some, tau_name, tau_names
 
 FEW_CLUSTERS = 30
+FEW_ON_A_SIDE = 5
+FEW_IN_A_PERIOD = 10
 
 _TITLES = {
     "adte": "Dynamic RD: average direct treatment effects",
@@ -51,13 +53,14 @@ _RULES = {
 }
 
 
-def write_report(run: Run, nobs: int, clustered_by: str | None) -> Report:
+def write_report(run: Run, nobs: int, clustered_by: str | None, cell_errors: Array) -> Report:
     """Describe a run that has estimates."""
     study = run.study
     cautions = (
         *study.dataset.cautions,
         *study.sides.cautions,
         *cell_cautions(run, [tau_name(horizon) for horizon in study.design.horizons]),
+        exact_fits(cell_errors, study.dataset, "cell"),
         _dropped_covariates(run),
         _many_covariates(run),
         _ties(run),
@@ -96,6 +99,16 @@ def few_clusters(n_clusters: int) -> str:
     )
 
 
+def exact_fits(errors: Array, dataset: Dataset, noun: str) -> str:
+    """Caution against standard errors that are only rounding error."""
+    if not (exact := int((errors < 2 * dataset.resolution).sum())):
+        return ""
+    return (
+        f"The outcome does not vary around its fit in {count(exact, noun)}, so the standard error "
+        "there is as good as zero. Check that the outcome varies near the cutoff."
+    )
+
+
 def cell_cautions(run: Run, names: Sequence[str]) -> list[str]:
     """Report what is left out, skipped or thinly clustered. `names` label the run's estimands."""
     left_out: dict[str, list[str]] = {}
@@ -109,6 +122,16 @@ def cell_cautions(run: Run, names: Sequence[str]) -> list[str]:
     if run.clusters is not None and estimated:
         counts = [inference.count_clusters(run.scores[i], run.clusters) for i in estimated]
         cautions.append(few_clusters(min(counts)))
+    if thin := sum(cell.fewest_clusters < FEW_ON_A_SIDE for cell in run.cells):
+        cautions.append(
+            f"In {count(thin, 'cell')}, one side has fewer than {FEW_ON_A_SIDE} clusters, which "
+            "makes the standard errors too small. Use finer clusters or fewer cohorts."
+        )
+    if thin := sum(1 < cell.n_periods > cell.nobs / FEW_IN_A_PERIOD for cell in run.cells):
+        cautions.append(
+            f"In {count(thin, 'cell')} there are under {FEW_IN_A_PERIOD} votes for each time "
+            "effect, which makes the standard errors too small. Drop time_effects=True."
+        )
     return list(filter(None, cautions))
 
 
@@ -121,7 +144,7 @@ def why_not(run: Run, target: int) -> str:
 
 def no_cell(run: Run) -> DataError:
     """Explain a run without estimates by its most promising horizon."""
-    horizons = run.study.design.horizons
+    horizons, dataset, panel = run.study.design.horizons, run.study.dataset, run.study.dataset.panel
     target = int(run.sample[:, Rule.SKIPPED_CELL].argmax())
     counts = run.sample[target]
     rules = sorted((rule for rule in _RULES if counts[rule]), key=lambda rule: -counts[rule])
@@ -130,7 +153,10 @@ def no_cell(run: Run) -> DataError:
         f"No cell can be estimated at {tau_names(horizons)}. At {tau_name(horizons[target])}, the "
         f"{count(int(counts.sum()), 'vote')} are: {_exclusions(counts)}. "
         + (f"Cells were skipped for: {tally(reasons)}. " if reasons else "")
-        + f"To keep more votes: {'; '.join(_RULES[rule][1] for rule in rules[:2])}."
+        + f"To keep more votes: {'; '.join(_RULES[rule][1] for rule in rules[:2])}. "
+        + " ".join(
+            [f"One period is a step of {panel.step} in {panel.period.name!r}.", *dataset.cautions]
+        )
     )
 
 

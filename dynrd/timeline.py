@@ -9,15 +9,15 @@ from dynrd.panel import Dataset
 class Timeline:
     """The periods `first` to `last` around some votes, with one entry for each vote.
 
-    Outcomes are measured from `origin`, so that a large constant in them costs no precision.
+    Outcomes are measured from the dataset's `origin`, so that a large constant costs no precision.
     """
 
-    def __init__(self, dataset: Dataset, rows: Ints, first: int, last: int, origin: float) -> None:
+    def __init__(self, dataset: Dataset, rows: Ints, first: int, last: int) -> None:
         self._dataset, self._first = dataset, min(first, 0)
         self._rows = dataset.panel.shift(rows, np.arange(self._first, max(last, 0) + 1))
         self._present = self._rows >= 0
         self._outcome = dataset.outcome[self._rows]
-        self._outcome -= origin
+        self._outcome -= dataset.origin
         self._outcome[~self._present] = np.nan
         after = slice(1 - self._first, None)
         treated = dataset.treated[self._rows[after]] & self._present[after]

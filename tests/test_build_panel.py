@@ -124,3 +124,19 @@ def test_tables_that_cannot_be_joined(outcomes, votes, change, fragments):
 def test_a_cutoff_on_another_scale(outcomes, votes):
     with refused("cutoff="):
         build_panel(outcomes, votes, cutoff=50, **KEYS)
+
+
+def test_dated_votes_fall_in_the_outcomes_fiscal_years(outcomes, votes, clean):
+    for table in (outcomes, votes):
+        table["year"] = pd.to_datetime((1990 + table.year).astype(str) + "-11-05")
+    fiscal = outcomes.assign(year=outcomes.year.dt.to_period("Y-JUN"))
+    panel = build_panel(fiscal, votes, treatment="approve", **KEYS)
+    assert panel.year.dtype == fiscal.year.dtype
+    assert_same(fit(panel), clean)
+    with refused("cannot match"):
+        build_panel(fiscal, votes.assign(year=votes.year.dt.to_period("Y")), **KEYS)
+
+
+def test_periods_that_never_meet(outcomes, votes):
+    with pytest.warns(EstimationWarning, match="Only 0 of .* count 'year' in the same way"):
+        build_panel(outcomes.assign(year=outcomes.year + 1990), votes, **KEYS)

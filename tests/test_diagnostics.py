@@ -160,3 +160,14 @@ def test_sensitivity_tries_all_four_by_default_and_keeps_failures(clean):
         failed = clean.sensitivity(donuts=[5]).summary_frame().loc["donut"]
     assert failed["estimate"].isna().all()
     assert failed["skipped"].str.contains("inside the donut").all()
+
+
+def test_a_refit_that_the_design_cannot_take_is_a_skipped_row(data):
+    frame = fit(data, cohorts=11, window=(0, 0)).sensitivity(lookbacks=iter([4])).summary_frame()
+    assert "cohorts=11" in frame["skipped"].iloc[-1]
+
+
+@pytest.mark.parametrize("name", ["bandwidth_multiples", "donuts", "lookbacks", "cutoff_shifts"])
+def test_sensitivity_names_a_bad_value(clean, name):
+    with refused(name):
+        clean.sensitivity(**{name: ["a"]})

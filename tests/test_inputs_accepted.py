@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 from dynrd import DynamicRD
@@ -37,6 +38,16 @@ FRAMES = {
     "panel index": lambda d: d.set_index(["district", "year"]).iloc[::-1],
     "panel index and columns": lambda d: d.set_index(["district", "year"], drop=False),
     "time first in the index": lambda d: d.set_index(["year", "district"]),
+    "unit second in the index": lambda d: d.set_index(["year", "district"]).rename_axis(
+        ["t", "district"]
+    ),
+    "sparse": lambda d: d.astype(pd.SparseDtype(float)),
+    "arrow dictionary": lambda d: d.astype({"district": str}).astype(
+        {"district": pd.ArrowDtype(pa.dictionary(pa.int32(), pa.string()))}
+    ),
+    "polars with a struct": lambda d: pl.from_pandas(d).with_columns(
+        pl.struct("year", "price").alias("both")
+    ),
     "unnamed panel index": lambda d: d.set_index(["district", "year"]).rename_axis([None, None]),
     "unit in the index": lambda d: d.set_index("district"),
     "extra columns": lambda d: d.join(
@@ -83,6 +94,9 @@ COLUMNS = {
     },
     "district": {
         "leading zeros": lambda d: d.district.map("{:06d}".format),
+        "only leading zeros apart": lambda d: (
+            (d.district // 2).astype(str).radd(np.where(d.district % 2, "0", "").astype(object))
+        ),
         "accents and NA": lambda d: ("Évian " + d.district.astype(str)).mask(d.district == 1, "NA"),
         "int16": lambda d: (d.district * 150 - 30_000).astype("int16"),
         "huge": lambda d: d.district + 2**62,
@@ -286,3 +300,17 @@ def test_an_undefined_term_warns_in_our_words(data):
         formula="np.log(price) ~ approve | vote_margin",
     )
     assert "np.log(price)" in flat(res.summary())
+
+
+def test_polars_dates_keep_their_zone(data):
+    data["year"] = dates(data).dt.tz_localize("Europe/Rome")
+    assert fit(pl.from_pandas(data), cohorts=2).cells.index[0][0].startswith("1994")
+
+
+def test_arrays_stand_in_the_order_of_the_series_beside_them(data, clean):
+    data = data.sort_values(["year", "district"])
+    unit = [data.district % 7, data.district // 7]
+    model = DynamicRD(
+        data.price.to_numpy(), data.approve, data.vote_margin, unit=unit, time=data.year
+    )
+    assert_same(model.fit(), clean)

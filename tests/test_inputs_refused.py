@@ -61,6 +61,10 @@ FAULTS = {
         lambda d: spoil("district", " 9", 1)(d.astype({"district": str})),
         ["' 9'", "spaces"],
     ),
+    "labels that lost their zeros": (
+        lambda d: spoil("district", 9, 1)(d.assign(district=d.district.map("{:03d}".format))),
+        ["'009'", "zfill"],
+    ),
     "infinite outcome": (spoil("price", np.inf), ["'price'", "inf in row"]),
     "infinite running variable": (spoil("vote_margin", np.inf), ["'vote_margin'", "inf in row"]),
     "constant outcome": (lambda d: d.assign(price=3), ["'price'", "constant"]),
@@ -141,6 +145,8 @@ def test_no_estimable_cell_names_the_rule(data):
         fit(data, lookback=20)
     with refused("No cell", "missing outcome"):
         fit(data.assign(price=data.price.where(data.vote_margin.isna())), window=(0, 2))
+    with refused("No cell", "step of 1 in 'year'", "one period apart"):
+        fit(data.assign(year=2 * data.year + (data.index == 0)))
     with refused("No cell", "donut="):
         fit(data, donut=5)
 
@@ -169,6 +175,7 @@ def test_a_mask_that_cannot_be_lined_up(data):
         ("log(price) ~ approve | vote_margin", ["np.log"]),
         ("price ~ approve | I(vote_margin", ["cannot be read"]),
         ("price ~ approve + price | vote_margin", ["covariate too"]),
+        ("price ~ approve | vote margin", ['Q("']),
         (None, ["must be text"]),
     ],
 )
@@ -213,6 +220,8 @@ def covariates(text):
         (covariates("C(district):C(year)"), "1,000"),
         (covariates(" * ".join(f"lag(year, {n})" for n in range(40))), "1,000"),
         (covariates(f"({' + '.join(f'lag(year, {n})' for n in range(40))}) ** 40"), "1,000"),
+        (covariates("bs(year, df=5000)"), "1,000"),
+        ({"lookback": 10**400}, "500"),
         ({"p": 9}, "8"),
         ({"q": 10**6}, "8"),
     ],

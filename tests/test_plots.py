@@ -1,6 +1,7 @@
 """What the plots draw."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -104,3 +105,11 @@ def test_no_bin_straddles_the_cutoff_and_failed_ties_count_below(data):
 def test_sensitivity_has_a_panel_for_each_check(clean):
     axes = clean.sensitivity(donuts=[0.01, 0.02], lookbacks=[2]).plot().axes
     assert list(map(legend, axes)) == [["Baseline", "0.01", "0.02"], ["Baseline", "2"]]
+
+
+@pytest.mark.parametrize("labels", [[False, True], pd.to_datetime(["2001", "2002"])])
+def test_plot_rd_takes_any_kind_of_cohort(data, labels):
+    res = fit(data.assign(cohort=np.take(labels, data.district % 2)), COHORTS, window=(0, 0))
+    untreated, treated, _ = res.plot_rd(0, cohort=labels[1]).axes[0].lines
+    jump = treated.get_ydata()[0] - untreated.get_ydata()[0]
+    assert jump == pytest.approx(res.cells["conventional"].iloc[1])

@@ -146,3 +146,9 @@ def test_what_does_not_apply_says_so(res):
         res.predict()
     with refused("alpha"):
         res.conf_int(95)
+
+
+def test_labelled_contrasts_go_by_their_labels(res):
+    contrast = pd.Series({"tau[2]": 1, "tau[0]": -1})
+    assert res.t_test(contrast).effect.item() == res.t_test("tau[2] - tau[0]").effect.item()
+    assert res.cov_params(column="tau[1]") == pytest.approx(res.bse["tau[1]"] ** 2)

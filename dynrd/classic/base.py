@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from dynrd import inference, options
-from dynrd.arrays import Floats, Ints
 from dynrd.base_model import PanelModel
 from dynrd.classic.design import VoteTerms, vote_terms
-from dynrd.classic.estimators import Estimate
+from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding
 from dynrd.exceptions import DataError, NotEstimable, warn_once
 from dynrd.formula.evaluator import Environment, capture
 from dynrd.formula.parser import Formula, parse
@@ -20,26 +18,12 @@ from dynrd.inputs.reader import Layout, Reader
 from dynrd.inputs.source import Source
 from dynrd.inputs.tabulate import tabulate
 from dynrd.options import RegressionDesign
-from dynrd.report import data_facts, few_clusters
+from dynrd.report import data_facts, exact_fits, few_clusters
 from dynrd.results.base import EventStudyResults
-from dynrd.results.records import Columns, Record, Report, Scores
+from dynrd.results.records import Record, Report, Scores
 from dynrd.wording import count, some, tau_names
 
 RegressionT = TypeVar("RegressionT", bound="RegressionRD")
-
-NOT_IDENTIFIED = "the treatment is collinear with the controls, or no outcome is observed then"
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """An estimator's result at `horizons`, with what it has to say about it."""
-
-    horizons: Ints
-    estimate: Estimate
-    notes: Sequence[str]
-    cautions: Sequence[str] = ()
-    cells: Columns | None = None
-    cell_cov: Floats | None = None
 
 
 class RegressionRD(PanelModel):
@@ -141,8 +125,8 @@ class RegressionRD(PanelModel):
         terms = self._terms()
         try:
             with np.errstate(all="ignore"):
-                outcome = self._estimate(terms)
-            record = self._record(outcome, terms)
+                finding = self._estimate(terms)
+            record = self._record(finding, terms)
         except NotEstimable as reason:
             raise DataError(
                 f"{self._kind} cannot estimate any horizon: {reason}. Check the data, or try a "
@@ -154,7 +138,7 @@ class RegressionRD(PanelModel):
     def _terms(self) -> VoteTerms:
         return vote_terms(self._dataset, self._design.degree)
 
-    def _estimate(self, terms: VoteTerms) -> Outcome:
+    def _estimate(self, terms: VoteTerms) -> Finding:
         raise NotImplementedError
 
     @classmethod
@@ -183,23 +167,21 @@ class RegressionRD(PanelModel):
         reader.refuse_vote_list(dataset)
         self._adopt(dataset, design, None)
 
-    def _record(self, outcome: Outcome, terms: VoteTerms) -> Record:
-        dataset, estimate = self._dataset, outcome.estimate
-        se = np.sqrt((estimate.scores**2).sum(axis=1))
-        identified = np.isfinite(estimate.params)
-        kept = identified & np.isfinite(se) & (se > 1e-13 * np.abs(estimate.params))
+    def _record(self, finding: Finding, terms: VoteTerms) -> Record:
+        dataset, estimate = self._dataset, finding.estimate
+        kept = np.isfinite(estimate.params)
         if not kept.any():
-            raise NotEstimable(
-                "the errors are zero or overflow" if identified.any() else NOT_IDENTIFIED
-            )
-        scored = estimate.scores[kept].any(axis=0).nonzero()[0]
+            raise NotEstimable(NOT_IDENTIFIED)
+        scored = np.flatnonzero(estimate.scores[kept].any(axis=0))
         units = np.union1d(dataset.panel.unit[estimate.rows], scored)
         scores = estimate.scores[kept][:, units]
-        lost = outcome.horizons[~kept].tolist()
+        cov = inference.floored(inference.covariance(scores), dataset.resolution)
+        lost = finding.horizons[~kept].tolist()
         cautions = [
             *dataset.cautions,
             f"Left out {tau_names(lost)}, not identified: {NOT_IDENTIFIED}." if lost else "",
-            *outcome.cautions,
+            *finding.cautions,
+            exact_fits(np.sqrt(cov.diagonal()), dataset, "horizon"),
             *self._data_cautions(terms, estimate),
             few_clusters(min(len(units), len(np.unique(dataset.panel.unit[terms.rows])))),
         ]
@@ -207,19 +189,19 @@ class RegressionRD(PanelModel):
             title=self._title,
             cov_type="cluster",
             facts=(*data_facts(dataset), *self._facts(terms, len(estimate.rows), len(units))),
-            notes=(*outcome.notes, *self._unused_cohort()),
+            notes=(*finding.notes, *self._unused_cohort()),
             cautions=tuple(filter(None, cautions)),
         )
         return Record(
-            horizons=outcome.horizons[kept],
+            horizons=finding.horizons[kept],
             params=estimate.params[kept],
-            cov=inference.covariance(scores),
+            cov=cov,
             nobs=len(estimate.rows),
             extras={"nobs": estimate.n_votes[kept]},
             report=report,
             scores=Scores(units, scores),
-            cells=outcome.cells,
-            cell_cov=outcome.cell_cov,
+            cells=finding.cells,
+            cell_cov=finding.cell_cov,
         )
 
     def _facts(self, terms: VoteTerms, n_rows: int, n_units: int) -> list[tuple[str, str]]:

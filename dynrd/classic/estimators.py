@@ -1,5 +1,6 @@
 """The one-step and recursive estimators, from a dataset to scores."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,9 @@ from dynrd.classic.regression import Regression, TwoWayEffects, indicators, smal
 from dynrd.exceptions import NotEstimable
 from dynrd.options import RegressionDesign
 from dynrd.panel import Dataset, Panel
+from dynrd.results.records import Columns
 
+NOT_IDENTIFIED = "the treatment is collinear with the controls, or no outcome is observed then"
 _NO_OUTCOME = "no vote has a known outcome inside the window"
 
 
@@ -28,6 +31,18 @@ class Estimate:
     n_votes: Ints
     rows: Ints
     n_unknown: int = 0
+
+
+@dataclass(frozen=True)
+class Finding:
+    """An estimator's result at `horizons`, with what it has to say about it."""
+
+    horizons: Ints
+    estimate: Estimate
+    notes: Sequence[str]
+    cautions: Sequence[str] = ()
+    cells: Columns | None = None
+    cell_cov: Floats | None = None
 
 
 class _Fit:

@@ -7,8 +7,9 @@ import numpy as np
 
 from dynrd.arrays import Ints
 from dynrd.classic import estimators, stacking
-from dynrd.classic.base import Outcome, RegressionRD
+from dynrd.classic.base import RegressionRD
 from dynrd.classic.design import VoteTerms, vote_terms
+from dynrd.classic.estimators import Finding
 from dynrd.exceptions import DataError
 from dynrd.options import RegressionDesign
 from dynrd.results.by_cohort import CohortResults
@@ -45,11 +46,11 @@ class OneStepRD(RegressionRD, saved_as="OneStepRD"):
 
     _title = "One-step dynamic RD"
 
-    def _estimate(self, terms: VoteTerms) -> Outcome:
+    def _estimate(self, terms: VoteTerms) -> Finding:
         horizons = _with_reference(self._design)
         everyone = np.ones(self._dataset.panel.n_units, dtype=bool)
         estimate = estimators.one_step(self._dataset, terms, horizons, everyone)
-        return Outcome(horizons, estimate, _one_step_notes(self._design))
+        return Finding(horizons, estimate, _one_step_notes(self._design))
 
 
 class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
@@ -104,14 +105,14 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
     def _terms(self) -> VoteTerms:
         return vote_terms(self._dataset, self._design.degree, chosen_only=True)
 
-    def _estimate(self, terms: VoteTerms) -> Outcome:
+    def _estimate(self, terms: VoteTerms) -> Finding:
         design = self._design
         note = (
             "Intent-to-treat effects, less the effects of later treatments. This assumes that "
             f"effects are the same for every vote, and zero in the {count(design.reach, 'period')} "
             "before the window."
         )
-        return Outcome(
+        return Finding(
             np.array(design.horizons), estimators.recursive(self._dataset, terms, design), [note]
         )
 
@@ -144,14 +145,14 @@ class StackedRD(RegressionRD, saved_as="StackedRD"):
     _title = "Stacked dynamic RD"
     _own_option = "clean", 10, 0
 
-    def _estimate(self, terms: VoteTerms) -> Outcome:
+    def _estimate(self, terms: VoteTerms) -> Finding:
         design = self._design
-        outcome = stacking.stack(self._dataset, terms, _with_reference(design), design.reach)
+        finding = stacking.stack(self._dataset, terms, _with_reference(design), design.reach)
         note = (
             "Each period's cohort is its passes, and its failures with no pass in the next "
             f"{count(design.reach, 'period')}. Cohorts are averaged by size."
         )
-        return replace(outcome, notes=[note, *_one_step_notes(design)])
+        return replace(finding, notes=[note, *_one_step_notes(design)])
 
 
 def _with_reference(design: RegressionDesign) -> Ints:

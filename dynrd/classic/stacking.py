@@ -1,6 +1,6 @@
 """Fit the one-step model to each period's cohort, and average the cohorts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +8,13 @@ from scipy import sparse
 
 from dynrd import inference
 from dynrd.arrays import Floats, Ints
-from dynrd.classic.base import NOT_IDENTIFIED, Outcome
 from dynrd.classic.design import VoteTerms
-from dynrd.classic.estimators import Estimate, one_step
+from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding, one_step
 from dynrd.exceptions import NotEstimable
 from dynrd.panel import Dataset
-from dynrd.report import skipped_cells, tally
-from dynrd.results.base import estimate_columns
-from dynrd.results.records import Columns
-from dynrd.wording import tau_name
+from dynrd.report import FEW_CLUSTERS, FEW_ON_A_SIDE, skipped_cells, tally
+from dynrd.results.records import Columns, estimate_columns
+from dynrd.wording import count, tau_name
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,8 @@ class _Cohort:
     """One period's fit. `scores` has a row for each identified horizon."""
 
     period: int
-    size: int
+    passes: int
+    failures: int
     params: Floats
     scores: sparse.csr_matrix
     rows: Ints
@@ -32,12 +31,15 @@ class _Cohort:
     reason: str
 
 
-def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Outcome:
+def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Finding:
     """Estimate every cohort. A unit's scores add up over the cohorts that it is in."""
     n = len(horizons)
     cohorts = [_fit(dataset, terms, horizons, *votes) for votes in _members(dataset, terms, clean)]
     estimate = np.concatenate([cohort.params for cohort in cohorts])
-    size, slot = np.repeat([cohort.size for cohort in cohorts], n), np.tile(range(n), len(cohorts))
+    size, slot = (
+        np.repeat([cohort.passes + cohort.failures for cohort in cohorts], n),
+        np.tile(range(n), len(cohorts)),
+    )
     kept = ~np.isnan(estimate)
     skipped = np.array([cohort.reason for cohort in cohorts], dtype=object).repeat(n)
     skipped[kept] = None
@@ -49,7 +51,10 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Out
         (weight[kept], (slot[kept], np.arange(kept.sum()))), (n, kept.sum())
     )
     scores = sparse.vstack([cohort.scores for cohort in cohorts], format="csr")
-    cell_cov, se = inference.covariance(scores), np.full(len(kept), np.nan)
+    cell_cov, se = (
+        inference.floored(inference.covariance(scores), dataset.resolution),
+        np.full(len(kept), np.nan),
+    )
     se[kept] = np.sqrt(cell_cov.diagonal())
     periods = dataset.panel.period.values[[cohort.period for cohort in cohorts]]
     cells = Columns(
@@ -65,13 +70,32 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Out
     )
     names = [tau_name(horizon) for horizon in horizons]
     caution = skipped_cells(skipped[~kept & (used[slot] > 0)], len(kept), names, lost, used)
-    return Outcome(horizons, averaged, (), [caution], cells, cell_cov)
+    return Finding(horizons, averaged, (), [caution, _small_cohorts(cohorts)], cells, cell_cov)
+
+
+def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:
+    """Caution against cohorts that are fitted almost exactly, so that their scores vanish."""
+    fitted = [cohort for cohort in cohorts if cohort.scores.shape[0]]
+    small = [
+        cohort.passes + cohort.failures
+        for cohort in fitted
+        if cohort.passes + cohort.failures < FEW_CLUSTERS
+        or min(cohort.passes, cohort.failures) < FEW_ON_A_SIDE
+    ]
+    if not small:
+        return ""
+    return (
+        f"{len(small)} of {count(len(fitted), 'cohort')} have fewer than {FEW_CLUSTERS} units (the "
+        f"smallest has {min(small)}), or fewer than {FEW_ON_A_SIDE} passes or failures. Their "
+        "estimates can be wild while their errors are small. See .cells; lower degree=, or leave "
+        "those periods out with subset=."
+    )
 
 
 def _fit(
     dataset: Dataset, terms: VoteTerms, horizons: Ints, period: int, passes: Ints, failures: Ints
 ) -> _Cohort:
-    panel, size = dataset.panel, len(passes) + len(failures)
+    panel, sizes = dataset.panel, (len(passes), len(failures))
     units = np.zeros(panel.n_units, dtype=bool)
     units[panel.unit[passes]] = units[panel.unit[failures]] = True
     try:
@@ -80,9 +104,9 @@ def _fit(
         fit = one_step(dataset, terms, horizons, units)
     except NotEstimable as reason:
         params, scores = np.full(len(horizons), np.nan), sparse.csr_matrix((0, panel.n_units))
-        return _Cohort(period, size, params, scores, passes[:0], 0, str(reason))
+        return _Cohort(period, *sizes, params, scores, passes[:0], 0, str(reason))
     scores = sparse.csr_matrix(fit.scores[~np.isnan(fit.params)])
-    return _Cohort(period, size, fit.params, scores, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
+    return _Cohort(period, *sizes, fit.params, scores, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
 
 
 def _members(dataset: Dataset, terms: VoteTerms, clean: int) -> Iterator[tuple[int, Ints, Ints]]:

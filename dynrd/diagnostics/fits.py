@@ -35,12 +35,14 @@ def estimated_cells(
     (tau,) = options.read_horizons([tau], cells.index.get_level_values("tau"))
     cells = cells.xs(tau, level="tau")
     if cohort is not None:
-        if cohort not in cells.index:
+        # Labels that are not numbers are kept as text.
+        chosen = [cohort == label or str(cohort) == label for label in cells.index]
+        if not any(chosen):
             raise DataError(
                 f"cohort={quote(cohort)} has no estimate at {tau_name(tau)}. Those that have one "
                 f"are {some(list(map(quote, cells.index)))}."
             )
-        cells = cells.loc[[cohort]]
+        cells = cells[chosen]
     estimand = study.estimands[study.design.horizons.index(tau)]
     found = cells.reindex(study.cohorts.labels)[["h_untreated", "h_treated", "weight"]].to_numpy()
     total = cells["weight"].sum()
@@ -72,13 +74,13 @@ def picture(plan: Plan, cells: Sequence[EstimatedCell], bins: int | None) -> Pic
             )
             share = found.weight * weights / weights.sum()
             votes[i].append(np.vstack([sample.distance, share, columns])[:, half])
-    curves[:, 0] += study.origin
+    curves[:, 0] += study.dataset.origin
     reach = 2 * sum(cell.weight * max(cell.h) for cell in cells)
     signs = (-1, 1) if study.sides.treated_above else (1, -1)
     binned = [_bin(np.hstack(side), reach, bins) for side in votes]
     return Picture(
         bins=[
-            Trace(sign * means[0], _parts(estimand, means[1:], study.origin))
+            Trace(sign * means[0], _parts(estimand, means[1:], study.dataset.origin))
             for sign, means in zip(signs, binned, strict=True)
         ],
         curves=[

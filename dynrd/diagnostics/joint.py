@@ -80,12 +80,11 @@ def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
     return tested.to_numpy()
 
 
-def cohorts(cells: pd.DataFrame, cov: Floats) -> TestResult:
-    """Test each of `cells` against the first of its horizon."""
-    horizons, firsts, horizon = np.unique(
-        cells.index.get_level_values("tau"), return_index=True, return_inverse=True
-    )
-    first, estimates = firsts[horizon], cells["estimate"].to_numpy()
+def cohorts(cells: pd.DataFrame, cov: Floats, groups: str) -> TestResult:
+    """Test each of `cells` against the most precise of its horizon. `groups` says what they are."""
+    horizons, horizon = np.unique(cells.index.get_level_values("tau"), return_inverse=True)
+    first = pd.Series(cov.diagonal()).groupby(horizon).idxmin().to_numpy()[horizon]
+    estimates = cells["estimate"].to_numpy()
     cov = cov - cov[first]
     found = inference.wald(estimates - estimates[first], cov - cov[:, first])
     sizes = cells[["n_untreated", "n_treated"]] if "n_treated" in cells else cells["nobs"] // 2
@@ -96,5 +95,5 @@ def cohorts(cells: pd.DataFrame, cov: Floats) -> TestResult:
         "rejects too often, and far too often with a small fraction of that. Trust only "
         "a large p-value, or test fewer horizons= or fewer cohorts."
     )
-    null = f"all cohorts have the same effect at {tau_names(horizons.tolist())}"
+    null = f"all {groups} have the same effect at {tau_names(horizons.tolist())}"
     return TestResult(null, *found, (caution,) if smallest < needed else ())

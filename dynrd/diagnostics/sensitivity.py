@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from dynrd.events import Rule, Study
 from dynrd.exceptions import DataError
 from dynrd.inputs.margins import Sides
 from dynrd.report import why_not
-from dynrd.results.base import estimate_columns
+from dynrd.results.records import estimate_columns
 from dynrd.wording import some
 
 if TYPE_CHECKING:
@@ -27,14 +27,12 @@ BASELINE = "baseline"
 NOTABLE_LOSS = 0.1
 
 
-@dataclass(frozen=True)
-class Changes:
-    """The values to try for each kind of change, in the order of `_CHECKS`."""
+class _Check(NamedTuple):
+    """One kind of change: its title in a plot, the check of a value, and the changed plan."""
 
-    bandwidth_multiples: Any
-    donuts: Any
-    lookbacks: Any
-    cutoff_shifts: Any
+    title: str
+    read: Callable[[Any], float]
+    change: Callable[[Plan, Any], Plan]
 
 
 class Sensitivity:
@@ -121,34 +119,44 @@ class Sensitivity:
                 columnspacing=0.8,
                 handletextpad=0.1,
             )
-            panel.set_title(_CHECKS[check][0], fontsize="medium", pad=22)
+            panel.set_title(_CHECKS[check].title, fontsize="medium", pad=22)
         return figure
 
 
-def refit(plan: Plan, changes: Changes, names: plots.AxisNames) -> Sensitivity:
-    """Fit the baseline and each change."""
-    if all(values is None for values in astuple(changes)):
-        changes = _defaults(plan.study)
-    frames = {(BASELINE, 0.0): _estimates(plan)}
-    for (check, (_, change)), values in zip(_CHECKS.items(), astuple(changes), strict=True):
-        for value in [] if values is None else options.several(values):
-            frames[check, options.number(f"Each {check}", value)] = _estimates(change(plan, value))
-    if len(frames) == 1:
+def refit(plan: Plan, changes: Mapping[str, Any], names: plots.AxisNames) -> Sensitivity:
+    """Fit the baseline, and each value that `changes` gives for one of `_CHECKS`."""
+    given = {check: values for check, values in changes.items() if values is not None}
+    refits = [
+        (check, _CHECKS[check].read(value))
+        for check, values in (given or _defaults(plan.study)).items()
+        for value in options.several(values)
+    ]
+    if not refits:
         raise DataError("sensitivity was given no value to try. Give some, or leave all out.")
+    frames = {(BASELINE, 0.0): (baseline := _estimates(plan))}
+    for check, value in refits:
+        try:
+            frame = _estimates(_CHECKS[check].change(plan, value))
+        except DataError as error:  # Such as too few periods left for cohorts=.
+            frame = baseline.assign(
+                estimate=np.nan, se=np.nan, nobs=0, lost=1.0, skipped=str(error)
+            )
+        frames[check, float(value)] = frame
     return Sensitivity(pd.concat(frames, names=["check", "value"]), names)
 
 
-def _defaults(study: Study) -> Changes:
+def _defaults(study: Study) -> dict[str, Sequence[float]]:
     def rounded(values: Sequence[float] | np.ndarray) -> list[float]:
         return [float(f"{value:.2g}") for value in values if value]
 
     margin, lookback = study.dataset.votes.margin[study.votes], study.design.lookback
-    return Changes(
-        bandwidth_multiples=(0.5, 0.75, 1.5, 2),
-        donuts=rounded(np.quantile(study.distance, [0.01, 0.025, 0.05])),
-        lookbacks=[k for k in (lookback - 1, lookback + 1) if 0 <= k <= options.MAX_PERIODS],
-        cutoff_shifts=rounded([np.median(margin[margin < 0]), np.median(margin[margin > 0])]),
-    )
+    sides = [side for side in (margin[margin < 0], margin[margin > 0]) if len(side)]
+    return {
+        "bandwidth": (0.5, 0.75, 1.5, 2),
+        "donut": rounded(np.quantile(study.distance, [0.01, 0.025, 0.05])),
+        "lookback": [k for k in (lookback - 1, lookback + 1) if 0 <= k <= options.MAX_PERIODS],
+        "cutoff": rounded(list(map(np.median, sides))),
+    }
 
 
 def _estimates(plan: Plan) -> pd.DataFrame:
@@ -169,22 +177,26 @@ def _estimates(plan: Plan) -> pd.DataFrame:
     return pd.DataFrame(columns, horizons)
 
 
-def _scale_bandwidths(plan: Plan, multiple: float) -> Plan:
-    if not multiple > 0:
-        raise DataError(f"Each of bandwidth_multiples must be positive, not {multiple}.")
-    return replace(plan, options=replace(plan.options, scale=float(multiple)))
+def _read_multiple(value: Any) -> float:
+    if not (options.is_number(value) and value > 0):
+        raise DataError(f"Each of bandwidth_multiples must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _read_shift(value: Any) -> float:
+    if not (shift := options.number("Each of cutoff_shifts", value)):
+        raise DataError("cutoff_shifts are distances from the true cutoff, so 0 is no placebo.")
+    return shift
 
 
 def _redesign(plan: Plan, **changes: Any) -> Plan:
     study = plan.study
-    design = replace(study.design, **changes).checked()
+    design = replace(study.design, **changes)
     return replace(plan, study=Study(study.dataset, design, study.sides))
 
 
 def _shift_cutoff(plan: Plan, shift: float) -> Plan:
     """Keep the votes on the side of `shift`, and pretend that treatment starts there."""
-    if shift == 0:
-        raise DataError("cutoff_shifts are distances from the true cutoff, so 0 is no placebo.")
     study = plan.study
     votes, above = study.dataset.votes, study.sides.treated_above
     margin = votes.margin - shift
@@ -194,9 +206,21 @@ def _shift_cutoff(plan: Plan, shift: float) -> Plan:
     return replace(plan, study=Study(dataset, replace(study.design, donut=0), sides))
 
 
-_CHECKS: dict[str, tuple[str, Callable[[Plan, Any], Plan]]] = {
-    "bandwidth": ("Multiple of the bandwidths", _scale_bandwidths),
-    "donut": ("Donut", lambda plan, donut: _redesign(plan, donut=donut)),
-    "lookback": ("Lookback", lambda plan, lookback: _redesign(plan, lookback=lookback)),
-    "cutoff": ("Placebo cutoff, from the true one", _shift_cutoff),
+_CHECKS = {
+    "bandwidth": _Check(
+        "Multiple of the bandwidths",
+        _read_multiple,
+        lambda plan, multiple: replace(plan, options=replace(plan.options, scale=multiple)),
+    ),
+    "donut": _Check(
+        "Donut",
+        lambda value: options.number("Each of donuts", value, 0),
+        lambda plan, donut: _redesign(plan, donut=donut),
+    ),
+    "lookback": _Check(
+        "Lookback",
+        lambda value: options.whole("Each of lookbacks", value, 0, options.MAX_PERIODS),
+        lambda plan, lookback: _redesign(plan, lookback=lookback),
+    ),
+    "cutoff": _Check("Placebo cutoff, from the true one", _read_shift, _shift_cutoff),
 }

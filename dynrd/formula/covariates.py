@@ -13,6 +13,7 @@ from dynrd.arrays import Bools, Floats, Ints
 from dynrd.exceptions import DataError, FormulaError
 from dynrd.formula.evaluator import Evaluator
 from dynrd.formula.parser import MAX_COLUMNS, Term
+from dynrd.inputs.flags import flags_as_numbers, is_flags
 from dynrd.inputs.labels import read_labels
 from dynrd.inputs.numbers import is_numeric, mostly_numbers, read_numbers, refuse_infinite
 from dynrd.panel import Labels
@@ -69,7 +70,9 @@ def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | 
         column = evaluator.as_series(term, values)
         is_category = isinstance(column.dtype, pd.CategoricalDtype)
         if is_category or not (is_numeric(column) or mostly_numbers(column)):
-            return read_labels(column.iloc[positions])
+            if is_category or not is_flags(column):
+                return read_labels(column.iloc[positions])
+            column = pd.Series(flags_as_numbers(column), name=column.name)
         columns = [column]
     numbers = np.column_stack([read_numbers(column)[positions] for column in columns]).astype(float)
     for column, at_votes in zip(columns, numbers.T, strict=True):

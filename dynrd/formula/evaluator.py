@@ -12,8 +12,8 @@ from patsy import EvalEnvironment, EvalFactor, PatsyError
 
 from dynrd import options
 from dynrd.exceptions import DataError, FormulaError
-from dynrd.formula.parser import Term, quoted_column
-from dynrd.inputs.flags import UNKNOWN, is_flags, read_flags
+from dynrd.formula.operators import HELPERS, rewrite
+from dynrd.formula.parser import QUOTING, Term, quoted_column
 from dynrd.inputs.grid import Grid
 from dynrd.inputs.numbers import AmbiguousNumbers, is_numeric, mostly_numbers, read_numbers
 from dynrd.inputs.source import Source
@@ -68,14 +68,14 @@ class Evaluator:
 
         functions = self._functions(tree)
         namespace = {name: column for name, column in columns.items() if name not in functions}
-        namespace = {"lag": self._lag} | namespace | {"Q": quoted}
+        namespace = {"lag": self._lag} | namespace | {"Q": quoted} | HELPERS
         try:
             return self._run(term, namespace)
         except PatsyError as error:
             raise self._explain(term, error.__cause__ or error) from error
 
     def _run(self, term: Term, namespace: dict[str, Any]) -> Any:
-        factor, state = EvalFactor(term.code), dict[str, Any]()
+        factor, state = EvalFactor(rewrite(term.code)), dict[str, Any]()
         undefined: list[object] = []
         numpy_errors = np.errstate(
             all="ignore", invalid="call", call=lambda *e: undefined.append(e)
@@ -102,7 +102,7 @@ class Evaluator:
                     f"The term {term.code!r} calls {cause.name!r}, which is not defined. Write "
                     "numpy's functions as np.log(x), and define or import any other."
                 )
-            return FormulaError(self.source.unknown(cause.name, "The formula"))
+            return FormulaError(f"{self.source.unknown(cause.name, 'The formula')} {QUOTING}")
         return FormulaError(
             f"The term {term.code!r} cannot be evaluated. {type(cause).__name__}: {cause}"
         )
@@ -120,28 +120,25 @@ class Evaluator:
                         found.add(name)
         return found
 
-    def _operands(self, tree: ast.AST) -> dict[str, pd.Series]:
+    def _operands(self, tree: ast.Expression) -> dict[str, pd.Series]:
         """Prepare the columns of an expression, so that arithmetic on them is sound."""
         nodes = list(ast.walk(tree))
         as_text = {quoted_column(part) for node in nodes for part in _text_operands(node)}
-        in_arithmetic = {
-            quoted_column(part)
-            for node in nodes
-            if isinstance(node, ast.BinOp)
-            for part in (node.left, node.right)
-        }
+        match tree.body:
+            case ast.Call(ast.Name(id="lag"), [column, *_]):  # It is read as the plain column is.
+                as_text.add(quoted_column(column))
         columns = {}
         for name in dict.fromkeys(map(quoted_column, nodes)):
             if name is not None and name in self.source.names:
-                column = self.source.column(name)
-                keep = name in as_text and not is_numeric(column)
-                columns[name] = column if keep else _operand(column, name in in_arithmetic)
+                stored = self.source.column(name)
+                keep = name in as_text and not is_numeric(stored)
+                columns[name] = stored if keep else _operand(stored)
         return columns
 
     def _lag(self, x: Any, n: int = 1) -> pd.Series:
         """Give the same unit's `x` from `n` periods earlier."""
         n = options.whole("The n of lag(x, n)", n, 0, options.MAX_PERIODS)
-        column = self.source.align(x, "The x of lag(x)")
+        column = self.as_series(Term("the x of lag(x)", None), x)
         rows = np.arange(len(self._grid.panel.clock))
         earlier = self._grid.panel.shift(rows, np.array([-n]))[0]
         taken = np.full(len(column), -1)
@@ -174,8 +171,8 @@ def _is_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
-def _operand(column: pd.Series, in_arithmetic: bool) -> pd.Series:
-    """Widen integers so that they cannot overflow, and read text that is numbers or flags."""
+def _operand(column: pd.Series) -> pd.Series:
+    """Widen integers, and read text that is numbers."""
     kind = column.dtype.kind
     if kind in "mM":
         return column
@@ -188,12 +185,5 @@ def _operand(column: pd.Series, in_arithmetic: bool) -> pd.Series:
     except DataError as error:
         if isinstance(error, AmbiguousNumbers) or mostly_numbers(column):
             raise
-        if not (in_arithmetic and is_flags(column)):
-            return column
-        flags = read_flags(column)
-        values = (
-            np.where(flags == UNKNOWN, np.nan, flags)
-            if (flags == UNKNOWN).any()
-            else flags.astype(np.int64)
-        )
+        return column
     return pd.Series(values, column.index, name=column.name)

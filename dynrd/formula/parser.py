@@ -17,6 +17,7 @@ from dynrd.exceptions import FormulaError
 MAX_LENGTH = 10_000
 MAX_COLUMNS = 1_000
 GRAMMAR = "outcome ~ treatment [+ covariates] | running variable [+ cohort]"
+QUOTING = 'Write a name that is not a Python name as Q("vote share").'
 
 # What patsy and Python's parsers raise on text that they cannot read.
 _UNREADABLE = (
@@ -71,9 +72,11 @@ def parse(text: object) -> Formula:
         raise
     except _UNREADABLE as error:
         reason = error.message if isinstance(error, PatsyError) else str(error) or "stray text"
+        if isinstance(error, SyntaxError):
+            reason = error.msg
         if isinstance(error, RecursionError | MemoryError):
             reason = "it is nested too deeply"
-        raise _fault(text, f"The formula cannot be read: {reason}.") from error
+        raise _fault(text, f"The formula cannot be read: {reason}. {QUOTING}") from error
 
 
 def quoted_column(node: ast.AST) -> str | None:
@@ -204,7 +207,12 @@ class _Parser:
 
 
 def _term(code: str) -> Term:
-    return Term(code, quoted_column(ast.parse(code, mode="eval").body))
+    tree = ast.parse(code, mode="eval")
+    for node in ast.walk(tree):
+        match node:
+            case ast.keyword("df", ast.Constant(value=int(width))) if width > MAX_COLUMNS:
+                raise FormulaError(f"{code} expands to over {MAX_COLUMNS:,} columns, the limit.")
+    return Term(code, quoted_column(tree.body))
 
 
 def _walk(root: ParseNode, through: str | None = None) -> Iterator[ParseNode]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Ints
+from dynrd.arrays import Floats, Ints
 from dynrd.exceptions import DataError
 from dynrd.inputs.numbers import MISSING, as_text, distinct, spread
 from dynrd.inputs.source import offenders
@@ -35,8 +35,16 @@ def read_flags(column: pd.Series) -> Ints:
 
 
 def is_flags(column: pd.Series) -> bool:
-    """Whether every entry of `column` says yes or no, or is missing."""
-    return not (_interpret(column) == _UNREADABLE).any()
+    """Whether `column` has at most one word for yes and one for no, and nothing else."""
+    flags = _interpret(column)
+    words = as_text(distinct(column[flags >= 0])[1]).nunique()
+    return not (flags == _UNREADABLE).any() and words == len(np.unique(flags[flags >= 0]))
+
+
+def flags_as_numbers(column: pd.Series) -> Floats:
+    """Read `column` as 1.0, 0.0 or NaN."""
+    flags = read_flags(column)
+    return np.where(flags == UNKNOWN, np.nan, flags.astype(float))
 
 
 def _literal(value: object) -> str:

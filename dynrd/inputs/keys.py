@@ -38,7 +38,8 @@ def find_keys(source: Source, unit: Any, time: Any, cohort: Hashable | None = No
     if time is not None:
         times = [source.column(one_name(time), "time=")]
     else:
-        times = [levels[1]] if levels else _usual(source, _TIME)
+        in_index = levels and all(levels[1].name != column.name for column in units[0])
+        times = [levels[1]] if in_index else _usual(source, _TIME)
         if not times and cohort is not None:
             times = [source.column(cohort)]
     pairs = [
@@ -86,11 +87,11 @@ def _index_keys(source: Source) -> list[pd.Series]:
         return []
     unit, time = 0, 1
     if not _is_usual(names[1], _TIME):
-        if _is_usual(names[0], _TIME):
+        unit_is_second = _is_usual(names[1], _UNIT) and not _is_usual(names[0], _UNIT)
+        has_time = any(_is_usual(name, _TIME) for name in source.frame.columns)
+        if _is_usual(names[0], _TIME) or (unit_is_second and not has_time):
             unit, time = 1, 0
-        elif any(_is_usual(name, _TIME) for name in source.frame.columns) and (
-            names[1] is None or _is_usual(names[1], _UNIT)
-        ):
+        elif has_time and (names[1] is None or _is_usual(names[1], _UNIT)):
             return []
     return [
         source.level(unit, "unit" if names[unit] is None else str(names[unit])),

@@ -7,16 +7,16 @@ from dynrd.arrays import Array, Bools
 from dynrd.exceptions import DataError
 from dynrd.inputs.numbers import distinct, spread
 from dynrd.panel import Labels
-from dynrd.wording import SHOWN, count, some
+from dynrd.wording import SHOWN, count, quote, some
 
 
 def read_labels(column: pd.Series) -> Labels:
-    """Code `column` by its sorted distinct values. Blank text is missing; "NA" is a label."""
+    """Code `column` by its sorted distinct values. Blanks and "." are missing; "NA" is a label."""
     codes, found = distinct(column)
     values = _plain(found)
     blank = np.zeros(len(values), dtype=bool)
     if values.dtype == object:
-        blank = _check_text(str(column.name), values)
+        blank = _check_text(str(column.name), values, found)
     order = _order(column, found, values)
     order = order[~blank[order]]
     ranks = np.full(len(values), -1, dtype=np.int32)
@@ -27,8 +27,13 @@ def read_labels(column: pd.Series) -> Labels:
 def fold(labels: Array) -> pd.Series:
     """Write labels without the differences of case and spacing that a reader overlooks."""
     text = pd.Series(labels.astype(str) if labels.dtype != object else labels, dtype=object)
-    text = text.str.normalize("NFKC").str.casefold()
+    text = text.str.normalize("NFKC").str.casefold().str.replace("[\u200b\ufeff]", "", regex=True)
     return text.str.replace(r"\s+", " ", regex=True).str.strip()
+
+
+def bare(labels: Array) -> pd.Series:
+    """Fold labels, and write them without leading zeros or a decimal point too."""
+    return fold(labels).str.replace(r"^0+(?=.)|\.0*$", "", regex=True)
 
 
 def _plain(found: pd.Index) -> Array:
@@ -51,20 +56,22 @@ def _order(column: pd.Series, found: pd.Index, values: Array) -> Array:
     return (values if found.dtype == object else found).argsort(kind="stable")
 
 
-def _check_text(name: str, values: Array) -> Bools:
+def _check_text(name: str, values: Array, found: pd.Index) -> Bools:
     """Refuse labels that are one label spelled twice, and mark the blank ones."""
-    folded = fold(values)
-    blank = (folded == "").to_numpy()
+    # As text, "01" and "1" may be two labels. The number 1 beside "01" has only lost its zero.
+    folded = bare(values) if found.inferred_type.startswith("mixed") else fold(values)
+    blank = folded.isin(["", "."]).to_numpy()
     twins = folded[folded.duplicated(keep=False).to_numpy() & ~blank]
     if len(twins):
         spellings = twins.unique()
         shown = [
-            " and ".join(map(repr, values[twins.index[twins == s]][:3])) for s in spellings[:SHOWN]
+            " and ".join(map(quote, found[twins.index[twins == s]][:3])) for s in spellings[:SHOWN]
         ]
         raise DataError(
             f"{name!r} spells {count(len(spellings), 'label')} in ways that differ only in case, "
             f"spaces or type: {some(shown, len(spellings), '; ')}. If each is one label, clean "
             f"them with data[{name!r}].astype(str).str.split().str.join(' ').str.upper()"
-            ".str.normalize('NFKC'). If not, rename them."
+            ".str.normalize('NFKC'), and restore any leading zeros with .str.zfill. If not, "
+            "rename them."
         )
     return blank

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Array, Bools, Ints
+from dynrd.arrays import Bools, Ints
 from dynrd.exceptions import DataError
 from dynrd.inputs.grid import combine_units, count_periods, keyed_rows
 from dynrd.inputs.keys import Keys
-from dynrd.inputs.labels import fold, read_labels
+from dynrd.inputs.labels import bare, read_labels
 from dynrd.inputs.periods import Times, first_days, period_labels, read_times
 from dynrd.inputs.source import Source
 from dynrd.panel import Labels
@@ -40,17 +40,25 @@ def match(outcomes: Source, votes: Source, units: Sequence[Hashable], time: Hash
     (own_labels, own_times, own_keyed), (vote_labels, vote_times, vote_keyed) = tables
     keyed = np.concatenate((own_keyed, vote_keyed))
     unit, unit_keys = combine_units(list(map(_share_labels, own_labels, vote_labels)), keyed)
-    period = _share_periods(own_times, vote_times, unit[: len(outcomes)], own_keyed)
+    if own_times.kind != vote_times.kind:
+        raise _other_calendar(own_times.name, f"{own_times.kind}s", f"{vote_times.kind}s")
+    own_type, vote_type = (source.column(time).dtype for source in (outcomes, votes))
+    if isinstance(vote_type, pd.PeriodDtype) and vote_type != own_type:
+        raise _other_calendar(own_times.name, own_type, vote_type)
+    if isinstance(own_type, pd.PeriodDtype):
+        period = _in_periods(own_times, vote_times, own_type)
+    else:
+        period = _share_periods(own_times, vote_times, unit[: len(outcomes)], own_keyed)
     return Matched(keyed, unit, unit_keys, period)
 
 
 def _share_labels(own: Labels, votes: Labels) -> Labels:
     known = pd.Index(own.values.astype(object), dtype=object)
     unmatched = votes.values[known.get_indexer(votes.values.astype(object)) < 0]
-    bare, own_bare = _bare(unmatched), _bare(own.values)
-    if len(twins := bare.isin(own_bare).to_numpy().nonzero()[0]):
+    loose, own_loose = bare(unmatched), bare(own.values)
+    if len(twins := loose.isin(own_loose).to_numpy().nonzero()[0]):
         pairs = [
-            f"{quote(own.values[(own_bare == bare[i]).argmax()])} and {quote(unmatched[i])}"
+            f"{quote(own.values[(own_loose == loose[i]).argmax()])} and {quote(unmatched[i])}"
             for i in twins[:SHOWN]
         ]
         raise _mismatch(own, f"are spelled differently: {some(pairs, len(twins), '; ')}")
@@ -65,11 +73,6 @@ def _share_labels(own: Labels, votes: Labels) -> Labels:
     return replace(values, codes=np.concatenate(codes))
 
 
-def _bare(labels: Array) -> pd.Series:
-    """Write labels without case, spacing, leading zeros or a decimal point."""
-    return fold(labels).str.replace(r"^0+(?=.)|\.0*$", "", regex=True)
-
-
 def _mismatch(own: Labels, problem: str) -> DataError:
     name, lengths = own.name, {len(text) for text in map(str, own.values) if text.isdigit()}
     padding = f".str.zfill({lengths.pop()})" if len(lengths) == 1 else ""
@@ -80,14 +83,23 @@ def _mismatch(own: Labels, problem: str) -> DataError:
     )
 
 
+def _other_calendar(name: str, own: object, votes: object) -> DataError:
+    return DataError(
+        f"The keys in {name!r} cannot match: outcomes have {own} and votes have {votes}. Convert "
+        "one, so that each vote is in the period that you mean; for dates to calendar years, "
+        f"pd.to_datetime(votes[{name!r}]).dt.year."
+    )
+
+
+def _in_periods(own: Times, votes: Times, dtype: pd.PeriodDtype) -> Labels:
+    """Count dates in the outcomes' own periods, which may be fiscal years."""
+    days = first_days(np.concatenate([times.ticks[times.codes] for times in (own, votes)]), "day")
+    codes, periods = pd.factorize(pd.DatetimeIndex(days).to_period(dtype.freq), sort=True)
+    return Labels(own.name, codes, periods.to_numpy())
+
+
 def _share_periods(own: Times, votes: Times, unit: Ints, keyed: Bools) -> Labels:
     """Count dates in the periods of the outcomes."""
-    if own.kind != votes.kind:
-        raise DataError(
-            f"The keys in {own.name!r} cannot match: outcomes have {own.kind}s and votes have "
-            f"{votes.kind}s. Convert one, so that each vote is in the period that you mean; for "
-            f"dates to calendar years, pd.to_datetime(votes[{own.name!r}]).dt.year."
-        )
     order = np.lexsort((own.codes[keyed], unit[keyed]))
     same_unit = np.diff(unit[keyed][order]) == 0
     kind = count_periods(replace(own, codes=own.codes[keyed][order]), same_unit, None)[2]

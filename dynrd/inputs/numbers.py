@@ -89,15 +89,16 @@ def refuse_infinite(column: pd.Series, values: Array, positions: Ints | None = N
 
 
 def mostly_numbers(column: pd.Series) -> bool:
-    """Whether over half of the distinct entries of a text column read as numbers.
+    """Whether over half of the entries of a text column read as numbers.
 
     Digits with a leading zero are a code, not a number.
     """
-    text = _strip_marks(as_text(distinct(column)[1]))
-    text = text[~text.isin(MISSING)]
+    codes, values = distinct(column)
+    text = _strip_marks(as_text(values))
     if _matches(text, r"0[0-9]+").any():
         return False
-    return 2 * (_matches(text, _POINT) | _matches(text, _COMMA)).sum() > len(text)
+    rows = np.bincount(codes[codes >= 0], minlength=len(text)) * ~text.isin(MISSING).to_numpy()
+    return 2 * rows[_matches(text, _POINT) | _matches(text, _COMMA)].sum() > rows.sum()
 
 
 def _matches(text: pd.Series, pattern: str) -> Bools:
@@ -147,7 +148,8 @@ class _Spellings:
             raise DataError(
                 f"{name!r} must hold numbers, but has text that is no number: "
                 f"{self._show(not_point & not_comma)}. Correct those entries, or make them "
-                f"missing with pd.to_numeric(data[{name!r}], errors='coerce')."
+                f"missing with pd.to_numeric(data[{name!r}], errors='coerce'). For labels, write "
+                f'I({name} == "...") or, as a covariate, C({name}).'
             )
         if not_point.any() and not_comma.any():
             raise AmbiguousNumbers(

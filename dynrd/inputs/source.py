@@ -33,6 +33,8 @@ class Source:
 
     def column(self, name: Hashable, role: str = "The formula") -> pd.Series:
         """Give the column, or else the index level, called `name`."""
+        if not (pd.api.types.is_scalar(name) or isinstance(name, tuple)):
+            raise DataError(f"{role} must be the name of a column, not a {type(name).__name__}.")
         if name not in self.names:
             raise DataError(self.unknown(name, role))
         if name not in self.frame.columns:
@@ -43,7 +45,7 @@ class Source:
                 f"{self.title} has {column.shape[1]} columns called {name!r}. Drop or rename all "
                 "but one."
             )
-        return column.rename(str(name)) if not isinstance(name, str) else column
+        return _dense(column if isinstance(name, str) else column.rename(str(name)))
 
     def level(self, position: int, name: str) -> pd.Series:
         """Give a level of the index as a column."""
@@ -63,14 +65,7 @@ class Source:
             values = values.iloc[:, 0]
         if not isinstance(values, pd.Series):
             values = _as_vector(values, name)
-        if len(values) != len(index):
-            raise DataError(
-                f"{name!r} has {count(len(values), 'value')}, but {self.title} has "
-                f"{count(len(index), 'row')}. Give one value for each row."
-            )
-        if not isinstance(values, pd.Series):
-            return pd.Series(values, index=index, name=name)
-        if not values.index.equals(index):
+        elif len(values) == len(index) and not values.index.equals(index):
             if not (index.is_unique and values.index.is_unique and index.isin(values.index).all()):
                 raise DataError(
                     f"The index of {name!r} does not match the index of {self.title}, so its "
@@ -78,7 +73,12 @@ class Source:
                     "in the same order."
                 )
             values = values.reindex(index)
-        return values.rename(name)
+        if len(values) != len(index):
+            raise DataError(
+                f"{name!r} has {count(len(values), 'value')}, but {self.title} has "
+                f"{count(len(index), 'row')}. Give one value for each row."
+            )
+        return _dense(pd.Series(values, index=index, name=name))
 
     def is_empty(self, positions: Ints) -> Bools:
         """Mark those of the rows at `positions` that have nothing in any column."""
@@ -112,7 +112,26 @@ def _row_label(label: object) -> str:
     return f"({', '.join(map(quote, label))})" if isinstance(label, tuple) else quote(label)
 
 
+def _dense(column: pd.Series) -> pd.Series:
+    """Unpack the kinds of storage that pandas can do little with."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("dictionary"):
+        return column.astype(object).astype("category")
+    return column.astype(np.float32) if dtype == np.float16 else column
+
+
+def _from_polars(column: Any) -> Any:
+    if getattr(column.dtype, "time_zone", None):
+        column = column.dt.replace_time_zone(None)  # Keeps the local date.
+    values = column.to_numpy()
+    return values if values.ndim == 1 else column.to_list()
+
+
 def _as_vector(values: Any, name: str) -> Any:
+    if isinstance(values, pd.MultiIndex):
+        return values.to_flat_index()
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
         return values
     if isinstance(values, list | tuple | range):
@@ -131,7 +150,7 @@ def _as_frame(data: Any, title: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)  # Keeps its rows in place if the caller later sorts theirs.
     elif hasattr(data, "get_columns"):  # polars, whose own to_pandas would need pyarrow.
-        frame = pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     elif hasattr(data, "to_pandas"):
         frame = data.to_pandas()
     elif isinstance(data, Mapping):

@@ -23,15 +23,19 @@ def tabulate(
         raise FormulaError(
             "The model class takes arrays. For a formula, call .from_formula(formula, data)."
         )
-    index = (
-        endog.index if isinstance(endog, pd.Series | pd.DataFrame) else pd.RangeIndex(len(endog))
+    given = [endog, treatment, running, cohort, covariates, *vars(layout).values()]
+    given += [item for several in given if _is_columns(several) for item in several]
+    indexes = [item.index for item in given if isinstance(item, pd.Series | pd.DataFrame)]
+    # Plain arrays go by position, so they stand in the order of the first pandas object.
+    index = next(
+        (index for index in indexes if len(index) == len(endog)), pd.RangeIndex(len(endog))
     )
     rows = Source(pd.DataFrame(index=index), "the outcome")
     columns: dict[str, pd.Series] = {}
 
     def add(role: str, values: Any) -> Term:
-        given = getattr(values, "name", None)
-        name = given if given and isinstance(given, str) and given not in columns else role
+        own = getattr(values, "name", None)
+        name = own if own and isinstance(own, str) and own not in columns else role
         while name in columns:
             name += "_"
         columns[name] = rows.align(values, name)
@@ -39,9 +43,13 @@ def tabulate(
 
     def add_each(role: str, table: Any) -> list[Term]:
         if isinstance(table, pd.DataFrame):
-            return [add(f"{role}{i + 1}", table.iloc[:, i]) for i in range(table.shape[1])]
-        if isinstance(table, np.ndarray) and table.ndim == 2:
-            return [add(f"{role}{i + 1}", column) for i, column in enumerate(table.T)]
+            table = [table.iloc[:, i] for i in range(table.shape[1])]
+        elif hasattr(table, "get_columns"):
+            table = table.get_columns()
+        elif isinstance(table, np.ndarray) and table.ndim == 2:
+            table = list(table.T)
+        if _is_columns(table):
+            return [add(f"{role}{i + 1}", column) for i, column in enumerate(table)]
         return [add(role, table)]
 
     outcome, treatment = add("outcome", endog), add("treatment", treatment)
@@ -54,3 +62,13 @@ def tabulate(
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
     formula = Formula(outcome, treatment, products, running, cohort)
     return Source(frame), formula, replace(layout, unit=units, time=time.name)
+
+
+def _is_columns(value: Any) -> bool:
+    """Whether `value` is a list of columns, rather than of one column's values."""
+    return (
+        isinstance(value, list | tuple)
+        and len(value) > 0
+        and hasattr(value[0], "__array__")
+        and np.ndim(value[0]) == 1
+    )

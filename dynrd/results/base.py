@@ -8,18 +8,17 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar, cast
 import numpy as np
 import pandas as pd
 from patsy import PatsyError
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
 from dynrd import inference, options
-from dynrd.arrays import Array, Floats
+from dynrd.arrays import Array
 from dynrd.base_model import KINDS, PanelModel
 from dynrd.diagnostics import joint
 from dynrd.display import plots, summary
 from dynrd.display.tables import Summary
 from dynrd.exceptions import DataError, FormulaError
 from dynrd.results import storage
-from dynrd.results.records import Columns, Record, Saved, Scores
+from dynrd.results.records import Columns, Record, Saved, Scores, estimate_columns
 from dynrd.wording import quote, tau_name, tau_names
 
 if TYPE_CHECKING:
@@ -28,20 +27,6 @@ if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
 
 ResultsT = TypeVar("ResultsT", bound="EventStudyResults")
-
-
-def estimate_columns(estimate: Floats, se: Floats, alpha: float) -> dict[str, Array]:
-    """Give estimates with their normal tests and intervals, as the columns of a frame."""
-    margin = stats.norm.isf(options.level(alpha) / 2) * se
-    z = estimate / np.where(se > 0, se, np.nan)
-    return {
-        "estimate": estimate,
-        "se": se,
-        "z": z,
-        "pvalue": 2 * stats.norm.sf(np.abs(z)),
-        "ci_lower": estimate - margin,
-        "ci_upper": estimate + margin,
-    }
 
 
 class EventStudyResults(LikelihoodModelResults):
@@ -113,22 +98,33 @@ class EventStudyResults(LikelihoodModelResults):
         units = self.model._dataset.panel.unit_index(self._scores.owners)
         return pd.DataFrame(self._scores.values.T, units, self._names, copy=True)
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
         """Give the covariance of `params`.
 
         Parameters
         ----------
-        *args, **kwargs
-            As in statsmodels: ``r_matrix``, ``column``, ``scale``, ``cov_p`` and ``other``.
+        r_matrix, column, scale, cov_p, other : optional
+            As in statsmodels. `column` may hold names.
 
         Returns
         -------
         DataFrame
             Labelled by horizon; an array if any argument is given.
         """
-        if args or kwargs:
-            return self._on_arrays().cov_params(*args, **kwargs)
-        return self.normalized_cov_params
+        if all(given is None for given in (r_matrix, column, scale, cov_p, other)):
+            return self.normalized_cov_params
+        if np.asarray(column).dtype.kind == "U":
+            column = pd.Series(range(len(self._names)), self._names)[column]
+        return self._on_arrays().cov_params(
+            self._by_position(r_matrix), column, scale, cov_p, other
+        )
 
     def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """Give confidence intervals, centred on `params`.
@@ -370,11 +366,18 @@ class EventStudyResults(LikelihoodModelResults):
         plain.df_resid = plain.df_resid_inference = 1e9  # Infinity would make an F test NaN.
         return plain
 
+    def _by_position(self, r_matrix: Any) -> Any:
+        """Put a contrast that is labelled by parameter into the order of `params`."""
+        if (
+            isinstance(r_matrix, pd.Series | pd.DataFrame)
+            and r_matrix.axes[-1].isin(self._names).all()
+        ):
+            return r_matrix.reindex(self._names, axis=r_matrix.ndim - 1, fill_value=0).to_numpy()
+        return r_matrix
+
     def _test(self, name: str, r_matrix: Any, **kwargs: Any) -> ContrastResults:
-        if isinstance(r_matrix, pd.DataFrame) and set(r_matrix.columns) == set(self._names):
-            r_matrix = r_matrix[self._names].to_numpy()
         try:
-            return getattr(self._on_arrays(), name)(r_matrix, **kwargs)
+            return getattr(self._on_arrays(), name)(self._by_position(r_matrix), **kwargs)
         except (PatsyError, ValueError) as error:
             raise FormulaError(
                 f"The constraint {quote(r_matrix)} cannot be tested. The parameters are "

@@ -52,7 +52,9 @@ class CohortResults(EventStudyResults):
         """
         cells = self.cells
         tested = joint.comparable_cells(cells, horizons)
-        result = joint.cohorts(cells[tested], self._cell_covariance(tested))
+        split = getattr(self.model._design, "histories", None) == "all"
+        groups = "cohorts and treatment histories" if split else "cohorts"
+        result = joint.cohorts(cells[tested], self._cell_covariance(tested), groups)
         warn_once(result.cautions)
         return result
 

@@ -141,7 +141,12 @@ class DynamicRDResults(CohortResults):
         Sensitivity
             With ``summary_frame()`` and ``plot()``.
         """
-        changes = sensitivity.Changes(bandwidth_multiples, donuts, lookbacks, cutoff_shifts)
+        changes = {
+            "bandwidth": bandwidth_multiples,
+            "donut": donuts,
+            "lookback": lookbacks,
+            "cutoff": cutoff_shifts,
+        }
         refits = sensitivity.refit(self._plan, changes, self._axis_names)
         warn_once(refits.cautions)
         return refits
@@ -220,4 +225,5 @@ class DynamicRDResults(CohortResults):
         values = scores.values[targets[rows], owners] / cells["weight"].to_numpy()[rows]
         matrix = sparse.csr_matrix((values, (rows, owners)), (len(cells), len(scores.owners)))
         clusters = None if scores.clusters is None else scores.clusters[scores.owners]
-        return inference.covariance(matrix, clusters, scores.n_clusters)
+        cov = inference.covariance(matrix, clusters, scores.n_clusters)
+        return inference.floored(cov, self.model._dataset.resolution)

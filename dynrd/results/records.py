@@ -2,11 +2,27 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
+from scipy import stats
 
 from dynrd.arrays import Array, Floats, Ints
-from dynrd.options import Design, FitOptions, RegressionDesign
+from dynrd.options import Design, FitOptions, RegressionDesign, level
 from dynrd.panel import Dataset
+
+
+def estimate_columns(estimate: Floats, se: Floats, alpha: float) -> dict[str, Array]:
+    """Give estimates with their normal tests and intervals, as the columns of a frame."""
+    margin = stats.norm.isf(level(alpha) / 2) * se
+    z = estimate / np.where(se > 0, se, np.nan)
+    return {
+        "estimate": estimate,
+        "se": se,
+        "z": z,
+        "pvalue": 2 * stats.norm.sf(np.abs(z)),
+        "ci_lower": estimate - margin,
+        "ci_upper": estimate + margin,
+    }
 
 
 @dataclass(frozen=True)
