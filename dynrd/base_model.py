@@ -26,6 +26,9 @@ class PanelModel:
         if saved_as is not None:
             cls._kind, KINDS[saved_as] = saved_as, cls
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} model of {self.endog_names}. Call .fit() for results.>"
+
     def _adopt(self, dataset: Dataset, design: Any, formula: str | None) -> None:
         self._stored: Dataset | None = dataset
         self._design, period, step = design, dataset.panel.period.name, dataset.panel.step

@@ -145,6 +145,7 @@ def why_not(run: Run, target: int) -> str:
 def no_cell(run: Run) -> DataError:
     """Explain a run without estimates by its most promising horizon."""
     horizons, dataset, panel = run.study.design.horizons, run.study.dataset, run.study.dataset.panel
+    cohort, n_cohorts = dataset.votes.cohort, len(run.study.cohorts.labels)
     target = int(run.sample[:, Rule.SKIPPED_CELL].argmax())
     counts = run.sample[target]
     rules = sorted((rule for rule in _RULES if counts[rule]), key=lambda rule: -counts[rule])
@@ -152,6 +153,7 @@ def no_cell(run: Run) -> DataError:
     return DataError(
         f"No cell can be estimated at {tau_names(horizons)}. At {tau_name(horizons[target])}, the "
         f"{count(int(counts.sum()), 'vote')} are: {_exclusions(counts)}. "
+        + (f"The cohort term {cohort.name!r} splits them {n_cohorts:,} ways. " if cohort else "")
         + (f"Cells were skipped for: {tally(reasons)}. " if reasons else "")
         + f"To keep more votes: {'; '.join(_RULES[rule][1] for rule in rules[:2])}. "
         + " ".join(

@@ -151,6 +151,13 @@ def test_no_estimable_cell_names_the_rule(data):
         fit(data, donut=5)
 
 
+def test_terms_in_the_wrong_places(data):
+    with refused("'vote_margin'", "stands as the treatment"):
+        fit(data, "price ~ vote_margin | approve")
+    with refused("No cell", "cohort term 'district' splits them"):
+        fit(data, POOLED + " + district")
+
+
 def test_a_mask_that_cannot_be_lined_up(data):
     with refused("10 values"):
         fit(data, subset=[True] * 10)

@@ -140,6 +140,16 @@ def test_the_paper_s_experiment_has_little_bias():
 
 
 @pytest.mark.slow
+def test_coverage_in_the_paper_s_experiment():
+    """With 250 draws, one horizon's coverage has a sampling error of 1.6 points; this halves it."""
+    experiment = monte_carlo(1000, seed=0, n_jobs=-1)
+    coverage = experiment.summary_frame()["coverage"]
+    assert coverage.min() >= 0.91
+    assert 0.93 <= coverage.mean() <= 0.97
+    assert 1 - experiment.rejection_rates["uniform_band"] >= 0.92
+
+
+@pytest.mark.slow
 def test_common_trends_test_has_size_and_power():
     assert (
         0.03 <= monte_carlo(500, seed=0, n_jobs=-1, **FLAT).rejection_rates["common_trends"] <= 0.08

@@ -1,5 +1,6 @@
 """Read a formula's columns into a checked `Dataset`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from dynrd.arrays import Array, Bools, Floats, Ints
 from dynrd.exceptions import DataError
 from dynrd.formula.covariates import read_covariates
 from dynrd.formula.evaluator import Environment, Evaluator
-from dynrd.formula.parser import Formula
+from dynrd.formula.parser import GRAMMAR, Formula
 from dynrd.inputs.flags import UNKNOWN, read_flags
 from dynrd.inputs.grid import Grid, read_grid
 from dynrd.inputs.keys import find_keys
@@ -50,9 +51,9 @@ class Reader:
         """Evaluate and check every part of the model."""
         formula, evaluator = self._formula, Evaluator(self._source, self.grid, environment)
         outcome = self._outcome(evaluator.series(formula.outcome))
-        treatment = self.grid.arrange(read_flags(evaluator.series(formula.treatment)))
+        treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
         running = evaluator.series(formula.running)
-        values = self.grid.arrange(read_numbers(running))
+        values = self._read_as("running variable", read_numbers, running)
         held = self._held(running, values)
         self._require(held & (treatment == UNKNOWN), None, "treatment", formula.treatment.name)
         rows = (held & ~np.isnan(values)).nonzero()[0]
@@ -98,6 +99,13 @@ class Reader:
                 "each period without a vote; build_panel joins a list of votes to a panel of "
                 "outcomes. For the ordinary RD alone, pass window=(0, 0) and lookback=0."
             )
+
+    def _read_as(self, role: str, read: Callable[[pd.Series], Array], column: pd.Series) -> Array:
+        """Read a column, whose faults may only mean that the terms are in the wrong order."""
+        try:
+            return self.grid.arrange(read(column))
+        except DataError as error:
+            raise DataError(f"{error}\nIt stands as the {role} in: {GRAMMAR}") from None
 
     def _require(self, lacking: Bools, rows: Ints | None, role: str, name: object) -> None:
         """Refuse votes that lack something. `lacking` runs over `rows`, or over all rows."""
