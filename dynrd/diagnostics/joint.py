@@ -92,8 +92,8 @@ def cohorts(cells: pd.DataFrame, cov: Floats, groups: str) -> TestResult:
     needed = VOTES_PER_HORIZON * len(horizons)
     caution = (
         f"The smallest cell has about {smallest} votes a side. With under {needed}, this test "
-        "rejects too often, and far too often with a small fraction of that. Trust only "
-        "a large p-value, or test fewer horizons= or fewer cohorts."
+        "rejects too often, and with much smaller cells it rejects most of the time. Trust only a "
+        "large p-value, or test fewer horizons= or fewer cohorts."
     )
     null = f"all {groups} have the same effect at {tau_names(horizons.tolist())}"
     return TestResult(null, *found, (caution,) if smallest < needed else ())
