@@ -129,7 +129,7 @@ def test_a_cutoff_on_another_scale(outcomes, votes):
 def test_dated_votes_fall_in_the_outcomes_fiscal_years(outcomes, votes, clean):
     for table in (outcomes, votes):
         table["year"] = pd.to_datetime((1990 + table.year).astype(str) + "-11-05")
-    fiscal = outcomes.assign(year=outcomes.year.dt.to_period("Y-JUN"))
+    fiscal = outcomes.assign(year=outcomes.year.dt.to_period(pd.offsets.YearEnd(month=6)))
     panel = build_panel(fiscal, votes, treatment="approve", **KEYS)
     assert panel.year.dtype == fiscal.year.dtype
     assert_same(fit(panel), clean)

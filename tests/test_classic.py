@@ -50,6 +50,20 @@ def test_one_step_equals_ols_with_dummies(data, window, horizons):
     np.testing.assert_allclose(res.scores.T @ res.scores, res.cov_params())
 
 
+def test_votes_outside_the_subset_get_their_own_regressors(data):
+    data = data[data.district <= 80]
+    chosen, held = (data.district + data.year) % 3 > 0, data.vote_margin.notna()
+    terms = [
+        (term * among).where(held, 0)
+        for among in (chosen, ~chosen)
+        for term in (data.approve, 1.0 * held, data.vote_margin)
+    ]
+    lags = [np.nan_to_num(at(data.assign(term=term), "term", -s)) for term in terms for s in (0, 1)]
+    design = np.column_stack([*lags, dummies(data.district), dummies(data.year)])
+    res = OneStepRD.from_formula(POOLED, data, subset=chosen, window=(0, 1), degree=1).fit()
+    np.testing.assert_allclose(res.params, np.linalg.lstsq(design, data.price, rcond=None)[0][:2])
+
+
 def test_each_stacked_cohort_equals_ols_with_dummies(data):
     res = StackedRD.from_formula(POOLED, data, window=(0, 2), degree=1, clean=4).fit()
     data["soon"] = np.nansum([at(data, "approve", lead) for lead in range(1, 5)], axis=0)

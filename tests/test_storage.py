@@ -66,6 +66,7 @@ def test_a_model_pickles(data, clean):
 
 @pytest.mark.parametrize("name", ["dynamic_v1.npz", "dynamic_v1.pickle", "stacked_v1.npz"])
 def test_files_of_format_version_1_open_whole(name):
+    """The fixtures hold simulated data, and each CSV is what its fit showed. Never rewrite them."""
     path = FIXTURES / name
     loaded = pickle.loads(path.read_bytes()) if "pickle" in name else EventStudyResults.load(path)
     expected = pd.read_csv(path.with_suffix(".csv"), index_col="tau")
