@@ -1,5 +1,6 @@
 """What all model classes share: their data, and the names that statsmodels asks for."""
 
+import copy
 from collections.abc import Iterable
 from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
@@ -29,11 +30,11 @@ class PanelModel:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} model of {self.endog_names}. Call .fit() for results.>"
 
-    def _adopt(self, dataset: Dataset, design: Any, formula: str | None) -> None:
+    def _adopt(self, dataset: Dataset, design: Any) -> None:
         self._stored: Dataset | None = dataset
         self._design, period, step = design, dataset.panel.period.name, dataset.panel.step
         self._time = period if step == "1" else f"{period}, step {step}"
-        self.formula = formula
+        self.formula: str | None = None
         self.endog_names = dataset.names.outcome
         self._name_parameters(design.horizons)
 
@@ -54,8 +55,7 @@ class PanelModel:
         """Wrap `record`. statsmodels reads the names of the parameters from the results' model."""
         model = self
         if list(map(tau_name, record.horizons)) != self.exog_names:
-            model = object.__new__(type(self))
-            model.__dict__.update(self.__dict__)
+            model = copy.copy(self)
             model._name_parameters(record.horizons)
         return self._results_class(model, record)
 

@@ -16,6 +16,7 @@ TOLERANCE = 2.0**-26
 """The root of machine precision, 1.5e-8: distances that differ by less, relatively, are equal."""
 
 _IDENTITY = np.eye(16)
+"""Enough for the largest fit: the bandwidth rule's order q + 2, with q at most 9."""
 
 TOO_FEW_VALUES = "too few distinct values of the running variable"
 

@@ -316,7 +316,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
                 "estimator. Remove the covariates."
             )
         self._reader = Reader(source, terms, layout)
-        self._adopt(self._reader.read(environment), design, None)
+        self._adopt(self._reader.read(environment), design)
         _ = self._study  # Checks the sides and the cohorts now, rather than in fit.
         if design.window[1] > 0:
             self._reader.refuse_vote_list(self._dataset)

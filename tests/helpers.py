@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import io
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -52,6 +53,15 @@ def warned(data, *fragments, formula=POOLED, **options):
         assert fragment in str(caught[0].message)
         assert fragment in flat(results.summary())
     return results
+
+
+def peak_memory(run):
+    tracemalloc.start()
+    try:
+        run()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def flat(summary):

@@ -1,14 +1,12 @@
 """The one-step, recursive and stacked estimators, and compare."""
 
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 
 from dynrd import EstimationWarning, OneStepRD, RecursiveRD, StackedRD, compare, simulate
-from tests.helpers import COHORTS, POOLED, assert_same, at, fit, flat, refused
+from tests.helpers import COHORTS, POOLED, assert_same, at, fit, flat, peak_memory, refused
 
 MODELS = [OneStepRD, RecursiveRD, StackedRD]
 
@@ -210,12 +208,11 @@ def test_each_assumption_wins_where_it_holds(level, trend, winner, loser):
 
 def test_one_step_fits_the_paper_s_panel_in_under_2_gb():
     data = simulate(seed=0).data
-    tracemalloc.start()
-    res = OneStepRD.from_formula(POOLED, data).fit()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert res.nobs == 900_000
-    assert peak < 1e9
+
+    def run():
+        assert OneStepRD.from_formula(POOLED, data).fit().nobs == 900_000
+
+    assert peak_memory(run) < 1e9
 
 
 def test_compare(data, clean):

@@ -1,13 +1,11 @@
 """Data that cannot be read safely gets an error with the column, the cause and the remedy."""
 
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from dynrd import DataError, DynamicRD, FormulaError, OneStepRD
-from tests.helpers import COHORTS, POOLED, fit, refused
+from tests.helpers import COHORTS, POOLED, fit, peak_memory, refused
 
 MODELS = [DynamicRD, OneStepRD]
 
@@ -199,15 +197,6 @@ def test_both_a_cohort_term_and_cohorts(data):
 def test_the_errors_are_value_errors():
     assert issubclass(DataError, ValueError)
     assert issubclass(FormulaError, ValueError)
-
-
-def peak_memory(run):
-    tracemalloc.start()
-    try:
-        run()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def covariates(text):

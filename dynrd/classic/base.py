@@ -165,7 +165,7 @@ class RegressionRD(PanelModel):
         reader = Reader(source, terms, layout)
         dataset = reader.read(environment)
         reader.refuse_vote_list(dataset)
-        self._adopt(dataset, design, None)
+        self._adopt(dataset, design)
 
     def _record(self, finding: Finding, terms: VoteTerms) -> Record:
         dataset, estimate = self._dataset, finding.estimate
@@ -224,17 +224,20 @@ class RegressionRD(PanelModel):
         )
 
     def _data_cautions(self, terms: VoteTerms, estimate: Estimate) -> list[str]:
-        dataset = self._dataset
-        rows = f", with the {count(estimate.n_unknown, 'row')} in their windows" * bool(
-            estimate.n_unknown
-        )
-        voteless = int((dataset.treated & ~dataset.held).sum())
-        return [
-            f"Left out {count(len(terms.unknown), 'vote')} with no running variable or a missing "
-            f"covariate{rows}." * bool(len(terms.unknown)),
-            f"The treatment is 1 in {count(voteless, 'row')} without a vote. The regressors are "
-            "zero there, so the effects of those treatments are not controlled for."
-            * bool(voteless),
-            f"Dropped covariates that are constant or collinear: {some(terms.dropped)}."
-            * bool(terms.dropped),
-        ]
+        dataset, cautions = self._dataset, []
+        if len(terms.unknown):
+            rows = f", with the {count(estimate.n_unknown, 'row')} in their windows"
+            cautions.append(
+                f"Left out {count(len(terms.unknown), 'vote')} with no running variable or a "
+                f"missing covariate{rows if estimate.n_unknown else ''}."
+            )
+        if voteless := int((dataset.treated & ~dataset.held).sum()):
+            cautions.append(
+                f"The treatment is 1 in {count(voteless, 'row')} without a vote. The regressors "
+                "are zero there, so the effects of those treatments are not controlled for."
+            )
+        if terms.dropped:
+            cautions.append(
+                f"Dropped covariates that are constant or collinear: {some(terms.dropped)}."
+            )
+        return cautions

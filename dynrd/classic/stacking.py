@@ -30,16 +30,18 @@ class _Cohort:
     n_unknown: int
     reason: str
 
+    @property
+    def size(self) -> int:
+        return self.passes + self.failures
+
 
 def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Finding:
     """Estimate every cohort. A unit's scores add up over the cohorts that it is in."""
     n = len(horizons)
     cohorts = [_fit(dataset, terms, horizons, *votes) for votes in _members(dataset, terms, clean)]
     estimate = np.concatenate([cohort.params for cohort in cohorts])
-    size, slot = (
-        np.repeat([cohort.passes + cohort.failures for cohort in cohorts], n),
-        np.tile(range(n), len(cohorts)),
-    )
+    size = np.repeat([cohort.size for cohort in cohorts], n)
+    slot = np.tile(range(n), len(cohorts))
     kept = ~np.isnan(estimate)
     skipped = np.array([cohort.reason for cohort in cohorts], dtype=object).repeat(n)
     skipped[kept] = None
@@ -51,10 +53,8 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
         (weight[kept], (slot[kept], np.arange(kept.sum()))), (n, kept.sum())
     )
     scores = sparse.vstack([cohort.scores for cohort in cohorts], format="csr")
-    cell_cov, se = (
-        inference.floored(inference.covariance(scores), dataset.resolution),
-        np.full(len(kept), np.nan),
-    )
+    cell_cov = inference.floored(inference.covariance(scores), dataset.resolution)
+    se = np.full(len(kept), np.nan)
     se[kept] = np.sqrt(cell_cov.diagonal())
     periods = dataset.panel.period.values[[cohort.period for cohort in cohorts]]
     cells = Columns(
@@ -77,10 +77,9 @@ def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:
     """Caution against cohorts that are fitted almost exactly, so that their scores vanish."""
     fitted = [cohort for cohort in cohorts if cohort.scores.shape[0]]
     small = [
-        cohort.passes + cohort.failures
+        cohort.size
         for cohort in fitted
-        if cohort.passes + cohort.failures < FEW_CLUSTERS
-        or min(cohort.passes, cohort.failures) < FEW_ON_A_SIDE
+        if cohort.size < FEW_CLUSTERS or min(cohort.passes, cohort.failures) < FEW_ON_A_SIDE
     ]
     if not small:
         return ""

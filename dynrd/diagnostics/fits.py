@@ -68,12 +68,12 @@ def picture(plan: Plan, cells: Sequence[EstimatedCell], bins: int | None) -> Pic
         main = [side.fit(h, plan.options.p) for side, h in zip(sample.sides, found.h, strict=True)]
         columns = np.vstack([columns[0] - estimator.covariate_part(columns, main), columns[1:]])
         weights = np.ones(len(sample.members)) if sample.weights is None else sample.weights
+        rows = np.vstack([sample.distance, found.weight * weights / weights.sum(), columns])
         for i, half in enumerate(sample.halves):
             curves[i] += found.weight * _curves(
                 estimand, main[i].predict(columns[:, half], grids[i])
             )
-            share = found.weight * weights / weights.sum()
-            votes[i].append(np.vstack([sample.distance, share, columns])[:, half])
+            votes[i].append(rows[:, half])
     curves[:, 0] += study.dataset.origin
     reach = 2 * sum(cell.weight * max(cell.h) for cell in cells)
     signs = (-1, 1) if study.sides.treated_above else (1, -1)
