@@ -4,15 +4,18 @@ Start with `DynamicRD.from_formula`. Only the names in ``__all__`` are public.
 """
 
 from dynrd import datasets
-from dynrd.classic.models import OneStepRD, RecursiveRD, StackedRD
-from dynrd.comparison import compare
-from dynrd.exceptions import DataError, EstimationWarning, FormulaError
-from dynrd.joining import build_panel
-from dynrd.model import DynamicRD
+from dynrd.core.exceptions import DataError, EstimationWarning, FormulaError
+from dynrd.inputs.ballots import build_panel
+from dynrd.models.classic import OneStepRD, RecursiveRD, StackedRD
+from dynrd.models.dynamic import DynamicRD
 from dynrd.results.base import EventStudyResults
+from dynrd.results.comparison import compare
 from dynrd.results.dynamic import DynamicRDResults
+from dynrd.results.moved import alias_modules as _alias_modules
 from dynrd.simulation.experiment import monte_carlo
 from dynrd.simulation.process import simulate
+
+_alias_modules()
 
 __version__ = "0.1.0"
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dynrd.exceptions import import_extra
+from dynrd.core.exceptions import import_extra
 from dynrd.simulation import process
 
 __all__ = ["load_house", "load_referenda"]

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from dynrd.exceptions import EstimationWarning
-from dynrd.model import DynamicRD
+from dynrd.core.exceptions import EstimationWarning
+from dynrd.models.dynamic import DynamicRD
 from dynrd.simulation.process import referenda
 
 FORMULA = "price ~ approve | vote_margin + cohort"

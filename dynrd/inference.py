@@ -17,17 +17,14 @@ Multiplied out, the last line is the variance of the bias-corrected estimator in
 of Ruggieri, *Dynamic Regression Discontinuity: An Event-Study Approach*.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy import sparse, stats
 
-from dynrd.arrays import Floats, Ints
-from dynrd.exceptions import NotEstimable
-from dynrd.localpoly import LocalFit, Side
-from dynrd.neighbours import Neighbours
+from dynrd.core.arrays import Array, Floats, Ints
+from dynrd.core.checks import level
 
 
 class Smooth(Protocol):
@@ -38,67 +35,6 @@ class Smooth(Protocol):
 
     def gradient(self, means: Floats) -> Floats:
         """Differentiate ``g``."""
-
-
-class Residuals(Protocol):
-    """One outcome ``z`` on one side, with a way to estimate its residuals."""
-
-    z: Floats
-
-    def of(self, fit: LocalFit, n: int) -> Floats:
-        """Give the residuals that go with `fit`, for the nearest `n` votes."""
-
-
-class NeighbourResiduals:
-    """``e = sqrt(J / (J + 1)) * (z - mean of z over the vote's J neighbours)``.
-
-    That is ``sqrt((J + 1) / J) * (z - mean)`` with the vote itself in the mean. They are computed
-    once for the whole side, as a window changes only those at its edge.
-    """
-
-    def __init__(self, z: Floats, neighbours: Neighbours) -> None:
-        self.z, self._neighbours = z, neighbours
-        self._centred, self._total = z - z[0], np.zeros(len(z) + 1)
-        self._centred.cumsum(out=self._total[1:])
-        mean = (self._total[neighbours.stop] - self._total[neighbours.first]) / neighbours.size
-        self._windows = {len(z): neighbours.inflation * (self._centred - mean)}
-
-    def of(self, fit: LocalFit, n: int) -> Floats:
-        """Give the residuals of the nearest `n` votes, which need no fit."""
-        if n < 2:
-            raise NotEstimable("too few votes to estimate a variance")
-        if n not in self._windows:
-            changed, first = self._neighbours.edge(n)
-            mean = (self._total[n] - self._total[first]) / (n - first)
-            inflation = math.sqrt((n - first) / (n - first - 1))
-            self._windows[n] = residuals = self._windows[len(self.z)][:n].copy()
-            residuals[changed:] = inflation * (self._centred[changed:n] - mean)
-        return self._windows[n]
-
-
-class FitResiduals:
-    """``e = (z - fitted) * inflation``.
-
-    The inflation is 1 for HC0, ``sqrt(n / (n - k))`` with ``k`` coefficients for HC1,
-    ``(1 - leverage) ** -0.5`` for HC2 and ``(1 - leverage) ** -1`` for HC3.
-    """
-
-    def __init__(self, z: Floats, side: Side, kind: str) -> None:
-        self.z, self._centred = z, z - z[0]
-        self._side = side
-        self._kind = kind
-
-    def of(self, fit: LocalFit, n: int) -> Floats:
-        """Give the residuals of `fit`, extended to the nearest `n` votes."""
-        if fit.n <= fit.order + 1:
-            raise NotEstimable("too few votes to estimate a variance")
-        residuals = self._centred[:n] - fit.predict(self._centred, self._side.distance[:n])
-        if self._kind == "HC1":
-            residuals *= np.sqrt(n / (n - fit.order - 1))
-        elif self._kind != "HC0":
-            free = np.maximum(1 - fit.leverage(), 1e-8)
-            residuals[: fit.n] /= np.sqrt(free) if self._kind == "HC2" else free
-        return residuals
 
 
 @dataclass(frozen=True)
@@ -119,33 +55,26 @@ class SideEstimate:
     scores: Floats
 
 
-def means(columns: Floats, main: LocalFit) -> Floats:
-    """Estimate the mean of each of `columns` (one a row) at the cutoff."""
-    return columns[..., : main.n] @ main.weights(0)
-
-
 def linearize(g: Smooth, columns: Floats, m: Floats) -> Linearization:
     """Expand `g` around the means `m` of `columns`."""
     return Linearization(g.value(m), g.gradient(m) @ columns)
 
 
 def estimate_side(
-    value: float, residuals: Residuals, main: LocalFit, bias: LocalFit
+    linear: Linearization, plain: Floats, corrected: Floats, residuals: tuple[Floats, Floats]
 ) -> SideEstimate:
-    """Correct the conventional `value` for its leading bias, and score each vote."""
-    n, power = max(main.n, bias.n), main.order + 1
-    intercept = main.weights(0)
-    # Each fit is in units of its own bandwidth, hence the ratio of the two.
-    leading_bias = (intercept @ (main.powers[-1] * main.u)) * (main.width / bias.width) ** power
-    correction = -leading_bias * bias.weights(power)
-    robust = np.zeros(n)
-    robust[: main.n] = intercept
-    robust[: bias.n] += correction
+    """Correct one side's value for its leading bias, and score each vote.
+
+    `plain` is ``l`` and `corrected` is ``l_bc``, which may reach further from the cutoff. The
+    `residuals` go with each in turn.
+    """
+    correction = corrected.copy()
+    correction[: len(plain)] -= plain
     return SideEstimate(
-        conventional=value,
-        corrected=value + float(correction @ residuals.z[: bias.n]),
-        conventional_scores=intercept * residuals.of(main, n)[: main.n],
-        scores=robust * residuals.of(bias, n),
+        conventional=linear.value,
+        corrected=linear.value + float(correction @ linear.z[: len(correction)]),
+        conventional_scores=plain * residuals[0][: len(plain)],
+        scores=corrected * residuals[1],
     )
 
 
@@ -221,3 +150,17 @@ def sup_t_quantile(cov: Floats, alpha: float) -> float:
     if alpha < 1e-3:  # Too far out for the draws to resolve.
         return float(sidak)
     return float(np.clip(np.quantile(np.concatenate(largest), 1 - alpha), pointwise, sidak))
+
+
+def estimate_columns(estimate: Floats, se: Floats, alpha: float) -> dict[str, Array]:
+    """Give estimates with their normal tests and intervals, as the columns of a frame."""
+    margin = stats.norm.isf(level(alpha) / 2) * se
+    z = estimate / np.where(se > 0, se, np.nan)
+    return {
+        "estimate": estimate,
+        "se": se,
+        "z": z,
+        "pvalue": 2 * stats.norm.sf(np.abs(z)),
+        "ci_lower": estimate - margin,
+        "ci_upper": estimate + margin,
+    }

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dynrd import inference
-from dynrd.estimands import DirectEffect, HsuShen, PreTrend
-from dynrd.localpoly import KERNELS, Side
-from dynrd.neighbours import Neighbours
+from dynrd.dynamic.estimands import DirectEffect, HsuShen, PreTrend
+from dynrd.smoothing.localpoly import KERNELS, Side
+from dynrd.smoothing.neighbours import Neighbours
+from dynrd.smoothing.residuals import NeighbourResiduals
 from tests.helpers import at, cell, fit, linearized, static_rd
 
 
@@ -79,7 +80,7 @@ def test_neighbours_in_any_window_equal_a_plain_search(values, matches, draw):
     z = np.random.default_rng(0).normal(size=len(x))
     side = Side(x, None, KERNELS["uniform"])
     n = side.inside(draw.draw(st.sampled_from(list(x[1:]))))
-    found = inference.NeighbourResiduals(z, Neighbours(side, matches)).of(None, n)
+    found = NeighbourResiduals(z, Neighbours(side, matches)).of(None, n)
     np.testing.assert_allclose(found, neighbour_residuals(x[:n], z[:n], matches), atol=1e-12)
 
 

@@ -12,9 +12,9 @@ from numpydoc.docscrape import NumpyDocString
 
 import dynrd
 from dynrd import datasets
-from dynrd.comparison import Comparison
 from dynrd.diagnostics.sensitivity import Sensitivity
 from dynrd.diagnostics.trends import CommonTrendsTest
+from dynrd.results.comparison import Comparison
 from dynrd.simulation.experiment import MonteCarloResults
 from dynrd.simulation.process import Simulation
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dynrd.arrays import Bools, Floats, Ints
-from dynrd.classic.design import VoteTerms, interact
 from dynrd.classic.regression import Regression, TwoWayEffects, indicators, small_sample_factor
-from dynrd.exceptions import NotEstimable
-from dynrd.options import RegressionDesign
-from dynrd.panel import Dataset, Panel
-from dynrd.results.records import Columns
+from dynrd.classic.terms import VoteTerms, interact
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import NotEstimable
+from dynrd.core.options import RegressionDesign
+from dynrd.core.panel import Dataset, Panel
+from dynrd.core.records import Columns
 
 NOT_IDENTIFIED = "the treatment is collinear with the controls, or no outcome is observed then"
 _NO_OUTCOME = "no vote has a known outcome inside the window"

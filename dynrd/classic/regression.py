@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from dynrd.arrays import Bools, Floats, Ints
-from dynrd.exceptions import NotEstimable
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import NotEstimable
 
 
 def indicators(codes: Ints, n_codes: int | None = None) -> sparse.csr_matrix:

@@ -7,14 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from dynrd import inference
-from dynrd.arrays import Floats, Ints
-from dynrd.classic.design import VoteTerms
 from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding, one_step
-from dynrd.exceptions import NotEstimable
-from dynrd.panel import Dataset
-from dynrd.report import FEW_CLUSTERS, FEW_ON_A_SIDE, skipped_cells, tally
-from dynrd.results.records import Columns, estimate_columns
-from dynrd.wording import count, tau_name
+from dynrd.classic.terms import VoteTerms
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, skipped_cells, tally
+from dynrd.core.exceptions import NotEstimable
+from dynrd.core.panel import Dataset
+from dynrd.core.records import Columns
+from dynrd.core.wording import count, tau_name
+from dynrd.inference import estimate_columns
 
 
 @dataclass(frozen=True)

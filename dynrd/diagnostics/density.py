@@ -7,12 +7,12 @@ import warnings
 
 import numpy as np
 
-from dynrd import options
-from dynrd.arrays import Floats, Ints
-from dynrd.diagnostics.joint import TestResult
-from dynrd.events import Study
-from dynrd.exceptions import DataError, import_extra
-from dynrd.localpoly import TOLERANCE
+from dynrd.core import checks
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.exceptions import DataError, import_extra
+from dynrd.diagnostics.hypotheses import TestResult
+from dynrd.dynamic.study import Study
+from dynrd.smoothing.localpoly import TOLERANCE
 
 
 def margins(study: Study, eligible: bool) -> Floats:
@@ -44,7 +44,7 @@ def histogram(margin: Floats, bins: int | None) -> list[tuple[Floats, Ints]]:
     """Give the edges and counts of equal bins that meet at the cutoff: those below, then above."""
     if bins is None:
         bins = int(np.clip(math.sqrt(len(margin)), 10, 80))
-    width = np.ptp(margin) / options.whole("bins", bins, 2, 10_000)
+    width = np.ptp(margin) / checks.whole("bins", bins, 2, 10_000)
     below, above = (
         np.bincount((np.abs(side) * (1 - TOLERANCE) // width).astype(int))
         for side in (margin[margin < 0], margin[margin >= 0])

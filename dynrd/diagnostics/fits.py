@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dynrd import options
-from dynrd.arrays import Floats
-from dynrd.cell import CellEstimator, Sample
+from dynrd.core import checks
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import quote, some, tau_name
 from dynrd.display.cutoff_plots import Picture, Trace
-from dynrd.engine import Plan
-from dynrd.estimands import DirectEffect, Estimand
-from dynrd.events import Cell, Study
-from dynrd.exceptions import DataError
-from dynrd.wording import quote, some, tau_name
+from dynrd.dynamic.averaging import Plan
+from dynrd.dynamic.cellwise import CellEstimator
+from dynrd.dynamic.estimands import DirectEffect, Estimand
+from dynrd.dynamic.sample import Sample
+from dynrd.dynamic.study import Cell, Study
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def estimated_cells(
 ) -> list[EstimatedCell]:
     """Find the votes behind the rows of `cells` at `tau`, for one cohort or for all."""
     cells = cells[cells["skipped"].isna()]
-    (tau,) = options.read_horizons([tau], cells.index.get_level_values("tau"))
+    (tau,) = checks.read_horizons([tau], cells.index.get_level_values("tau"))
     cells = cells.xs(tau, level="tau")
     if cohort is not None:
         # Labels that are not numbers are kept as text.
@@ -125,7 +126,7 @@ def _bin(votes: Floats, reach: float, bins: int | None) -> Floats:
     distance, weights, *columns = votes[:, votes[0] <= reach]
     if bins is None:
         bins = int(np.clip(np.sqrt(len(distance)) / 1.5, 5, 25))
-    bins = options.whole("bins", bins, 1, 10_000)
+    bins = checks.whole("bins", bins, 1, 10_000)
     which = np.minimum(distance / (distance.max() or 1) * bins, bins - 1).astype(int)
     totals = np.bincount(which, weights)
     sums = np.array([np.bincount(which, weights * row) for row in (distance, *columns)])

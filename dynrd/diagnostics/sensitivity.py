@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dynrd import options
+from dynrd.core import checks, options
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Sides
+from dynrd.core.wording import some
 from dynrd.display import canvas, plots
 from dynrd.display.summary import number_format
-from dynrd.engine import Plan, Run
-from dynrd.events import Rule, Study
-from dynrd.exceptions import DataError
-from dynrd.inputs.margins import Sides
-from dynrd.report import why_not
-from dynrd.results.records import estimate_columns
-from dynrd.wording import some
+from dynrd.dynamic import methods
+from dynrd.dynamic.averaging import Plan
+from dynrd.dynamic.notes import why_not
+from dynrd.dynamic.study import Rule, Study
+from dynrd.inference import estimate_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,7 +130,7 @@ def refit(plan: Plan, changes: Mapping[str, Any], names: plots.AxisNames) -> Sen
     refits = [
         (check, _CHECKS[check].read(value))
         for check, values in (given or _defaults(plan.study)).items()
-        for value in options.several(values)
+        for value in checks.several(values)
     ]
     if not refits:
         raise DataError("sensitivity was given no value to try. Give some, or leave all out.")
@@ -160,7 +161,7 @@ def _defaults(study: Study) -> dict[str, Sequence[float]]:
 
 
 def _estimates(plan: Plan) -> pd.DataFrame:
-    run = Run(plan, plan.study.estimands)
+    run = methods.estimate(plan, plan.study.estimands)
     horizons = pd.Index(plan.study.design.horizons, name="tau")
     estimate, se = np.full((2, len(horizons)), np.nan)
     untreated, treated = run.sides
@@ -178,13 +179,13 @@ def _estimates(plan: Plan) -> pd.DataFrame:
 
 
 def _read_multiple(value: Any) -> float:
-    if not (options.is_number(value) and value > 0):
+    if not (checks.is_number(value) and value > 0):
         raise DataError(f"Each of bandwidth_multiples must be a positive number, not {value!r}.")
     return float(value)
 
 
 def _read_shift(value: Any) -> float:
-    if not (shift := options.number("Each of cutoff_shifts", value)):
+    if not (shift := checks.number("Each of cutoff_shifts", value)):
         raise DataError("cutoff_shifts are distances from the true cutoff, so 0 is no placebo.")
     return shift
 
@@ -214,12 +215,12 @@ _CHECKS = {
     ),
     "donut": _Check(
         "Donut",
-        lambda value: options.number("Each of donuts", value, 0),
+        lambda value: checks.number("Each of donuts", value, 0),
         lambda plan, donut: _redesign(plan, donut=donut),
     ),
     "lookback": _Check(
         "Lookback",
-        lambda value: options.whole("Each of lookbacks", value, 0, options.MAX_PERIODS),
+        lambda value: checks.whole("Each of lookbacks", value, 0, options.MAX_PERIODS),
         lambda plan, lookback: _redesign(plan, lookback=lookback),
     ),
     "cutoff": _Check("Placebo cutoff, from the true one", _read_shift, _shift_cutoff),

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynrd import inference, options
+from dynrd import inference
+from dynrd.core import checks, options
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import count, quote
 from dynrd.display.summary import number_format, warnings_as_notes, with_errors
 from dynrd.display.tables import Summary, Table
-from dynrd.engine import Plan, Run
-from dynrd.estimands import PreTrend
-from dynrd.events import Study
-from dynrd.exceptions import DataError
-from dynrd.report import cell_cautions, why_not
-from dynrd.wording import count, quote
+from dynrd.dynamic import methods
+from dynrd.dynamic.averaging import Plan, Run
+from dynrd.dynamic.estimands import PreTrend
+from dynrd.dynamic.notes import cell_cautions, why_not
+from dynrd.dynamic.study import Study
 
 MAX_PAIRS = 500
 
@@ -56,7 +58,7 @@ class CommonTrendsTest:
             in trends, with ``treated_se`` and ``untreated_se``. ``statistic`` and ``pvalue`` test
             that both are zero, by chi-squared with 2 degrees of freedom.
         """
-        return list(self._frames.values())[-1 if options.switch("pooled", pooled) else 0].copy()
+        return list(self._frames.values())[-1 if checks.switch("pooled", pooled) else 0].copy()
 
     def summary(self) -> Summary:
         """Show the test by cohort and pooled.
@@ -82,7 +84,7 @@ def common_trends(plan: Plan, pairs: Any, horizon: int | None) -> CommonTrendsTe
     """Run the test on the cohorts of `plan`, and pooled."""
     design, dataset = plan.study.design, plan.study.dataset
     last = design.window[1] if horizon is None else horizon
-    horizon = options.whole(
+    horizon = checks.whole(
         "horizon, by default the last of the window,", last, 1, options.MAX_PERIODS
     )
     estimands = [PreTrend(horizon, u, v) for u, v in _read_pairs(pairs, design.lookback)]
@@ -91,7 +93,7 @@ def common_trends(plan: Plan, pairs: Any, horizon: int | None) -> CommonTrendsTe
         pooled = replace(dataset, votes=replace(dataset.votes, cohort=None))
         study = Study(pooled, replace(design, cohorts=None), plan.study.sides)
         plans = {"by cohort": plan, "pooled": replace(plan, study=study)}
-    runs = {name: Run(each, estimands, adjust=False) for name, each in plans.items()}
+    runs = {name: methods.estimate(each, estimands, adjust=False) for name, each in plans.items()}
     if not any(len(run.estimated) for run in runs.values()):
         raise DataError(
             f"Common trends cannot be tested up to horizon {horizon}: "
@@ -118,15 +120,15 @@ def _read_pairs(pairs: Any, lookback: int) -> list[tuple[int, int]]:
                 "Make the model with a lookback of 2 or more."
             )
         pairs = [(u, u - gap) for gap in range(1, lookback) for u in range(lookback, gap, -1)]
-    elif options.is_pair(pairs) and options.is_number(pairs[0]):
+    elif checks.is_pair(pairs) and checks.is_number(pairs[0]):
         pairs = [pairs]
-    pairs = options.several(pairs)
+    pairs = checks.several(pairs)
     if not 0 < len(pairs) <= MAX_PAIRS:
         raise DataError(
             f"The test takes 1 to {MAX_PAIRS} pairs, not {len(pairs):,}. Choose pairs=."
         )
     for pair in pairs:
-        is_whole = options.is_pair(pair) and all(options.is_number(n) and n % 1 == 0 for n in pair)
+        is_whole = checks.is_pair(pair) and all(checks.is_number(n) and n % 1 == 0 for n in pair)
         if not (is_whole and lookback >= pair[0] > pair[1] >= 0):
             raise DataError(
                 "Each of pairs must be (u, v), counted in periods before the vote, with "

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dynrd.exceptions import DataError
+from dynrd.core.exceptions import DataError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dynrd.arrays import Floats, Ints
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.panel import Names
 from dynrd.display import canvas
-from dynrd.panel import Names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

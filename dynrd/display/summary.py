@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from dynrd.core.records import Report
+from dynrd.core.wording import tau_name
 from dynrd.display.tables import Facts, Summary, Table
-from dynrd.results.records import Report
-from dynrd.wording import tau_name
 
 
 def number_format(estimates: ArrayLike, errors: ArrayLike) -> Callable[[float], str]:

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Floats, Ints
-from dynrd.exceptions import DataError
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import SHOWN, quote, some
 from dynrd.inputs.numbers import MISSING, as_text, distinct, spread
 from dynrd.inputs.source import offenders
-from dynrd.wording import SHOWN, quote, some
 
 UNKNOWN = -1
 _UNREADABLE = -2

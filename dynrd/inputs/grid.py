@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dynrd import options
-from dynrd.arrays import Array, Bools, Ints
-from dynrd.exceptions import DataError
+from dynrd.core import checks
+from dynrd.core.arrays import Array, Bools, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import FAR, Labels, Panel
+from dynrd.core.wording import count
 from dynrd.inputs.keys import Keys
 from dynrd.inputs.labels import read_labels
 from dynrd.inputs.periods import FREQUENCIES, Times, period_labels, read_times
 from dynrd.inputs.source import Source, offenders
-from dynrd.panel import FAR, Labels, Panel
-from dynrd.wording import count
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def count_periods(times: Times, same_unit: Bools, step: object) -> tuple[Ints, I
             )
         return times.ticks, times.codes, times.kind
     for frequency in (
-        [options.choice("step", step, FREQUENCIES)] if isinstance(step, str) else FREQUENCIES
+        [checks.choice("step", step, FREQUENCIES)] if isinstance(step, str) else FREQUENCIES
     ):
         ordinals, ranks = np.unique(times.counted_in(frequency), return_inverse=True)
         codes = ranks.astype(np.int32)[times.codes]
@@ -166,7 +166,7 @@ def _step(panel: Panel, gaps: Ints, irregular: Ints, any_of_one: bool, step: obj
     if step is None or isinstance(step, str):
         unit_step = any_of_one or isinstance(step, str)
         return 1 if unit_step else max(int(np.gcd.reduce(gaps[irregular])), 1)
-    length = options.whole("step", step, 1, 2**62)
+    length = checks.whole("step", step, 1, 2**62)
     if len(off_grid := (gaps % length).nonzero()[0]):
         raise DataError(
             f"step={length} does not divide the gap in {panel.period.name!r} before "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynrd.exceptions import DataError
+from dynrd.core.exceptions import DataError
 from dynrd.inputs.source import Source, is_blank
 
 _UNIT = re.compile(

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Array, Bools
-from dynrd.exceptions import DataError
+from dynrd.core.arrays import Array, Bools
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Labels
+from dynrd.core.wording import SHOWN, count, quote, some
 from dynrd.inputs.numbers import distinct, spread
-from dynrd.panel import Labels
-from dynrd.wording import SHOWN, count, quote, some
 
 
 def read_labels(column: pd.Series) -> Labels:

@@ -1,17 +1,17 @@
 """Measure votes from their cutoff, and work out which side is treated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dynrd import options
-from dynrd.arrays import Array, Bools, Floats, Ints
-from dynrd.exceptions import DataError
+from dynrd.core import checks
+from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Dataset, Names, Sides
+from dynrd.core.wording import count
 from dynrd.inputs.numbers import read_numbers, refuse_infinite
 from dynrd.inputs.source import Source
-from dynrd.panel import Dataset, Names
-from dynrd.wording import count
 
 FUZZY = 0.05
 """The share of contradicting votes beyond which they are not a few recording errors."""
@@ -24,7 +24,7 @@ def read_cutoff(source: Source, cutoff: Any, positions: Ints) -> tuple[Array, st
         values = read_numbers(column)[positions]
         refuse_infinite(column, values, positions)
         return values, str(column.name)
-    options.number("cutoff", cutoff)
+    checks.number("cutoff", cutoff)
     return np.asarray(
         cutoff, dtype=cutoff.dtype if isinstance(cutoff, np.floating) else float
     ), float(str(cutoff))
@@ -40,16 +40,6 @@ def subtract_cutoff(running: Array, cutoff: Array) -> Floats:
     tied |= np.abs(margin) <= 2 * np.finfo(float).eps * np.abs(cutoff.astype(float))
     margin[tied] = 0
     return margin
-
-
-@dataclass(frozen=True)
-class Sides:
-    """Which side of the cutoff is treated, each vote's treatment, and where the two disagree."""
-
-    treated_above: bool
-    treated: Bools
-    contradicts: Bools
-    cautions: tuple[str, ...] = ()
 
 
 def compare_sides(margin: Floats, treated: Bools) -> Sides:

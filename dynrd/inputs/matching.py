@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Bools, Ints
-from dynrd.exceptions import DataError
+from dynrd.core.arrays import Bools, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Labels
+from dynrd.core.wording import SHOWN, quote, some
 from dynrd.inputs.grid import combine_units, count_periods, keyed_rows
 from dynrd.inputs.keys import Keys
 from dynrd.inputs.labels import bare, read_labels
 from dynrd.inputs.periods import Times, first_days, period_labels, read_times
 from dynrd.inputs.source import Source
-from dynrd.panel import Labels
-from dynrd.wording import SHOWN, quote, some
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Array, Bools, Floats, Ints
-from dynrd.exceptions import DataError
+from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.exceptions import DataError
 from dynrd.inputs.source import offenders
 
 MISSING = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "none", "null")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Array, Bools, Ints
-from dynrd.exceptions import DataError
+from dynrd.core.arrays import Array, Bools, Ints
+from dynrd.core.exceptions import DataError
 from dynrd.inputs.numbers import MISSING, as_text, distinct, read_numbers, spread
 from dynrd.inputs.source import offenders
 

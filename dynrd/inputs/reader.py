@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Array, Bools, Floats, Ints
-from dynrd.exceptions import DataError
-from dynrd.formula.covariates import read_covariates
-from dynrd.formula.evaluator import Environment, Evaluator
-from dynrd.formula.parser import GRAMMAR, Formula
+from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Dataset, Labels, Names, Votes
+from dynrd.core.wording import count, quote
 from dynrd.inputs.flags import UNKNOWN, read_flags
+from dynrd.inputs.formula.covariates import read_covariates
+from dynrd.inputs.formula.evaluator import Environment, Evaluator
+from dynrd.inputs.formula.parser import GRAMMAR, Formula
 from dynrd.inputs.grid import Grid, read_grid
 from dynrd.inputs.keys import find_keys
 from dynrd.inputs.labels import read_labels
 from dynrd.inputs.margins import read_cutoff, subtract_cutoff
 from dynrd.inputs.numbers import LARGEST, read_numbers, refuse_infinite
 from dynrd.inputs.source import Source
-from dynrd.panel import Dataset, Labels, Names, Votes
-from dynrd.wording import count, quote
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynrd.arrays import Bools, Ints
-from dynrd.exceptions import DataError
-from dynrd.wording import SHOWN, count, nearest, quote, some
+from dynrd.core.arrays import Bools, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import SHOWN, count, nearest, quote, some
 
 
 class Source:

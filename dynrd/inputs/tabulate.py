@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynrd.exceptions import FormulaError
-from dynrd.formula.parser import Formula, Term
+from dynrd.core.exceptions import FormulaError
+from dynrd.inputs.formula.parser import Formula, Term
 from dynrd.inputs.reader import Layout
 from dynrd.inputs.source import Source
 

@@ -10,16 +10,19 @@ import pandas as pd
 from patsy import PatsyError
 from statsmodels.base.model import LikelihoodModelResults
 
-from dynrd import inference, options
-from dynrd.arrays import Array
-from dynrd.base_model import KINDS, PanelModel
-from dynrd.diagnostics import joint
+from dynrd import inference
+from dynrd.core import checks
+from dynrd.core.arrays import Array
+from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.panel import Dataset, require_data
+from dynrd.core.records import Columns, Fit, Record, Scores
+from dynrd.core.wording import quote, tau_name, tau_names
+from dynrd.diagnostics import hypotheses
 from dynrd.display import plots, summary
 from dynrd.display.tables import Summary
-from dynrd.exceptions import DataError, FormulaError
+from dynrd.inference import estimate_columns
 from dynrd.results import storage
-from dynrd.results.records import Columns, Record, Saved, Scores, estimate_columns
-from dynrd.wording import quote, tau_name, tau_names
+from dynrd.results.registry import restore
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,12 +48,12 @@ class EventStudyResults(LikelihoodModelResults):
     use_t = False
     df_resid = np.inf
 
-    def __init__(self, model: PanelModel, record: Record) -> None:
-        self.model, self._record = model, record
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self.model, self._fit = model, fit
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__}: {self.model.endog_names}, "
+            f"<{type(self).__name__}: {self._fit.outcome}, "
             f"{tau_names(self._record.horizons.tolist())}. See .summary().>"
         )
 
@@ -95,7 +98,7 @@ class EventStudyResults(LikelihoodModelResults):
     @property
     def scores(self) -> pd.DataFrame:
         """Each unit's score at each horizon, so that ``scores.T @ scores`` is the covariance."""
-        units = self.model._dataset.panel.unit_index(self._scores.owners)
+        units = self._dataset.panel.unit_index(self._scores.owners)
         return pd.DataFrame(self._scores.values.T, units, self._names, copy=True)
 
     def cov_params(
@@ -143,7 +146,7 @@ class EventStudyResults(LikelihoodModelResults):
         """
         columns = self._columns(alpha)
         limits = [columns["ci_lower"], columns["ci_upper"]]
-        if options.switch("uniform", uniform):
+        if checks.switch("uniform", uniform):
             margin = inference.sup_t_quantile(self._record.cov, alpha) * columns["se"]
             limits = [columns["estimate"] - margin, columns["estimate"] + margin]
         return pd.DataFrame(np.transpose(limits), self._names)
@@ -214,7 +217,7 @@ class EventStudyResults(LikelihoodModelResults):
         """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
-    def test_placebo(self) -> joint.TestResult:
+    def test_placebo(self) -> hypotheses.TestResult:
         """Test that all effects before the vote are zero.
 
         Returns
@@ -222,7 +225,7 @@ class EventStudyResults(LikelihoodModelResults):
         TestResult
             A Wald test, with ``statistic``, ``df`` and ``pvalue``.
         """
-        return joint.placebo(self._record)
+        return hypotheses.placebo(self._record)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give one row for each horizon.
@@ -259,9 +262,9 @@ class EventStudyResults(LikelihoodModelResults):
             Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
         """
         cells = None
-        if options.switch("cohorts", cohorts):
+        if checks.switch("cohorts", cohorts):
             if self._record.cells is None:
-                raise DataError(f"{self.model._kind} has no cohorts. Leave out cohorts=True.")
+                raise DataError(f"{self._fit.kind} has no cohorts. Leave out cohorts=True.")
             cells = self._record.cells.frame()
         return summary.of_fit(self._record.report, self.summary_frame(alpha), alpha, cells)
 
@@ -281,7 +284,7 @@ class EventStudyResults(LikelihoodModelResults):
         -------
         matplotlib.figure.Figure
         """
-        band = self.conf_int(alpha, True) if options.switch("uniform", uniform) else None
+        band = self.conf_int(alpha, True) if checks.switch("uniform", uniform) else None
         return plots.event_study(ax, self.summary_frame(alpha), band, alpha, self._axis_names)
 
     def save(self, path: storage.Target, remove_data: bool = False) -> None:
@@ -296,7 +299,7 @@ class EventStudyResults(LikelihoodModelResults):
         remove_data : bool
             Leave the data out of the file. These results keep theirs.
         """
-        storage.write(self._saved(not options.switch("remove_data", remove_data)), path)
+        storage.write(self._saved(not checks.switch("remove_data", remove_data)), path)
 
     @classmethod
     def load(cls: type[ResultsT], path: storage.Target) -> ResultsT:
@@ -317,15 +320,15 @@ class EventStudyResults(LikelihoodModelResults):
         DataError
             If the file is truncated, is not dynrd's, or is from a newer dynrd.
         """
-        return cast(ResultsT, _restore(storage.read(path)))
+        return cast(ResultsT, restore(storage.read(path)))
 
     def remove_data(self) -> None:
         """Drop the data and the scores, keeping the estimates and their tables.
 
         The model that was fitted is not changed. What needs the data then raises `DataError`.
         """
-        slim = _restore(self._saved(with_data=False))
-        self.model, self._record = slim.model, slim._record
+        slim = restore(self._saved(with_data=False))
+        self.__dict__ = slim.__dict__
 
     def _not_offered(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise, as an event study has neither predictions nor a design matrix of terms."""
@@ -337,16 +340,24 @@ class EventStudyResults(LikelihoodModelResults):
     predict = t_test_pairwise = wald_test_terms = _not_offered
 
     @property
+    def _record(self) -> Record:
+        return self._fit.record
+
+    @property
+    def _dataset(self) -> Dataset:
+        return require_data(self._fit.dataset)
+
+    @property
     def _names(self) -> list[str]:
         return [tau_name(horizon) for horizon in self._record.horizons]
 
     @property
     def _axis_names(self) -> plots.AxisNames:
-        return plots.AxisNames(self.model.endog_names, self.model._time)
+        return plots.AxisNames(self._fit.outcome, self._fit.time)
 
     @property
     def _scores(self) -> Scores:
-        _ = self.model._dataset  # Raises once the data, and so the scores, are removed.
+        _ = self._dataset  # Raises once the data, and so the scores, are removed.
         return cast(Scores, self._record.scores)
 
     def _columns(self, alpha: float = 0.05) -> dict[str, Array]:
@@ -355,10 +366,10 @@ class EventStudyResults(LikelihoodModelResults):
     def _series(self, column: str) -> pd.Series:
         return pd.Series(self._columns()[column], self._names, copy=True)
 
-    def _saved(self, with_data: bool) -> Saved:
+    def _saved(self, with_data: bool) -> Fit:
         if with_data:
-            return self.model._saved(self._record, self.model._stored)
-        return self.model._saved(replace(self._record, scores=None), None)
+            return self._fit
+        return replace(self._fit, dataset=None, record=replace(self._record, scores=None))
 
     def _on_arrays(self) -> LikelihoodModelResults:
         """Give statsmodels' tests the arrays that they need."""
@@ -387,10 +398,4 @@ class EventStudyResults(LikelihoodModelResults):
 
 def unpickle(content: bytes) -> EventStudyResults:
     """Rebuild pickled results. Pickles name this function, so it must stay where it is."""
-    return _restore(storage.from_bytes(content, "The pickle"))
-
-
-def _restore(saved: Saved) -> EventStudyResults:
-    if saved.kind not in KINDS:
-        raise DataError(f"The results are of {saved.kind}, from a newer dynrd. Upgrade dynrd.")
-    return KINDS[saved.kind]._restore(saved)._results(saved.record)
+    return restore(storage.from_bytes(content, "The pickle"))

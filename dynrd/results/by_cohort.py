@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
-from dynrd.arrays import Bools, Floats
-from dynrd.diagnostics import joint
+from dynrd.core.arrays import Bools, Floats
+from dynrd.core.exceptions import warn_once
+from dynrd.core.records import Columns
+from dynrd.diagnostics import hypotheses
 from dynrd.display import plots
-from dynrd.exceptions import warn_once
 from dynrd.results.base import EventStudyResults
-from dynrd.results.records import Columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ class CohortResults(EventStudyResults):
         """
         return cast(Columns, self._record.cells).frame()
 
-    def test_cohorts(self, horizons: int | Sequence[int] | None = None) -> joint.TestResult:
+    def test_cohorts(self, horizons: int | Sequence[int] | None = None) -> hypotheses.TestResult:
         """Test that all cohorts have the same effects.
 
         Parameters
@@ -51,10 +51,10 @@ class CohortResults(EventStudyResults):
             If the cells are so small that the test rejects too often.
         """
         cells = self.cells
-        tested = joint.comparable_cells(cells, horizons)
-        split = getattr(self.model._design, "histories", None) == "all"
+        tested = hypotheses.comparable_cells(cells, horizons)
+        split = getattr(self._fit.design, "histories", None) == "all"
         groups = "cohorts and treatment histories" if split else "cohorts"
-        result = joint.cohorts(cells[tested], self._cell_covariance(tested), groups)
+        result = hypotheses.cohorts(cells[tested], self._cell_covariance(tested), groups)
         warn_once(result.cautions)
         return result
 

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dynrd import inference, options
-from dynrd.arrays import Bools, Floats, Ints
+from dynrd import inference
+from dynrd.core import checks, options
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import warn_once
+from dynrd.core.records import Columns
 from dynrd.diagnostics import density, fits, sensitivity, trends
-from dynrd.diagnostics.joint import TestResult
+from dynrd.diagnostics.hypotheses import TestResult
 from dynrd.display import cutoff_plots
-from dynrd.engine import Plan
-from dynrd.exceptions import warn_once
+from dynrd.dynamic.averaging import Plan
+from dynrd.dynamic.study import Study
+from dynrd.inputs.margins import read_sides
 from dynrd.results.by_cohort import CohortResults
-from dynrd.results.records import Columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from dynrd.model import DynamicRD
 
 
 class DynamicRDResults(CohortResults):
@@ -43,8 +45,6 @@ class DynamicRDResults(CohortResults):
     3
     """
 
-    model: DynamicRD
-
     @property
     def sample(self) -> pd.DataFrame:
         """For each horizon, how many votes each rule excluded, and how many were ``used``.
@@ -60,7 +60,7 @@ class DynamicRDResults(CohortResults):
         ``scores.T @ scores`` is the covariance. With ``cov_type="cluster"``, sum the rows of
         each cluster first, and scale by ``G / (G - 1)`` for the G clusters that have a score.
         """
-        dataset, scores = self.model._dataset, self._scores
+        dataset, scores = self._dataset, self._scores
         order = scores.owners.argsort()
         index = dataset.panel.index(dataset.votes.rows[scores.owners[order]])
         return pd.DataFrame(scores.values[:, order].T, index, self._names)
@@ -106,9 +106,7 @@ class DynamicRDResults(CohortResults):
         TestResult
             With the normal ``statistic`` and its ``pvalue``.
         """
-        return density.test(
-            density.margins(self.model._study, options.switch("eligible", eligible))
-        )
+        return density.test(density.margins(self._study, checks.switch("eligible", eligible)))
 
     def sensitivity(
         self,
@@ -181,7 +179,7 @@ class DynamicRDResults(CohortResults):
         -------
         matplotlib.figure.Figure
         """
-        cells = fits.estimated_cells(self.model._study, self.cells, tau, cohort)
+        cells = fits.estimated_cells(self._study, self.cells, tau, cohort)
         return cutoff_plots.local_fits(ax, fits.picture(self._plan, cells, bins))
 
     def plot_density(
@@ -202,22 +200,25 @@ class DynamicRDResults(CohortResults):
         -------
         matplotlib.figure.Figure
         """
-        study = self.model._study
-        margins = density.margins(study, options.switch("eligible", eligible))
+        study = self._study
+        margins = density.margins(study, checks.switch("eligible", eligible))
         sides = density.histogram(margins, bins)
         return cutoff_plots.histogram(ax, sides, study.sides.treated_above, study.dataset.names)
+
+    @cached_property
+    def _study(self) -> Study:
+        design = cast(options.Design, self._fit.design)
+        return Study(self._dataset, design, read_sides(self._dataset, design.mismatch))
 
     @property
     def _plan(self) -> Plan:
         fitted_with = cast(options.FitOptions, self._record.options)
-        return Plan(self.model._study, fitted_with, self._scores.clusters)
+        return Plan(self._study, fitted_with, self._scores.clusters)
 
     def _cell_covariance(self, chosen: Bools) -> Floats:
         """Build each chosen cell's scores from its horizon's, and multiply them out."""
         scores, cells = self._scores, self.cells[chosen]
-        cohorts = pd.Index(self.model._study.cohorts.labels).get_indexer(
-            cells.index.get_level_values(0)
-        )
+        cohorts = pd.Index(self._study.cohorts.labels).get_indexer(cells.index.get_level_values(0))
         targets = self._record.horizons.searchsorted(cells.index.get_level_values(1))
         starts, stops = cast(Ints, scores.cohorts).searchsorted([cohorts, cohorts + 1])
         owners = np.concatenate(list(map(np.arange, starts, stops)))
@@ -226,4 +227,4 @@ class DynamicRDResults(CohortResults):
         matrix = sparse.csr_matrix((values, (rows, owners)), (len(cells), len(scores.owners)))
         clusters = None if scores.clusters is None else scores.clusters[scores.owners]
         cov = inference.covariance(matrix, clusters, scores.n_clusters)
-        return inference.floored(cov, self.model._dataset.resolution)
+        return inference.floored(cov, self._dataset.resolution)

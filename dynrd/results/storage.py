@@ -1,8 +1,8 @@
 """Write a fit as plain arrays and JSON, and read it back without running any code.
 
 A file is a numpy ``.npz`` archive. Its ``header`` is JSON: the format's name and version, and
-a tree of the dataclasses in `_CLASSES`, whose numeric arrays are the other members. So their
-fields are the format: to rename or remove one, raise `VERSION` and migrate the older trees.
+a tree of the tags in `CLASSES`, whose numeric arrays are the other members. Classes may be
+renamed or moved, but their fields are the format: to change one, raise `VERSION` and migrate.
 """
 
 import dataclasses
@@ -16,23 +16,38 @@ from typing import IO, Any
 
 import numpy as np
 
-from dynrd.arrays import Array
-from dynrd.exceptions import DataError
-from dynrd.options import Design, FitOptions, RegressionDesign
-from dynrd.panel import Dataset, Labels, Names, Panel, Votes
-from dynrd.results.records import Columns, Record, Report, Saved, Scores
+from dynrd.core.arrays import Array
+from dynrd.core.exceptions import DataError
+from dynrd.core.options import Design, FitOptions, RegressionDesign
+from dynrd.core.panel import Dataset, Labels, Names, Panel, Votes
+from dynrd.core.records import Columns, Fit, Record, Report, Scores
 
 FORMAT = "dynrd results"
 VERSION = 1
 
 Target = str | os.PathLike[str] | IO[bytes]
 
-_OF_FIT = Saved, Record, Report, Scores, Columns, Design, RegressionDesign, FitOptions
-_OF_DATA = Dataset, Names, Panel, Votes, Labels
-_CLASSES = {cls.__name__: cls for cls in (*_OF_FIT, *_OF_DATA)}
+CLASSES: dict[str, Any] = {
+    "Saved": Fit,
+    "Record": Record,
+    "Report": Report,
+    "Scores": Scores,
+    "Columns": Columns,
+    "Design": Design,
+    "RegressionDesign": RegressionDesign,
+    "FitOptions": FitOptions,
+    "Dataset": Dataset,
+    "Names": Names,
+    "Panel": Panel,
+    "Votes": Votes,
+    "Labels": Labels,
+}
+"""Each tag that a file may hold, and the class that reads it. A tag never changes."""
+
+_TAGS = {cls: tag for tag, cls in CLASSES.items()}
 
 
-def to_bytes(saved: Saved) -> bytes:
+def to_bytes(saved: Fit) -> bytes:
     """Give the content of a file."""
     arrays: dict[str, Any] = {}
     header = {"format": FORMAT, "version": VERSION, "saved": _encode(saved, arrays)}
@@ -41,7 +56,7 @@ def to_bytes(saved: Saved) -> bytes:
     return buffer.getvalue()
 
 
-def from_bytes(content: bytes, name: str) -> Saved:
+def from_bytes(content: bytes, name: str) -> Fit:
     """Read the content of the file called `name`."""
     foreign = DataError(
         f"{name} is not a file of dynrd results. load reads only what save wrote; for a pickle, "
@@ -60,7 +75,7 @@ def from_bytes(content: bytes, name: str) -> Saved:
                     f"one reads up to version {VERSION}. Upgrade dynrd."
                 )
             saved = _decode(header["saved"], archive)
-            if not isinstance(saved, Saved):
+            if not isinstance(saved, Fit):
                 raise foreign
             return saved
     except (DataError, MemoryError):
@@ -72,7 +87,7 @@ def from_bytes(content: bytes, name: str) -> Saved:
         ) from error
 
 
-def write(saved: Saved, target: Target) -> None:
+def write(saved: Fit, target: Target) -> None:
     """Write to an open file, or replace a path in one step once the new content is whole."""
     content = to_bytes(saved)
     if not isinstance(target, str | os.PathLike):
@@ -94,7 +109,7 @@ def write(saved: Saved, target: Target) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(source: Target) -> Saved:
+def read(source: Target) -> Fit:
     """Read a path or an open file."""
     if isinstance(source, str | os.PathLike):
         return from_bytes(Path(source).expanduser().read_bytes(), repr(os.fspath(source)))
@@ -106,7 +121,7 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
         fields = {
             f.name: _encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)
         }
-        return {"class": type(value).__name__, "fields": fields}
+        return {"class": _TAGS[type(value)], "fields": fields}
     if isinstance(value, np.ndarray):
         if value.dtype == object:
             return {"labels": value.tolist()}
@@ -122,7 +137,7 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
 def _decode(node: Any, archive: Any) -> Any:
     match node:
         case {"class": name, "fields": fields}:
-            return _CLASSES[name](**{key: _decode(item, archive) for key, item in fields.items()})
+            return CLASSES[name](**{key: _decode(item, archive) for key, item in fields.items()})
         case {"labels": labels}:
             return np.array(labels, dtype=object)
         case {"array": name}:

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dynrd import options
+from dynrd.core import checks
+from dynrd.core.exceptions import DataError, EstimationWarning, warn_once
 from dynrd.display import plots
-from dynrd.exceptions import DataError, EstimationWarning, warn_once
-from dynrd.model import DynamicRD
+from dynrd.models.dynamic import DynamicRD
 from dynrd.results.dynamic import DynamicRDResults
 from dynrd.simulation.process import Process, simulate
 
@@ -143,7 +143,7 @@ def _placebo_pvalue(results: DynamicRDResults) -> float:
 
 def _trend_pvalues(results: DynamicRDResults) -> list[float]:
     try:
-        test = results.test_common_trends([(results.model._design.lookback, 1)])
+        test = results.test_common_trends([(results._study.design.lookback, 1)])
     except DataError:
         return [np.nan, np.nan]
     return [test.summary_frame(pooled)["pvalue"].iloc[0] for pooled in (False, True)]
@@ -208,14 +208,14 @@ def monte_carlo(
     from tqdm import tqdm
 
     Process.checked(parameters)
-    seeds = np.random.SeedSequence(options.whole("seed", seed, 0)).spawn(
-        options.whole("replications", replications, 1)
+    seeds = np.random.SeedSequence(checks.whole("seed", seed, 0)).spawn(
+        checks.whole("replications", replications, 1)
     )
     process = {"n_units": n_units, "n_periods": n_periods, **parameters}
-    experiment = _Experiment(process, formula, model or {}, fit or {}, options.level(alpha))
+    experiment = _Experiment(process, formula, model or {}, fit or {}, checks.level(alpha))
     outcomes = []
     bar = tqdm(
-        total=len(seeds), unit="draw", delay=3, disable=not options.switch("progress", progress)
+        total=len(seeds), unit="draw", delay=3, disable=not checks.switch("progress", progress)
     )
     # In batches, because not every joblib backend can hand back results as they come.
     batch = 8 * effective_n_jobs(n_jobs)

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dynrd import options
-from dynrd.arrays import Floats
+from dynrd.core import checks
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import nearest, quote
 from dynrd.diagnostics.fits import estimated_cells
-from dynrd.exceptions import DataError
 from dynrd.results.dynamic import DynamicRDResults
-from dynrd.wording import nearest, quote
 
 if TYPE_CHECKING:
     from numpy.random import Generator
@@ -61,13 +61,13 @@ class Process:
             if name not in defaults:
                 raise TypeError(f"The process has no parameter {name!r}.{nearest(name, defaults)}")
             if isinstance(defaults[name], tuple):
-                checked[name] = [options.number(name, item) for item in options.several(value)]
+                checked[name] = [checks.number(name, item) for item in checks.several(value)]
             elif name == "slope_periods":
-                checked[name] = options.whole(name, value, 0)
+                checked[name] = checks.whole(name, value, 0)
             else:
                 limits = {"persistence": (-1, 1), "initial_share": (0, 1)}
                 default = (0 if name.endswith("_sd") else -np.inf, np.inf)
-                checked[name] = options.number(name, value, *limits.get(name, default))
+                checked[name] = checks.number(name, value, *limits.get(name, default))
         return cls(**checked)
 
 
@@ -108,7 +108,7 @@ class Simulation:
         """
         if not isinstance(results, DynamicRDResults):
             raise DataError(f"true_effects takes the results of DynamicRD, not {quote(results)}.")
-        study, cells = results.model._study, results.cells
+        study, cells = results._study, results.cells
         period = study.dataset.panel.period
         years = period.values[period.codes[study.rows]]
         truth = []
@@ -171,8 +171,8 @@ def simulate(
     [0.4, 0.3, 0.2]
     """
     n_units, n_periods = (
-        options.whole("n_units", n_units, 1),
-        options.whole("n_periods", n_periods, 1),
+        checks.whole("n_units", n_units, 1),
+        checks.whole("n_periods", n_periods, 1),
     )
     process, rng = Process.checked(parameters), np.random.default_rng(seed)
     taste = rng.normal(0, process.hold_unit_sd, n_units)

@@ -1,0 +1,168 @@
+"""Run one of the regression estimators, and gather the record that results keep."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dynrd import inference
+from dynrd.classic import estimators, stacking
+from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding
+from dynrd.classic.terms import VoteTerms, vote_terms
+from dynrd.core.arrays import Ints
+from dynrd.core.cautions import data_facts, exact_fits, few_clusters
+from dynrd.core.exceptions import DataError, NotEstimable
+from dynrd.core.options import RegressionDesign
+from dynrd.core.panel import Dataset
+from dynrd.core.records import Record, Report, Scores
+from dynrd.core.wording import count, some, tau_names
+
+
+class _Estimator(NamedTuple):
+    """An estimator's title, its function, and what its summary calls the design's `reach`."""
+
+    title: str
+    find: Callable[[Dataset, VoteTerms, RegressionDesign], Finding]
+    reach: str | None = None
+    chosen_only: bool = False
+
+
+def record_of(kind: str, dataset: Dataset, design: RegressionDesign) -> Record:
+    """Estimate every horizon by the estimator of the model class called `kind`."""
+    estimator = _ESTIMATORS[kind]
+    terms = vote_terms(dataset, design.degree, estimator.chosen_only)
+    try:
+        with np.errstate(all="ignore"):
+            finding = estimator.find(dataset, terms, design)
+        return _record(estimator, dataset, design, finding, terms)
+    except NotEstimable as reason:
+        raise DataError(
+            f"{kind} cannot estimate any horizon: {reason}. Check the data, or try a "
+            "shorter window= or a lower degree=."
+        ) from None
+
+
+def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
+    horizons = _with_reference(design)
+    everyone = np.ones(dataset.panel.n_units, dtype=bool)
+    estimate = estimators.one_step(dataset, terms, horizons, everyone)
+    return Finding(horizons, estimate, _one_step_notes(design))
+
+
+def _recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
+    note = (
+        "Intent-to-treat effects, less the effects of later treatments. This assumes that "
+        f"effects are the same for every vote, and zero in the {count(design.reach, 'period')} "
+        "before the window."
+    )
+    return Finding(np.array(design.horizons), estimators.recursive(dataset, terms, design), [note])
+
+
+def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
+    finding = stacking.stack(dataset, terms, _with_reference(design), design.reach)
+    note = (
+        "Each period's cohort is its passes, and its failures with no pass in the next "
+        f"{count(design.reach, 'period')}. Cohorts are averaged by size."
+    )
+    return replace(finding, notes=[note, *_one_step_notes(design)])
+
+
+_ESTIMATORS = {
+    "OneStepRD": _Estimator("One-step dynamic RD", _one_step),
+    "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Before", chosen_only=True),
+    "StackedRD": _Estimator("Stacked dynamic RD", _stacked, "Clean"),
+}
+
+
+def _with_reference(design: RegressionDesign) -> Ints:
+    """Give the window without the period before the vote, which is the reference for leads."""
+    if design.window == (-1, -1):
+        raise DataError("window=(-1, -1) holds only the omitted reference period. Widen it.")
+    return np.array([horizon for horizon in design.horizons if horizon != -1])
+
+
+def _one_step_notes(design: RegressionDesign) -> list[str]:
+    reference = " tau[-1] is the omitted reference." if -1 in design.horizons else ""
+    return [
+        "With unit and period effects. This assumes that effects are the same for every vote, "
+        f"and zero outside the window.{reference}"
+    ]
+
+
+def _record(
+    estimator: _Estimator,
+    dataset: Dataset,
+    design: RegressionDesign,
+    finding: Finding,
+    terms: VoteTerms,
+) -> Record:
+    estimate = finding.estimate
+    kept = np.isfinite(estimate.params)
+    if not kept.any():
+        raise NotEstimable(NOT_IDENTIFIED)
+    scored = np.flatnonzero(estimate.scores[kept].any(axis=0))
+    units = np.union1d(dataset.panel.unit[estimate.rows], scored)
+    scores = estimate.scores[kept][:, units]
+    cov = inference.floored(inference.covariance(scores), dataset.resolution)
+    lost = finding.horizons[~kept].tolist()
+    cautions = [
+        *dataset.cautions,
+        f"Left out {tau_names(lost)}, not identified: {NOT_IDENTIFIED}." if lost else "",
+        *finding.cautions,
+        exact_fits(np.sqrt(cov.diagonal()), dataset, "horizon"),
+        *_data_cautions(dataset, terms, estimate),
+        few_clusters(min(len(units), len(np.unique(dataset.panel.unit[terms.rows])))),
+    ]
+    facts = data_facts(dataset)
+    facts += [("Cutoff", dataset.names.cutoff_text)] if dataset.names.cutoff != 0 else []
+    facts += [
+        ("Votes", f"{terms.chosen.sum():,} of {dataset.held.sum():,}"),
+        ("Rows", f"{len(estimate.rows):,}"),
+        ("Polynomial", f"degree {design.degree}"),
+        ("Std. errors", f"cluster by unit ({len(units):,})"),
+    ]
+    facts += [(estimator.reach, count(design.reach, "period"))] if estimator.reach else []
+    report = Report(
+        title=estimator.title,
+        cov_type="cluster",
+        facts=tuple(facts),
+        notes=(*finding.notes, *_unused_cohort(dataset)),
+        cautions=tuple(filter(None, cautions)),
+    )
+    return Record(
+        horizons=finding.horizons[kept],
+        params=estimate.params[kept],
+        cov=cov,
+        nobs=len(estimate.rows),
+        extras={"nobs": estimate.n_votes[kept]},
+        report=report,
+        scores=Scores(units, scores),
+        cells=finding.cells,
+        cell_cov=finding.cell_cov,
+    )
+
+
+def _unused_cohort(dataset: Dataset) -> list[str]:
+    cohort = dataset.votes.cohort
+    return [f"The cohort term {cohort.name!r} plays no part in this estimator."] if cohort else []
+
+
+def _data_cautions(dataset: Dataset, terms: VoteTerms, estimate: Estimate) -> list[str]:
+    cautions = []
+    if len(terms.unknown):
+        rows = f", with the {count(estimate.n_unknown, 'row')} in their windows"
+        cautions.append(
+            f"Left out {count(len(terms.unknown), 'vote')} with no running variable or a "
+            f"missing covariate{rows if estimate.n_unknown else ''}."
+        )
+    if voteless := int((dataset.treated & ~dataset.held).sum()):
+        cautions.append(
+            f"The treatment is 1 in {count(voteless, 'row')} without a vote. The regressors "
+            "are zero there, so the effects of those treatments are not controlled for."
+        )
+    if terms.dropped:
+        cautions.append(
+            f"Dropped covariates that are constant or collinear: {some(terms.dropped)}."
+        )
+    return cautions

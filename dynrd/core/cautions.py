@@ -1,0 +1,71 @@
+"""The facts and cautions that the summaries of all models word alike."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+
+from dynrd.core.arrays import Array
+from dynrd.core.panel import Dataset
+from dynrd.core.wording import count, some
+
+FEW_CLUSTERS = 30
+FEW_ON_A_SIDE = 5
+
+
+def data_facts(dataset: Dataset) -> list[tuple[str, str]]:
+    """Say which columns played which part."""
+    names, panel = dataset.names, dataset.panel
+    facts = [
+        ("Outcome", names.outcome),
+        ("Treatment", names.treatment),
+        ("Running", names.running),
+        ("Unit", f"{panel.unit_name} ({panel.n_units:,})"),
+        ("Time", f"{panel.period.name}, step {panel.step}"),
+        ("Covariates", some(names.covariate_terms)),
+        ("Weights", names.weights or ""),
+    ]
+    return [fact for fact in facts if fact[1]]
+
+
+def few_clusters(n_clusters: int) -> str:
+    """Caution against clustered errors that rest on few clusters."""
+    if n_clusters >= FEW_CLUSTERS:
+        return ""
+    return (
+        f"Some estimates rest on only {count(n_clusters, 'cluster')}. With fewer than "
+        f"{FEW_CLUSTERS} clusters, clustered errors tend to be too small."
+    )
+
+
+def exact_fits(errors: Array, dataset: Dataset, noun: str) -> str:
+    """Caution against standard errors that are only rounding error."""
+    if not (exact := int((errors < 2 * dataset.resolution).sum())):
+        return ""
+    return (
+        f"The outcome does not vary around its fit in {count(exact, noun)}, so the standard error "
+        "there is as good as zero. Check that the outcome varies near the cutoff."
+    )
+
+
+def skipped_cells(
+    reasons: Collection[str], n_cells: int, names: Sequence[str], lost: Array, used: Array
+) -> str:
+    """Say why cells were skipped, and what share of its votes each of `names` lost."""
+    if not len(reasons):
+        return ""
+    shares = [
+        f"{name} {'under 1%' if part < 0.01 * (part + rest) else f'{part / (part + rest):.0%}'}"
+        for name, part, rest in zip(names, lost, used, strict=True)
+        if part and rest
+    ]
+    return (
+        f"Skipped {len(reasons):,} of {count(n_cells, 'cell')}: {tally(reasons)}. "
+        f"Share of usable votes lost: {', '.join(shares)}."
+    )
+
+
+def tally(reasons: Iterable[object]) -> str:
+    """List the reasons for skipping some cells, the commonest first."""
+    counted = Counter(map(str, reasons)).most_common()
+    if len(counted) == 1:
+        return counted[0][0]
+    return "; ".join(f"{reason} in {number:,}" for reason, number in counted)

@@ -1,0 +1,147 @@
+"""The options of the models, checked once and then passed around frozen."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dynrd.core.checks import choice, is_number, is_pair, number, switch, whole
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import quote
+
+MAX_PERIODS = 500
+MAX_ORDER = 8
+RULES = ("mserd", "msetwo", "cerrd")
+COV_TYPES = ("nn", "HC0", "HC1", "HC2", "HC3", "cluster")
+
+
+def read_window(window: Any) -> tuple[int, int]:
+    """Check a (first, last) pair of horizons."""
+    if not is_pair(window):
+        raise DataError(
+            f"window must be the first and last horizon, like (-3, 5), not {quote(window)}."
+        )
+    first, last = (whole("Each end of window", end, -MAX_PERIODS, MAX_PERIODS) for end in window)
+    if first > last:
+        raise DataError(f"window=({first}, {last}) ends before it starts. Swap the two.")
+    if last - first > MAX_PERIODS:
+        raise DataError(f"window=({first}, {last}) spans over {MAX_PERIODS} periods, the limit.")
+    return first, last
+
+
+@dataclass(frozen=True)
+class _Window:
+    window: tuple[int, int]
+
+    @property
+    def horizons(self) -> range:
+        """Every horizon of the window."""
+        return range(self.window[0], self.window[1] + 1)
+
+
+@dataclass(frozen=True)
+class Design(_Window):
+    """Which votes a dynamic RD studies, and what it estimates from them."""
+
+    lookback: int
+    estimand: str
+    cohorts: int | None
+    histories: str
+    balanced: bool
+    time_effects: bool
+    donut: float
+    absent: str
+    mismatch: str
+
+    def checked(self) -> "Design":
+        """Check what a user gave, and return it in canonical form."""
+        design = Design(
+            window=read_window(self.window),
+            lookback=whole("lookback", self.lookback, 0, MAX_PERIODS),
+            estimand=choice("estimand", self.estimand, ("adte", "itt", "hsu-shen")),
+            cohorts=None if self.cohorts is None else whole("cohorts", self.cohorts, 1),
+            histories=choice("histories", self.histories, ("untreated", "all")),
+            balanced=switch("balanced", self.balanced),
+            time_effects=switch("time_effects", self.time_effects),
+            donut=number("donut", self.donut, 0),
+            absent=choice("absent", self.absent, ("unknown", "untreated")),
+            mismatch=choice("mismatch", self.mismatch, ("raise", "drop")),
+        )
+        if design.estimand == "hsu-shen" and design.window[1] > 1:
+            raise DataError(
+                f'estimand="hsu-shen" looks only one period ahead, but window={design.window} goes '
+                f"further. Pass window=({min(design.window[0], 1)}, 1)."
+            )
+        return design
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How each cell is estimated, and how cells are averaged.
+
+    A fixed bandwidth is a (below, above) pair. `scale` multiplies both bandwidths once they
+    are chosen.
+    """
+
+    bandwidth: str | tuple[float, float]
+    bias_bandwidth: tuple[float, float] | None
+    p: int
+    q: int
+    kernel: str
+    cov_type: str
+    matches: int
+    aggregate: str
+    min_clean_share: float
+    min_obs: int
+    scale: float = 1.0
+
+
+def read_orders(p: Any, q: Any) -> tuple[int, int]:
+    """Check the polynomial orders of the estimate and of its bias."""
+    p = whole("The polynomial order p", p, 0, MAX_ORDER)
+    if q is None:
+        return p, p + 1
+    return p, whole(f"With p={p}, the polynomial order q", q, p + 1, max(MAX_ORDER, p + 1))
+
+
+def read_bandwidth(bandwidth: Any) -> str | tuple[float, float]:
+    """Check the name of a rule, or fixed widths."""
+    if isinstance(bandwidth, str):
+        return choice("bandwidth", bandwidth, RULES)
+    return read_widths("bandwidth", bandwidth)
+
+
+def read_widths(name: str, value: Any) -> tuple[float, float]:
+    """Check one width for both sides, or a (below, above) pair."""
+    below, above = value if is_pair(value) else (value, value)
+    if all(is_number(width) and width > 0 for width in (below, above)):
+        return float(below), float(above)
+    raise DataError(
+        f"{name} must be a positive number or a (below, above) pair of them, not {quote(value)}."
+    )
+
+
+def read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
+    """Refuse any key that `cov_type` would not use."""
+    if cov_kwds is None:
+        return {}
+    if not isinstance(cov_kwds, Mapping):
+        raise DataError(f"cov_kwds must be a dict, not {quote(cov_kwds)}.")
+    allowed = {"nn": "matches", "cluster": "groups"}.get(cov_type)
+    for key in cov_kwds:
+        if key != allowed:
+            raise DataError(
+                f"cov_type={cov_type!r} has no use for the key {quote(key)} in cov_kwds. "
+                '"nn" takes "matches", and "cluster" takes "groups".'
+            )
+    return cov_kwds
+
+
+@dataclass(frozen=True)
+class RegressionDesign(_Window):
+    """What a one-step, recursive or stacked regression estimates.
+
+    `reach` is the recursive estimator's ``before``, or the stacked estimator's ``clean``.
+    """
+
+    degree: int
+    reach: int

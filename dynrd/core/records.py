@@ -1,0 +1,82 @@
+"""Everything that a fit found, as plain values that can be saved."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from dynrd.core.arrays import Array, Floats, Ints
+from dynrd.core.options import Design, FitOptions, RegressionDesign
+from dynrd.core.panel import Dataset
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A table, made into a frame only when a user asks for it."""
+
+    index: dict[str, Array]
+    values: dict[str, Array]
+
+    def frame(self) -> pd.DataFrame:
+        """Build a new frame."""
+        levels = [pd.Index(values, name=name) for name, values in self.index.items()]
+        index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        return pd.DataFrame(self.values, index=index, copy=True)
+
+
+@dataclass(frozen=True)
+class Report:
+    """The words of a summary. `cautions` are the sentences of the fit's warning."""
+
+    title: str
+    cov_type: str
+    facts: tuple[tuple[str, str], ...]
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """A row of `values` for each horizon, and a column for each of `owners`.
+
+    A dynamic RD's owners are votes, each with one of `cohorts`; `clusters` has a code for
+    every vote of the dataset. A regression's owners are units.
+    """
+
+    owners: Ints
+    values: Floats
+    cohorts: Ints | None = None
+    clusters: Ints | None = None
+    n_clusters: int = 0
+
+
+@dataclass(frozen=True)
+class Record:
+    """The estimates of one fit. `extras` are further columns of its summary frame.
+
+    `cell_cov` is the covariance of the estimated cells, where `scores` cannot give it.
+    """
+
+    horizons: Ints
+    params: Floats
+    cov: Floats
+    nobs: int
+    extras: dict[str, Array]
+    report: Report
+    scores: Scores | None
+    cells: Columns | None = None
+    cell_cov: Floats | None = None
+    sample: Columns | None = None
+    options: FitOptions | None = None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that results need, and that a file holds. `kind` is the name of the model class."""
+
+    kind: str
+    formula: str | None
+    outcome: str
+    time: str
+    design: Design | RegressionDesign
+    dataset: Dataset | None
+    record: Record

@@ -1,0 +1,92 @@
+"""Put the eligible votes into cohorts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dynrd.core.arrays import Array, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.options import Design
+from dynrd.core.panel import Dataset, Labels
+from dynrd.core.wording import count
+
+POOLED = "all"
+
+
+@dataclass(frozen=True)
+class Cohorts:
+    """Each eligible vote's position in `labels`.
+
+    Where cohorts are split by treatment history, each part counts as a cohort, and `parents`
+    numbers the cohort that it came from.
+    """
+
+    codes: Ints
+    labels: Array
+    parents: Ints
+
+
+def form_cohorts(dataset: Dataset, design: Design, eligible: Ints) -> Cohorts:
+    """Form the cohorts that `design` asks for, leaving out those with no eligible vote."""
+    rows, cohort = dataset.votes.rows[eligible], dataset.votes.cohort
+    if design.cohorts is not None and len(eligible):
+        codes, labels = _adjacent_periods(dataset.panel.period, rows, design.cohorts)
+    elif cohort is not None:
+        codes, present = _compact(cohort.codes[eligible])
+        labels = cohort.values[present]
+    else:
+        codes, present = _compact(np.zeros(len(rows), dtype=np.int64))
+        labels = np.array([POOLED], dtype=object)[present]
+    cohorts = Cohorts(codes, labels, np.arange(len(labels)))
+    if design.histories == "all" and design.lookback:
+        return _split_by_history(cohorts, dataset, rows, design.lookback)
+    return cohorts
+
+
+def _compact(codes: Ints) -> tuple[Ints, Ints]:
+    """Renumber codes without holes, and give the old code of each new one."""
+    occurs = np.bincount(codes) > 0
+    return (occurs.cumsum() - 1)[codes], occurs.nonzero()[0]
+
+
+def _adjacent_periods(period: Labels, rows: Ints, n_groups: int) -> tuple[Ints, Array]:
+    """Cut the periods where the running count of votes comes nearest to each equal share."""
+    codes, present = _compact(period.codes[rows])
+    if n_groups > len(present):
+        raise DataError(
+            f"cohorts={n_groups} asks for more groups than the {count(len(present), 'period')} "
+            "with an eligible vote. Ask for fewer."
+        )
+    before = np.concatenate(([0], np.bincount(codes).cumsum()))
+    cuts = [0]
+    for group in range(1, n_groups):
+        nearest = int(np.abs(before * n_groups - group * len(codes)).argmin())
+        cuts.append(min(max(nearest, cuts[-1] + 1), len(present) - n_groups + group))
+    values = period.values[present]
+    labels = [
+        _span(str(values[start]), str(values[stop - 1]))
+        for start, stop in zip(cuts, [*cuts[1:], len(present)], strict=True)
+    ]
+    return np.searchsorted(cuts, codes, "right") - 1, np.array(labels, dtype=object)
+
+
+def _span(first: str, last: str) -> str:
+    if first == last:
+        return first
+    return f"{first} to {last}" if "-" in first + last else f"{first}-{last}"
+
+
+def _split_by_history(cohorts: Cohorts, dataset: Dataset, rows: Ints, lookback: int) -> Cohorts:
+    """Split each cohort by its last `lookback` treatment states, written oldest first."""
+    earlier = dataset.panel.shift(rows, np.arange(-lookback, 0))
+    states = dataset.treated[earlier] & (earlier >= 0)
+    codes = cohorts.codes
+    for state in states:
+        codes = _compact(2 * codes + state)[0]
+    examples = np.unique(codes, return_index=True)[1]
+    parents = cohorts.codes[examples]
+    labels = [
+        f"{cohorts.labels[parent]} after {''.join(map(str, states[:, example].astype(int)))}"
+        for parent, example in zip(parents, examples, strict=True)
+    ]
+    return Cohorts(codes, np.array(labels, dtype=object), parents)

@@ -1,0 +1,239 @@
+"""Split a formula into its terms: ``outcome ~ treatment [+ covariates] | running [+ cohort]``."""
+
+import ast
+import math
+import tokenize
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from patsy import ModelDesc, PatsyError
+from patsy.infix_parser import ParseNode
+from patsy.parse_formula import parse_formula
+from patsy.tokens import python_tokenize
+
+from dynrd.core.exceptions import FormulaError
+
+MAX_LENGTH = 10_000
+MAX_COLUMNS = 1_000
+GRAMMAR = "outcome ~ treatment [+ covariates] | running variable [+ cohort]"
+QUOTING = 'Write a name that is not a Python name as Q("vote share").'
+
+# What patsy and Python's parsers raise on text that they cannot read.
+_UNREADABLE = (
+    PatsyError,
+    SyntaxError,
+    ValueError,
+    AssertionError,
+    RecursionError,
+    MemoryError,
+    tokenize.TokenError,
+)
+
+
+@dataclass(frozen=True)
+class Term:
+    """A Python expression, and the column that it names if that is all it does."""
+
+    code: str
+    column: str | None
+
+    @property
+    def name(self) -> str:
+        """What results call the term."""
+        return self.column or self.code
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The terms of a model. Each covariate is the product of its terms."""
+
+    outcome: Term
+    treatment: Term
+    covariates: tuple[tuple[Term, ...], ...]
+    running: Term
+    cohort: Term | None
+
+
+def parse(text: object) -> Formula:
+    """Read a formula, without looking at any data."""
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be text, not {type(text).__name__}: {GRAMMAR}")
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters. The limit is {MAX_LENGTH:,}."
+        )
+    text = text.replace("\n", " ").replace("\r", " ").replace("\t", " ").strip()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Python remarks on odd literals as it parses.
+            return _Parser(text).parse()
+    except FormulaError:
+        raise
+    except _UNREADABLE as error:
+        reason = error.message if isinstance(error, PatsyError) else str(error) or "stray text"
+        if isinstance(error, SyntaxError):
+            reason = error.msg
+        if isinstance(error, RecursionError | MemoryError):
+            reason = "it is nested too deeply"
+        raise _fault(text, f"The formula cannot be read: {reason}. {QUOTING}") from error
+
+
+def quoted_column(node: ast.AST) -> str | None:
+    """Give the column that a node names, as ``share`` or as ``Q("vote share")``."""
+    match node:
+        case ast.Name(id=name) | ast.Call(ast.Name(id="Q"), [ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def _fault(text: str, problem: str, start: int = 0, stop: int = 0) -> FormulaError:
+    """Make an error that shows the formula, with carets under ``text[start:stop]``."""
+    left = max(start - 60, 0)
+    carets = f"\n    {' ' * (start - left)}{'^' * min(stop - start, 60)}" if stop > start else ""
+    return FormulaError(
+        f"{problem}\n    {text[left : left + 140]}{carets}\nThe grammar is: {GRAMMAR}"
+    )
+
+
+@dataclass(frozen=True)
+class _Summand:
+    """One of the things that ``+`` joins, and where its part of the formula starts."""
+
+    node: ParseNode
+    offset: int
+
+    @property
+    def span(self) -> tuple[int, int]:
+        return self.offset + self.node.origin.start, self.offset + self.node.origin.end
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self._text = text
+
+    def parse(self) -> Formula:
+        tilde, bar = self._separators()
+        outcomes = self._summands(0, tilde, "outcome")
+        treatment, *covariates = self._summands(tilde + 1, bar, "treatment")
+        running, *cohorts = self._summands(bar + 1, len(self._text), "running variable")
+        if len(outcomes) > 1:
+            raise self._too_many(outcomes[1], "before '~': it takes one outcome")
+        if len(cohorts) > 1:
+            raise self._too_many(
+                cohorts[1],
+                "after '|': it takes the running variable and one cohort. Covariates go before it",
+            )
+        formula = Formula(
+            outcome=self._single(outcomes[0], "outcome"),
+            treatment=self._single(treatment, "treatment"),
+            covariates=self._expand(covariates),
+            running=self._single(running, "running variable"),
+            cohort=self._single(cohorts[0], "cohort") if cohorts else None,
+        )
+        for role in ("outcome", "treatment"):
+            term = getattr(formula, role)
+            if any(term in product for product in formula.covariates):
+                raise _fault(self._text, f"The {role} {term.name!r} cannot be in a covariate too.")
+        return formula
+
+    def _too_many(self, summand: _Summand, where: str) -> FormulaError:
+        return _fault(self._text, f"The formula has too many terms {where}.", *summand.span)
+
+    def _separators(self) -> tuple[int, int]:
+        """Find the '~' and the '|' that stand outside all brackets and strings."""
+        found: dict[str, list[int]] = {"~": [], "|": []}
+        depth = 0
+        for kind, token, origin in python_tokenize(self._text):
+            if kind == tokenize.OP:
+                depth += (token in "([{") - (token in ")]}")
+                if depth == 0 and token in found:
+                    found[token].append(origin.start)
+        for symbol, name in (("~", "tilde"), ("|", "bar")):
+            places = found[symbol]
+            if not places:
+                raise _fault(self._text, f"The formula has no {name} '{symbol}'.")
+            if len(places) > 1:
+                problem = f"The formula has more than one {name} '{symbol}'. Put Python in I(...)."
+                raise _fault(self._text, problem, places[1], places[1] + 1)
+        if found["|"] < found["~"]:
+            raise _fault(self._text, "The bar '|' must come after the '~'.")
+        return found["~"][0], found["|"][0]
+
+    def _summands(self, start: int, stop: int, role: str) -> list[_Summand]:
+        part = self._text[start:stop]
+        if not part.strip():
+            raise _fault(self._text, f"The formula has no {role}.")
+        offset = start + len(part) - len(part.lstrip())
+        root = parse_formula(part.strip()).args[-1]
+        for node in _walk(root):
+            if node.type == "-":
+                raise _fault(
+                    self._text,
+                    "In a formula, '-' removes a term and does not subtract. To centre the running "
+                    "variable, pass cutoff= (a number or a column). For other arithmetic, write "
+                    "I(a - b).",
+                    *_Summand(node, offset).span,
+                )
+        summands = [_Summand(node, offset) for node in _walk(root, "+") if node.type != "+"]
+        if role == "treatment":  # statsmodels users may write out the intercept.
+            summands = [summand for summand in summands if summand.node.type != "ONE"] or summands
+        return summands
+
+    def _single(self, summand: _Summand, role: str) -> Term:
+        if summand.node.type != "PYTHON_EXPR":
+            raise _fault(
+                self._text,
+                f"The {role} must be one column or expression. Write arithmetic inside I(...).",
+                *summand.span,
+            )
+        return _term(summand.node.token.extra)
+
+    def _expand(self, summands: list[_Summand]) -> tuple[tuple[Term, ...], ...]:
+        """Multiply out patsy's operators, once it is known that the result is small."""
+        if sum(_most_terms(summand.node) for summand in summands) > MAX_COLUMNS:
+            raise _fault(
+                self._text, f"The covariates expand to over {MAX_COLUMNS:,} columns, the limit."
+            )
+        products: list[tuple[Term, ...]] = []
+        for summand in summands:
+            tree = ParseNode("~", None, [summand.node], summand.node.origin)
+            terms = ModelDesc.from_formula(tree).rhs_termlist
+            found = [tuple(_term(factor.code) for factor in term.factors) for term in terms]
+            if not any(found):
+                raise _fault(self._text, "A number cannot be a covariate.", *summand.span)
+            products += filter(None, found)
+        return tuple(dict.fromkeys(products))
+
+
+def _term(code: str) -> Term:
+    tree = ast.parse(code, mode="eval")
+    for node in ast.walk(tree):
+        match node:
+            case ast.keyword("df", ast.Constant(value=int(width))) if width > MAX_COLUMNS:
+                raise FormulaError(f"{code} expands to over {MAX_COLUMNS:,} columns, the limit.")
+    return Term(code, quoted_column(tree.body))
+
+
+def _walk(root: ParseNode, through: str | None = None) -> Iterator[ParseNode]:
+    """Yield nodes in the order written, descending only `through` one operator if it is given."""
+    stack = [root]
+    while stack:
+        node = stack.pop()
+        yield node
+        if through in (None, node.type):
+            stack.extend(reversed(node.args))
+
+
+def _most_terms(node: ParseNode) -> int:
+    """Bound the number of terms that patsy would expand `node` into."""
+    if node.type == "+":
+        return sum(_most_terms(part) for part in _walk(node, "+") if part.type != "+")
+    if len(node.args) < 2:
+        return 1
+    left, right = map(_most_terms, node.args)
+    if node.type == "**" and node.args[1].type == "NUMBER":
+        # Ten factors at a time already make over a thousand terms.
+        power = min(int(node.args[1].token.extra), 10)
+        return sum(math.comb(left, size + 1) for size in range(power))
+    return {"*": left + right + left * right, "/": left + right}.get(node.type, left * right)

@@ -1,0 +1,1 @@
+"""The model classes: signatures and docstrings, with no algebra."""

@@ -1,0 +1,68 @@
+"""What all model classes share: their data, and the names that statsmodels asks for."""
+
+import copy
+from collections.abc import Iterable
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+from dynrd.core.panel import Dataset, require_data
+from dynrd.core.records import Fit, Record
+from dynrd.core.wording import tau_name
+from dynrd.results.registry import RESTORERS
+
+
+class PanelModel:
+    """A checked panel of votes, and a design to estimate on it."""
+
+    _kind: ClassVar[str]
+    _results_class: ClassVar[Any]
+    _design: Any
+
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        if saved_as is not None:
+            cls._kind, RESTORERS[saved_as] = saved_as, cls._restore
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} model of {self.endog_names}. Call .fit() for results.>"
+
+    def _adopt(self, dataset: Dataset, design: Any) -> None:
+        self._stored: Dataset | None = dataset
+        self._design, period, step = design, dataset.panel.period.name, dataset.panel.step
+        self._time = period if step == "1" else f"{period}, step {step}"
+        self.formula: str | None = None
+        self.endog_names = dataset.names.outcome
+        self._name_parameters(design.horizons)
+
+    def _name_parameters(self, horizons: Iterable[int]) -> None:
+        self.exog_names = [tau_name(horizon) for horizon in horizons]
+        self.data = SimpleNamespace(cov_names=self.exog_names, param_names=self.exog_names)
+
+    @property
+    def _dataset(self) -> Dataset:
+        return require_data(self._stored)
+
+    def _results(self, record: Record) -> Any:
+        """Wrap `record`. statsmodels reads the names of the parameters from the results' model."""
+        model = self
+        if list(map(tau_name, record.horizons)) != self.exog_names:
+            model = copy.copy(self)
+            model._name_parameters(record.horizons)
+        fit = Fit(
+            self._kind,
+            self.formula,
+            self.endog_names,
+            self._time,
+            self._design,
+            self._stored,
+            record,
+        )
+        return self._results_class(model, fit)
+
+    @classmethod
+    def _restore(cls, fit: Fit) -> Any:
+        """Rebuild the model of a loaded fit, and give its results."""
+        model = object.__new__(cls)
+        model._stored, model._design, model._time = fit.dataset, fit.design, fit.time
+        model.formula, model.endog_names = fit.formula, fit.outcome
+        model._name_parameters(fit.record.horizons)
+        return cls._results_class(model, fit)

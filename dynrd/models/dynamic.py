@@ -1,0 +1,339 @@
+"""The dynamic RD model. It joins the steps, and holds no algebra."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from dynrd.core import checks, options
+from dynrd.core.arrays import Ints
+from dynrd.core.exceptions import DataError, FormulaError, warn_once
+from dynrd.core.options import Design, FitOptions
+from dynrd.dynamic.averaging import Plan
+from dynrd.dynamic.record import record_of
+from dynrd.dynamic.study import Study
+from dynrd.inputs.formula.evaluator import Environment, capture
+from dynrd.inputs.formula.parser import Formula, parse
+from dynrd.inputs.margins import read_sides
+from dynrd.inputs.reader import Layout, Reader
+from dynrd.inputs.source import Source
+from dynrd.inputs.tabulate import tabulate
+from dynrd.models.base import PanelModel
+from dynrd.results.dynamic import DynamicRDResults
+from dynrd.smoothing.localpoly import KERNELS
+
+
+class DynamicRD(PanelModel, saved_as="DynamicRD"):
+    """Ruggieri's event-study estimator for repeated regression discontinuities.
+
+    It estimates the effect of passing one vote, apart from the effects of the later votes that
+    winners and losers go on to pass. Most users start with `from_formula`.
+
+    Parameters
+    ----------
+    endog, treatment, running : array_like
+        The outcome, the treatment and the running variable, with one value for each unit and
+        period. The running variable is missing where no vote was held.
+    unit, time : array_like
+        Each row's unit (one column or several) and period.
+    cohort : array_like, optional
+        Each vote's cohort. By default, all votes are pooled.
+    covariates : array_like, optional
+        One column for each covariate.
+    cutoff, held, subset, weights : optional
+        As in `from_formula`, with arrays in place of column names.
+    window, lookback, estimand, cohorts, histories, balanced, time_effects, donut : optional
+        As in `from_formula`.
+    step, absent, mismatch : optional
+        As in `from_formula`.
+
+    Notes
+    -----
+    On each side of the cutoff, the value at horizon ``tau`` is the mean outcome at the vote,
+    plus its mean growth over ``tau`` periods among the units that stay untreated. This assumes
+    no anticipation, and that those units' growth is what the others' would have been.
+
+    References
+    ----------
+    Francesco Ruggieri, *Dynamic Regression Discontinuity: An Event-Study Approach*.
+
+    Examples
+    --------
+    >>> from dynrd import DynamicRD, datasets
+    >>> data = datasets.load_referenda()
+    >>> model = DynamicRD(
+    ...     data["price"], data["approve"], data["vote_margin"],
+    ...     unit=data["district"], time=data["year"], window=(0, 2),
+    ... )
+    >>> list(model.fit().params.index)
+    ['tau[0]', 'tau[1]', 'tau[2]']
+    """
+
+    _results_class = DynamicRDResults
+    _design: Design
+    _reader: Reader | None = None
+
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        running: Any,
+        *,
+        unit: Any,
+        time: Any,
+        cohort: Any = None,
+        covariates: Any = None,
+        cutoff: Any = 0,
+        held: Any = None,
+        window: tuple[int, int] = (-3, 5),
+        lookback: int = 3,
+        estimand: str = "adte",
+        cohorts: int | None = None,
+        histories: str = "untreated",
+        balanced: bool = False,
+        time_effects: bool = False,
+        subset: Any = None,
+        weights: Any = None,
+        donut: float = 0,
+        step: int | str | None = None,
+        absent: str = "unknown",
+        mismatch: str = "raise",
+    ) -> None:
+        design = Design(
+            window,
+            lookback,
+            estimand,
+            cohorts,
+            histories,
+            balanced,
+            time_effects,
+            donut,
+            absent,
+            mismatch,
+        ).checked()
+        layout = Layout(unit, time, step, cutoff, held, subset, weights)
+        self._read(*tabulate(endog, treatment, running, cohort, covariates, layout), design, None)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        unit: Hashable | Sequence[Hashable] | None = None,
+        time: Hashable | None = None,
+        cutoff: Any = 0,
+        held: Any = None,
+        window: tuple[int, int] = (-3, 5),
+        lookback: int = 3,
+        estimand: str = "adte",
+        cohorts: int | None = None,
+        histories: str = "untreated",
+        balanced: bool = False,
+        time_effects: bool = False,
+        subset: Any = None,
+        weights: Any = None,
+        donut: float = 0,
+        step: int | str | None = None,
+        absent: str = "unknown",
+        mismatch: str = "raise",
+        eval_env: Any = 0,
+    ) -> DynamicRD:
+        """Make a model from a formula and a long frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``outcome ~ treatment [+ covariates] | running variable [+ cohort]``. Each term is a
+            patsy expression, and ``lag(x, n=1)`` is the unit's earlier value. A formula is Python
+            code, so never take one from someone you do not trust.
+        data : DataFrame
+            One row for each unit and period, with the running variable missing where no vote
+            was held. It is not changed.
+        unit, time : str, optional
+            Columns or index levels; `unit` may be a list. By default they are found from a
+            two-level index, or by their usual names.
+        cutoff : float or str
+            A number, or a column where thresholds differ by vote.
+        held : str, optional
+            A 0/1 column that marks the rows with a vote, where other rows are not missing.
+        window : (int, int)
+            The first and last horizon.
+        lookback : int
+            A vote is eligible if its unit was untreated in this many periods before it.
+        estimand : {"adte", "itt", "hsu-shen"}
+            The direct effect; the ordinary RD at each horizon; or Hsu and Shen's effect, one
+            period ahead and without covariates.
+        cohorts : int, optional
+            Form this many cohorts of adjacent periods, with near-equal numbers of eligible votes.
+        histories : {"untreated", "all"}
+            With "all", recently treated votes are kept, and cohorts are split by history.
+        balanced : bool
+            Keep only the votes that are usable at every horizon.
+        time_effects : bool
+            Remove period effects within each cell. Use it when cohorts pool periods and the
+            outcome has calendar trends.
+        subset : str or array_like of bool, optional
+            The votes to study. Other rows still supply histories and outcomes.
+        weights : str, optional
+            A column of non-negative weights, read in the vote's row.
+        donut : float
+            Leave out the votes that are closer than this to the cutoff.
+        step : int or str, optional
+            The length of a period: a number or, for dates, "year", "quarter", "month", "week" or
+            "day". By default it is found from the data.
+        absent : {"unknown", "untreated"}
+            What a period with no row says about treatment.
+        mismatch : {"raise", "drop"}
+            What to do with votes whose treatment contradicts their side of the cutoff. Dropped
+            votes still count in histories.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up names that are not columns, as in patsy.
+
+        Returns
+        -------
+        DynamicRD
+
+        Raises
+        ------
+        FormulaError, DataError
+            With the cause and the remedy.
+
+        Examples
+        --------
+        >>> from dynrd import DynamicRD, datasets
+        >>> data = datasets.load_referenda()
+        >>> model = DynamicRD.from_formula("price ~ approve | vote_margin + cohort", data)
+        >>> model.fit().cells.index.names
+        FrozenList(['cohort', 'tau'])
+        """
+        design = Design(
+            window,
+            lookback,
+            estimand,
+            cohorts,
+            histories,
+            balanced,
+            time_effects,
+            donut,
+            absent,
+            mismatch,
+        ).checked()
+        layout = Layout(unit, time, step, cutoff, held, subset, weights)
+        terms, model = parse(formula), object.__new__(cls)
+        model._read(Source(data), terms, layout, design, capture(eval_env))
+        model.formula = formula
+        return model
+
+    def fit(
+        self,
+        *,
+        bandwidth: str | float | tuple[float, float] = "mserd",
+        bias_bandwidth: float | tuple[float, float] | None = None,
+        p: int = 1,
+        q: int | None = None,
+        kernel: str = "triangular",
+        cov_type: str = "nn",
+        cov_kwds: Mapping[str, Any] | None = None,
+        aggregate: str = "size",
+        min_clean_share: float = 0.1,
+        min_obs: int = 5,
+    ) -> DynamicRDResults:
+        """Estimate each cohort at each horizon, and average over cohorts.
+
+        Parameters
+        ----------
+        bandwidth : {"mserd", "msetwo", "cerrd"}, float or (float, float)
+            A rule that is applied to each cell, one width, or the widths (below, above).
+        bias_bandwidth : float or (float, float), optional
+            By default it is selected with `bandwidth`, or equal to it when that is fixed.
+        p, q : int
+            The polynomial orders of the estimate and of its bias. `q` defaults to ``p + 1``.
+        kernel : {"triangular", "epanechnikov", "uniform"}
+            How votes are weighted by their distance from the cutoff.
+        cov_type : {"nn", "HC0", "HC1", "HC2", "HC3", "cluster"}
+            The variance estimator.
+        cov_kwds : dict, optional
+            ``{"matches": 3}`` for "nn"; ``{"groups": column}`` for "cluster", by default the unit.
+        aggregate : {"size", "equal"}
+            Weight cohorts by their usable votes, or equally.
+        min_clean_share : float
+            Skip a cell if a smaller share of either side stays untreated. 0 gives the paper's
+            unguarded estimator.
+        min_obs : int
+            Skip a cell if either side has fewer votes inside the bandwidth.
+
+        Returns
+        -------
+        DynamicRDResults
+
+        Warns
+        -----
+        EstimationWarning
+            At most once, for skipped cells and other reservations. The summary repeats it.
+        """
+        cov_type = checks.choice("cov_type", cov_type, options.COV_TYPES)
+        cov_kwds = options.read_cov_kwds(cov_type, cov_kwds)
+        p, q = options.read_orders(p, q)
+        chosen = FitOptions(
+            bandwidth=options.read_bandwidth(bandwidth),
+            bias_bandwidth=None
+            if bias_bandwidth is None
+            else options.read_widths("bias_bandwidth", bias_bandwidth),
+            p=p,
+            q=q,
+            kernel=checks.choice("kernel", kernel, KERNELS),
+            cov_type=cov_type,
+            matches=checks.whole("matches", cov_kwds.get("matches", 3), 1),
+            aggregate=checks.choice("aggregate", aggregate, ("size", "equal")),
+            min_clean_share=checks.number("min_clean_share", min_clean_share, 0, 1),
+            min_obs=checks.whole("min_obs", min_obs, 0),
+        )
+        name, clusters = (
+            self._clusters(cov_kwds.get("groups")) if cov_type == "cluster" else (None, None)
+        )
+        record = record_of(Plan(self._study, chosen, clusters), name)
+        warn_once(record.report.cautions)
+        return self._results(record)
+
+    def _read(
+        self,
+        source: Source,
+        terms: Formula,
+        layout: Layout,
+        design: Design,
+        environment: Environment | None,
+    ) -> None:
+        if terms.cohort is not None and design.cohorts is not None:
+            raise FormulaError(
+                f"There is both a cohort term, {terms.cohort.name!r}, and "
+                f"cohorts={design.cohorts}. Keep one of them."
+            )
+        if terms.covariates and design.estimand == "hsu-shen":
+            raise FormulaError(
+                'estimand="hsu-shen" is the form without covariates, not Hsu and Shen\'s full '
+                "estimator. Remove the covariates."
+            )
+        self._reader = Reader(source, terms, layout)
+        self._adopt(self._reader.read(environment), design)
+        _ = self._study  # Checks the sides and the cohorts now, rather than in fit.
+        if design.window[1] > 0:
+            self._reader.refuse_vote_list(self._dataset)
+
+    @cached_property
+    def _study(self) -> Study:
+        return Study(self._dataset, self._design, read_sides(self._dataset, self._design.mismatch))
+
+    def _clusters(self, groups: Any) -> tuple[str, Ints]:
+        """Give the name of the clusters, and each vote's code."""
+        panel, votes = self._dataset.panel, self._dataset.votes
+        if groups is None or (isinstance(groups, str) and groups == panel.unit_name):
+            return panel.unit_name, panel.unit[votes.rows]
+        if self._reader is None:
+            raise DataError(
+                "A loaded model keeps only the columns that it was fitted on, so it can cluster "
+                "by unit alone. For other groups, make the model again from the data."
+            )
+        labels = self._reader.clusters(groups, votes)
+        return labels.name, labels.codes

@@ -1,0 +1,146 @@
+"""What the three regression models share: reading the data, and reporting an estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, TypeVar
+
+from dynrd.classic.record import record_of
+from dynrd.core import checks, options
+from dynrd.core.exceptions import warn_once
+from dynrd.core.options import RegressionDesign
+from dynrd.inputs.formula.evaluator import Environment, capture
+from dynrd.inputs.formula.parser import Formula, parse
+from dynrd.inputs.reader import Layout, Reader
+from dynrd.inputs.source import Source
+from dynrd.inputs.tabulate import tabulate
+from dynrd.models.base import PanelModel
+from dynrd.results.base import EventStudyResults
+
+RegressionT = TypeVar("RegressionT", bound="RegressionRD")
+
+
+class RegressionRD(PanelModel):
+    """A regression on a global polynomial in the running variable, clustered by unit."""
+
+    _results_class = EventStudyResults
+    _design: RegressionDesign
+    _own_option: ClassVar[tuple[str, int, int] | None] = None
+    """The name, the default and the minimum of the option that only this estimator takes."""
+
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        running: Any,
+        *,
+        unit: Any,
+        time: Any,
+        covariates: Any = None,
+        cutoff: Any = 0,
+        held: Any = None,
+        subset: Any = None,
+        window: tuple[int, int] = (-3, 5),
+        degree: int = 3,
+        step: int | str | None = None,
+        **own: int,
+    ) -> None:
+        design = self._read_design(window, degree, own)
+        layout = Layout(unit, time, step, cutoff, held, subset)
+        self._read(*tabulate(endog, treatment, running, None, covariates, layout), design, None)
+
+    @classmethod
+    def from_formula(
+        cls: type[RegressionT],
+        formula: str,
+        data: Any,
+        *,
+        unit: Hashable | Sequence[Hashable] | None = None,
+        time: Hashable | None = None,
+        cutoff: Any = 0,
+        held: Any = None,
+        subset: Any = None,
+        window: tuple[int, int] = (-3, 5),
+        degree: int = 3,
+        step: int | str | None = None,
+        eval_env: Any = 0,
+        **own: int,
+    ) -> RegressionT:
+        """Make a model from a formula and a long frame, with the checks of `DynamicRD`.
+
+        Parameters
+        ----------
+        formula : str
+            ``outcome ~ treatment [+ covariates] | running variable``. The treatment is taken as
+            it is, whatever the running variable. A cohort term plays no part, as the summary
+            then says.
+        data : DataFrame
+            One row for each unit and period.
+        unit, time, held, step, eval_env : optional
+            As in `DynamicRD.from_formula`.
+        cutoff : float or str
+            It is subtracted from the running variable, which matters only if it varies by vote.
+        subset : str or array_like of bool, optional
+            The votes whose effect is estimated. The others still count as treatments.
+        window : (int, int)
+            The first and last horizon. Effects outside it are taken to be zero.
+        degree : int
+            The order of the polynomial in the running variable.
+        **own
+            ``before=`` for `RecursiveRD`, and ``clean=`` for `StackedRD`.
+
+        Returns
+        -------
+        model
+            Call its `fit`.
+        """
+        design = cls._read_design(window, degree, own)
+        layout = Layout(unit, time, step, cutoff, held, subset)
+        terms, model = parse(formula), object.__new__(cls)
+        model._read(Source(data), terms, layout, design, capture(eval_env))
+        model.formula = formula
+        return model
+
+    def fit(self) -> EventStudyResults:
+        """Estimate the effects, with errors clustered by unit.
+
+        Returns
+        -------
+        EventStudyResults
+            With the tables, tests and plot of `DynamicRDResults`. `StackedRD` adds ``cells``,
+            ``plot_cohorts`` and ``test_cohorts``.
+
+        Warns
+        -----
+        EstimationWarning
+            At most once, for horizons that are not identified and other reservations.
+        """
+        record = record_of(self._kind, self._dataset, self._design)
+        warn_once(record.report.cautions)
+        return self._results(record)
+
+    @classmethod
+    def _read_design(cls, window: Any, degree: Any, own: dict[str, int]) -> RegressionDesign:
+        reach = 0
+        if cls._own_option is not None:
+            name, default, minimum = cls._own_option
+            reach = checks.whole(name, own.pop(name, default), minimum, options.MAX_PERIODS)
+        if own:
+            raise TypeError(
+                f"{cls.__name__} got an unexpected keyword argument {next(iter(own))!r}"
+            )
+        degree = checks.whole("The polynomial degree", degree, 0, options.MAX_ORDER)
+        return RegressionDesign(options.read_window(window), degree, reach)
+
+    def _read(
+        self,
+        source: Source,
+        terms: Formula,
+        layout: Layout,
+        design: RegressionDesign,
+        environment: Environment | None,
+    ) -> None:
+        reader = Reader(source, terms, layout)
+        dataset = reader.read(environment)
+        reader.refuse_vote_list(dataset)
+        self._adopt(dataset, design)

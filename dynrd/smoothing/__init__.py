@@ -1,0 +1,1 @@
+"""Kernels, local fits, neighbours, residuals and bandwidths: arrays in, arrays out."""
