@@ -61,15 +61,16 @@ def linearize(g: Smooth, columns: Floats, m: Floats) -> Linearization:
 
 
 def estimate_side(
-    linear: Linearization, plain: Floats, corrected: Floats, residuals: tuple[Floats, Floats]
+    linear: Linearization, plain: Floats, correction: Floats, residuals: tuple[Floats, Floats]
 ) -> SideEstimate:
     """Correct one side's value for its leading bias, and score each vote.
 
-    `plain` is ``l`` and `corrected` is ``l_bc``, which may reach further from the cutoff. The
-    `residuals` go with each in turn.
+    `plain` is ``l`` and `correction` is ``l_bc - l``; either may reach further from the cutoff.
+    The `residuals` are those for ``l`` and for ``l_bc``, and reach as far as both.
     """
-    correction = corrected.copy()
-    correction[: len(plain)] -= plain
+    corrected = np.zeros(len(residuals[1]))
+    corrected[: len(plain)] = plain
+    corrected[: len(correction)] += correction
     return SideEstimate(
         conventional=linear.value,
         corrected=linear.value + float(correction @ linear.z[: len(correction)]),

@@ -100,7 +100,7 @@ class Votes:
 
     `margin` is the running variable less its cutoff, exactly 0 at a tie. `chosen` marks the
     votes in the user's subset. `covariates` has one row for each column of the design, and
-    NaN where a vote lacks one.
+    NaN where a vote lacks one. `conditions`, the terms of ``conditional_on``, are laid out alike.
     """
 
     rows: Ints
@@ -109,11 +109,15 @@ class Votes:
     weights: Floats | None
     cohort: Labels | None
     covariates: Floats
+    conditions: Floats | None = None
 
 
 @dataclass(frozen=True)
 class Names:
-    """What the user called each part of the data. `cutoff` is a column's name or a number."""
+    """What the user called each part of the data. `cutoff` is a column's name or a number.
+
+    `covered` is the span of periods whose votes are on record, as a summary shows it.
+    """
 
     outcome: str
     treatment: str
@@ -122,6 +126,9 @@ class Names:
     covariates: tuple[str, ...]
     covariate_terms: tuple[str, ...]
     weights: str | None
+    passed_later: str | None = None
+    covered: str | None = None
+    conditional_on: str | None = None
 
     @property
     def cutoff_text(self) -> str:
@@ -141,6 +148,10 @@ class Dataset:
     `outcome`, `treated` and `held` have an entry for each row of the panel. `held` is also
     true where a vote is known to have taken place but has no running variable. `cautions`
     are sentences for the fit's warning.
+
+    `passed_later` marks the rows in which another vote passed after the kept one. `coverage` has
+    two rows: how many periods each row lies after the first period whose votes are on record, and
+    before the last. One is negative for a row outside them. Either may be None.
     """
 
     names: Names
@@ -150,6 +161,13 @@ class Dataset:
     held: Bools
     votes: Votes
     cautions: tuple[str, ...]
+    passed_later: Bools | None = None
+    coverage: Ints | None = None
+
+    @cached_property
+    def any_pass(self) -> Bools:
+        """The rows in which any vote passed: the kept one, or a later one."""
+        return self.treated if self.passed_later is None else self.treated | self.passed_later
 
     @cached_property
     def origin(self) -> float:

@@ -137,6 +137,6 @@ class CellEstimator:
 def _estimate_side(
     linear: inference.Linearization, residuals: Residuals, main: LocalFit, bias: LocalFit
 ) -> inference.SideEstimate:
-    corrected = main.corrected_weights(bias)
-    errors = residuals.of(main, len(corrected)), residuals.of(bias, len(corrected))
-    return inference.estimate_side(linear, main.weights(0), corrected, errors)
+    n = max(main.n, bias.n)
+    errors = residuals.of(main, n), residuals.of(bias, n)
+    return inference.estimate_side(linear, main.weights(0), main.correction(bias), errors)

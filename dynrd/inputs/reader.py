@@ -34,13 +34,15 @@ class Layout:
     held: Any = None
     subset: Any = None
     weights: Any = None
+    covered: Any = None
+    passed_later: Any = None
 
 
 class Reader:
     """Reads one frame, and stays with the model to read the clusters that a fit may name."""
 
     def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
-        self._source, self._formula, self._layout = source, formula, layout
+        self.source, self._formula, self._layout = source, formula, layout
         cohort = formula.cohort.column if formula.cohort else None
         keys = find_keys(
             source, layout.unit, layout.time, cohort if cohort in source.names else None
@@ -49,7 +51,7 @@ class Reader:
 
     def read(self, environment: Environment | None) -> Dataset:
         """Evaluate and check every part of the model."""
-        formula, evaluator = self._formula, Evaluator(self._source, self.grid, environment)
+        formula, evaluator = self._formula, Evaluator(self.source, self.grid, environment)
         outcome = self._outcome(evaluator.series(formula.outcome))
         treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
         running = evaluator.series(formula.running)
@@ -87,7 +89,7 @@ class Reader:
     def clusters(self, groups: Any, votes: Votes) -> Labels:
         """Read each vote's cluster from a column or an array."""
         return self._labels(
-            self._source.argument(groups, "groups"), "cluster", votes.rows, votes.chosen
+            self.source.argument(groups, "groups"), "cluster", votes.rows, votes.chosen
         )
 
     def refuse_vote_list(self, dataset: Dataset) -> None:
@@ -138,7 +140,7 @@ class Reader:
         if self._layout.held is None:
             _refuse_filler(str(running.name), values[present])
             return present
-        column = self._source.argument(self._layout.held, "held")
+        column = self.source.argument(self._layout.held, "held")
         flags = self.grid.arrange(read_flags(column))
         self._require(
             (flags == UNKNOWN) & present & (values != 0), None, "held= column", column.name
@@ -148,7 +150,7 @@ class Reader:
     def _subset(self, rows: Ints) -> Bools:
         if self._layout.subset is None:
             return np.ones(len(rows), dtype=bool)
-        column = self._source.argument(self._layout.subset, "subset")
+        column = self.source.argument(self._layout.subset, "subset")
         flags = read_flags(column)[self.grid.positions(rows)]
         self._require(flags == UNKNOWN, rows, "subset= column", column.name)
         if not flags.any():
@@ -156,7 +158,7 @@ class Reader:
         return flags == 1
 
     def _margin(self, running: Array, rows: Ints, chosen: Bools) -> tuple[Floats, str | float]:
-        cutoff, name = read_cutoff(self._source, self._layout.cutoff, self.grid.positions(rows))
+        cutoff, name = read_cutoff(self.source, self._layout.cutoff, self.grid.positions(rows))
         margin = subtract_cutoff(running, cutoff)
         self._require(chosen & np.isnan(margin), rows, "cutoff", name)
         return margin, name
@@ -165,7 +167,7 @@ class Reader:
         if self._layout.weights is None:
             return None, None
         column, positions = (
-            self._source.argument(self._layout.weights, "weights"),
+            self.source.argument(self._layout.weights, "weights"),
             self.grid.positions(rows),
         )
         weights = np.where(chosen, read_numbers(column)[positions].astype(float), 0)

@@ -41,11 +41,11 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         Each vote's cohort. By default, all votes are pooled.
     covariates : array_like, optional
         One column for each covariate.
-    cutoff, held, subset, weights : optional
+    cutoff, held, subset, weights, passed_later : optional
         As in `from_formula`, with arrays in place of column names.
     window, lookback, estimand, cohorts, histories, balanced, time_effects, donut : optional
         As in `from_formula`.
-    step, absent, mismatch : optional
+    step, absent, mismatch, covered : optional
         As in `from_formula`.
 
     Notes
@@ -99,6 +99,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         step: int | str | None = None,
         absent: str = "unknown",
         mismatch: str = "raise",
+        covered: tuple[Any, Any] | None = None,
+        passed_later: Any = None,
     ) -> None:
         design = Design(
             window,
@@ -112,7 +114,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             absent,
             mismatch,
         ).checked()
-        layout = Layout(unit, time, step, cutoff, held, subset, weights)
+        layout = Layout(unit, time, step, cutoff, held, subset, weights, covered, passed_later)
         self._read(*tabulate(endog, treatment, running, cohort, covariates, layout), design, None)
 
     @classmethod
@@ -138,6 +140,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         step: int | str | None = None,
         absent: str = "unknown",
         mismatch: str = "raise",
+        covered: tuple[Any, Any] | None = None,
+        passed_later: Any = None,
         eval_env: Any = 0,
     ) -> DynamicRD:
         """Make a model from a formula and a long frame.
@@ -188,6 +192,12 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         mismatch : {"raise", "drop"}
             What to do with votes whose treatment contradicts their side of the cutoff. Dropped
             votes still count in histories.
+        covered : (first, last), optional
+            The periods for which every vote is on record. Outside them, treatment is unknown.
+        passed_later : str or False, optional
+            A 0/1 column: another vote passed later in this period. Effects are then measured from
+            the period before the vote. By default, a column of that name if there is one, as
+            ``build_panel(keep="first")`` makes it. False ignores that column.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
@@ -220,7 +230,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             absent,
             mismatch,
         ).checked()
-        layout = Layout(unit, time, step, cutoff, held, subset, weights)
+        layout = Layout(unit, time, step, cutoff, held, subset, weights, covered, passed_later)
         terms, model = parse(formula), object.__new__(cls)
         model._read(Source(data), terms, layout, design, capture(eval_env))
         model.formula = formula

@@ -23,7 +23,7 @@ from dynrd.core.panel import Dataset, Labels, Names, Panel, Votes
 from dynrd.core.records import Columns, Fit, Record, Report, Scores
 
 FORMAT = "dynrd results"
-VERSION = 1
+VERSION = 2
 
 Target = str | os.PathLike[str] | IO[bytes]
 

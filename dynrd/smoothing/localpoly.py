@@ -99,15 +99,12 @@ class LocalFit:
         """Estimate the mean of each of `columns` (one a row) at the cutoff."""
         return columns[..., : self.n] @ self.weights(0)
 
-    def corrected_weights(self, bias: "LocalFit") -> Floats:
-        """Give ``l - (l @ x ** (p + 1)) c``, with ``c`` that power's weights in the `bias` fit."""
+    def correction(self, bias: "LocalFit") -> Floats:
+        """Give ``-(l @ x ** (p + 1)) c``, with ``c`` that power's weights in the `bias` fit."""
         intercept, power = self.weights(0), self.order + 1
         # Each fit is in units of its own bandwidth, hence the ratio of the two.
         leading = (intercept @ (self.powers[-1] * self.u)) * (self.width / bias.width) ** power
-        corrected = np.zeros(max(self.n, bias.n))
-        corrected[: self.n] = intercept
-        corrected[: bias.n] -= leading * bias.weights(power)
-        return corrected
+        return -leading * bias.weights(power)
 
     def coefficients(self, columns: Floats) -> Floats:
         """Fit an outcome, or each row of a matrix of outcomes; powers run along the last axis."""
