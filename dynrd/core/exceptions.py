@@ -40,7 +40,8 @@ def warn_once(cautions: Sequence[str]) -> None:
 def import_extra(package: str, extra: str, feature: str) -> ModuleType:
     """Import an optional package, or say what to install."""
     try:
-        return importlib.import_module(package)
+        with warnings.catch_warnings():  # Some packages silence all warnings as they load.
+            return importlib.import_module(package)
     except ImportError as error:
         raise ImportError(
             f"{feature} needs the package {package}, dynrd's {extra!r} extra. Run "

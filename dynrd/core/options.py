@@ -1,7 +1,7 @@
 """The options of the models, checked once and then passed around frozen."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from dynrd.core.checks import choice, is_number, is_pair, number, switch, whole
@@ -12,6 +12,10 @@ MAX_PERIODS = 500
 MAX_ORDER = 8
 RULES = ("mserd", "msetwo", "cerrd")
 COV_TYPES = ("nn", "HC0", "HC1", "HC2", "HC3", "cluster")
+METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
+    "cellwise": {"cov_type": "nn", "min_obs": 5, "min_clean_share": 0.1, "use_t": False},
+    "joint": {"cov_type": "HC2", "min_obs": 3, "min_clean_share": 0.0, "use_t": True},
+}
 
 
 def read_window(window: Any) -> tuple[int, int]:
@@ -54,7 +58,7 @@ class Design(_Window):
 
     def checked(self) -> "Design":
         """Check what a user gave, and return it in canonical form."""
-        design = Design(
+        return Design(
             window=read_window(self.window),
             lookback=whole("lookback", self.lookback, 0, MAX_PERIODS),
             estimand=choice("estimand", self.estimand, ("adte", "itt", "hsu-shen")),
@@ -66,12 +70,6 @@ class Design(_Window):
             absent=choice("absent", self.absent, ("unknown", "untreated")),
             mismatch=choice("mismatch", self.mismatch, ("raise", "drop")),
         )
-        if design.estimand == "hsu-shen" and design.window[1] > 1:
-            raise DataError(
-                f'estimand="hsu-shen" looks only one period ahead, but window={design.window} goes '
-                f"further. Pass window=({min(design.window[0], 1)}, 1)."
-            )
-        return design
 
 
 @dataclass(frozen=True)
@@ -93,6 +91,14 @@ class FitOptions:
     min_clean_share: float
     min_obs: int
     scale: float = 1.0
+    method: str = "cellwise"
+    use_t: bool = False
+
+    def with_method(self, method: str) -> "FitOptions":
+        """Change the method, and with it the options that are at the old method's defaults."""
+        old, new = METHOD_DEFAULTS[self.method], METHOD_DEFAULTS[method]
+        following = {name: new[name] for name in old if getattr(self, name) == old[name]}
+        return replace(self, method=method, **following)
 
 
 def read_orders(p: Any, q: Any) -> tuple[int, int]:

@@ -39,7 +39,8 @@ class Scores:
     """A row of `values` for each horizon, and a column for each of `owners`.
 
     A dynamic RD's owners are votes, each with one of `cohorts`; `clusters` has a code for
-    every vote of the dataset. A regression's owners are units.
+    every vote of the dataset, and `cluster_labels` says what the codes stand for, unless they are
+    units. A regression's owners are units. A combination's are rows of its `Owners`.
     """
 
     owners: Ints
@@ -47,13 +48,39 @@ class Scores:
     cohorts: Ints | None = None
     clusters: Ints | None = None
     n_clusters: int = 0
+    cluster_name: str | None = None
+    cluster_labels: Array | None = None
+
+
+@dataclass(frozen=True)
+class Owners:
+    """The labels of some columns of scores, by which those of two fits are matched.
+
+    A column that belongs to a whole unit has the period "". `cluster` is None without clusters.
+    """
+
+    unit: Array
+    period: Array
+    cluster: Array | None
+    cluster_name: str | None
+
+
+@dataclass(frozen=True)
+class Degrees:
+    """Degrees of freedom that outlive the scores: of each horizon, their average and placebos."""
+
+    horizons: Floats
+    average: float
+    placebo: float
 
 
 @dataclass(frozen=True)
 class Record:
     """The estimates of one fit. `extras` are further columns of its summary frame.
 
-    `cell_cov` is the covariance of the estimated cells, where `scores` cannot give it.
+    `cell_cov` is the covariance of the estimated cells, and `cell_df` the degrees of freedom of
+    each one's deviation from its horizon's mean, where `scores` cannot give them.
+    `untreated_mean` is the mean outcome, in the vote's period, of the untreated votes used.
     """
 
     horizons: Ints
@@ -67,6 +94,12 @@ class Record:
     cell_cov: Floats | None = None
     sample: Columns | None = None
     options: FitOptions | None = None
+    use_t: bool = False
+    degrees: Degrees | None = None
+    cell_df: Floats | None = None
+    cohort_averages: Columns | None = None
+    untreated_mean: float | None = None
+    owners: Owners | None = None
 
 
 @dataclass(frozen=True)

@@ -49,3 +49,8 @@ def tau_names(horizons: Sequence[int]) -> str:
         else ", ".join(map(tau_name, run))
         for run in runs
     )
+
+
+def percent(share: float) -> str:
+    """Write a level of confidence."""
+    return f"{100 * share:.6g}%"

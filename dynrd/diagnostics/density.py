@@ -4,6 +4,8 @@ import contextlib
 import io
 import math
 import warnings
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -26,18 +28,47 @@ def margins(study: Study, eligible: bool) -> Floats:
 
 def test(margin: Floats) -> TestResult:
     """Run rddensity with its defaults."""
+    found = _rddensity(margin).test
+    statistic, pvalue = float(found["t_jk"]), float(found["p_jk"])
+    return TestResult("the density is continuous at the cutoff", statistic, None, pvalue)
+
+
+def curves(margin: Floats) -> list[tuple[Floats, Floats]]:
+    """Give the densities that the test compares, below and above; none if it cannot be run."""
+    try:
+        fitted = _rddensity(margin)
+    except (ImportError, DataError):
+        return []
+    lpdensity, found = import_extra("lpdensity", "density", "plot_density"), []
+    sides = margin[margin < 0], margin[margin >= 0]
+    for side, sign, width in zip(sides, (-1, 1), fitted.h[["left", "right"]], strict=True):
+        grid = sign * np.linspace(0, min(2 * width, np.quantile(np.abs(side), 0.95)), 25)
+        share = (len(side) - 1) / (len(margin) - 1)
+        with _quietly(len(margin)):
+            curve = lpdensity.lpdensity(
+                side, np.sort(grid), float(width), 2, 3, scale=share
+            ).Estimate
+        found.append((curve["grid"].to_numpy(), curve["f_q"].to_numpy()))
+    return found
+
+
+def _rddensity(margin: Floats) -> Any:
     rddensity = import_extra("rddensity", "density", "test_density")
-    failure = f"rddensity cannot test these {len(margin):,} votes"
+    with _quietly(len(margin)):
+        found = rddensity.rddensity(margin, c=0, bino_flag=False)
+        if not math.isfinite(found.test["t_jk"]):
+            raise ValueError("there are too few distinct values near the cutoff.")
+    return found
+
+
+@contextlib.contextmanager
+def _quietly(n_votes: int) -> Iterator[None]:
     try:
         with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
             warnings.simplefilter("ignore")
-            found = rddensity.rddensity(margin, c=0, bino_flag=False).test
-    except Exception as error:  # It raises plain Exceptions.
-        raise DataError(f"{failure}: {error}") from error
-    statistic, pvalue = float(found["t_jk"]), float(found["p_jk"])
-    if not math.isfinite(statistic):
-        raise DataError(f"{failure}: there are too few distinct values near the cutoff.")
-    return TestResult("the density is continuous at the cutoff", statistic, None, pvalue)
+            yield
+    except Exception as error:  # These packages raise plain Exceptions.
+        raise DataError(f"rddensity cannot test these {n_votes:,} votes: {error}") from error
 
 
 def histogram(margin: Floats, bins: int | None) -> list[tuple[Floats, Ints]]:

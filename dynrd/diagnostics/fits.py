@@ -1,84 +1,77 @@
 """Rebuild the local fits behind one horizon's estimate, and bin the votes around them."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dynrd.core import checks
-from dynrd.core.arrays import Floats
+from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
+from dynrd.core.records import Record
 from dynrd.core.wording import quote, some, tau_name
 from dynrd.display.cutoff_plots import Picture, Trace
-from dynrd.dynamic.averaging import Plan
+from dynrd.dynamic import joint, methods
+from dynrd.dynamic.averaging import Pins, Plan, Run
 from dynrd.dynamic.cellwise import CellEstimator
 from dynrd.dynamic.estimands import DirectEffect, Estimand
+from dynrd.dynamic.exclusions import why_not
+from dynrd.dynamic.hsu_shen import HsuShen
+from dynrd.dynamic.record import pins_of
 from dynrd.dynamic.sample import Sample
-from dynrd.dynamic.study import Cell, Study
+from dynrd.dynamic.study import Study
+
+_POINTS = 50
 
 
-@dataclass(frozen=True)
-class EstimatedCell:
-    """A cell with its bandwidths (untreated, treated) and its weight in the average."""
-
-    cell: Cell
-    estimand: Estimand
-    h: tuple[float, float]
-    weight: float
-
-
-def estimated_cells(
-    study: Study, cells: pd.DataFrame, tau: int, cohort: Hashable | None = None
-) -> list[EstimatedCell]:
-    """Find the votes behind the rows of `cells` at `tau`, for one cohort or for all."""
-    cells = cells[cells["skipped"].isna()]
-    (tau,) = checks.read_horizons([tau], cells.index.get_level_values("tau"))
-    cells = cells.xs(tau, level="tau")
-    if cohort is not None:
-        # Labels that are not numbers are kept as text.
-        chosen = [cohort == label or str(cohort) == label for label in cells.index]
-        if not any(chosen):
-            raise DataError(
-                f"cohort={quote(cohort)} has no estimate at {tau_name(tau)}. Those that have one "
-                f"are {some(list(map(quote, cells.index)))}."
-            )
-        cells = cells[chosen]
-    estimand = study.estimands[study.design.horizons.index(tau)]
-    found = cells.reindex(study.cohorts.labels)[["h_untreated", "h_treated", "weight"]].to_numpy()
-    total = cells["weight"].sum()
-    return [
-        EstimatedCell(cell, estimand, (h_untreated, h_treated), weight / total)
-        for cell, (h_untreated, h_treated, weight) in zip(
-            study.cells([estimand]), found, strict=True
+def chosen_cells(study: Study, record: Record, tau: Any, cohort: Hashable | None) -> Pins:
+    """Find the estimated cells at `tau`, of one cohort or of all."""
+    (tau,) = checks.read_horizons([tau], record.horizons.tolist())
+    target, labels = study.design.horizons.index(tau), study.cohorts.labels
+    pins = {key: widths for key, widths in pins_of(study, record).items() if key[0] == target}
+    if cohort is None:
+        return pins
+    # Labels that are not numbers are kept as text.
+    own = {key: pins[key] for key in pins if labels[key[1]] in (cohort, str(cohort))}
+    if not own:
+        raise DataError(
+            f"cohort={quote(cohort)} has no estimate at {tau_name(tau)}. Those that have one "
+            f"are {some([quote(labels[code]) for _, code in pins])}."
         )
-        if weight > 0
-    ]
+    return own
 
 
-def picture(plan: Plan, cells: Sequence[EstimatedCell], bins: int | None) -> Picture:
+def picture(plan: Plan, pins: Pins, bins: int | None) -> Picture:
     """Average the cells' fitted curves, and bin their votes out to twice the mean bandwidth."""
-    study, estimand = plan.study, cells[0].estimand
-    grids = np.outer(np.min([cell.h for cell in cells], axis=0), np.linspace(0, 1, 50))
-    curves = np.zeros((2, len(titles := _titles(estimand)), 50))
-    votes: tuple[list[Floats], list[Floats]] = [], []
-    for found in cells:
-        sample = Sample(study, found.cell.members, plan.options)
-        estimator = CellEstimator(sample, estimand, adjust=True)
-        columns = estimator.prepare(found.cell.columns)
-        main = [side.fit(h, plan.options.p) for side, h in zip(sample.sides, found.h, strict=True)]
-        columns = np.vstack([columns[0] - estimator.covariate_part(columns, main), columns[1:]])
-        weights = np.ones(len(sample.members)) if sample.weights is None else sample.weights
-        rows = np.vstack([sample.distance, found.weight * weights / weights.sum(), columns])
-        for i, half in enumerate(sample.halves):
-            curves[i] += found.weight * _curves(
-                estimand, main[i].predict(columns[:, half], grids[i])
-            )
-            votes[i].append(rows[:, half])
+    study, (target, _) = plan.study, next(iter(pins))
+    estimand = study.estimands[target]
+    if isinstance(estimand, HsuShen) and estimand.horizon > 1:
+        raise DataError(
+            "Beyond tau[1], this estimand combines many jumps, so no one curve shows it. "
+            'Plot tau=1, or the fit with estimand="itt".'
+        )
+    pins = {(0, cohort): widths for (_, cohort), widths in pins.items()}
+    plan, widths = replace(plan, pins=pins), np.array([h for h, _ in pins.values()])
+    run = methods.estimate(plan, [estimand])
+    if not len(run.estimated):
+        raise DataError(f"This cohort has no fit of its own: {why_not(run, 0)}.")
+    grids = np.outer(widths.min(axis=0), np.linspace(0, 1, _POINTS))
+    fit = _joint_curves if plan.options.method == "joint" else _cell_curves
+    members, columns, curves = fit(plan, run, grids)
     curves[:, 0] += study.dataset.origin
-    reach = 2 * sum(cell.weight * max(cell.h) for cell in cells)
-    signs = (-1, 1) if study.sides.treated_above else (1, -1)
-    binned = [_bin(np.hstack(side), reach, bins) for side in votes]
+    shares = np.zeros(len(study.cohorts.labels))
+    for record in run.cells:
+        shares[record.cohort] = record.weight / record.size
+    weights = shares[study.cohort[members]] * (
+        1 if study.weights is None else study.weights[members]
+    )
+    votes = np.vstack([study.distance[members], weights, columns])
+    reach = 2 * sum(r.weight * max(r.diagnostics.h) for r in run.cells if r.weight)
+    binned = [
+        _bin(votes[:, (study.treated[members] == i) & (weights > 0)], reach, bins) for i in (0, 1)
+    ]
+    signs, titles = (-1, 1) if study.sides.treated_above else (1, -1), _titles(estimand)
     return Picture(
         bins=[
             Trace(sign * means[0], _parts(estimand, means[1:], study.dataset.origin))
@@ -93,13 +86,56 @@ def picture(plan: Plan, cells: Sequence[EstimatedCell], bins: int | None) -> Pic
     )
 
 
+def _cell_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Floats]:
+    """Give the votes, their adjusted columns, and each side's curves, averaged over cells."""
+    (estimand,), kept = (
+        run.estimands,
+        {record.cohort: record for record in run.cells if record.weight},
+    )
+    members, adjusted, curves = [], [], np.zeros((2, len(_titles(estimand)), _POINTS))
+    for cell in plan.study.cells([estimand]):
+        if cell.cohort not in kept:
+            continue
+        record, sample = kept[cell.cohort], Sample(plan.study, cell.members, plan.options)
+        estimator = CellEstimator(sample, estimand, adjust=True)
+        columns, widths = estimator.prepare(cell.columns), record.diagnostics.h
+        main = [side.fit(h, plan.options.p) for side, h in zip(sample.sides, widths, strict=True)]
+        columns = np.vstack([columns[0] - estimator.covariate_part(columns, main), columns[1:]])
+        for i, own in enumerate(sample.split(columns)):
+            curves[i] += record.weight * _curves(estimand, main[i].predict(own, grids[i]))
+        members.append(cell.members)
+        adjusted.append(columns)
+    return np.concatenate(members), np.hstack(adjusted), curves
+
+
+def _joint_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Floats]:
+    """Give the same for the joint method: the shared polynomials, from the average intercepts."""
+    horizons: list[joint.Horizon] = []
+    Run(plan, run.estimands, lambda fresh: horizons.extend(joint.horizons(fresh)))
+    (horizon,), (estimand,), curves = horizons, run.estimands, []
+    sides = horizon.estimate(horizon.windows)[1]
+    for (votes, means), side, grid in zip(horizon.windows, sides, grids, strict=True):
+        columns, everyone = horizon.columns[:, votes], means.everyone
+        if isinstance(estimand, DirectEffect):
+            level = everyone.average[0] @ columns[0]
+            parts = [
+                (level, everyone, columns[0]),
+                (side.conventional - level, means.among(columns[2]), columns[1]),
+            ]
+        else:
+            z = estimand.gradient(columns @ everyone.average[0]) @ columns
+            parts = [(side.conventional, everyone, z)]
+        curves.append([start + fit.main.change(values, grid) for start, fit, values in parts])
+    return horizon.sample.members, horizon.columns, np.array(curves)
+
+
 def _titles(estimand: Estimand) -> dict[str, str]:
     if isinstance(estimand, DirectEffect):
         return {
-            "level": "Level at the vote",
-            "growth": f"Growth to tau = {estimand.horizon}, among clean votes",
+            "level": "Level before the vote" if estimand.anchor else "Level at the vote",
+            "growth": f"Growth to horizon {estimand.horizon}, if clean",
         }
-    return {"level": f"Level at tau = {estimand.horizon}"}
+    return {"level": f"Level at horizon {estimand.horizon}"}
 
 
 def _curves(estimand: Estimand, fitted: Floats) -> Floats:

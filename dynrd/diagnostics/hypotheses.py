@@ -1,10 +1,12 @@
-"""Joint Wald tests on a fit's estimates."""
+"""Joint tests on a fit's estimates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dynrd import inference
 from dynrd.core import checks
@@ -12,10 +14,9 @@ from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Record
 from dynrd.core.wording import tau_names
+from dynrd.dynamic.averaging import Run
 
 MAX_CELLS = 3_000
-VOTES_PER_HORIZON = 30
-"""How many votes a side each cell needs, for each horizon tested, to estimate its covariance."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,30 +28,48 @@ class TestResult:
     null : str
         The hypothesis, in words.
     statistic : float
-        Chi-squared, or standard normal if `df` is None.
-    df : int or None
-        The degrees of freedom.
+        Chi-squared in large samples, or standard normal if `df` is None.
+    df : float or None
+        Its degrees of freedom: for a Wald test, the number of constraints.
     pvalue : float
         The probability, under the null, of a statistic this far from zero.
     cautions : tuple of str
         Any reservations, as they were warned.
+    df_denom : float
+        The degrees of freedom of the covariance. Where they are finite, `pvalue` refers
+        ``statistic * df_denom / (df * (df_denom + df - 1))`` to F.
     """
 
     __test__ = False  # Not a test case, whatever pytest makes of the name.
 
     null: str
     statistic: float
-    df: int | None
+    df: float | None
     pvalue: float
     cautions: tuple[str, ...] = ()
+    df_denom: float = np.inf
+
+    @classmethod
+    def of(cls, null: str, wald: inference.Wald, cautions: Sequence[str] = ()) -> "TestResult":
+        """Report a Wald test."""
+        if not wald.df:
+            raise DataError(f"There is nothing to test: by construction there is {null}.")
+        return cls(null, wald.statistic, wald.df, wald.pvalue, tuple(cautions), wald.df_denom)
+
+    @property
+    def outcome(self) -> str:
+        """The statistic and its p-value, in one line."""
+        name, value = "z" if self.df is None else f"chi2({self.df:.4g})", self.statistic
+        if self.df is not None and np.isfinite(self.df_denom):
+            name = f"F({self.df}, {self.df_denom:.1f})"
+            value = inference.Wald(self.statistic, self.df, self.df_denom).f
+        return f"{name} = {value:.3f}, p-value = {self.pvalue:.3f}"
 
     def __repr__(self) -> str:
-        name = "z" if self.df is None else f"chi2({self.df})"
-        result = f"H0: {self.null}\n{name} = {self.statistic:.3f}, p-value = {self.pvalue:.3f}"
-        return "\nWarning: ".join([result, *self.cautions])
+        return "\nWarning: ".join([f"H0: {self.null}\n{self.outcome}", *self.cautions])
 
 
-def placebo(record: Record) -> TestResult:
+def placebo(record: Record, df_denom: float, cautions: Sequence[str]) -> TestResult:
     """Test that the effects before the vote are zero."""
     before = record.horizons < 0
     if not before.any():
@@ -58,15 +77,16 @@ def placebo(record: Record) -> TestResult:
             "There is no placebo to test: no horizon before the vote was estimated. Use a window "
             "that starts earlier, such as window=(-3, 5)."
         )
-    found = inference.wald(record.params[before], record.cov[np.ix_(before, before)])
-    return TestResult(f"no effect at {tau_names(record.horizons[before].tolist())}", *found)
+    found = inference.wald(record.params[before], record.cov[np.ix_(before, before)], df_denom)
+    null = f"no effect at {tau_names(record.horizons[before].tolist())}"
+    return TestResult.of(null, found, cautions)
 
 
 def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
     """Mark the estimated cells at `horizons` that have another cohort to be compared with."""
     tau = cells.index.get_level_values("tau")
     wanted = tau >= 0 if horizons is None else tau.isin(checks.read_horizons(horizons, tau))
-    tested = pd.Series(cells["skipped"].isna().to_numpy() & wanted)
+    tested = pd.Series(cells["estimate"].notna().to_numpy() & wanted)
     tested &= tested.groupby(tau.to_numpy()).transform("sum") > 1
     if not tested.any():
         raise DataError(
@@ -81,20 +101,27 @@ def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
     return tested.to_numpy()
 
 
-def cohorts(cells: pd.DataFrame, cov: Floats, groups: str) -> TestResult:
-    """Test each of `cells` against the most precise of its horizon. `groups` says what they are."""
-    horizons, horizon = np.unique(cells.index.get_level_values("tau"), return_inverse=True)
-    first = pd.Series(cov.diagonal()).groupby(horizon).idxmin().to_numpy()[horizon]
-    estimates = cells["estimate"].to_numpy()
-    cov = cov - cov[first]
-    found = inference.wald(estimates - estimates[first], cov - cov[:, first])
-    sizes = cells[["n_untreated", "n_treated"]] if "n_treated" in cells else cells["nobs"] // 2
-    smallest = int(sizes.to_numpy().min())
-    needed = VOTES_PER_HORIZON * len(horizons)
-    caution = (
-        f"The smallest cell has about {smallest} votes a side. With under {needed}, this test "
-        "rejects too often, and with much smaller cells it rejects most of the time. Trust only a "
-        "large p-value, or test fewer horizons= or fewer cohorts."
-    )
-    null = f"all {groups} have the same effect at {tau_names(horizons.tolist())}"
-    return TestResult(null, *found, (caution,) if smallest < needed else ())
+def cohorts(
+    cells: pd.DataFrame, cov: Floats, df: Floats, groups: str, cautions: Sequence[str]
+) -> TestResult:
+    """Test each of `cells` against the mean of its horizon. `groups` says what they are."""
+    tau = cells.index.get_level_values("tau").to_numpy()
+    found = inference.agreement(cells["estimate"].to_numpy(), cov, tau, df)
+    null = f"all {groups} have the same effect at {tau_names(np.unique(tau).tolist())}"
+    return TestResult.of(null, found, cautions)
+
+
+def cell_spread(apart: Run, tested: Bools) -> tuple[Floats, Floats]:
+    """Give the covariance of the `tested` cells, and the degrees of their deviations."""
+    records = [record for record, wanted in zip(apart.cells, tested, strict=True) if wanted]
+    spans = list(map(apart.span, records))
+    values = [
+        apart.scores[r.target, span] / r.weight for r, span in zip(records, spans, strict=True)
+    ]
+    votes = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    starts = np.cumsum([0, *map(len, values)])
+    shape = len(records), apart.scores.shape[1]
+    scores = apart.summed(sparse.csr_matrix((np.concatenate(values), votes, starts), shape))
+    targets = np.array([record.target for record in records])
+    cov = inference.floored(inference.covariance(scores), apart.study.dataset.resolution)
+    return cov, inference.deviation_degrees(scores, targets)

@@ -1,39 +1,33 @@
-"""Refit a model under other bandwidths, donuts, lookbacks and cutoffs."""
+"""Refit a model under other choices, one at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from dynrd.core import checks, options
+from dynrd import inference
+from dynrd.core import checks
+from dynrd.core.arrays import Array, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.core.panel import Sides
-from dynrd.core.wording import some
-from dynrd.display import canvas, plots
-from dynrd.display.summary import number_format
+from dynrd.core.wording import percent, some, tau_names
+from dynrd.diagnostics.variations import VARIATIONS, defaults
+from dynrd.display import plots, range_plots
+from dynrd.display.summary import number_format, probability, warnings_as_notes
+from dynrd.display.tables import Summary, Table
 from dynrd.dynamic import methods
-from dynrd.dynamic.averaging import Plan
-from dynrd.dynamic.notes import why_not
-from dynrd.dynamic.study import Rule, Study
-from dynrd.inference import estimate_columns
+from dynrd.dynamic.averaging import Plan, Run
+from dynrd.dynamic.exclusions import why_not
+from dynrd.dynamic.study import Rule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BASELINE = "baseline"
 NOTABLE_LOSS = 0.1
-
-
-class _Check(NamedTuple):
-    """One kind of change: its title in a plot, the check of a value, and the changed plan."""
-
-    title: str
-    read: Callable[[Any], float]
-    change: Callable[[Plan, Any], Plan]
 
 
 class Sensitivity:
@@ -45,12 +39,14 @@ class Sensitivity:
         Any reservations, as they were warned.
     """
 
-    def __init__(self, frame: pd.DataFrame, names: plots.AxisNames) -> None:
-        self._frame, self._names = frame, names
-        self._refits = frame.index.droplevel("tau").unique()
+    _averages: pd.DataFrame | None = None  # A pickle from version 0.1 has none.
+
+    def __init__(self, frame: pd.DataFrame, averages: pd.DataFrame, names: plots.AxisNames) -> None:
+        self._frame, self._averages, self._names = frame, averages, names
+        self._refits = averages.index
         lost = self._wide("lost")
         worse = (lost - lost.iloc[0] > NOTABLE_LOSS).any(axis=1)
-        refits = [f"{check} {value:g}" for check, value in lost.index[worse]]
+        refits = [f"{check} {_text(value)}" for check, value in lost.index[worse]]
         caution = (
             f"Some refits skip cells with over {NOTABLE_LOSS:.0%} more of a horizon's votes than "
             f"the baseline does: {some(refits)}. See the columns lost and skipped."
@@ -60,11 +56,6 @@ class Sensitivity:
     def __repr__(self) -> str:
         show = number_format(self._frame["estimate"], self._frame["se"])
         return self._wide("estimate").to_string(float_format=show)
-
-    def _wide(self, column: str) -> pd.DataFrame:
-        """Give a row for each refit, the baseline first, and a column for each horizon."""
-        values = self._frame[column].to_numpy().reshape(len(self._refits), -1)
-        return pd.DataFrame(values, self._refits, self._frame.index.unique("tau"))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give one row for each refit and horizon.
@@ -77,151 +68,191 @@ class Sensitivity:
         Returns
         -------
         DataFrame
-            Indexed by ``check`` ("baseline", "bandwidth", "donut", "lookback" or "cutoff"),
-            ``value`` and ``tau``. It has each estimate with its test and interval, ``nobs``, the
-            share of usable votes ``lost`` in skipped cells, and in ``skipped`` the reason for a
-            missing estimate.
+            Indexed by ``check`` ("baseline", "bandwidth", "donut", "lookback", "cutoff", "order",
+            "kernel", "cohorts" or "method"), ``value`` and ``tau``. It has each estimate with its
+            test and interval, ``nobs``, the share of usable votes ``lost`` in skipped cells, and
+            in ``skipped`` the reason for a missing estimate.
         """
-        frame = self._frame
-        columns = estimate_columns(frame["estimate"].to_numpy(), frame["se"].to_numpy(), alpha)
-        rest = {name: frame[name].to_numpy() for name in ("nobs", "lost", "skipped")}
-        return pd.DataFrame(columns | rest, frame.index, copy=True)
+        return _with_tests(self._frame, alpha)
 
-    def plot(self, ax: Any = None, alpha: float = 0.05) -> Figure:
-        """Draw a panel for each kind of change, with the baseline in each.
+    def average(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give each refit's average effect, over the baseline's horizons from 0 on.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes or a sequence of them, optional
-            One for each panel.
         alpha : float
             0.05 gives 95% intervals.
 
         Returns
         -------
+        DataFrame
+            Indexed by ``check`` and ``value``. A refit that lacks one of those horizons has no
+            average. ``nobs`` counts the votes used at any of them.
+        """
+        if self._averages is None:
+            raise DataError("Version 0.1 kept no averages. Call sensitivity() on the fit again.")
+        return _with_tests(self._averages, alpha)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Show the average effect under each specification.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        frame = self.average(alpha)
+        show = number_format(frame["estimate"], frame["se"])
+        rows = [
+            [
+                _label(*key),
+                *map(show, (row.estimate, row.se)),
+                probability(row.pvalue),
+                *map(show, (row.ci_lower, row.ci_upper)),
+                str(row.nobs),
+            ]
+            for key, row in zip(frame.index, frame.itertuples(), strict=True)
+        ]
+        header = ["", "average", "std err", "p-value", "lower", "upper", "votes"]
+        averaged = _averaged(
+            self._frame.loc[BASELINE].dropna(subset="estimate").index.unique("tau")
+        )
+        notes = [
+            f"Each row changes one choice. The average is over {tau_names(averaged.tolist())}, "
+            f"with its {percent(1 - alpha)} interval, and is blank if one cannot be estimated."
+            + " A placebo cutoff, at that distance from the true one, should show no effect."
+            * ("cutoff" in frame.index.unique("check"))
+        ]
+        table = Table(header, rows, f"Sensitivity of the effect on {self._names.outcome}")
+        return Summary([table], [*notes, *warnings_as_notes(self.cautions)])
+
+    def plot(
+        self, ax: Any = None, alpha: float = 0.05, by_horizon: bool = False, **labels: str
+    ) -> Figure:
+        """Draw the average effect down the list of specifications.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            Where to draw. Several imply `by_horizon`, for as many kinds of change.
+        alpha : float
+            0.05 gives 95% intervals.
+        by_horizon : bool
+            Draw whole event studies instead, in a panel for each kind of change.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``.
+
+        Returns
+        -------
         matplotlib.figure.Figure
         """
-        refits = self.summary_frame(alpha).groupby(level=["check", "value"], sort=False)
-        frames = {key: frame.droplevel(["check", "value"]) for key, frame in refits}
-        checks = [check for check in _CHECKS if any(key[0] == check for key in frames)]
-        figure, axes = canvas.panels(ax, len(checks))
-        for panel, check in zip(axes, checks, strict=True):
-            shown = {"Baseline": frames[BASELINE, 0]}
-            shown |= {
-                f"{value:g}": frame for (kind, value), frame in frames.items() if kind == check
-            }
-            plots.side_by_side(
-                panel,
-                shown,
-                self._names,
-                loc="lower center",
-                bbox_to_anchor=(0.5, 0.98),
-                ncols=5,
-                columnspacing=0.8,
-                handletextpad=0.1,
-            )
-            panel.set_title(_CHECKS[check].title, fontsize="medium", pad=22)
-        return figure
+        if not (
+            checks.switch("by_horizon", by_horizon) or np.size(ax) > 1 or self._averages is None
+        ):
+            frame, quantity = self.average(alpha), f"Average effect on {self._names.outcome}"
+            names, kinds = [_label(*key) for key in frame.index], frame.index.get_level_values(0)
+            return range_plots.down_a_list(ax, frame, names, kinds, alpha, quantity, labels)
+        frames = np.array_split(np.arange(len(self._frame)), len(self._refits))
+        frame = self.summary_frame(alpha).droplevel(["check", "value"])
+        panels: dict[str, dict[str, pd.DataFrame]] = {}
+        for (check, value), rows in zip(self._refits[1:], frames[1:], strict=True):
+            shown = panels.setdefault(VARIATIONS[check].label, {"Baseline": frame.iloc[frames[0]]})
+            shown[_text(value)] = frame.iloc[rows]
+        wanted = list(panels.items())[: None if ax is None else np.size(ax)]
+        return plots.side_by_side(
+            ax, [(title, own, [self._names] * len(own)) for title, own in wanted], labels
+        )
+
+    def _wide(self, column: str) -> pd.DataFrame:
+        """Give a row for each refit, the baseline first, and a column for each horizon."""
+        values = self._frame[column].to_numpy().reshape(len(self._refits), -1)
+        return pd.DataFrame(values, self._refits, self._frame.index.unique("tau"))
 
 
 def refit(plan: Plan, changes: Mapping[str, Any], names: plots.AxisNames) -> Sensitivity:
-    """Fit the baseline, and each value that `changes` gives for one of `_CHECKS`."""
+    """Fit the baseline, and each value that `changes` gives for one of `VARIATIONS`."""
     given = {check: values for check, values in changes.items() if values is not None}
     refits = [
-        (check, _CHECKS[check].read(value))
-        for check, values in (given or _defaults(plan.study)).items()
+        (check, VARIATIONS[check].read(value))
+        for check, values in (given or defaults(plan)).items()
         for value in checks.several(values)
     ]
     if not refits:
         raise DataError("sensitivity was given no value to try. Give some, or leave all out.")
-    frames = {(BASELINE, 0.0): (baseline := _estimates(plan))}
+    run, horizons = (
+        methods.estimate(plan, plan.study.estimands),
+        np.array(plan.study.design.horizons),
+    )
+    averaged = _averaged(horizons[run.estimated]) - horizons[0]
+    found: dict[tuple[str, Any], pd.DataFrame] = {(BASELINE, 0.0): _estimates(run, averaged)}
     for check, value in refits:
         try:
-            frame = _estimates(_CHECKS[check].change(plan, value))
+            changed = VARIATIONS[check].change(plan, value)
+            frame = _estimates(methods.estimate(changed, changed.study.estimands), averaged)
         except DataError as error:  # Such as too few periods left for cohorts=.
-            frame = baseline.assign(
-                estimate=np.nan, se=np.nan, nobs=0, lost=1.0, skipped=str(error)
+            frame = found[BASELINE, 0].assign(
+                estimate=np.nan, se=np.nan, df=np.nan, nobs=0, lost=1.0, skipped=str(error)
             )
-        frames[check, float(value)] = frame
-    return Sensitivity(pd.concat(frames, names=["check", "value"]), names)
+        found[check, value if isinstance(value, str) else float(value)] = frame
+    whole = pd.concat(found.values(), ignore_index=True)
+    if not np.isfinite(whole["df"]).any():
+        del whole["df"]
+    is_average = whole.index % (len(horizons) + 1) == len(horizons)
+    rows = [(*key, tau) for key in found for tau in horizons.tolist()]
+    return Sensitivity(
+        whole[~is_average].set_axis(
+            pd.MultiIndex.from_tuples(rows, names=["check", "value", "tau"])
+        ),
+        whole[is_average]
+        .set_axis(pd.MultiIndex.from_tuples(found, names=["check", "value"]))
+        .drop(columns=["lost", "skipped"]),
+        names,
+    )
 
 
-def _defaults(study: Study) -> dict[str, Sequence[float]]:
-    def rounded(values: Sequence[float] | np.ndarray) -> list[float]:
-        return [float(f"{value:.2g}") for value in values if value]
-
-    margin, lookback = study.dataset.votes.margin[study.votes], study.design.lookback
-    sides = [side for side in (margin[margin < 0], margin[margin > 0]) if len(side)]
-    return {
-        "bandwidth": (0.5, 0.75, 1.5, 2),
-        "donut": rounded(np.quantile(study.distance, [0.01, 0.025, 0.05])),
-        "lookback": [k for k in (lookback - 1, lookback + 1) if 0 <= k <= options.MAX_PERIODS],
-        "cutoff": rounded(list(map(np.median, sides))),
-    }
+def _averaged(horizons: Any) -> Ints:
+    """Give the horizons from 0 on, or all if there are only placebos."""
+    return np.asarray(horizons[horizons >= 0] if horizons.max() >= 0 else horizons)
 
 
-def _estimates(plan: Plan) -> pd.DataFrame:
-    run = methods.estimate(plan, plan.study.estimands)
-    horizons = pd.Index(plan.study.design.horizons, name="tau")
-    estimate, se = np.full((2, len(horizons)), np.nan)
-    untreated, treated = run.sides
-    estimate[run.estimated] = treated - untreated
-    se[run.estimated] = np.sqrt([run.covariance(run.scores[[i]])[0, 0] for i in run.estimated])
+def _estimates(run: Run, averaged: Ints) -> pd.DataFrame:
+    """Give a row for each horizon, and a last one for the average of those at `averaged`."""
+    n, rows, effects = len(run.estimands), run.estimated, run.effects
+    if np.isin(averaged, rows).all():
+        effects = inference.stack([effects, effects[rows.searchsorted(averaged)].mean()])
+        rows = np.append(rows, n)
+    effects = replace(effects, scores=run.summed(effects.scores))
+    estimate, se, df = np.full((3, n + 1), np.nan)
+    estimate[rows], se[rows] = effects.values, effects.se.clip(run.study.dataset.resolution)
+    df[rows] = inference.degrees(effects.scores) if run.options.use_t else np.inf
     used, lost = run.sample[:, Rule.USED], run.sample[:, Rule.SKIPPED_CELL]
-    columns = {
+    columns: dict[str, Array] = {
         "estimate": estimate,
         "se": se,
-        "nobs": used,
-        "lost": 1 - used / np.maximum(used + lost, 1),
-        "skipped": np.array([None if n else why_not(run, i) for i, n in enumerate(used)], object),
+        "df": df,
+        "nobs": np.append(used, run.used[averaged].any(axis=0).sum()),
+        "lost": np.append(1 - used / np.maximum(used + lost, 1), np.nan),
+        "skipped": np.array(
+            [*(None if k else why_not(run, i) for i, k in enumerate(used)), None], object
+        ),
     }
-    return pd.DataFrame(columns, horizons)
+    return pd.DataFrame(columns)
 
 
-def _read_multiple(value: Any) -> float:
-    if not (checks.is_number(value) and value > 0):
-        raise DataError(f"Each of bandwidth_multiples must be a positive number, not {value!r}.")
-    return float(value)
+def _with_tests(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    given = {name: frame[name].to_numpy() for name in frame}
+    columns = inference.estimate_columns(given["estimate"], given["se"], alpha, given.get("df"))
+    return pd.DataFrame(columns | given, frame.index, copy=True)
 
 
-def _read_shift(value: Any) -> float:
-    if not (shift := checks.number("Each of cutoff_shifts", value)):
-        raise DataError("cutoff_shifts are distances from the true cutoff, so 0 is no placebo.")
-    return shift
+def _text(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
 
 
-def _redesign(plan: Plan, **changes: Any) -> Plan:
-    study = plan.study
-    design = replace(study.design, **changes)
-    return replace(plan, study=Study(study.dataset, design, study.sides))
-
-
-def _shift_cutoff(plan: Plan, shift: float) -> Plan:
-    """Keep the votes on the side of `shift`, and pretend that treatment starts there."""
-    study = plan.study
-    votes, above = study.dataset.votes, study.sides.treated_above
-    margin = votes.margin - shift
-    chosen = votes.chosen & (np.sign(shift) * votes.margin > 0)
-    dataset = replace(study.dataset, votes=replace(votes, margin=margin, chosen=chosen))
-    sides = Sides(above, (margin >= 0) == above, study.sides.contradicts)
-    return replace(plan, study=Study(dataset, replace(study.design, donut=0), sides))
-
-
-_CHECKS = {
-    "bandwidth": _Check(
-        "Multiple of the bandwidths",
-        _read_multiple,
-        lambda plan, multiple: replace(plan, options=replace(plan.options, scale=multiple)),
-    ),
-    "donut": _Check(
-        "Donut",
-        lambda value: checks.number("Each of donuts", value, 0),
-        lambda plan, donut: _redesign(plan, donut=donut),
-    ),
-    "lookback": _Check(
-        "Lookback",
-        lambda value: checks.whole("Each of lookbacks", value, 0, options.MAX_PERIODS),
-        lambda plan, lookback: _redesign(plan, lookback=lookback),
-    ),
-    "cutoff": _Check("Placebo cutoff, from the true one", _read_shift, _shift_cutoff),
-}
+def _label(check: str, value: float | str) -> str:
+    return "Baseline" if check == BASELINE else f"{VARIATIONS[check].label} {_text(value)}"

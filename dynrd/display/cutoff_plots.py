@@ -37,7 +37,7 @@ class Picture:
     names: Names
 
 
-def local_fits(given: Any, picture: Picture) -> Figure:
+def local_fits(given: Any, picture: Picture, labels: canvas.Labels) -> Figure:
     """Draw a panel for each part of an estimand."""
     figure, axes = canvas.panels(given, len(picture.titles))
     for ax, (part, title) in zip(axes, picture.titles.items(), strict=True):
@@ -46,20 +46,26 @@ def local_fits(given: Any, picture: Picture) -> Figure:
             points = ax.scatter(bins.x, bins.parts[part], s=16, color=colour, alpha=0.7, lw=0)
             (line,) = ax.plot(curve.x, curve.parts[part], color=colour, lw=1.8)
             entries.append(((points, line), name))
-        ax.axvline(0, color="black", lw=0.7, linestyle=":")
-        ax.locator_params(axis="x", nbins=6)
+        ax.axvline(0, color=canvas.ink(), lw=0.7, linestyle=":")
+        ax.locator_params(axis="x", nbins=5)
         quantity = "Change in " * (part == "growth") + picture.names.outcome
-        canvas.label(ax, picture.names.margin, quantity, title)
         canvas.legend(ax, entries)
+        canvas.label(ax, picture.names.margin, quantity, title)
+    canvas.relabel(axes, labels)
     return figure
 
 
 def histogram(
-    given: Axes | None, sides: Sequence[tuple[Floats, Ints]], treated_above: bool, names: Names
+    given: Axes | None,
+    sides: Sequence[tuple[Floats, Ints]],
+    curves: Sequence[tuple[Floats, Floats]],
+    treated_above: bool,
+    names: Names,
+    labels: canvas.Labels,
 ) -> Figure:
-    """Draw the edges and counts of the bins below the cutoff, then of those above it."""
+    """Draw the bins' edges and counts, below the cutoff and above, under any fitted densities."""
     figure, (ax,) = canvas.panels(given)
-    entries = []
+    entries: list[tuple[Any, str]] = []
     for (edges, counts), (name, colour) in zip(
         sides, _SIDES[:: 1 if treated_above else -1], strict=True
     ):
@@ -69,12 +75,18 @@ def histogram(
             np.diff(edges),
             align="edge",
             color=colour,
-            alpha=0.75,
-            edgecolor="white",
+            alpha=0.6,
+            edgecolor=ax.get_facecolor(),
             lw=0.4,
         )
         entries.append((bars, name))
-    ax.axvline(0, color="black", lw=0.9)
+    area = sum(counts @ np.diff(edges) for edges, counts in sides)
+    lines = [
+        ax.plot(x, area * density.clip(0), color=canvas.RED, lw=1.8)[0] for x, density in curves
+    ]
+    entries += [(line, "Fitted density") for line in lines[:1]]
+    ax.axvline(0, color=canvas.ink(), lw=0.9)
     canvas.label(ax, names.margin, "Votes")
     canvas.legend(ax, entries)
+    canvas.relabel([ax], labels)
     return figure

@@ -12,40 +12,40 @@ from typing import Any
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from dynrd.display import latex
+
 WIDTH = 78
 
 Rows = Sequence[Sequence[str]]
 
-_LATEX = str.maketrans(
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "\n": " ",
-    }
-)
 _NUMBER = re.compile(r"-[0-9,]*\.?[0-9]+(e[+-][0-9]+)?\**")
 
 
 class Table(SimpleTable):
-    """Rows of text under a header. The first column holds their labels."""
+    """Rows of text under a header. The first column holds their labels.
 
-    def __init__(self, header: Sequence[str], rows: Rows, title: str = "") -> None:
+    The rows of a `footer` follow a rule, and are not among statsmodels' ``data``. `time` names the
+    period, for LaTeX's row labels. A line break in the header is kept where the format allows.
+    """
+
+    def __init__(
+        self, header: Sequence[str], rows: Rows, title: str = "", footer: Rows = (), time: str = ""
+    ) -> None:
+        self._footer, self._time = [list(row) for row in footer], time
         self._header, self._rows = list(header), [list(row) for row in rows]
         stubs, data = [row[0] for row in rows], [list(row[1:]) for row in rows]
         super().__init__(data, list(header[1:]) or None, stubs, title)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self._header, self._rows, self.title)
+        return Table, (self._header, self._rows, self.title, self._footer, self._time)
 
     def as_text(self, **_: Any) -> str:
         """Write the table within 80 columns, continuing it below if it is wider."""
-        rows = [self._header, *self._rows]
-        widths = [min(max(map(len, column)), 24) for column in zip(*rows, strict=True)]
+        rows = [self._header, *self._rows, *self._footer]
+        widths = [
+            min(max(len(line) for cell in column for line in cell.split("\n")), 24 if i else 28)
+            for i, column in enumerate(zip(*rows, strict=True))
+        ]
         blocks: list[list[int]] = [[0]]
         for column, width in enumerate(widths[1:], 1):
             if sum(widths[i] + 2 for i in blocks[-1]) + width > WIDTH:
@@ -57,6 +57,8 @@ class Table(SimpleTable):
             spare = (WIDTH - sum(widths[i] for i in block)) // (len(block) - 1)
             sizes = [widths[i] for i in block]
             header, *body = (_line([row[i] for i in block], sizes, min(spare, 8)) for row in rows)
+            if self._footer:
+                body.insert(len(self._rows), "-" * WIDTH)
             lines += [header, "-" * WIDTH, *body, "=" * WIDTH]
         return "\n".join(lines)
 
@@ -67,32 +69,23 @@ class Table(SimpleTable):
             lines.append(f"<caption>{html.escape(self.title)}</caption>")
         if self._header:
             lines.append(f"<tr>{''.join(f'<th>{html.escape(c)}</th>' for c in self._header)}</tr>")
-        for row in self._rows:
+        for row in (*self._rows, *self._footer):
             tags = ["th" if self._is_label(i) else "td" for i in range(len(row))]
             cells = [f"<{tag}>{html.escape(c)}</{tag}>" for tag, c in zip(tags, row, strict=True)]
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        """Write the table as LaTeX, which needs the booktabs package."""
-        lines = [rf"\begin{{tabular}}{{{self._alignment()}}}"]
-        if self.title:
-            lines.append(rf"\multicolumn{{{len(self._rows[0])}}}{{c}}{{{_latex(self.title)}}} \\")
-        lines.append(r"\toprule")
-        if self._header:
-            lines += [_latex_row(self._header), r"\midrule"]
-        lines += [*map(_latex_row, self._rows), r"\bottomrule", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        """Write the table as LaTeX that fits a default article, and needs only booktabs."""
+        return latex.table(self.title, self._header, self._rows, self._footer, self._time, center)
 
     def as_csv(self, **_: Any) -> str:
         """Write the table as CSV."""
-        return _csv([row for row in ([self.title], self._header, *self._rows) if any(row)])
+        header = [cell.replace("\n", " ") for cell in self._header]
+        return _csv([row for row in ([self.title], header, *self._rows, *self._footer) if any(row)])
 
     def _is_label(self, column: int) -> bool:
         return column == 0
-
-    def _alignment(self) -> str:
-        return "l" + "r" * (len(self._header) - 1)
 
 
 class Facts(Table):
@@ -125,8 +118,9 @@ class Facts(Table):
     def _is_label(self, column: int) -> bool:
         return column % 2 == 0
 
-    def _alignment(self) -> str:
-        return "llll"
+    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
+        """Write the facts as LaTeX, in two columns where they fit."""
+        return latex.facts(self.title, self._rows, center)
 
 
 class Summary(summary.Summary):
@@ -158,7 +152,7 @@ class Summary(summary.Summary):
 
     def as_latex(self) -> str:
         """Write the summary as LaTeX, which needs the booktabs package."""
-        notes = [rf"\noindent{{\footnotesize {_latex(note)}\par}}" for note in self._notes]
+        notes = list(map(latex.note, self._notes))
         return "\n".join([table.as_latex_tabular() for table in self.tables] + notes)
 
     def as_csv(self) -> str:
@@ -177,22 +171,16 @@ def _centred(title: str) -> list[str]:
 
 def _line(cells: Sequence[str], widths: Sequence[int], gap: int) -> str:
     """Set one row, on several lines if a cell is too long for its column."""
-    parts = [textwrap.wrap(cell, max(width, 1)) for cell, width in zip(cells, widths, strict=True)]
+    parts = [
+        [line for part in cell.split("\n") for line in textwrap.wrap(part, max(width, 1))]
+        for cell, width in zip(cells, widths, strict=True)
+    ]
     lines = [
         label.ljust(widths[0])
         + "".join(v.rjust(w + gap) for v, w in zip(values, widths[1:], strict=True))
         for label, *values in zip_longest(*parts, fillvalue="")
     ]
     return "\n".join(line.rstrip() for line in lines)
-
-
-def _latex(text: str) -> str:
-    return text.translate(_LATEX).replace("--", "-{}-")
-
-
-def _latex_row(row: Sequence[str]) -> str:
-    # LaTeX would read a leading [ or * as an argument of the line break before it.
-    return "{}" * row[0].lstrip().startswith(("[", "*")) + " & ".join(map(_latex, row)) + r" \\"
 
 
 def _csv(rows: Rows) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.smoothing.collinearity import orthonormalize
+from dynrd.smoothing.grouped import GroupedFit
 from dynrd.smoothing.localpoly import LocalFit
 
 EXPLAINED = "the covariates explain the outcome exactly"
@@ -48,7 +49,7 @@ class PeriodEffects:
 
 
 def covariate_slopes(
-    fits: Sequence[LocalFit], outcomes: Sequence[Floats], covariates: Sequence[Floats]
+    fits: Sequence[LocalFit | GroupedFit], outcomes: Sequence[Floats], covariates: Sequence[Floats]
 ) -> tuple[Floats, Bools]:
     """Regress the outcome on the covariates and on each side's polynomial, both sides together.
 
@@ -57,10 +58,7 @@ def covariate_slopes(
     """
     parts, total = [], 0.0
     for fit, outcome, side in zip(fits, outcomes, covariates, strict=True):
-        stacked = np.vstack([outcome[: fit.n], side[:, : fit.n]])
-        parts.append(
-            (stacked - fit.coefficients(stacked) @ fit.powers) * np.sqrt(fit.kernel_weights)
-        )
+        parts.append(fit.within(np.vstack([outcome, side])))
         total += fit.kernel_weights.sum()
     within = np.hstack(parts) / np.sqrt(total)
     kept, basis = orthonormalize(within[1:], 1e-7)

@@ -9,10 +9,9 @@ from dynrd import inference
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.adjustments import covariate_slopes
-from dynrd.dynamic.averaging import CellRecord, Diagnostics, Run
+from dynrd.dynamic.averaging import Diagnostics, Run
 from dynrd.dynamic.estimands import Estimand
 from dynrd.dynamic.sample import Sample
-from dynrd.dynamic.study import Cell
 from dynrd.smoothing.bandwidth import Widths
 from dynrd.smoothing.localpoly import LocalFit, Side
 from dynrd.smoothing.residuals import Residuals
@@ -22,25 +21,20 @@ def estimate(run: Run) -> None:
     """Estimate every cell of `run` alone, then scale its scores by its weight."""
     sample = None
     for cell in run.study.cells(run.estimands):
-        if (record := run.add(cell)) is None:
-            continue
-        if sample is None or not sample.holds(cell.members):
-            sample = Sample(run.study, cell.members, run.options)
-        try:
-            _estimate_cell(run, cell, sample, record)
-        except NotEstimable as reason:
-            record.skipped = str(reason)
-    for records in run.by_target:
-        run.weigh(records)
-        for record in records:
-            run.scores[record.target, run.span(record)] *= record.weight
-            run.conventional_scores[record.target, run.span(record)] *= record.weight
-
-
-def _estimate_cell(run: Run, cell: Cell, sample: Sample, record: CellRecord) -> None:
-    estimator = CellEstimator(sample, run.estimands[cell.target], run.adjust)
-    record.diagnostics = estimator.diagnostics
-    run.enter([record], sample, estimator.estimate(cell.columns))
+        for record in run.add(cell):
+            if record.skipped:
+                continue
+            if sample is None or not sample.holds(cell.members):
+                sample = Sample(run.study, cell.members, run.options)
+            estimator = CellEstimator(sample, run.estimands[cell.target], run.adjust)
+            record.diagnostics = estimator.diagnostics
+            widths = None if run.pins is None else run.pins[cell.target, record.cohort]
+            try:
+                found = estimator.estimate(cell.columns, widths)
+                run.enter([record], sample.split(cell.members), *found)
+            except NotEstimable as reason:
+                record.skipped = str(reason)
+    run.weigh_scores()
 
 
 class CellEstimator:
@@ -51,13 +45,15 @@ class CellEstimator:
         self._adjust = adjust and len(sample.study.covariates) > 0
         self.diagnostics = Diagnostics()
 
-    def estimate(self, columns: Floats) -> list[inference.SideEstimate]:
-        """Estimate each side, or raise `NotEstimable` with the reason."""
+    def estimate(
+        self, columns: Floats, widths: tuple[Widths, Widths] | None
+    ) -> tuple[list[inference.SideEstimate], float]:
+        """Give each side's estimate and the jump in the level, or raise `NotEstimable`."""
         sample, options, found = self._sample, self._options, self.diagnostics
         if min(len(side.distance) for side in sample.sides) < max(options.min_obs, 1):
             raise NotEstimable("too few votes on one side of the cutoff (min_obs)")
         columns = self.prepare(columns)
-        found.h, found.b = self._bandwidths(columns)
+        found.h, found.b = widths or sample.bandwidths(lambda: self._pilot_outcomes(columns))
         found.n = list(map(Side.inside, sample.sides, found.h))
         if min(found.n) < options.min_obs:
             raise NotEstimable("too few votes inside the bandwidth (min_obs)")
@@ -65,13 +61,19 @@ class CellEstimator:
         main = [side.fit(h, options.p) for side, h in zip(sample.sides, found.h, strict=True)]
         means = self._means(columns, main)
         found.clean = [self._estimand.clean_share(m) for m in means]
-        linear = self._linearize(columns, main, means, options.min_clean_share)
+        found.heavily_tied = any(side.heavily_tied for side in sample.sides)
+        linear, explained = self._linearize(columns, main, means, options.min_clean_share)
         residuals = sample.residuals([side.z for side in linear])
-        return list(map(_estimate_side, linear, residuals, main, bias))
+        levels = sample.split(columns[0] if explained is None else columns[0] - explained)
+        sides, (below, above) = zip(
+            *map(_estimate_side, linear, levels, residuals, main, bias), strict=True
+        )
+        return list(sides), above - below
 
     def prepare(self, columns: Floats) -> Floats:
         """Remove period effects, if the design asks for that."""
         if self._sample.study.design.time_effects:
+            self.diagnostics.n_periods = self._sample.period_effects.n_periods
             return self._estimand.detrended(columns, self._sample.period_effects)
         return columns
 
@@ -81,17 +83,10 @@ class CellEstimator:
             return np.zeros(columns.shape[1])
         return self._explained(self._expand(columns, self._means(columns, main), 0), main)
 
-    def _bandwidths(self, columns: Floats) -> tuple[Widths, Widths]:
-        sample, options = self._sample, self._options
-        if isinstance(options.bandwidth, str):
-            pilot = sample.selector.pilot_fits
-            linear = self._linearize(columns, pilot, self._means(columns, pilot), 0)
-            h, b = sample.selector.select(sample.residuals([side.z for side in linear]))
-        else:
-            h = b = sample.by_treatment(options.bandwidth)
-        if options.bias_bandwidth is not None:
-            b = sample.by_treatment(options.bias_bandwidth)
-        return [options.scale * width for width in h], [options.scale * width for width in b]
+    def _pilot_outcomes(self, columns: Floats) -> list[Floats]:
+        pilot = self._sample.selector.pilot_fits
+        linear, _ = self._linearize(columns, pilot, self._means(columns, pilot), 0)
+        return [side.z for side in linear]
 
     def _means(self, columns: Floats, fits: Sequence[LocalFit]) -> list[Floats]:
         halves = self._sample.halves
@@ -102,18 +97,15 @@ class CellEstimator:
     ) -> list[inference.Linearization]:
         for m in means:
             self._estimand.guard(m, min_share)
-        return [
-            inference.linearize(self._estimand, columns[:, half], m)
-            for half, m in zip(self._sample.halves, means, strict=True)
-        ]
+        return self._estimand.linearize(self._sample.split(columns), means)
 
     def _linearize(
         self, columns: Floats, fits: Sequence[LocalFit], means: Sequence[Floats], min_share: float
-    ) -> list[inference.Linearization]:
-        """Linearize each side, and take out what the covariates explain."""
+    ) -> tuple[list[inference.Linearization], Floats | None]:
+        """Linearize each side less what the covariates explain, and give that part too."""
         linear = self._expand(columns, means, min_share)
         if not self._adjust:
-            return linear
+            return linear, None
         explained = self._explained(linear, fits)
         return [
             replace(
@@ -122,7 +114,7 @@ class CellEstimator:
                 z=side.z - explained[half],
             )
             for side, half, fit in zip(linear, self._sample.halves, fits, strict=True)
-        ]
+        ], explained
 
     def _explained(
         self, linear: Sequence[inference.Linearization], fits: Sequence[LocalFit]
@@ -131,12 +123,19 @@ class CellEstimator:
         slopes, self.diagnostics.kept_covariates = covariate_slopes(
             fits, [side.z for side in linear], [covariates[:, half] for half in self._sample.halves]
         )
+        self.diagnostics.n_for_slopes = sum(fit.n for fit in fits)
         return slopes @ covariates
 
 
 def _estimate_side(
-    linear: inference.Linearization, residuals: Residuals, main: LocalFit, bias: LocalFit
-) -> inference.SideEstimate:
-    n = max(main.n, bias.n)
+    linear: inference.Linearization,
+    level: Floats,
+    residuals: Residuals,
+    main: LocalFit,
+    bias: LocalFit,
+) -> tuple[inference.SideEstimate, float]:
+    """Give one side's estimate, and its corrected mean of `level`."""
+    n, plain, correction = max(main.n, bias.n), main.weights(0), main.correction(bias)
     errors = residuals.of(main, n), residuals.of(bias, n)
-    return inference.estimate_side(linear, main.weights(0), main.correction(bias), errors)
+    mean = float(plain @ level[: main.n] + correction @ level[: bias.n])
+    return inference.estimate_side(linear, plain, correction, errors), mean

@@ -18,12 +18,13 @@ class Cohorts:
     """Each eligible vote's position in `labels`.
 
     Where cohorts are split by treatment history, each part counts as a cohort, and `parents`
-    numbers the cohort that it came from.
+    is the position in `parent_labels` of the cohort that it came from.
     """
 
     codes: Ints
     labels: Array
     parents: Ints
+    parent_labels: Array
 
 
 def form_cohorts(dataset: Dataset, design: Design, eligible: Ints) -> Cohorts:
@@ -37,7 +38,7 @@ def form_cohorts(dataset: Dataset, design: Design, eligible: Ints) -> Cohorts:
     else:
         codes, present = _compact(np.zeros(len(rows), dtype=np.int64))
         labels = np.array([POOLED], dtype=object)[present]
-    cohorts = Cohorts(codes, labels, np.arange(len(labels)))
+    cohorts = Cohorts(codes, labels, np.arange(len(labels)), labels)
     if design.histories == "all" and design.lookback:
         return _split_by_history(cohorts, dataset, rows, design.lookback)
     return cohorts
@@ -79,7 +80,7 @@ def _span(first: str, last: str) -> str:
 def _split_by_history(cohorts: Cohorts, dataset: Dataset, rows: Ints, lookback: int) -> Cohorts:
     """Split each cohort by its last `lookback` treatment states, written oldest first."""
     earlier = dataset.panel.shift(rows, np.arange(-lookback, 0))
-    states = dataset.treated[earlier] & (earlier >= 0)
+    states = dataset.any_pass[earlier] & (earlier >= 0)
     codes = cohorts.codes
     for state in states:
         codes = _compact(2 * codes + state)[0]
@@ -89,4 +90,4 @@ def _split_by_history(cohorts: Cohorts, dataset: Dataset, rows: Ints, lookback: 
         f"{cohorts.labels[parent]} after {''.join(map(str, states[:, example].astype(int)))}"
         for parent, example in zip(parents, examples, strict=True)
     ]
-    return Cohorts(codes, np.array(labels, dtype=object), parents)
+    return Cohorts(codes, np.array(labels, dtype=object), parents, cohorts.labels)

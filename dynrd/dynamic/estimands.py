@@ -1,23 +1,34 @@
 """What can be estimated at the cutoff: each estimand's columns, its ``g`` and the gradient.
 
 An estimand's value on one side is ``g(m)``, where ``m`` are the means of its columns at the
-cutoff. The engine reports the treated side less the untreated side.
+cutoff. An effect is the treated side less the untreated side. The paper's method evaluates
+``g``; the joint method takes each ratio in it as a mean among some votes, and divides by nothing.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from dynrd import inference
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import NotEstimable
+from dynrd.dynamic.cutoff_means import CutoffMeans
 from dynrd.dynamic.timeline import Timeline
+from dynrd.inference import Estimates
 
 Detrend = Callable[[Floats, Floats | None], Floats]
 """Removes period effects from values, fitting them on all votes or on those marked by a 1."""
 
+Need = tuple[Floats | None, Floats | None, str]
+"""The votes (None for all) that a cohort must have if it has any of the second kind, and why."""
+
+LEAST_SHARE = 0.05
+"""What a share counts as, at the least, while the joint method chooses its bandwidths."""
+
 _NONE_CLEAN = "too few votes stay untreated afterwards (min_clean_share)"
+_FEW_CLEAN = "too few votes inside the bandwidth stay untreated afterwards (min_obs)"
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,14 @@ class Estimand(ABC):
         """For how many periods after the vote the treatment must be known."""
         return self.horizon
 
+    def unknown(self, timeline: Timeline) -> tuple[Bools, Bools]:
+        """Mark the votes that lack an outcome, and those others that lack a later treatment."""
+        first, *others = self.offsets
+        no_outcome = np.isnan(timeline.outcome(first))
+        for offset in others:
+            no_outcome |= np.isnan(timeline.outcome(offset))
+        return no_outcome, ~(no_outcome | timeline.observed(self.follow_up))
+
     @abstractmethod
     def columns(self, timeline: Timeline) -> Floats:
         """Give the columns, one a row, for the votes of `timeline`."""
@@ -52,6 +71,28 @@ class Estimand(ABC):
     def gradient(self, means: Floats) -> Floats:
         """Differentiate ``g``."""
 
+    @abstractmethod
+    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+        """Give each side's value under the joint method."""
+
+    def linearize(
+        self, columns: Sequence[Floats], means: Sequence[Floats]
+    ) -> list[inference.Linearization]:
+        """Expand each side's value around its means."""
+        return [inference.linearize(self, *side) for side in zip(columns, means, strict=True)]
+
+    def trend_sample(self, columns: Floats) -> Floats | None:
+        """Mark the votes on which the period effects of a predicted column are fitted."""
+        return None
+
+    def needs(self, columns: Floats) -> list[Need]:
+        """Say which votes each cohort must have on each side, under the joint method."""
+        return [(None, None, "too few votes inside the bandwidth (min_obs)")]
+
+    def steady(self, means: Floats) -> Floats:
+        """Move the shares that ``g`` divides by away from zero."""
+        return means
+
     def value(self, means: Floats) -> float:
         """Evaluate ``g``."""
         return float(sum(self.parts(means).values()))
@@ -62,10 +103,11 @@ class Estimand(ABC):
 
     def guard(self, means: Floats, minimum: float) -> None:
         """Refuse means at which ``g`` would divide by under `minimum`, or by nothing."""
-        _guard(self.clean_share(means), minimum, _NONE_CLEAN)
+        guard_share(self.clean_share(means), minimum, _NONE_CLEAN)
 
 
-def _guard(share: float, minimum: float, reason: str) -> None:
+def guard_share(share: float, minimum: float, reason: str) -> None:
+    """Refuse, for `reason`, a share that is under `minimum` or is nothing."""
     if not abs(share) > 1e-9 or (minimum > 0 and share < minimum):
         raise NotEstimable(reason)
 
@@ -94,22 +136,77 @@ class Static(Estimand):
         """Give 1."""
         return np.ones(1)
 
+    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+        """Give the mean of ``Y``."""
+        return [side.mean(own[0]) for side, own in zip(sides, columns, strict=True)]
 
+
+@dataclass(frozen=True)
+class LaterVote(Static):
+    """A first stage: whether a vote is "passed" or "held" at the horizon, or "any_passed" by it."""
+
+    event: str
+
+    def unknown(self, timeline: Timeline) -> tuple[Bools, Bools]:
+        """Need no outcome. Even where absent periods are untreated, the future is not known."""
+        known = timeline.observed if self.event == "any_passed" else timeline.known
+        unknown = ~(known(self.horizon) & timeline.in_panel(self.horizon))
+        return np.zeros_like(unknown), unknown
+
+    def columns(self, timeline: Timeline) -> Floats:
+        """Give the indicator, measured from the origin like any outcome."""
+        read = {"passed": timeline.passed, "held": timeline.held}.get(self.event)
+        marks = read(self.horizon) if read else ~timeline.clean(self.horizon)
+        return marks[None].astype(float) - timeline.dataset.origin
+
+
+@dataclass(frozen=True)
+class Companion(Static):
+    """The plain mean of what `read` gives, among the votes that are usable for `of`."""
+
+    of: Estimand
+    read: Callable[[Timeline], Floats]
+
+    @property
+    def offsets(self) -> tuple[int, ...]:
+        """Those of `of`."""
+        return self.of.offsets
+
+    def unknown(self, timeline: Timeline) -> tuple[Bools, Bools]:
+        """Lack what `of` lacks, and the value itself."""
+        no_outcome, no_follow_up = self.of.unknown(timeline)
+        return no_outcome | (np.isnan(self.read(timeline)) & ~no_follow_up), no_follow_up
+
+    def columns(self, timeline: Timeline) -> Floats:
+        """Give the values."""
+        return self.read(timeline)[None]
+
+    def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
+        """Leave them as they are."""
+        return columns
+
+
+@dataclass(frozen=True)
 class DirectEffect(Estimand):
     """The paper's ADTE: ``g = m[Y] + m[W] / m[D]``.
 
     ``Y`` is the outcome at the vote. ``D`` is 1 for a clean vote, whose unit is untreated
     from then to the horizon. ``W`` is the growth of the outcome over that time, times ``D``.
+
+    A later pass in the vote's own period is part of that period's outcome. An `anchor` of -1 then
+    takes ``Y``, and the start of the growth, from the period before.
     """
+
+    anchor: int = 0
 
     @property
     def offsets(self) -> tuple[int, ...]:
-        """The vote's own period, and the horizon."""
-        return 0, self.horizon
+        """The anchor, and the horizon."""
+        return self.anchor, self.horizon
 
     def columns(self, timeline: Timeline) -> Floats:
         """Give ``Y, W, D``."""
-        level, clean = timeline.outcome(0), timeline.clean(self.horizon)
+        level, clean = timeline.outcome(self.anchor), timeline.clean(self.horizon)
         return np.array([level, (timeline.outcome(self.horizon) - level) * clean, clean])
 
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
@@ -126,6 +223,25 @@ class DirectEffect(Estimand):
         """Give ``1, 1 / m[D], -m[W] / m[D] ** 2``."""
         _, growth, clean = means
         return np.array([1, 1 / clean, -growth / clean**2])
+
+    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+        """Give the mean level of all votes, plus the growth that the clean ones predict."""
+        return [
+            side.imputed(level, growth, side.stand_ins(clean), side.everyone)
+            for side, (level, growth, clean) in zip(sides, columns, strict=True)
+        ]
+
+    def trend_sample(self, columns: Floats) -> Floats:
+        """Mark the clean votes."""
+        return columns[2]
+
+    def needs(self, columns: Floats) -> list[Need]:
+        """Need clean votes."""
+        return [(columns[2], None, _FEW_CLEAN)]
+
+    def steady(self, means: Floats) -> Floats:
+        """Raise ``m[D]``."""
+        return np.array([*means[:2], max(means[2], LEAST_SHARE)])
 
     def clean_share(self, means: Floats) -> float:
         """Give ``m[D]``."""
@@ -172,6 +288,22 @@ class PreTrend(Estimand):
         in_share = -of_clean / clean**2 - of_others / (1 - clean) ** 2
         return np.array([1 / clean, -1 / (1 - clean), in_share])
 
+    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+        """Give the change that the clean votes predict for the others, less their own."""
+        return [
+            side.imputed(-of_others, of_clean, side.stand_ins(clean), side.among(1 - clean))
+            for side, (of_clean, of_others, clean) in zip(sides, columns, strict=True)
+        ]
+
+    def needs(self, columns: Floats) -> list[Need]:
+        """Need votes of both kinds."""
+        few = "too few votes inside the bandwidth are treated afterwards (min_obs)"
+        return [(columns[2], None, _FEW_CLEAN), (1 - columns[2], None, few)]
+
+    def steady(self, means: Floats) -> Floats:
+        """Keep ``m[D]`` from both 0 and 1."""
+        return np.array([*means[:2], np.clip(means[2], LEAST_SHARE, 1 - LEAST_SHARE)])
+
     def clean_share(self, means: Floats) -> float:
         """Give ``m[D]``."""
         return float(means[2])
@@ -179,59 +311,4 @@ class PreTrend(Estimand):
     def guard(self, means: Floats, minimum: float) -> None:
         """Require enough votes of both kinds."""
         super().guard(means, minimum)
-        _guard(1 - means[2], minimum, "too few votes are treated afterwards (min_clean_share)")
-
-
-class HsuShen(Estimand):
-    """Hsu and Shen, one period ahead: ``g = m[Y (1 - P)] + m[P] m[Y F] / m[F]``.
-
-    ``Y`` is the next period's outcome. ``P`` marks a vote that passes then and ``F`` one that
-    fails, so the failures stand in for the passes. With ``Q = P + F`` this is
-    ``m[Y (1 - Q)] + m[Q] m[Y F] / m[F]``, in a form that holds when no unit passes again.
-    """
-
-    def columns(self, timeline: Timeline) -> Floats:
-        """Give ``Y (1 - P), P, Y F, F``."""
-        untreated = timeline.clean(1)
-        return self._stack(
-            timeline.outcome(1), (~untreated).astype(float), untreated * timeline.held(1)
-        )
-
-    def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
-        """Detrend the outcome over the votes that are not followed by a pass."""
-        return self._stack(detrend(columns[0], 1 - columns[1]), columns[1], columns[3])
-
-    @staticmethod
-    def _stack(outcome: Floats, passes: Floats, fails: Floats | Bools) -> Floats:
-        return np.array([outcome * (1 - passes), passes, outcome * fails, fails])
-
-    def parts(self, means: Floats) -> dict[str, Floats]:
-        """Give the level that the next outcome would have without a further pass."""
-        untreated, passes, failed, fails = means
-        return {"level": untreated + passes * failed / np.where(passes == 0, 1, fails)}
-
-    def gradient(self, means: Floats) -> Floats:
-        """Differentiate in the four means."""
-        untreated, passes, failed, fails = means
-        if passes == 0:  # A pass beyond h still needs a stand-in, for the bias correction.
-            return np.array([1, failed / fails if fails > 0 else untreated, 0, 0])
-        return np.array([1, failed / fails, passes / fails, -passes * failed / fails**2])
-
-    def clean_share(self, means: Floats) -> float:
-        """Give the share of the next period's votes that fail."""
-        _, passes, _, fails = means
-        return 1.0 if passes == 0 else float(fails / (abs(fails) + abs(passes)))
-
-    def guard(self, means: Floats, minimum: float) -> None:
-        """Require enough failures to stand in for the passes."""
-        _guard(self.clean_share(means), minimum, "too few repeat votes fail (min_clean_share)")
-
-
-def estimand_at(name: str, horizon: int) -> Estimand:
-    """Give the estimand called `name`. Up to the vote's own period, all are the ordinary RD."""
-    kinds: dict[str, Callable[[int], Estimand]] = {
-        "adte": DirectEffect,
-        "itt": Static,
-        "hsu-shen": HsuShen,
-    }
-    return kinds[name if horizon > 0 else "itt"](horizon)
+        guard_share(1 - means[2], minimum, "too few votes are treated afterwards (min_clean_share)")

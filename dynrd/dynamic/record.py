@@ -1,83 +1,195 @@
 """Gather a run's numbers into the record that results keep."""
 
-from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from dynrd import inference
-from dynrd.core.arrays import Array, Floats
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.panel import SIDES
 from dynrd.core.records import Columns, Record, Scores
 from dynrd.dynamic import methods
-from dynrd.dynamic.averaging import CellRecord, Plan, Run
-from dynrd.dynamic.notes import no_cell, write_report
-from dynrd.dynamic.study import Rule
-from dynrd.inference import estimate_columns
+from dynrd.dynamic.averaging import Pins, Plan, Run
+from dynrd.dynamic.exclusions import no_cell
+from dynrd.dynamic.notes import write_report
+from dynrd.dynamic.study import FIRST_STAGES, Rule, Study
 
 
-def record_of(plan: Plan, clustered_by: str | None) -> Record:
-    """Estimate every horizon of `plan`."""
+def record_of(plan: Plan) -> Record:
+    """Estimate every horizon of `plan`. Cells that need further fits are left to `with_cells`."""
     study = plan.study
     run = methods.estimate(plan, study.estimands)
     if not len(run.estimated):
         raise no_cell(run)
-    kept = slice(None) if len(run.estimated) == len(study.estimands) else run.estimated
-    horizons = np.array(study.design.horizons)
-    untreated, treated = run.sides
-    cells = _cells(run)
+    effects, horizons = run.effects, np.array(study.design.horizons)
     used = run.used.any(axis=0)
-    extras = {
-        "conventional": run.average(cells["conventional"]),
-        "conventional_se": np.sqrt(run.covariance(run.conventional_scores[kept]).diagonal()),
-    } | {name: run.total(cells[name]).astype(int) for name in ("nobs", "n_untreated", "n_treated")}
-    cohorts, targets = _keys(run.cells)
-    scores = run.scores[kept] if used.all() else run.scores[kept].compress(used, axis=1)
-    return Record(
-        horizons=horizons[kept],
-        params=treated - untreated,
-        cov=run.covariance(run.scores[kept]),
+    cells, averages = _described(run), None
+    if plan.options.method not in methods.APART:
+        cells, averages = replace(cells, values=_estimates(run) | cells.values), _by_parent(run)
+    record = Record(
+        horizons=horizons[run.estimated],
+        params=effects.values,
+        cov=run.covariance(effects.scores),
         nobs=int(used.sum()),
-        extras=extras,
-        report=write_report(run, int(used.sum()), clustered_by, cells["se"]),
-        scores=Scores(study.votes[used], scores, study.cohort[used], plan.clusters, run.n_clusters),
-        cells=Columns({"cohort": study.cohorts.labels[cohorts], "tau": horizons[targets]}, cells),
+        extras=_extras(run, effects.values),
+        report=write_report(run, plan.clusters, cells.values.get("se")),
+        scores=scores_of(plan, run, effects.scores),
+        cells=cells,
         sample=Columns(
             {"tau": horizons}, {rule.name.lower(): run.sample[:, rule] for rule in Rule}
         ),
         options=plan.options,
+        use_t=plan.options.use_t,
+        cohort_averages=averages,
+    )
+    losers = inside_bandwidth(study, record, first_horizon(record)) & used & ~study.treated
+    outcomes = study.dataset.outcome[study.rows[losers]]
+    known = outcomes[~np.isnan(outcomes)]
+    return replace(record, untreated_mean=float(known.mean()) if len(known) else None)
+
+
+def scores_of(plan: Plan, run: Run, values: Floats) -> Scores:
+    """Keep the used votes' columns of `values`, with their cohorts and clusters."""
+    study, used = plan.study, run.used.any(axis=0)
+    values = values if used.all() else values.compress(used, axis=1)
+    scores = Scores(study.votes[used], values, study.cohort[used], None, run.n_clusters)
+    if (clusters := plan.clusters) is None:
+        return scores
+    labels = clusters.values if len(clusters.values) else None
+    return replace(
+        scores, clusters=clusters.codes, cluster_name=clusters.name, cluster_labels=labels
     )
 
 
-def _keys(records: Sequence[CellRecord]) -> tuple[list[int], list[int]]:
-    return [record.cohort for record in records], [record.target for record in records]
+def with_cells(record: Record, apart: Run) -> Record:
+    """Complete a record with the estimates that its cells have when they are fitted `apart`."""
+    cells = cast(Columns, record.cells)
+    cells = replace(cells, values=_estimates(apart) | cells.values)
+    return replace(record, cells=cells, cohort_averages=_by_parent(apart))
 
 
-def _cells(run: Run) -> dict[str, Array]:
-    records = run.cells
-    cohorts, targets = _keys(records)
-    weight = np.array([record.weight for record in records])
+def pins_of(study: Study, record: Record) -> Pins:
+    """Give the cells that a fit estimated, with their bandwidths."""
+    cells = cast(Columns, record.cells)
+    code = {label: i for i, label in enumerate(study.cohorts.labels.tolist())}
+    h, b = (np.transpose([cells.values[f"{name}_{side}"] for side in SIDES]) for name in "hb")
+    keys = zip(cells.index["tau"].tolist(), cells.index["cohort"].tolist(), strict=True)
+    return {
+        (tau - study.design.window[0], code[cohort]): (h[i].tolist(), b[i].tolist())
+        for i, (tau, cohort) in enumerate(keys)
+        if cells.values["skipped"][i] is None
+    }
 
-    def errors(scores: Floats) -> Floats:
-        variances = inference.group_variances(
-            scores, run.study.cohort, run.clusters, run.n_clusters
-        )
-        se = np.sqrt(variances[targets, cohorts]) / np.where(weight > 0, weight, np.nan)
-        return np.maximum(se, run.study.dataset.resolution)
+
+def first_horizon(record: Record) -> int:
+    """Give the horizon whose bandwidths stand for the fit's: the first from 0 on, or the last."""
+    return int(record.horizons[min(int(record.horizons.searchsorted(0)), len(record.horizons) - 1)])
+
+
+def inside_bandwidth(study: Study, record: Record, tau: int, usable: bool = False) -> Bools:
+    """Mark the study's votes inside an estimated cell's bandwidth at `tau`, or the `usable`."""
+    wanted = tau - study.design.window[0]
+    widths = np.full((len(study.cohorts.labels), 2), -1.0)
+    for (target, cohort), (h, _) in pins_of(study, record).items():
+        if target == wanted:
+            widths[cohort] = h
+    reach = widths.ravel()[2 * study.cohort + study.treated]
+    is_uniform = record.options is not None and record.options.kernel == "uniform"
+    inside = study.distance <= reach if is_uniform else study.distance < reach
+    if usable:
+        estimand = study.estimands[wanted]
+        inside &= ~np.any(estimand.unknown(study.timeline(study.rows, [estimand])), axis=0)
+    return inside
+
+
+def _extras(run: Run, effects: Floats) -> dict[str, Array]:
+    cells, design = run.cells, run.study.design
+    conventional = np.diagonal(run.covariance(run.conventional_scores))[run.estimated]
+    inside = np.transpose([cell.diagnostics.n for cell in cells])
+    counts = {
+        "nobs": [cell.nobs for cell in cells],
+        "n_untreated": inside[0],
+        "n_treated": inside[1],
+    }
+    extras = {
+        "conventional": run.average([cell.conventional for cell in cells]),
+        "conventional_se": np.sqrt(conventional),
+    } | {name: run.total(values).astype(int) for name, values in counts.items()}
+    if design.estimand == "adte":
+        grows = np.array(design.horizons)[run.estimated] > run.study.anchor
+        level = np.where(grows, run.average([cell.level for cell in cells]), effects)
+        extras |= {"level": level, "growth": effects - level}
+    if design.estimand in FIRST_STAGES:
+        extras |= dict(zip(SIDES, np.add(run.sides, run.study.dataset.origin), strict=True))
+    return extras
+
+
+def _keys(run: Run) -> tuple[Ints, Ints]:
+    return np.array([c.cohort for c in run.cells]), np.array([c.target for c in run.cells])
+
+
+def _described(run: Run) -> Columns:
+    """Give the columns of the cells that every method knows."""
+    records, (cohorts, targets) = run.cells, _keys(run)
 
     def by_side(name: str) -> dict[str, Array]:
         values = np.transpose([getattr(record.diagnostics, name) for record in records])
         return {f"{name}_{side}": row for side, row in zip(SIDES, values, strict=True)}
 
+    study = run.study
+    return Columns(
+        {"cohort": study.cohorts.labels[cohorts], "tau": targets + study.design.window[0]},
+        {
+            "nobs": np.array([record.nobs for record in records]),
+            **by_side("n"),
+            "weight": np.array([record.weight for record in records]),
+            "skipped": np.array([record.skipped for record in records], dtype=object),
+            **by_side("h"),
+            **by_side("b"),
+            **by_side("clean"),
+        },
+    )
+
+
+def _estimates(run: Run) -> dict[str, Array]:
+    """Give the estimates of cells that were each fitted alone."""
+    records, (cohorts, targets) = run.cells, _keys(run)
+    weight = np.array([record.weight for record in records])
+    keys = run.study.cohort, targets, cohorts
+    se, df = _errors(run, run.scores, weight, *keys)
     estimate = np.array([record.values[1] - record.values[0] for record in records])
-    return {
-        **estimate_columns(estimate, errors(run.scores), 0.05),
+    return inference.estimate_columns(estimate, se, 0.05, df) | {
         "conventional": np.array([record.conventional for record in records]),
-        "conventional_se": errors(run.conventional_scores),
-        "nobs": np.array([record.nobs for record in records]),
-        **by_side("n"),
-        "weight": weight,
-        "skipped": np.array([record.skipped for record in records], dtype=object),
-        **by_side("h"),
-        **by_side("b"),
-        **by_side("clean"),
+        "conventional_se": _errors(run, run.conventional_scores, weight, *keys)[0],
     }
+
+
+def _by_parent(run: Run) -> Columns | None:
+    """Average each cohort's cells over its treatment histories, if it is split by them."""
+    study, kept = run.study, [record for record in run.cells if record.skipped is None]
+    if study.design.histories != "all" or not kept:
+        return None
+    parents = study.cohorts.parents
+    pairs = [(parents[record.cohort], record.target) for record in kept]
+    keys, which = np.unique(pairs, axis=0, return_inverse=True)
+    parts = np.array([(r.weight, r.weight * (r.values[1] - r.values[0]), r.nobs) for r in kept])
+    weight, total, nobs = (np.bincount(which.ravel(), part).astype(float) for part in parts.T)
+    cohorts, targets = np.transpose(keys)
+    se, df = _errors(run, run.scores, weight, parents[study.cohort], targets, cohorts)
+    return Columns(
+        {"cohort": study.cohorts.parent_labels[cohorts], "tau": targets + study.design.window[0]},
+        inference.estimate_columns(total / weight, se, 0.05, df) | {"nobs": nobs.astype(int)},
+    )
+
+
+def _errors(
+    run: Run, scores: Floats, weight: Floats, of_votes: Ints, targets: Ints, groups: Ints
+) -> tuple[Floats, Floats | None]:
+    """Give the errors, and under t the degrees of freedom, of some groups' parts of `scores`."""
+    scores, starts = inference.by_group(scores, of_votes, run.clusters, run.n_clusters)
+    variances = np.array([np.add.reduceat(row * row, starts) for row in scores])
+    missing = np.where(weight > 0, 1, np.nan)
+    se = np.sqrt(variances[targets, groups]) / (weight * missing)
+    df = inference.degrees(scores, starts)[targets, groups] * missing if run.options.use_t else None
+    return np.maximum(se, run.study.dataset.resolution), df

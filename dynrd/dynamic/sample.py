@@ -1,15 +1,17 @@
 """Some of a study's votes, ready for local fits on each side of the cutoff."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from dynrd.core.arrays import Floats, Ints
+from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.options import FitOptions
 from dynrd.dynamic.adjustments import PeriodEffects
 from dynrd.dynamic.study import Study
 from dynrd.smoothing.bandwidth import Selector, Widths
+from dynrd.smoothing.grouped import GroupedFit, Groups
 from dynrd.smoothing.localpoly import KERNELS, Side
 from dynrd.smoothing.neighbours import Neighbours
 from dynrd.smoothing.residuals import FitResiduals, NeighbourResiduals, Residuals
@@ -60,6 +62,35 @@ class Sample:
             return np.array([self.period_effects(row, None) for row in covariates])
         return covariates
 
+    @cached_property
+    def cohort(self) -> Ints:
+        """Each vote's cohort."""
+        return self.study.cohort[self.members].astype(np.intp)
+
+    @cached_property
+    def groups(self) -> list[Groups]:
+        """Each side's votes, grouped by cohort."""
+        size = len(self.study.cohorts.labels)
+        return [
+            Groups(side.distance, side.weights, codes, size, side.kernel)
+            for side, codes in zip(self.sides, self.split(self.cohort), strict=True)
+        ]
+
+    def less_cohort_effects(self, outcomes: Sequence[Floats]) -> list[Floats]:
+        """Subtract from each side's outcome its cohorts' intercepts around one global curve."""
+        if self.groups[0].size == 1:
+            return list(outcomes)
+        return [
+            z - fit.groups.spread(fit.coefficients(z)[0], len(z))
+            for z, fit in zip(outcomes, self._global_fits, strict=True)
+        ]
+
+    @cached_property
+    def _global_fits(self) -> list[GroupedFit]:
+        """Cohorts may lie at different distances, so their plain means would hold the curve."""
+        flat = [replace(groups, kernel=KERNELS["uniform"]) for groups in self.groups]
+        return [GroupedFit(side, side.distance[-1], self.options.q + 1) for side in flat]
+
     def residuals(self, outcomes: Sequence[Floats]) -> list[Residuals]:
         """Pair each side's outcome with the fit's way of estimating residuals."""
         kind = self.options.cov_type
@@ -68,6 +99,21 @@ class Sample:
         kind = "HC2" if kind == "cluster" else kind
         return [FitResiduals(z, side, kind) for z, side in zip(outcomes, self.sides, strict=True)]
 
-    def by_treatment(self, below_above: tuple[float, float]) -> Widths:
+    def bandwidths(self, pilot_outcomes: Callable[[], Sequence[Floats]]) -> tuple[Widths, Widths]:
+        """Give ``h`` and ``b``: the user's, or the rule's for each side's linearized outcome."""
+        options = self.options
+        if isinstance(options.bandwidth, str):
+            h, b = self.selector.select(self.residuals(pilot_outcomes()))
+        else:
+            h = b = self._by_treatment(options.bandwidth)
+        if options.bias_bandwidth is not None:
+            b = self._by_treatment(options.bias_bandwidth)
+        return [options.scale * width for width in h], [options.scale * width for width in b]
+
+    def split(self, values: Array) -> list[Array]:
+        """Cut something with an entry for each vote into the two sides."""
+        return [values[..., half] for half in self.halves]
+
+    def _by_treatment(self, below_above: tuple[float, float]) -> Widths:
         """Reorder a user's (below, above) widths as (untreated, treated)."""
         return below_above if self.study.sides.treated_above else below_above[::-1]

@@ -1,8 +1,11 @@
 """From a panel to cells: which votes are eligible, their cohorts, and where each is usable."""
 
+import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,10 +13,13 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, Sides
 from dynrd.dynamic.cohorts import form_cohorts
-from dynrd.dynamic.estimands import Estimand, estimand_at
+from dynrd.dynamic.estimands import DirectEffect, Estimand, LaterVote, Static
+from dynrd.dynamic.hsu_shen import HsuShen
 from dynrd.dynamic.timeline import Timeline
 from dynrd.smoothing.collinearity import standardize
 from dynrd.smoothing.localpoly import TOLERANCE
+
+FIRST_STAGES = ("passed", "held", "any_passed")
 
 
 class Rule(IntEnum):
@@ -38,10 +44,11 @@ class Cell:
     """The usable votes of one cohort for one estimand: untreated then treated, nearest first.
 
     `members` are positions among the study's votes, and `target` is the position of the
-    estimand. The two counts are of the cohort's votes that are not usable.
+    estimand. The two counts are of the cohort's votes that are not usable. A cell of all
+    cohorts has no `cohort`.
     """
 
-    cohort: int
+    cohort: int | None
     target: int
     members: Ints
     columns: Floats
@@ -49,12 +56,26 @@ class Cell:
     n_unknown_follow_up: int
 
 
+def estimand_at(name: str, horizon: int, anchor: int) -> Estimand:
+    """Give the estimand called `name`. Until a later vote can pass, all are the ordinary RD."""
+    if name in FIRST_STAGES:
+        return LaterVote(horizon, name)
+    if name == "adte" and horizon > anchor:
+        return DirectEffect(horizon, anchor)
+    return HsuShen(horizon) if name == "hsu-shen" and horizon > 0 else Static(horizon)
+
+
 class Study:
-    """The eligible votes, sorted by cohort, side and distance from the cutoff."""
+    """The eligible votes, sorted by cohort, side and distance from the cutoff.
+
+    `anchor` is the period from which growth is measured: the vote's, unless later votes pass in it.
+    """
 
     def __init__(self, dataset: Dataset, design: Design, sides: Sides) -> None:
         self.dataset, self.design, self.sides = dataset, design, sides
-        self.estimands = [estimand_at(design.estimand, horizon) for horizon in design.horizons]
+        later = dataset.passed_later
+        self.anchor = -1 if later is not None and later[dataset.votes.rows].any() else 0
+        self.estimands = [estimand_at(design.estimand, tau, self.anchor) for tau in design.horizons]
         rules = self._apply_rules()
         self.excluded: Ints = np.bincount(rules, minlength=len(Rule))
         self.excluded[Rule.USED] = 0
@@ -78,33 +99,50 @@ class Study:
         self.bounds: Ints = np.concatenate(([0], sizes.cumsum()))
         self.cohort: Ints = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
 
+    @cached_property
+    def conditions(self) -> Floats | None:
+        """The covariates of ``conditional_on``, with unit spread."""
+        conditions = self.dataset.votes.conditions
+        return None if conditions is None else standardize(conditions[:, self.votes])
+
+    def of_outcome(self, outcome: Floats, estimands: list[Estimand]) -> "Study":
+        """Study another outcome on the same eligible votes."""
+        other = copy.copy(self)
+        other.dataset, other.estimands = replace(self.dataset, outcome=outcome), estimands
+        return other
+
     def cells(self, estimands: Sequence[Estimand]) -> Iterator[Cell]:
         """Yield each cohort's cell for each of `estimands`, empty ones too."""
-        for cohort, (start, stop) in enumerate(zip(self.bounds[:-1], self.bounds[1:], strict=True)):
-            timeline = self._timeline(self.rows[start:stop], estimands)
-            everyone = np.arange(start, stop)
-            for target, estimand in enumerate(estimands):
-                no_outcome, no_follow_up = self._unknown(timeline, estimand)
-                members, columns = everyone, estimand.columns(timeline)
-                counts = np.count_nonzero(no_outcome), np.count_nonzero(no_follow_up)
-                if any(counts):
-                    usable = ~(no_outcome | no_follow_up)
-                    members, columns = members[usable], columns.compress(usable, axis=1)
-                yield Cell(cohort, target, members, columns, *map(int, counts))
+        for cohort, (start, stop) in enumerate(pairwise(self.bounds)):
+            yield from self._cells(cohort, np.arange(start, stop), estimands)
 
-    def _timeline(self, rows: Ints, estimands: Sequence[Estimand]) -> Timeline:
-        offsets = [offset for e in estimands for offset in (*e.offsets, e.follow_up)]
-        return Timeline(self.dataset, rows, min(offsets), max(offsets))
+    def pooled_cells(self, estimands: Sequence[Estimand]) -> Iterator[Cell]:
+        """Yield one cell of all cohorts' votes for each of `estimands`."""
+        return self._cells(None, self._outward, estimands)
 
-    def _unknown(self, timeline: Timeline, estimand: Estimand) -> tuple[Bools, Bools]:
-        """Mark the votes that lack an outcome, and those others that lack a later treatment."""
-        first, *others = estimand.offsets
-        no_outcome = np.isnan(timeline.outcome(first))
-        for offset in others:
-            no_outcome |= np.isnan(timeline.outcome(offset))
-        if estimand.follow_up == 0 or self.design.absent == "untreated":
-            return no_outcome, np.zeros_like(no_outcome)
-        return no_outcome, ~(no_outcome | timeline.observed(estimand.follow_up))
+    def timeline(self, rows: Ints, estimands: Sequence[Estimand]) -> Timeline:
+        """Look as far around the votes in `rows` as `estimands` do."""
+        offsets = [offset for e in estimands for offset in (*e.offsets, e.horizon)]
+        return Timeline(self.dataset, rows, min(offsets), max(offsets), self.design.absent)
+
+    def _cells(
+        self, cohort: int | None, everyone: Ints, estimands: Sequence[Estimand]
+    ) -> Iterator[Cell]:
+        timeline = self.timeline(self.rows[everyone], estimands)
+        for target, estimand in enumerate(estimands):
+            no_outcome, no_follow_up = estimand.unknown(timeline)
+            members, columns = everyone, estimand.columns(timeline)
+            counts = np.count_nonzero(no_outcome), np.count_nonzero(no_follow_up)
+            if any(counts):
+                usable = (~(no_outcome | no_follow_up)).nonzero()[0]
+                members, columns = members[usable], columns.take(usable, axis=1)
+            yield Cell(cohort, target, members, columns, *map(int, counts))
+
+    @cached_property
+    def _outward(self) -> Ints:
+        """The votes by side and distance alone."""
+        sides = [np.flatnonzero(self.treated == treated) for treated in (False, True)]
+        return np.concatenate([side[self.distance[side].argsort()] for side in sides])
 
     def _apply_rules(self) -> Ints:
         """Give each vote the first rule that excludes it at every horizon, or `Rule.USED`."""
@@ -118,12 +156,14 @@ class Study:
             if votes.weights is None
             else votes.weights == 0,
             Rule.RECENTLY_TREATED: recently_treated & (design.histories == "untreated"),
-            Rule.UNKNOWN_HISTORY: unknown_history & (design.absent == "unknown"),
+            Rule.UNKNOWN_HISTORY: unknown_history,
             Rule.MISSING_COVARIATE: np.isnan(votes.covariates).any(axis=0),
         }
+        if votes.conditions is not None:
+            excludes[Rule.MISSING_COVARIATE] |= np.isnan(votes.conditions).any(axis=0)
         if design.balanced:
-            timeline = self._timeline(votes.rows, self.estimands)
-            unknown = [mask for e in self.estimands for mask in self._unknown(timeline, e)]
+            timeline = self.timeline(votes.rows, self.estimands)
+            unknown = [mask for e in self.estimands for mask in e.unknown(timeline)]
             excludes[Rule.UNBALANCED] = np.any(unknown, axis=0)
         rules = np.full(len(votes.rows), Rule.USED, dtype=np.int8)
         for rule, excluded in reversed(excludes.items()):
@@ -131,14 +171,18 @@ class Study:
         return rules
 
     def _history(self) -> tuple[Bools, Bools]:
-        """Mark the votes with a treated row in the lookback, and those that lack a row there."""
+        """Mark the votes with a pass in the lookback, and those for which that is not on record."""
         dataset, rows, lookback = self.dataset, self.dataset.votes.rows, self.design.lookback
         clock = dataset.panel.clock
         # The latest treated row before each vote; the first entry stands for "none".
-        treated_rows = dataset.treated.nonzero()[0]
+        treated_rows = dataset.any_pass.nonzero()[0]
         times = np.concatenate(([-lookback - 1], clock[treated_rows]))
         since_treated = clock[rows] - times[treated_rows.searchsorted(rows)]
         unbroken = (rows >= lookback) & (
             clock[rows] - clock.take(rows - lookback, mode="clip") == lookback
         )
-        return since_treated <= lookback, ~unbroken
+        unknown = ~unbroken & (self.design.absent == "unknown")
+        if dataset.coverage is not None:
+            since, until = dataset.coverage[:, rows]
+            unknown |= (since < lookback) | (until < 0)
+        return since_treated <= lookback, unknown

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
+from dynrd.inputs.reader import Reader
 from dynrd.results.registry import RESTORERS
 
 
@@ -17,6 +18,7 @@ class PanelModel:
     _kind: ClassVar[str]
     _results_class: ClassVar[Any]
     _design: Any
+    _reader: Reader | None = None
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         if saved_as is not None:
@@ -56,13 +58,13 @@ class PanelModel:
             self._stored,
             record,
         )
-        return self._results_class(model, fit)
+        return self._results_class(model, fit, self._reader)
 
     @classmethod
-    def _restore(cls, fit: Fit) -> Any:
+    def _restore(cls, fit: Fit, reader: Reader | None) -> Any:
         """Rebuild the model of a loaded fit, and give its results."""
         model = object.__new__(cls)
         model._stored, model._design, model._time = fit.dataset, fit.design, fit.time
-        model.formula, model.endog_names = fit.formula, fit.outcome
+        model.formula, model.endog_names, model._reader = fit.formula, fit.outcome, reader
         model._name_parameters(fit.record.horizons)
-        return cls._results_class(model, fit)
+        return cls._results_class(model, fit, reader)

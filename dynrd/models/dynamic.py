@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from dynrd.core import checks, options
-from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError, warn_once
 from dynrd.core.options import Design, FitOptions
-from dynrd.dynamic.averaging import Plan
+from dynrd.core.panel import Labels
+from dynrd.dynamic.averaging import Plan, unit_clusters
 from dynrd.dynamic.record import record_of
 from dynrd.dynamic.study import Study
 from dynrd.inputs.formula.evaluator import Environment, capture
@@ -19,6 +19,7 @@ from dynrd.inputs.margins import read_sides
 from dynrd.inputs.reader import Layout, Reader
 from dynrd.inputs.source import Source
 from dynrd.inputs.tabulate import tabulate
+from dynrd.inputs.terms import TermReader, add_columns
 from dynrd.models.base import PanelModel
 from dynrd.results.dynamic import DynamicRDResults
 from dynrd.smoothing.localpoly import KERNELS
@@ -39,7 +40,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         Each row's unit (one column or several) and period.
     cohort : array_like, optional
         Each vote's cohort. By default, all votes are pooled.
-    covariates : array_like, optional
+    covariates, conditional_on : array_like, optional
         One column for each covariate.
     cutoff, held, subset, weights, passed_later : optional
         As in `from_formula`, with arrays in place of column names.
@@ -72,7 +73,6 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
 
     _results_class = DynamicRDResults
     _design: Design
-    _reader: Reader | None = None
 
     def __init__(
         self,
@@ -101,6 +101,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         mismatch: str = "raise",
         covered: tuple[Any, Any] | None = None,
         passed_later: Any = None,
+        conditional_on: Any = None,
     ) -> None:
         design = Design(
             window,
@@ -115,7 +116,10 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             mismatch,
         ).checked()
         layout = Layout(unit, time, step, cutoff, held, subset, weights, covered, passed_later)
-        self._read(*tabulate(endog, treatment, running, cohort, covariates, layout), design, None)
+        source, terms, layout = tabulate(endog, treatment, running, cohort, covariates, layout)
+        if conditional_on is not None:
+            source, conditional_on = add_columns(source, conditional_on)
+        self._read(source, terms, layout, design, None, conditional_on)
 
     @classmethod
     def from_formula(
@@ -142,6 +146,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         mismatch: str = "raise",
         covered: tuple[Any, Any] | None = None,
         passed_later: Any = None,
+        conditional_on: str | None = None,
         eval_env: Any = 0,
     ) -> DynamicRD:
         """Make a model from a formula and a long frame.
@@ -167,8 +172,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         lookback : int
             A vote is eligible if its unit was untreated in this many periods before it.
         estimand : {"adte", "itt", "hsu-shen"}
-            The direct effect; the ordinary RD at each horizon; or Hsu and Shen's effect, one
-            period ahead and without covariates.
+            The direct effect; the ordinary RD at each horizon; or the direct effect after
+            Hsu and Shen, in which failed repeat votes stand in for passed ones.
         cohorts : int, optional
             Form this many cohorts of adjacent periods, with near-equal numbers of eligible votes.
         histories : {"untreated", "all"}
@@ -198,6 +203,10 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             A 0/1 column: another vote passed later in this period. Effects are then measured from
             the period before the vote. By default, a column of that name if there is one, as
             ``build_panel(keep="first")`` makes it. False ignores that column.
+        conditional_on : str, optional
+            Terms, such as ``"income + C(region)"``, given which the estimand's assumption holds.
+            They are read in the vote's row, and need ``fit(method="joint")``. Covariates in the
+            formula only add precision.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
@@ -232,47 +241,57 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         ).checked()
         layout = Layout(unit, time, step, cutoff, held, subset, weights, covered, passed_later)
         terms, model = parse(formula), object.__new__(cls)
-        model._read(Source(data), terms, layout, design, capture(eval_env))
+        model._read(Source(data), terms, layout, design, capture(eval_env), conditional_on)
         model.formula = formula
         return model
 
     def fit(
         self,
         *,
+        method: str = "cellwise",
         bandwidth: str | float | tuple[float, float] = "mserd",
         bias_bandwidth: float | tuple[float, float] | None = None,
         p: int = 1,
         q: int | None = None,
         kernel: str = "triangular",
-        cov_type: str = "nn",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         aggregate: str = "size",
-        min_clean_share: float = 0.1,
-        min_obs: int = 5,
+        min_clean_share: float | None = None,
+        min_obs: int | None = None,
+        use_t: bool | None = None,
     ) -> DynamicRDResults:
         """Estimate each cohort at each horizon, and average over cohorts.
 
         Parameters
         ----------
+        method : {"cellwise", "joint"}
+            "cellwise" is the paper's estimator, which fits each cohort at each horizon alone.
+            "joint" gives all cohorts one bandwidth and one polynomial at each horizon, and divides
+            by nothing. Prefer it unless every cohort has hundreds of votes.
         bandwidth : {"mserd", "msetwo", "cerrd"}, float or (float, float)
-            A rule that is applied to each cell, one width, or the widths (below, above).
+            A rule, one width, or the widths (below, above).
         bias_bandwidth : float or (float, float), optional
             By default it is selected with `bandwidth`, or equal to it when that is fixed.
         p, q : int
             The polynomial orders of the estimate and of its bias. `q` defaults to ``p + 1``.
         kernel : {"triangular", "epanechnikov", "uniform"}
             How votes are weighted by their distance from the cutoff.
-        cov_type : {"nn", "HC0", "HC1", "HC2", "HC3", "cluster"}
-            The variance estimator.
+        cov_type : {"nn", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
+            The variance estimator. By default "nn", or "HC2" for the joint method.
         cov_kwds : dict, optional
             ``{"matches": 3}`` for "nn"; ``{"groups": column}`` for "cluster", by default the unit.
         aggregate : {"size", "equal"}
             Weight cohorts by their usable votes, or equally.
-        min_clean_share : float
-            Skip a cell if a smaller share of either side stays untreated. 0 gives the paper's
-            unguarded estimator.
-        min_obs : int
-            Skip a cell if either side has fewer votes inside the bandwidth.
+        min_clean_share : float, optional
+            Skip a cell if a smaller share of either side stays untreated. By default 0.1, or 0
+            for the joint method. 0 gives the paper's unguarded estimator.
+        min_obs : int, optional
+            Skip a cell if either side has fewer votes inside the bandwidth; by default 5. The
+            joint method counts clean votes, asks for 3 by default, and always needs 2.
+        use_t : bool, optional
+            Refer estimates to Student's t, and joint tests to F, with degrees of freedom read off
+            the scores. By default, only for the joint method.
 
         Returns
         -------
@@ -283,7 +302,15 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         EstimationWarning
             At most once, for skipped cells and other reservations. The summary repeats it.
         """
-        cov_type = checks.choice("cov_type", cov_type, options.COV_TYPES)
+        method = checks.choice("method", method, options.METHOD_DEFAULTS)
+        given = {
+            "cov_type": cov_type,
+            "min_clean_share": min_clean_share,
+            "min_obs": min_obs,
+            "use_t": use_t,
+        }
+        own = options.METHOD_DEFAULTS[method] | {k: v for k, v in given.items() if v is not None}
+        cov_type = checks.choice("cov_type", own["cov_type"], options.COV_TYPES)
         cov_kwds = options.read_cov_kwds(cov_type, cov_kwds)
         p, q = options.read_orders(p, q)
         chosen = FitOptions(
@@ -297,13 +324,13 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             cov_type=cov_type,
             matches=checks.whole("matches", cov_kwds.get("matches", 3), 1),
             aggregate=checks.choice("aggregate", aggregate, ("size", "equal")),
-            min_clean_share=checks.number("min_clean_share", min_clean_share, 0, 1),
-            min_obs=checks.whole("min_obs", min_obs, 0),
+            min_clean_share=checks.number("min_clean_share", own["min_clean_share"], 0, 1),
+            min_obs=checks.whole("min_obs", own["min_obs"], 0),
+            method=method,
+            use_t=checks.switch("use_t", own["use_t"]),
         )
-        name, clusters = (
-            self._clusters(cov_kwds.get("groups")) if cov_type == "cluster" else (None, None)
-        )
-        record = record_of(Plan(self._study, chosen, clusters), name)
+        clusters = self._clusters(cov_kwds.get("groups")) if cov_type == "cluster" else None
+        record = record_of(Plan(self._study, chosen, clusters))
         warn_once(record.report.cautions)
         return self._results(record)
 
@@ -314,6 +341,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         layout: Layout,
         design: Design,
         environment: Environment | None,
+        conditional_on: str | None,
     ) -> None:
         if terms.cohort is not None and design.cohorts is not None:
             raise FormulaError(
@@ -322,11 +350,20 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             )
         if terms.covariates and design.estimand == "hsu-shen":
             raise FormulaError(
-                'estimand="hsu-shen" is the form without covariates, not Hsu and Shen\'s full '
-                "estimator. Remove the covariates."
+                'estimand="hsu-shen" takes no covariates in the formula, where they would only add '
+                "precision. Move them to conditional_on=, which is what Hsu and Shen's assumption "
+                'needs, and fit with method="joint".'
+            )
+        if conditional_on is not None and design.estimand == "itt":
+            raise FormulaError(
+                'estimand="itt" makes no assumption that conditional_on= could weaken. For '
+                "precision, move those terms into the formula, after the treatment."
             )
         self._reader = Reader(source, terms, layout)
-        self._adopt(self._reader.read(environment), design)
+        dataset = self._reader.read(environment)
+        if conditional_on is not None:
+            dataset = TermReader(self._reader, dataset, environment).conditioned(conditional_on)
+        self._adopt(dataset, design)
         _ = self._study  # Checks the sides and the cohorts now, rather than in fit.
         if design.window[1] > 0:
             self._reader.refuse_vote_list(self._dataset)
@@ -335,15 +372,14 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
     def _study(self) -> Study:
         return Study(self._dataset, self._design, read_sides(self._dataset, self._design.mismatch))
 
-    def _clusters(self, groups: Any) -> tuple[str, Ints]:
-        """Give the name of the clusters, and each vote's code."""
+    def _clusters(self, groups: Any) -> Labels:
+        """Give each vote's cluster."""
         panel, votes = self._dataset.panel, self._dataset.votes
         if groups is None or (isinstance(groups, str) and groups == panel.unit_name):
-            return panel.unit_name, panel.unit[votes.rows]
+            return unit_clusters(self._dataset)
         if self._reader is None:
             raise DataError(
                 "A loaded model keeps only the columns that it was fitted on, so it can cluster "
                 "by unit alone. For other groups, make the model again from the data."
             )
-        labels = self._reader.clusters(groups, votes)
-        return labels.name, labels.codes
+        return self._reader.clusters(groups, votes)

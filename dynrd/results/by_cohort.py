@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
+import numpy as np
 import pandas as pd
 
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import warn_once
-from dynrd.core.records import Columns
+from dynrd.core.records import Columns, Record
 from dynrd.diagnostics import hypotheses
 from dynrd.display import plots
 from dynrd.results.base import EventStudyResults
@@ -29,11 +30,17 @@ class CohortResults(EventStudyResults):
         It has the columns of `summary_frame`, the cell's ``weight`` in its horizon's average,
         and ``skipped``: the reason, or missing. A dynamic RD adds, for ``untreated`` and
         ``treated``, the bandwidths ``h_`` and ``b_`` and the clean share ``clean_``.
+
+        Under the joint method, a cell's estimate is its cohort's own fit at the shared bandwidths,
+        and is missing where there is none. Those estimates need not average to `params`.
         """
-        return cast(Columns, self._record.cells).frame()
+        return cast(Columns, self._with_cells.cells).frame()
 
     def test_cohorts(self, horizons: int | Sequence[int] | None = None) -> hypotheses.TestResult:
         """Test that all cohorts have the same effects.
+
+        Each cell's deviation from its horizon's mean is turned into a normal score, through its
+        own degrees of freedom, and their squares are added up. No covariance is inverted.
 
         Parameters
         ----------
@@ -43,22 +50,23 @@ class CohortResults(EventStudyResults):
         Returns
         -------
         TestResult
-            A Wald test, with ``statistic``, ``df`` and ``pvalue``.
+            With a chi-squared ``statistic``, its ``df``, which need not be whole, and ``pvalue``.
 
         Warns
         -----
         EstimationWarning
-            If the cells are so small that the test rejects too often.
+            If the cells are so thin that the paper's method cannot hold the test's size.
         """
         cells = self.cells
         tested = hypotheses.comparable_cells(cells, horizons)
         split = getattr(self._fit.design, "histories", None) == "all"
         groups = "cohorts and treatment histories" if split else "cohorts"
-        result = hypotheses.cohorts(cells[tested], self._cell_covariance(tested), groups)
+        cov, df, cautions = self._cell_spread(tested)
+        result = hypotheses.cohorts(cells[tested], cov, df, groups, cautions)
         warn_once(result.cautions)
         return result
 
-    def plot_cohorts(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
+    def plot_cohorts(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
         """Draw each cohort's estimates, with their average and its interval.
 
         Parameters
@@ -67,14 +75,31 @@ class CohortResults(EventStudyResults):
             Where to draw. By default, on a new figure.
         alpha : float
             0.05 gives 95% intervals.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.cohorts(ax, self.cells, self.summary_frame(alpha), alpha, self._axis_names)
+        return plots.cohorts(
+            ax, self.cells, self.summary_frame(alpha), alpha, self._axis_names, labels
+        )
 
-    def _cell_covariance(self, chosen: Bools) -> Floats:
-        """Give the covariance of the `chosen` rows of `cells`."""
-        chosen = chosen[self.cells["skipped"].isna().to_numpy()]
-        return cast(Floats, self._record.cell_cov)[chosen][:, chosen]
+    @property
+    def _with_cells(self) -> Record:
+        return self._record
+
+    def _by_cohort(self) -> list[pd.DataFrame]:
+        record = self._with_cells
+        return [table.frame() for table in (record.cohort_averages, record.cells) if table]
+
+    def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats, list[str]]:
+        """Give the `tested` cells' covariance, their deviations' degrees, and any cautions."""
+        record = self._record
+        tested = tested[self.cells["skipped"].isna().to_numpy()]
+        cov = cast(Floats, record.cell_cov)[tested][:, tested]
+        if record.cell_df is not None:
+            return cov, record.cell_df[tested], []
+        old = "Version 0.1 saved these cells, which mix the cohorts' effects. Fit the model again."
+        return cov, np.full(len(cov), np.inf), [old]

@@ -2,31 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from dynrd import inference
+from dynrd.core import checks
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import tau_name
-from dynrd.display import canvas, plots
-from dynrd.display.summary import number_format, warnings_as_notes, with_errors
-from dynrd.display.tables import Summary, Table
-from dynrd.results.base import EventStudyResults
+from dynrd.core.wording import quote, some, tau_names
+from dynrd.diagnostics.hypotheses import TestResult
+from dynrd.display import journal, plots
+from dynrd.display.tables import Summary
+from dynrd.results import contrasts, matching
+from dynrd.results.effects import Effects
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 class Comparison:
-    """What `compare` returns."""
+    """What `compare` and `EventStudyResults.by` return. Index it by label for one fit."""
 
-    def __init__(self, fits: dict[str, EventStudyResults]) -> None:
+    def __init__(self, fits: dict[Any, Effects]) -> None:
         self._fits = fits
 
     def __repr__(self) -> str:
         return self.summary().as_text()
+
+    def __getitem__(self, label: Any) -> Any:
+        for own, fit in self._fits.items():
+            if label == own or str(label) == str(own):
+                return fit
+        raise KeyError(
+            f"No fit is labelled {quote(label)}. The labels are {some(list(map(quote, self)))}."
+        )
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give one row for each fit and horizon.
@@ -41,71 +58,137 @@ class Comparison:
         DataFrame
             Indexed by ``model`` and ``tau``, with the columns that all the fits have.
         """
-        return pd.concat(self._frames(alpha), names=["model"], join="inner")
+        frames = {str(label): fit.summary_frame(alpha) for label, fit in self._fits.items()}
+        return pd.concat(frames, names=["model"], join="inner")
 
-    def summary(self) -> Summary:
-        """Show the estimates with their standard errors, one column for each fit.
+    def cov_params(self) -> pd.DataFrame:
+        """Give the covariance of all the fits' estimates, matched as in `EventStudyResults.minus`.
+
+        Returns
+        -------
+        DataFrame
+            With the index of `summary_frame` on both axes.
+        """
+        index = self.summary_frame().index
+        return pd.DataFrame(self._stacked().cov, index, index)
+
+    def test(self, horizons: Sequence[int] | None = None) -> TestResult:
+        """Test that all the fits have the same average effect.
+
+        Parameters
+        ----------
+        horizons : sequence of int, optional
+            What to average over. By default, those from 0 on that every fit has.
+
+        Returns
+        -------
+        TestResult
+            A Wald test, by F if a fit has ``use_t``.
+        """
+        fits, index = list(self._fits.values()), self.summary_frame().index
+        tau, model = index.get_level_values("tau"), pd.factorize(index.get_level_values(0))[0]
+        shared = np.array([each for each in np.unique(tau) if (tau == each).sum() == len(fits)])
+        if len(fits) < 2 or not len(shared):
+            raise DataError("The test needs two fits or more, with a horizon in common.")
+        weights = pd.Series(contrasts.mean_weights(shared, horizons), shared)
+        means = weights.reindex(tau, fill_value=0).to_numpy() * (
+            model == np.arange(len(fits))[:, None]
+        )
+        found = self._stacked().combined(means[1:] - means[0]).test(any(fit.use_t for fit in fits))
+        averaged = tau_names(shared[weights > 0].tolist())
+        return TestResult.of(f"one average effect over {averaged} in all {len(fits)} fits", found)
+
+    def summary(
+        self,
+        digits: int | None = None,
+        stars: bool | Sequence[float] = False,
+        labels: Mapping[Any, str] | Sequence[str] | None = None,
+        horizons: Sequence[int] | None = None,
+    ) -> Summary:
+        """Show a journal's table, with one column for each fit.
+
+        Under the estimates come the average effect, the votes, the votes inside the bandwidth,
+        the bandwidth and the untreated side's mean outcome.
+
+        Parameters
+        ----------
+        digits : int, optional
+            How many decimals. By default, each column shows three digits of its errors or more.
+        stars : bool or sequence of float
+            True marks p-values under 0.1, 0.05 and 0.01. Or give the levels.
+        labels : dict or list, optional
+            New names for any fits, outcomes, horizons and rows. A list names the columns.
+        horizons : sequence of int, optional
+            Which to show. The average is over those of them from 0 on. By default, all.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        frames = self._frames(0.05).values()
-        horizons = sorted({tau for frame in frames for tau in frame.index})
-        columns = []
-        for frame in frames:
-            show, frame = number_format(frame["estimate"], frame["se"]), frame.reindex(horizons)
-            estimates, errors = with_errors("", frame["estimate"], frame["se"], show)
-            columns.append(
-                [text for pair in zip(estimates[1:], errors[1:], strict=True) for text in pair]
-            )
-        labels = [text for tau in horizons for text in (tau_name(tau), "")]
-        rows = list(zip(labels, *columns, strict=True))
-        rows.append(("Outcome", *(fit._fit.outcome for fit in self._fits.values())))
-        reports = {label: fit._record.report for label, fit in self._fits.items()}
-        notes = [
-            "Standard errors are in parentheses. A blank horizon is not part of that fit.",
-            *(
-                f"{label}: {report.title}; {report.cov_type} errors."
-                for label, report in reports.items()
-            ),
-            *warnings_as_notes(
-                [
-                    f"{label}: {text}"
-                    for label, report in reports.items()
-                    for text in report.cautions
-                ]
-            ),
-        ]
-        return Summary([Table(["", *self._fits], rows, "Effects by horizon")], notes)
+        known = self.summary_frame().index.unique("tau").tolist()
+        shown = sorted(set(known if horizons is None else checks.read_horizons(horizons, known)))
+        columns = [_column(label, fit, shown) for label, fit in self._fits.items()]
+        return journal.table(columns, shown, digits, stars, labels)
 
-    def plot(self, ax: Axes | None = None, alpha: float = 0.05) -> Figure:
-        """Draw all the event studies on one pair of axes.
+    def plot(self, ax: Any = None, alpha: float = 0.05, **labels: str) -> Figure:
+        """Draw all the event studies, with one pair of axes for each outcome.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new figure.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            One for each outcome, or one for all. By default, on a new figure.
         alpha : float
             0.05 gives 95% intervals.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        frames, names = self._frames(alpha), [fit._axis_names for fit in self._fits.values()]
-        outcome = " / ".join(dict.fromkeys(each.outcome for each in names))
-        time = " / ".join(dict.fromkeys(each.time for each in names))
-        figure, (panel,) = canvas.panels(ax)
-        plots.side_by_side(panel, frames, plots.AxisNames(outcome, time))
-        return figure
+        groups: dict[str, dict[str, Effects]] = {}
+        for label, fit in self._fits.items():
+            key = "" if ax is not None and np.size(ax) == 1 else fit._axis_names.outcome
+            groups.setdefault(key, {})[str(label)] = fit
+        panels = [
+            (
+                None,
+                {label: fit.summary_frame(alpha) for label, fit in fits.items()},
+                [fit._axis_names for fit in fits.values()],
+            )
+            for fits in groups.values()
+        ]
+        return plots.side_by_side(ax, panels, labels)
 
-    def _frames(self, alpha: float) -> dict[str, pd.DataFrame]:
-        return {label: fit.summary_frame(alpha) for label, fit in self._fits.items()}
+    def _stacked(self) -> inference.Estimates:
+        return matching.independent([matching.of_fit(fit._fit) for fit in self._fits.values()])
 
 
-def compare(results: Mapping[Any, EventStudyResults]) -> Comparison:
+def _column(label: Any, fit: Effects, shown: Sequence[int]) -> journal.Column:
+    record, frame = fit._record, fit.summary_frame()
+    frame = frame[frame.index.isin(shown)]
+    averaged = frame.index[frame.index >= 0]
+    cells = None if record.cells is None else record.cells.frame()
+    widths = []
+    if cells is not None and "h_treated" in cells:
+        weighted = cells[["h_untreated", "h_treated"]].mul(cells["weight"], axis=0)
+        widths = weighted.groupby(level="tau").sum().loc[frame.index].to_numpy().ravel().tolist()
+    is_dynamic = "n_treated" in frame
+    return journal.Column(
+        label=label,
+        names=fit._axis_names,
+        frame=frame,
+        average=fit.average(averaged) if len(averaged) else None,
+        votes=record.nobs if is_dynamic else int(record.extras["nobs"].max()),
+        inside=(frame["n_untreated"] + frame["n_treated"]).tolist() if is_dynamic else [],
+        widths=widths,
+        untreated_mean=record.untreated_mean,
+        report=record.report,
+    )
+
+
+def compare(results: Mapping[Any, Effects]) -> Comparison:
     """Put several fits side by side.
 
     Parameters
@@ -116,7 +199,7 @@ def compare(results: Mapping[Any, EventStudyResults]) -> Comparison:
     Returns
     -------
     Comparison
-        With ``summary()``, ``summary_frame()`` and ``plot()``.
+        With ``summary()``, ``summary_frame()``, ``plot()``, ``cov_params()`` and ``test()``.
 
     Examples
     --------
@@ -132,12 +215,11 @@ def compare(results: Mapping[Any, EventStudyResults]) -> Comparison:
     if not isinstance(results, Mapping) or not results:
         raise DataError('compare takes a dict of labelled fits, like {"Dynamic": res, ...}.')
     for label, fit in results.items():
-        if not isinstance(fit, EventStudyResults):
+        if not isinstance(fit, Effects):
             raise DataError(
                 f"{label!r} is a {type(fit).__name__}, not the results of a dynrd model. If it is "
                 "a model, call its .fit() first."
             )
-    fits = {str(label): fit for label, fit in results.items()}
-    if len(fits) < len(results):
+    if len(set(map(str, results))) < len(results):
         raise DataError("Two of the labels read the same as text. Give each fit its own.")
-    return Comparison(fits)
+    return Comparison(dict(results))

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, cast
 
-import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from dynrd import inference
-from dynrd.core import checks, options
-from dynrd.core.arrays import Bools, Floats, Ints
-from dynrd.core.exceptions import warn_once
-from dynrd.core.records import Columns
-from dynrd.diagnostics import density, fits, sensitivity, trends
+from dynrd.core import checks
+from dynrd.core.arrays import Bools, Floats
+from dynrd.core.exceptions import DataError, warn_once
+from dynrd.core.records import Columns, Fit, Record
+from dynrd.diagnostics import bounds, density, fits, hypotheses, sensitivity, trends
 from dynrd.diagnostics.hypotheses import TestResult
 from dynrd.display import cutoff_plots
-from dynrd.dynamic.averaging import Plan
+from dynrd.dynamic import methods
+from dynrd.dynamic.averaging import Run
+from dynrd.dynamic.record import pins_of, with_cells
 from dynrd.dynamic.study import Study
-from dynrd.inputs.margins import read_sides
 from dynrd.results.by_cohort import CohortResults
 
 if TYPE_CHECKING:
@@ -54,6 +53,18 @@ class DynamicRDResults(CohortResults):
         return cast(Columns, self._record.sample).frame()
 
     @property
+    def cohort_averages(self) -> pd.DataFrame:
+        """Each cohort's effects, averaged over its treatment histories, by cohort and horizon.
+
+        It needs ``histories="all"``. This is the average of the paper's section 5.
+        """
+        if (averages := self._with_cells.cohort_averages) is None:
+            raise DataError(
+                'cohort_averages needs a fit with histories="all". Otherwise, see .cells.'
+            )
+        return averages.frame()
+
+    @property
     def scores(self) -> pd.DataFrame:
         """Each used vote's score at each horizon, labelled by unit and period.
 
@@ -73,22 +84,55 @@ class DynamicRDResults(CohortResults):
         On each side of the cutoff, it compares the outcome's change from ``u`` to ``v`` periods
         before the vote between the units that stay untreated up to `horizon` and the others.
         It uses the options of the fit, but not its covariates, which may be these very changes.
+        With ``conditional_on``, it compares units with equal values of those terms.
 
         Parameters
         ----------
         pairs : sequence of (u, v), optional
-            By default, every pair with ``lookback >= u > v >= 1``.
+            By default, every pair with ``lookback >= u > v >= 1``. ``v = 0`` ends at the vote.
         horizon : int, optional
             By default, the last of the window.
 
         Returns
         -------
         CommonTrendsTest
-            With ``summary()`` and ``summary_frame()``.
+            With ``summary()`` and ``summary_frame()``, which also say how large a gap the test
+            would have found, and what bias that gap would cause.
         """
         test = trends.common_trends(self._plan, pairs, horizon)
         warn_once(test.cautions)
         return test
+
+    def trend_bounds(
+        self, gaps: Sequence[float] | None = None, alpha: float = 0.05
+    ) -> bounds.TrendBounds:
+        """Bound the effects, for when common trends is in doubt.
+
+        The units that are treated again may have been on another trend than the clean ones. This
+        allows their growth to differ by up to a gap, each period, in either direction and on
+        either side of the cutoff. With ``conditional_on``, the gap is among equal units.
+
+        Parameters
+        ----------
+        gaps : sequence of float, optional
+            In units of the outcome, for each period. By default 0, 0.5, 1, 1.5 and 2 times the
+            larger of the two sides' gaps before the vote.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        TrendBounds
+            With ``summary()``, ``summary_frame()``, ``plot()``, ``breakdown`` and ``observed``.
+
+        References
+        ----------
+        Guido Imbens and Charles Manski (2004), "Confidence Intervals for Partially Identified
+        Parameters", *Econometrica* 72(6).
+        """
+        found = bounds.trend_bounds(self._plan, self._record, gaps, alpha, self._axis_names)
+        warn_once(found.cautions)
+        return found
 
     def test_density(self, eligible: bool = False) -> TestResult:
         """Test that the running variable's density is continuous at the cutoff.
@@ -115,10 +159,14 @@ class DynamicRDResults(CohortResults):
         donuts: Sequence[float] | None = None,
         lookbacks: Sequence[int] | None = None,
         cutoff_shifts: Sequence[float] | None = None,
+        orders: Sequence[int] | None = None,
+        kernels: Sequence[str] | None = None,
+        cohorts: Sequence[int] | None = None,
+        methods: Sequence[str] | None = None,
     ) -> sensitivity.Sensitivity:
         """Refit the model, changing one thing at a time.
 
-        With no argument, all four kinds of change are tried at their defaults. Otherwise only
+        With no argument, every kind of change is tried at its defaults. Otherwise only
         those that are given.
 
         Parameters
@@ -133,17 +181,30 @@ class DynamicRDResults(CohortResults):
             Placebo cutoffs, as distances from the true one, positive above it. Each uses only
             the votes on its own side, so its effects should be zero. By default, each side's
             median.
+        orders : sequence of int, optional
+            Polynomial orders ``p``. By default 2, or 1 if the fit's is not 1.
+        kernels : sequence of str, optional
+            By default, the other two.
+        cohorts : sequence of int, optional
+            Numbers of cohorts of adjacent periods. By default 1, half and twice the fit's; for a
+            pooled fit, 3 and 6.
+        methods : sequence of str, optional
+            By default, the other. Options that are at one method's defaults take the other's.
 
         Returns
         -------
         Sensitivity
-            With ``summary_frame()`` and ``plot()``.
+            With ``summary()``, ``summary_frame()``, ``average()`` and ``plot()``.
         """
         changes = {
             "bandwidth": bandwidth_multiples,
             "donut": donuts,
             "lookback": lookbacks,
             "cutoff": cutoff_shifts,
+            "order": orders,
+            "kernel": kernels,
+            "cohorts": cohorts,
+            "method": methods,
         }
         refits = sensitivity.refit(self._plan, changes, self._axis_names)
         warn_once(refits.cautions)
@@ -155,6 +216,7 @@ class DynamicRDResults(CohortResults):
         cohort: Hashable | None = None,
         bins: int | None = None,
         ax: Axes | Sequence[Axes] | None = None,
+        **labels: str,
     ) -> Figure:
         """Draw binned means with the local fit that was estimated.
 
@@ -174,18 +236,22 @@ class DynamicRDResults(CohortResults):
             How many on each side. By default it grows with the votes, from 5 to 25.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             One for each panel.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        cells = fits.estimated_cells(self._study, self.cells, tau, cohort)
-        return cutoff_plots.local_fits(ax, fits.picture(self._plan, cells, bins))
+        cells = fits.chosen_cells(self._study, self._record, tau, cohort)
+        return cutoff_plots.local_fits(ax, fits.picture(self._plan, cells, bins), labels)
 
     def plot_density(
-        self, ax: Axes | None = None, bins: int | None = None, eligible: bool = False
+        self, ax: Axes | None = None, bins: int | None = None, eligible: bool = False, **labels: str
     ) -> Figure:
         """Draw the histogram of the running variable, with no bin across the cutoff.
+
+        With the ``density`` extra, it adds the two densities that `test_density` compares.
 
         Parameters
         ----------
@@ -195,6 +261,8 @@ class DynamicRDResults(CohortResults):
             About how many in all. By default it grows with the votes, from 10 to 80.
         eligible : bool
             As in `test_density`.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``.
 
         Returns
         -------
@@ -203,28 +271,34 @@ class DynamicRDResults(CohortResults):
         study = self._study
         margins = density.margins(study, checks.switch("eligible", eligible))
         sides = density.histogram(margins, bins)
-        return cutoff_plots.histogram(ax, sides, study.sides.treated_above, study.dataset.names)
-
-    @cached_property
-    def _study(self) -> Study:
-        design = cast(options.Design, self._fit.design)
-        return Study(self._dataset, design, read_sides(self._dataset, design.mismatch))
+        return cutoff_plots.histogram(
+            ax,
+            sides,
+            density.curves(margins),
+            study.sides.treated_above,
+            study.dataset.names,
+            labels,
+        )
 
     @property
-    def _plan(self) -> Plan:
-        fitted_with = cast(options.FitOptions, self._record.options)
-        return Plan(self._study, fitted_with, self._scores.clusters)
+    def _study(self) -> Study:
+        return self._plan.study
 
-    def _cell_covariance(self, chosen: Bools) -> Floats:
-        """Build each chosen cell's scores from its horizon's, and multiply them out."""
-        scores, cells = self._scores, self.cells[chosen]
-        cohorts = pd.Index(self._study.cohorts.labels).get_indexer(cells.index.get_level_values(0))
-        targets = self._record.horizons.searchsorted(cells.index.get_level_values(1))
-        starts, stops = cast(Ints, scores.cohorts).searchsorted([cohorts, cohorts + 1])
-        owners = np.concatenate(list(map(np.arange, starts, stops)))
-        rows = np.arange(len(cells)).repeat(stops - starts)
-        values = scores.values[targets[rows], owners] / cells["weight"].to_numpy()[rows]
-        matrix = sparse.csr_matrix((values, (rows, owners)), (len(cells), len(scores.owners)))
-        clusters = None if scores.clusters is None else scores.clusters[scores.owners]
-        cov = inference.covariance(matrix, clusters, scores.n_clusters)
-        return inference.floored(cov, self._dataset.resolution)
+    @cached_property
+    def _apart(self) -> Run:
+        """Each estimated cell, fitted alone at its bandwidths."""
+        return methods.estimate_apart(replace(self._plan, pins=pins_of(self._study, self._record)))
+
+    @property
+    def _with_cells(self) -> Record:
+        """The record, once it has the cells' own estimates, which the joint method puts off."""
+        if "estimate" not in cast(Columns, self._record.cells).values:
+            self._fit = replace(self._fit, record=with_cells(self._record, self._apart))
+        return self._record
+
+    def _saved(self, with_data: bool) -> Fit:
+        _ = self._with_cells
+        return super()._saved(with_data)
+
+    def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats, list[str]]:
+        return *hypotheses.cell_spread(self._apart, tested), []

@@ -20,7 +20,7 @@ from dynrd.core.arrays import Array
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, Names, Panel, Votes
-from dynrd.core.records import Columns, Fit, Record, Report, Scores
+from dynrd.core.records import Columns, Degrees, Fit, Owners, Record, Report, Scores
 
 FORMAT = "dynrd results"
 VERSION = 2
@@ -33,6 +33,8 @@ CLASSES: dict[str, Any] = {
     "Report": Report,
     "Scores": Scores,
     "Columns": Columns,
+    "Owners": Owners,
+    "Degrees": Degrees,
     "Design": Design,
     "RegressionDesign": RegressionDesign,
     "FitOptions": FitOptions,

@@ -79,20 +79,22 @@ class MonteCarloResults:
         }
         return pd.DataFrame(columns)
 
-    def plot(self, ax: Axes | None = None) -> Figure:
+    def plot(self, ax: Axes | None = None, **labels: str) -> Figure:
         """Draw the mean estimates over the true effects: the paper's Figure 2.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         names = plots.AxisNames("simulated price", "year")
-        return plots.truth_and_estimates(ax, self.summary_frame(), names)
+        return plots.truth_and_estimates(ax, self.summary_frame(), names, labels)
 
 
 @dataclass(frozen=True, eq=False)  # Dask hashes it.

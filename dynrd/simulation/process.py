@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ import pandas as pd
 from dynrd.core import checks
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import DataError
+from dynrd.core.records import Columns
 from dynrd.core.wording import nearest, quote
-from dynrd.diagnostics.fits import estimated_cells
+from dynrd.dynamic.record import inside_bandwidth
 from dynrd.results.dynamic import DynamicRDResults
 
 if TYPE_CHECKING:
@@ -108,18 +109,15 @@ class Simulation:
         """
         if not isinstance(results, DynamicRDResults):
             raise DataError(f"true_effects takes the results of DynamicRD, not {quote(results)}.")
-        study, cells = results._study, results.cells
-        period = study.dataset.panel.period
+        study, record = results._study, results._record
+        cells, period = cast(Columns, record.cells).frame(), study.dataset.panel.period
         years = period.values[period.codes[study.rows]]
         truth = []
-        for tau in results.summary_frame().index:
-            effects = self.effects[tau].loc[years].to_numpy()
-            total = 0.0
-            for found in estimated_cells(study, cells, tau):
-                members = found.cell.members
-                inside = study.distance[members] <= np.take(found.h, study.treated[members])
-                total += found.weight * effects[members[inside]].mean()
-            truth.append(total)
+        for tau in record.horizons.tolist():
+            inside = inside_bandwidth(study, record, tau, usable=True)
+            effects = pd.Series(self.effects[tau].loc[years[inside]].to_numpy())
+            means = effects.groupby(study.cohorts.labels[study.cohort[inside]]).mean()
+            truth.append((means * cells["weight"].xs(tau, level="tau")).sum())
         return pd.Series(truth, results.params.index)
 
 

@@ -89,7 +89,7 @@ class LocalFit:
         if side.weights is not None:
             self.kernel_weights *= side.weights[:n]
         self.powers = powers_of(self.u, order)
-        self._solver, self._basis = _factor(self.powers, self.kernel_weights)
+        self._solver, self._basis = factor(self.powers, self.kernel_weights)
 
     def weights(self, power: int) -> Floats:
         """Give the weights ``l`` for which ``l @ z`` is the coefficient of ``u ** power``."""
@@ -110,6 +110,11 @@ class LocalFit:
         """Fit an outcome, or each row of a matrix of outcomes; powers run along the last axis."""
         return columns[..., : self.n] @ self._basis.T @ self._solver.T
 
+    def within(self, rows: Floats) -> Floats:
+        """Give the residuals of each of `rows` inside the window, times the root of the weights."""
+        residuals = rows[:, : self.n] - self.coefficients(rows) @ self.powers
+        return residuals * np.sqrt(self.kernel_weights)
+
     def leverage(self) -> Floats:
         """Give the diagonal of the hat matrix."""
         return ((self._solver @ self._basis) * self.powers).sum(axis=0)
@@ -128,11 +133,12 @@ def powers_of(u: Floats, order: int) -> Floats:
     return powers
 
 
-def _factor(powers: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def factor(powers: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Solve the normal equations, or turn to QR where they would lose over six digits."""
     weighted = powers * weights
     gram = weighted @ powers.T
-    cholesky, inverse, failed = lapack.dposv(gram, _IDENTITY[: len(gram), : len(gram)])
+    identity = _IDENTITY[:size, :size] if (size := len(gram)) <= len(_IDENTITY) else np.eye(size)
+    cholesky, inverse, failed = lapack.dposv(gram, identity)
     if not failed and cholesky[-1, -1] ** 2 > 1e-5 * gram[-1, -1]:
         return inverse, weighted
     root = np.sqrt(weights)

@@ -1,6 +1,7 @@
 """The residuals behind a variance: by nearest neighbours, or from a local fit."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -32,7 +33,8 @@ class NeighbourResiduals:
         self._centred, self._total = z - z[0], np.zeros(len(z) + 1)
         self._centred.cumsum(out=self._total[1:])
         mean = (self._total[neighbours.stop] - self._total[neighbours.first]) / neighbours.size
-        self._windows = {len(z): neighbours.inflation * (self._centred - mean)}
+        self.whole: Floats = neighbours.inflation * (self._centred - mean)
+        self._windows = {len(z): self.whole}
 
     def of(self, fit: LocalFit, n: int) -> Floats:
         """Give the residuals of the nearest `n` votes, which need no fit."""
@@ -42,17 +44,13 @@ class NeighbourResiduals:
             changed, first = self._neighbours.edge(n)
             mean = (self._total[n] - self._total[first]) / (n - first)
             inflation = math.sqrt((n - first) / (n - first - 1))
-            self._windows[n] = residuals = self._windows[len(self.z)][:n].copy()
+            self._windows[n] = residuals = self.whole[:n].copy()
             residuals[changed:] = inflation * (self._centred[changed:n] - mean)
         return self._windows[n]
 
 
 class FitResiduals:
-    """``e = (z - fitted) * inflation``.
-
-    The inflation is 1 for HC0, ``sqrt(n / (n - k))`` with ``k`` coefficients for HC1,
-    ``(1 - leverage) ** -0.5`` for HC2 and ``(1 - leverage) ** -1`` for HC3.
-    """
+    """``e = z - fitted``, inflated as `inflate` says."""
 
     def __init__(self, z: Floats, side: Side, kind: str) -> None:
         self.z, self._centred = z, z - z[0]
@@ -64,9 +62,18 @@ class FitResiduals:
         if fit.n <= fit.order + 1:
             raise NotEstimable("too few votes to estimate a variance")
         residuals = self._centred[:n] - fit.predict(self._centred, self._side.distance[:n])
-        if self._kind == "HC1":
-            residuals *= np.sqrt(n / (n - fit.order - 1))
-        elif self._kind != "HC0":
-            free = np.maximum(1 - fit.leverage(), 1e-8)
-            residuals[: fit.n] /= np.sqrt(free) if self._kind == "HC2" else free
-        return residuals
+        return inflate(residuals, self._kind, fit.leverage, n, fit.order + 1)
+
+
+def inflate(residuals: Floats, kind: str, leverage: Callable[[], Floats], n: int, k: int) -> Floats:
+    """Make up, in place, for fitting `k` coefficients to `n` votes.
+
+    The factor is 1 for HC0, ``sqrt(n / (n - k))`` for HC1, ``(1 - leverage) ** -0.5`` for HC2 and
+    ``(1 - leverage) ** -1`` for HC3. Votes beyond the fit's window have no leverage.
+    """
+    if kind == "HC1":
+        residuals *= np.sqrt(n / (n - k))
+    elif kind != "HC0":
+        free = np.maximum(1 - leverage(), 1e-8)
+        residuals[: len(free)] /= np.sqrt(free) if kind == "HC2" else free
+    return residuals

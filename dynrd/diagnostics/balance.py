@@ -1,0 +1,128 @@
+"""Whether covariates jump at the cutoff."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dynrd import inference
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import DataError, NotEstimable
+from dynrd.core.panel import SIDES
+from dynrd.diagnostics.hypotheses import TestResult
+from dynrd.display.summary import number_format, probability, renamed, warnings_as_notes
+from dynrd.display.tables import Summary, Table
+from dynrd.dynamic import methods
+from dynrd.dynamic.averaging import Plan, Run
+from dynrd.dynamic.cautions import cell_cautions
+from dynrd.dynamic.estimands import Static
+from dynrd.dynamic.exclusions import why_not
+from dynrd.dynamic.study import Rule
+
+_COLUMNS = [*SIDES, "estimate", "se", "pvalue", "nobs"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Balance:
+    """What `EventStudyResults.balance` returns.
+
+    Attributes
+    ----------
+    test : TestResult
+        The F test that no term jumps.
+    cautions : tuple of str
+        Any reservations, as they were warned.
+    """
+
+    _frame: pd.DataFrame
+    test: TestResult
+    cautions: tuple[str, ...]
+    _notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Give one row for each term, or each of its columns.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term``: the ``untreated`` and the ``treated`` mean at the cutoff; their
+            difference ``estimate``, with ``se`` and ``pvalue``; and the votes behind it, ``nobs``.
+        """
+        return self._frame.copy()
+
+    def summary(self, labels: Mapping[str, str] | None = None) -> Summary:
+        """Show the balance table.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            New names for some terms.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        rows, names = [], renamed(labels, self._frame.index)
+        for term, row in self._frame.iterrows():
+            numbers = row[_COLUMNS[:4]]
+            cells = map(number_format(numbers, [row["se"]]), numbers)
+            rows.append([names[term], *cells, probability(row["pvalue"]), f"{row['nobs']:.0f}"])
+        header = ["", *SIDES, "difference", "std err", "p-value", "votes"]
+        notes = [
+            "Means at the cutoff among the eligible votes, bias-corrected, with robust errors.",
+            *self._notes,
+            f"Joint test that no term jumps: {self.test.outcome}.",
+        ]
+        table = Table(header, rows, "Balance at the cutoff")
+        return Summary([table], [*notes, *warnings_as_notes(self.cautions)])
+
+
+def balance(
+    plan: Plan, terms: Mapping[str, Floats], notes: Sequence[str], cautions: Sequence[str]
+) -> Balance:
+    """Take each of `terms`, which has a value for each vote, as the outcome of an ordinary RD."""
+    frame = pd.DataFrame(np.nan, pd.Index(terms, name="term"), _COLUMNS)
+    cautions, found = list(cautions), []
+    for name, values in terms.items():
+        try:
+            run = _static(plan, values)
+        except NotEstimable as reason:
+            cautions.append(f"Left out {name}: {reason}.")
+            continue
+        effect = run.effects
+        effect = replace(effect, scores=run.summed(effect.scores))
+        se = np.sqrt(run.covariance(run.scores).diagonal())
+        df = inference.degrees(effect.scores) if plan.options.use_t else None
+        pvalue = inference.estimate_columns(effect.values, se, 0.05, df)["pvalue"]
+        sides = np.ravel(run.sides) + run.study.dataset.origin
+        frame.loc[name] = [*sides, *effect.values, *se, *pvalue, run.sample[0, Rule.USED]]
+        cautions += cell_cautions(run, [name])
+        if se[0] > 2 * run.study.dataset.resolution:
+            found.append(effect)
+        else:
+            cautions.append(
+                f"{name} hardly varies near the cutoff, so the joint test leaves it out."
+            )
+    if not found:
+        raise DataError(f"No term can be tested for balance. {' '.join(cautions)}")
+    frame["nobs"] = frame["nobs"].fillna(0).astype(int)
+    test = TestResult.of("no term jumps at the cutoff", inference.stack(found).test())
+    return Balance(frame, test, tuple(dict.fromkeys(cautions)), tuple(notes))
+
+
+def _static(plan: Plan, values: Floats) -> Run:
+    study = plan.study
+    outcome = np.full(len(study.dataset.outcome), np.nan)
+    outcome[study.rows] = values[study.votes]
+    if not np.fmin.reduce(outcome) < np.fmax.reduce(outcome):
+        raise NotEstimable("it does not vary among the eligible votes")
+    study = study.of_outcome(outcome, [Static(0)])
+    run = methods.estimate(replace(plan, study=study), study.estimands, adjust=False)
+    if not len(run.estimated):
+        raise NotEstimable(why_not(run, 0))
+    return run

@@ -1,0 +1,311 @@
+"""Bounds on the direct effect, for when common trends is in doubt.
+
+On a side, a share ``u`` of the units is treated again. If they would have grown faster than the
+clean ones by ``gap`` a period, the side's true value is the estimate plus ``u * gap * periods``. So
+with ``|gap| <= M`` on each side, the effect is within ``M * periods * (u_treated + u_untreated)``
+of the estimate.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from dynrd import inference
+from dynrd.core import checks
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import SIDES
+from dynrd.core.records import Record, Scores
+from dynrd.core.wording import percent, tau_name, tau_names
+from dynrd.display import range_plots
+from dynrd.display.plots import AxisNames
+from dynrd.display.summary import AVERAGE, number_format, warnings_as_notes
+from dynrd.display.tables import Summary, Table
+from dynrd.dynamic import methods
+from dynrd.dynamic.averaging import Plan
+from dynrd.dynamic.estimands import Companion, PreTrend
+from dynrd.dynamic.exclusions import why_not
+from dynrd.dynamic.record import pins_of
+from dynrd.dynamic.timeline import Timeline
+from dynrd.inference import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MULTIPLES = (0, 0.5, 1, 1.5, 2)
+_COLUMNS = ["lower", "upper", "ci_lower", "ci_upper"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TrendBounds:
+    """What `DynamicRDResults.trend_bounds` returns.
+
+    Attributes
+    ----------
+    breakdown : Series
+        By ``tau``, the smallest gap at which the interval includes zero. It is infinite where no
+        gap can matter, as in the vote's own period.
+    average : DataFrame
+        By ``gap``, the bounds on the average effect, with the columns of `summary_frame`.
+    average_breakdown : float
+        The breakdown value of the average effect.
+    observed, observed_se : Series
+        For the ``untreated`` and the ``treated`` side, how much faster the units that are treated
+        again grew than the others, each period, before the vote. NaN if that cannot be estimated.
+    cautions : tuple of str
+        Any reservations, as they were warned.
+    """
+
+    _frame: pd.DataFrame
+    breakdown: pd.Series
+    average: pd.DataFrame
+    average_breakdown: float
+    observed: pd.Series
+    observed_se: pd.Series
+    cautions: tuple[str, ...]
+    _plain: pd.Series
+    _alpha: float
+    _names: AxisNames
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Give one row for each gap, and each horizon from 0 on.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``gap`` and ``tau``. The effect lies from ``lower`` to ``upper``, and
+            ``ci_lower`` to ``ci_upper`` is Imbens and Manski's interval for it.
+        """
+        return self._frame.copy()
+
+    def summary(self) -> Summary:
+        """Show the breakdown values, the intervals at each gap, and a sentence for a paper.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        frame, gaps = self._frame, self.average.index
+        show = number_format(frame, [self._plain["se"]])
+
+        def limits(rows: pd.DataFrame, label: str, breakdown: float) -> list[list[str]]:
+            last = "none" if np.isinf(breakdown) else show(breakdown)
+            return [
+                [label, *map(show, rows["ci_lower"]), last],
+                ["", *map(show, rows["ci_upper"]), ""],
+            ]
+
+        rows = [
+            row
+            for tau, breakdown in self.breakdown.items()
+            for row in limits(frame.xs(tau, level="tau"), tau_name(tau), breakdown)
+        ]
+        table = Table(
+            ["gap", *(f"{gap:.3g}" for gap in gaps), "breakdown"],
+            rows,
+            f"{percent(1 - self._alpha)} intervals for {self._names.outcome}, if trends differ",
+            limits(self.average, AVERAGE, self.average_breakdown),
+        )
+        notes = [
+            "Each pair of rows is the lower and the upper limit, if units that are treated again "
+            "would have grown faster or slower than the others by up to the gap, each period. The "
+            "breakdown value is the smallest gap at which the interval includes zero."
+        ]
+        if self.observed.notna().all():
+            seen = (f"{show(self.observed[s])} ({show(self.observed_se[s])}) if {s}" for s in SIDES)
+            notes.append(f"Before the vote the gap was {', and '.join(seen)}.")
+        return Summary([table], [*notes, *warnings_as_notes(self.cautions), self._sentence()])
+
+    def plot(self, ax: Axes | None = None, tau: int | None = None, **labels: str) -> Figure:
+        """Draw the bounds and their interval as they widen with the gap.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        tau : int, optional
+            The horizon. By default, the average effect.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        frame, breakdown, name = self.average, self.average_breakdown, "Average effect"
+        if tau is not None:
+            (tau,) = checks.read_horizons([tau], self.breakdown.index)
+            frame, breakdown = self._frame.xs(tau, level="tau"), self.breakdown[tau]
+            name = f"Effect at horizon {tau}"
+        marks = {"Breakdown value": breakdown, "Gap before the vote": self.observed.abs().max()}
+        quantity = f"{name} on {self._names.outcome}"
+        return range_plots.widening(ax, frame, marks, self._alpha, quantity, labels)
+
+    def _sentence(self) -> str:
+        plain, gap, seen = self._plain, self.average_breakdown, self.observed.abs().max()
+        first, last = self.breakdown.index[[0, -1]]
+        span = (
+            f"at horizon {last}" if first == last else f"averaged over horizons {first} to {last}"
+        )
+        estimate, low, high = (_rounded(plain[name]) for name in ("estimate", *_COLUMNS[2:]))
+        start = (
+            f"The effect on {self._names.outcome}, {span}, is {estimate} "
+            f"({percent(1 - self._alpha)} interval {low} to {high})"
+        )
+        if gap == 0:
+            return f"{start}, and cannot be told from zero even under common trends."
+        if np.isinf(gap):
+            return f"{start}, and does not rest on common trends."
+        times = (
+            f", which is {gap / seen:.2g} times the larger gap seen before the vote"
+            if seen > 0
+            else ""
+        )
+        return (
+            f"{start}. It stays distinguishable from zero unless the units that are treated again "
+            f"would have grown faster or slower than the others by more than {_rounded(gap)} a "
+            f"period{times}."
+        )
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+@dataclass(frozen=True)
+class _Bounded:
+    """One effect, and how far each unit of gap can move it. Their scores are independent."""
+
+    effect: Estimates
+    reach: Estimates
+    alpha: float
+    use_t: bool
+
+    def limits(self, gap: float) -> tuple[float, float, float, float]:
+        """Give the bounds, and Imbens and Manski's (2004) interval."""
+        ends = self.effect + self.reach.combined(np.array([[-gap], [gap]]))
+        (lower, upper), se = ends.values, ends.se
+        df = inference.degrees(ends.scores).min() if self.use_t else np.inf
+        margin = inference.bounds_margin((upper - lower) / (se.max() or np.inf), df, self.alpha)
+        return lower, upper, lower - margin * se[0], upper + margin * se[1]
+
+    def breakdown(self) -> float:
+        """Give the smallest gap at which the interval includes zero."""
+
+        def clearance(gap: float) -> float:
+            *_, low, high = self.limits(gap)
+            return max(low, -high)
+
+        if clearance(0) <= 0:
+            return 0.0
+        if not self.reach.values[0] > 1e-9:
+            return np.inf
+        most = 1.001 * abs(self.effect.values[0]) / self.reach.values[0]
+        return float(optimize.brentq(clearance, 0, most, xtol=1e-13 * most))
+
+
+def trend_bounds(
+    plan: Plan, record: Record, gaps: Any, alpha: float, names: AxisNames
+) -> TrendBounds:
+    """Bound the effects that `plan` gave in `record`."""
+    study, after = plan.study, record.horizons >= 0
+    if study.design.estimand != "adte":
+        raise DataError(
+            'trend_bounds is for the direct effect, estimand="adte", which rests on common trends. '
+            f"This fit's estimand is {study.design.estimand!r}."
+        )
+    if not record.horizons[-1] > study.anchor:
+        raise DataError(
+            "No horizon of this fit rests on common trends. End window= after the vote."
+        )
+    horizons = record.horizons[after]
+    observed, errors, reason = _observed(plan, int(horizons[-1]))
+    gaps = _read_gaps(gaps, observed, reason)
+    effects, reaches = _with_reaches(plan, record, horizons)
+    bounded = partial(_Bounded, alpha=checks.level(alpha), use_t=record.use_t)
+    each = [bounded(effects[i], reaches[i]) for i in range(len(horizons))]
+    average = bounded(effects.mean(), reaches.mean())
+    index = pd.MultiIndex.from_product([gaps, horizons], names=["gap", "tau"])
+    plain = effects.mean().columns(alpha, record.use_t)
+    return TrendBounds(
+        pd.DataFrame([one.limits(gap) for gap in gaps for one in each], index, _COLUMNS),
+        pd.Series(
+            [one.breakdown() for one in each], pd.Index(horizons, name="tau"), name="breakdown"
+        ),
+        pd.DataFrame(list(map(average.limits, gaps)), pd.Index(gaps, name="gap"), _COLUMNS),
+        average.breakdown(),
+        pd.Series(observed, SIDES, name="observed"),
+        pd.Series(errors, SIDES, name="se"),
+        (f"The gap before the vote cannot be estimated: {reason}.",) if reason else (),
+        pd.Series({name: values[0] for name, values in plain.items()}),
+        alpha,
+        names,
+    )
+
+
+def _with_reaches(plan: Plan, record: Record, horizons: Ints) -> tuple[Estimates, Estimates]:
+    """Give the effects and ``periods * (u_treated + u_untreated)``, on the fit's own cells."""
+    study = plan.study
+    pinned = replace(
+        plan,
+        pins={
+            key: widths
+            for key, widths in pins_of(study, record).items()
+            if study.estimands[key[0]].horizon >= 0
+        },
+    )
+    shares = [
+        Companion(e.horizon, e, partial(_treated_again, max(e.horizon, 0))) for e in study.estimands
+    ]
+    run = methods.estimate(pinned, shares, adjust=False)
+    if len(run.estimated) < len(horizons):
+        raise DataError(f"Re-passes cannot be estimated at all of {tau_names(horizons.tolist())}.")
+    sums = [run.by_side(i).clipped(0, 1).combined(np.ones(2)) for i in range(len(horizons))]
+    reaches = inference.stack(sums).times(np.subtract(horizons, study.anchor))
+    fitted = methods.estimate(pinned, study.estimands)
+    both = inference.stack([fitted.effects, reaches])
+    scores = inference.summed(both.scores, run.clusters, cast(Scores, record.scores).n_clusters)
+    both = Estimates(both.values, scores[:, scores.any(axis=0)])
+    return both[: len(horizons)], both[len(horizons) :]
+
+
+def _treated_again(horizon: int, timeline: Timeline) -> Floats:
+    return (~timeline.clean(horizon)).astype(float)
+
+
+def _observed(plan: Plan, horizon: int) -> tuple[Floats, Floats, str]:
+    """Give each side's gap before the vote and its error, or the reason that there is none."""
+    lookback, nothing = plan.study.design.lookback, np.full(2, np.nan)
+    if lookback < 2:
+        return nothing, nothing, f"that needs a lookback of 2 or more, not {lookback}"
+    run = methods.estimate(plan, [PreTrend(horizon, lookback, 1)], adjust=False)
+    if not len(run.estimated):
+        run = methods.estimate(plan.pooled(), run.estimands, adjust=False)
+    if not len(run.estimated):
+        return nothing, nothing, why_not(run, 0)
+    sides = run.by_side(0).times(-1 / (lookback - 1))
+    return sides.values, np.sqrt(run.covariance(sides.scores).diagonal()), ""
+
+
+def _read_gaps(gaps: Any, observed: Floats, reason: str) -> list[float]:
+    if gaps is not None:
+        if not (given := [checks.number("Each of gaps", gap, 0) for gap in checks.several(gaps)]):
+            raise DataError("gaps is empty. Give some, or leave it out.")
+        return sorted(set(given))
+    if reason:
+        raise DataError(
+            f"By default the gaps are multiples of the one seen before the vote, which cannot be "
+            f"estimated: {reason}. Pass gaps=, in units of the outcome for each period."
+        )
+    return sorted({multiple * float(np.abs(observed).max()) for multiple in MULTIPLES})

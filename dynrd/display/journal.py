@@ -1,0 +1,165 @@
+"""Several fits in one table, as a journal sets it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core import checks
+from dynrd.core.exceptions import DataError
+from dynrd.core.records import Report
+from dynrd.core.wording import tau_name, tau_names
+from dynrd.display.plots import AxisNames
+from dynrd.display.summary import number_format, renamed, warnings_as_notes
+from dynrd.display.tables import Summary, Table
+
+_LEVELS = (0.1, 0.05, 0.01)
+_AVERAGE, _OUTCOME = "Average effect", "Outcome"
+_COUNTS = ("Votes", "Votes in bandwidth", "Bandwidth", "Untreated mean")
+
+
+@dataclass(frozen=True)
+class Column:
+    """One fit at the horizons shown. `inside` and `widths` have its values over those horizons."""
+
+    label: Any
+    names: AxisNames
+    frame: pd.DataFrame
+    average: pd.Series | None
+    votes: int
+    inside: Sequence[float]
+    widths: Sequence[float]
+    untreated_mean: float | None
+    report: Report
+
+
+def table(
+    columns: Sequence[Column], horizons: Sequence[int], digits: Any, stars: Any, labels: Any
+) -> Summary:
+    """Lay `columns` out, with the user's `digits`, `stars` and `labels`."""
+    levels, (headings, names) = _read_stars(stars), _read_labels(labels, columns, horizons)
+    stubs = [text for tau in horizons for text in (names[tau_name(tau)], "")]
+    stubs += [names[_AVERAGE], "", *(names[row] for row in (*_COUNTS, _OUTCOME))]
+    cells = [_cells(column, horizons, _format(column, digits), levels, names) for column in columns]
+    rows = list(zip(stubs, *cells, strict=True))
+    body, average, counts = rows[: 2 * len(horizons)], rows[-7:-5], rows[-5:]
+    footer = [*(average if any(average[0][1:]) else ()), *(row for row in counts if any(row[1:]))]
+    times = {column.names.time for column in columns}
+    laid_out = Table(
+        ["", *headings], body, "Effects by horizon", footer, times.pop() if len(times) == 1 else ""
+    )
+    return Summary([laid_out], _notes(columns, headings, levels))
+
+
+def _cells(
+    column: Column,
+    horizons: Sequence[int],
+    show: Callable[[float], str],
+    levels: Sequence[float],
+    names: Mapping[Any, str],
+) -> list[str]:
+    def pair(row: pd.Series | None) -> list[str]:
+        if row is None:
+            return ["", ""]
+        marks = "*" * sum(row["pvalue"] < level for level in levels)
+        return [show(row["estimate"]) + marks, f"({show(row['se'])})"]
+
+    cells = []
+    for tau in horizons:
+        row = column.frame.loc[tau] if tau in column.frame.index else None
+        cells += ["ref.", ""] if tau == column.names.reference else pair(row)
+    return [
+        *cells,
+        *pair(column.average),
+        str(column.votes),
+        _span(column.inside, "d"),
+        _span(column.widths, ".3g"),
+        "" if column.untreated_mean is None else show(column.untreated_mean),
+        names[column.names.outcome],
+    ]
+
+
+def _span(values: Sequence[float], spec: str) -> str:
+    return (
+        " to ".join(dict.fromkeys(format(end(values), spec) for end in (min, max)))
+        if values
+        else ""
+    )
+
+
+def _format(column: Column, digits: Any) -> Callable[[float], str]:
+    if digits is None:
+        return number_format(column.frame["estimate"], column.frame["se"])
+    spec = f".{checks.whole('digits', digits, 0, 15)}f"
+    return lambda value: format(value, spec)
+
+
+def _read_stars(stars: Any) -> list[float]:
+    if stars is None or isinstance(stars, bool | np.bool_):
+        return list(_LEVELS) if stars else []
+    return sorted(
+        {checks.number("Each of stars", level, 0, 1) for level in checks.several(stars)},
+        reverse=True,
+    )
+
+
+def _read_labels(
+    labels: Any, columns: Sequence[Column], horizons: Sequence[int]
+) -> tuple[list[str], dict[Any, str]]:
+    """Give the headings of the columns, and the names of everything else."""
+    fits = [column.label for column in columns]
+    if isinstance(labels, list | tuple):
+        if len(labels) != len(fits):
+            raise DataError(
+                f"labels has {len(labels)} names for {len(fits)} columns. Give one for each."
+            )
+        return list(map(str, labels)), _read_labels(None, columns, horizons)[1]
+    if isinstance(labels, Mapping):  # A number is a fit's label if it can be, and else a horizon.
+        labels = {
+            tau_name(k) if k in horizons and k not in fits else k: v for k, v in labels.items()
+        }
+    outcomes = [column.names.outcome for column in columns]
+    names = renamed(
+        labels, [*fits, *outcomes, *map(tau_name, horizons), _AVERAGE, *_COUNTS, _OUTCOME]
+    )
+    return [names[fit] for fit in fits], names
+
+
+def _notes(
+    columns: Sequence[Column], headings: Sequence[str], levels: Sequence[float]
+) -> list[str]:
+    def once(texts: Callable[[Column], Sequence[str]]) -> list[str]:
+        """Give each text once, after the headings of its columns unless all have it."""
+        owners: dict[str, list[str]] = {}
+        for heading, column in zip(headings, columns, strict=True):
+            for text in texts(column):
+                owners.setdefault(text, []).append(heading)
+        return [
+            text if len(own) == len(columns) else f"{', '.join(own)}: {text}"
+            for text, own in owners.items()
+        ]
+
+    def averaged(column: Column) -> list[str]:
+        horizons = [tau for tau in column.frame.index if tau >= 0]
+        return [f"The average is over {tau_names(horizons)}."] if horizons else []
+
+    marks = ", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(levels))
+    first = ["Standard errors are in parentheses.", f"{marks}." if marks else ""]
+    if any(
+        len(column.frame) + (column.names.reference is not None)
+        < max(len(c.frame) for c in columns)
+        for column in columns
+    ):
+        first.append("A blank horizon is not part of that fit.")
+    if any(column.widths for column in columns):
+        first.append("Bandwidths and the votes inside them range over the horizons.")
+    if any(column.untreated_mean is not None for column in columns):
+        first.append("The untreated mean is in the vote's period, and inside any bandwidth.")
+    return [
+        " ".join(filter(None, first)),
+        *once(averaged),
+        *once(lambda column: [f"{column.report.title}; {column.report.cov_type} errors."]),
+        *warnings_as_notes(once(lambda column: column.report.cautions)),
+    ]

@@ -1,0 +1,161 @@
+"""The joint method's means at the cutoff on one side, averaged over cohorts, with their scores.
+
+Each mean is a regression with an intercept for every cohort and one shared polynomial. With ``l``
+the weights of the average intercept at order ``p`` and bandwidth ``h``, and ``c`` those of the
+coefficient of ``x ** (p + 1)`` at order ``q`` and bandwidth ``b``::
+
+    l_bc  = l - (l @ x ** (p + 1)) * c
+    mean  = l_bc @ y
+    score = l_bc * e
+
+Every `Estimates` here has two rows: the conventional one, from ``l``, and the corrected one.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from dynrd.core.arrays import Bools, Floats
+from dynrd.core.options import FitOptions
+from dynrd.inference import Estimates
+from dynrd.smoothing.grouped import GroupedFit, Groups
+
+VOTES_PER_COEFFICIENT = 5
+"""With fewer stand-ins than this for each coefficient, their plain mean replaces their curve."""
+
+FAR_OUTSIDE = 0.25
+"""The share of votes, beyond chance, that may lie outside the range of their stand-ins."""
+
+
+class Regression:
+    """The main fit and the bias fit on some of a side's votes. `conditions` join the bias fit."""
+
+    def __init__(
+        self, groups: Groups, h: float, b: float, options: FitOptions, conditions: Floats | None
+    ) -> None:
+        self._groups, self._options = groups, options
+        self.main = GroupedFit(groups, h, options.p)
+        self._bias = self.full = GroupedFit(groups, b, options.q)
+        if conditions is not None:
+            self.full = GroupedFit(groups, b, options.q, conditions)
+
+    @cached_property
+    def average(self) -> Floats:
+        """The weights ``l`` and ``l_bc`` of the average over cohorts."""
+        return self.weights(cast(Floats, self._groups.shares))
+
+    def weights(self, shares: Floats) -> Floats:
+        """Give ``l`` and ``l_bc`` for the sum of `shares` times the cohorts' intercepts."""
+        main, bias, power = self.main, self._bias, self._options.p + 1
+        weights = np.zeros((2, len(self._groups.distance)))
+        weights[:, : main.n] = plain = main.intercept_weights(shares)
+        if bias.order >= power:
+            leading = plain @ (self._groups.distance[: main.n] / bias.width) ** power
+            weights[1, : bias.n] -= leading * bias.power_weights(power)
+        return weights
+
+    def estimates(self, weights: Floats, z: Floats) -> Estimates:
+        """Apply `weights` to `z`, and score each vote."""
+        return Estimates(weights @ z, weights * self.residuals(z))
+
+    def residuals(self, z: Floats) -> Floats:
+        """Give the residuals that go with ``l``, and those that go with ``l_bc``."""
+        kind = self._options.cov_type
+        if kind == "nn":
+            return np.tile(self._groups.neighbour_residuals(z, self._options.matches), (2, 1))
+        kind = "HC2" if kind == "cluster" else kind
+        return np.array([fit.residuals(z, kind) for fit in (self.main, self.full)])
+
+
+class CutoffMeans:
+    """Estimates means on one side, from the votes within its two bandwidths.
+
+    `conditions` are the covariates of ``conditional_on``. `unspanned` becomes true once the
+    stand-ins of some votes are found not to span them.
+    """
+
+    def __init__(
+        self, groups: Groups, h: float, b: float, options: FitOptions, conditions: Floats | None
+    ) -> None:
+        self.groups, self._widths, self._options = groups, (h, b), options
+        self._conditions = conditions
+        self.unspanned = False
+
+    @cached_property
+    def everyone(self) -> Regression:
+        """The regression on all votes."""
+        return Regression(self.groups, *self._widths, self._options, None)
+
+    def among(self, marked: Floats) -> Regression:
+        """Give the regression on the votes that are `marked` with a 1."""
+        return Regression(self._only(marked), *self._widths, self._options, None)
+
+    def stand_ins(self, marked: Floats, may_flatten: bool = False) -> Regression:
+        """Give the regression on the votes that are `marked`, and on their conditions."""
+        options = self._options
+        if may_flatten:
+            inside = marked[: self.everyone.main.n].sum()
+            if inside < VOTES_PER_COEFFICIENT * (options.q + 1):
+                options = replace(options, p=0, q=0)
+        return Regression(self._only(marked), *self._widths, options, self._conditions)
+
+    def mean(self, values: Floats) -> Estimates:
+        """Give the mean of `values`."""
+        return self.everyone.estimates(self.everyone.average, values)
+
+    def imputed(
+        self,
+        base: Floats,
+        values: Floats,
+        donors: Regression,
+        over: Regression,
+        factor: Floats | None = None,
+    ) -> Estimates:
+        """Give the mean, `over` some votes, of ``base + factor * prediction``.
+
+        The prediction is the mean of `values` among the `donors` of the vote's own cohort, moved
+        by ``gamma`` times the difference in conditions. That difference is not small, so the error
+        of ``gamma`` counts.
+        """
+        outer, fit = over.average, donors.full
+        reach = outer if factor is None else outer * factor
+        if conditional := fit.kept.any():
+            conditions = cast(Floats, self._conditions)[fit.kept]
+            moved = (fit.covariate_weights @ values[: fit.n]) @ conditions
+            base, values = base + (moved if factor is None else factor * moved), values - moved
+        if factor is None:  # The cohorts' intercepts absorb the rest of the prediction.
+            inner, filled = donors.average, base
+        else:
+            inner = np.array([donors.weights(self.groups.totals(reach[i]))[i] for i in (0, 1)])
+            intercepts = donors.main.coefficients(values)[0]
+            filled = base + factor * self.groups.spread(intercepts, len(base))
+        residuals = donors.residuals(values)
+        scores = outer * over.residuals(filled) + inner * residuals
+        if conditional:
+            through_slopes = (reach - inner) @ conditions.T @ fit.covariate_weights
+            scores[:, : fit.n] += through_slopes * residuals[1, : fit.n]
+        if self._conditions is not None:
+            self.unspanned |= not _spans(fit, self._conditions, reach[0] != 0)
+        return Estimates(outer @ base + inner @ values, scores)
+
+    def _only(self, marked: Floats) -> Groups:
+        weights = self.groups.weights
+        return replace(self.groups, weights=marked if weights is None else weights * marked)
+
+
+def _spans(fit: GroupedFit, conditions: Floats, needed: Bools) -> bool:
+    """Whether the votes of `fit` cover the conditions of the other votes that are `needed`."""
+    donors = np.flatnonzero(fit.kernel_weights)
+    others = needed & (cast(Floats, fit.groups.weights) == 0)
+    if not others.any():
+        return True
+    if any(np.abs(fit.unexplained(row)[others]).max() > 1e-4 for row in conditions[~fit.kept]):
+        return False
+    seen, wanted = conditions[fit.kept][:, donors], conditions[fit.kept][:, others]
+    outside = (wanted < seen.min(axis=1, keepdims=True)) | (
+        wanted > seen.max(axis=1, keepdims=True)
+    )
+    allowed = (FAR_OUTSIDE + 2 / (len(donors) + 1)) * others.sum() + 2
+    return bool((outside.sum(axis=1) <= allowed).all())

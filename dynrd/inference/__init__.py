@@ -1,0 +1,43 @@
+"""The delta method, covariances and reference distributions, on plain arrays."""
+
+from dynrd.inference.algebra import Estimates, stack
+from dynrd.inference.delta import Linearization, SideEstimate, estimate_side, linearize
+from dynrd.inference.reference import (
+    Wald,
+    agreement,
+    bounds_margin,
+    critical_value,
+    degrees,
+    deviation_degrees,
+    estimate_columns,
+    joint_degrees,
+    sup_t_quantile,
+    upper_tail,
+    wald,
+)
+from dynrd.inference.scores import by_group, count_clusters, covariance, floored, summed
+
+__all__ = [
+    "Estimates",
+    "Linearization",
+    "SideEstimate",
+    "Wald",
+    "agreement",
+    "bounds_margin",
+    "by_group",
+    "count_clusters",
+    "covariance",
+    "critical_value",
+    "degrees",
+    "deviation_degrees",
+    "estimate_columns",
+    "estimate_side",
+    "floored",
+    "joint_degrees",
+    "linearize",
+    "stack",
+    "summed",
+    "sup_t_quantile",
+    "upper_tail",
+    "wald",
+]

@@ -1,0 +1,93 @@
+"""Estimates that carry their scores, so that any smooth function of them has a covariance.
+
+The scores of a function are its gradient times the scores of its arguments. Each operator here
+applies that rule, and differences, ratios, averages and bounds are all written with them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dynrd.core.arrays import Array, Floats
+from dynrd.inference.reference import Wald, degrees, estimate_columns, joint_degrees, wald
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Some `values`, each with a row of `scores`. Operands must share their columns of scores.
+
+    Operators work value by value, and a single estimate goes with each of several.
+    """
+
+    values: Floats
+    scores: Floats
+
+    def __getitem__(self, which: Any) -> Estimates:
+        which = [which] if isinstance(which, int | np.integer) else which
+        return Estimates(self.values[which], self.scores[which])
+
+    def __add__(self, other: Estimates) -> Estimates:
+        return Estimates(self.values + other.values, self.scores + other.scores)
+
+    def __sub__(self, other: Estimates) -> Estimates:
+        return Estimates(self.values - other.values, self.scores - other.scores)
+
+    def __mul__(self, other: Estimates) -> Estimates:
+        return self.times(other.values).plus_scores(self.values[:, None] * other.scores)
+
+    def __truediv__(self, other: Estimates) -> Estimates:
+        ratio = self.times(1 / other.values)
+        return ratio.plus_scores(-(ratio.values / other.values)[:, None] * other.scores)
+
+    def times(self, factors: float | Array) -> Estimates:
+        """Multiply by known numbers."""
+        return Estimates(self.values * factors, self.scores * np.reshape(factors, (-1, 1)))
+
+    def plus_scores(self, scores: Floats) -> Estimates:
+        """Count a further source of error."""
+        return Estimates(self.values, self.scores + scores)
+
+    def combined(self, weights: Array) -> Estimates:
+        """Give a weighted sum for each row of `weights`."""
+        weights = np.atleast_2d(weights)
+        return Estimates(weights @ self.values, weights @ self.scores)
+
+    def mean(self) -> Estimates:
+        """Give the plain average."""
+        return self.combined(np.full(len(self.values), 1 / len(self.values)))
+
+    def clipped(self, low: float, high: float) -> Estimates:
+        """Hold the values within limits. One that is held there has no error."""
+        inside = (low <= self.values) & (self.values <= high)
+        return Estimates(self.values.clip(low, high), self.scores * inside[:, None])
+
+    @property
+    def cov(self) -> Floats:
+        """The covariance, once the columns of scores are independent."""
+        return self.scores @ self.scores.T
+
+    @property
+    def se(self) -> Floats:
+        """The standard errors, once the columns of scores are independent."""
+        return np.linalg.norm(self.scores, axis=1)
+
+    def columns(self, alpha: float, use_t: bool) -> dict[str, Array]:
+        """Give each estimate with its test and interval."""
+        return estimate_columns(
+            self.values, self.se, alpha, degrees(self.scores) if use_t else None
+        )
+
+    def test(self, use_f: bool = True) -> Wald:
+        """Test that all values are zero."""
+        return wald(self.values, self.cov, joint_degrees(self.scores) if use_f else np.inf)
+
+
+def stack(parts: Sequence[Estimates]) -> Estimates:
+    """Put estimates that share their columns of scores under one another."""
+    return Estimates(
+        np.concatenate([part.values for part in parts]), np.vstack([part.scores for part in parts])
+    )

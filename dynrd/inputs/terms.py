@@ -1,0 +1,86 @@
+"""Read further terms at a model's votes: to condition on, to describe, or to split by."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import FormulaError
+from dynrd.core.panel import Dataset, Labels
+from dynrd.inputs.formula.covariates import read_covariates
+from dynrd.inputs.formula.evaluator import Environment, Evaluator
+from dynrd.inputs.formula.parser import Term, parse
+from dynrd.inputs.labels import read_labels
+from dynrd.inputs.numbers import read_numbers, refuse_infinite
+from dynrd.inputs.reader import Reader
+from dynrd.inputs.source import Source
+
+
+def parse_terms(text: object, role: str) -> tuple[tuple[Term, ...], ...]:
+    """Read terms."""
+    return parse(f"y_ ~ d_ + {text} | x_").covariates
+
+
+class TermReader:
+    """Evaluates terms on the frame behind a dataset, and gives their values at its votes."""
+
+    def __init__(self, reader: Reader, dataset: Dataset, environment: Environment | None) -> None:
+        self._evaluator = Evaluator(reader.source, reader.grid, environment)
+        self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What evaluating the terms so far has to say."""
+        return tuple(dict.fromkeys(self._evaluator.cautions))
+
+    def columns(self, text: object, role: str) -> dict[str, Floats]:
+        """Expand each term by itself, so that one term's missing values cost the others nothing."""
+        found: dict[str, Floats] = {}
+        for product in parse_terms(text, role):
+            expanded = read_covariates([product], self._evaluator, self._positions)
+            found |= zip(expanded.names, expanded.values, strict=True)
+        if not found:
+            raise FormulaError(f"{role}={text!r} takes only one value among the votes.")
+        return found
+
+    def numbers(self, text: object, role: str) -> tuple[str, Floats]:
+        """Give one term's name and its numbers."""
+        term = _single(text, role)
+        column = self._evaluator.series(term)
+        values = read_numbers(column)[self._positions].astype(float)
+        refuse_infinite(column, values, self._positions)
+        return term.name, values
+
+    def labels(self, text: object, role: str) -> Labels:
+        """Give one term's values as labels."""
+        term = _single(text, role)
+        column = self._evaluator.series(term).iloc[self._positions]
+        return replace(read_labels(column), name=term.name)
+
+    def conditioned(self, text: object) -> Dataset:
+        """Give the dataset with the terms of ``conditional_on``."""
+        dataset, products = self._dataset, parse_terms(text, "conditional_on")
+        values = read_covariates(products, self._evaluator, self._positions).values
+        if not len(values) or (np.nanmin(values, axis=1) == np.nanmax(values, axis=1)).all():
+            raise FormulaError(f"conditional_on={text!r} takes only one value among the votes.")
+        return replace(
+            dataset,
+            names=replace(dataset.names, conditional_on=" ".join(str(text).split())),
+            votes=replace(dataset.votes, conditions=values),
+            cautions=(*dataset.cautions, *self.cautions),
+        )
+
+
+def _single(text: object, role: str) -> Term:
+    match parse_terms(text, role):
+        case [[term]]:
+            return term
+    raise FormulaError(
+        f"{role} must be one column or expression, not {text!r}. Write arithmetic inside I(...)."
+    )
+
+
+def add_columns(source: Source, table: Any) -> tuple[Source, str]:
+    """Add a constructor's ``conditional_on`` to its frame, and give the terms that name it."""
+    return source, table

@@ -1,0 +1,158 @@
+"""Match the scores of several fits by unit and period, so that they can be combined."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from dynrd import inference
+from dynrd.core.arrays import Array, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Dataset, Panel, require_data
+from dynrd.core.records import Fit, Owners, Scores
+from dynrd.inference import Estimates
+
+
+class Labelled(NamedTuple):
+    """Estimates whose columns of scores have `owners`, from votes on the panel of `dataset`.
+
+    The scores hold any small-sample factor, so their sums by cluster give the covariance.
+    """
+
+    estimates: Estimates
+    owners: Owners
+    dataset: Dataset
+
+
+def of_fit(fit: Fit) -> Labelled:
+    """Label the scores of a fit."""
+    dataset, record = require_data(fit.dataset), fit.record
+    scores, panel = cast(Scores, record.scores), dataset.panel
+    scale = np.sqrt(scores.n_clusters / (scores.n_clusters - 1)) if scores.n_clusters else 1
+    estimates = Estimates(record.params, scale * scores.values)
+    if record.owners is not None:
+        return Labelled(estimates, record.owners, dataset)
+    if scores.cohorts is None:  # A regression's scores belong to whole units.
+        units = _unit_labels(panel, scores.owners)
+        return Labelled(
+            estimates, Owners(units, np.full(len(units), "", object), units, None), dataset
+        )
+    units, periods = _row_labels(panel, dataset.votes.rows[scores.owners])
+    owners = Owners(units, periods, None, None)
+    if scores.clusters is not None:
+        codes = scores.clusters[scores.owners]
+        if scores.cluster_labels is not None:
+            owners = replace(
+                owners, cluster=scores.cluster_labels[codes], cluster_name=scores.cluster_name
+            )
+        elif np.array_equal(scores.clusters, panel.unit[dataset.votes.rows]):
+            owners = replace(owners, cluster=units)
+        else:
+            raise DataError(
+                "This fit was saved by version 0.1, which kept no labels for its clusters. Fit it "
+                "again to combine it with another."
+            )
+    return Labelled(estimates, owners, dataset)
+
+
+def match(parts: Sequence[Labelled]) -> tuple[list[Estimates], Owners]:
+    """Give `parts` the same columns of scores, or refuse if they do not belong together."""
+    for one, other in combinations(parts, 2):
+        _require_one_panel(one.dataset, other.dataset)
+    units, periods = (
+        _joined([getattr(p.owners, key) for p in parts]) for key in ("unit", "period")
+    )
+    column = _codes(units, periods)
+    first = np.unique(column, return_index=True)[1]
+    cluster, name = _clusters([part.owners for part in parts], units, column, first)
+    ends = np.cumsum([len(part.owners.unit) for part in parts])
+    matched = []
+    for part, own in zip(parts, np.split(column, ends[:-1]), strict=True):
+        scores = np.zeros((len(part.estimates.values), len(first)))
+        scores[:, own] = part.estimates.scores
+        matched.append(Estimates(part.estimates.values, scores))
+    return matched, Owners(units[first], periods[first], cluster, name)
+
+
+def cluster_codes(owners: Owners) -> Ints | None:
+    """Number the clusters, if there are any."""
+    return None if owners.cluster is None else pd.factorize(owners.cluster)[0]
+
+
+def independent(parts: Sequence[Labelled]) -> Estimates:
+    """Stack `parts`, with their scores summed by cluster."""
+    matched, owners = match(parts)
+    stacked = inference.stack(matched)
+    return replace(stacked, scores=inference.summed(stacked.scores, cluster_codes(owners)))
+
+
+def _clusters(
+    owners: Sequence[Owners], units: Array, column: Ints, first: Ints
+) -> tuple[Array | None, str | None]:
+    """Give each column's cluster. A fit without clusters takes on another's clustering by unit."""
+    names = [each.cluster_name for each in owners]
+    if not any(names):
+        return None if all(each.cluster is None for each in owners) else units[first], None
+    if all(names):
+        labels = _joined([cast(Array, each.cluster) for each in owners])
+        is_shared = len(first) < len(column)
+        if (labels == labels[first][column]).all() and (is_shared or len(set(names)) == 1):
+            return labels[first], names[0]
+    ways = (e.cluster_name or ("nothing" if e.cluster is None else "unit") for e in owners)
+    raise DataError(
+        "The fits cannot be matched: their clusters differ "
+        f"(by {' and by '.join(dict.fromkeys(ways))}). "
+        "Fit them with the same cov_type= and cov_kwds=."
+    )
+
+
+def _require_one_panel(one: Dataset, other: Dataset) -> None:
+    if one.panel is other.panel:
+        return
+    problem = ""
+    keys = [_row_labels(each.panel, each.votes.rows) for each in (one, other)]
+    codes = _codes(*(_joined(labels) for labels in zip(*keys, strict=True)))
+    n = len(one.votes.rows)
+    _, here, there = np.intersect1d(codes[:n], codes[n:], return_indices=True)
+    margins = pd.DataFrame({0: one.votes.margin[here], 1: other.votes.margin[there]}).dropna()
+    names = [f"{each.panel.unit_name} and {each.panel.period.name}" for each in (one, other)]
+    if one.panel.step.split()[0] != other.panel.step.split()[0]:
+        problem = f"their periods are steps of {one.panel.step} and of {other.panel.step}"
+    elif not len(here) and (names[0] != names[1] or keys[0][1].dtype.kind != keys[1][1].dtype.kind):
+        problem = f"they share no vote, and their keys differ ({names[0]}; {names[1]})"
+    elif len(margins) > 2 and abs(margins.corr(method="spearman").iloc[0, 1]) < 0.8:
+        problem = f"the {len(margins):,} rows in which both have a vote hold different votes"
+    if problem:
+        raise DataError(
+            f"The fits cannot be matched, as they are not on one panel: {problem}. Fit both on one "
+            "frame, with subset= for subgroups."
+        )
+
+
+def _unit_labels(panel: Panel, units: Ints) -> Array:
+    first, *others = (key.values[key.codes[units]] for key in panel.unit_keys)
+    if not others:
+        return first
+    return np.array(
+        [repr(key) for key in zip(first.tolist(), *map(np.ndarray.tolist, others), strict=True)],
+        object,
+    )
+
+
+def _row_labels(panel: Panel, rows: Ints) -> tuple[Array, Array]:
+    return _unit_labels(panel, panel.unit[rows]), panel.period.values[panel.period.codes[rows]]
+
+
+def _joined(labels: Sequence[Array]) -> Array:
+    """Join arrays of labels, as text unless all are numbers."""
+    if all(each.dtype != object for each in labels):
+        return np.concatenate(labels)
+    return np.concatenate([each.astype(str) for each in labels]).astype(object)
+
+
+def _codes(units: Array, periods: Array) -> Ints:
+    unit, (period, found) = pd.factorize(units, sort=True)[0], pd.factorize(periods, sort=True)
+    return pd.factorize(unit * len(found) + period, sort=True)[0]

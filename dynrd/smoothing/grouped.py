@@ -1,0 +1,162 @@
+"""A local fit with an intercept for each group of votes, and one polynomial shared by all."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import NotEstimable
+from dynrd.smoothing.collinearity import orthonormalize
+from dynrd.smoothing.localpoly import TOO_FEW_VALUES, Kernel, Side, factor, powers_of
+from dynrd.smoothing.neighbours import Neighbours
+from dynrd.smoothing.residuals import NeighbourResiduals, inflate
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Votes on one side of the cutoff, nearest first, each with the code of its group.
+
+    A vote with a weight of zero takes no part in a fit. With `shares`, a fit rescales each
+    group's weights to that share of their total.
+    """
+
+    distance: Floats
+    weights: Floats | None
+    codes: Ints
+    size: int
+    kernel: Kernel
+    shares: Floats | None = None
+
+    def totals(self, values: Floats) -> Floats:
+        """Add up, by group, a value for each of the nearest votes."""
+        if self.size == 1:
+            return values.sum(keepdims=True)
+        return np.bincount(self.codes[: len(values)], values, self.size).astype(float)
+
+    def counts(self, marked: Floats | None, n: int) -> Floats:
+        """Count, by group, the nearest `n` votes, or those of them `marked` with a 1."""
+        return self.totals(np.ones(n) if marked is None else marked[:n])
+
+    def centred(self, values: Floats, among: Floats | None) -> Floats:
+        """Subtract each group's mean, taken over all votes or those that `among` marks with a 1."""
+        sums = self.totals(values if among is None else values * among)
+        means = sums / np.maximum(self.counts(among, len(values)), 1)
+        return values - self.spread(means, len(values))
+
+    def spread(self, values: Floats, n: int) -> Floats:
+        """Give each of the nearest `n` votes its group's value, along the last axis."""
+        return values if self.size == 1 else values.take(self.codes[:n], axis=-1, mode="wrap")
+
+    def kernel_weights(self, width: float) -> Floats:
+        """Weigh the votes inside `width`."""
+        n = self.distance.searchsorted(width, "right" if self.kernel.includes_edge else "left")
+        weights = self.kernel.shape(self.distance[:n] / width)
+        return weights if self.weights is None else weights * self.weights[:n]
+
+    def neighbour_residuals(self, z: Floats, matches: int) -> Floats:
+        """Give each vote's residual from its nearest neighbours in its own group."""
+        residuals = np.zeros(len(z))
+        for own in self._members:
+            if len(own) > 1:
+                side = Side(self.distance[own], None, self.kernel)
+                residuals[own] = NeighbourResiduals(z[own], Neighbours(side, matches)).whole
+        return residuals
+
+    @cached_property
+    def _members(self) -> list[Ints]:
+        order = self.codes.argsort(kind="stable")
+        order = order if self.weights is None else order[self.weights[order] > 0]
+        return np.split(order, np.flatnonzero(np.diff(self.codes[order])) + 1)
+
+
+class GroupedFit:
+    """A kernel-weighted regression on powers of ``u = distance / width``, for any outcome.
+
+    The intercepts are absorbed: every regressor is taken less its group's weighted mean. Any
+    `covariates`, of unit spread, follow the powers, and `kept` marks those that are not collinear.
+    """
+
+    def __init__(
+        self, groups: Groups, width: float, order: int, covariates: Floats | None = None
+    ) -> None:
+        self.groups, self.width, self.order = groups, width, order
+        weights = groups.kernel_weights(width)
+        self.n = n = len(weights)
+        totals = groups.totals(weights)
+        self._present = totals > 0
+        self._totals = np.where(self._present, totals, 1)
+        if groups.shares is not None and groups.size > 1:
+            rescaled = np.where(self._present, groups.shares * totals.sum(), 1)
+            weights *= groups.spread(rescaled / self._totals, n)
+            self._totals = rescaled
+        self.kernel_weights = weights
+        self._regressors = powers_of(groups.distance / width, order)[1:]
+        self.kept: Bools = np.zeros(0, dtype=bool)
+        self._solve()
+        if covariates is not None:
+            self.kept = orthonormalize(self.within(covariates) / np.sqrt(weights.sum()), 1e-7)[0]
+            self._regressors = np.vstack([self._regressors, covariates[self.kept]])
+            self._solve()
+
+    def _solve(self) -> None:
+        raw, weights = self._regressors[:, : self.n], self.kernel_weights
+        self.rank = len(raw) + int(self._present.sum())
+        if np.count_nonzero(weights) <= self.rank:
+            raise NotEstimable("too few votes to estimate a variance")
+        self._means = self._group_means(raw)
+        self._centred = raw - self.groups.spread(self._means, self.n)
+        self._slopes = self._centred
+        if len(raw):
+            if not np.abs(self._centred[0]) @ weights > 1e-9 * (np.abs(raw[0]) @ weights):
+                raise NotEstimable(TOO_FEW_VALUES)
+            solver, basis = factor(self._centred, weights)
+            self._slopes = solver @ basis
+
+    def _group_means(self, rows: Floats) -> Floats:
+        sums = [self.groups.totals(row[: self.n] * self.kernel_weights) for row in rows]
+        return np.reshape(sums, (len(rows), self.groups.size)) / self._totals
+
+    def intercept_weights(self, shares: Floats) -> Floats:
+        """Give the weights ``l`` for which ``l @ z`` is the sum of `shares` times intercepts."""
+        own = self.kernel_weights * self.groups.spread(shares / self._totals, self.n)
+        return own - (self._means @ shares) @ self._slopes
+
+    def power_weights(self, power: int) -> Floats:
+        """Give the weights of the coefficient of ``u ** power``."""
+        return self._slopes[power - 1]
+
+    @property
+    def covariate_weights(self) -> Floats:
+        """The weights of each kept covariate's coefficient."""
+        return self._slopes[self.order :]
+
+    def coefficients(self, z: Floats) -> tuple[Floats, Floats]:
+        """Give each group's intercept, and the shared slopes."""
+        slopes = self._slopes @ z[: self.n]
+        return self._group_means(z[None])[0] - slopes @ self._means, slopes
+
+    def change(self, z: Floats, distance: Floats) -> Floats:
+        """Give the rise of the shared polynomial from the cutoff to `distance`."""
+        return self.coefficients(z)[1] @ powers_of(distance / self.width, self.order)[1:]
+
+    def unexplained(self, z: Floats) -> Floats:
+        """Give `z` less its fitted value, for every vote, even one that takes no part."""
+        intercepts, slopes = self.coefficients(z)
+        return z - self.groups.spread(intercepts, len(z)) - slopes @ self._regressors
+
+    def within(self, rows: Floats) -> Floats:
+        """Give the residuals of each of `rows` inside the window, times the root of the weights."""
+        residuals = np.array([self.unexplained(row)[: self.n] for row in rows])
+        return residuals * np.sqrt(self.kernel_weights)
+
+    def residuals(self, z: Floats, kind: str) -> Floats:
+        """Give every vote's residual, inflated for the variance estimator `kind`."""
+        weights = self.groups.weights
+        n = np.count_nonzero(weights) if kind == "HC1" and weights is not None else len(z)
+        return inflate(self.unexplained(z), kind, lambda: self._leverage, int(n), self.rank)
+
+    @cached_property
+    def _leverage(self) -> Floats:
+        own = self.kernel_weights / self.groups.spread(self._totals, self.n)
+        return own + np.einsum("ij,ij->j", self._slopes, self._centred)
