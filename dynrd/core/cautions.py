@@ -22,8 +22,15 @@ def data_facts(dataset: Dataset) -> list[tuple[str, str]]:
         ("Time", f"{panel.period.name}, step {panel.step}"),
         ("Covariates", some(names.covariate_terms)),
         ("Weights", names.weights or ""),
+        ("On record", names.covered or ""),
+        ("Later passes", _later_passes(dataset)),
     ]
     return [fact for fact in facts if fact[1]]
+
+
+def _later_passes(dataset: Dataset) -> str:
+    later = dataset.passed_later
+    return "" if later is None else f"{dataset.names.passed_later} ({later.sum():,})"
 
 
 def few_clusters(n_clusters: int) -> str:

@@ -7,17 +7,21 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core import checks
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Bools, Ints
 from dynrd.core.exceptions import DataError, warn_once
-from dynrd.core.wording import count, quote, some
-from dynrd.inputs.flags import UNKNOWN, read_flags
+from dynrd.core.wording import count
 from dynrd.inputs.keys import one_name, unit_names
-from dynrd.inputs.margins import compare_sides, read_cutoff, subtract_cutoff
 from dynrd.inputs.matching import Matched, match
-from dynrd.inputs.numbers import is_numeric, read_numbers, refuse_infinite
+from dynrd.inputs.overlap import overlap_cautions
+from dynrd.inputs.ranking import (
+    Ballots,
+    Rounds,
+    read_order,
+    refuse_unordered,
+    replaced_losses,
+    take,
+)
 from dynrd.inputs.source import Source, offenders
-
-_RULES = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.less}
 
 
 def build_panel(
@@ -30,11 +34,15 @@ def build_panel(
     cutoff: Any = 0,
     treatment: Hashable | None = None,
     passes: str | None = None,
+    keep: str = "best",
+    order: Hashable | None = None,
+    total: Hashable | Sequence[Hashable] | None = None,
+    year_end: int | None = None,
 ) -> pd.DataFrame:
     """Join a list of votes to a panel of outcomes, giving the frame that the models take.
 
-    Of several votes in one unit and period, the one furthest toward passing is kept, so that
-    "treated" means "any passed". Neither table is changed.
+    Of several votes in one unit and period, one is kept. Where losers can try again within a
+    period, pass ``keep="first"``. Neither table is changed.
 
     Parameters
     ----------
@@ -55,6 +63,21 @@ def build_panel(
         added, from the running variable.
     passes : {">=", ">", "<=", "<"}, optional
         Without `treatment`: how a passing vote compares with its cutoff. By default ">=".
+    keep : {"best", "first"}
+        "best" keeps the vote furthest toward passing, so that "treated" means "any passed". A
+        loss is then replaced by its successful re-run, which is sorting at the cutoff. "first"
+        keeps the best vote of the period's first date, and adds a column ``passed_later``, which
+        the models read.
+    order : str, optional
+        The column of `votes` that orders them within a period: numbers, dates, names of months or
+        ordered categories. Votes with equal values are questions on one ballot. By default
+        `time`, if it holds dates.
+    total : str or list of str, optional
+        Columns of `votes`, such as amounts, to add up over the votes that passed with the kept
+        one: on its date for "first", and in its period for "best". The sum is 0 if none passed.
+    year_end : int, optional
+        The month, 1 to 12, in which the outcomes' year ends, for dated votes against fiscal or
+        school years. A year given as a number is the calendar year in which it ends.
 
     Returns
     -------
@@ -66,8 +89,8 @@ def build_panel(
     Warns
     -----
     EstimationWarning
-        If some units have votes but no outcomes, if few votes meet an outcome row, or if the
-        default rule had to decide ties.
+        If a loss may have been replaced by its re-run; if votes meet no outcome, or one with an
+        earlier date; or if the default rule had to decide ties.
 
     Notes
     -----
@@ -80,156 +103,84 @@ def build_panel(
     >>> from dynrd import build_panel
     >>> outcomes = pd.DataFrame({"town": "Ayr", "year": [2001, 2002], "price": [7.0, 8.0]})
     >>> votes = pd.DataFrame({"town": "Ayr", "year": 2002, "share": [48.0, 53.0]})
-    >>> build_panel(outcomes, votes, unit="town", time="year", running="share", cutoff=50)
-      town  year  price  share  treated  held  n_votes
-    0  Ayr  2001    7.0    NaN        0     0        0
-    1  Ayr  2002    8.0   53.0        1     1        2
+    >>> votes["month"] = [4, 11]
+    >>> build_panel(outcomes, votes, unit="town", time="year", running="share", cutoff=50,
+    ...             keep="first", order="month")
+      town  year  price  share  month  treated  held  n_votes  passed_later
+    0  Ayr  2001    7.0    NaN    NaN        0     0        0             0
+    1  Ayr  2002    8.0   48.0    4.0        0     1        2             1
     """
+    first = checks.choice("keep", keep, ("best", "first")) == "first"
+    year_end = None if year_end is None else checks.whole("The month year_end", year_end, 1, 12)
     outcomes, votes = Source(outcomes, "outcomes"), Source(votes, "votes")
     keys = [*unit_names(unit), one_name(time)]
-    matched = match(outcomes, votes, keys[:-1], time)
-    ballots = _Ballots(votes, keys, running, cutoff, treatment, passes)
-    ballots.refuse_collisions(outcomes)
+    matched = match(outcomes, votes, keys[:-1], time, year_end)
+    ballots = Ballots(votes, keys, running, cutoff, treatment, passes)
+    ballots.refuse_collisions(outcomes, ["held", "n_votes", *["passed_later"] * first])
+    cells, own_row, cell = _cells(matched, outcomes.column(keys[0]))
 
-    key = matched.unit.astype(np.int64) * len(matched.period.values) + matched.period.codes
-    cells, cell = np.unique(np.where(matched.keyed, key, -1), return_inverse=True)
-    own_cell, vote_cell = cell[: len(outcomes)], cell[len(outcomes) :]
-    repeated = pd.Series(own_cell).duplicated().to_numpy() & matched.keyed[: len(outcomes)]
-    if repeated.any():
-        raise DataError(
-            f"outcomes has {count(int(repeated.sum()), 'duplicate row')} for one unit and period: "
-            f"{offenders(outcomes.column(keys[0]), repeated)}. Keep one of each, or average them."
+    keyed, when = matched.keyed[len(outcomes) :], matched.vote_days(len(votes))
+    if order is not None:
+        when = read_order(votes.column(order, "order="), when)
+    rounds = Rounds.of(cell, when, keyed)
+    if first:
+        refuse_unordered(rounds, votes.column(keys[0]), order)
+    candidates = keyed & (rounds.opening | (not first))
+    for name in [] if total is None else dict.fromkeys(checks.several(total)):
+        ballots.add_up(name, cell, candidates)
+
+    def number(chosen: Bools) -> Ints:
+        return np.bincount(cell[chosen], minlength=len(cells))[cells >= 0]
+
+    added = {"held": number(keyed).clip(0, 1), "n_votes": number(keyed)}
+    cautions = [*ballots.cautions, *overlap_cautions(matched, own_row[cell])]
+    if first:
+        added["passed_later"] = number(~candidates & (ballots.passed == 1)).clip(0, 1)
+    else:
+        cautions.append(replaced_losses(rounds, cell, ballots.passed))
+    if ballots.doubt and (n_choices := int((number(candidates) > 1).sum())):
+        cautions.append(
+            f"In {count(n_choices, 'period')} with several votes, the wrong one may have been "
+            f"kept: {ballots.doubt}."
         )
-    own_row, vote_row = np.full((2, len(cells)), -1)
-    own_row[own_cell] = np.arange(len(outcomes))
-    best = ballots.best_first()
-    voted, first = np.unique(vote_cell[best], return_index=True)
-    vote_row[voted] = best[first]
+    warn_once(list(filter(None, cautions)))
 
-    real = cells >= 0
-    units, periods = np.divmod(cells[real], len(matched.period.values))
-    columns = {
-        name: key.values[key.codes[units]]
-        for name, key in zip(keys, matched.unit_keys, strict=False)
-    }
-    columns[time] = matched.period.values[periods]
+    best = ballots.best_first()
+    best = best[candidates[best]]
+    voted, top = np.unique(cell[best], return_index=True)
+    vote_row = np.full(len(cells), -1)
+    vote_row[voted] = best[top]
+    columns = _key_columns(matched, keys, cells[cells >= 0])
     for name in outcomes.names:
         if name not in keys:
-            columns[name] = _take(outcomes.column(name), own_row[real])
-    for name, values in ballots.columns(vote_row[real]).items():
+            columns[name] = take(outcomes.column(name), own_row[cells >= 0])
+    for name, values in ballots.columns(vote_row[cells >= 0]).items():
         while name in columns:
             name = f"{name}_vote"
         columns[name] = values
-    n_votes = np.bincount(vote_cell, minlength=len(cells))[real]
-    cautions = [*ballots.cautions, *_units_without_outcomes(matched, len(outcomes))]
-    if (joined := (own_row[real][n_votes > 0] >= 0)).mean() < 0.1:
-        cautions.append(
-            f"Only {joined.sum():,} of {count(len(joined), 'vote')} fall in a period for which the "
-            f"unit has an outcome row. Check that both tables count {time!r} in the same way."
+    return pd.DataFrame(columns | added)
+
+
+def _cells(matched: Matched, units: pd.Series) -> tuple[Ints, Ints, Ints]:
+    """Give each unit and period's key and its row of the outcomes, and each vote's cell.
+
+    The key of empty rows is -1, as is the row of a cell without an outcome.
+    """
+    key = matched.unit.astype(np.int64) * len(matched.period.values) + matched.period.codes
+    cells, cell = np.unique(np.where(matched.keyed, key, -1), return_inverse=True)
+    own_cell, vote_cell = np.split(cell, [len(units)])
+    repeated = pd.Series(own_cell).duplicated().to_numpy() & matched.keyed[: len(units)]
+    if repeated.any():
+        raise DataError(
+            f"outcomes has {count(int(repeated.sum()), 'duplicate row')} for one unit and period: "
+            f"{offenders(units, repeated)}. Keep one of each, or average them."
         )
-    warn_once(cautions)
-    return pd.DataFrame(columns | {"held": (n_votes > 0).astype(np.int64), "n_votes": n_votes})
+    own_row = np.full(len(cells), -1)
+    own_row[own_cell] = np.arange(len(units))
+    return cells, own_row, vote_cell
 
 
-class _Ballots:
-    """The list of votes, read far enough to rank them."""
-
-    def __init__(
-        self,
-        votes: Source,
-        keys: Sequence[Hashable],
-        running: Hashable,
-        cutoff: Any,
-        treatment: Hashable | None,
-        passes: str | None,
-    ) -> None:
-        self._votes, self.cautions = votes, list[str]()
-        self._columns = {name: votes.column(name) for name in votes.names if name not in keys}
-        column = votes.column(running, "running=")
-        values = read_numbers(column)
-        refuse_infinite(column, values)
-        thresholds, _ = read_cutoff(votes, cutoff, np.arange(len(votes)))
-        self._columns[running] = pd.Series(values)
-        self._treatment = "treated" if treatment is None else treatment
-        self._roles = [running, self._treatment]
-        if isinstance(cutoff, str):
-            self._columns[cutoff] = pd.Series(thresholds)
-            self._roles.append(cutoff)
-        margin = subtract_cutoff(values, thresholds)
-        if treatment is None:
-            self._passed, above = self._apply_rule(margin, passes)
-        elif passes is not None:
-            raise DataError("treatment= already says which votes passed. Leave out passes=.")
-        else:
-            self._passed = read_flags(votes.column(treatment, "treatment="))
-            known = self._passed != UNKNOWN
-            above = compare_sides(margin[known], self._passed[known] == 1).treated_above
-        self._lead = margin if above else -margin
-
-    def _apply_rule(self, margin: Floats, passes: str | None) -> tuple[Ints, bool]:
-        rule = ">=" if passes is None else checks.choice("passes", passes, _RULES)
-        if "treated" in self._columns:
-            raise DataError('votes has a column "treated". Pass treatment="treated", or rename it.')
-        passed, unknown = _RULES[rule](margin, 0), np.isnan(margin)
-        if len(np.unique(passed[~unknown])) < 2:
-            raise DataError(
-                "Every vote is on one side of the cutoff, so all would pass or all would fail. "
-                "Pass cutoff= on the scale of the running variable."
-            )
-        if passes is None and (ties := int((margin == 0).sum())):
-            self.cautions.append(
-                f"Counted {count(ties, 'vote')} exactly at the cutoff as passed. Pass passes='>=' "
-                "to confirm that, passes='>' if ties fail, or a treatment= column."
-            )
-        self._columns["treated"] = pd.Series(np.where(unknown, np.nan, passed))
-        return np.where(unknown, UNKNOWN, passed), rule.startswith(">")
-
-    def refuse_collisions(self, outcomes: Source) -> None:
-        """Refuse a name that would stand for two different columns that the model needs."""
-        added = ["held", "n_votes"]
-        for source, names in ((outcomes, [*self._roles, *added]), (self._votes, added)):
-            if taken := [name for name in names if name in source.names]:
-                raise DataError(
-                    f"{source.title} already has columns that build_panel would fill from the "
-                    f"votes. Rename them, or pass {source.title}.drop(columns={taken})."
-                )
-
-    def best_first(self) -> Ints:
-        """Order votes by passed, unknown, failed; then by lead; then by content, never by row."""
-        rank = np.select([self._passed == 1, self._passed == UNKNOWN], [0, 1], 2)
-        text = pd.DataFrame(
-            {i: c.astype(object).map(repr).array for i, c in enumerate(self._columns.values())}
-        )
-        content = pd.util.hash_pandas_object(text, index=False).to_numpy()
-        return np.lexsort((content, -self._lead, rank))
-
-    def columns(self, rows: Ints) -> dict[Hashable, Any]:
-        """Give each column at `rows`, where -1 is no vote: untreated, and otherwise missing."""
-        columns = {name: _take(column, rows) for name, column in self._columns.items()}
-        if is_numeric(self._columns[self._treatment]):
-            passed = np.where(rows < 0, 0, self._passed[rows]).astype(np.int64)
-            unknown: Bools = passed == UNKNOWN
-            columns[self._treatment] = (
-                np.where(unknown, np.nan, passed) if unknown.any() else passed
-            )
-        return columns
-
-
-def _take(column: pd.Series, rows: Ints) -> Any:
-    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-    return pd.api.extensions.take(values, rows, allow_fill=True)
-
-
-def _units_without_outcomes(matched: Matched, n_outcomes: int) -> list[str]:
-    unit = np.where(matched.keyed, matched.unit, -1)
-    alone = np.setdiff1d(unit[n_outcomes:], np.append(unit[:n_outcomes], -1))
-    if not len(alone):
-        return []
-    shown = [
-        " ".join(quote(key.values[key.codes[i]]) for key in matched.unit_keys) for i in alone[:5]
-    ]
-    return [
-        f"There are votes but no outcomes for {count(len(alone), 'unit')}: "
-        f"{some(shown, len(alone))}. Their rows are kept. If they should have outcomes, check how "
-        "the tables spell them."
-    ]
+def _key_columns(matched: Matched, keys: Sequence[Hashable], cells: Ints) -> dict[Hashable, Any]:
+    units, periods = np.divmod(cells, len(matched.period.values))
+    values = [key.values[key.codes[units]] for key in matched.unit_keys]
+    return dict(zip(keys, [*values, matched.period.values[periods]], strict=True))

@@ -22,13 +22,17 @@ class Grid:
     """A panel, with the position in the user's frame of each of its rows.
 
     `order` is None when the frame is already the panel, row for row. `consecutive` is the
-    share of a unit's neighbouring rows that are one period apart.
+    share of a unit's neighbouring rows that are one period apart. `ordinals` number the distinct
+    periods in units of `kind`, and one period is `length` of those.
     """
 
     panel: Panel
     order: Ints | None
     consecutive: float
     cautions: tuple[str, ...]
+    ordinals: Ints
+    length: int
+    kind: str
 
     def arrange(self, values: Array) -> Array:
         """Put values from the frame's order into the panel's."""
@@ -69,7 +73,7 @@ def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
         gapless=n_gaps == 0,
     )
     cautions = [_regular_holes(panel, ordinals, length, kind), _sparse(panel, consecutive)]
-    return Grid(panel, order, consecutive, tuple(filter(None, cautions)))
+    return Grid(panel, order, consecutive, tuple(filter(None, cautions)), ordinals, length, kind)
 
 
 def keyed_rows(source: Source, keys: Keys, labels: Sequence[Labels], times: Times) -> Bools:

@@ -1,6 +1,6 @@
 """Measure votes from their cutoff, and work out which side is treated."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,26 @@ def compare_sides(margin: Floats, treated: Bools) -> Sides:
     if_below = np.where(treated, margin > 0, margin < 0)
     above = bool(if_above.sum() <= if_below.sum())
     return Sides(above, treated, if_above if above else if_below)
+
+
+@dataclass(frozen=True)
+class Split:
+    """The margins on each side of the best cutoff, and how many votes are still at odds."""
+
+    low: float
+    high: float
+    n_wrong: int
+
+
+def best_split(margin: Floats, treated: Bools) -> Split:
+    """Try a cutoff after each of two or more votes, with either side treated. Ties agree."""
+    splits = []
+    for above in (treated, ~treated):
+        order = np.lexsort((above, margin))
+        errors = (above[order].cumsum() + (~above).sum() - (~above[order]).cumsum())[:-1]
+        at = int(errors.argmin())
+        splits.append(Split(margin[order[at]], margin[order[at + 1]], int(errors[at])))
+    return min(splits, key=lambda split: split.n_wrong)
 
 
 def read_sides(dataset: Dataset, mismatch: str) -> Sides:
@@ -98,23 +118,33 @@ def read_sides(dataset: Dataset, mismatch: str) -> Sides:
 
 def _implied_cutoff(names: Names, margin: Floats, treated: Bools) -> tuple[str, int]:
     """Suggest the cutoff that best separates the treated, and count the votes still at odds."""
-    order = margin.argsort()
-    ordered, treated = margin[order], treated[order]
-    # Errors if the treated side is above a split after each vote.
-    errors = (treated.cumsum() + (~treated).sum() - (~treated).cumsum())[:-1]
-    errors = np.minimum(errors, len(margin) - errors)
-    split = int(errors.argmin())
+    split = best_split(margin, treated)
+    if not _decides(split, treated):
+        return _undecided(names, split), split.n_wrong
     shift = 0.0 if isinstance(names.cutoff, str) else names.cutoff
-    value = _roundest(ordered[split] + shift, ordered[split + 1] + shift)
+    value = _roundest(split.low + shift, split.high + shift)
     if isinstance(names.cutoff, str):
         return (
             f"The treatment changes where {names.margin} is {value:.12g}. Check that the column "
             f"in cutoff= is on the scale of {names.running!r}."
-        ), int(errors[split])
+        ), split.n_wrong
     return (
         f"The treatment changes where {names.running!r} is about {value:.12g}: pass "
         f"cutoff={value:.12g}, or a column where thresholds differ by vote."
-    ), int(errors[split])
+    ), split.n_wrong
+
+
+def _decides(split: Split, treated: Bools) -> bool:
+    """Whether the best cutoff does much better than calling every vote the commoner result."""
+    return bool(split.n_wrong < 0.75 * min(treated.sum(), (~treated).sum()))
+
+
+def _undecided(names: Names, split: Split) -> str:
+    return (
+        f"The running variable {names.running!r} does not decide the treatment: any cutoff leaves "
+        f"{count(split.n_wrong, 'vote')} or more on the wrong side. The first term after '|' must "
+        "be the vote's share or margin, not a fixed effect."
+    )
 
 
 def _roundest(low: float, high: float) -> float:

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dynrd.core.arrays import Bools, Ints
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, quote, some
 from dynrd.inputs.grid import combine_units, count_periods, keyed_rows
 from dynrd.inputs.keys import Keys
 from dynrd.inputs.labels import bare, read_labels
-from dynrd.inputs.periods import Times, first_days, period_labels, read_times
+from dynrd.inputs.numbers import spread
+from dynrd.inputs.periods import Times, conversion, first_days, period_labels, read_times
 from dynrd.inputs.source import Source
 
 
@@ -21,16 +22,32 @@ from dynrd.inputs.source import Source
 class Matched:
     """The rows of the outcomes followed by those of the votes, on shared codes.
 
-    `keyed` is false for an empty row. `unit_keys` have a code for each unit.
+    `keyed` is false for an empty row. `unit_keys` have a code for each unit, and `ordinals` number
+    the periods. `days` is each row's date, NaN if it has none. `assumed` is the calendar period
+    in which the outcomes' dates were counted, unless the user settled that.
     """
 
     keyed: Bools
     unit: Ints
     unit_keys: tuple[Labels, ...]
     period: Labels
+    ordinals: Ints
+    days: Floats
+    assumed: str | None
+
+    def vote_days(self, n_votes: int) -> Floats:
+        """Give the votes' dates, or NaN if they only name periods, as 1 January does."""
+        days, periods = self.days[-n_votes:], self.period.codes[-n_votes:]
+        dated = ~np.isnan(days)
+        dates = np.unique(days[dated]).astype("M8[D]")
+        at_edge = (dates - 1).astype("M8[M]") != (dates + 1).astype("M8[M]")
+        labels = at_edge.all() and len(dates) == len(np.unique(periods[dated]))
+        return np.full(n_votes, np.nan) if labels else days
 
 
-def match(outcomes: Source, votes: Source, units: Sequence[Hashable], time: Hashable) -> Matched:
+def match(
+    outcomes: Source, votes: Source, units: Sequence[Hashable], time: Hashable, year_end: int | None
+) -> Matched:
     """Read the unit and period of both tables."""
     tables = []
     for source in (outcomes, votes):
@@ -40,16 +57,29 @@ def match(outcomes: Source, votes: Source, units: Sequence[Hashable], time: Hash
     (own_labels, own_times, own_keyed), (vote_labels, vote_times, vote_keyed) = tables
     keyed = np.concatenate((own_keyed, vote_keyed))
     unit, unit_keys = combine_units(list(map(_share_labels, own_labels, vote_labels)), keyed)
-    if own_times.kind != vote_times.kind:
-        raise _other_calendar(own_times.name, f"{own_times.kind}s", f"{vote_times.kind}s")
     own_type, vote_type = (source.column(time).dtype for source in (outcomes, votes))
+    if own_times.kind != vote_times.kind and (year_end is None or vote_times.kind != "date"):
+        raise _other_calendar(own_times, vote_times, own_type)
     if isinstance(vote_type, pd.PeriodDtype) and vote_type != own_type:
-        raise _other_calendar(own_times.name, own_type, vote_type)
-    if isinstance(own_type, pd.PeriodDtype):
-        period = _in_periods(own_times, vote_times, own_type)
+        raise DataError(
+            f"The keys in {time!r} cannot match: outcomes have {own_type} and votes have "
+            f"{vote_type}. Give both the same periods, or give the votes their dates."
+        )
+    kind = _frequency(own_times, unit[: len(outcomes)], own_keyed)
+    if year_end is not None:
+        _check_year_end(own_times, vote_times, own_type, kind, year_end)
+    in_periods = isinstance(own_type, pd.PeriodDtype)
+    if in_periods:
+        ticks = [_in_periods(times, own_type) for times in (own_times, vote_times)]
     else:
-        period = _share_periods(own_times, vote_times, unit[: len(outcomes)], own_keyed)
-    return Matched(keyed, unit, unit_keys, period)
+        ticks = [_counted(times, kind, year_end) for times in (own_times, vote_times)]
+    ordinals, codes = np.unique(
+        np.concatenate((ticks[0][own_times.codes], ticks[1][vote_times.codes])), return_inverse=True
+    )
+    period = Labels(own_times.name, codes, _labels(ordinals, own_times, own_type, kind, year_end))
+    days = np.concatenate((_days(own_times, own_type), _days(vote_times, vote_type)))
+    assumed = kind if own_times.kind == "date" and not in_periods and year_end is None else None
+    return Matched(keyed, unit, unit_keys, period, ordinals, days, assumed)
 
 
 def _share_labels(own: Labels, votes: Labels) -> Labels:
@@ -79,31 +109,88 @@ def _mismatch(own: Labels, problem: str) -> DataError:
     return DataError(
         f"The keys in {name!r} cannot match: outcomes and votes {problem}. Give both one type and "
         f"spelling. Read each file with dtype={{{name!r}: str}} and keep_default_na=False, or "
-        f"clean each with [{name!r}].astype(str).str.strip().str.upper(){padding}."
+        f"clean each with [{name!r}].astype(str).str.strip().str.upper()"
+        f".str.removesuffix('.0'){padding}."
     )
 
 
-def _other_calendar(name: str, own: object, votes: object) -> DataError:
+def _other_calendar(own: Times, votes: Times, own_type: object) -> DataError:
+    """Say how to put two kinds of period on one calendar, without moving any vote."""
+    name = own.name
+    title, numbers = ("outcomes", own) if own.kind == "number" else ("votes", votes)
+    if numbers.kind == "number" and (hint := conversion(numbers.ticks, f"{title}[{name!r}]")):
+        remedy = hint
+    elif votes.kind == "date":
+        usual = "6 for June" if own.kind == "school year" else "12 for calendar years"
+        remedy = f" Pass the month in which the outcomes' year ends, such as year_end={usual}."
+    elif own.kind == "date" and votes.kind == "number":
+        column = f"outcomes[{name!r}]"
+        if not isinstance(own_type, pd.PeriodDtype):
+            column = f"pd.to_datetime({column}, format='mixed')"
+        remedy = f" If the votes count the years that hold those dates, use {column}.dt.year."
+    else:
+        title = "outcomes" if own.kind == "school year" else "votes"
+        remedy = (
+            f" {title}[{name!r}].str.strip().str[:4].astype(int) + 1 is the year in which a school "
+            "year ends. Check that the other table counts years in that way."
+        )
     return DataError(
-        f"The keys in {name!r} cannot match: outcomes have {own} and votes have {votes}. Convert "
-        "one, so that each vote is in the period that you mean; for dates to calendar years, "
-        f"pd.to_datetime(votes[{name!r}]).dt.year."
+        f"The keys in {name!r} cannot match: outcomes have {own.kind}s and votes have "
+        f"{votes.kind}s.{remedy}"
     )
 
 
-def _in_periods(own: Times, votes: Times, dtype: pd.PeriodDtype) -> Labels:
-    """Count dates in the outcomes' own periods, which may be fiscal years."""
-    days = first_days(np.concatenate([times.ticks[times.codes] for times in (own, votes)]), "day")
-    codes, periods = pd.factorize(pd.DatetimeIndex(days).to_period(dtype.freq), sort=True)
-    return Labels(own.name, codes, periods.to_numpy())
+def _check_year_end(own: Times, votes: Times, own_type: object, kind: str, year_end: int) -> None:
+    if votes.kind != "date":
+        problem = (
+            f"the votes' {own.name!r} holds {votes.kind}s. Put each vote's date there, or leave"
+        )
+    elif kind == "number" and not (own.ticks[0] >= 1000 and own.ticks[-1] < 3000):
+        hint = conversion(own.ticks, f"outcomes[{own.name!r}]")
+        raise DataError(f"year_end= needs years, but the outcomes have {own.ticks[0]}.{hint}")
+    elif kind not in ("number", "school year", "year"):
+        problem = f"the outcomes come by {kind}. Leave"
+    elif kind == "school year" and year_end == 12:
+        raise DataError("A school year cannot end in December. For June, pass year_end=6.")
+    elif isinstance(own_type, pd.PeriodDtype) and pd.Period(2000, own_type.freq).month != year_end:
+        problem = f"the outcomes' {own_type} has its own. Convert them to whole years, or leave"
+    else:
+        return
+    raise DataError(f"year_end= puts dated votes into years, but {problem} it out.")
 
 
-def _share_periods(own: Times, votes: Times, unit: Ints, keyed: Bools) -> Labels:
-    """Count dates in the periods of the outcomes."""
+def _frequency(own: Times, unit: Ints, keyed: Bools) -> str:
+    """Say what the outcomes' periods count."""
     order = np.lexsort((own.codes[keyed], unit[keyed]))
     same_unit = np.diff(unit[keyed][order]) == 0
-    kind = count_periods(replace(own, codes=own.codes[keyed][order]), same_unit, None)[2]
-    ticks = [(t.counted_in(kind) if t.kind == "date" else t.ticks)[t.codes] for t in (own, votes)]
-    ordinals, codes = np.unique(np.concatenate(ticks), return_inverse=True)
-    values = first_days(ordinals, kind) if own.kind == "date" else period_labels(ordinals, kind)
-    return Labels(own.name, codes, values)
+    return count_periods(replace(own, codes=own.codes[keyed][order]), same_unit, None)[2]
+
+
+def _in_periods(times: Times, dtype: pd.PeriodDtype) -> Ints:
+    """Count dates in the outcomes' own periods, which may be fiscal years."""
+    return pd.DatetimeIndex(first_days(times.ticks, "day")).to_period(dtype.freq).asi8
+
+
+def _counted(times: Times, kind: str, year_end: int | None) -> Ints:
+    """Number each tick's period, in the outcomes' `kind`."""
+    if times.kind != "date":
+        return times.ticks
+    if year_end is None:
+        return times.counted_in(kind)
+    origin = {"year": 0, "number": 1970, "school year": 1969}[kind]
+    return (times.counted_in("month") + 12 - year_end) // 12 + origin
+
+
+def _labels(ordinals: Ints, own: Times, dtype: object, kind: str, year_end: int | None) -> Array:
+    if isinstance(dtype, pd.PeriodDtype):
+        return pd.arrays.PeriodArray(ordinals, dtype=dtype).to_numpy()
+    if own.kind != "date":
+        return period_labels(ordinals, kind)
+    if year_end is None:
+        return first_days(ordinals, kind)
+    return first_days(12 * (ordinals - 1) + year_end, "month")
+
+
+def _days(times: Times, dtype: object) -> Floats:
+    dated = times.kind == "date" and not isinstance(dtype, pd.PeriodDtype)
+    return spread(np.where(dated, times.ticks, np.nan), times.codes, np.nan)

@@ -11,6 +11,7 @@ from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Labels, Names, Votes
 from dynrd.core.wording import count, quote
+from dynrd.inputs.coverage import beyond_the_record, read_coverage
 from dynrd.inputs.flags import UNKNOWN, read_flags
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
@@ -21,6 +22,8 @@ from dynrd.inputs.labels import read_labels
 from dynrd.inputs.margins import read_cutoff, subtract_cutoff
 from dynrd.inputs.numbers import LARGEST, read_numbers, refuse_infinite
 from dynrd.inputs.source import Source
+
+LATER = "passed_later"
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Reader:
         keys = find_keys(
             source, layout.unit, layout.time, cohort if cohort in source.names else None
         )
+        self._time = keys.time
         self.grid: Grid = read_grid(source, keys, layout.step)
 
     def read(self, environment: Environment | None) -> Dataset:
@@ -71,6 +75,10 @@ class Reader:
         weights, weights_name = self._weights(rows, chosen)
         covariates = read_covariates(formula.covariates, evaluator, positions)
         cohort = self._cohort(evaluator, rows, chosen)
+        later, later_name = self._passed_later()
+        treated, coverage, covered = treatment == 1, None, None
+        if self._layout.covered is not None:
+            coverage, covered = read_coverage(self._layout.covered, self.grid, self._time, held)
         names = Names(
             outcome=formula.outcome.name,
             treatment=formula.treatment.name,
@@ -81,10 +89,24 @@ class Reader:
                 ":".join(t.name for t in product) for product in formula.covariates
             ),
             weights=weights_name,
+            passed_later=later_name,
+            covered=covered,
         )
         votes = Votes(rows, margin, chosen, weights, cohort, covariates.values)
-        cautions = (*self.grid.cautions, *evaluator.cautions)
-        return Dataset(names, self.grid.panel, outcome, treatment == 1, held, votes, cautions)
+        cautions = [*self.grid.cautions, *evaluator.cautions]
+        if coverage is None:
+            cautions.append(beyond_the_record(self.grid.panel, rows, outcome))
+        return Dataset(
+            names,
+            self.grid.panel,
+            outcome,
+            treated,
+            held,
+            votes,
+            tuple(filter(None, cautions)),
+            later,
+            coverage,
+        )
 
     def clusters(self, groups: Any, votes: Votes) -> Labels:
         """Read each vote's cluster from a column or an array."""
@@ -146,6 +168,20 @@ class Reader:
             (flags == UNKNOWN) & present & (values != 0), None, "held= column", column.name
         )
         return flags == 1
+
+    def _passed_later(self) -> tuple[Bools | None, str | None]:
+        given = self._layout.passed_later
+        if isinstance(given, bool | np.bool_):
+            given = LATER if given else False
+        if given is False or (given is None and LATER not in self.source.names):
+            return None, None
+        try:
+            column = self.source.argument(LATER if given is None else given, LATER)
+            return self.grid.arrange(read_flags(column)) == 1, str(column.name)
+        except DataError:
+            if given is None:  # The user's own column, which only shares the name.
+                return None, None
+            raise
 
     def _subset(self, rows: Ints) -> Bools:
         if self._layout.subset is None:

@@ -61,7 +61,8 @@ def tabulate(
     products = () if covariates is None else tuple((term,) for term in add_each("x", covariates))
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
     formula = Formula(outcome, treatment, products, running, cohort)
-    return Source(frame), formula, replace(layout, unit=units, time=time.name)
+    later = False if layout.passed_later is None else layout.passed_later
+    return Source(frame), formula, replace(layout, unit=units, time=time.name, passed_later=later)
 
 
 def _is_columns(value: Any) -> bool:
