@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import rdrobust
 
-from dynrd import DataError, DynamicRD, EstimationWarning
+from dynrd import DataError, DynamicRD, EstimationWarning, build_panel
 
 POOLED = "price ~ approve | vote_margin"
 COHORTS = POOLED + " + cohort"
@@ -128,3 +128,15 @@ def assert_cell(row, expected, rtol=1e-7):
 def widths(row):
     """Give a cell's bandwidths as rdrobust takes them."""
     return {name: [row[f"{name}_untreated"], row[f"{name}_treated"]] for name in "hb"}
+
+
+def california_panel(folder, **options):
+    """Join California's raw measures to its finances. One measure lacks its threshold."""
+    outcomes = pd.read_stata(folder / "panel.dta")
+    measures = pd.read_csv(folder / "measures.csv", dtype={"district": str}, keep_default_na=False)
+    keys = {"unit": "district", "time": "year", "running": "share", "cutoff": "threshold"}
+    finances = ["district", "year", "capital_outlay", "spending", "debt", "pupils"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimationWarning)
+        panel = build_panel(outcomes[finances], measures, treatment="result", **keys, **options)
+    return panel.assign(share=panel["share"].where(panel["threshold"].notna()))

@@ -1,107 +1,279 @@
 """Run the Monte Carlo experiments whose figures stand in docs/accuracy.rst.
 
-Run ``python tests/benchmarks/accuracy.py``. Name parts to run only those. The ``paper`` part
-rewrites docs/simulation.png.
+Run ``python -m tests.benchmarks.accuracy``. Name parts to run only those. The ``paper`` part
+rewrites docs/simulation.png, and the ``california`` part needs DYNRD_DATA.
 """
 
 import argparse
+import os
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 
-from dynrd import DynamicRD, monte_carlo, simulate
+from dynrd import DataError, DynamicRD, monte_carlo, simulate
+from tests import processes
+from tests.helpers import COHORTS, POOLED, california_panel, fit
+from tests.processes import DESIGN, EFFECT
 
-SEED = 0
-FLAT = {"slope_mean": 0, "slope_sd": 0}
+SEED, DRAWS = 0, 1000
+METHODS = ("cellwise", "joint")
+EQUAL = {"effect_sd": 0, "slope_mean": 0, "slope_sd": 0}
 PERSISTENT = {"unit_sd": 0.3, "persistence": 0.9, "noise_sd": 0.03, "time_sd": 0.05}
-POOLED = "price ~ approve | vote_margin"
 LAGGED = "price ~ approve + lag(price) | vote_margin"
 
 
-def run(replications, **options):
-    return monte_carlo(replications, seed=SEED, n_jobs=-1, progress=False, **options)
+def repeat(one_draw):
+    """Give a row for each draw that could be fitted."""
+
+    def quietly(seed):
+        warnings.simplefilter("ignore")
+        try:
+            return one_draw([SEED, seed])
+        except DataError:
+            return None
+
+    rows = Parallel(-1, batch_size=20)(delayed(quietly)(seed) for seed in range(DRAWS))
+    return pd.DataFrame([row for row in rows if row is not None])
+
+
+def judged(res, truth):
+    """Compare a fit with the truth, which is a Series by horizon."""
+    frame = res.summary_frame()
+    truth = truth[frame.index].to_numpy()
+    band = res.conf_int(uniform=True).to_numpy()
+    lost = res.sample["skipped_cell"] / (res.sample["skipped_cell"] + res.sample["used"])
+    covers = (frame["ci_lower"] <= truth) & (truth <= frame["ci_upper"])
+    return (
+        {f"error {tau}": error for tau, error in (frame["estimate"] - truth).items()}
+        | {f"covers {tau}": float(value) for tau, value in covers.items()}
+        | {"uniform": ((band[:, 0] <= truth) & (truth <= band[:, 1])).all()}
+        | {"lost": lost[2], "votes": res.nobs}
+    )
+
+
+def overall(draws):
+    """Give the bias and RMSE at horizon 2, and coverage over all horizons."""
+    covers, error = draws.filter(like="covers").mean(), draws["error 2"]
+    return {
+        "draws": error.count(),
+        "votes": draws["votes"].mean(),
+        "bias": error.mean(),
+        "its error": error.sem(),
+        "rmse": np.sqrt((error**2).mean()),
+        "coverage": covers.mean(),
+        "lowest": covers.min(),
+        "uniform": draws["uniform"].mean(),
+        "lost": draws["lost"].mean(),
+    }
+
+
+def side_by_side(designs):
+    """Run each design, a function of the method and the seed, under both methods."""
+    rows = {
+        (name, method): overall(repeat(partial(design, method)))
+        for name, design in designs.items()
+        for method in METHODS
+    }
+    return pd.DataFrame(rows).T
 
 
 def paper():
-    experiment = run(250)
-    print(experiment, f"\nmean coverage {experiment.summary_frame()['coverage'].mean():.3f}")
-    print(f"mean share of votes in skipped cells {experiment.draws['lost'].mean():.3f}")
-    experiment.plot().savefig(Path(__file__).parents[2] / "docs" / "simulation.png", dpi=110)
-
-
-def coverage():
-    designs = {
-        "yearly cohorts": {},
-        "yearly cohorts, cerrd and HC3": {"fit": {"bandwidth": "cerrd", "cov_type": "HC3"}},
-        "pooled": {"formula": POOLED},
-    }
-    for name, options in designs.items():
-        experiment = run(1000, **options)
+    rows = {}
+    for method in METHODS:
+        experiment = monte_carlo(DRAWS, seed=SEED, n_jobs=-1, progress=False, fit={"method": method})
         frame = experiment.summary_frame()
-        covered = frame["coverage"]
-        print(
-            f"{name:30}mean {covered.mean():.3f}  lowest {covered.min():.3f}  uniform "
-            f"{1 - experiment.rejection_rates['uniform_band']:.3f}  RMSE {frame['rmse'].max():.3f}",
-            flush=True,
-        )
-
-
-def guard():
-    for share in (0, 0.1):
-        frame = run(250, model={"window": (5, 5)}, fit={"min_clean_share": share}).summary_frame()
-        print(f"min_clean_share={share}: RMSE at tau = 5 is {frame.loc[5, 'rmse']:.3f}")
-
-
-def trends():
-    print("flat effects\n", run(1000, **FLAT).rejection_rates)
-    print("flat effects, type_trend=0.1\n", run(100, type_trend=0.1, **FLAT).rejection_rates)
+        rows[method] = {
+            "largest bias": frame["bias"].abs().max(),
+            "rmse": frame.loc[2, "rmse"],
+            "largest rmse": frame["rmse"].max(),
+            "coverage": frame["coverage"].mean(),
+            "lowest": frame["coverage"].min(),
+            "lost": experiment.draws["lost"].mean(),
+            **experiment.rejection_rates,
+        }
+        if method == "cellwise":
+            experiment.plot().savefig(Path(__file__).parents[2] / "docs" / "simulation.png", dpi=110)
+    return pd.DataFrame(rows).T
 
 
 def small():
-    designs = {
-        "as in the paper": (POOLED, {}),
-        "lag(price)": (LAGGED, {}),
-        "both": (LAGGED, {"time_effects": True}),
-        "as in the paper, six cohorts": (POOLED, {"cohorts": 6}),
-        "both, six cohorts": (LAGGED, {"time_effects": True, "cohorts": 6}),
+    def design(formula, options, process, method, seed):
+        draw = simulate(450, seed=seed, **process)
+        res = fit(draw.data, formula, method=method, **options)
+        return judged(res, draw.true_effects(res).set_axis(res.summary_frame().index))
+
+    adjusted = {"time_effects": True}
+    return side_by_side(
+        {
+            "pooled": partial(design, POOLED, {}, {}),
+            "six cohorts": partial(design, POOLED, {"cohorts": 6}, {}),
+            "twenty cohorts": partial(design, POOLED, {"cohorts": 20}, {}),
+            "persistent, six": partial(design, POOLED, {"cohorts": 6}, PERSISTENT),
+            "persistent, six, adjusted": partial(design, LAGGED, adjusted | {"cohorts": 6}, PERSISTENT),
+            "the same, clustered": partial(
+                design, LAGGED, adjusted | {"cohorts": 6, "cov_type": "cluster"}, PERSISTENT
+            ),
+            "persistent, pooled, adjusted": partial(design, LAGGED, adjusted, PERSISTENT),
+        }
+    )
+
+
+def california():
+    """Shuffle the districts' paths of capital outlay, so that every true effect is zero."""
+    panel = california_panel(Path(os.environ["DYNRD_DATA"]) / "california")
+    paths = panel.pivot(index="district", columns="year", values="capital_outlay")
+    places = paths.index.get_indexer(panel["district"]), paths.columns.get_indexer(panel["year"])
+    panel, paths = panel[["district", "year", "result", "share", "threshold"]], paths.to_numpy()
+
+    def design(method, seed):
+        shuffled = np.random.default_rng(seed).permutation(paths)[places]
+        options = {"cutoff": "threshold", "mismatch": "drop", "cohorts": 6, "method": method}
+        res = fit(panel.assign(outlay=shuffled), "outlay ~ result | share", **options)
+        return judged(res, pd.Series(0.0, range(-3, 6)))
+
+    return side_by_side({"six cohorts": design})
+
+
+def known(process, formula, options, method, seed):
+    data, truth = process(seed)
+    return judged(fit(data, formula, method=method, **DESIGN, **options), pd.Series(truth))
+
+
+def strained():
+    def design(process, formula=COHORTS, **options):
+        return partial(known, process, formula, options)
+
+    return side_by_side(
+        {
+            "curved 1": design(partial(processes.curved, model=1)),
+            "curved 2": design(partial(processes.curved, model=2)),
+            "slopes by cohort": design(processes.sloped),
+            "heavy tails": design(processes.heavy_tailed),
+            "varying, by period": design(processes.varying),
+            "varying, pooled": design(processes.varying, POOLED, time_effects=True),
+        }
+    )
+
+
+def tests():
+    def one_draw(process, anticipation, method, seed):
+        data = simulate(450, seed=seed, **process).data
+        data["price"] += anticipation * data.groupby("district").approve.shift(-1, fill_value=0)
+        res = fit(data, cohorts=6, method=method)
+        cohorts, row = res.test_cohorts(), {"placebo": res.test_placebo().pvalue}
+        row |= {"cohorts": cohorts.pvalue, "cohorts at 0": res.test_cohorts(0).pvalue}
+        trends = res.test_common_trends([(3, 1)])
+        row["trends"] = trends.summary_frame()["pvalue"].iloc[0]
+        row["trends pooled"] = trends.summary_frame(pooled=True)["pvalue"].iloc[0]
+        row = {name: np.nan if np.isnan(p) else p < 0.05 for name, p in row.items()}
+        return row | {
+            "trends ran": not np.isnan(row["trends"]),
+            "trends warned of size": "size" in " ".join(trends.cautions),
+        }
+
+    cases = {
+        "true nulls": (EQUAL, 0),
+        "0.4 a period early": (EQUAL, 0.4),
+        "effect_sd=0.5": (EQUAL | {"effect_sd": 0.5}, 0),
+        "type_trend=0.5": (EQUAL | {"type_trend": 0.5}, 0),
     }
-    for name, (formula, model) in designs.items():
-        for cov_type in ("nn", "cluster"):
-            options = {"model": {"window": (3, 3), **model}, "fit": {"cov_type": cov_type}}
-            experiment = run(1000, n_units=450, formula=formula, **options, **PERSISTENT)
-            row, lost = experiment.summary_frame().loc[3], experiment.draws["lost"].mean()
-            print(
-                f"{name:29}{cov_type:8}bias {row['bias']:6.3f}  RMSE {row['rmse']:.3f}  "
-                f"coverage {row['coverage']:.3f}  lost {lost:.2f}  draws {row['replications']:.0f}"
+    rows = {
+        (name, method): repeat(partial(one_draw, *case, method)).astype(float).mean()
+        for name, case in cases.items()
+        for method in METHODS
+    }
+    return pd.DataFrame(rows).T
+
+
+def bounds():
+    gap = 0.04
+
+    def at_the_edge(method, seed):
+        data, truth = processes.diverging(seed, (gap, -gap))
+        res = fit(data, method=method, **DESIGN)
+        found, plain = res.trend_bounds([gap]), res.conf_int().to_numpy()[1:]
+        wide, mean = found.summary_frame().iloc[1:], found.average.iloc[0]
+        covers = (wide["ci_lower"] <= truth[1:]) & (truth[1:] <= wide["ci_upper"])
+        return {f"bounds {tau}": value for (_, tau), value in covers.items()} | {
+            "bounds, average": mean["ci_lower"] <= truth.mean() <= mean["ci_upper"],
+            "plain": ((plain[:, 0] <= truth[1:]) & (truth[1:] <= plain[:, 1])).mean(),
+            **found.observed,
+        }
+
+    def trend_test(method, gap, seed):
+        res = fit(processes.diverging(seed, (gap, gap))[0], method=method, **DESIGN)
+        row = res.test_common_trends([(3, 1)]).summary_frame().iloc[0]
+        error = res.params["tau[3]"] - EFFECT[3]
+        return {"power": row["pvalue"] < 0.05, "bias found": error, **row[["detectable", "bias"]]}
+
+    rows = {}
+    for method in METHODS:
+        detectable = repeat(partial(trend_test, method, 0))["detectable"].mean()
+        parts = repeat(partial(at_the_edge, method)), repeat(partial(trend_test, method, detectable))
+        rows[method] = pd.concat([part.astype(float).mean() for part in parts])
+    return pd.DataFrame(rows).T
+
+
+def conditional():
+    given, shen = {"conditional_on": "z"}, {"estimand": "hsu-shen"}
+    plain = partial(processes.unconfounded, driver=0)
+    designs = {
+        "confounded": (processes.confounded, COHORTS, {}, "joint"),
+        "confounded, given z": (processes.confounded, COHORTS, given, "joint"),
+        "unconfounded, adte": (processes.unconfounded, POOLED, given, "joint"),
+        "hsu-shen": (processes.unconfounded, POOLED, shen, "joint"),
+        "hsu-shen, given z": (processes.unconfounded, POOLED, shen | given, "joint"),
+        "the same, 1,000 votes": (partial(processes.unconfounded, n=1000), POOLED, shen | given, "joint"),
+        "hsu-shen, z idle, cellwise": (plain, POOLED, shen, "cellwise"),
+    }
+    rows = {}
+    for name, design in designs.items():
+        draws = repeat(partial(known, *design))
+        errors = draws.filter(like="error")
+        rows[name] = {"draws": len(draws), **errors.mean(), "largest sem": errors.sem().max()}
+        rows[name] |= draws.filter(like="covers").mean().to_dict()
+    return pd.DataFrame(rows).T
+
+
+def combinations():
+    def one_draw(method, seed):
+        data = processes.two_outcomes(seed)
+        price, debt = (
+            DynamicRD.from_formula(f"{y} ~ approve | vote_margin + late", data, **DESIGN).fit(
+                method=method, cov_type="cluster"
             )
-
-
-def joint_pvalues(n_units, seed):
-    warnings.simplefilter("ignore")
-    data = simulate(n_units, seed=[SEED, seed], effect_sd=0, slope_sd=0).data
-    res = DynamicRD.from_formula(POOLED, data, cohorts=6).fit()
-    cohorts = res.test_cohorts()
-    pvalues = [test.pvalue for test in (res.test_placebo(), cohorts, res.test_cohorts(0))]
-    return *pvalues, bool(cohorts.cautions), res.nobs
-
-
-def joint():
-    for n_units in (450, 1500, 5000, 30_000):
-        draws = np.array(Parallel(-1)(delayed(joint_pvalues)(n_units, i) for i in range(500)))
-        placebo, cohorts, single = (draws[:, :3] < 0.05).mean(axis=0)
-        warned, votes = draws[:, 3:].mean(axis=0)
-        print(
-            f"{votes:6.0f} votes: placebo {placebo:.3f}, cohorts at tau = 0 {single:.3f}, "
-            f"at six horizons {cohorts:.3f}, of which warned {warned:.2f}"
+            for y in ("price", "debt")
         )
+        groups, mean = price.by("late"), EFFECT.mean()
+        found = {
+            "average": (price, 0.75 * mean),
+            "minus, shared votes": (debt.minus(price), 2 - 0.75 * mean),
+            "minus, shared units": (groups[False].minus(groups[True]), 0.5 * mean),
+            "per fit": (price.per(debt), 0.75 * mean / 2),
+            "per mean of a fit": (price.per(debt, range(4)), 0.75 * mean / 2),
+            "per amount": (debt.per("amount"), 0.5),
+            "first stage": (price.first_stage(), -0.15),
+        }
+        row = {}
+        for name, (res, truth) in found.items():
+            average = res.average()
+            row[name, "error"] = average["estimate"] - truth
+            row[name, "covers"] = average["ci_lower"] <= truth <= average["ci_upper"]
+        return row | {("balance", "covers"): price.balance("z + lag(price) + lag(debt)").test.pvalue > 0.05}
+
+    means = {method: repeat(partial(one_draw, method)).astype(float).mean() for method in METHODS}
+    frame = pd.DataFrame(means)
+    return frame.set_axis(pd.MultiIndex.from_tuples(frame.index)).unstack()
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (paper, coverage, guard, trends, small, joint)}
+    every = small, california, strained, tests, bounds, conditional, combinations, paper
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:
-        print(f"== {name}", flush=True)
-        parts[name]()
+        print(f"== {name}\n{parts[name]().to_string(float_format='{:.4f}'.format)}", flush=True)

@@ -1,0 +1,159 @@
+"""Simulated panels with a known truth, each built to strain one assumption.
+
+Every unit has one focal vote, with three periods before it and three after. Later votes are real
+votes too, so fits take ``subset="focal"``. A pass adds its `EFFECT` from then on.
+"""
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial.polynomial import polyval
+from scipy.special import expit
+
+EFFECT = np.array([0.4, 0.3, 0.2, 0.1])
+OFFSETS = np.arange(-3, 4)
+DESIGN = {"subset": "focal", "window": (0, 3)}
+
+# Calonico, Cattaneo and Titiunik (2014), models 1 and 2: the polynomials below and above.
+CURVES = {
+    1: ([0.48, 1.27, 7.18, 20.21, 21.54, 7.33], [0.52, 0.84, -3.00, 7.99, -9.01, 3.56]),
+    2: ([3.71, 2.30, 3.28, 1.45, 0.23, 0.03], [0.26, 18.49, -54.81, 74.30, -45.02, 9.83]),
+}
+
+
+class Votes:
+    """The focal votes, from which a process builds its panel."""
+
+    def __init__(self, seed, n, n_cohorts=1):
+        self.rng, self.n = np.random.default_rng(seed), n
+        self.cohort = self.rng.integers(n_cohorts, size=n)
+        self.margin = self.rng.normal(0, 0.15, n)
+        self.z = self.rng.normal(size=n)
+
+    @property
+    def won(self):
+        return self.margin > 0
+
+    def draw(self, chance):
+        """Mark later periods, each with a unit's `chance`."""
+        return self.rng.random((self.n, 3)) < np.reshape(chance, (-1, 1))
+
+    def noise(self, sd):
+        return self.rng.normal(0, sd, (self.n, len(OFFSETS)))
+
+    def panel(self, price, passes, fails=False, size=1.0):
+        """Add each pass's effects to `price`, those of the focal vote times `size`."""
+        n, passed = self.n, np.column_stack([self.won * size, passes])
+        price = price + 0.0
+        for lag in range(4):
+            price[:, 3 + lag :] += passed[:, [lag]] * EFFECT[: 4 - lag]
+        margin = np.full(price.shape, np.nan)
+        later = np.abs(self.rng.normal(0, 0.15, (n, 3)))
+        margin[:, 3] = self.margin
+        margin[:, 4:] = np.where(passes, later, np.where(fails, -later, np.nan))
+        columns = {
+            "district": np.arange(n)[:, None],
+            "year": 2000 + self.cohort[:, None] + OFFSETS,
+            "price": price,
+            "approve": margin > 0,
+            "vote_margin": margin,
+            "focal": OFFSETS == 0,
+            "cohort": self.cohort[:, None],
+            "z": self.z[:, None],
+        }
+        return pd.DataFrame(
+            {name: np.broadcast_to(each, price.shape).ravel() for name, each in columns.items()}
+        )
+
+
+def usual_passes(votes):
+    return votes.draw(np.where(votes.won, 0.05, 0.2))
+
+
+def curved(seed, model):
+    """The outcome follows the model's curve from the vote on. Its jump is the whole effect."""
+    votes = Votes(seed, 1000, 6)
+    votes.margin = 2 * votes.rng.beta(2, 4, votes.n) - 1
+    below, above = (polyval(votes.margin, side) for side in CURVES[model])
+    price = np.outer(np.where(votes.won, above, below), OFFSETS >= 0) + votes.noise(0.1295)
+    jump = CURVES[model][1][0] - CURVES[model][0][0]
+    return votes.panel(price, usual_passes(votes), size=0.0), np.full(4, jump)
+
+
+def sloped(seed):
+    """Cohorts differ in their margins, and in the slopes of both level and growth."""
+    votes = Votes(seed, 1000, 6)
+    votes.margin += 0.03 * (votes.cohort - 2.5)
+    slope = (votes.cohort - 2.5) * np.where(votes.won, 1, -0.5)
+    price = np.outer(slope * votes.margin, 1 + 0.3 * OFFSETS) + votes.noise(0.2)
+    return votes.panel(price, usual_passes(votes)), EFFECT
+
+
+def heavy_tailed(seed):
+    """The noise is Student's t with 3 degrees of freedom."""
+    votes = Votes(seed, 1000, 6)
+    price = 0.2 * votes.rng.standard_t(3, (votes.n, len(OFFSETS)))
+    return votes.panel(price, usual_passes(votes)), EFFECT
+
+
+def varying(seed, n=3000):
+    """Effects, re-pass rates and the calendar trend all differ by period."""
+    votes = Votes(seed, n, 6)
+    size = 0.25 + 0.3 * votes.cohort
+    passes = votes.draw(0.03 + 0.05 * np.where(votes.won, votes.cohort, 5 - votes.cohort))
+    price = 0.02 * (votes.cohort[:, None] + OFFSETS) ** 2 + votes.noise(0.1)
+    return votes.panel(price, passes, size=size), size.mean() * EFFECT
+
+
+def diverging(seed, gaps, n=1500):
+    """Units that pass again by horizon 3 grow faster, by the (untreated, treated) `gaps`.
+
+    They all pass in the next period, so the gap is the same at every horizon.
+    """
+    votes = Votes(seed, n)
+    again = votes.rng.random(n) < np.where(votes.won, 0.2, 0.5)
+    price = np.outer(again * np.take(gaps, votes.won), OFFSETS) + votes.noise(0.1)
+    return votes.panel(price, np.outer(again, [True, False, False])), EFFECT
+
+
+def confounded(seed, n=1500, n_cohorts=3):
+    """The covariate z drives both growth and later passes."""
+    votes = Votes(seed, n, n_cohorts)
+    passes = votes.draw(expit(np.where(votes.won, -3, -1.5) + votes.z))
+    return votes.panel(np.outer(0.1 * votes.z, OFFSETS) + votes.noise(0.1), passes), EFFECT
+
+
+def unconfounded(seed, n=4000, driver=1.0):
+    """Given z, whether a repeat vote passes says nothing of the outcome; holding one does.
+
+    So common trends fails, and Hsu and Shen's assumption holds. With no `driver`, it needs no z.
+    """
+    votes = Votes(seed, n)
+    keen = votes.rng.normal(size=n)
+    passes, fails = np.zeros((2, n, 3), dtype=bool)
+    before = votes.won
+    for i in range(3):
+        held = votes.rng.random(n) < expit(np.where(before, -1.5, 0) + 0.7 * keen)
+        passes[:, i] = held & (votes.rng.random(n) < expit(0.8 * driver * votes.z))
+        fails[:, i], before = held & ~passes[:, i], passes[:, i]
+    price = np.outer(0.1 * votes.z + 0.05 * keen, 1 + OFFSETS.clip(0)) + votes.noise(0.1)
+    return votes.panel(price, passes, fails), EFFECT
+
+
+def two_outcomes(seed, n=1500):
+    """Spending, debt and an amount on shared votes; and units that vote twice, early and late.
+
+    The early vote's effects are `EFFECT` on price, and the late one's half of that. The effect on
+    debt is 2 at every horizon, and a pass at the cutoff has an amount of 4 on average.
+    """
+    early, late = Votes([*np.ravel(seed), 0], n // 2), Votes([*np.ravel(seed), 1], n // 2)
+    late.margin = 0.9 * early.margin + 0.44 * late.margin
+    late.cohort += len(OFFSETS)
+    own = early.rng.normal(0, 0.3, (n // 2, 1))
+    parts = []
+    for votes, size in ((early, 1.0), (late, 0.5)):
+        passes, shared = usual_passes(votes), votes.noise(0.15)
+        part = votes.panel(own + shared, passes, size=size)
+        debt = 2 * part.groupby("district").approve.cumsum() + (2 * shared + votes.noise(0.3)).ravel()
+        amount = 4 * votes.rng.exponential(size=len(part)) + 3 * part.vote_margin
+        parts.append(part.assign(debt=debt, amount=amount, late=votes is late))
+    return pd.concat(parts, ignore_index=True)
