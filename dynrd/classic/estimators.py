@@ -46,7 +46,7 @@ class Finding:
 
 
 class _Fit:
-    """One regression on some `rows` of the panel, with effects for `groups` and for periods."""
+    """One regression on `rows` of the panel, whose `outcome` is given, with two sets of effects."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class _Fit:
         outcome: Floats,
     ) -> None:
         regression = Regression(design, n_effects, TwoWayEffects(groups, panel.period.codes[rows]))
-        params, self.scores = regression.fit(outcome[rows], panel.unit[rows], panel.n_units)
+        params, self.scores = regression.fit(outcome, panel.unit[rows], panel.n_units)
         self.params = np.where(regression.identified, params, np.nan)
         self.rows, self.rank = rows, regression.rank
         self.n_units = int(np.count_nonzero(np.bincount(panel.unit[rows])))
@@ -80,7 +80,7 @@ def one_step(dataset: Dataset, terms: VoteTerms, horizons: Ints, units: Bools) -
         raise NotEstimable(_NO_OUTCOME)
     shape = len(rows), len(horizons)
     design = interact(terms, votes, slots, rows.searchsorted(later[slots, which]), shape)
-    fit = _Fit(panel, rows, panel.unit[rows], design, len(horizons), dataset.outcome)
+    fit = _Fit(panel, rows, panel.unit[rows], design, len(horizons), dataset.outcome[rows])
     n_votes = np.bincount(slots[terms.chosen[votes]], minlength=len(horizons))
     scores = np.sqrt(fit.factor) * fit.scores
     return Estimate(fit.params, scores, n_votes, rows, n_complete - len(rows))
@@ -89,32 +89,48 @@ def one_step(dataset: Dataset, terms: VoteTerms, horizons: Ints, units: Bools) -
 def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Estimate:
     """Unwind the intent-to-treat effects ``b`` by the effects ``pi`` on later treatment.
 
-    ``beta[tau] = b[tau] - sum(pi[h] * beta[tau - h] for h in 1..tau)``. The two regressions
-    form one system, whose rows and coefficients together give the small-sample factor.
+    ``beta[tau] = (b[tau] - sum(pi[h] * beta[tau - h] for h in 1..tau)) / (1 + pi[0])``, where
+    ``pi[0]`` is the effect on a later pass in the vote's own period. The two regressions form one
+    system, whose rows and coefficients together give the small-sample factor.
     """
     (first, last), before = design.window, design.reach
     times = np.arange(first - before, last + 1)
     history = dataset.panel.shift(terms.rows, times)
+    present = history >= 0
+    if dataset.coverage is not None:
+        present &= dataset.coverage.min(axis=0)[history] >= 0
 
-    def regress(outcome: Floats, usable: Bools) -> _Fit:
+    def regress(outcome: Floats, usable: Bools, start: int) -> _Fit:
         time, votes = usable.nonzero()
-        if not len(inside := (time >= before).nonzero()[0]):
+        baseline = start - times[0]
+        if not len(inside := (time >= baseline).nonzero()[0]):
             raise NotEstimable(_NO_OUTCOME)
-        shape = len(time), len(design.horizons)
-        window = interact(terms, votes[inside], time[inside] - before, inside, shape)
-        matrix = sparse.hstack([window, indicators(time, len(times))[:, :before]], format="csr")
-        return _Fit(dataset.panel, history[time, votes], votes, matrix, shape[1], outcome)
+        shape = len(time), last + 1 - start
+        window = interact(terms, votes[inside], time[inside] - baseline, inside, shape)
+        matrix = sparse.hstack([window, indicators(time, len(times))[:, :baseline]], format="csr")
+        return _Fit(dataset.panel, history[usable], votes, matrix, shape[1], outcome[usable])
 
-    observed = (history >= 0) & ~np.isnan(dataset.outcome[history])
-    itt = regress(dataset.outcome, observed)
+    outcome = dataset.outcome[history]
+    observed = present & ~np.isnan(outcome)
+    itt = regress(outcome, observed, first)
     beta, scores, factor = itt.params, itt.scores, itt.factor
-    if last > max(first, 0):
-        later = regress(dataset.treated.astype(float), (history >= 0) & (times != 0)[:, None])
-        for at in range(1 - first, len(beta)):
+    other_times = (times != 0)[:, None]
+    passes, rerun = (dataset.treated[history] & other_times).astype(float), False
+    if dataset.passed_later is not None:
+        passes += dataset.passed_later[history]
+        rerun = last >= 0 and bool(dataset.passed_later[terms.rows].any())
+    if rerun or last > max(first, 0):
+        start = min(first, 0) if rerun else first
+        later = regress(passes, present & (other_times | rerun), start)
+        for at in range(max(-first, 0), len(beta)):
             for h in range(1, min(at + first, at) + 1):
-                pi, pi_scores = later.params[h - first], later.scores[h - first]
+                pi, pi_scores = later.params[h - start], later.scores[h - start]
                 beta[at] -= pi * beta[at - h]
                 scores[at] -= pi * scores[at - h] + beta[at - h] * pi_scores
+            if rerun:
+                net = 1 + later.params[-start]
+                beta[at] /= net
+                scores[at] = (scores[at] - beta[at] * later.scores[-start]) / net
         nobs, rank = len(itt.rows) + len(later.rows), itt.rank + later.rank
         factor = small_sample_factor(max(itt.n_units, later.n_units), nobs, rank)
     return Estimate(beta, np.sqrt(factor) * scores, observed[before:].sum(axis=1), itt.rows)

@@ -9,7 +9,8 @@ import numpy as np
 from dynrd import inference
 from dynrd.classic import estimators, stacking
 from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding
-from dynrd.classic.terms import VoteTerms, vote_terms
+from dynrd.classic.terms import VoteTerms, on_record, vote_terms
+from dynrd.classic.window import ends_early, omits_the_start
 from dynrd.core.arrays import Ints
 from dynrd.core.cautions import data_facts, exact_fits, few_clusters
 from dynrd.core.exceptions import DataError, NotEstimable
@@ -20,27 +21,30 @@ from dynrd.core.wording import count, some, tau_names
 
 
 class _Estimator(NamedTuple):
-    """An estimator's title, its function, and what its summary calls the design's `reach`."""
+    """An estimator's title, its function, and what its summary calls the design's `reach`.
+
+    One that takes `each_alone` follows each vote only through its own window.
+    """
 
     title: str
     find: Callable[[Dataset, VoteTerms, RegressionDesign], Finding]
     reach: str | None = None
-    chosen_only: bool = False
+    each_alone: bool = False
 
 
 def record_of(kind: str, dataset: Dataset, design: RegressionDesign) -> Record:
     """Estimate every horizon by the estimator of the model class called `kind`."""
-    estimator = _ESTIMATORS[kind]
-    terms = vote_terms(dataset, design.degree, estimator.chosen_only)
+    estimator, dataset = _ESTIMATORS[kind], on_record(dataset)
+    terms = vote_terms(dataset, design.degree, estimator.each_alone)
     try:
         with np.errstate(all="ignore"):
             finding = estimator.find(dataset, terms, design)
         return _record(estimator, dataset, design, finding, terms)
     except NotEstimable as reason:
-        raise DataError(
-            f"{kind} cannot estimate any horizon: {reason}. Check the data, or try a "
-            "shorter window= or a lower degree=."
-        ) from None
+        remedy = ", or try a shorter window=" if len(design.horizons) > 1 else ""
+        remedy += ", or a lower degree=" if design.degree else ""
+        problem = f"{kind} cannot estimate any horizon: {reason}. Check the data{remedy}."
+        raise DataError(" ".join([problem, *dataset.cautions])) from None
 
 
 def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
@@ -65,12 +69,12 @@ def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Fi
         "Each period's cohort is its passes, and its failures with no pass in the next "
         f"{count(design.reach, 'period')}. Cohorts are averaged by size."
     )
-    return replace(finding, notes=[note, *_one_step_notes(design)])
+    return replace(finding, notes=[note, *_one_step_notes(design, "a cohort's votes")])
 
 
 _ESTIMATORS = {
     "OneStepRD": _Estimator("One-step dynamic RD", _one_step),
-    "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Before", chosen_only=True),
+    "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Before", each_alone=True),
     "StackedRD": _Estimator("Stacked dynamic RD", _stacked, "Clean"),
 }
 
@@ -82,10 +86,10 @@ def _with_reference(design: RegressionDesign) -> Ints:
     return np.array([horizon for horizon in design.horizons if horizon != -1])
 
 
-def _one_step_notes(design: RegressionDesign) -> list[str]:
+def _one_step_notes(design: RegressionDesign, votes: str = "every vote") -> list[str]:
     reference = " tau[-1] is the omitted reference." if -1 in design.horizons else ""
     return [
-        "With unit and period effects. This assumes that effects are the same for every vote, "
+        f"With unit and period effects. This assumes that effects are the same for {votes}, "
         f"and zero outside the window.{reference}"
     ]
 
@@ -110,8 +114,10 @@ def _record(
         *dataset.cautions,
         f"Left out {tau_names(lost)}, not identified: {NOT_IDENTIFIED}." if lost else "",
         *finding.cautions,
+        omits_the_start(design),
+        "" if estimator.each_alone else ends_early(dataset, design, finding),
         exact_fits(np.sqrt(cov.diagonal()), dataset, "horizon"),
-        *_data_cautions(dataset, terms, estimate),
+        *_data_cautions(dataset, terms, estimate, design.degree),
         few_clusters(min(len(units), len(np.unique(dataset.panel.unit[terms.rows])))),
     ]
     facts = data_facts(dataset)
@@ -148,7 +154,9 @@ def _unused_cohort(dataset: Dataset) -> list[str]:
     return [f"The cohort term {cohort.name!r} plays no part in this estimator."] if cohort else []
 
 
-def _data_cautions(dataset: Dataset, terms: VoteTerms, estimate: Estimate) -> list[str]:
+def _data_cautions(
+    dataset: Dataset, terms: VoteTerms, estimate: Estimate, degree: int
+) -> list[str]:
     cautions = []
     if len(terms.unknown):
         rows = f", with the {count(estimate.n_unknown, 'row')} in their windows"
@@ -156,13 +164,12 @@ def _data_cautions(dataset: Dataset, terms: VoteTerms, estimate: Estimate) -> li
             f"Left out {count(len(terms.unknown), 'vote')} with no running variable or a "
             f"missing covariate{rows if estimate.n_unknown else ''}."
         )
-    if voteless := int((dataset.treated & ~dataset.held).sum()):
+    if voteless := int((dataset.any_pass & ~dataset.held).sum()):
         cautions.append(
             f"The treatment is 1 in {count(voteless, 'row')} without a vote. The regressors "
             "are zero there, so the effects of those treatments are not controlled for."
         )
-    if terms.dropped:
-        cautions.append(
-            f"Dropped covariates that are constant or collinear: {some(terms.dropped)}."
-        )
+    kept = zip(dataset.names.covariates, terms.basis[0][degree + 1 :], strict=False)
+    if dropped := [name for name, adds in kept if not adds]:
+        cautions.append(f"Dropped covariates that are constant or collinear: {some(dropped)}.")
     return cautions

@@ -1,4 +1,4 @@
-"""Fit the one-step model to each period's cohort, and average the cohorts."""
+"""Estimate the effect of each period's votes among that cohort's units, and average the cohorts."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from scipy import sparse
 from dynrd import inference
 from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding, one_step
 from dynrd.classic.terms import VoteTerms
-from dynrd.core.arrays import Floats, Ints
+from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, skipped_cells, tally
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.panel import Dataset
@@ -20,11 +20,15 @@ from dynrd.inference import estimate_columns
 
 @dataclass(frozen=True)
 class _Cohort:
-    """One period's fit. `scores` has a row for each identified horizon."""
+    """One period's fit. `scores` has a row for each identified horizon.
+
+    A horizon is `observed` if any of the cohort's units has an outcome then.
+    """
 
     period: int
     passes: int
     failures: int
+    observed: Bools
     params: Floats
     scores: sparse.csr_matrix
     rows: Ints
@@ -43,12 +47,12 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
     estimate = np.concatenate([cohort.params for cohort in cohorts])
     size = np.repeat([cohort.size for cohort in cohorts], n)
     slot = np.tile(range(n), len(cohorts))
-    kept = ~np.isnan(estimate)
+    kept, listed = ~np.isnan(estimate), np.concatenate([cohort.observed for cohort in cohorts])
     skipped = np.array([cohort.reason for cohort in cohorts], dtype=object).repeat(n)
     skipped[kept] = None
     if not kept.any():
-        raise NotEstimable(tally(skipped))
-    used, lost = np.bincount(slot, size * kept), np.bincount(slot, size * ~kept)
+        raise NotEstimable(tally(skipped[listed] if listed.any() else skipped))
+    used, lost = np.bincount(slot, size * kept), np.bincount(slot, size * (listed & ~kept))
     weight = np.where(kept, size / used[slot], 0)
     average = sparse.csr_matrix(
         (weight[kept], (slot[kept], np.arange(kept.sum()))), (n, kept.sum())
@@ -58,9 +62,11 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
     se = np.full(len(kept), np.nan)
     se[kept] = np.sqrt(cell_cov.diagonal())
     periods = dataset.panel.period.values[[cohort.period for cohort in cohorts]]
+    columns = estimate_columns(estimate, se, 0.05)
+    columns |= {"nobs": size, "weight": weight, "skipped": skipped}
     cells = Columns(
-        {"cohort": periods.repeat(n), "tau": horizons[slot]},
-        estimate_columns(estimate, se, 0.05) | {"nobs": size, "weight": weight, "skipped": skipped},
+        {"cohort": periods.repeat(n)[listed], "tau": horizons[slot[listed]]},
+        {name: values[listed] for name, values in columns.items()},
     )
     averaged = Estimate(
         params=np.where(used > 0, average @ estimate[kept], np.nan),
@@ -70,7 +76,9 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
         n_unknown=sum(cohort.n_unknown for cohort in cohorts),
     )
     names = [tau_name(horizon) for horizon in horizons]
-    caution = skipped_cells(skipped[~kept & (used[slot] > 0)], len(kept), names, lost, used)
+    caution = skipped_cells(
+        skipped[listed & ~kept & (used[slot] > 0)], int(listed.sum()), names, lost, used
+    )
     return Finding(horizons, averaged, (), [caution, _small_cohorts(cohorts)], cells, cell_cov)
 
 
@@ -87,7 +95,7 @@ def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:
     return (
         f"{len(small)} of {count(len(fitted), 'cohort')} have fewer than {FEW_CLUSTERS} units (the "
         f"smallest has {min(small)}), or fewer than {FEW_ON_A_SIDE} passes or failures. Their "
-        "estimates can be wild while their errors are small. See .cells; lower degree=, or leave "
+        "estimates can be wild while their errors are small. See .cells, and leave "
         "those periods out with subset=."
     )
 
@@ -95,25 +103,29 @@ def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:
 def _fit(
     dataset: Dataset, terms: VoteTerms, horizons: Ints, period: int, passes: Ints, failures: Ints
 ) -> _Cohort:
-    panel, sizes = dataset.panel, (len(passes), len(failures))
+    panel, members = dataset.panel, np.append(passes, failures)
+    later = panel.shift(members, horizons)
+    observed = ((later >= 0) & ~np.isnan(dataset.outcome[later])).sum(axis=1) > 0
+    facts = period, len(passes), len(failures), observed
     units = np.zeros(panel.n_units, dtype=bool)
-    units[panel.unit[passes]] = units[panel.unit[failures]] = True
+    units[panel.unit[members]] = True
     try:
         if not (len(passes) and len(failures)):
             raise NotEstimable("the cohort has no pass, or no failure that stays untreated")
-        fit = one_step(dataset, terms, horizons, units)
+        own = np.isin(terms.rows, members)
+        fit = one_step(dataset, terms.among(units[panel.unit[terms.rows]], own), horizons, units)
     except NotEstimable as reason:
         params, scores = np.full(len(horizons), np.nan), sparse.csr_matrix((0, panel.n_units))
-        return _Cohort(period, *sizes, params, scores, passes[:0], 0, str(reason))
+        return _Cohort(*facts, params, scores, passes[:0], 0, str(reason))
     scores = sparse.csr_matrix(fit.scores[~np.isnan(fit.params)])
-    return _Cohort(period, *sizes, fit.params, scores, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
+    return _Cohort(*facts, fit.params, scores, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
 
 
 def _members(dataset: Dataset, terms: VoteTerms, clean: int) -> Iterator[tuple[int, Ints, Ints]]:
     """Yield each period's code, its passes, and its failures that no pass soon follows."""
     panel = dataset.panel
-    rows, passed = terms.rows[terms.chosen], terms.treated[terms.chosen] == 1
-    passes, now = panel.clock[dataset.treated], panel.clock[rows]
+    rows, passed = terms.rows[terms.chosen], terms.passed[terms.chosen]
+    passes, now = panel.clock[dataset.any_pass], panel.clock[rows]
     stays_clean = passes.searchsorted(now) == passes.searchsorted(now + clean, "right")
     period = panel.period.codes[rows]
     for code in np.unique(period[passed | stays_clean]):

@@ -1,6 +1,7 @@
 """The regressors that a vote adds to the rows around it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,46 +19,76 @@ MAX_REGRESSORS = 6_000
 class VoteTerms:
     """The votes whose values are all known, and those values.
 
-    `treated` is the regressor of interest, so it is 0 outside the subset. `controls` span "a
-    vote was held", the polynomial and the covariates; votes outside the subset have their own,
-    with their treatment. `unknown` are the rows of the other votes. `dropped` names the
-    covariates that add nothing.
+    `values` are "a vote was held", the polynomial, the covariates and any later pass. The effect
+    of interest is that of the `chosen` votes. `unknown` are the rows of the other votes.
     """
 
     rows: Ints
     chosen: Bools
-    treated: Floats
-    controls: Floats
+    passed: Bools
+    values: Floats
     unknown: Ints
-    dropped: tuple[str, ...]
+
+    def among(self, votes: Bools, chosen: Bools) -> "VoteTerms":
+        """Keep some `votes`, and choose anew."""
+        return VoteTerms(
+            self.rows[votes], chosen[votes], self.passed[votes], self.values[:, votes], self.unknown
+        )
+
+    @cached_property
+    def basis(self) -> tuple[Bools, Floats]:
+        """Which of `values` add something, and the controls that they span.
+
+        Votes that are not chosen have controls of their own, with their treatment.
+        """
+        blocks = [self.values * self.chosen]
+        if not self.chosen.all():
+            blocks += [self.values * ~self.chosen, (self.passed & ~self.chosen).astype(float)]
+        return orthonormalize(np.vstack(blocks) / np.sqrt(len(self.rows)), 1e-9)
 
 
-def vote_terms(dataset: Dataset, degree: int, chosen_only: bool = False) -> VoteTerms:
-    """Build each vote's regressors."""
+def on_record(dataset: Dataset) -> Dataset:
+    """Take away the outcomes and votes of the periods in which treatment is unknown."""
+    if dataset.coverage is None:
+        return dataset
+    inside, votes = dataset.coverage.min(axis=0) >= 0, dataset.votes
+    kept = inside[votes.rows]
+    return replace(
+        dataset,
+        outcome=np.where(inside, dataset.outcome, np.nan),
+        treated=dataset.treated & inside,
+        held=dataset.held & inside,
+        passed_later=None if dataset.passed_later is None else dataset.passed_later & inside,
+        votes=replace(
+            votes,
+            rows=votes.rows[kept],
+            margin=votes.margin[kept],
+            chosen=votes.chosen[kept],
+            covariates=votes.covariates[:, kept],
+        ),
+    )
+
+
+def vote_terms(dataset: Dataset, degree: int, each_alone: bool) -> VoteTerms:
+    """Build each vote's regressors. Where each vote is taken alone, no other vote is a control."""
     votes = dataset.votes
     known = ~(np.isnan(votes.margin) | np.isnan(votes.covariates).any(axis=0))
     unknown = np.setdiff1d(dataset.held.nonzero()[0], votes.rows[known], assume_unique=True)
-    known &= votes.chosen | (not chosen_only)
+    known &= votes.chosen | (not each_alone)
     rows, chosen = votes.rows[known], votes.chosen[known]
-    treated = dataset.treated[rows].astype(float)
-    if len(np.unique(treated[chosen])) < 2:
+    passed = dataset.treated[rows]
+    if len(np.unique(passed[chosen])) < 2:
         raise DataError(
-            f"The treatment {dataset.names.treatment!r} does not vary among the votes that have a "
-            "running variable and every covariate. Check the treatment, held= and subset=."
+            f"The treatment {dataset.names.treatment!r} does not vary among the chosen votes that "
+            "have a running variable and every covariate. Check the treatment and the votes."
         )
-    polynomial = powers_of(standardize(votes.margin[None, known])[0], degree)
-    values = np.vstack([polynomial, standardize(votes.covariates[:, known])])
-    blocks = (
-        [values * chosen]
-        if chosen.all()
-        else [values * chosen, values * ~chosen, treated * ~chosen]
-    )
-    kept, controls = orthonormalize(np.vstack(blocks) / np.sqrt(len(rows)), 1e-9)
-    is_kept = kept[degree + 1 : len(values)]
-    dropped = tuple(
-        name for name, ok in zip(dataset.names.covariates, is_kept, strict=True) if not ok
-    )
-    return VoteTerms(rows, chosen, treated * chosen, controls, unknown, dropped)
+    values = [
+        powers_of(standardize(votes.margin[None, known])[0], degree),
+        standardize(votes.covariates[:, known]),
+    ]
+    if dataset.passed_later is not None and not each_alone:
+        values.append(dataset.passed_later[None, rows].astype(float))
+    return VoteTerms(rows, chosen, passed, np.vstack(values), unknown)
 
 
 def interact(
@@ -68,13 +99,13 @@ def interact(
     `shape` counts rows and slots. The treatment columns come first, one for each slot.
     """
     n_rows, n_slots = shape
-    if (n_columns := n_slots * (1 + len(terms.controls))) > MAX_REGRESSORS:
+    columns = [(terms.passed & terms.chosen).astype(float), *terms.basis[1]]
+    if (n_columns := n_slots * len(columns)) > MAX_REGRESSORS:
         raise DataError(
             f"The regression would have {n_columns:,} regressors, one for each horizon and term. "
             f"The limit is {MAX_REGRESSORS:,}. Shorten window=, or use fewer covariates."
         )
     blocks = [
-        sparse.csr_matrix((values[votes], (rows, slots)), (n_rows, n_slots))
-        for values in (terms.treated, *terms.controls)
+        sparse.csr_matrix((values[votes], (rows, slots)), (n_rows, n_slots)) for values in columns
     ]
     return sparse.hstack(blocks, format="csr")

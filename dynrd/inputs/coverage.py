@@ -91,17 +91,19 @@ def beyond_the_record(panel: Panel, votes: Ints, outcome: Floats) -> str:
         return ""  # Where no unit votes twice, no further vote is to be expected.
     n_rows = np.bincount(codes, minlength=n_periods)
     usual_pause = int(np.diff(voted).max()) - 1
-    slow_rate = np.quantile((n_votes / n_rows)[first : last + 1], 0.1, method="lower")
-    slow_rate = slow_rate or np.min(n_votes[voted] / n_rows[voted]) / (usual_pause + 1)
+    rates = np.log(n_votes[voted] / n_rows[voted])
+
+    def unlikely(n_empty: int, rows: int) -> bool:
+        slow = np.exp(rates.mean() - 3 * rates.std(ddof=1) / np.sqrt(max(n_empty, 1)))
+        expected = rows * slow * len(voted) / (last - first + 1)
+        return bool(n_empty > 2 * usual_pause and expected > UNLIKELY)
+
     after = codes[(codes > last) & ~np.isnan(outcome)]
     n_after = len(np.unique(after))
     found = []
-    if (
-        first >= max(WELL_BEFORE, 2 * usual_pause + 1)
-        and slow_rate * n_rows[:first].sum() > UNLIKELY
-    ):
+    if first >= WELL_BEFORE and unlikely(first, n_rows[:first].sum()):
         found.append(f"starts {count(first, 'period')} before the first vote")
-    if n_after > 2 * usual_pause and slow_rate * len(after) > UNLIKELY:
+    if unlikely(n_after, len(after)):
         found.append(f"has outcomes for {count(n_after, 'period')} after the last vote")
     if not found:
         return ""

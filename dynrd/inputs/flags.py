@@ -24,12 +24,12 @@ def read_flags(column: pd.Series) -> Ints:
     flags = _interpret(column)
     if (flags == _UNREADABLE).any():
         name, values = column.name, distinct(column)[1]
-        example = column.iloc[(flags == _UNREADABLE).argmax()]
         raise DataError(
             f"{name!r} must say yes or no (1/0, True/False, pass/fail and the like), but its "
             f"values are {some([quote(value) for value in values[:SHOWN]], len(values))}. These "
             f"have no known meaning: {offenders(column, flags == _UNREADABLE)}. Say which value "
-            f"means yes, as a formula does with I({name} == {_literal(example)})."
+            f"means yes: in a formula, as in {_comparisons(column, flags)}; elsewhere, by recoding "
+            "the column with .map."
         )
     return flags
 
@@ -47,8 +47,18 @@ def flags_as_numbers(column: pd.Series) -> Floats:
     return np.where(flags == UNKNOWN, np.nan, flags.astype(float))
 
 
-def _literal(value: object) -> str:
-    return f'"{value}"' if isinstance(value, str) else quote(value)
+def _comparisons(column: pd.Series, flags: Ints) -> str:
+    """Write the terms that could mean yes. A guess among unknown words could flip every sign."""
+    name = str(column.name)
+    name = name if name.isidentifier() or name.endswith(")") else f'Q("{name}")'
+    values = [f'"{value}"' for value in distinct(column[flags == 1])[1]]
+    numbers = pd.to_numeric(as_text(distinct(column[flags != UNKNOWN])[1]), errors="coerce")
+    if numbers.notna().all():
+        values = [f"{number:g}" for number in np.unique(numbers[numbers > 0])]
+        values = values if len(values) in (1, 2) else ["..."]
+    elif len(values) != 1:
+        values = ['"..."']
+    return " or ".join(f"I({name} == {value})" for value in values)
 
 
 def _interpret(column: pd.Series) -> Ints:

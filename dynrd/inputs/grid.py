@@ -11,7 +11,8 @@ from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import FAR, Labels, Panel
 from dynrd.core.wording import count
-from dynrd.inputs.keys import Keys
+from dynrd.inputs.holes import period_cautions
+from dynrd.inputs.keys import Keys, doubted_order
 from dynrd.inputs.labels import read_labels
 from dynrd.inputs.periods import FREQUENCIES, Times, period_labels, read_times
 from dynrd.inputs.source import Source, offenders
@@ -45,7 +46,11 @@ class Grid:
 
 def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
     """Build the panel that `keys` describe."""
-    labels, times = [read_labels(column) for column in keys.units], read_times(keys.time)
+    labels = [read_labels(column) for column in keys.units]
+    try:
+        times = read_times(keys.time)
+    except DataError as error:
+        raise DataError(f"{error} {doubted_order(keys, 0, 1)}".strip()) from None
     keyed = keyed_rows(source, keys, labels, times)
     unit, unit_keys = combine_units(labels, keyed)
     order = _sort(unit, times, keyed)
@@ -72,8 +77,21 @@ def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
         step=str(length) if kind == "number" else count(length, kind),
         gapless=n_gaps == 0,
     )
-    cautions = [_regular_holes(panel, ordinals, length, kind), _sparse(panel, consecutive)]
+    cautions = [
+        _row_number(keys, n_pairs, len(ordinals)),
+        doubted_order(keys, len(unit_keys[0].codes), len(ordinals)),
+        *period_cautions(panel, ordinals, length, kind, consecutive),
+    ]
     return Grid(panel, order, consecutive, tuple(filter(None, cautions)), ordinals, length, kind)
+
+
+def _row_number(keys: Keys, n_pairs: int, n_periods: int) -> str:
+    if n_pairs or n_periods == 1 or not keys.guessed_unit:
+        return ""
+    return (
+        f"{keys.units[0].name!r} was guessed to be the unit, but it differs in every row, like a "
+        "row number, so no unit has an earlier or later period. Pass unit= to name the unit."
+    )
 
 
 def keyed_rows(source: Source, keys: Keys, labels: Sequence[Labels], times: Times) -> Bools:
@@ -185,36 +203,3 @@ def _clock(gaps: Ints, same_unit: Bools) -> Ints:
     clock = np.zeros(len(gaps) + 1, dtype=np.int64)
     gaps.cumsum(out=clock[1:])
     return clock
-
-
-def _regular_holes(panel: Panel, ordinals: Ints, length: int, kind: str) -> str:
-    """Notice codes like 20011 to 20014 for quarters, which jump at each new year."""
-    gaps = np.diff(ordinals)
-    holes = (gaps > length).nonzero()[0]
-    if panel.gapless or not len(holes):
-        return ""
-    spacing = np.diff(ordinals[holes])
-    regular = len(holes) > 2 and gaps[holes].min() > 2 * length and (spacing == spacing[0]).all()
-    for base in (10, 100, 1000, 10_000) if kind == "number" else ():
-        years = ordinals // base
-        new_year = np.diff(years) > 0
-        is_year = years[0] >= 1000 and years[-1] < 3000
-        regular |= is_year and new_year.any() and (gaps[new_year] > length).all()
-    if not regular:
-        return ""
-    before, after = panel.period.values[holes[0] : holes[0] + 2]
-    return (
-        f"The periods in {panel.period.name!r} have regular holes ({before} is followed by "
-        f"{after}), which count as gaps. If they are codes for consecutive periods, convert them "
-        "to dates or number them 1, 2, 3."
-    )
-
-
-def _sparse(panel: Panel, consecutive: float) -> str:
-    if panel.gapless or consecutive >= 0.5:
-        return ""
-    return (
-        f"With a step of {panel.step} in {panel.period.name!r}, only {consecutive:.0%} of a unit's "
-        "neighbouring rows are one period apart. Check the time column, and that the periods "
-        "without a vote have rows too."
-    )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core.exceptions import DataError
+from dynrd.inputs.periods import read_times
 from dynrd.inputs.source import Source, is_blank
 
 _UNIT = re.compile(
@@ -22,10 +23,15 @@ _TIME = re.compile(r"(.*[_ ])?(time|year|period|date)|yr|fy|quarter|month|week|w
 
 @dataclass(frozen=True)
 class Keys:
-    """The unit columns and the time column."""
+    """The unit columns and the time column.
+
+    They are `by_position` if only the order of an index's levels says which is which.
+    """
 
     units: list[pd.Series]
     time: pd.Series
+    guessed_unit: bool = False
+    by_position: bool = False
 
 
 def find_keys(source: Source, unit: Any, time: Any, cohort: Hashable | None = None) -> Keys:
@@ -42,8 +48,12 @@ def find_keys(source: Source, unit: Any, time: Any, cohort: Hashable | None = No
         times = [levels[1]] if in_index else _usual(source, _TIME)
         if not times and cohort is not None:
             times = [source.column(cohort)]
+    by_position = bool(levels) and unit is None and time is None
+    by_position &= not any(
+        _is_usual(name, pattern) for name in source.frame.index.names for pattern in (_UNIT, _TIME)
+    )
     pairs = [
-        Keys(columns, periods)
+        Keys(columns, periods, unit is None, by_position)
         for columns, periods in itertools.product(units, times)
         if periods.name not in [column.name for column in columns]
     ]
@@ -55,6 +65,27 @@ def find_keys(source: Source, unit: Any, time: Any, cohort: Hashable | None = No
     if len(identifying) == 1:
         return identifying[0]
     raise DataError(_ask_for_keys(source, units, times, identifying))
+
+
+def doubted_order(keys: Keys, n_units: int, n_periods: int) -> str:
+    """Caution against an index that was read as (unit, period) but looks like (period, unit)."""
+    if not keys.by_position or _looks_like_time(keys.time):
+        return ""
+    if not (_looks_like_time(keys.units[0]) or n_periods > n_units):
+        return ""
+    return (
+        "The index was read as (unit, period), but its first level looks more like the period. "
+        "If it is, use data.rename_axis(['period', 'unit']) with unit='unit' and time='period'. "
+        "If not, give those names in the other order."
+    )
+
+
+def _looks_like_time(column: pd.Series) -> bool:
+    try:
+        times = read_times(column)
+    except DataError:
+        return False
+    return times.kind != "number" or bool(((times.ticks >= 1800) & (times.ticks < 2200)).all())
 
 
 def unit_names(unit: Any) -> list[Hashable]:
@@ -132,4 +163,5 @@ def _ask_for_keys(
         f"Candidates for unit: {listed([column.name for columns in units for column in columns])}. "
         f"Candidates for time: {listed([column.name for column in times])}. "
         f"All columns: {listed(source.names[:20])}{', ...' if len(source.names) > 20 else ''}."
+        + source.misreading()
     )

@@ -16,6 +16,10 @@ from dynrd.inputs.source import Source
 FUZZY = 0.05
 """The share of contradicting votes beyond which they are not a few recording errors."""
 
+_FUZZY_DESIGN = (
+    "If the cutoff is right, this is a fuzzy design, which this method does not identify."
+)
+
 
 def read_cutoff(source: Source, cutoff: Any, positions: Ints) -> tuple[Array, str | float]:
     """Give the cutoff of the frame's rows at `positions`, and its name or constant value."""
@@ -84,7 +88,7 @@ def read_sides(dataset: Dataset, mismatch: str) -> Sides:
     if not ((margin < 0).any() and (margin > 0).any()):
         raise DataError(
             f"Every vote is on one side of the cutoff {names.cutoff_text}, or at it. "
-            + _implied_cutoff(names, margin, treated)[0]
+            + _implied_cutoff(names, margin, treated)
         )
     sides = compare_sides(margin, treated)
     contradicts = np.zeros(len(votes.rows), dtype=bool)
@@ -92,17 +96,17 @@ def read_sides(dataset: Dataset, mismatch: str) -> Sides:
     found = Sides(sides.treated_above, dataset.treated[votes.rows], contradicts)
     if not (n_bad := int(contradicts.sum())):
         return found
-    advice, n_left = _implied_cutoff(names, margin, treated)
+    advice = _implied_cutoff(names, margin, treated)
     problem = (
         f"The treatment {names.treatment!r} contradicts the side of the cutoff "
         f"{names.cutoff_text} in {n_bad:,} of {count(len(rows), 'vote')}"
     )
-    if 2 * n_left >= n_bad:
+    if not decides(split := best_split(margin, treated), treated) and mismatch != "drop":
+        raise DataError(f"{problem}. {advice} {_FUZZY_DESIGN}")
+    if 2 * split.n_wrong >= n_bad:
         advice = "Check cutoff=, which may name a column where thresholds differ by vote."
     if many := n_bad > FUZZY * len(rows):
-        advice += (
-            " If the cutoff is right, this is a fuzzy design, which this method does not identify."
-        )
+        advice += f" {_FUZZY_DESIGN}"
     if mismatch == "drop":
         cautions = (f"{problem}, which are left out. {advice}",) if many else ()
         return replace(found, cautions=cautions)
@@ -116,34 +120,35 @@ def read_sides(dataset: Dataset, mismatch: str) -> Sides:
     )
 
 
-def _implied_cutoff(names: Names, margin: Floats, treated: Bools) -> tuple[str, int]:
-    """Suggest the cutoff that best separates the treated, and count the votes still at odds."""
+def _implied_cutoff(names: Names, margin: Floats, treated: Bools) -> str:
+    """Suggest the cutoff that best separates the treated."""
     split = best_split(margin, treated)
-    if not _decides(split, treated):
-        return _undecided(names, split), split.n_wrong
+    if not decides(split, treated):
+        return undecided(names, split)
     shift = 0.0 if isinstance(names.cutoff, str) else names.cutoff
     value = _roundest(split.low + shift, split.high + shift)
     if isinstance(names.cutoff, str):
         return (
             f"The treatment changes where {names.margin} is {value:.12g}. Check that the column "
             f"in cutoff= is on the scale of {names.running!r}."
-        ), split.n_wrong
+        )
     return (
         f"The treatment changes where {names.running!r} is about {value:.12g}: pass "
         f"cutoff={value:.12g}, or a column where thresholds differ by vote."
-    ), split.n_wrong
+    )
 
 
-def _decides(split: Split, treated: Bools) -> bool:
+def decides(split: Split, treated: Bools) -> bool:
     """Whether the best cutoff does much better than calling every vote the commoner result."""
     return bool(split.n_wrong < 0.75 * min(treated.sum(), (~treated).sum()))
 
 
-def _undecided(names: Names, split: Split) -> str:
+def undecided(names: Names, split: Split) -> str:
+    """Say that the running variable has little to do with the treatment."""
     return (
         f"The running variable {names.running!r} does not decide the treatment: any cutoff leaves "
         f"{count(split.n_wrong, 'vote')} or more on the wrong side. The first term after '|' must "
-        "be the vote's share or margin, not a fixed effect."
+        "be the vote's share or margin, not a fixed effect. If it is, check cutoff=."
     )
 
 

@@ -140,6 +140,15 @@ class _Spellings:
     def _show(self, bad: Bools) -> str:
         return offenders(self._column, spread(bad, self._codes, False))
 
+    def _blanking(self, bad: Bools) -> str:
+        """Write the call that makes `bad` entries missing. pandas would lose "52%" with them."""
+        column = f"data[{self._column.name!r}]"
+        plain = _matches(self._raw, rf"[+-]?[0-9]*\.?[0-9]*{_EXPONENT}")
+        if plain[self._written & ~bad].all():
+            return f"pd.to_numeric({column}, errors='coerce')"
+        listed = self._values[bad].tolist() if bad.sum() <= 10 else "[...]"
+        return f"{column}.mask({column}.isin({listed}))"
+
     def _has_decimal_commas(self, stored: Floats) -> bool:
         name = self._column.name
         not_point = self._written & ~_matches(self._text, _POINT)
@@ -148,7 +157,7 @@ class _Spellings:
             raise DataError(
                 f"{name!r} must hold numbers, but has text that is no number: "
                 f"{self._show(not_point & not_comma)}. Correct those entries, or make them "
-                f"missing with pd.to_numeric(data[{name!r}], errors='coerce'). For labels, write "
+                f"missing with {self._blanking(not_point & not_comma)}. For labels, write "
                 f'I({name} == "...") or, as a covariate, C({name}).'
             )
         if not_point.any() and not_comma.any():

@@ -22,6 +22,7 @@ from dynrd.inputs.labels import read_labels
 from dynrd.inputs.margins import read_cutoff, subtract_cutoff
 from dynrd.inputs.numbers import LARGEST, read_numbers, refuse_infinite
 from dynrd.inputs.source import Source
+from dynrd.inputs.suspicions import refuse_filler, suspicions
 
 LATER = "passed_later"
 
@@ -51,7 +52,12 @@ class Reader:
             source, layout.unit, layout.time, cohort if cohort in source.names else None
         )
         self._time = keys.time
-        self.grid: Grid = read_grid(source, keys, layout.step)
+        try:
+            self.grid: Grid = read_grid(source, keys, layout.step)
+        except DataError as error:
+            if not (misreading := source.misreading()):
+                raise
+            raise DataError(f"The unit and period cannot be read.{misreading}") from error
 
     def read(self, environment: Environment | None) -> Dataset:
         """Evaluate and check every part of the model."""
@@ -60,18 +66,21 @@ class Reader:
         treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
         running = evaluator.series(formula.running)
         values = self._read_as("running variable", read_numbers, running)
-        held = self._held(running, values)
-        self._require(held & (treatment == UNKNOWN), None, "treatment", formula.treatment.name)
+        held = self._held(values)
         rows = (held & ~np.isnan(values)).nonzero()[0]
+        at_votes = values[rows]
+        if self._layout.held is None:
+            refuse_filler(str(running.name), at_votes)
+        self._require(held & (treatment == UNKNOWN), None, "treatment", formula.treatment.name)
         if not len(rows):
             raise DataError(
                 f"There are no votes: the running variable {running.name!r} is missing in every "
                 f"row{'' if self._layout.held is None else ' that held= marks'}. Fill it in."
             )
         positions = self.grid.positions(rows)
-        refuse_infinite(running, values[rows], positions)
+        refuse_infinite(running, at_votes, positions)
         chosen = self._subset(rows)
-        margin, cutoff = self._margin(values[rows], rows, chosen)
+        margin, cutoff = self._margin(at_votes, rows, chosen)
         weights, weights_name = self._weights(rows, chosen)
         covariates = read_covariates(formula.covariates, evaluator, positions)
         cohort = self._cohort(evaluator, rows, chosen)
@@ -93,23 +102,29 @@ class Reader:
             covered=covered,
         )
         votes = Votes(rows, margin, chosen, weights, cohort, covariates.values)
-        cautions = [*self.grid.cautions, *evaluator.cautions]
-        if coverage is None:
-            cautions.append(beyond_the_record(self.grid.panel, rows, outcome))
-        return Dataset(
-            names,
-            self.grid.panel,
-            outcome,
-            treated,
-            held,
-            votes,
-            tuple(filter(None, cautions)),
-            later,
-            coverage,
+        panel = self.grid.panel
+        dataset = Dataset(names, panel, outcome, treated, held, votes, (), later, coverage)
+        cautions = (
+            *self.grid.cautions,
+            *evaluator.cautions,
+            *(text for term, text in formula.doubts if term.name in covariates.names),
+            *suspicions(dataset, at_votes, self._layout.held is not None),
+            beyond_the_record(panel, rows, outcome) if coverage is None else "",
         )
+        return replace(dataset, cautions=tuple(dict.fromkeys(filter(None, cautions))))
 
     def clusters(self, groups: Any, votes: Votes) -> Labels:
         """Read each vote's cluster from a column or an array."""
+        n_columns = groups.shape[1] if len(getattr(groups, "shape", ())) == 2 else 1
+        listed = isinstance(groups, list | tuple) and 0 < len(groups) < min(len(self.source), 10)
+        if listed and all(isinstance(item, str) or np.ndim(item) == 1 for item in groups):
+            n_columns, groups = len(groups), groups[0]
+        if n_columns > 1:
+            raise DataError(
+                f"groups has {n_columns} columns, but two-way clustering is not offered. Pass one "
+                "column. If they name a cluster together, as state and county do, number the "
+                "combinations with data.groupby([...]).ngroup()."
+            )
         return self._labels(
             self.source.argument(groups, "groups"), "cluster", votes.rows, votes.chosen
         )
@@ -121,7 +136,8 @@ class Reader:
                 "The data has only vote rows, so a later outcome exists only where a unit voted "
                 "again, and the other votes would count as having a missing outcome. Add a row for "
                 "each period without a vote; build_panel joins a list of votes to a panel of "
-                "outcomes. For the ordinary RD alone, pass window=(0, 0) and lookback=0."
+                "outcomes. For the ordinary RD alone, use DynamicRD with window=(0, 0) and "
+                f"lookback=0. {' '.join(self.grid.cautions)}".strip()
             )
 
     def _read_as(self, role: str, read: Callable[[pd.Series], Array], column: pd.Series) -> Array:
@@ -131,14 +147,28 @@ class Reader:
         except DataError as error:
             raise DataError(f"{error}\nIt stands as the {role} in: {GRAMMAR}") from None
 
-    def _require(self, lacking: Bools, rows: Ints | None, role: str, name: object) -> None:
-        """Refuse votes that lack something. `lacking` runs over `rows`, or over all rows."""
-        if lacking.any():
-            bad = lacking.nonzero()[0] if rows is None else rows[lacking]
-            raise DataError(
-                f"The {role} {name!r} is missing for {count(len(bad), 'vote')}: "
-                f"{self.grid.panel.describe(bad)}. Fill it in, or drop those votes."
-            )
+    def _require(
+        self, lacking: Bools, rows: Ints | None, role: str, name: object, optional: bool = False
+    ) -> None:
+        """Refuse votes that lack something. `lacking` runs over `rows`, or over all rows.
+
+        A part is `optional` if only the votes in the subset need it.
+        """
+        if not lacking.any():
+            return
+        bad = lacking.nonzero()[0] if rows is None else rows[lacking]
+        remedy = ""
+        if optional:
+            how = "subset=" if self._layout.subset is None else "a narrower subset"
+            if how == "subset=" and name in self.source.names:
+                missing = self.source.column(name).isna().to_numpy()[self.grid.positions(bad)]
+                how += f"data[{name!r}].notna()" if missing.all() else ""
+            remedy = f", or keep those votes only as treatments, with {how}"
+        raise DataError(
+            f"The {role} {name!r} is missing for {count(len(bad), 'vote')}: "
+            f"{self.grid.panel.describe(bad)}. Fill it in{remedy}. Dropping their rows would erase "
+            "any treatment in them."
+        )
 
     def _outcome(self, column: pd.Series) -> Floats:
         values = read_numbers(column)
@@ -157,10 +187,9 @@ class Reader:
             )
         return outcome
 
-    def _held(self, running: pd.Series, values: Array) -> Bools:
+    def _held(self, values: Array) -> Bools:
         present = ~np.isnan(values)
         if self._layout.held is None:
-            _refuse_filler(str(running.name), values[present])
             return present
         column = self.source.argument(self._layout.held, "held")
         flags = self.grid.arrange(read_flags(column))
@@ -196,7 +225,7 @@ class Reader:
     def _margin(self, running: Array, rows: Ints, chosen: Bools) -> tuple[Floats, str | float]:
         cutoff, name = read_cutoff(self.source, self._layout.cutoff, self.grid.positions(rows))
         margin = subtract_cutoff(running, cutoff)
-        self._require(chosen & np.isnan(margin), rows, "cutoff", name)
+        self._require(chosen & np.isnan(margin), rows, "cutoff", name, optional=True)
         return margin, name
 
     def _weights(self, rows: Ints, chosen: Bools) -> tuple[Floats | None, str | None]:
@@ -208,7 +237,7 @@ class Reader:
         )
         weights = np.where(chosen, read_numbers(column)[positions].astype(float), 0)
         refuse_infinite(column, weights, positions)
-        self._require(np.isnan(weights), rows, "weight", column.name)
+        self._require(np.isnan(weights), rows, "weight", column.name, optional=True)
         if (negative := weights < 0).any():
             raise DataError(
                 f"The weights {column.name!r} are negative for "
@@ -229,18 +258,5 @@ class Reader:
     def _labels(self, column: pd.Series, role: str, rows: Ints, chosen: Bools) -> Labels:
         at_votes = pd.Series(column.array.take(self.grid.positions(rows)), name=column.name)
         labels = read_labels(at_votes)
-        self._require(chosen & (labels.codes < 0), rows, role, column.name)
+        self._require(chosen & (labels.codes < 0), rows, role, column.name, optional=True)
         return labels
-
-
-def _refuse_filler(name: str, running: Array) -> None:
-    """Refuse a running variable that mostly holds one value, which must mean "no vote"."""
-    if len(running) < 2:
-        return
-    middle = np.partition(running, len(running) // 2)[len(running) // 2]
-    if 2 * (repeats := int((running == middle).sum())) > len(running):
-        raise DataError(
-            f"The running variable {name!r} is {quote(middle)} in {repeats:,} of its "
-            f"{len(running):,} rows, so that value seems to stand for 'no vote'. Pass held= with a "
-            "0/1 column that marks the rows with a vote, or make the other rows missing."
-        )

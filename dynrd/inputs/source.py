@@ -1,5 +1,6 @@
 """The user's table: its columns by name, and arrays lined up with its rows."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -28,8 +29,36 @@ class Source:
         listed = ", ".join(map(quote, self.names[:20])) + (", ..." if len(self.names) > 20 else "")
         return (
             f"{role} names {quote(name)}, which is not a column of {self.title}."
-            f"{nearest(name, self.names)} The columns are {listed}."
+            f"{nearest(name, self.names)} The columns are {listed}.{self.misreading()}"
         )
+
+    def misreading(self) -> str:
+        """Say how the file was misread, if the columns' names show a wrong separator or header."""
+        names = [name for name in self.frame.columns if not _is_unnamed(name)]
+        header = " ".join(map(str, names))
+        separator = max(";\t|,", key=header.count)
+        if len(names) == 1 == self.frame.shape[1] and header.count(separator) > 1:
+            return f" The file seems to have another separator: read it with sep={separator!r}."
+        if len(names) == 1 == self.frame.shape[1] and not self._has_title(header):
+            return r" If spaces separate the file's columns, read it with sep=r'\s+'."
+        if len(names) > max(self.frame.shape[1] // 2, 1):
+            return ""
+        top = self.frame.head(20)
+        rows = top.reset_index(allow_duplicates=True) if top.index.nlevels > 1 else top
+        for i, row in enumerate(rows.to_numpy()):
+            words = [value for value in row if isinstance(value, str)]
+            if len(words) > len(row) / 2 and all(re.search(r"[^\W\d]", word) for word in words):
+                line = i + isinstance(self.frame.columns[0], str)
+                return (
+                    " The columns' names seem to be in a row of the data, as happens under a title "
+                    f"row: read the file with header={line}, or skiprows=."
+                )
+        return ""
+
+    def _has_title(self, header: str) -> bool:
+        """Whether the only column's name is not a row of names with spaces between them."""
+        n_words = len(header.split())
+        return n_words < 3 or len(str(self.frame.iloc[0, 0]).split()) != n_words
 
     def column(self, name: Hashable, role: str = "The formula") -> pd.Series:
         """Give the column, or else the index level, called `name`."""
@@ -87,6 +116,11 @@ class Source:
         for i in range(rows.shape[1]):
             empty &= is_blank(rows.iloc[:, i])
         return empty
+
+
+def _is_unnamed(name: object) -> bool:
+    """Whether `name` is one that pandas or polars gives a column without a heading."""
+    return re.fullmatch(r"\d*|Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+", str(name)) is not None
 
 
 def is_blank(column: pd.Series) -> Bools:

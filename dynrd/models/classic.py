@@ -19,7 +19,7 @@ class OneStepRD(RegressionRD, saved_as="OneStepRD"):
     ----------
     endog, treatment, running, unit, time, covariates : array_like
         As in `DynamicRD`.
-    cutoff, held, subset, window, degree, step : optional
+    cutoff, held, subset, window, degree, step, covered, passed_later : optional
         As in `from_formula`, with arrays in place of column names.
 
     References
@@ -47,7 +47,7 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
     ----------
     endog, treatment, running, unit, time, covariates : array_like
         As in `DynamicRD`.
-    cutoff, held, subset, window, degree, step : optional
+    cutoff, held, subset, window, degree, step, covered, passed_later : optional
         As in `from_formula`, with arrays in place of column names. The window must start at 1
         or earlier.
     before : int, default 3
@@ -76,7 +76,7 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
         if first > 1:
             raise DataError(
                 f"The recursion needs every horizon from 1 on, but window={design.window} starts "
-                f"later. Pass window=(0, {last}) or (1, {last})."
+                f"later. Pass window=(0, {last})."
             )
         if first == 1 == design.reach and last > 1:
             raise DataError(
@@ -90,13 +90,14 @@ class StackedRD(RegressionRD, saved_as="StackedRD"):
     """The stacked estimator of Biasi, Lafortune and Schönholzer, as Ruggieri describes it.
 
     Each period is a cohort: the units that passed a vote then, and those that failed one and
-    passed none soon after. It fits `OneStepRD` to each cohort, and averages by cohort size.
+    passed none soon after. It fits `OneStepRD` to each cohort's units, with regressors of
+    its own for the cohort's vote, and averages that vote's effects by cohort size.
 
     Parameters
     ----------
     endog, treatment, running, unit, time, covariates : array_like
         As in `DynamicRD`.
-    cutoff, held, subset, window, degree, step : optional
+    cutoff, held, subset, window, degree, step, covered, passed_later : optional
         As in `from_formula`, with arrays in place of column names.
     clean : int, default 10
         For how many periods after its failure a comparison unit must have no treated row.

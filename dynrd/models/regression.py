@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 from dynrd.classic.record import record_of
@@ -13,6 +14,7 @@ from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.formula.parser import Formula, parse
 from dynrd.inputs.reader import Layout, Reader
 from dynrd.inputs.source import Source
+from dynrd.inputs.suspicions import contradictions
 from dynrd.inputs.tabulate import tabulate
 from dynrd.models.base import PanelModel
 from dynrd.results.base import EventStudyResults
@@ -43,10 +45,12 @@ class RegressionRD(PanelModel):
         window: tuple[int, int] = (-3, 5),
         degree: int = 3,
         step: int | str | None = None,
+        covered: tuple[Any, Any] | None = None,
+        passed_later: Any = None,
         **own: int,
     ) -> None:
         design = self._read_design(window, degree, own)
-        layout = Layout(unit, time, step, cutoff, held, subset)
+        layout = Layout(unit, time, step, cutoff, held, subset, None, covered, passed_later)
         self._read(*tabulate(endog, treatment, running, None, covariates, layout), design, None)
 
     @classmethod
@@ -63,6 +67,8 @@ class RegressionRD(PanelModel):
         window: tuple[int, int] = (-3, 5),
         degree: int = 3,
         step: int | str | None = None,
+        covered: tuple[Any, Any] | None = None,
+        passed_later: Any = None,
         eval_env: Any = 0,
         **own: int,
     ) -> RegressionT:
@@ -72,8 +78,8 @@ class RegressionRD(PanelModel):
         ----------
         formula : str
             ``outcome ~ treatment [+ covariates] | running variable``. The treatment is taken as
-            it is, whatever the running variable. A cohort term plays no part, as the summary
-            then says.
+            it is, with a warning if no cutoff decides it. A cohort term plays no part, as the
+            summary then says.
         data : DataFrame
             One row for each unit and period.
         unit, time, held, step, eval_env : optional
@@ -86,6 +92,11 @@ class RegressionRD(PanelModel):
             The first and last horizon. Effects outside it are taken to be zero.
         degree : int
             The order of the polynomial in the running variable.
+        covered : (first, last), optional
+            The periods for which every vote is on record. Other rows and votes are left out.
+        passed_later : str or False, optional
+            A 0/1 column: another vote passed later in this period. Its effect is taken out. By
+            default, a column of that name if there is one. False ignores that column.
         **own
             ``before=`` for `RecursiveRD`, and ``clean=`` for `StackedRD`.
 
@@ -95,7 +106,7 @@ class RegressionRD(PanelModel):
             Call its `fit`.
         """
         design = cls._read_design(window, degree, own)
-        layout = Layout(unit, time, step, cutoff, held, subset)
+        layout = Layout(unit, time, step, cutoff, held, subset, None, covered, passed_later)
         terms, model = parse(formula), object.__new__(cls)
         model._read(Source(data), terms, layout, design, capture(eval_env))
         model.formula = formula
@@ -143,4 +154,5 @@ class RegressionRD(PanelModel):
         reader = Reader(source, terms, layout)
         dataset = reader.read(environment)
         reader.refuse_vote_list(dataset)
-        self._adopt(dataset, design)
+        cautions = *dataset.cautions, contradictions(dataset)
+        self._adopt(replace(dataset, cautions=tuple(filter(None, cautions))), design)

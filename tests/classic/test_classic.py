@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from dynrd import EstimationWarning, OneStepRD, RecursiveRD, StackedRD, compare, simulate
+from dynrd import EstimationWarning, OneStepRD, RecursiveRD, StackedRD, compare, datasets, simulate
 from tests.helpers import COHORTS, POOLED, assert_same, at, fit, flat, peak_memory, refused
 
 MODELS = [OneStepRD, RecursiveRD, StackedRD]
@@ -62,31 +62,108 @@ def test_votes_outside_the_subset_get_their_own_regressors(data):
     np.testing.assert_allclose(res.params, np.linalg.lstsq(design, data.price, rcond=None)[0][:2])
 
 
+def explicit_cohort(data, own, horizons):
+    """Fit the units of the `own` votes by statsmodels. Give the fit and each unit's scores."""
+    data = data[data.district.isin(data.district[own])]
+    own, held = own[data.index], data.vote_margin.notna()
+    terms = [
+        (term * among).where(held, 0)
+        for among in (own, ~own)
+        for term in (data.approve, 1.0 * held, data.vote_margin)
+    ]
+    del terms[1]  # All of the cohort's own votes are held in one period.
+    lags = [
+        np.nan_to_num(at(data.assign(term=term), "term", -s)) for term in terms for s in horizons
+    ]
+    design = np.column_stack([*lags, dummies(data.district), dummies(data.year)[:, 1:]])
+    assert np.linalg.matrix_rank(design) == design.shape[1]
+    found = sm.OLS(data.price.to_numpy(), design).fit(
+        cov_type="cluster", cov_kwds={"groups": data.district}
+    )
+    rows = (np.linalg.pinv(design)[: len(horizons)] * found.resid).T
+    scores = pd.DataFrame(rows).groupby(data.district.to_numpy()).sum()
+    return found, scores * found.bse[0] / np.linalg.norm(scores[0])
+
+
 def test_each_stacked_cohort_equals_ols_with_dummies(data):
     res = StackedRD.from_formula(POOLED, data, window=(0, 2), degree=1, clean=4).fit()
-    data["soon"] = np.nansum([at(data, "approve", lead) for lead in range(1, 5)], axis=0)
-    members = data.dropna(subset="vote_margin").query("approve == 1 or soon == 0")
+    soon = np.nansum([at(data, "approve", lead) for lead in range(1, 5)], axis=0)
+    member = data.vote_margin.notna() & ((data.approve == 1) | (soon == 0))
     estimates, sizes = [], []
-    for year, cohort in members.groupby("year"):
-        expected = explicit_one_step(data[data.district.isin(cohort.district)], [0, 1, 2], 1)
-        np.testing.assert_allclose(res.cells.loc[year, "estimate"], expected.params[:3], rtol=1e-8)
-        np.testing.assert_allclose(res.cells.loc[year, "se"], expected.bse[:3], rtol=1e-8)
-        estimates.append(expected.params[:3])
-        sizes.append(len(cohort))
-    np.testing.assert_allclose(res.params, np.average(estimates, axis=0, weights=sizes))
+    for year in range(1, 15):
+        own, horizons = member & (data.year == year), range(min(3, 15 - year))
+        # The other votes of the last cohorts reach horizons that their own do not.
+        if len(horizons) == 3:
+            expected, _ = explicit_cohort(data, own, horizons)
+            cells = res.cells.loc[year]
+            np.testing.assert_allclose(cells.estimate, expected.params[:3], rtol=1e-8)
+            np.testing.assert_allclose(cells.se, expected.bse[:3], rtol=1e-8)
+            estimates.append(expected.params[2])
+            sizes.append(own.sum())
+        assert res.cells.loc[year].index.tolist() == list(horizons)
+    assert res.params["tau[2]"] == pytest.approx(np.average(estimates, weights=sizes))
+    assert "Skipped" not in flat(res.summary())
 
 
 def test_a_unit_s_scores_add_up_across_stacked_cohorts(data):
-    """With the same units in both cohorts, the average is no more precise than either."""
-    twice = data.groupby("district").filter(
-        lambda d: d.vote_margin[d.year.isin([4, 9])].notna().all()
-    )
-    options = {"window": (0, 1), "degree": 1}
     res = StackedRD.from_formula(
-        POOLED, twice, subset=twice.year.isin([4, 9]), clean=0, **options
+        POOLED, data, subset=data.year.isin([4, 9]), clean=0, window=(0, 1), degree=1
     ).fit()
-    one = OneStepRD.from_formula(POOLED, twice, subset=twice.year.isin([4, 9]), **options).fit()
-    np.testing.assert_allclose(res.cov_params(), one.cov_params())
+    owns = [data.vote_margin.notna() & (data.year == year) for year in (4, 9)]
+    first, second = (explicit_cohort(data, own, [0, 1])[1] * own.sum() for own in owns)
+    assert len(first.index.intersection(second.index)) > 10
+    scores = first.add(second, fill_value=0) / sum(own.sum() for own in owns)
+    np.testing.assert_allclose(res.cov_params(), scores.T @ scores)
+
+
+def test_stacked_cells_are_each_cohort_s_own_effect(data):
+    noise = np.random.default_rng(0).normal(0, 0.001, len(data))
+    data["price"] = data.approve * (data.year == 6) + noise
+    cells = StackedRD.from_formula(POOLED, data, window=(0, 0), degree=1).fit().cells
+    assert cells.estimate[6, 0] == pytest.approx(1, abs=0.005)
+    assert (abs(cells.estimate.drop(6)) < 0.1).all()
+
+
+@pytest.mark.parametrize("cls", MODELS)
+def test_covered_gives_the_fit_on_those_periods(data, cls):
+    res = cls.from_formula(POOLED, data, covered=(3, 11), degree=1).fit()
+    assert_same(res, cls.from_formula(POOLED, data.query("3 <= year <= 11"), degree=1).fit())
+    assert "3 to 11" in flat(res.summary())
+
+
+@pytest.mark.parametrize("cls", MODELS)
+def test_a_later_pass_in_the_vote_s_period_is_taken_out(cls):
+    """Half of the losers pass a re-run at once. Every pass adds 1, then 0.5."""
+    rng, n = np.random.default_rng(0), 24_000
+    data = pd.DataFrame({"district": np.arange(n) // 8, "year": np.arange(n) % 8})
+    data["vote_margin"] = np.where(rng.random(n) < 0.2, rng.normal(size=n), np.nan)
+    data["approve"] = data.vote_margin > 0
+    data["passed_later"] = (data.vote_margin < 0) & (rng.random(n) < 0.5)
+    data["passes"] = 1.0 * (data.approve | data.passed_later)
+    data["price"] = data.passes + 0.5 * np.nan_to_num(at(data, "passes", -1))
+    data["price"] += rng.normal(0, 0.1, n)
+    options = {"window": (0, 2), "degree": 1}
+    res = cls.from_formula(POOLED, data, **options).fit()
+    assert (abs(res.params - [1, 0.5, 0]) < 3.5 * res.bse).all()
+    assert res.bse.max() < 0.03
+    ignored = cls.from_formula(POOLED, data, passed_later=False, **options).fit()
+    assert ignored.params["tau[0]"] == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize("cls", MODELS)
+@pytest.mark.parametrize("window", [(1, 5), (-3, -2)])
+def test_a_window_without_the_vote_s_own_period(data, cls, window):
+    with pytest.warns(EstimationWarning, match="leaves out the vote's own period"):
+        cls.from_formula(POOLED, data, window=window).fit()
+
+
+@pytest.mark.parametrize("cls", MODELS)
+def test_a_window_that_ends_while_effects_are_clear(cls):
+    """Effects fade from 0.4 to 0 by the fourth period. The recursion reads no later rows."""
+    data = datasets.load_referenda()
+    for last, warns in [(1, cls is not RecursiveRD), (5, False)]:
+        res = cls.from_formula(POOLED, data, window=(-2, last)).fit()
+        assert ("still clear" in flat(res.summary())) == warns
 
 
 def test_recursive_equals_two_regressions_and_a_recursion(data):

@@ -118,3 +118,29 @@ def test_house_elections():
     # No election follows 1950 or 1960 by one period, and none is known between 1950 and 1954.
     scored = direct.scores[["tau[1]", "tau[2]"]].any(axis=1)
     assert not scored[scored.index.get_level_values("year") % 10 == 0].any()
+
+
+def test_the_first_of_california_s_measures(california, california_folder):
+    path = california_folder / "measures.csv"
+    measures = pd.read_csv(path, keep_default_na=False, dtype={"district": str})
+    keys = {"unit": "district", "time": "year", "running": "share", "cutoff": "threshold"}
+    keys |= {"treatment": "result", "order": "month"}
+    outcomes = california[["district", "year", "capital_outlay"]]
+    panel = build_panel(outcomes, measures, keep="first", **keys).query("held == 1")
+
+    years = [measures.district, measures.year]
+    passed, opening = measures.result == "P", measures.month.groupby(years).transform("min")
+    at_once = (passed & (measures.month == opening)).groupby(years).any()
+    later = (passed & (measures.month > opening)).groupby(years).any()
+    assert (panel.result == "P").tolist() == at_once.tolist()
+    assert panel.passed_later.tolist() == later.tolist()
+    with pytest.warns(EstimationWarning, match=f"In {(later & ~at_once).sum()} periods"):
+        build_panel(outcomes, measures, **keys)
+
+
+def test_california_draws_no_caution_about_its_data(california):
+    for formula, options in [
+        (FORMULA, {"held": "held", "cutoff": "threshold"}),
+        ("capital_outlay ~ I(passed * go_bond) + threshold | share", {"held": "go_bond"}),
+    ]:
+        assert not OneStepRD.from_formula(formula, california, **options)._dataset.cautions

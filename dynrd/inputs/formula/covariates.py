@@ -6,17 +6,31 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from patsy import INTERCEPT, LookupFactor, ModelDesc, NAAction, dmatrix
+from patsy import INTERCEPT, LookupFactor, ModelDesc, NAAction, PatsyError, dmatrix
 from patsy import Term as PatsyTerm
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.panel import Labels
+from dynrd.core.wording import SHOWN, count, quote, some
 from dynrd.inputs.flags import flags_as_numbers, is_flags
 from dynrd.inputs.formula.evaluator import Evaluator
 from dynrd.inputs.formula.parser import MAX_COLUMNS, Term
+from dynrd.inputs.formula.transforms import reduced_contrast
 from dynrd.inputs.labels import read_labels
-from dynrd.inputs.numbers import is_numeric, mostly_numbers, read_numbers, refuse_infinite
+from dynrd.inputs.numbers import (
+    as_text,
+    distinct,
+    is_numeric,
+    mostly_numbers,
+    read_numbers,
+    refuse_infinite,
+)
+
+MANY_LEVELS = 10
+_RANGE = r"[(\[].*, .*[)\]]|[^-]*[0-9]\w? ?(?:-|to) ?[^-]*[0-9][^-]*"
+_SURELY_MISSING = ("", ".", "nan", "<na>", "#n/a")
+_PYTHON_FLAGS = ("true", "false", "t", "f", "yes", "no", "y", "n", "none")
 
 
 @dataclass(frozen=True)
@@ -46,15 +60,19 @@ def read_covariates(
         if n_columns > MAX_COLUMNS:
             raise FormulaError(
                 f"With {':'.join(term.name for term in product)}, the covariates expand to "
-                f"{n_columns:,} columns. The limit is {MAX_COLUMNS:,}. Use fewer categories, or "
-                "time_effects=True for period effects."
+                f"{n_columns:,} columns. The limit is {MAX_COLUMNS:,}. Use fewer categories. For "
+                "period effects, DynamicRD has time_effects=True, and the regressions need nothing."
             )
     complete = np.all([_is_known(name, factor) for name, factor in factors.items()], axis=0)
     if not complete.any():
         raise DataError(f"No vote has all of the covariates {', '.join(factors)}. Drop some.")
     terms = [PatsyTerm([LookupFactor(term.name) for term in product]) for product in products]
     data = {name: _for_patsy(factor, complete) for name, factor in factors.items()}
-    matrix = dmatrix(ModelDesc([], [INTERCEPT, *terms]), data, NA_action=NAAction(NA_types=[]))
+    with np.errstate(all="ignore"):
+        matrix = dmatrix(ModelDesc([], [INTERCEPT, *terms]), data, NA_action=NAAction(NA_types=[]))
+    if not (finite := np.isfinite(matrix).all(axis=0)).all():
+        name = matrix.design_info.column_names[finite.argmin()]
+        raise DataError(f"The product {name!r} is too large to compute. Rescale its terms.")
     values = np.full((matrix.shape[1] - 1, len(positions)), np.nan)
     values[:, complete] = np.asarray(matrix)[:, 1:].T
     return Covariates(tuple(matrix.design_info.column_names[1:]), values)
@@ -62,22 +80,82 @@ def read_covariates(
 
 def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | Floats:
     """Read a term as labels, or as numbers with one row for each vote."""
-    values = evaluator.evaluate(term)
+    values = evaluator.evaluate(term, positions)
+    if hasattr(values, "contrast"):
+        column = evaluator.as_series(term, values)
+        try:
+            values = reduced_contrast(column, values.contrast, values.levels)
+        except (PatsyError, ValueError, TypeError) as error:
+            values = None
+            evaluator.cautions.append(
+                f"The contrast or the levels of {term.code} cannot be used ({error}), so each "
+                "value has a dummy of its own."
+            )
+        if values is None:
+            return read_labels(column.iloc[positions])
     if getattr(values, "ndim", 1) == 2 and values.shape[1] > 1:  # A spline basis, say.
         parts = values.items() if isinstance(values, pd.DataFrame) else enumerate(values.T)
         columns = [evaluator.as_series(term, part) for _, part in parts]
     else:
         column = evaluator.as_series(term, values)
-        is_category = isinstance(column.dtype, pd.CategoricalDtype)
-        if is_category or not (is_numeric(column) or mostly_numbers(column)):
-            if is_category or not is_flags(column):
-                return read_labels(column.iloc[positions])
-            column = pd.Series(flags_as_numbers(column), name=column.name)
+        if not is_numeric(column):
+            if _is_labels(column):
+                labels = read_labels(column.iloc[positions])
+                evaluator.cautions += _numbers_as_levels(term, labels)
+                return labels
+            stored, flags = column, not mostly_numbers(column)
+            column = pd.Series(flags_as_numbers(column), name=column.name) if flags else column
+            lost = stored.iloc[positions[np.isnan(read_numbers(column)[positions])]]
+            evaluator.cautions += _levels_as_missing(term, lost, flags)
         columns = [column]
     numbers = np.column_stack([read_numbers(column)[positions] for column in columns]).astype(float)
     for column, at_votes in zip(columns, numbers.T, strict=True):
         refuse_infinite(column, at_votes, positions)
     return numbers
+
+
+def _is_labels(column: pd.Series) -> bool:
+    """Whether a column that is not stored as numbers is neither numbers nor yes and no."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if mostly_numbers(column):
+        return False
+    values = distinct(column)[1]
+    words = as_text(values)
+    # Beside "passed" and "failed", "none" is a third answer. Beside "True", "None" is Python's.
+    pythonic = "None" in values and words.isin((*_PYTHON_FLAGS, *_SURELY_MISSING)).all()
+    return not is_flags(column) or ((words == "none").any() and not pythonic)
+
+
+def _numbers_as_levels(term: Term, labels: Labels) -> list[str]:
+    """Caution against a dummy for each of many values that look like amounts, not codes or ranges."""
+    text = as_text(pd.Index(labels.values))
+    is_code = text.str.fullmatch("[0-9]+").all() and (
+        text.str.len().nunique() == 1 or text.str.match("0[0-9]").any()
+    )
+    amounts = (text.str.match(r"[-+<>=~$€£¥(. ]*[0-9]") & ~text.str.fullmatch(_RANGE)).sum()
+    if amounts < MANY_LEVELS or is_code or "C(" in term.code:
+        return []
+    shown = some([quote(value) for value in labels.values[:SHOWN]], len(text))
+    return [
+        f"The covariate {term.name!r} is not stored as numbers, so each of its values ({shown}) "
+        f"has a dummy. Convert it to numbers, or write C({term.code}) if dummies are meant."
+    ]
+
+
+def _levels_as_missing(term: Term, lost: pd.Series, flags: bool) -> list[str]:
+    """Caution against votes that are `lost` to a word that could be an answer, such as "none"."""
+    codes, values = distinct(lost)
+    words = as_text(values)
+    doubtful = (~words.isin(_SURELY_MISSING) if flags else words == "none").to_numpy()
+    if not doubtful.any():
+        return []
+    return [
+        f"In the covariate {term.name!r}, {some(list(map(quote, values[doubtful])))} is read as "
+        f"missing, which leaves out {count(int(doubtful[codes[codes >= 0]].sum()), 'vote')}. If it "
+        f"is an answer, {f'write C({term.code})' if flags else 'replace it by its number'}. If "
+        "not, make it NaN."
+    ]
 
 
 def _width(factor: Labels | Floats) -> int:
@@ -88,8 +166,7 @@ def _is_known(name: str, factor: Labels | Floats) -> Bools:
     known = factor.codes >= 0 if isinstance(factor, Labels) else ~np.isnan(factor).any(axis=1)
     if not known.any():
         raise DataError(
-            f"The covariate {name!r} is missing in every vote's row. Fill it in or drop it. "
-            "(center and standardize give only NaN when any value is missing.)"
+            f"The covariate {name!r} is missing in every vote's row. Fill it in or drop it."
         )
     return np.asarray(known)
 

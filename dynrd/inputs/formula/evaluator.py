@@ -8,23 +8,38 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from patsy import EvalEnvironment, EvalFactor, PatsyError
+from patsy import EvalEnvironment, builtins
 
 from dynrd.core import checks, options
+from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.inputs.formula.operators import HELPERS, rewrite
 from dynrd.inputs.formula.parser import QUOTING, Term, quoted_column
+from dynrd.inputs.formula.transforms import is_stateful, learning
 from dynrd.inputs.grid import Grid
-from dynrd.inputs.numbers import AmbiguousNumbers, is_numeric, mostly_numbers, read_numbers
+from dynrd.inputs.numbers import (
+    AmbiguousNumbers,
+    distinct,
+    is_numeric,
+    mostly_numbers,
+    read_numbers,
+)
 from dynrd.inputs.source import Source
 
 Environment: TypeAlias = EvalEnvironment
 
 _TEXT_METHODS = ("str", "cat", "dt", "map")
+_BY_ROW = ("shift", "diff", "pct_change", "cumsum", "rolling", "ffill", "bfill")
+_PATSY = {name: getattr(builtins, name) for name in builtins.__all__}
 
 
 def capture(eval_env: Any) -> Environment:
-    """Take the variables of the code that called our caller, or of one `eval_env` calls above."""
+    """Take the variables of the code that called our caller, or of one `eval_env` calls above.
+
+    As in statsmodels, -1 takes none.
+    """
+    if isinstance(eval_env, int) and eval_env == -1:
+        eval_env = EvalEnvironment([])
     try:
         environment = EvalEnvironment.capture(eval_env, reference=2)
     except (TypeError, ValueError, AssertionError) as error:
@@ -37,7 +52,7 @@ class Evaluator:
 
     def __init__(self, source: Source, grid: Grid, environment: Environment | None) -> None:
         self.source, self._grid = source, grid
-        self._environment = environment or EvalEnvironment([])
+        self._environment = (environment or EvalEnvironment([])).with_outer_namespace(_PATSY)
         self.cautions: list[str] = []
 
     def series(self, term: Term) -> pd.Series:
@@ -47,15 +62,25 @@ class Evaluator:
     def as_series(self, term: Term, values: Any) -> pd.Series:
         """Line up the result of `evaluate` with the rows. ``C(x)`` becomes a categorical."""
         if hasattr(values, "contrast"):
-            return self.as_series(term, values.data).astype("category")
+            column = self.as_series(term, values.data)
+            distinct(column)  # Refuses values, such as lists, that cannot be categories.
+            return column.astype("category")
         if not pd.api.types.is_list_like(values) or isinstance(values, dict | set | Iterator):
             if term.column is not None:
                 raise FormulaError(self.source.unknown(term.column, "The formula"))
             raise FormulaError(f"The term {term.code!r} must give one value for each row.")
-        return self.source.align(values, term.name)
+        try:
+            return self.source.align(values, term.name)
+        except DataError:
+            raise
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise FormulaError(f"The term {term.code!r} is not one column: {error}") from error
 
-    def evaluate(self, term: Term) -> Any:
-        """Evaluate a term. A plain column comes back as it is stored."""
+    def evaluate(self, term: Term, votes: Ints | None = None) -> Any:
+        """Evaluate a term. A plain column comes back as it is stored.
+
+        Transforms such as ``center`` learn from the rows at `votes`, or else from all rows.
+        """
         if term.column in self.source.names:
             return self.source.column(term.column)
         tree = ast.parse(term.code, mode="eval")
@@ -69,23 +94,33 @@ class Evaluator:
         functions = self._functions(tree)
         namespace = {name: column for name, column in columns.items() if name not in functions}
         namespace = {"lag": self._lag} | namespace | {"Q": quoted} | HELPERS
+        for name in functions - set(namespace):
+            if is_stateful(function := self._environment.namespace.get(name)):
+                namespace[name] = learning(function, self.source.frame.index, votes)
+        self._check_methods(term, tree)
         try:
             return self._run(term, namespace)
-        except PatsyError as error:
-            raise self._explain(term, error.__cause__ or error) from error
+        except Exception as error:  # A term is the user's code, and can raise anything.
+            raise self._explain(term, error, functions) from error
+
+    def _check_methods(self, term: Term, tree: ast.AST) -> None:
+        for node in ast.walk(tree):
+            if not (isinstance(node, ast.Attribute) and node.attr in _BY_ROW):
+                continue
+            if quoted_column(node.value) in self.source.names:
+                self.cautions.append(
+                    f"In {term.code}, .{node.attr} runs down the frame's rows, across units and "
+                    "gaps. For the same unit's earlier value, write lag(x, n)."
+                )
 
     def _run(self, term: Term, namespace: dict[str, Any]) -> Any:
-        factor, state = EvalFactor(rewrite(term.code)), dict[str, Any]()
         undefined: list[object] = []
         numpy_errors = np.errstate(
             all="ignore", invalid="call", call=lambda *e: undefined.append(e)
         )
         with warnings.catch_warnings(), numpy_errors:
             warnings.simplefilter("ignore")
-            for which in range(factor.memorize_passes_needed(state, self._environment)):
-                factor.memorize_chunk(state, which, namespace)
-                factor.memorize_finish(state, which)
-            values = factor.eval(state, namespace)
+            values = self._environment.eval(rewrite(term.code), inner_namespace=namespace)
         if undefined:
             self.cautions.append(
                 f"{term.code} is undefined in some rows (like the log of a negative number), "
@@ -93,11 +128,18 @@ class Evaluator:
             )
         return values
 
-    def _explain(self, term: Term, cause: BaseException) -> ValueError:
+    def _explain(self, term: Term, cause: Exception, functions: set[str]) -> ValueError:
         if isinstance(cause, DataError | FormulaError):
             return type(cause)(*cause.args)
+        for name in sorted(functions & set(_PATSY) - {"Q"}):
+            if (own := self._environment.namespace[name]) is not _PATSY[name]:
+                return FormulaError(
+                    f"The term {term.code!r} cannot be evaluated, because your Python variable "
+                    f"{name} (of type {type(own).__name__}) hides patsy's {name}(). Rename or "
+                    f"delete the variable, or pass eval_env=-1 to use none of yours. ({cause})"
+                )
         if isinstance(cause, NameError) and cause.name:
-            if cause.name in self._functions(ast.parse(term.code, mode="eval")):
+            if cause.name in functions:
                 return FormulaError(
                     f"The term {term.code!r} calls {cause.name!r}, which is not defined. Write "
                     "numpy's functions as np.log(x), and define or import any other."

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dynrd.inputs.flags import UNKNOWN, flags_as_numbers, is_flags, read_flags
-from dynrd.inputs.numbers import read_numbers
+from dynrd.inputs.numbers import distinct, is_numeric, read_numbers
 
 _LOGICAL = ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert
 _TRANSPARENT = "I", "C", "lag"
@@ -37,6 +37,10 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
+        sides = [node.left, *node.comparators]
+        if any(isinstance(s, ast.Constant) and isinstance(s.value, int | float) for s in sides):
+            sides = [_call("_comparable", side) for side in sides]
+            node.left, node.comparators = sides[0], sides[1:]
         return _call("_known", node, node.left, *node.comparators) if self._keep_missing else node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
@@ -67,6 +71,14 @@ def _number(values: Any) -> Any:
     return pd.Series(flags_as_numbers(values), values.index) if is_flags(values) else values
 
 
+def _comparable(values: Any) -> Any:
+    """Prepare text to be compared with a number, which it would otherwise never equal."""
+    if not isinstance(values, pd.Series) or is_numeric(values):
+        return values
+    is_text = distinct(values)[1].inferred_type == "string"
+    return pd.Series(flags_as_numbers(values), values.index) if is_text else values
+
+
 def _flag(values: Any) -> Any:
     """Turn anything that says yes or no into booleans."""
     if not isinstance(values, pd.Series):
@@ -87,4 +99,4 @@ def _with_missing(flags: pd.Series, missing: Any) -> pd.Series:
     return flags.astype("boolean").mask(missing) if missing.any() else flags
 
 
-HELPERS = {helper.__name__: helper for helper in (_number, _flag, _known)}
+HELPERS = {helper.__name__: helper for helper in (_number, _comparable, _flag, _known)}

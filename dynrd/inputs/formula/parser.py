@@ -46,13 +46,17 @@ class Term:
 
 @dataclass(frozen=True)
 class Formula:
-    """The terms of a model. Each covariate is the product of its terms."""
+    """The terms of a model. Each covariate is the product of its terms.
+
+    `doubts` pair a term with a caution that applies if the term turns out to be numbers.
+    """
 
     outcome: Term
     treatment: Term
     covariates: tuple[tuple[Term, ...], ...]
     running: Term
     cohort: Term | None
+    doubts: tuple[tuple[Term, str], ...] = ()
 
 
 def parse(text: object) -> Formula:
@@ -130,6 +134,7 @@ class _Parser:
             covariates=self._expand(covariates),
             running=self._single(running, "running variable"),
             cohort=self._single(cohorts[0], "cohort") if cohorts else None,
+            doubts=tuple(self._ratios(covariates)),
         )
         for role in ("outcome", "treatment"):
             term = getattr(formula, role)
@@ -175,10 +180,40 @@ class _Parser:
                     "I(a - b).",
                     *_Summand(node, offset).span,
                 )
+            self._refuse_power(_Summand(node, offset))
         summands = [_Summand(node, offset) for node in _walk(root, "+") if node.type != "+"]
         if role == "treatment":  # statsmodels users may write out the intercept.
             summands = [summand for summand in summands if summand.node.type != "ONE"] or summands
         return summands
+
+    def _refuse_power(self, summand: _Summand) -> None:
+        """Refuse ``z**2`` and ``z*z``, which patsy reads as ``z``, and ``z^2``."""
+        node, meant = summand.node, None
+        codes = [part.token.extra for part in node.args if part.type in ("PYTHON_EXPR", "NUMBER")]
+        if node.type == "PYTHON_EXPR" and _has_caret_power(node.token.extra):
+            meant = node.token.extra.replace(" ^ ", "**")
+        elif node.type == "**" and len(codes) == 2:
+            meant = "**".join(codes)
+        elif node.type in ("*", ":") and len(codes) == 2 and codes[0] == codes[1]:
+            meant = f"{codes[0]}**2"
+        if meant is not None:
+            whole = meant.startswith("I(") and meant.endswith(")")
+            raise _fault(
+                self._text,
+                "That is not a power: in a formula, '**', '*' and ':' form interactions, and '^' "
+                f"is Python's exclusive or. Write {meant if whole else f'I({meant})'}.",
+                *summand.span,
+            )
+
+    def _ratios(self, summands: list[_Summand]) -> Iterator[tuple[Term, str]]:
+        for node in (node for summand in summands for node in _walk(summand.node)):
+            if node.type == "/" and node.args[0].type == "PYTHON_EXPR":
+                top, bottom = (part.origin.relevant_code() for part in node.args)
+                yield (
+                    _term(node.args[0].token.extra),
+                    f"In a formula, {top} / {bottom} does not divide: it stands for {top} + "
+                    f"{top}:{bottom}. Write that, or I({top} / {bottom}) for the ratio.",
+                )
 
     def _single(self, summand: _Summand, role: str) -> Term:
         if summand.node.type != "PYTHON_EXPR":
@@ -204,6 +239,18 @@ class _Parser:
                 raise _fault(self._text, "A number cannot be a covariate.", *summand.span)
             products += filter(None, found)
         return tuple(dict.fromkeys(products))
+
+
+def _has_caret_power(code: str) -> bool:
+    """Whether `code` has ``^`` before a number, other than the 1 that turns a flag over."""
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            power = node.right
+            while isinstance(power, ast.BinOp):
+                power = power.left
+            if isinstance(power, ast.Constant) and power.value not in (0, 1):
+                return True
+    return False
 
 
 def _term(code: str) -> Term:
