@@ -152,7 +152,9 @@ def _check_year_end(own: Times, votes: Times, own_type: object, kind: str, year_
         problem = f"the outcomes come by {kind}. Leave"
     elif kind == "school year" and year_end == 12:
         raise DataError("A school year cannot end in December. For June, pass year_end=6.")
-    elif isinstance(own_type, pd.PeriodDtype) and pd.Period(2000, own_type.freq).month != year_end:
+    elif (
+        isinstance(own_type, pd.PeriodDtype) and pd.Period("2000", own_type.freq).month != year_end
+    ):
         problem = f"the outcomes' {own_type} has its own. Convert them to whole years, or leave"
     else:
         return

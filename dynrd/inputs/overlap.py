@@ -89,8 +89,8 @@ def _after_the_outcome(matched: Matched, joined: Ints, judged: Bools) -> str:
         return (
             f"The date of {n_votes} is after that of the outcome in the same {matched.assumed}, "
             "which the vote cannot have affected. Date such votes in the next period. If the "
-            f"outcomes' dates only name their periods, convert outcomes[{name!r}] with "
-            f".dt.to_period({matched.assumed[0].upper()!r})."
+            f"outcomes' dates only name their periods, convert them with "
+            f"pd.to_datetime(outcomes[{name!r}]).dt.to_period({matched.assumed[0].upper()!r})."
         )
     if starts[doubtful].all():
         return (

@@ -69,13 +69,11 @@ def first_days(ordinals: Ints, frequency: str) -> Array:
 def conversion(ticks: Ints, column: str) -> str:
     """Say how to make dates of whole numbers that look like coded dates, if they do."""
     low, high = ticks.min(), ticks.max()
+    numbers = f"pd.to_numeric({column})"
     if low >= 10_000 and high < 60_000 and (np.diff(np.unique(ticks)) != 1).any():
-        kind, call = (
-            "Excel's date serials",
-            f"pd.to_numeric({column}), unit='D', origin='1899-12-30'",
-        )
+        kind, call = "Excel's date serials", f"{numbers}, unit='D', origin='1899-12-30'"
     elif low >= 18_000_101 and high < 22_000_000:
-        kind, call = "dates written as digits", f"{column}, format='%Y%m%d'"
+        kind, call = "dates", f"{numbers}.astype('Int64').astype('string'), format='%Y%m%d'"
     else:
         return ""
     return f" If numbers like {low} are {kind}, convert them with pd.to_datetime({call})."

@@ -118,6 +118,15 @@ def test_year_end_puts_votes_into_fiscal_years(tables, clean, spell):
     assert_same(fit(build_panel(outcomes, votes, year_end=6, **KEYS)), clean)
 
 
+def test_year_end_must_agree_with_fiscal_periods(tables):
+    outcomes, votes = tables
+    ends = pd.to_datetime(outcomes.year.astype(str) + "-06-30")
+    outcomes["year"] = ends.dt.to_period(pd.offsets.YearEnd(month=6))
+    assert not said(build_panel, outcomes, votes, year_end=6, **KEYS)
+    with refused("has its own"):
+        build_panel(outcomes, votes, year_end=9, **KEYS)
+
+
 @pytest.mark.parametrize("day", ["-01-01", "-12-31"])
 def test_calendar_years_need_no_word(tables, day):
     outcomes, votes = tables

@@ -146,7 +146,7 @@ def test_contrasts(data):
     for term in ("C(c, Sum)", "C(c, Treatment(2))", "C(c, levels=[2, 1, 0])"):
         assert_same(fit(data, covariate(term)), dummies)
     assert_same(fit(data, covariate("C(c, [[0], [1], [4]])")), fit(data, covariate("I(c**2)")))
-    for term in ("C(c, Treatment('x'))", "C(c, levels=[0, 1])", "C(c, [[0], [1]])"):
+    for term in ("C(c, Treatment('x'))", "C(c, levels=[0, 1])", "C(c, [[0], [1]])", "C(c, 'x')"):
         assert "cannot be used" in said_of(data, covariate(term))
 
 
@@ -177,6 +177,7 @@ def test_an_outcome_is_standardized_over_all_its_known_values(data):
     "term",
     [
         "bs(year)",
+        "bs(year, df=4, lower_bound=3)",
         "cr(year, df=1)",
         "center(text)",
         "np.log(text)",

@@ -85,7 +85,7 @@ def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | 
         column = evaluator.as_series(term, values)
         try:
             values = reduced_contrast(column, values.contrast, values.levels)
-        except (PatsyError, ValueError, TypeError) as error:
+        except (PatsyError, ValueError, TypeError, AttributeError, IndexError) as error:
             values = None
             evaluator.cautions.append(
                 f"The contrast or the levels of {term.code} cannot be used ({error}), so each "
@@ -128,7 +128,7 @@ def _is_labels(column: pd.Series) -> bool:
 
 
 def _numbers_as_levels(term: Term, labels: Labels) -> list[str]:
-    """Caution against a dummy for each of many values that look like amounts, not codes or ranges."""
+    """Caution against dummies for many values that look like amounts, not codes or ranges."""
     text = as_text(pd.Index(labels.values))
     is_code = text.str.fullmatch("[0-9]+").all() and (
         text.str.len().nunique() == 1 or text.str.match("0[0-9]").any()

@@ -138,6 +138,11 @@ class Evaluator:
                     f"{name} (of type {type(own).__name__}) hides patsy's {name}(). Rename or "
                     f"delete the variable, or pass eval_env=-1 to use none of yours. ({cause})"
                 )
+        if isinstance(cause, NotImplementedError) and "bs" in functions:
+            return FormulaError(
+                f"In {term.code}, some votes lie outside the spline's bounds. Widen lower_bound= "
+                "and upper_bound=, or leave them out."
+            )
         if isinstance(cause, NameError) and cause.name:
             if cause.name in functions:
                 return FormulaError(

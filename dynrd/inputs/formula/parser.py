@@ -80,7 +80,8 @@ def parse(text: object) -> Formula:
             reason = error.msg
         if isinstance(error, RecursionError | MemoryError):
             reason = "it is nested too deeply"
-        raise _fault(text, f"The formula cannot be read: {reason}. {QUOTING}") from error
+        hint = "Write a power as I((a + b)**2)." if "'^" in reason else QUOTING
+        raise _fault(text, f"The formula cannot be read: {reason}. {hint}") from error
 
 
 def quoted_column(node: ast.AST) -> str | None:
