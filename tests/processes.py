@@ -153,7 +153,9 @@ def two_outcomes(seed, n=1500):
     for votes, size in ((early, 1.0), (late, 0.5)):
         passes, shared = usual_passes(votes), votes.noise(0.15)
         part = votes.panel(own + shared, passes, size=size)
-        debt = 2 * part.groupby("district").approve.cumsum() + (2 * shared + votes.noise(0.3)).ravel()
+        debt = (
+            2 * part.groupby("district").approve.cumsum() + (2 * shared + votes.noise(0.3)).ravel()
+        )
         amount = 4 * votes.rng.exponential(size=len(part)) + 3 * part.vote_margin
         parts.append(part.assign(debt=debt, amount=amount, late=votes is late))
     return pd.concat(parts, ignore_index=True)

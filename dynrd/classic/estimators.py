@@ -43,6 +43,7 @@ class Finding:
     cautions: Sequence[str] = ()
     cells: Columns | None = None
     cell_cov: Floats | None = None
+    cell_df: Floats | None = None
 
 
 class _Fit:

@@ -12,11 +12,11 @@ from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding
 from dynrd.classic.terms import VoteTerms, on_record, vote_terms
 from dynrd.classic.window import ends_early, omits_the_start
 from dynrd.core.arrays import Ints
-from dynrd.core.cautions import data_facts, exact_fits, few_clusters
+from dynrd.core.cautions import data_facts, exact_fits, few_clusters, shrunken
 from dynrd.core.exceptions import DataError, NotEstimable
 from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
-from dynrd.core.records import Record, Report, Scores
+from dynrd.core.records import Columns, Record, Report, Scores
 from dynrd.core.wording import count, some, tau_names
 
 
@@ -32,14 +32,15 @@ class _Estimator(NamedTuple):
     each_alone: bool = False
 
 
-def record_of(kind: str, dataset: Dataset, design: RegressionDesign) -> Record:
+def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool) -> Record:
     """Estimate every horizon by the estimator of the model class called `kind`."""
     estimator, dataset = _ESTIMATORS[kind], on_record(dataset)
     terms = vote_terms(dataset, design.degree, estimator.each_alone)
     try:
         with np.errstate(all="ignore"):
             finding = estimator.find(dataset, terms, design)
-        return _record(estimator, dataset, design, finding, terms)
+        record = _record(estimator, dataset, design, finding, terms)
+        return replace(record, use_t=use_t, cells=_cells(finding.cells, use_t))
     except NotEstimable as reason:
         remedy = ", or try a shorter window=" if len(design.horizons) > 1 else ""
         remedy += ", or a lower degree=" if design.degree else ""
@@ -114,6 +115,7 @@ def _record(
         *dataset.cautions,
         f"Left out {tau_names(lost)}, not identified: {NOT_IDENTIFIED}." if lost else "",
         *finding.cautions,
+        _missing_outcomes(dataset, terms, finding.horizons[kept]),
         omits_the_start(design),
         "" if estimator.each_alone else ends_early(dataset, design, finding),
         exact_fits(np.sqrt(cov.diagonal()), dataset, "horizon"),
@@ -146,7 +148,28 @@ def _record(
         scores=Scores(units, scores),
         cells=finding.cells,
         cell_cov=finding.cell_cov,
+        cell_df=finding.cell_df,
+        untreated_mean=dataset.mean_outcome(terms.rows[terms.chosen & ~terms.passed]),
     )
+
+
+def _cells(cells: Columns | None, use_t: bool) -> Columns | None:
+    """Give cells that have estimates, errors and degrees of freedom their tests."""
+    if cells is None:
+        return None
+    given = dict(cells.values)
+    df = given.pop("df")
+    tests = inference.estimate_columns(given["estimate"], given["se"], 0.05, df if use_t else None)
+    return replace(cells, values=tests | given)
+
+
+def _missing_outcomes(dataset: Dataset, terms: VoteTerms, horizons: Ints) -> str:
+    rows = terms.rows[terms.chosen]
+    later, shares = dataset.panel.shift(rows, horizons), []
+    for horizon, at in zip(horizons.tolist(), later, strict=True):
+        at = at[dataset.measures(rows, horizon)]
+        shares.append(np.mean((at < 0) | np.isnan(dataset.outcome[at])) if len(at) else 0.0)
+    return shrunken(horizons, np.array(shares), lambda _: "their outcome is missing")
 
 
 def _unused_cohort(dataset: Dataset) -> list[str]:

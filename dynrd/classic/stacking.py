@@ -9,13 +9,14 @@ from scipy import sparse
 from dynrd import inference
 from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding, one_step
 from dynrd.classic.terms import VoteTerms
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, skipped_cells, tally
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.panel import Dataset
 from dynrd.core.records import Columns
 from dynrd.core.wording import count, tau_name
-from dynrd.inference import estimate_columns
+
+UNITS_PER_TERM = 15
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,10 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
     se = np.full(len(kept), np.nan)
     se[kept] = np.sqrt(cell_cov.diagonal())
     periods = dataset.panel.period.values[[cohort.period for cohort in cohorts]]
-    columns = estimate_columns(estimate, se, 0.05)
-    columns |= {"nobs": size, "weight": weight, "skipped": skipped}
+    df = np.full(len(kept), np.nan)
+    df[kept] = inference.degrees(scores.data[None], scores.indptr[:-1].clip(max=scores.nnz - 1))[0]
+    columns: dict[str, Array] = {"estimate": estimate, "se": se, "df": df, "nobs": size}
+    columns |= {"weight": weight, "skipped": skipped}
     cells = Columns(
         {"cohort": periods.repeat(n)[listed], "tau": horizons[slot[listed]]},
         {name: values[listed] for name, values in columns.items()},
@@ -79,7 +82,9 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
     caution = skipped_cells(
         skipped[listed & ~kept & (used[slot] > 0)], int(listed.sum()), names, lost, used
     )
-    return Finding(horizons, averaged, (), [caution, _small_cohorts(cohorts)], cells, cell_cov)
+    cautions = [caution, _small_cohorts(cohorts) or _many_terms(cohorts, terms)]
+    cell_df = inference.deviation_degrees(scores, slot[kept])
+    return Finding(horizons, averaged, (), cautions, cells, cell_cov, cell_df)
 
 
 def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:
@@ -97,6 +102,17 @@ def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:
         f"smallest has {min(small)}), or fewer than {FEW_ON_A_SIDE} passes or failures. Their "
         "estimates can be wild while their errors are small. See .cells, and leave "
         "those periods out with subset=."
+    )
+
+
+def _many_terms(cohorts: Sequence[_Cohort], terms: VoteTerms) -> str:
+    """Caution against cohorts whose own regressors take up much of their residuals."""
+    size = np.mean([cohort.size for cohort in cohorts if cohort.scores.shape[0]])
+    if size >= UNITS_PER_TERM * (n_terms := 1 + int(terms.basis[0].sum())):
+        return ""
+    return (
+        f"The cohorts have {size:.0f} units on average, for {n_terms} regressors at each horizon, "
+        "which makes the standard errors too small. Lower degree=, or use OneStepRD or DynamicRD."
     )
 
 

@@ -1,14 +1,15 @@
 """The facts and cautions that the summaries of all models word alike."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 from dynrd.core.arrays import Array
 from dynrd.core.panel import Dataset
-from dynrd.core.wording import count, some
+from dynrd.core.wording import count, some, tau_name, tau_names
 
 FEW_CLUSTERS = 30
 FEW_ON_A_SIDE = 5
+MOST_MISSING = 1 / 3
 
 
 def data_facts(dataset: Dataset) -> list[tuple[str, str]]:
@@ -76,3 +77,16 @@ def tally(reasons: Iterable[object]) -> str:
     if len(counted) == 1:
         return counted[0][0]
     return "; ".join(f"{reason} in {number:,}" for reason, number in counted)
+
+
+def shrunken(horizons: Array, shares: Array, causes: Callable[[int], str]) -> str:
+    """Caution where missing values take large `shares` of the votes that could have an outcome."""
+    if not (many := shares > MOST_MISSING).any():
+        return ""
+    worst = int(shares.argmax())
+    return (
+        "Over a third of the eligible votes are lost to missing values at "
+        f"{tau_names(horizons[many].tolist())}: at {tau_name(horizons[worst])}, "
+        f"{shares[worst]:.0%} ({causes(worst)}). The estimates describe only the others. Check "
+        "why the values are missing."
+    )

@@ -169,6 +169,22 @@ class Dataset:
         """The rows in which any vote passed: the kept one, or a later one."""
         return self.treated if self.passed_later is None else self.treated | self.passed_later
 
+    def measures(self, rows: Ints, offset: int) -> Bools:
+        """Mark the `rows` from which `offset` stays within the periods that have any outcome."""
+        (first, last), reached = self._measured, self.panel.period.codes[rows] + offset
+        return (first <= reached) & (reached <= last)
+
+    def mean_outcome(self, rows: Ints) -> float | None:
+        """Average the known outcomes in `rows`, if there are any."""
+        known = self.outcome[rows]
+        known = known[~np.isnan(known)]
+        return float(known.mean()) if len(known) else None
+
+    @cached_property
+    def _measured(self) -> tuple[int, int]:
+        periods = self.panel.period.codes[~np.isnan(self.outcome)]
+        return int(periods.min()), int(periods.max())
+
     @cached_property
     def origin(self) -> float:
         """A value that the outcome takes, near the middle of its range."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -111,7 +112,7 @@ def _cell_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Flo
 def _joint_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Floats]:
     """Give the same for the joint method: the shared polynomials, from the average intercepts."""
     horizons: list[joint.Horizon] = []
-    Run(plan, run.estimands, lambda fresh: horizons.extend(joint.horizons(fresh)))
+    Run(plan, run.estimands, partial(joint.for_each_horizon, horizons.append))
     (horizon,), (estimand,), curves = horizons, run.estimands, []
     sides = horizon.estimate(horizon.windows)[1]
     for (votes, means), side, grid in zip(horizon.windows, sides, grids, strict=True):

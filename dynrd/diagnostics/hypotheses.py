@@ -124,4 +124,5 @@ def cell_spread(apart: Run, tested: Bools) -> tuple[Floats, Floats]:
     scores = apart.summed(sparse.csr_matrix((np.concatenate(values), votes, starts), shape))
     targets = np.array([record.target for record in records])
     cov = inference.floored(inference.covariance(scores), apart.study.dataset.resolution)
-    return cov, inference.deviation_degrees(scores, targets)
+    is_exact = np.sqrt(cov.diagonal()) < 2 * apart.study.dataset.resolution
+    return cov, np.where(is_exact, np.inf, inference.deviation_degrees(scores, targets))

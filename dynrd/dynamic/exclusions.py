@@ -3,14 +3,11 @@
 import numpy as np
 
 from dynrd.core.arrays import Array
-from dynrd.core.cautions import tally
+from dynrd.core.cautions import MOST_MISSING, shrunken, tally
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count, tau_name, tau_names
 from dynrd.dynamic.averaging import Run
 from dynrd.dynamic.study import FIRST_STAGES, Rule
-
-MOST_MISSING = 1 / 3
-"""The share of eligible votes that missing values may take without a warning."""
 
 # How each rule reads, and the remedy when it leaves nothing to estimate.
 _RULES = {
@@ -101,22 +98,16 @@ def shrunken_sample(run: Run) -> str:
     for target in np.flatnonzero(lost.sum(axis=1) > MOST_MISSING * (lost.sum(axis=1) + kept)):
         estimand = run.estimands[int(target)]
         timeline = study.timeline(study.rows, [estimand])
-        possible = np.all([timeline.in_panel(offset) for offset in estimand.offsets], axis=0)
+        possible = np.all(
+            [study.dataset.measures(study.rows, offset) for offset in estimand.offsets], axis=0
+        )
         if study.dataset.coverage is not None:
             possible &= study.dataset.coverage[1, study.rows] >= estimand.follow_up
         lost[target, 1:] = [(mask & possible).sum() for mask in estimand.unknown(timeline)]
     shares = lost.sum(axis=1) / np.maximum(lost.sum(axis=1) + kept, 1)
-    if not (many := shares > MOST_MISSING).any():
-        return ""
-    worst, horizons = shares.argmax(), np.array(study.design.horizons)
-    counts = np.zeros(len(Rule), dtype=int)
-    counts[rules] = lost[worst]
-    return (
-        f"Over a third of the eligible votes are lost to missing values at "
-        f"{tau_names(horizons[many].tolist())}: at {tau_name(horizons[worst])}, "
-        f"{shares[worst]:.0%} ({_exclusions(counts)}). The estimates describe only the others. "
-        "Check why the values are missing; .sample has the counts."
-    )
+    counts = np.zeros_like(sample)
+    counts[:, rules] = lost
+    return shrunken(np.array(study.design.horizons), shares, lambda i: _exclusions(counts[i]))
 
 
 def _exclusions(counts: Array) -> str:

@@ -1,6 +1,6 @@
 """The joint method: all cohorts of a horizon share their bandwidths and their polynomials."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -28,9 +28,11 @@ class Window(NamedTuple):
 
 def estimate(run: Run) -> None:
     """Estimate each estimand of `run` on all its cohorts together."""
-    for horizon in horizons(run):
-        with _skipping(horizon.kept):
-            run.enter(horizon.kept, *horizon.estimate(horizon.windows))
+
+    def together(horizon: Horizon) -> None:
+        run.enter(horizon.kept, *horizon.estimate(horizon.windows))
+
+    for_each_horizon(together, run)
 
 
 def estimate_apart(run: Run) -> None:
@@ -38,15 +40,18 @@ def estimate_apart(run: Run) -> None:
 
     A cohort's intercept under the shared polynomial is biased where slopes differ.
     """
-    for horizon in horizons(run):
+
+    def apart(horizon: Horizon) -> None:
         for record, windows in horizon.own_windows():
             with _skipping([record]):
                 run.enter([record], *horizon.estimate(windows))
+
+    for_each_horizon(apart, run)
     run.weigh_scores()
 
 
-def horizons(run: Run) -> Iterator["Horizon"]:
-    """Yield each estimand that has cohorts to estimate, ready for that."""
+def for_each_horizon(use: Callable[["Horizon"], None], run: Run) -> None:
+    """Prepare and `use` each estimand that has cohorts to estimate. One is in memory at a time."""
     sample = None
     for cell in run.study.pooled_cells(run.estimands):
         if not (records := [record for record in run.add(cell) if not record.skipped]):
@@ -56,8 +61,8 @@ def horizons(run: Run) -> Iterator["Horizon"]:
         horizon = Horizon(sample, run.estimands[cell.target], cell.columns, records)
         with _skipping(records):
             horizon.prepare(run)
-        if horizon.kept:
-            yield horizon
+            if horizon.kept:
+                use(horizon)
 
 
 @contextmanager
@@ -101,6 +106,8 @@ class Horizon:
             if run.pins is None
             else run.pins[first.target, first.cohort]
         )
+        if self.estimand.horizon >= 0 and not sample.study.design.balanced:
+            sample.forget_pilots()  # The next horizon will have other votes.
         for side in (0, 1):
             self._guard(side)
         if self.kept:

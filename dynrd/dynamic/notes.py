@@ -150,8 +150,8 @@ def _assumptions(study: Study) -> list[str]:
     periods = study.dataset.panel.period.codes[study.rows]
     pools = ((periods[1:] != periods[:-1]) & (study.cohort[1:] == study.cohort[:-1])).any()
     trends = (
-        " Without time effects, it also assumes that calendar trends in the outcome are the same "
-        "for clean votes on both sides of the cutoff; see time_effects=True."
+        " Pooling without time effects assumes too that calendar trends in the outcome are the "
+        "same for clean votes on both sides of the cutoff; see time_effects=True."
     )
     return [
         "Estimates are treated minus untreated, bias-corrected, with robust errors."

@@ -44,9 +44,7 @@ def record_of(plan: Plan) -> Record:
         cohort_averages=averages,
     )
     losers = inside_bandwidth(study, record, first_horizon(record)) & used & ~study.treated
-    outcomes = study.dataset.outcome[study.rows[losers]]
-    known = outcomes[~np.isnan(outcomes)]
-    return replace(record, untreated_mean=float(known.mean()) if len(known) else None)
+    return replace(record, untreated_mean=study.dataset.mean_outcome(study.rows[losers]))
 
 
 def scores_of(plan: Plan, run: Run, values: Floats) -> Scores:

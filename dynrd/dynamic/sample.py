@@ -1,7 +1,6 @@
 """Some of a study's votes, ready for local fits on each side of the cutoff."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +10,7 @@ from dynrd.core.options import FitOptions
 from dynrd.dynamic.adjustments import PeriodEffects
 from dynrd.dynamic.study import Study
 from dynrd.smoothing.bandwidth import Selector, Widths
-from dynrd.smoothing.grouped import GroupedFit, Groups
+from dynrd.smoothing.grouped import GroupEffects, Groups
 from dynrd.smoothing.localpoly import KERNELS, Side
 from dynrd.smoothing.neighbours import Neighbours
 from dynrd.smoothing.residuals import FitResiduals, NeighbourResiduals, Residuals
@@ -80,16 +79,12 @@ class Sample:
         """Subtract from each side's outcome its cohorts' intercepts around one global curve."""
         if self.groups[0].size == 1:
             return list(outcomes)
-        return [
-            z - fit.groups.spread(fit.coefficients(z)[0], len(z))
-            for z, fit in zip(outcomes, self._global_fits, strict=True)
-        ]
+        return list(map(GroupEffects.remove, self._cohort_effects, outcomes))
 
     @cached_property
-    def _global_fits(self) -> list[GroupedFit]:
-        """Cohorts may lie at different distances, so their plain means would hold the curve."""
-        flat = [replace(groups, kernel=KERNELS["uniform"]) for groups in self.groups]
-        return [GroupedFit(side, side.distance[-1], self.options.q + 1) for side in flat]
+    def _cohort_effects(self) -> list[GroupEffects]:
+        fits = zip(self.groups, self.selector.whole_range, strict=True)
+        return [GroupEffects(groups, fit, self.options.q + 1) for groups, fit in fits]
 
     def residuals(self, outcomes: Sequence[Floats]) -> list[Residuals]:
         """Pair each side's outcome with the fit's way of estimating residuals."""
@@ -109,6 +104,11 @@ class Sample:
         if options.bias_bandwidth is not None:
             b = self._by_treatment(options.bias_bandwidth)
         return [options.scale * width for width in h], [options.scale * width for width in b]
+
+    def forget_pilots(self) -> None:
+        """Free the fits behind the bandwidth rule, which take more memory than the estimate's."""
+        for name in ("selector", "_cohort_effects"):
+            vars(self).pop(name, None)
 
     def split(self, values: Array) -> list[Array]:
         """Cut something with an entry for each vote into the two sides."""

@@ -7,6 +7,9 @@ import numpy as np
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.panel import Dataset
 
+_BLOCK = 2048
+"""How many votes are looked up at a time, so that their rows stay in the processor's cache."""
+
 
 class Timeline:
     """The periods `first` to `last` around the votes in `rows`, with one entry for each vote.
@@ -17,15 +20,19 @@ class Timeline:
 
     def __init__(self, dataset: Dataset, rows: Ints, first: int, last: int, absent: str) -> None:
         self.dataset, self.rows, self._first = dataset, rows, min(first, 0)
-        self._rows = dataset.panel.shift(rows, np.arange(self._first, max(last, 0) + 1))
-        self._present = self._rows >= 0
-        self._outcome = dataset.outcome[self._rows]
-        self._outcome -= dataset.origin
-        self._outcome[~self._present] = np.nan
-        onward = slice(-self._first, None)
-        self._passed = dataset.any_pass[self._rows[onward]] & self._present[onward]
+        offsets, onward = np.arange(self._first, max(last, 0) + 1), slice(-self._first, None)
+        self._outcome = np.empty((len(offsets), len(rows)))
+        self._passed, self._known = np.empty((2, len(offsets[onward]), len(rows)), dtype=bool)
+        for start in range(0, len(rows), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            found = dataset.panel.shift(rows[block], offsets)
+            present = found >= 0
+            outcome = dataset.outcome.take(found)
+            outcome[~present] = np.nan
+            np.subtract(outcome, dataset.origin, out=self._outcome[:, block])
+            self._passed[:, block] = dataset.any_pass.take(found[onward]) & present[onward]
+            self._known[:, block] = present[onward] | (absent == "untreated")
         self._passed[0] = False if dataset.passed_later is None else dataset.passed_later[rows]
-        self._known = self._present[onward] | (absent == "untreated")
         if dataset.coverage is not None:
             self._known &= np.arange(len(self._known))[:, None] <= dataset.coverage[1, rows]
         self._clean, self._observed = _so_far(~self._passed), _so_far(self._known.copy())
@@ -36,8 +43,8 @@ class Timeline:
 
     def held(self, offset: int) -> Bools:
         """Mark the votes whose unit votes again `offset` periods later."""
-        at = offset - self._first
-        return self.dataset.held[self._rows[at]] & self._present[at]
+        (found,) = self.dataset.panel.shift(self.rows, np.array([offset]))
+        return self.dataset.held[found] & (found >= 0)
 
     def passed(self, offset: int) -> Bools:
         """Mark the votes whose unit passes another vote `offset` periods later."""
@@ -56,10 +63,9 @@ class Timeline:
         return self._observed[horizon]
 
     def in_panel(self, offset: int) -> Bools:
-        """Mark the votes from which `offset` stays within the periods of the whole panel."""
+        """Mark the votes from which `offset` does not pass the last period of the whole panel."""
         period = self.dataset.panel.period
-        reached = period.codes[self.rows] + offset
-        return (reached >= 0) & (reached < len(period.values))
+        return period.codes[self.rows] + offset < len(period.values)
 
 
 def _so_far(marks: Bools) -> Bools:

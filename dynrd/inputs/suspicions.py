@@ -27,7 +27,6 @@ def suspicions(dataset: Dataset, running: Array, marked: bool) -> list[str]:
         _filler(dataset, running, marked),
         _carried_forward(dataset, running, marked),
         _treated_without_a_vote(dataset, marked),
-        _outcome_only_at_votes(dataset),
     ]
 
 
@@ -116,7 +115,8 @@ def _treated_without_a_vote(dataset: Dataset, marked: bool) -> str:
     )
 
 
-def _outcome_only_at_votes(dataset: Dataset) -> str:
+def outcome_only_at_votes(dataset: Dataset) -> str:
+    """Caution a window beyond the vote's own period, if only vote rows have an outcome."""
     rows = _spread_out(len(dataset.held))
     held, known = dataset.held[rows], ~np.isnan(dataset.outcome[rows])
     if (~held).sum() < FEW or not held.any() or known[~held].mean() >= 0.1 * known[held].mean():

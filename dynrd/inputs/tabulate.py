@@ -13,7 +13,13 @@ from dynrd.inputs.source import Source
 
 
 def tabulate(
-    endog: Any, treatment: Any, running: Any, cohort: Any, covariates: Any, layout: Layout
+    endog: Any,
+    treatment: Any,
+    running: Any,
+    cohort: Any,
+    covariates: Any,
+    layout: Layout,
+    conditions: Any = None,
 ) -> tuple[Source, Formula, Layout]:
     """Put arrays into a frame, with the formula and the layout that describe it.
 
@@ -23,7 +29,7 @@ def tabulate(
         raise FormulaError(
             "The model class takes arrays. For a formula, call .from_formula(formula, data)."
         )
-    given = [endog, treatment, running, cohort, covariates, *vars(layout).values()]
+    given = [endog, treatment, running, cohort, covariates, conditions, *vars(layout).values()]
     given += [item for several in given if _is_columns(several) for item in several]
     indexes = [item.index for item in given if isinstance(item, pd.Series | pd.DataFrame)]
     # Plain arrays go by position, so they stand in the order of the first pandas object.
@@ -58,9 +64,12 @@ def tabulate(
     if cohort is not None:
         is_time = rows.align(cohort, "cohort").equals(columns[time.name])
         cohort = time if is_time else add("cohort", cohort)
-    products = () if covariates is None else tuple((term,) for term in add_each("x", covariates))
+    products, given_terms = (
+        () if table is None else tuple((term,) for term in add_each(role, table))
+        for role, table in (("x", covariates), ("z", conditions))
+    )
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
-    formula = Formula(outcome, treatment, products, running, cohort)
+    formula = Formula(outcome, treatment, products, running, cohort, conditions=given_terms)
     later = False if layout.passed_later is None else layout.passed_later
     return Source(frame), formula, replace(layout, unit=units, time=time.name, passed_later=later)
 

@@ -1,7 +1,7 @@
 """Read further terms at a model's votes: to condition on, to describe, or to split by."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,16 +10,10 @@ from dynrd.core.exceptions import FormulaError
 from dynrd.core.panel import Dataset, Labels
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
-from dynrd.inputs.formula.parser import Term, parse
+from dynrd.inputs.formula.parser import Term, parse_terms
 from dynrd.inputs.labels import read_labels
 from dynrd.inputs.numbers import read_numbers, refuse_infinite
 from dynrd.inputs.reader import Reader
-from dynrd.inputs.source import Source
-
-
-def parse_terms(text: object, role: str) -> tuple[tuple[Term, ...], ...]:
-    """Read terms."""
-    return parse(f"y_ ~ d_ + {text} | x_").covariates
 
 
 class TermReader:
@@ -58,15 +52,18 @@ class TermReader:
         column = self._evaluator.series(term).iloc[self._positions]
         return replace(read_labels(column), name=term.name)
 
-    def conditioned(self, text: object) -> Dataset:
+    def conditioned(self, products: Sequence[Sequence[Term]]) -> Dataset:
         """Give the dataset with the terms of ``conditional_on``."""
-        dataset, products = self._dataset, parse_terms(text, "conditional_on")
+        dataset, text = (
+            self._dataset,
+            " + ".join(":".join(t.name for t in each) for each in products),
+        )
         values = read_covariates(products, self._evaluator, self._positions).values
         if not len(values) or (np.nanmin(values, axis=1) == np.nanmax(values, axis=1)).all():
             raise FormulaError(f"conditional_on={text!r} takes only one value among the votes.")
         return replace(
             dataset,
-            names=replace(dataset.names, conditional_on=" ".join(str(text).split())),
+            names=replace(dataset.names, conditional_on=text),
             votes=replace(dataset.votes, conditions=values),
             cautions=(*dataset.cautions, *self.cautions),
         )
@@ -79,8 +76,3 @@ def _single(text: object, role: str) -> Term:
     raise FormulaError(
         f"{role} must be one column or expression, not {text!r}. Write arithmetic inside I(...)."
     )
-
-
-def add_columns(source: Source, table: Any) -> tuple[Source, str]:
-    """Add a constructor's ``conditional_on`` to its frame, and give the terms that name it."""
-    return source, table

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
 from dynrd.inputs.reader import Reader
+from dynrd.inputs.suspicions import outcome_only_at_votes
 from dynrd.results.registry import RESTORERS
 
 
@@ -28,6 +30,8 @@ class PanelModel:
         return f"<{type(self).__name__} model of {self.endog_names}. Call .fit() for results.>"
 
     def _adopt(self, dataset: Dataset, design: Any) -> None:
+        if design.window != (0, 0) and (caution := outcome_only_at_votes(dataset)):
+            dataset = replace(dataset, cautions=(*dataset.cautions, caution))
         self._stored: Dataset | None = dataset
         self._design, period, step = design, dataset.panel.period.name, dataset.panel.step
         self._time = period if step == "1" else f"{period}, step {step}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,12 +15,12 @@ from dynrd.dynamic.averaging import Plan, unit_clusters
 from dynrd.dynamic.record import record_of
 from dynrd.dynamic.study import Study
 from dynrd.inputs.formula.evaluator import Environment, capture
-from dynrd.inputs.formula.parser import Formula, parse
+from dynrd.inputs.formula.parser import Formula, parse, parse_terms
 from dynrd.inputs.margins import read_sides
 from dynrd.inputs.reader import Layout, Reader
 from dynrd.inputs.source import Source
 from dynrd.inputs.tabulate import tabulate
-from dynrd.inputs.terms import TermReader, add_columns
+from dynrd.inputs.terms import TermReader
 from dynrd.models.base import PanelModel
 from dynrd.results.dynamic import DynamicRDResults
 from dynrd.smoothing.localpoly import KERNELS
@@ -116,10 +117,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             mismatch,
         ).checked()
         layout = Layout(unit, time, step, cutoff, held, subset, weights, covered, passed_later)
-        source, terms, layout = tabulate(endog, treatment, running, cohort, covariates, layout)
-        if conditional_on is not None:
-            source, conditional_on = add_columns(source, conditional_on)
-        self._read(source, terms, layout, design, None, conditional_on)
+        read = tabulate(endog, treatment, running, cohort, covariates, layout, conditional_on)
+        self._read(*read, design, None)
 
     @classmethod
     def from_formula(
@@ -241,7 +240,9 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         ).checked()
         layout = Layout(unit, time, step, cutoff, held, subset, weights, covered, passed_later)
         terms, model = parse(formula), object.__new__(cls)
-        model._read(Source(data), terms, layout, design, capture(eval_env), conditional_on)
+        if conditional_on is not None:
+            terms = replace(terms, conditions=parse_terms(conditional_on, "conditional_on"))
+        model._read(Source(data), terms, layout, design, capture(eval_env))
         model.formula = formula
         return model
 
@@ -341,7 +342,6 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         layout: Layout,
         design: Design,
         environment: Environment | None,
-        conditional_on: str | None,
     ) -> None:
         if terms.cohort is not None and design.cohorts is not None:
             raise FormulaError(
@@ -354,15 +354,15 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
                 "precision. Move them to conditional_on=, which is what Hsu and Shen's assumption "
                 'needs, and fit with method="joint".'
             )
-        if conditional_on is not None and design.estimand == "itt":
+        if terms.conditions and design.estimand == "itt":
             raise FormulaError(
                 'estimand="itt" makes no assumption that conditional_on= could weaken. For '
                 "precision, move those terms into the formula, after the treatment."
             )
         self._reader = Reader(source, terms, layout)
         dataset = self._reader.read(environment)
-        if conditional_on is not None:
-            dataset = TermReader(self._reader, dataset, environment).conditioned(conditional_on)
+        if terms.conditions:
+            dataset = TermReader(self._reader, dataset, environment).conditioned(terms.conditions)
         self._adopt(dataset, design)
         _ = self._study  # Checks the sides and the cohorts now, rather than in fit.
         if design.window[1] > 0:

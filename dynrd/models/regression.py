@@ -112,8 +112,14 @@ class RegressionRD(PanelModel):
         model.formula = formula
         return model
 
-    def fit(self) -> EventStudyResults:
+    def fit(self, *, use_t: bool = False) -> EventStudyResults:
         """Estimate the effects, with errors clustered by unit.
+
+        Parameters
+        ----------
+        use_t : bool
+            Refer estimates to Student's t, and joint tests to F, with degrees of freedom read off
+            the units' scores.
 
         Returns
         -------
@@ -126,7 +132,7 @@ class RegressionRD(PanelModel):
         EstimationWarning
             At most once, for horizons that are not identified and other reservations.
         """
-        record = record_of(self._kind, self._dataset, self._design)
+        record = record_of(self._kind, self._dataset, self._design, checks.switch("use_t", use_t))
         warn_once(record.report.cautions)
         return self._results(record)
 
@@ -151,7 +157,7 @@ class RegressionRD(PanelModel):
         design: RegressionDesign,
         environment: Environment | None,
     ) -> None:
-        reader = Reader(source, terms, layout)
+        self._reader = reader = Reader(source, terms, layout)
         dataset = reader.read(environment)
         reader.refuse_vote_list(dataset)
         cautions = *dataset.cautions, contradictions(dataset)

@@ -170,7 +170,7 @@ def _within(fit: Fit, chosen: Bools) -> Fit:
     dataset = require_data(fit.dataset)
     dataset = replace(dataset, votes=replace(dataset.votes, chosen=chosen))
     if isinstance(fit.design, RegressionDesign):
-        record = regressions.record_of(fit.kind, dataset, fit.design)
+        record = regressions.record_of(fit.kind, dataset, fit.design, fit.record.use_t)
     else:
         record = record_of(plan_of(replace(fit, dataset=dataset)))
     return replace(fit, dataset=dataset, record=record)

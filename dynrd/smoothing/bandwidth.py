@@ -70,7 +70,7 @@ class Selector:
         self._caps = ranges if apart else [max(ranges)] * 2
         self._floors = floors if apart else [max(floors)] * 2
         self.pilot_fits = [side.fit(self._pilot, p) for side in sides]
-        self._whole_range = [
+        self.whole_range = [
             side.fit(reach * (1 + TOLERANCE), q + 2)
             for side, reach in zip(sides, ranges, strict=True)
         ]
@@ -83,7 +83,7 @@ class Selector:
     def select(self, residuals: Sequence[Residuals]) -> tuple[Widths, Widths]:
         """Choose ``h`` and ``b`` for the outcome behind each side's `residuals`."""
         p, q = self._p, self._q
-        d = self._step(q + 1, q + 1, residuals, self._whole_range, regularize=False)
+        d = self._step(q + 1, q + 1, residuals, self.whole_range, regularize=False)
         d = list(map(max, d, self._floors))
         b = self._step(q, p + 1, residuals, self._fits(d, q + 1))
         h = self._step(p, 0, residuals, self._fits(b, p + 1))

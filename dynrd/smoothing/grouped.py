@@ -8,7 +8,7 @@ import numpy as np
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.smoothing.collinearity import orthonormalize
-from dynrd.smoothing.localpoly import TOO_FEW_VALUES, Kernel, Side, factor, powers_of
+from dynrd.smoothing.localpoly import TOO_FEW_VALUES, Kernel, LocalFit, Side, factor, powers_of
 from dynrd.smoothing.neighbours import Neighbours
 from dynrd.smoothing.residuals import NeighbourResiduals, inflate
 
@@ -68,6 +68,29 @@ class Groups:
         order = self.codes.argsort(kind="stable")
         order = order if self.weights is None else order[self.weights[order] > 0]
         return np.split(order, np.flatnonzero(np.diff(self.codes[order])) + 1)
+
+
+class GroupEffects:
+    """Removes the groups' intercepts around the polynomial of `fit`, and leaves that polynomial.
+
+    Groups may lie at different distances, so their plain means would hold part of the curve.
+    """
+
+    def __init__(self, groups: Groups, fit: LocalFit, order: int) -> None:
+        self._groups, self._weights = groups, fit.kernel_weights
+        self._powers = fit.powers[1 : order + 1]
+        weighted, totals = self._powers * self._weights, groups.totals(self._weights)
+        self._totals = np.where(totals > 0, totals, 1)
+        self._sums = np.array(list(map(groups.totals, weighted)))
+        gram = np.array([self._powers @ row for row in weighted])
+        self._inverse = np.linalg.pinv(gram - self._sums / self._totals @ self._sums.T, 1e-12)
+
+    def remove(self, z: Floats) -> Floats:
+        """Give `z` less its group's intercept."""
+        weighted = self._weights * z
+        means = self._groups.totals(weighted) / self._totals
+        slopes = self._inverse @ (self._powers @ weighted - self._sums @ means)
+        return z - self._groups.spread(means - slopes @ self._sums / self._totals, len(z))
 
 
 class GroupedFit:

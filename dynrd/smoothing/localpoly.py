@@ -5,6 +5,7 @@ Each side is measured by its distance from the cutoff, so one computation serves
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
@@ -115,9 +116,10 @@ class LocalFit:
         residuals = rows[:, : self.n] - self.coefficients(rows) @ self.powers
         return residuals * np.sqrt(self.kernel_weights)
 
+    @cached_property
     def leverage(self) -> Floats:
-        """Give the diagonal of the hat matrix."""
-        return ((self._solver @ self._basis) * self.powers).sum(axis=0)
+        """The diagonal of the hat matrix."""
+        return np.einsum("ij,ij->j", self._solver @ self._basis, self.powers)
 
     def predict(self, columns: Floats, distance: Floats) -> Floats:
         """Evaluate the polynomial fitted to `columns` at `distance`."""

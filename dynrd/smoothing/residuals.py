@@ -61,8 +61,12 @@ class FitResiduals:
         """Give the residuals of `fit`, extended to the nearest `n` votes."""
         if fit.n <= fit.order + 1:
             raise NotEstimable("too few votes to estimate a variance")
-        residuals = self._centred[:n] - fit.predict(self._centred, self._side.distance[:n])
-        return inflate(residuals, self._kind, fit.leverage, n, fit.order + 1)
+        if n == fit.n:
+            fitted = fit.coefficients(self._centred) @ fit.powers
+        else:
+            fitted = fit.predict(self._centred, self._side.distance[:n])
+        residuals = self._centred[:n] - fitted
+        return inflate(residuals, self._kind, lambda: fit.leverage, n, fit.order + 1)
 
 
 def inflate(residuals: Floats, kind: str, leverage: Callable[[], Floats], n: int, k: int) -> Floats:

@@ -84,7 +84,9 @@ def side_by_side(designs):
 def paper():
     rows = {}
     for method in METHODS:
-        experiment = monte_carlo(DRAWS, seed=SEED, n_jobs=-1, progress=False, fit={"method": method})
+        experiment = monte_carlo(
+            DRAWS, seed=SEED, n_jobs=-1, progress=False, fit={"method": method}
+        )
         frame = experiment.summary_frame()
         rows[method] = {
             "largest bias": frame["bias"].abs().max(),
@@ -96,7 +98,9 @@ def paper():
             **experiment.rejection_rates,
         }
         if method == "cellwise":
-            experiment.plot().savefig(Path(__file__).parents[2] / "docs" / "simulation.png", dpi=110)
+            experiment.plot().savefig(
+                Path(__file__).parents[2] / "docs" / "simulation.png", dpi=110
+            )
     return pd.DataFrame(rows).T
 
 
@@ -113,7 +117,9 @@ def small():
             "six cohorts": partial(design, POOLED, {"cohorts": 6}, {}),
             "twenty cohorts": partial(design, POOLED, {"cohorts": 20}, {}),
             "persistent, six": partial(design, POOLED, {"cohorts": 6}, PERSISTENT),
-            "persistent, six, adjusted": partial(design, LAGGED, adjusted | {"cohorts": 6}, PERSISTENT),
+            "persistent, six, adjusted": partial(
+                design, LAGGED, adjusted | {"cohorts": 6}, PERSISTENT
+            ),
             "the same, clustered": partial(
                 design, LAGGED, adjusted | {"cohorts": 6, "cov_type": "cluster"}, PERSISTENT
             ),
@@ -213,7 +219,10 @@ def bounds():
     rows = {}
     for method in METHODS:
         detectable = repeat(partial(trend_test, method, 0))["detectable"].mean()
-        parts = repeat(partial(at_the_edge, method)), repeat(partial(trend_test, method, detectable))
+        parts = (
+            repeat(partial(at_the_edge, method)),
+            repeat(partial(trend_test, method, detectable)),
+        )
         rows[method] = pd.concat([part.astype(float).mean() for part in parts])
     return pd.DataFrame(rows).T
 
@@ -227,7 +236,12 @@ def conditional():
         "unconfounded, adte": (processes.unconfounded, POOLED, given, "joint"),
         "hsu-shen": (processes.unconfounded, POOLED, shen, "joint"),
         "hsu-shen, given z": (processes.unconfounded, POOLED, shen | given, "joint"),
-        "the same, 1,000 votes": (partial(processes.unconfounded, n=1000), POOLED, shen | given, "joint"),
+        "the same, 1,000 votes": (
+            partial(processes.unconfounded, n=1000),
+            POOLED,
+            shen | given,
+            "joint",
+        ),
         "hsu-shen, z idle, cellwise": (plain, POOLED, shen, "cellwise"),
     }
     rows = {}
@@ -263,7 +277,9 @@ def combinations():
             average = res.average()
             row[name, "error"] = average["estimate"] - truth
             row[name, "covers"] = average["ci_lower"] <= truth <= average["ci_upper"]
-        return row | {("balance", "covers"): price.balance("z + lag(price) + lag(debt)").test.pvalue > 0.05}
+        return row | {
+            ("balance", "covers"): price.balance("z + lag(price) + lag(debt)").test.pvalue > 0.05
+        }
 
     means = {method: repeat(partial(one_draw, method)).astype(float).mean() for method in METHODS}
     frame = pd.DataFrame(means)

@@ -18,6 +18,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ from dynrd import DynamicRD, OneStepRD, simulate
 
 POOLED = "price ~ approve | vote_margin"
 YEARLY = POOLED + " + cohort"
+METHODS = ("cellwise", "joint")
 LOOKBACK, HORIZONS = 3, range(-3, 6)
 
 
@@ -41,8 +43,8 @@ def race(repeats, **contestants):
     return best
 
 
-def fit(data, formula=YEARLY):
-    return DynamicRD.from_formula(formula, data).fit()
+def fit(data, formula=YEARLY, method="cellwise"):
+    return DynamicRD.from_formula(formula, data).fit(method=method)
 
 
 def static_cells(data, pooled=False):
@@ -84,25 +86,24 @@ def peak_memory(run):
 def paper():
     data = simulate(seed=0).data
     times = race(
-        7,
-        dynrd=lambda: fit(data),
+        15,
+        cellwise=lambda: fit(data),
+        joint=lambda: fit(data, method="joint"),
         rust=lambda: loop(rdrobust_rust.rdrobust, static_cells(data)),
     )
     times |= race(2, rdrobust=lambda: loop(rdrobust.rdrobust, static_cells(data)))
     print(f"The paper's panel: {len(data):,} rows, {len(fit(data).cells)} cells")
     for name, seconds in times.items():
-        print(f"  {name:9}{seconds:7.3f} s   dynrd takes {times['dynrd'] / seconds:.2f} of this")
+        print(f"  {name:9}{seconds:7.3f} s   {seconds / times['rust']:.2f} of the rust loop")
 
 
 def small():
     data = simulate(450, seed=0).data
     cells = [tuple(cell) for cell in static_cells(data, pooled=True)]
-    times = race(
-        30, dynrd=lambda: fit(data, POOLED), rdrobust=lambda: loop(rdrobust.rdrobust, cells)
-    )
+    contestants = {method: partial(fit, data, POOLED, method) for method in METHODS}
+    times = race(30, **contestants, rdrobust=lambda: loop(rdrobust.rdrobust, cells))
     print(f"Pooled, {fit(data, POOLED).nobs:,} votes used")
-    print(f"  dynrd {1000 * times['dynrd']:.1f} ms, nine calls {1000 * times['rdrobust']:.1f} ms")
-    print(f"  dynrd is {times['rdrobust'] / times['dynrd']:.1f} times faster")
+    print(" ", ", ".join(f"{name} {1000 * seconds:.1f} ms" for name, seconds in times.items()))
 
 
 def scaling():
@@ -117,10 +118,19 @@ def scaling():
     print("From 900,000 rows to 9,000,000")
     for name, change in variants.items():
         few, many = change(panel.iloc[:900_000].copy()), change(panel)
-        times = race(5, few=lambda data=few: fit(data), many=lambda data=many: fit(data))
-        memory = peak_memory(lambda data=many: fit(data)) / many.memory_usage(deep=True).sum()
+        tenfold(name, few, many)
+    print("From 27 cohorts to 270, on 900,000 rows")
+    few = panel.iloc[:900_000].copy()
+    tenfold("cohorts", few, few.assign(cohort=10 * few["year"] + few["district"] % 10))
+
+
+def tenfold(name, few, many):
+    for method in METHODS:
+        runs = [partial(fit, data, method=method) for data in (few, many)]
+        times = race(5, few=runs[0], many=runs[1])
+        memory = peak_memory(runs[1]) / many.memory_usage(deep=True).sum()
         print(
-            f"  {name:14}{times['few']:6.3f} s to {times['many']:.3f} s, "
+            f"  {name:14}{method:9}{times['few']:6.3f} s to {times['many']:.3f} s, "
             f"{times['many'] / times['few']:4.1f} times; peak memory {memory:.2f} of the frame"
         )
 

@@ -4,8 +4,9 @@ import ast
 import math
 import tokenize
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 from patsy import ModelDesc, PatsyError
 from patsy.infix_parser import ParseNode
@@ -18,6 +19,8 @@ MAX_LENGTH = 10_000
 MAX_COLUMNS = 1_000
 GRAMMAR = "outcome ~ treatment [+ covariates] | running variable [+ cohort]"
 QUOTING = 'Write a name that is not a Python name as Q("vote share").'
+
+_Parsed = TypeVar("_Parsed")
 
 # What patsy and Python's parsers raise on text that they cannot read.
 _UNREADABLE = (
@@ -49,6 +52,7 @@ class Formula:
     """The terms of a model. Each covariate is the product of its terms.
 
     `doubts` pair a term with a caution that applies if the term turns out to be numbers.
+    `conditions` are the terms of ``conditional_on``.
     """
 
     outcome: Term
@@ -57,12 +61,32 @@ class Formula:
     running: Term
     cohort: Term | None
     doubts: tuple[tuple[Term, str], ...] = ()
+    conditions: tuple[tuple[Term, ...], ...] = ()
 
 
 def parse(text: object) -> Formula:
     """Read a formula, without looking at any data."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text, not {type(text).__name__}: {GRAMMAR}")
+    return _parsed(text, _Parser.parse)
+
+
+def parse_terms(text: object, role: str) -> tuple[tuple[Term, ...], ...]:
+    """Read the argument `role`, which holds terms like a formula's covariates."""
+    example = f'{role} takes terms such as "income + C(region)"'
+    if isinstance(text, list | tuple) and all(isinstance(term, str) for term in text):
+        text = " + ".join(text)
+    if not isinstance(text, str):
+        raise FormulaError(f"{example}, not a {type(text).__name__}.")
+    try:
+        return _parsed(text, _Parser.terms)
+    except FormulaError as error:
+        raise FormulaError(
+            str(error).replace(f"The grammar is: {GRAMMAR}", f"{example}.")
+        ) from None
+
+
+def _parsed(text: str, read: Callable[["_Parser"], _Parsed]) -> _Parsed:
     if len(text) > MAX_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters. The limit is {MAX_LENGTH:,}."
@@ -71,7 +95,7 @@ def parse(text: object) -> Formula:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Python remarks on odd literals as it parses.
-            return _Parser(text).parse()
+            return read(_Parser(text))
     except FormulaError:
         raise
     except _UNREADABLE as error:
@@ -142,6 +166,14 @@ class _Parser:
             if any(term in product for product in formula.covariates):
                 raise _fault(self._text, f"The {role} {term.name!r} cannot be in a covariate too.")
         return formula
+
+    def terms(self) -> tuple[tuple[Term, ...], ...]:
+        if len(parse_formula(self._text or "1").args) > 1:
+            raise _fault(self._text, "These are terms, not a formula, so they take no '~'.")
+        summands = self._summands(0, len(self._text), "term")
+        for _, doubt in self._ratios(summands):
+            raise _fault(self._text, doubt)
+        return self._expand(summands)
 
     def _too_many(self, summand: _Summand, where: str) -> FormulaError:
         return _fault(self._text, f"The formula has too many terms {where}.", *summand.span)
