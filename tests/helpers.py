@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import io
+import subprocess
 import tracemalloc
 import warnings
 
@@ -140,3 +141,14 @@ def california_panel(folder, **options):
         warnings.simplefilter("ignore", EstimationWarning)
         panel = build_panel(outcomes[finances], measures, treatment="result", **keys, **options)
     return panel.assign(share=panel["share"].where(panel["threshold"].notna()))
+
+
+def compiled(summaries, folder):
+    """Set `summaries` in a default article, and give LaTeX's log."""
+    body = "\n\n".join(summary.as_latex() for summary in summaries)
+    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (folder / "tables.tex").write_text(f"{start}\n{body}\n\\end{{document}}", encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
+    run = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-2000:]
+    return run.stdout

@@ -107,12 +107,14 @@ def varying(seed, n=3000):
 def diverging(seed, gaps, n=1500):
     """Units that pass again by horizon 3 grow faster, by the (untreated, treated) `gaps`.
 
-    They all pass in the next period, so the gap is the same at every horizon.
+    Half of the units would pass again in the next period after a loss, and another fifth after a
+    win. Each kind has a trend of its own, whichever way its vote goes.
     """
     votes = Votes(seed, n)
-    again = votes.rng.random(n) < np.where(votes.won, 0.2, 0.5)
-    price = np.outer(again * np.take(gaps, votes.won), OFFSETS) + votes.noise(0.1)
-    return votes.panel(price, np.outer(again, [True, False, False])), EFFECT
+    kind = votes.rng.choice(3, n, p=[0.5, 0.2, 0.3])
+    trends = np.append(np.linalg.solve([[1, -0.2 / 0.5], [-0.5 / 0.8, 1]], gaps), 0)
+    price = np.outer(trends[kind], OFFSETS) + votes.noise(0.1)
+    return votes.panel(price, np.outer(kind == votes.won, [True, False, False])), EFFECT
 
 
 def confounded(seed, n=1500, n_cohorts=3):
@@ -125,7 +127,7 @@ def confounded(seed, n=1500, n_cohorts=3):
 def unconfounded(seed, n=4000, driver=1.0):
     """Given z, whether a repeat vote passes says nothing of the outcome; holding one does.
 
-    So common trends fails, and Hsu and Shen's assumption holds. With no `driver`, it needs no z.
+    That is Hsu and Shen's assumption. With no `driver`, it holds without z too.
     """
     votes = Votes(seed, n)
     keen = votes.rng.normal(size=n)

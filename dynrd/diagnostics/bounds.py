@@ -116,6 +116,7 @@ class TrendBounds:
             rows,
             f"{percent(1 - self._alpha)} intervals for {self._names.outcome}, if trends differ",
             limits(self.average, AVERAGE, self.average_breakdown),
+            self._names.time,
         )
         notes = [
             "Each pair of rows is the lower and the upper limit, if units that are treated again "

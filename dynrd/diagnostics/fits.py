@@ -114,7 +114,7 @@ def _joint_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Fl
     horizons: list[joint.Horizon] = []
     Run(plan, run.estimands, partial(joint.for_each_horizon, horizons.append))
     (horizon,), (estimand,), curves = horizons, run.estimands, []
-    sides = horizon.estimate(horizon.windows)[1]
+    sides = horizon.estimate(horizon.kept, horizon.windows)[1]
     for (votes, means), side, grid in zip(horizon.windows, sides, grids, strict=True):
         columns, everyone = horizon.columns[:, votes], means.everyone
         if isinstance(estimand, DirectEffect):

@@ -178,8 +178,11 @@ def _frame(run: Run, estimands: Sequence[PreTrend]) -> pd.DataFrame:
         sides, estimand = run.by_side(i)[::-1], estimands[target]
         cov = run.covariance(sides.scores)
         se, scores = np.sqrt(cov.diagonal()), run.summed(sides.scores)
-        test = inference.wald(sides.values, cov, inference.joint_degrees(scores))
-        each = 2 * inference.upper_tail(np.abs(sides.values) / se, inference.degrees(scores))
+        most = np.min([cell.diagnostics.most_degrees for cell in run.by_target[target]], axis=0)
+        df = np.minimum(inference.degrees(scores), most[::-1])
+        df_denom = min(inference.joint_degrees(scores), inference.degrees_together(df))
+        test = inference.wald(sides.values, cov, df_denom)
+        each = 2 * inference.upper_tail(np.abs(sides.values) / se, df)
         per_gap = inference.wald(np.full(2, estimand.u - estimand.v), cov).statistic
         gap = np.sqrt(test.noncentrality(POWER, LEVEL) / per_gap)
         bias = gap * (estimand.horizon - run.study.anchor) * imbalance[i]

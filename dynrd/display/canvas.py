@@ -127,7 +127,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], beside: bool = False) -
 def _headroom(ax: Axes) -> float:
     """Give the distance, in points, at which a title clears the legend."""
     rows = getattr(ax.get_legend(), "rows_above", 0)
-    return float(style("axes.titlepad") + 1.3 * style("font.size") * rows)
+    return float(style("axes.titlepad") + style("font.size") * (1.3 * rows + 0.4 * bool(rows)))
 
 
 def whole_ticks(ax: Axes, values: Sequence[int]) -> None:

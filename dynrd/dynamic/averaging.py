@@ -28,6 +28,7 @@ class Diagnostics:
 
     `n_for_slopes` counts the votes behind the slopes of the `kept_covariates`. `n_periods` counts
     the period effects removed, and `unspanned` says that conditioning had to extrapolate.
+    `most_degrees` limits the degrees of freedom of each side's value.
     """
 
     h: Sequence[float] = (np.nan, np.nan)
@@ -37,8 +38,8 @@ class Diagnostics:
     kept_covariates: Bools | None = None
     n_for_slopes: int = 0
     n_periods: int = 1
-    heavily_tied: bool = False
     unspanned: bool = False
+    most_degrees: Sequence[float] = (np.inf, np.inf)
 
 
 @dataclass

@@ -124,8 +124,8 @@ def ties(run: Run) -> str:
     Ties on a fine grid, such as tenths of a point, do no harm.
     """
     study = run.study
-    widths = [c.diagnostics.h for c in run.cells if c.diagnostics.heavily_tied and not c.skipped]
-    for treated, width in enumerate(np.median(widths, axis=0) if widths else ()):
+    widths = [c.diagnostics.h for c in run.cells if not c.skipped]
+    for treated, width in enumerate(np.median(widths, axis=0)):
         near = study.distance[(study.treated == treated) & (study.distance <= width)]
         counts = np.unique(near, return_counts=True)[1]
         is_coarse = len(counts) < FEW_VALUES and 2 * len(counts) <= len(near)

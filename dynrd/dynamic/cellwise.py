@@ -61,7 +61,6 @@ class CellEstimator:
         main = [side.fit(h, options.p) for side, h in zip(sample.sides, found.h, strict=True)]
         means = self._means(columns, main)
         found.clean = [self._estimand.clean_share(m) for m in means]
-        found.heavily_tied = any(side.heavily_tied for side in sample.sides)
         linear, explained = self._linearize(columns, main, means, options.min_clean_share)
         residuals = sample.residuals([side.z for side in linear])
         levels = sample.split(columns[0] if explained is None else columns[0] - explained)

@@ -73,7 +73,8 @@ class CutoffMeans:
     """Estimates means on one side, from the votes within its two bandwidths.
 
     `conditions` are the covariates of ``conditional_on``. `unspanned` becomes true once the
-    stand-ins of some votes are found not to span them.
+    stand-ins of some votes are found not to span them. `most_degrees` are the degrees of freedom
+    that the weights of a `contrast` allow, whatever the residuals turn out to be.
     """
 
     def __init__(
@@ -81,7 +82,7 @@ class CutoffMeans:
     ) -> None:
         self.groups, self._widths, self._options = groups, (h, b), options
         self._conditions = conditions
-        self.unspanned = False
+        self.unspanned, self.most_degrees = False, np.inf
 
     @cached_property
     def everyone(self) -> Regression:
@@ -139,6 +140,13 @@ class CutoffMeans:
         if self._conditions is not None:
             self.unspanned |= not _spans(fit, self._conditions, reach[0] != 0)
         return Estimates(outer @ base + inner @ values, scores)
+
+    def contrast(self, values: Floats, marked: Floats) -> Estimates:
+        """Give what the `marked` votes predict for the others' `values`, less the others' own."""
+        donors, others = self.stand_ins(marked), self.among(1 - marked)
+        squares = (donors.average[1] - others.average[1]) ** 2
+        self.most_degrees = float(squares.sum() ** 2 / (squares @ squares))
+        return self.imputed(-values, values, donors, others)
 
     def _only(self, marked: Floats) -> Groups:
         weights = self.groups.weights

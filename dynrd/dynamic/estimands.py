@@ -291,7 +291,7 @@ class PreTrend(Estimand):
     def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
         """Give the change that the clean votes predict for the others, less their own."""
         return [
-            side.imputed(-of_others, of_clean, side.stand_ins(clean), side.among(1 - clean))
+            side.contrast(of_clean + of_others, clean)
             for side, (of_clean, of_others, clean) in zip(sides, columns, strict=True)
         ]
 

@@ -30,7 +30,7 @@ def estimate(run: Run) -> None:
     """Estimate each estimand of `run` on all its cohorts together."""
 
     def together(horizon: Horizon) -> None:
-        run.enter(horizon.kept, *horizon.estimate(horizon.windows))
+        run.enter(horizon.kept, *horizon.estimate(horizon.kept, horizon.windows))
 
     for_each_horizon(together, run)
 
@@ -44,7 +44,7 @@ def estimate_apart(run: Run) -> None:
     def apart(horizon: Horizon) -> None:
         for record, windows in horizon.own_windows():
             with _skipping([record]):
-                run.enter([record], *horizon.estimate(windows))
+                run.enter([record], *horizon.estimate([record], windows))
 
     for_each_horizon(apart, run)
     run.weigh_scores()
@@ -116,13 +116,16 @@ class Horizon:
             if len(self._covariates):
                 self._remove_covariates()
 
-    def estimate(self, windows: Sequence[Window]) -> tuple[list[Ints], list[SideEstimate], float]:
+    def estimate(
+        self, records: Sequence[CellRecord], windows: Sequence[Window]
+    ) -> tuple[list[Ints], list[SideEstimate], float]:
         """Give each side's votes and estimate, and the jump in the level."""
         means = [window.means for window in windows]
         columns = [_take(self.columns, window.votes) for window in windows]
         sides = self.estimand.jointly(means, columns)
-        for record in self.kept if any(side.unspanned for side in means) else ():
-            record.diagnostics.unspanned = True
+        for record in records:
+            record.diagnostics.unspanned = any(side.unspanned for side in means)
+            record.diagnostics.most_degrees = [side.most_degrees for side in means]
         levels = [m.everyone.average[1] @ own[0] for m, own in zip(means, columns, strict=True)]
         return (
             [self.sample.members[window.votes] for window in windows],
@@ -200,7 +203,6 @@ class Horizon:
         for record in self._records:
             found, cohort = record.diagnostics, record.cohort
             found.h, found.b = self._h, self._b
-            found.heavily_tied |= self.sample.sides[side].heavily_tied
             found.n = [*found.n[:side], int(inside[cohort])]
             found.clean = [*found.clean[:side], self.estimand.clean_share(means[:, cohort])]
             reasons = (reason for few, reason in lacking if few[cohort])

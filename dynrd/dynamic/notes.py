@@ -164,7 +164,7 @@ def _assumptions(study: Study) -> list[str]:
         "are not clean, and growth runs from the period before the vote."
         if study.anchor and design.estimand == "adte"
         else "",
-        "Pooling periods, with or without time effects, assumes one effect within a cohort."
+        "Pooling periods assumes one effect within a cohort, even with time effects."
         + ("" if design.time_effects else trends)
         if pools and is_direct
         else "",

@@ -64,12 +64,23 @@ def _degrees(second: Any, fourth: Any) -> Any:
 
 
 def joint_degrees(scores: Floats) -> float:
-    """Give ``max(q (q + 2) / sum(h^2) - q + 1, 1)``, for the leverages ``h`` of ``q`` rows."""
+    """Give ``max(q (q + 2) / sum(h^2) - q + 1, 1)``, for the leverages ``h`` of ``q`` rows.
+
+    One row gets its `degrees`, two fewer, so that its F test and its t test agree.
+    """
     whitened = _whitener(scores @ scores.T) @ scores
     if not (q := len(whitened)):
         return 1.0
+    if q == 1:
+        return float(degrees(whitened)[0])
     leverage = np.square(whitened).sum(axis=0)
     return max(q * (q + 2) / float(leverage @ leverage) - q + 1, 1.0)
+
+
+def degrees_together(df: Floats) -> float:
+    """Give `joint_degrees` for estimates that share no score, from the `degrees` of each."""
+    q = len(df)
+    return max(q * (q + 2) / float((3 / (df + 2)).sum()) - q + 1, 1.0)
 
 
 def _whitener(cov: Floats) -> Floats:

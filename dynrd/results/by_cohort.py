@@ -55,7 +55,7 @@ class CohortResults(EventStudyResults):
         Warns
         -----
         EstimationWarning
-            If the cells are so thin that the paper's method cannot hold the test's size.
+            For a stacked fit that version 0.1 saved, whose cells were wrong.
         """
         cells = self.cells
         tested = hypotheses.comparable_cells(cells, horizons)

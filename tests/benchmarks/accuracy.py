@@ -116,6 +116,7 @@ def small():
             "pooled": partial(design, POOLED, {}, {}),
             "six cohorts": partial(design, POOLED, {"cohorts": 6}, {}),
             "twenty cohorts": partial(design, POOLED, {"cohorts": 20}, {}),
+            "twenty, min_obs=2": partial(design, POOLED, {"cohorts": 20, "min_obs": 2}, {}),
             "persistent, six": partial(design, POOLED, {"cohorts": 6}, PERSISTENT),
             "persistent, six, adjusted": partial(
                 design, LAGGED, adjusted | {"cohorts": 6}, PERSISTENT
@@ -233,7 +234,6 @@ def conditional():
     designs = {
         "confounded": (processes.confounded, COHORTS, {}, "joint"),
         "confounded, given z": (processes.confounded, COHORTS, given, "joint"),
-        "unconfounded, adte": (processes.unconfounded, POOLED, given, "joint"),
         "hsu-shen": (processes.unconfounded, POOLED, shen, "joint"),
         "hsu-shen, given z": (processes.unconfounded, POOLED, shen | given, "joint"),
         "the same, 1,000 votes": (

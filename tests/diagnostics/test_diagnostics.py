@@ -1,8 +1,10 @@
 """The tests of a design, and its sensitivity."""
 
+import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import rddensity
 from scipy import stats
@@ -42,9 +44,28 @@ def test_common_trends_equal_rdrobust_on_each_side(data):
             [expected.estimate, expected.se], rel=1e-7
         )
         statistic += (expected.estimate / expected.se) ** 2
+    d = row["df_denom"]
     assert [row["statistic"], row["pvalue"]] == pytest.approx(
-        [statistic, stats.chi2.sf(statistic, 2)]
+        [statistic, stats.f.sf(statistic * d / (2 * (d + 1)), 2, d)]
     )
+    normal = 2 * stats.norm.sf(abs(row["treated"]) / row["treated_se"])
+    assert normal < row["treated_pvalue"] < normal + 0.05
+
+
+def test_the_trends_test_finds_its_detectable_gap_four_times_in_five(data):
+    res = fit(data, bandwidth=0.2)
+    row = res.test_common_trends([(3, 0)], 4).summary_frame().iloc[0]
+    shift = (3 * row["detectable"]) ** 2 * (row["treated_se"] ** -2 + row["untreated_se"] ** -2)
+    d = row["df_denom"]
+    assert stats.ncf.sf(stats.f.isf(0.05, 2, d), 2, d, shift) == pytest.approx(0.8, rel=1e-5)
+    shares = res.cells.loc["all", 4][["clean_treated", "clean_untreated"]]
+    assert row["bias"] == pytest.approx(4 * row["detectable"] * np.ptp(shares))
+
+
+def test_the_paper_s_method_says_where_the_trends_test_loses_its_size(res):
+    with pytest.warns(EstimationWarning, match='size. Fit with method="joint"'):
+        res.test_common_trends()
+    assert "size" not in str(res.model.fit(method="joint").test_common_trends())
 
 
 def test_common_trends_by_cohort_and_pooled(data, clean):
@@ -79,27 +100,29 @@ def test_common_trends_explain_what_cannot_be_tested(data, clean):
         fit(data, COHORTS).test_common_trends()
 
 
-def test_cohorts_at_one_horizon_is_the_usual_test_of_equal_means(res):
-    cells = res.cells.xs(1, level="tau")
-    precision = cells["se"] ** -2
-    statistic = (
-        precision @ (cells["estimate"] - np.average(cells["estimate"], weights=precision)) ** 2
-    )
-    with pytest.warns(EstimationWarning, match="rejects too often"):
-        test = res.test_cohorts(1)
-    assert (test.statistic, test.df) == (pytest.approx(statistic), 5)
-    assert test.pvalue == pytest.approx(stats.chi2.sf(statistic, 5))
+@pytest.mark.parametrize("method", ["cellwise", "joint"])
+def test_cohorts_adds_up_normal_scores_of_the_deviations(data, method):
+    data["cohort"] = data.district % 3
+    options = {"window": (0, 2), "bandwidth": 0.2, "method": method}
+    fits = [fit(data, subset=data.cohort == k, **options) for k in range(3)]
+    scores = pd.concat([each.scores for each in fits], axis=1).fillna(0).to_numpy()
+    centre = np.kron(np.eye(3) - 1 / 3, np.eye(3))
+    scores, gaps = scores @ centre, np.concatenate([each.params for each in fits]) @ centre
+    se = np.linalg.norm(scores, axis=0)
+    z = stats.norm.isf(stats.t.sf(abs(gaps) / se, 3 * se**4 / (scores**4).sum(axis=0) - 2))
+    k = ((scores.T @ scores / np.outer(se, se)) ** 2).sum()
+    test = fit(data, COHORTS, **options).test_cohorts()
+    assert [test.statistic, test.df] == pytest.approx([z @ z * 9 / k, 81 / k])
+    assert test.pvalue == pytest.approx(stats.chi2.sf(z @ z * 9 / k, 81 / k))
 
 
-def test_cohorts_jointly_uses_each_cohort_s_own_covariance(data):
-    data["cohort"] = data.district % 2
-    one, other = (fit(data[data.cohort == k], window=(0, 5)) for k in (0, 1))
-    gap = one.params - other.params
-    test = fit(data, COHORTS).test_cohorts()
-    assert test.statistic == pytest.approx(
-        gap @ np.linalg.solve(one.cov_params() + other.cov_params(), gap)
-    )
-    assert test.df == 6
+def test_the_placebo_test_is_hotelling_s(clean):
+    scores, effects = clean.scores.iloc[:, :3].to_numpy(), clean.params[:3]
+    inverse = np.linalg.inv(scores.T @ scores)
+    d = 3 * 5 / (np.diag(scores @ inverse @ scores.T) ** 2).sum() - 2
+    wald, test = effects @ inverse @ effects, clean.test_placebo()
+    assert [test.statistic, test.df, test.df_denom] == pytest.approx([wald, 3, d])
+    assert test.pvalue == pytest.approx(stats.f.sf(wald * d / (3 * (d + 2)), 3, d))
 
 
 def test_joint_tests_need_something_to_test(data, clean):
@@ -120,6 +143,15 @@ def test_density_equals_rddensity(data, sign):
         assert [test.statistic, test.pvalue] == pytest.approx(
             [expected["t_jk"], expected["p_jk"]], rel=1e-9
         )
+
+
+def test_the_density_test_leaves_warnings_on():
+    script = (
+        "import dynrd, warnings; data = dynrd.datasets.load_referenda(); "
+        "dynrd.DynamicRD.from_formula('price ~ approve | vote_margin', data).fit().test_density(); "
+        "assert ('ignore', None, Warning, None, 0) not in warnings.filters"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 
 def test_density_without_its_extra_says_what_to_install(clean, monkeypatch):
@@ -153,13 +185,39 @@ def test_sensitivity_equals_refitting_by_hand(data, clean):
     )
 
 
-def test_sensitivity_tries_all_four_by_default_and_keeps_failures(clean):
+def test_sensitivity_tries_every_kind_by_default_and_keeps_failures(clean):
     checks = clean.sensitivity().summary_frame().index.unique("check")
-    assert list(checks) == ["baseline", "bandwidth", "donut", "lookback", "cutoff"]
+    assert list(checks) == [
+        "baseline",
+        "bandwidth",
+        "donut",
+        "lookback",
+        "cutoff",
+        "order",
+        "kernel",
+        "cohorts",
+        "method",
+    ]
     with pytest.warns(EstimationWarning, match="donut 5"):
         failed = clean.sensitivity(donuts=[5]).summary_frame().loc["donut"]
     assert failed["estimate"].isna().all()
     assert failed["skipped"].str.contains("inside the donut").all()
+
+
+def test_sensitivity_varies_the_fit_and_the_cohorts(data):
+    res = fit(data, COHORTS, cov_type="cluster", window=(-1, 2))
+    refits = res.sensitivity(orders=2, kernels="uniform", cohorts=[2], methods="joint")
+    for key, options in {
+        ("order", 2): {"p": 2},
+        ("kernel", "uniform"): {"kernel": "uniform"},
+        ("cohorts", 2): {"formula": "price ~ approve | vote_margin", "cohorts": 2},
+        ("method", "joint"): {"method": "joint"},
+    }.items():
+        expected = fit(data, **{"formula": COHORTS} | options, cov_type="cluster", window=(-1, 2))
+        np.testing.assert_allclose(refits.summary_frame().loc[key[0], "pvalue"], expected.pvalues)
+        average = expected.average()
+        np.testing.assert_allclose(refits.average().loc[key[0]].iloc[0][average.index], average)
+        assert f"{average['estimate']:.4f} {average['se']:.4f}" in flat(refits.summary())
 
 
 def test_a_refit_that_the_design_cannot_take_is_a_skipped_row(data):
@@ -167,7 +225,19 @@ def test_a_refit_that_the_design_cannot_take_is_a_skipped_row(data):
     assert "cohorts=11" in frame["skipped"].iloc[-1]
 
 
-@pytest.mark.parametrize("name", ["bandwidth_multiples", "donuts", "lookbacks", "cutoff_shifts"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "bandwidth_multiples",
+        "donuts",
+        "lookbacks",
+        "cutoff_shifts",
+        "orders",
+        "kernels",
+        "cohorts",
+        "methods",
+    ],
+)
 def test_sensitivity_names_a_bad_value(clean, name):
     with refused(name):
         clean.sensitivity(**{name: ["a"]})

@@ -4,14 +4,13 @@ import csv
 import html
 import io
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
 from matplotlib.text import Text
 
 from dynrd import compare
-from tests.helpers import fit
+from tests.helpers import compiled, fit
 
 LABELS = ["<b>x</b>", "50%_a&b", "$x^2$", "=1+1", r"_\bad{#~$\frac$", "[a]", "-2+3", "@é"]
 
@@ -53,14 +52,7 @@ def test_latex(summaries):
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed")
 def test_latex_compiles(summaries, res, tmp_path):
     parts = [*summaries, res.summary(cohorts=True), res.test_common_trends().summary()]
-    body = "\n\n".join(part.as_latex() for part in parts)
-    document = (
-        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
-    )
-    (tmp_path / "tables.tex").write_text(document, encoding="utf-8")
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables.tex"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True)
-    assert run.returncode == 0, run.stdout[-2000:]
+    assert "Overfull" not in compiled(parts, tmp_path)
 
 
 def test_plots_draw_labels_literally(labelled):

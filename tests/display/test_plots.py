@@ -102,9 +102,15 @@ def test_no_bin_straddles_the_cutoff_and_failed_ties_count_below(data):
     assert [sum(bar.get_height() for bar in bars) for bars in (below, above)] == counts
 
 
-def test_sensitivity_has_a_panel_for_each_check(clean):
-    axes = clean.sensitivity(donuts=[0.01, 0.02], lookbacks=[2]).plot().axes
-    assert list(map(legend, axes)) == [["Baseline", "0.01", "0.02"], ["Baseline", "2"]]
+def test_sensitivity_is_a_list_of_averages_or_a_panel_for_each_check(clean):
+    refits = clean.sensitivity(donuts=[0.01, 0.02], lookbacks=[2])
+    (ax,) = refits.plot().axes
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    assert labels == ["Baseline", "Donut 0.01", "Donut 0.02", "Lookback 2"]
+    drawn = [x for container in ax.containers for x in container.lines[0].get_xdata()]
+    np.testing.assert_allclose(drawn, refits.average()["estimate"])
+    for figure in (refits.plot(by_horizon=True), refits.plot(pyplot.subplots(2)[1])):
+        assert list(map(legend, figure.axes)) == [["Baseline", "0.01", "0.02"], ["Baseline", "2"]]
 
 
 @pytest.mark.parametrize("labels", [[False, True], pd.to_datetime(["2001", "2002"])])

@@ -210,9 +210,8 @@ def test_a_horizon_beyond_the_panel_is_left_out(data):
 
 
 def test_a_placebo_that_the_covariates_explain_is_left_out(data):
-    res = warned(
-        data, "Left out tau[-1]", "explain", formula="price ~ approve + lag(price) | vote_margin"
-    )
+    res = fit(data, "price ~ approve + lag(price) | vote_margin")
+    assert "Left out tau[-1], as expected: the covariates explain" in flat(res.summary())
     assert len(res.params) == 8
 
 
@@ -228,10 +227,8 @@ def test_hsu_shen_equals_its_formula(data):
     assert frame.loc[1, "conventional"] == pytest.approx(values[1] - values[0], rel=1e-9)
 
 
-def test_hsu_shen_refuses_a_longer_window_and_covariates(data):
-    with refused("one period ahead", "window=(-3, 1)"):
-        fit(data, estimand="hsu-shen")
-    with refused("covariates", "full estimator", error=FormulaError):
+def test_hsu_shen_sends_covariates_to_conditional_on(data):
+    with refused("covariates", "conditional_on=", error=FormulaError):
         fit(data, "price ~ approve + district | vote_margin", estimand="hsu-shen", window=(0, 1))
 
 

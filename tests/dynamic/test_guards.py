@@ -49,7 +49,8 @@ def test_a_regression_without_noise_recovers_the_effects_exactly(cls):
 def test_cohorts_that_differ_with_certainty(data):
     data["cohort"] = data.district % 3
     data["price"] = np.choose(data.cohort, [data.price, 0, data.approve])
-    assert fit(data, COHORTS, window=(0, 0)).test_cohorts().pvalue == 0
+    assert fit(data, COHORTS, window=(0, 0), subset=data.cohort > 0).test_cohorts().pvalue == 0
+    assert fit(data, COHORTS, window=(0, 0)).test_cohorts().pvalue < 0.01
 
 
 def test_hsu_shen_ignores_a_constant_in_cells_where_no_repeat_vote_passes():

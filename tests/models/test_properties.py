@@ -31,6 +31,7 @@ DESIGNS = st.fixed_dictionaries(
     optional={
         "formula": st.sampled_from([POOLED, "price ~ approve + lag(price, 2) | vote_margin"]),
         "cohorts": st.just(2),
+        "method": st.just("joint"),
         "time_effects": st.booleans(),
         "bandwidth": st.sampled_from(["mserd", "msetwo", "cerrd"]),
         "cov_type": st.sampled_from(["nn", "HC1", "cluster"]),
@@ -117,6 +118,7 @@ ANY_OPTIONS = st.fixed_dictionaries(
     {"formula": FORMULAS, "window": WINDOWS, "lookback": st.integers(0, 2)},
     optional={
         "estimand": st.sampled_from(["itt", "hsu-shen"]),
+        "method": st.just("joint"),
         "histories": st.just("all"),
         "balanced": st.just(True),
         "time_effects": st.just(True),
@@ -158,7 +160,13 @@ def test_any_small_panel_gives_finite_numbers_or_our_error(panel, options):
         for test in (res.test_placebo, res.test_cohorts):
             with only_our_errors():
                 assert 0 <= test().pvalue <= 1
-        assert res.test_common_trends().summary_frame(pooled=True).columns[-1] == "pvalue"
+        for analysis in (res.test_common_trends, res.trend_bounds, res.first_stage, res.describe):
+            with only_our_errors():
+                assert analysis().summary().as_latex()
+        with only_our_errors():
+            assert 0 <= res.balance("w + lag(price)").test.pvalue <= 1
+        with only_our_errors():
+            assert_finite(res.per("w"))
 
 
 @settings(max_examples=120)

@@ -65,9 +65,7 @@ def test_string_constraints(res):
         res.test_placebo(),
     )
     assert [wald.statistic, 3 * f.fvalue, placebo.statistic] == pytest.approx([statistic] * 3)
-    assert [wald.pvalue, f.pvalue, placebo.pvalue] == pytest.approx(
-        [stats.chi2.sf(statistic, 3)] * 3
-    )
+    assert [wald.pvalue, f.pvalue] == pytest.approx([stats.chi2.sf(statistic, 3)] * 2)
     assert placebo.df == 3
 
 

@@ -80,7 +80,8 @@ def test_files_of_format_version_1_open_whole(name):
         baseline = loaded.sensitivity(donuts=[0.01]).summary_frame().loc["baseline"]
         np.testing.assert_allclose(baseline["se"], expected["se"], rtol=1e-9)
     else:
-        assert_same(loaded.model.fit(), loaded)
+        assert "Fit the model again" in str(loaded.test_cohorts())
+        assert loaded.model.fit().params.index.equals(loaded.params.index)
 
 
 def test_what_release_1_returned_still_unpickles():

@@ -1,0 +1,330 @@
+"""Averages, first stages, balance, summary statistics, differences and ratios."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dynrd import (
+    EstimationWarning,
+    EventStudyResults,
+    FormulaError,
+    OneStepRD,
+    RecursiveRD,
+    StackedRD,
+    compare,
+    simulate,
+)
+from tests import processes
+from tests.helpers import COHORTS, POOLED, assert_same, at, cell, fit, flat, refused, static_rd
+
+METHODS = pytest.mark.parametrize("method", ["cellwise", "joint"])
+GIVEN = {"bandwidth": 0.2, "bias_bandwidth": 0.3, "cov_type": "HC2"}
+AS_RDROBUST = {"h": 0.2, "b": 0.3, "vce": "hc2"}
+
+
+@pytest.fixture
+def data(data):
+    rng = np.random.default_rng(0)
+    data = data.assign(
+        income=rng.normal(size=len(data)),
+        region=np.array(list("abc"))[data.district % 3],
+        county=data.district % 40,
+        amount=rng.uniform(1, 3, len(data)),
+    )
+    passes = data.groupby("district").approve.cumsum()
+    return data.assign(debt=3 * passes + data.price + 0.3 * rng.normal(size=len(data)))
+
+
+def test_the_average_is_a_contrast(clean):
+    for arguments, contrast in (
+        ({}, [0] * 3 + [1 / 6] * 6),
+        ({"horizons": [3, 1], "weights": [3, 1]}, [0, 0, 0, 0, 0.25, 0, 0.75, 0, 0]),
+        ({"weights": {3: 3, 1: 1}}, [0, 0, 0, 0, 0.25, 0, 0.75, 0, 0]),
+    ):
+        test = clean.t_test(contrast)
+        expected = [test.effect.item(), test.sd.item(), test.pvalue, *test.conf_int(0.1)[0]]
+        np.testing.assert_allclose(clean.average(**arguments, alpha=0.1), expected)
+    assert f"Average {clean.average()['estimate']:.4f}" in flat(clean.summary())
+    for bad in ({"horizons": [9]}, {"horizons": [1, 1]}, {"weights": [1]}):
+        with refused(next(iter(bad))):
+            clean.average(**bad)
+
+
+@METHODS
+def test_level_and_growth_add_up(data, method):
+    frame = fit(data, method=method, **GIVEN).summary_frame()
+    votes = cell(data, 4)
+    assert frame.loc[4, "level"] == pytest.approx(
+        static_rd(votes.Y, votes.x, **AS_RDROBUST).estimate
+    )
+    np.testing.assert_allclose(frame["level"] + frame["growth"], frame["estimate"])
+    assert (frame.loc[:0, "growth"] == 0).all()
+
+
+@METHODS
+@pytest.mark.parametrize("of", ["passed", "held", "any_passed"])
+def test_the_first_stage_is_rdrobust(data, method, of):
+    data["held"] = data.vote_margin.notna()
+    data["later"] = at(data, "held" if of == "held" else "approve", 2)
+    votes = cell(data, 2)
+    later = 1 - votes.D if of == "any_passed" else votes.later
+    # Neither the outcome's scale nor its missing values play a part.
+    data["price"] = 1e12 * data.price.where(data.district % 9 > 0)
+    stage = fit(data, method=method, **GIVEN).first_stage(of)
+    row, expected = stage.summary_frame().loc[2], static_rd(later, votes.x, **AS_RDROBUST)
+    treated = static_rd(later * (votes.x > 0), votes.x, **AS_RDROBUST).estimate
+    assert [row.estimate, row.se, row.treated, row.untreated] == pytest.approx(
+        [expected.estimate, expected.se, treated, treated - expected.estimate], rel=1e-7
+    )
+    assert stage.params.index[0] == "tau[1]"
+    drawn = [
+        line.get_ydata()[1] for line in stage.plot().axes[0].lines if len(line.get_ydata()) == 5
+    ]
+    assert {row.treated, row.untreated} <= set(drawn)
+    assert str(pickle.loads(pickle.dumps(stage)).summary()) == str(stage.summary())
+
+
+def test_a_first_stage_keeps_a_balanced_sample_and_knows_no_future(data):
+    res = fit(data, balanced=True)
+    assert set(res.first_stage().summary_frame()["nobs"]) == {res.nobs}
+    counts = fit(data, absent="untreated", lookback=0).first_stage().summary_frame()["nobs"]
+    assert counts[5] == data.query("year <= 9").vote_margin.count()
+
+
+@METHODS
+def test_balance_is_rdrobust_for_each_term(data, method):
+    data["income"] = data.income.where(data.district % 4 > 0)
+    data["before"] = at(data, "price", -1)
+    votes = cell(data, 0)
+    res = fit(data, "price ~ approve + lag(price) | vote_margin", method=method, **GIVEN)
+    balance = res.balance("income + C(region) + lag(price)")
+    columns = votes.income, votes.region == "b", votes.region == "c", votes.before
+    for (_, row), values in zip(balance.summary_frame().iterrows(), columns, strict=True):
+        expected = static_rd(values.dropna(), votes.x[values.notna()], **AS_RDROBUST)
+        assert [row.estimate, row.se, row.treated - row.untreated, row.nobs] == pytest.approx(
+            [expected.estimate, expected.se, expected.estimate, values.count()], rel=1e-7
+        )
+    assert balance.test.df == 4
+    assert "Last price" in str(balance.summary({"lag(price)": "Last price"}))
+
+
+def test_balance_finds_a_jump_and_names_what_it_cannot_test(data):
+    data = data.assign(one=1, income=data.income + 2 * data.approve)
+    with pytest.warns(EstimationWarning, match="Left out one"):
+        assert fit(data).balance("income + one").test.pvalue < 1e-4
+    for terms, fragment in (
+        ("incme", "income"),
+        ("debt / amount", "I("),
+        ("a ~ b", "not a formula"),
+    ):
+        with refused(fragment, error=FormulaError):
+            fit(data).balance(terms)
+    with refused("Loaded results"):
+        pickle.loads(pickle.dumps(fit(data))).balance("income")
+
+
+def test_summary_statistics_are_pandas(data):
+    res = fit(data, bandwidth=0.1)
+    frame, eligible = res.describe("income + lag(price)").summary_frame(), cell(data, 0)
+    samples = {
+        "all": data.dropna(),
+        "eligible": eligible,
+        "bandwidth": eligible.query("abs(x) < 0.1"),
+    }
+    for name, votes in samples.items():
+        expected = votes.groupby("approve").income.agg(["mean", "std", "min", "max", "count"])
+        np.testing.assert_allclose(frame.loc["income"].loc[name], expected)
+    assert res.describe().summary_frame().index.unique("term").tolist() == ["price", "vote_margin"]
+
+
+@METHODS
+@pytest.mark.parametrize(
+    "errors", [{"cov_type": "nn"}, {"cov_type": "cluster", "cov_kwds": {"groups": "county"}}]
+)
+def test_a_difference_of_outcomes_is_the_fit_of_their_difference(data, method, errors):
+    options = {"method": method, "bandwidth": 0.2, "cohorts": 2, **errors}
+    debt = fit(data.sample(frac=1, random_state=0), "debt ~ approve | vote_margin", **options)
+    found = debt.minus(fit(data, **options))
+    expected = fit(data, "I(debt - price) ~ approve | vote_margin", **options)
+    assert_same(found, expected)
+    np.testing.assert_allclose(found.conf_int(uniform=True), expected.conf_int(uniform=True))
+    loaded = pickle.loads(pickle.dumps(found))
+    assert type(loaded) is EventStudyResults
+    assert loaded.test_placebo().pvalue == pytest.approx(expected.test_placebo().pvalue)
+    assert_same(debt.minus(loaded), fit(data, **options))
+    assert loaded.plot().axes[0].has_data()
+
+
+def test_subgroups_that_share_units_are_summed_by_cluster(data):
+    res = fit(data, cov_type="cluster")
+    groups = res.by("I(year > 8)")
+    assert_same(groups[True], fit(data, cov_type="cluster", subset=data.year > 8))
+    late, early = (groups[value].scores.groupby(level="district").sum() for value in (True, False))
+    late, early = (s * np.sqrt(1 + 1 / (s.any(axis=1).sum() - 1)) for s in (late, early))
+    scores, gap = late.sub(early, fill_value=0), groups[True].minus(groups[False])
+    np.testing.assert_allclose(gap.cov_params(), scores.T @ scores)
+    assert groups.test().pvalue == pytest.approx(gap.average()["pvalue"])
+    cov = groups.cov_params()
+    np.testing.assert_allclose(cov.loc["True", "True"], groups[True].cov_params())
+    np.testing.assert_allclose(
+        cov.loc["True", "False"], late.T @ early.reindex(late.index, fill_value=0)
+    )
+
+
+def test_subgroups_from_separate_frames_match_too(data):
+    one, other = (fit(part) for _, part in data.groupby(data.district % 2))
+    np.testing.assert_allclose(one.minus(other).bse, np.hypot(one.bse, other.bse))
+
+
+def test_two_estimands_differ_only_after_the_vote(data, clean):
+    gap = fit(data, estimand="itt").minus(clean)
+    assert gap.params[:4].tolist() == gap.bse[:4].tolist() == [0] * 4
+    assert "the two fits are the same" in flat(gap.summary())
+    assert gap.plot(uniform=True).axes[0].has_data()
+    with refused("nothing to test"):
+        gap.test_placebo()
+
+
+def test_fits_that_do_not_match_are_refused(data, clean):
+    with refused("not on one panel"):
+        clean.minus(fit(simulate(400, 14, seed=2, hold_threshold=0.9).data))
+    with refused("clusters differ", "county"):
+        clean.minus(fit(data, cov_type="cluster", cov_kwds={"groups": "county"}))
+    with refused("no horizon in common"):
+        fit(data, window=(0, 1)).minus(fit(data, window=(2, 3)))
+    with refused("no sample of its own"):
+        clean.minus(clean).first_stage()
+    with refused("2 to 50 values"):
+        fit(data).by("income")
+    slim = fit(data)
+    slim.remove_data()
+    with refused("remove_data"):
+        clean.minus(slim)
+
+
+@METHODS
+def test_the_effect_for_each_unit_of_a_term_is_the_fuzzy_ratio(data, method):
+    votes = cell(data, 0)
+    dose = votes.amount * votes.approve
+    top, bottom = (static_rd(y, votes.x, **AS_RDROBUST).estimate for y in (votes.Y, dose))
+    se = static_rd(votes.Y - top / bottom * dose, votes.x, **AS_RDROBUST).se / bottom
+    data["amount"] = data.amount.where(data.approve == 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        found = fit(data, method=method, **GIVEN).per("amount")
+    assert [found.params["tau[0]"], found.bse["tau[0]"]] == pytest.approx([top / bottom, se])
+
+
+def test_the_effect_for_each_unit_of_another_fit(data):
+    price, debt = (fit(data, f"{y} ~ approve | vote_margin", **GIVEN) for y in ("price", "debt"))
+    ratio = price.per(debt)
+    np.testing.assert_allclose(ratio.params, (price.params / debt.params)[3:])
+    data["rest"] = data.price - ratio.params["tau[2]"] * data.debt
+    rest = fit(data, "rest ~ approve | vote_margin", **GIVEN)
+    assert ratio.bse["tau[2]"] == pytest.approx(rest.bse["tau[2]"] / debt.params["tau[2]"])
+    np.testing.assert_allclose(
+        price.per(debt, [1, 2]).params, price.params / debt.average([1, 2])["estimate"]
+    )
+    with pytest.warns(EstimationWarning, match="under 3"):
+        debt.per(price)
+    with pytest.warns(EstimationWarning, match="missing for"):
+        fit(data.assign(amount=data.amount.where(data.year > 5))).per("amount")
+    with refused("horizons="):
+        price.per("amount", [1])
+
+
+@pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
+def test_regressions_have_them_all(data, cls):
+    def of(formula, **options):
+        return cls.from_formula(formula, data, window=(-2, 2), **options).fit(use_t=True)
+
+    res = of(POOLED)
+    assert_same(
+        of("debt ~ approve | vote_margin").minus(res),
+        of("I(debt - price) ~ approve | vote_margin"),
+        rtol=1e-7,
+    )
+    assert_same(res.by("region")["b"], of(POOLED, subset=data.region == "b"))
+    votes = data.dropna()
+    jump = [
+        np.polyfit(side.vote_margin, side.income, 3)[-1] for _, side in votes.groupby("approve")
+    ]
+    np.testing.assert_allclose(res.balance("income").summary_frame().iloc[0, :2], jump)
+    assert res.first_stage("any_passed").params.max() < 0
+    np.testing.assert_allclose(res.params / res.per("amount").params, 2, rtol=0.1)
+    assert res.describe().summary_frame()["nobs"].iloc[:2].sum() == len(votes)
+    assert "df" in res.summary_frame()
+    assert "cluster by unit" in flat(fit(data).minus(res).summary())
+
+
+@METHODS
+def test_known_truths_are_recovered(method):
+    data = processes.two_outcomes(0, n=40_000)
+    options = {"method": method, "cov_type": "cluster", **processes.DESIGN}
+    price, debt = (
+        fit(data, f"{y} ~ approve | vote_margin + late", **options) for y in ("price", "debt")
+    )
+    groups = price.by("late")
+    for res, truth in (
+        (groups[False].minus(groups[True]), processes.EFFECT / 2),
+        (price.per(debt), 0.75 * processes.EFFECT / 2),
+        (debt.per("amount"), 0.5),
+        (price.first_stage(), -0.15),
+    ):
+        assert (abs(res.params - truth) < 3.5 * res.bse).all()
+    assert groups.test().pvalue < 1e-6
+
+
+def test_the_journal_table(data):
+    fits = {"A": fit(data, bandwidth=0.2), "B": OneStepRD.from_formula(POOLED, data).fit()}
+    labels = {"A": "Dynamic", "price": "House price", 0: "At once"}
+    text = flat(compare(fits).summary(2, True, labels, [-1, 0, 1]))
+    res, near = fits["A"], cell(data, 0).query("abs(x) < 0.2")
+    stars = "*" * sum(res.pvalues["tau[0]"] < [0.1, 0.05, 0.01])
+    for expected in (
+        f"At once {res.params['tau[0]']:.2f}{stars} ",
+        f"Average effect {res.average([0, 1])['estimate']:.2f}",
+        f"Votes {res.nobs} ",
+        f"to {len(near)} Bandwidth 0.2 ",
+        f"Untreated mean {near.query('x < 0').Y.mean():.2f}",
+        "Outcome House price House price",
+        "ref.",
+        "Dynamic B",
+    ):
+        assert expected in text
+    assert "tau[2]" not in text
+    with refused("not in the table", "price"):
+        compare(fits).summary(labels={"prise": "x"})
+
+
+def test_notes_are_not_repeated_for_each_column(data):
+    res = fit(data, COHORTS)
+    text = flat(compare({"a": res, "b": res, "c": fit(data)}).summary())
+    assert text.count("Skipped") == text.count("nn errors") == text.count("a, b: Skipped") == 1
+
+
+def test_labelled_contrasts_work_wherever_a_matrix_is_taken(clean):
+    names = clean.params.index
+    last = pd.DataFrame([[1.0, 0]], columns=["tau[5]", "tau[0]"])
+    effect, variance = clean.params["tau[5]"], clean.bse["tau[5]"] ** 2
+    by_tau = pd.Series([1.0], pd.Index([5], name="tau"))
+    for contrast in (last, (last, 0), last.iloc[0], [last.iloc[0]], by_tau):
+        assert clean.t_test(contrast).effect.item() == pytest.approx(effect)
+        assert clean.wald_test(contrast).statistic == pytest.approx(effect**2 / variance)
+    assert clean.cov_params(last, other=last).item() == pytest.approx(variance)
+    backward = clean.cov_params().iloc[::-1, ::-1]
+    assert clean.t_test(last, cov_p=backward).sd.item() ** 2 == pytest.approx(variance)
+    np.testing.assert_allclose(clean.cov_params(column=names[::-1]), backward)
+    with refused("tau[9]", error=FormulaError):
+        clean.t_test(pd.Series(1.0, [*names[1:], "tau[9]"]))
+
+
+def test_other_statsmodels_habits(clean, tmp_path):
+    clean.save(fname=tmp_path / "fit")
+    assert_same(type(clean).load(fname=tmp_path / "fit"), clean)
+    assert not hasattr(clean, "llf")
+    with refused("no likelihood", error=NotImplementedError):
+        _ = clean.llf
