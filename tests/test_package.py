@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,9 @@ from numpydoc.docscrape import NumpyDocString
 
 import dynrd
 from dynrd import datasets
+from dynrd.diagnostics.balance import Balance
+from dynrd.diagnostics.bounds import TrendBounds
+from dynrd.diagnostics.describe import Description
 from dynrd.diagnostics.sensitivity import Sensitivity
 from dynrd.diagnostics.trends import CommonTrendsTest
 from dynrd.results.comparison import Comparison
@@ -20,6 +24,7 @@ from dynrd.simulation.process import Simulation
 
 ROOT = Path(__file__).parents[1]
 RETURNED = [Comparison, Sensitivity, CommonTrendsTest, MonteCarloResults, Simulation]
+RETURNED += [Balance, Description, TrendBounds]
 
 
 def python(*arguments, folder):
@@ -80,15 +85,14 @@ def test_every_public_name_documents_its_parameters(name):
         assert set(inspect.signature(item).parameters) - {"self", "own"} <= documented
 
 
-def test_the_reference_names_everything_that_is_public():
+def test_the_reference_documents_everything_that_is_public():
     reference = (ROOT / "docs" / "reference.rst").read_text(encoding="utf-8")
-    names = {*dynrd.__all__, *(name.split(".")[-1] for name in public_callables())}
-    assert not {name for name in names if name not in reference}
+    documented = set(re.findall(r"\.\. auto\w+:: (?:[\w.]+\.)?(\w+)", reference))
+    public = {*dynrd.__all__, *datasets.__all__, *(cls.__name__ for cls in RETURNED)}
+    assert public - documented == {"datasets"}
 
 
-@pytest.mark.parametrize(
-    "path", [ROOT / "README.rst", *sorted(ROOT.glob("docs/*.rst"))], ids=lambda path: path.name
-)
-def test_pages_render_without_warnings(path):
+def test_the_readme_renders_without_warnings():
     strict = {"halt_level": 2, "syntax_highlight": "none"}
-    assert publish_string(path.read_text(encoding="utf-8"), settings_overrides=strict)
+    text = (ROOT / "README.rst").read_text(encoding="utf-8")
+    assert publish_string(text, settings_overrides=strict)

@@ -8,6 +8,8 @@ from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset
 
+GROUP = "Group"
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -32,6 +34,11 @@ class Report:
     facts: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
     cautions: tuple[str, ...]
+
+    @property
+    def group(self) -> str | None:
+        """The subgroup of votes that the fit is limited to by ``by``, if any."""
+        return dict(self.facts).get(GROUP)
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ class Balance:
         rows, names = [], renamed(labels, self._frame.index)
         for term, row in self._frame.iterrows():
             numbers = row[_COLUMNS[:4]]
-            cells = map(number_format(numbers, [row["se"]]), numbers)
+            cells = map(number_format(numbers, [row["se"]], least=0), numbers)
             rows.append([names[term], *cells, probability(row["pvalue"]), f"{row['nobs']:.0f}"])
         header = ["", *SIDES, "difference", "std err", "p-value", "votes"]
         notes = [

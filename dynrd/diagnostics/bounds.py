@@ -8,8 +8,9 @@ of the estimate.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -70,6 +71,7 @@ class TrendBounds:
     observed: pd.Series
     observed_se: pd.Series
     cautions: tuple[str, ...]
+    _curves: dict[int | None, pd.DataFrame]
     _plain: pd.Series
     _alpha: float
     _names: AxisNames
@@ -97,7 +99,7 @@ class TrendBounds:
             Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
         """
         frame, gaps = self._frame, self.average.index
-        show = number_format(frame, [self._plain["se"]])
+        show = number_format(frame, [self._plain["se"]], least=0)
 
         def limits(rows: pd.DataFrame, label: str, breakdown: float) -> list[list[str]]:
             last = "none" if np.isinf(breakdown) else show(breakdown)
@@ -144,14 +146,13 @@ class TrendBounds:
         -------
         matplotlib.figure.Figure
         """
-        frame, breakdown, name = self.average, self.average_breakdown, "Average effect"
+        breakdown, name = self.average_breakdown, "Average effect"
         if tau is not None:
             (tau,) = checks.read_horizons([tau], self.breakdown.index)
-            frame, breakdown = self._frame.xs(tau, level="tau"), self.breakdown[tau]
-            name = f"Effect at horizon {tau}"
+            breakdown, name = self.breakdown[tau], f"Effect at horizon {tau}"
         marks = {"Breakdown value": breakdown, "Gap before the vote": self.observed.abs().max()}
         quantity = f"{name} on {self._names.outcome}"
-        return range_plots.widening(ax, frame, marks, self._alpha, quantity, labels)
+        return range_plots.widening(ax, self._curves[tau], marks, self._alpha, quantity, labels)
 
     def _sentence(self) -> str:
         plain, gap, seen = self._plain, self.average_breakdown, self.observed.abs().max()
@@ -201,8 +202,14 @@ class _Bounded:
         margin = inference.bounds_margin((upper - lower) / (se.max() or np.inf), df, self.alpha)
         return lower, upper, lower - margin * se[0], upper + margin * se[1]
 
+    def curve(self, gaps: Sequence[float]) -> pd.DataFrame:
+        """Give the limits at `gaps`, and at the breakdown value if it lies among them."""
+        gaps = sorted({*gaps, float(np.clip(self.breakdown, gaps[0], gaps[-1]))})
+        return pd.DataFrame(list(map(self.limits, gaps)), pd.Index(gaps, name="gap"), _COLUMNS)
+
+    @cached_property
     def breakdown(self) -> float:
-        """Give the smallest gap at which the interval includes zero."""
+        """The smallest gap at which the interval includes zero."""
 
         def clearance(gap: float) -> float:
             *_, low, high = self.limits(gap)
@@ -210,9 +217,11 @@ class _Bounded:
 
         if clearance(0) <= 0:
             return 0.0
-        if not self.reach.values[0] > 1e-9:
+        if not (speed := self.reach.values[0] + self.reach.se[0]) > 1e-9:
             return np.inf
-        most = 1.001 * abs(self.effect.values[0]) / self.reach.values[0]
+        most = abs(self.effect.values[0]) / speed
+        while clearance(most) > 0:
+            most *= 2
         return float(optimize.brentq(clearance, 0, most, xtol=1e-13 * most))
 
 
@@ -235,20 +244,22 @@ def trend_bounds(
     gaps = _read_gaps(gaps, observed, reason)
     effects, reaches = _with_reaches(plan, record, horizons)
     bounded = partial(_Bounded, alpha=checks.level(alpha), use_t=record.use_t)
-    each = [bounded(effects[i], reaches[i]) for i in range(len(horizons))]
+    each = {tau: bounded(effects[i], reaches[i]) for i, tau in enumerate(horizons.tolist())}
     average = bounded(effects.mean(), reaches.mean())
-    index = pd.MultiIndex.from_product([gaps, horizons], names=["gap", "tau"])
+    curves = {None: average.curve(gaps)} | {tau: one.curve(gaps) for tau, one in each.items()}
+    frame = pd.concat({tau: curves[tau].loc[gaps] for tau in each}, names=["tau"])
     plain = effects.mean().columns(alpha, record.use_t)
     return TrendBounds(
-        pd.DataFrame([one.limits(gap) for gap in gaps for one in each], index, _COLUMNS),
-        pd.Series(
-            [one.breakdown() for one in each], pd.Index(horizons, name="tau"), name="breakdown"
+        frame.swaplevel().sort_index(),
+        pd.Series({tau: one.breakdown for tau, one in each.items()}, name="breakdown").rename_axis(
+            "tau"
         ),
-        pd.DataFrame(list(map(average.limits, gaps)), pd.Index(gaps, name="gap"), _COLUMNS),
-        average.breakdown(),
+        curves[None].loc[gaps],
+        average.breakdown,
         pd.Series(observed, SIDES, name="observed"),
         pd.Series(errors, SIDES, name="se"),
         (f"The gap before the vote cannot be estimated: {reason}.",) if reason else (),
+        curves,
         pd.Series({name: values[0] for name, values in plain.items()}),
         alpha,
         names,

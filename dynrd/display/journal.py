@@ -25,6 +25,7 @@ class Column:
     """One fit at the horizons shown. `inside` and `widths` have its values over those horizons."""
 
     label: Any
+    heading: str
     names: AxisNames
     frame: pd.DataFrame
     average: pd.Series | None
@@ -124,7 +125,7 @@ def _read_labels(
     names = renamed(
         labels, [*fits, *outcomes, *map(tau_name, horizons), _AVERAGE, *_COUNTS, _OUTCOME]
     )
-    return [names[fit] for fit in fits], names
+    return [names[c.label] if c.label in (labels or ()) else c.heading for c in columns], names
 
 
 def _notes(

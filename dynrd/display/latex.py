@@ -116,7 +116,7 @@ def table(
     size = next(
         (name for name, scale in _SIZES.items() if _total(widths, scale) <= PAGE), r"\footnotesize"
     )
-    parts = []
+    parts, side = [], "c" if any(cell.endswith("*") for row in body for cell in row[1:]) else "r"
     for block in _blocks(widths, _SIZES[size]):
         own = [widths[i] for i in block]
         for start in range(0, len(rows) or 1, _MOST_ROWS):
@@ -130,7 +130,7 @@ def table(
                     *(_row([row[i] for i in block], own) for row in body[len(rows) :]),
                 ]
             heading = _row([header[i] for i in block], own, "b")
-            parts.append(_tabular("l" + "r" * (len(block) - 1), [heading, r"\midrule", *lines]))
+            parts.append(_tabular("l" + side * (len(block) - 1), [heading, r"\midrule", *lines]))
     return _set(title, parts, size, center)
 
 
@@ -153,6 +153,12 @@ def facts(title: str, rows: Rows, center: bool) -> str:
             cells[1:] = [rf"\multicolumn{{3}}{{l@{{}}}}{{{value}}}"]
         lines.append(" & ".join(cells) + r" \\")
     return _set(title, [_tabular("llll", lines)], r"\footnotesize", center)
+
+
+def on_one_page(parts: Sequence[str]) -> str:
+    """Keep some tables together."""
+    start = r"\par\medskip\noindent\begin{minipage}{\linewidth}"
+    return "\n".join([start, *parts, r"\end{minipage}\par\medskip"])
 
 
 def _horizon(match: re.Match[str]) -> str:

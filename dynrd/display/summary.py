@@ -23,7 +23,7 @@ def number_format(
     errors = np.asarray(errors, dtype=float)
     typical = np.median(errors[errors > 0]) if (errors > 0).any() else 1.0
     largest = np.fmax.reduce(np.abs(np.append(estimates, errors)), initial=0)
-    least = (0 if typical >= 100 else 2 if typical >= 10 else 4) if least is None else least
+    least = (2 if typical >= 10 else 4) if least is None else least
     decimals = max(2 - math.floor(math.log10(typical)), least)
     spec = ".2e" if decimals > 6 or largest >= 10.0 ** (8 - decimals) else f".{decimals}f"
     return lambda value: "" if np.isnan(value) else format(value, spec)

@@ -153,7 +153,10 @@ class Summary(summary.Summary):
     def as_latex(self) -> str:
         """Write the summary as LaTeX, which needs the booktabs package."""
         notes = list(map(latex.note, self._notes))
-        return "\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+        tables = [table.as_latex_tabular() for table in self.tables]
+        if isinstance(self.tables[0], Facts) and len(self.tables[1].data) < 20:
+            tables[:2] = [latex.on_one_page(tables[:2])]
+        return "\n".join(tables + notes)
 
     def as_csv(self) -> str:
         """Write the summary as CSV."""

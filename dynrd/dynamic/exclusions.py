@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from dynrd.core.arrays import Array
+from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.cautions import MOST_MISSING, shrunken, tally
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count, tau_name, tau_names
 from dynrd.dynamic.averaging import Run
-from dynrd.dynamic.study import FIRST_STAGES, Rule
+from dynrd.dynamic.estimands import Estimand
+from dynrd.dynamic.study import FIRST_STAGES, Rule, Study
 
 # How each rule reads, and the remedy when it leaves nothing to estimate.
 _RULES = {
@@ -98,16 +99,22 @@ def shrunken_sample(run: Run) -> str:
     for target in np.flatnonzero(lost.sum(axis=1) > MOST_MISSING * (lost.sum(axis=1) + kept)):
         estimand = run.estimands[int(target)]
         timeline = study.timeline(study.rows, [estimand])
-        possible = np.all(
-            [study.dataset.measures(study.rows, offset) for offset in estimand.offsets], axis=0
-        )
-        if study.dataset.coverage is not None:
-            possible &= study.dataset.coverage[1, study.rows] >= estimand.follow_up
+        possible = _possible(study, study.rows, estimand)
+        lost[target, 0] = _possible(study, study.lacking_covariate, estimand).sum()
         lost[target, 1:] = [(mask & possible).sum() for mask in estimand.unknown(timeline)]
     shares = lost.sum(axis=1) / np.maximum(lost.sum(axis=1) + kept, 1)
     counts = np.zeros_like(sample)
     counts[:, rules] = lost
     return shrunken(np.array(study.design.horizons), shares, lambda i: _exclusions(counts[i]))
+
+
+def _possible(study: Study, rows: Ints, estimand: Estimand) -> Bools:
+    """Mark the votes for which `estimand` looks at no period beyond the panel's ends."""
+    dataset = study.dataset
+    possible = np.all([dataset.measures(rows, offset) for offset in estimand.offsets], axis=0)
+    if dataset.coverage is not None:
+        possible &= dataset.coverage[1, rows] >= estimand.follow_up
+    return possible
 
 
 def _exclusions(counts: Array) -> str:

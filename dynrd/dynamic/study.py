@@ -79,6 +79,7 @@ class Study:
         rules = self._apply_rules()
         self.excluded: Ints = np.bincount(rules, minlength=len(Rule))
         self.excluded[Rule.USED] = 0
+        self.lacking_covariate: Ints = dataset.votes.rows[rules == Rule.MISSING_COVARIATE]
         eligible = (rules == Rule.USED).nonzero()[0]
         self.cohorts = form_cohorts(dataset, design, eligible)
 

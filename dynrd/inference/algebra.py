@@ -61,9 +61,8 @@ class Estimates:
         return self.combined(np.full(len(self.values), 1 / len(self.values)))
 
     def clipped(self, low: float, high: float) -> Estimates:
-        """Hold the values within limits. One that is held there has no error."""
-        inside = (low <= self.values) & (self.values <= high)
-        return Estimates(self.values.clip(low, high), self.scores * inside[:, None])
+        """Hold the values within limits. They keep their scores, as the truth may lie inside."""
+        return Estimates(self.values.clip(low, high), self.scores)
 
     @property
     def cov(self) -> Floats:

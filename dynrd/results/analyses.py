@@ -114,7 +114,7 @@ class Analyses(Effects):
         _, reader = self._plan, self._terms(capture(eval_env))
         fits, cautions = refits.subgroups(self._fit, reader.labels(term, "term"))
         warn_once([*reader.cautions, *cautions])
-        return Comparison({value: restore(fit, self._reader) for value, fit in fits.items()})
+        return Comparison({value: restore(fit, self._reader) for value, fit in fits.items()}, True)
 
     def minus(self, other: Effects) -> Any:
         """Estimate the difference from another fit: of another subgroup, outcome or estimand.

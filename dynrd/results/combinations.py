@@ -63,14 +63,13 @@ def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tupl
             f"The effect on {other.outcome} is exactly zero, so nothing can be divided by it."
         )
     se = np.linalg.norm(inference.summed(bottom.scores, matching.cluster_codes(owners)), axis=1)
-    weak = np.broadcast_to(np.abs(bottom.values) < WEAK * se, len(horizons))
-    caution = (
-        f"The denominator, the effect on {other.outcome}, is weak at "
-        f"{tau_names(horizons[weak].tolist())}: its |t| is under {WEAK}. The ratio may be far off "
-        "there, and its interval too narrow."
-        if weak.any()
-        else ""
-    )
+    weak, caution = np.abs(bottom.values) < WEAK * se, ""
+    if weak.any():
+        where = f" at {tau_names(horizons[weak].tolist())}" if over is None else ""
+        caution = (
+            f"The denominator, the effect on {other.outcome}, is weak{where}: its |t| is under "
+            f"{WEAK}. The ratio may be far off, and its interval too narrow."
+        )
     note = (
         f"Estimates are the effect on {one.outcome} over that on {other.outcome}, {how}, with "
         "delta-method errors."
@@ -110,21 +109,28 @@ def _at(estimates: Estimates, fit: Fit, horizons: Ints) -> Estimates:
     return estimates[fit.record.horizons.searchsorted(horizons)]
 
 
+def _described(fit: Fit) -> str:
+    report = fit.record.report
+    return f"{fit.outcome}{f', {report.group}' if report.group else ''} ({report.title})"
+
+
 def _combined(
     fits: tuple[Fit, Fit], horizons: Ints, found: Estimates, owners: Owners, words: _Words
 ) -> Fit:
     clusters, parts = matching.cluster_codes(owners), dict(zip(words.roles, fits, strict=True))
     errors = "robust" if clusters is None else f"cluster by {owners.cluster_name or 'unit'}"
-    facts = [(role, f"{fit.outcome} ({fit.record.report.title})") for role, fit in parts.items()]
+    facts = [(role, _described(fit)) for role, fit in parts.items()]
     inherited = [
-        f"{role}: {text}" for role, fit in parts.items() for text in fit.record.report.cautions
+        text if all(text in each.record.report.cautions for each in fits) else f"{role}: {text}"
+        for role, fit in parts.items()
+        for text in fit.record.report.cautions
     ]
     report = Report(
         title=words.title,
         cov_type="cluster" if clusters is not None else fits[0].record.report.cov_type,
         facts=(("Time", fits[0].time), ("Std. errors", errors), *facts),
         notes=(*filter(None, words.notes), "The count of votes is that of the larger fit."),
-        cautions=tuple(filter(None, [words.caution, *inherited])),
+        cautions=tuple(dict.fromkeys(filter(None, [words.caution, *inherited]))),
     )
     counts = [
         pd.Series(fit.record.extras["nobs"], fit.record.horizons).reindex(horizons) for fit in fits

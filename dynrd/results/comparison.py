@@ -25,8 +25,10 @@ if TYPE_CHECKING:
 class Comparison:
     """What `compare` and `EventStudyResults.by` return. Index it by label for one fit."""
 
-    def __init__(self, fits: dict[Any, Effects]) -> None:
-        self._fits = fits
+    _are_groups = False
+
+    def __init__(self, fits: dict[Any, Effects], are_groups: bool = False) -> None:
+        self._fits, self._are_groups = fits, are_groups
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -128,7 +130,9 @@ class Comparison:
         """
         known = self.summary_frame().index.unique("tau").tolist()
         shown = sorted(set(known if horizons is None else checks.read_horizons(horizons, known)))
-        columns = [_column(label, fit, shown) for label, fit in self._fits.items()]
+        columns = [
+            _column(label, self._heading(label), fit, shown) for label, fit in self._fits.items()
+        ]
         return journal.table(columns, shown, digits, stars, labels)
 
     def plot(self, ax: Any = None, alpha: float = 0.05, **labels: str) -> Figure:
@@ -150,7 +154,7 @@ class Comparison:
         groups: dict[str, dict[str, Effects]] = {}
         for label, fit in self._fits.items():
             key = "" if ax is not None and np.size(ax) == 1 else fit._axis_names.outcome
-            groups.setdefault(key, {})[str(label)] = fit
+            groups.setdefault(key, {})[self._heading(label)] = fit
         panels = [
             (
                 None,
@@ -161,11 +165,14 @@ class Comparison:
         ]
         return plots.side_by_side(ax, panels, labels)
 
+    def _heading(self, label: Any) -> str:
+        return str(self._fits[label]._record.report.group if self._are_groups else label)
+
     def _stacked(self) -> inference.Estimates:
         return matching.independent([matching.of_fit(fit._fit) for fit in self._fits.values()])
 
 
-def _column(label: Any, fit: Effects, shown: Sequence[int]) -> journal.Column:
+def _column(label: Any, heading: str, fit: Effects, shown: Sequence[int]) -> journal.Column:
     record, frame = fit._record, fit.summary_frame()
     frame = frame[frame.index.isin(shown)]
     averaged = frame.index[frame.index >= 0]
@@ -177,6 +184,7 @@ def _column(label: Any, fit: Effects, shown: Sequence[int]) -> journal.Column:
     is_dynamic = "n_treated" in frame
     return journal.Column(
         label=label,
+        heading=heading,
         names=fit._axis_names,
         frame=frame,
         average=fit.average(averaged) if len(averaged) else None,

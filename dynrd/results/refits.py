@@ -11,8 +11,8 @@ from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, require_data
-from dynrd.core.records import Fit, Record, Scores
-from dynrd.core.wording import count, quote, tau_name
+from dynrd.core.records import GROUP, Fit, Record, Scores
+from dynrd.core.wording import count, tau_name
 from dynrd.dynamic import methods
 from dynrd.dynamic.averaging import Plan, unit_clusters
 from dynrd.dynamic.estimands import Companion
@@ -72,7 +72,8 @@ def first_stage(fit: Fit, plan: Plan, of: str) -> Fit:
     window = 1, max(study.design.window[1], 1)
     design = replace(study.design, estimand=of, window=window, balanced=False)
     record = record_of(replace(plan, study=Study(dataset, design, study.sides)))
-    record = _noted(record, plan_notes(fit))
+    report = replace(record.report, notes=(*record.report.notes, *plan_notes(fit)))
+    record = replace(record, report=report)
     return Fit("DynamicRD", None, _LATER[of], fit.time, design, dataset, record)
 
 
@@ -90,12 +91,13 @@ def subgroups(fit: Fit, labels: Labels) -> tuple[dict[Any, Fit], list[str]]:
     if missing := int((chosen & (labels.codes < 0)).sum()):
         cautions.append(f"{labels.name!r} is missing for {count(missing, 'vote')}, in no group.")
     for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
-        name = f"{labels.name} = {quote(value)}"
+        name = _group_name(labels.name, value)
         try:
             own = _within(fit, chosen & (labels.codes == code))
         except DataError as error:
             raise DataError(f"The group {name} cannot be fitted. {error}") from None
-        fits[value] = replace(own, record=_noted(own.record, [f"Only the votes with {name}."]))
+        report = replace(own.record.report, facts=(*own.record.report.facts, (GROUP, name)))
+        fits[value] = replace(own, record=replace(own.record, report=report))
         cautions += [f"{name}: {text}" for text in new_cautions(own, fit)]
     return fits, cautions
 
@@ -166,6 +168,13 @@ def new_cautions(refit: Fit, fit: Fit) -> list[str]:
     return [text for text in refit.record.report.cautions if text not in fit.record.report.cautions]
 
 
+def _group_name(term: str, value: object) -> str:
+    term = term[2:-1] if term.startswith(("I(", "C(")) and term.count("(") == 1 else term
+    if isinstance(value, bool):
+        return term if value else f"not {term}"
+    return f"{term} = {value}"
+
+
 def _within(fit: Fit, chosen: Bools) -> Fit:
     dataset = require_data(fit.dataset)
     dataset = replace(dataset, votes=replace(dataset.votes, chosen=chosen))
@@ -200,10 +209,6 @@ def _global_plan(dataset: Dataset, of: RegressionDesign, use_t: bool) -> Plan:
     )
     dataset = replace(dataset, votes=replace(dataset.votes, cohort=None))
     return Plan(_study(dataset, design), options, unit_clusters(dataset))
-
-
-def _noted(record: Record, notes: list[str]) -> Record:
-    return replace(record, report=replace(record.report, notes=(*record.report.notes, *notes)))
 
 
 def _at_vote(values: Floats, timeline: Timeline) -> Floats:
