@@ -35,6 +35,8 @@ class TestResult:
         The probability, under the null, of a statistic this far from zero.
     cautions : tuple of str
         Any reservations, as they were warned.
+    outcome : str
+        The statistic and its p-value, in one line.
     df_denom : float
         The degrees of freedom of the covariance. Where they are finite, `pvalue` refers
         ``statistic * df_denom / (df * (df_denom + df - 1))`` to F.

@@ -28,7 +28,8 @@ class Diagnostics:
 
     `n_for_slopes` counts the votes behind the slopes of the `kept_covariates`. `n_periods` counts
     the period effects removed, and `unspanned` says that conditioning had to extrapolate.
-    `most_degrees` limits the degrees of freedom of each side's value.
+    `few_stand_ins` says that hardly any repeat vote fails. `most_degrees` limits the degrees of
+    freedom of each side's value.
     """
 
     h: Sequence[float] = (np.nan, np.nan)
@@ -39,6 +40,7 @@ class Diagnostics:
     n_for_slopes: int = 0
     n_periods: int = 1
     unspanned: bool = False
+    few_stand_ins: bool = False
     most_degrees: Sequence[float] = (np.inf, np.inf)
 
 

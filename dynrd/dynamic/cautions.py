@@ -7,7 +7,7 @@ import numpy as np
 from dynrd import inference
 from dynrd.core.arrays import Floats
 from dynrd.core.cautions import FEW_ON_A_SIDE, few_clusters, skipped_cells
-from dynrd.core.wording import count, quote, some, tau_name
+from dynrd.core.wording import count, quote, some, tau_name, tau_names
 from dynrd.dynamic.averaging import Run
 from dynrd.dynamic.exclusions import why_not
 from dynrd.dynamic.study import Rule
@@ -76,6 +76,21 @@ def dominant_cells(run: Run, errors: Floats) -> str:
         f"One cell supplies most of a horizon's variance: {some(found, separator='; ')}. Such an "
         'estimate changes much with the cohorts. fit(method="joint") is steadier.'
     )
+
+
+def few_stand_ins(run: Run) -> str:
+    """Caution against repeat passes with hardly any failure to stand in for them."""
+    found = {c.target for c in run.cells if c.diagnostics.few_stand_ins and not c.skipped}
+    if not found:
+        return ""
+    horizons = tau_names([run.estimands[target].horizon for target in sorted(found)])
+    consequence = (
+        "Passes are rare there, so all the votes that pass nothing next stand in for them, which "
+        "assumes more than Hsu and Shen do."
+        if run.options.method == "joint"
+        else "The error of their mean is then left out, and the standard errors are too small."
+    )
+    return f"At {horizons}, hardly any repeat votes fail on one side of the cutoff. {consequence}"
 
 
 def later_passes(run: Run) -> str:

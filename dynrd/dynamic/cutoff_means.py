@@ -73,8 +73,8 @@ class CutoffMeans:
     """Estimates means on one side, from the votes within its two bandwidths.
 
     `conditions` are the covariates of ``conditional_on``. `unspanned` becomes true once the
-    stand-ins of some votes are found not to span them. `most_degrees` are the degrees of freedom
-    that the weights of a `contrast` allow, whatever the residuals turn out to be.
+    stand-ins of some votes are found not to span them, and `borrowed` once other votes must stand
+    in. `most_degrees` are the degrees of freedom that the weights of a `contrast` allow.
     """
 
     def __init__(
@@ -82,7 +82,7 @@ class CutoffMeans:
     ) -> None:
         self.groups, self._widths, self._options = groups, (h, b), options
         self._conditions = conditions
-        self.unspanned, self.most_degrees = False, np.inf
+        self.unspanned, self.borrowed, self.most_degrees = False, False, np.inf
 
     @cached_property
     def everyone(self) -> Regression:
@@ -93,13 +93,22 @@ class CutoffMeans:
         """Give the regression on the votes that are `marked` with a 1."""
         return Regression(self._only(marked), *self._widths, self._options, None)
 
-    def stand_ins(self, marked: Floats, may_flatten: bool = False) -> Regression:
+    def stand_ins(self, marked: Floats) -> Regression:
         """Give the regression on the votes that are `marked`, and on their conditions."""
-        options = self._options
-        if may_flatten:
-            inside = marked[: self.everyone.main.n].sum()
-            if inside < VOTES_PER_COEFFICIENT * (options.q + 1):
-                options = replace(options, p=0, q=0)
+        return Regression(self._only(marked), *self._widths, self._options, self._conditions)
+
+    def scarce_stand_ins(self, marked: Floats, needed: Floats) -> Regression:
+        """Give `stand_ins` for the votes that are `needed`, where few may be `marked`.
+
+        In a cohort that has too few, all its other votes stand in.
+        """
+        groups, options, n = self.groups, self._options, self.everyone.main.n
+        few = groups.counts(marked, n) < max(options.min_obs, 2)
+        few &= groups.totals(needed) > 0
+        self.borrowed = bool(few.any())
+        marked = np.where(groups.spread(few, len(marked)), 1 - needed, marked)
+        if marked[:n].sum() < VOTES_PER_COEFFICIENT * (options.q + 1):
+            options = replace(options, p=0, q=0)
         return Regression(self._only(marked), *self._widths, options, self._conditions)
 
     def mean(self, values: Floats) -> Estimates:

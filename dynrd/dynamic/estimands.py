@@ -22,7 +22,7 @@ Detrend = Callable[[Floats, Floats | None], Floats]
 """Removes period effects from values, fitting them on all votes or on those marked by a 1."""
 
 Need = tuple[Floats | None, Floats | None, str]
-"""The votes (None for all) that a cohort must have if it has any of the second kind, and why."""
+"""The votes (None for all) that a cohort must have unless the second kind is rare, and why."""
 
 LEAST_SHARE = 0.05
 """What a share counts as, at the least, while the joint method chooses its bandwidths."""

@@ -98,7 +98,7 @@ class HsuShen(Estimand):
         for side, own, is_untreated in zip(sides, columns, (True, False), strict=True):
             passes, fails, variables = own[0], own[1], own[4::3]
             if passes.any():
-                donors = side.stand_ins(fails, may_flatten=True)
+                donors = side.scarce_stand_ins(fails, passes)
                 undone = [
                     side.imputed(a * (1 - passes), a, donors, side.everyone, passes)
                     for a in variables
@@ -141,7 +141,7 @@ class HsuShen(Estimand):
         ]
 
     def needs(self, columns: Floats) -> list[Need]:
-        """Need failures wherever there are passes."""
+        """Need failures, unless passes are rare."""
         few = "too few repeat votes inside the bandwidth fail (min_obs)"
         return [*super().needs(columns), (columns[1], columns[0], few)]
 

@@ -18,6 +18,9 @@ from dynrd.smoothing.bandwidth import Widths
 from dynrd.smoothing.grouped import Groups
 from dynrd.smoothing.localpoly import KERNELS
 
+RARE = 0.1
+"""The share of a side's votes that may go without their proper stand-ins."""
+
 
 class Window(NamedTuple):
     """One side's votes within the bandwidths, as positions in a sample, and their means."""
@@ -125,6 +128,7 @@ class Horizon:
         sides = self.estimand.jointly(means, columns)
         for record in records:
             record.diagnostics.unspanned = any(side.unspanned for side in means)
+            record.diagnostics.few_stand_ins = any(side.borrowed for side in means)
             record.diagnostics.most_degrees = [side.most_degrees for side in means]
         levels = [m.everyone.average[1] @ own[0] for m, own in zip(means, columns, strict=True)]
         return (
@@ -198,7 +202,7 @@ class Horizon:
             if n_bias < n:
                 few |= groups.counts(marked, n_bias) < 2
             if given is not None:
-                few &= groups.counts(given, max(n, n_bias)) > 0
+                few &= groups.counts(given, n) > RARE * inside
             lacking.append((few, reason))
         for record in self._records:
             found, cohort = record.diagnostics, record.cohort

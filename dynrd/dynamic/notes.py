@@ -63,6 +63,7 @@ def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) 
         shrunken_sample(run),
         *cautions.cell_cautions(run, list(map(tau_name, horizons)), explained),
         *of_errors,
+        cautions.few_stand_ins(run),
         cautions.later_passes(run),
         cautions.dropped_covariates(run),
         cautions.many_covariates(run),

@@ -169,7 +169,7 @@ def new_cautions(refit: Fit, fit: Fit) -> list[str]:
 
 
 def _group_name(term: str, value: object) -> str:
-    term = term[2:-1] if term.startswith(("I(", "C(")) and term.count("(") == 1 else term
+    term = term[2:-1] if term.startswith(("I(", "C(")) and term.endswith(")") else term
     if isinstance(value, bool):
         return term if value else f"not {term}"
     return f"{term} = {value}"

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.smoothing.collinearity import orthonormalize
 from dynrd.smoothing.localpoly import TOO_FEW_VALUES, Kernel, LocalFit, Side, factor, powers_of
@@ -44,7 +44,7 @@ class Groups:
         means = sums / np.maximum(self.counts(among, len(values)), 1)
         return values - self.spread(means, len(values))
 
-    def spread(self, values: Floats, n: int) -> Floats:
+    def spread(self, values: Array, n: int) -> Array:
         """Give each of the nearest `n` votes its group's value, along the last axis."""
         return values if self.size == 1 else values.take(self.codes[:n], axis=-1, mode="wrap")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests import processes
-from tests.helpers import at, cell, fit, flat, intercept, refused, static_rd
+from tests.helpers import at, cell, fit, flat, intercept, refused, static_rd, warned
 from tests.processes import DESIGN
 
 SHEN = {"estimand": "hsu-shen", **DESIGN}
@@ -81,3 +81,19 @@ def test_what_it_cannot_draw_or_bound_is_refused(data):
         res.plot_rd(2)
     with refused('estimand="adte"'):
         res.trend_bounds()
+
+
+@pytest.mark.parametrize(
+    ("method", "fragment"), [("cellwise", "too small"), ("joint", "assumes more")]
+)
+def test_passes_with_hardly_any_failure_to_stand_in_are_warned_of(method, fragment):
+    data, _ = processes.unconfounded(0)
+    won_before = at(data, "approve", -1) == 1
+    failures = data.index[won_before & (data.vote_margin < 0) & (at(data, "focal", -1) == 1)]
+    nearest = abs(at(data, "vote_margin", -1))[failures].argsort()
+    data.loc[failures[nearest[2:]], "vote_margin"] = np.nan
+    data.loc[
+        won_before & (data.approve == 1) & (data.district % 2 == 0), ["vote_margin", "approve"]
+    ] = np.nan, False
+    options = SHEN | {"window": (1, 1), "min_clean_share": 0}
+    warned(data, "hardly any repeat votes fail", fragment, method=method, **options)

@@ -1,5 +1,11 @@
 """California's school bonds and the House elections."""
 
+import io
+import shutil
+import textwrap
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +19,7 @@ from dynrd import (
     compare,
     datasets,
 )
-from tests.helpers import fit, flat, refused
+from tests.helpers import california_panel, compiled, fit, flat, refused
 
 FORMULA = "capital_outlay ~ passed | share"
 # Cellini, Ferreira and Rothstein (2010), Table IV: capital outlay, years 1 to 6.
@@ -100,6 +106,48 @@ def test_the_messages_lead_from_raw_measures_to_a_fit(california, california_fol
     res = fit(panel, formula, cutoff="threshold", mismatch="drop")
     assert len(res.params) == 9
     assert "on the wrong side of the cutoff" in flat(res.summary())
+
+
+def test_the_joint_method_is_steady_where_the_paper_s_swings_and_says_so(california_folder):
+    panel = california_panel(california_folder)
+    options = {"cutoff": "threshold", "mismatch": "drop", "window": (3, 3)}
+    cellwise, joint = (
+        [
+            fit(panel, "capital_outlay ~ result | share", cohorts=n, method=method, **options)
+            for n in (4, 5, 6)
+        ]
+        for method in ("cellwise", "joint")
+    )
+    assert np.ptp([res.params.item() for res in cellwise]) > 1500
+    assert np.ptp([res.params.item() for res in joint]) < min(res.bse.item() for res in joint)
+    assert "One cell supplies most" in flat(cellwise[1].summary())
+    assert "tied" not in flat(cellwise[1].summary())
+
+
+@pytest.mark.parametrize("cov_type", ["HC2", "cluster"])
+@pytest.mark.parametrize("estimand", ["adte", "hsu-shen"])
+def test_doubts_about_trends_survive_saving(california, cov_type, estimand):
+    options = {"cutoff": "threshold", "held": "held", "conditional_on": "np.log(pupils)"}
+    res = fit(california, FORMULA, method="joint", cov_type=cov_type, estimand=estimand, **options)
+    res.save(file := io.BytesIO())
+    loaded = res.load(io.BytesIO(file.getvalue()))
+    assert list(res.params.index[-3:]) == ["tau[3]", "tau[4]", "tau[5]"]
+    for name in ("summary", "test_common_trends", *["trend_bounds"] * (estimand == "adte")):
+        assert str(getattr(loaded, name)()) == str(getattr(res, name)())
+
+
+@pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed")
+def test_the_guide_s_whole_study_compiles(california_folder, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "reporting.rst").read_text(encoding="utf-8")
+    script = textwrap.dedent(page.split(" ::\n\n")[1].split("\n\n")[0])
+    for name in ("panel.dta", "measures.csv"):
+        shutil.copy(california_folder / name, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    exec(script, {})
+    assert len(script.splitlines()) <= 25
+    assert len(list(tmp_path.glob("*.pdf"))) == 5
+    written = SimpleNamespace(as_latex=lambda: Path("tables.tex").read_text(encoding="utf-8"))
+    assert "Overfull" not in compiled([written], tmp_path)
 
 
 def test_house_elections():
