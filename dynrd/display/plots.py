@@ -192,6 +192,7 @@ def _finish(
     if min(horizons) < 0 <= max(horizons):
         ax.axvline(-0.5, color=GREY, lw=0.7, linestyle=":", zorder=0)
     canvas.whole_ticks(ax, horizons)
-    canvas.legend(ax, entries, beside)
+    if [name for _, name in entries] != [names.outcome]:  # That would only repeat the axis.
+        canvas.legend(ax, entries, beside)
     x = f"Periods since the vote ({names.time})"
     canvas.label(ax, x, quantity or f"Effect on {names.outcome}", title)
