@@ -8,10 +8,10 @@ from dynrd.core.exceptions import DataError, EstimationWarning, FormulaError
 from dynrd.inputs.ballots import build_panel
 from dynrd.models.classic import OneStepRD, RecursiveRD, StackedRD
 from dynrd.models.dynamic import DynamicRD
+from dynrd.models.moved import alias_modules as _alias_modules
 from dynrd.results.base import EventStudyResults
 from dynrd.results.comparison import compare
 from dynrd.results.dynamic import DynamicRDResults
-from dynrd.results.moved import alias_modules as _alias_modules
 from dynrd.simulation.experiment import monte_carlo
 from dynrd.simulation.process import simulate
 

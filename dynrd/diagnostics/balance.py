@@ -18,6 +18,7 @@ from dynrd.dynamic.averaging import Plan, Run
 from dynrd.dynamic.cautions import cell_cautions
 from dynrd.dynamic.estimands import Static
 from dynrd.dynamic.exclusions import why_not
+from dynrd.dynamic.record import side_means
 from dynrd.dynamic.study import Rule
 
 _COLUMNS = [*SIDES, "estimate", "se", "pvalue", "nobs"]
@@ -99,7 +100,7 @@ def balance(
         se = np.sqrt(run.covariance(run.scores).diagonal())
         df = inference.degrees(effect.scores) if plan.options.use_t else None
         pvalue = inference.estimate_columns(effect.values, se, 0.05, df)["pvalue"]
-        sides = np.ravel(run.sides) + run.study.dataset.origin
+        sides = side_means(plan, run).ravel()
         frame.loc[name] = [*sides, *effect.values, *se, *pvalue, run.sample[0, Rule.USED]]
         cautions += cell_cautions(run, [name])
         if se[0] > 2 * run.study.dataset.resolution:

@@ -114,7 +114,7 @@ class TrendBounds:
             for row in limits(frame.xs(tau, level="tau"), tau_name(tau), breakdown)
         ]
         table = Table(
-            ["gap", *(f"{gap:.3g}" for gap in gaps), "breakdown"],
+            ["gap", *map(_rounded, gaps), "breakdown"],
             rows,
             f"{percent(1 - self._alpha)} intervals for {self._names.outcome}, if trends differ",
             limits(self.average, AVERAGE, self.average_breakdown),

@@ -5,6 +5,7 @@ Sizes and neutral colours come from the user's style.
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -51,10 +52,8 @@ def panels(given: Any, n: int = 1, least_height: float = 0) -> tuple[Figure, lis
         if len(axes) != n or not all(isinstance(ax, pyplot.Axes) for ax in axes):
             raise DataError(f"ax must be {n} matplotlib Axes here, one for each panel, or None.")
         return axes[0].figure, axes
-    (width, height), (rows, columns) = (
-        style("figure.figsize"),
-        (n, 1) if n == 3 else ((n + 1) // 2, min(n, 2)),
-    )
+    width, height = style("figure.figsize")
+    rows, columns = (n, 1) if n == 3 or width < 5 else ((n + 1) // 2, min(n, 2))
     size = width, max(height, least_height, 2.3 * rows * (rows > 1))
     figure, grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for ax in grid.flat[n:]:
@@ -72,10 +71,18 @@ def literal(text: object) -> str:
 
 def label(ax: Axes, x: str, y: str, title: str | None = None) -> None:
     """Name the axes. Names from the data are never read as mathematics."""
-    ax.set_xlabel(literal(x), parse_math=False)
-    ax.set_ylabel(literal(y), parse_math=False)
+    ax.set_xlabel(_wrapped(x, ax, 0), parse_math=False)
+    ax.set_ylabel(_wrapped(y, ax, 1), parse_math=False)
     if title is not None:
         ax.set_title(literal(title), parse_math=False, fontsize="medium", pad=_headroom(ax))
+
+
+def _wrapped(text: str, ax: Axes, axis: int) -> str:
+    """Break a label that would be longer than the room along its axis."""
+    points = 1.15 * ax.get_window_extent().size[axis] * 72 / ax.figure.dpi
+    letters = max(int(points / (0.52 * style("font.size"))), 24)
+    lines = (textwrap.fill(line, letters, break_long_words=False) for line in text.split("\n"))
+    return literal("\n".join(lines))
 
 
 def relabel(axes: Sequence[Axes], labels: Labels) -> None:

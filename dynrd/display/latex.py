@@ -10,9 +10,9 @@ from collections.abc import Sequence
 Rows = Sequence[Sequence[str]]
 
 PAGE = 340
-_GAP = 8
+_GAP = 6
 _MOST_ROWS = 36
-_SIZES = {"": 1.0, r"\small": 0.93, r"\footnotesize": 0.86}
+_SIZES = {"": 1.0, r"\small": 0.93, r"\footnotesize": 0.86, r"\scriptsize": 0.8}
 _LONGEST = {"label": 120, "heading": 62, "cell": 85}
 
 _GREEK = (

@@ -52,7 +52,7 @@ def down_a_list(
     ]
     ax.set_yticks(y, list(map(canvas.literal, shown)), fontsize="small")
     ax.set_ylim(y[-1] + 0.8, -0.8)
-    canvas.label(ax, f"{quantity}, with {percent(1 - alpha)} interval", "")
+    canvas.label(ax, f"{quantity}\nand {percent(1 - alpha)} interval", "")
     canvas.relabel([ax], labels)
     return figure
 
@@ -84,6 +84,6 @@ def widening(
     ax.axhline(0, color=canvas.ink(), lw=0.7)
     ax.margins(x=0.01)
     canvas.legend(ax, entries)
-    canvas.label(ax, "Largest gap in growth allowed, for each period", quantity)
+    canvas.label(ax, "Largest gap in growth, a period", quantity)
     canvas.relabel([ax], labels)
     return figure

@@ -57,7 +57,8 @@ def for_each_horizon(use: Callable[["Horizon"], None], run: Run) -> None:
     """Prepare and `use` each estimand that has cohorts to estimate. One is in memory at a time."""
     sample = None
     for cell in run.study.pooled_cells(run.estimands):
-        if not (records := [record for record in run.add(cell) if not record.skipped]):
+        records = run.add(cell)
+        if all(record.skipped for record in records):
             continue
         if sample is None or not sample.holds(cell.members):
             sample = Sample(run.study, cell.members, run.options)
@@ -97,7 +98,7 @@ class Horizon:
 
     def prepare(self, run: Run) -> None:
         """Remove period effects, choose the bandwidths and the cohorts, and remove covariates."""
-        sample, first = self.sample, self._records[0]
+        sample, first = self.sample, self.kept[0]
         if min(len(side.distance) for side in sample.sides) < max(self._options.min_obs, 2):
             raise NotEstimable("too few votes on one side of the cutoff (min_obs)")
         if not run.adjust:
@@ -154,7 +155,7 @@ class Horizon:
         """Detrend each cohort by itself, as its effect may differ from the others'."""
         sample, self.columns = self.sample, self.columns.copy()
         by_cohort = self._by_cohort(np.arange(len(sample.members)))
-        for record in self.kept:
+        for record in self._records:
             own = by_cohort[record.cohort]
             cohort = Sample(sample.study, sample.members[own], self._options)
             record.diagnostics.n_periods = cohort.period_effects.n_periods

@@ -1,6 +1,7 @@
 """Gather a run's numbers into the record that results keep."""
 
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -11,9 +12,11 @@ from dynrd.core.panel import SIDES
 from dynrd.core.records import Columns, Record, Scores
 from dynrd.dynamic import methods
 from dynrd.dynamic.averaging import Pins, Plan, Run
+from dynrd.dynamic.estimands import Companion, Estimand
 from dynrd.dynamic.exclusions import no_cell
 from dynrd.dynamic.notes import write_report
 from dynrd.dynamic.study import FIRST_STAGES, Rule, Study
+from dynrd.dynamic.timeline import Timeline
 
 
 def record_of(plan: Plan) -> Record:
@@ -32,7 +35,7 @@ def record_of(plan: Plan) -> Record:
         params=effects.values,
         cov=run.covariance(effects.scores),
         nobs=int(used.sum()),
-        extras=_extras(run, effects.values),
+        extras=_extras(plan, run),
         report=write_report(run, plan.clusters, cells.values.get("se")),
         scores=scores_of(plan, run, effects.scores),
         cells=cells,
@@ -43,6 +46,8 @@ def record_of(plan: Plan) -> Record:
         use_t=plan.options.use_t,
         cohort_averages=averages,
     )
+    if study.design.estimand in FIRST_STAGES:
+        return record
     losers = inside_bandwidth(study, record, first_horizon(record)) & used & ~study.treated
     return replace(record, untreated_mean=study.dataset.mean_outcome(study.rows[losers]))
 
@@ -101,8 +106,27 @@ def inside_bandwidth(study: Study, record: Record, tau: int, usable: bool = Fals
     return inside
 
 
-def _extras(run: Run, effects: Floats) -> dict[str, Array]:
-    cells, design = run.cells, run.study.design
+def side_means(plan: Plan, run: Run) -> Floats:
+    """Give each side's mean at the cutoff, for a run of ordinary RDs.
+
+    Adjustments fix only the two sides' difference, so their midpoint is that of the plain means.
+    """
+    study, sides = run.study, np.array(run.sides)
+    if study.design.time_effects or (run.adjust and len(study.covariates)):
+        kept = [cell for cell in run.cells if cell.skipped is None]
+        pins = {(c.target, c.cohort): (c.diagnostics.h, c.diagnostics.b) for c in kept}
+        plain = [Companion(e.horizon, e, partial(_first_column, e)) for e in run.estimands]
+        found = methods.estimate(replace(plan, study=study, pins=pins), plain, adjust=False)
+        sides += np.mean(found.sides, axis=0) - sides.mean(axis=0)
+    return sides + study.dataset.origin
+
+
+def _first_column(estimand: Estimand, timeline: Timeline) -> Floats:
+    return estimand.columns(timeline)[0]
+
+
+def _extras(plan: Plan, run: Run) -> dict[str, Array]:
+    cells, design, effects = run.cells, run.study.design, run.effects.values
     conventional = np.diagonal(run.covariance(run.conventional_scores))[run.estimated]
     inside = np.transpose([cell.diagnostics.n for cell in cells])
     counts = {
@@ -119,7 +143,7 @@ def _extras(run: Run, effects: Floats) -> dict[str, Array]:
         level = np.where(grows, run.average([cell.level for cell in cells]), effects)
         extras |= {"level": level, "growth": effects - level}
     if design.estimand in FIRST_STAGES:
-        extras |= dict(zip(SIDES, np.add(run.sides, run.study.dataset.origin), strict=True))
+        extras |= dict(zip(SIDES, side_means(plan, run), strict=True))
     return extras
 
 

@@ -1,5 +1,7 @@
 """Columns of labels: units, cohorts and clusters."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -67,10 +69,11 @@ def _check_text(name: str, values: Array, found: pd.Index) -> Bools:
         shown = [
             " and ".join(map(quote, found[twins.index[twins == s]][:3])) for s in spellings[:SHOWN]
         ]
+        column = term[1] if (term := re.fullmatch(r"(?:C|lag)\((\w+)(?:,.*)?\)", name)) else name
         raise DataError(
             f"{name!r} spells {count(len(spellings), 'label')} in ways that differ only in case, "
             f"spaces or type: {some(shown, len(spellings), '; ')}. If each is one label, clean "
-            f"them with data[{name!r}].astype(str).str.split().str.join(' ').str.upper()"
+            f"them with data[{column!r}].astype(str).str.split().str.join(' ').str.upper()"
             ".str.normalize('NFKC'), and restore any leading zeros with .str.zfill. If not, "
             "rename them."
         )

@@ -1,5 +1,6 @@
 """Read further terms at a model's votes: to condition on, to describe, or to split by."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -17,10 +18,17 @@ from dynrd.inputs.reader import Reader
 
 
 class TermReader:
-    """Evaluates terms on the frame behind a dataset, and gives their values at its votes."""
+    """Evaluates terms on the frame behind a dataset, and gives their values at its votes.
 
-    def __init__(self, reader: Reader, dataset: Dataset, environment: Environment | None) -> None:
-        self._evaluator = Evaluator(reader.source, reader.grid, environment)
+    Messages call the frame by `title`.
+    """
+
+    def __init__(
+        self, reader: Reader, dataset: Dataset, environment: Environment | None, title: str = "data"
+    ) -> None:
+        source = copy.copy(reader.source)
+        source.title = title
+        self._evaluator = Evaluator(source, reader.grid, environment)
         self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
 
     @property

@@ -29,6 +29,13 @@ class PanelModel:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} model of {self.endog_names}. Call .fit() for results.>"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Drop what is derived from the dataset, and a reader that version 0.1 pickled."""
+        vars(self).update(state)
+        vars(self).pop("_study", None)
+        if not hasattr(self._reader, "source"):
+            self._reader = None
+
     def _adopt(self, dataset: Dataset, design: Any) -> None:
         if design.window != (0, 0) and (caution := outcome_only_at_votes(dataset)):
             dataset = replace(dataset, cautions=(*dataset.cautions, caution))

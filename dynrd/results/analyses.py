@@ -25,6 +25,7 @@ class Analyses(Effects):
 
     Each refit uses the fit's own sample rules and options. A regression has no bandwidth, so its
     first stage, balance and dose come from a polynomial of its degree on each side of the cutoff.
+    Terms are read from the data as it was when the model was made.
     """
 
     _reader: Reader | None
@@ -89,6 +90,8 @@ class Analyses(Effects):
         samples, note = refits.samples(self._fit, self._plan)
         if terms is None:
             columns = describe.own_terms(self._dataset)
+            if self._plan.study.design.estimand in FIRST_STAGES:
+                del columns[self._fit.outcome]  # It has no value in the vote's own period.
         else:
             reader = self._terms(capture(eval_env))
             columns = reader.columns(terms, "terms")
@@ -195,4 +198,5 @@ class Analyses(Effects):
                 "Loaded results keep only the columns that they were fitted on, so they cannot "
                 "read a term. Make the model again from the data, and fit it."
             )
-        return TermReader(self._reader, self._dataset, environment)
+        title = "the data as it was when the model was made"
+        return TermReader(self._reader, self._dataset, environment, title)

@@ -129,20 +129,22 @@ def _combined(
         title=words.title,
         cov_type="cluster" if clusters is not None else fits[0].record.report.cov_type,
         facts=(("Time", fits[0].time), ("Std. errors", errors), *facts),
-        notes=(*filter(None, words.notes), "The count of votes is that of the larger fit."),
+        notes=(
+            *filter(None, words.notes),
+            "Each horizon's count of votes is that of the larger fit.",
+        ),
         cautions=tuple(dict.fromkeys(filter(None, [words.caution, *inherited]))),
     )
     counts = [
         pd.Series(fit.record.extras["nobs"], fit.record.horizons).reindex(horizons) for fit in fits
     ]
+    votes = np.fmax(*counts).to_numpy(int)
     record = Record(
         horizons=horizons,
         params=found.values,
         cov=inference.covariance(inference.summed(found.scores, clusters)),
-        nobs=max(fit.record.nobs for fit in fits)
-        if "" in owners.period.tolist()
-        else len(owners.unit),
-        extras={"nobs": np.fmax(*counts).to_numpy(int)},
+        nobs=int(votes.max()) if "" in owners.period.tolist() else len(owners.unit),
+        extras={"nobs": votes},
         report=report,
         scores=Scores(np.arange(len(owners.unit)), found.scores, clusters=clusters),
         use_t=any(fit.record.use_t for fit in fits),

@@ -15,7 +15,7 @@ from dynrd.core.wording import quote, some, tau_names
 from dynrd.diagnostics.hypotheses import TestResult
 from dynrd.display import journal, plots
 from dynrd.display.tables import Summary
-from dynrd.results import contrasts, matching
+from dynrd.results import combinations, contrasts, matching
 from dynrd.results.effects import Effects
 
 if TYPE_CHECKING:
@@ -188,7 +188,9 @@ def _column(label: Any, heading: str, fit: Effects, shown: Sequence[int]) -> jou
         names=fit._axis_names,
         frame=frame,
         average=fit.average(averaged) if len(averaged) else None,
-        votes=record.nobs if is_dynamic else int(record.extras["nobs"].max()),
+        votes=record.nobs
+        if is_dynamic or fit._fit.kind == combinations.KIND
+        else int(record.extras["nobs"].max()),
         inside=(frame["n_untreated"] + frame["n_treated"]).tolist() if is_dynamic else [],
         widths=widths,
         untreated_mean=record.untreated_mean,

@@ -123,6 +123,8 @@ def _require_one_panel(one: Dataset, other: Dataset) -> None:
         problem = f"their periods are steps of {one.panel.step} and of {other.panel.step}"
     elif not len(here) and (names[0] != names[1] or keys[0][1].dtype.kind != keys[1][1].dtype.kind):
         problem = f"they share no vote, and their keys differ ({names[0]}; {names[1]})"
+    elif not len(here) and _share_histories(one, other):
+        problem = f"they hold the same votes, but spell their keys differently ({names[0]})"
     elif len(margins) > 2 and abs(margins.corr(method="spearman").iloc[0, 1]) < 0.8:
         problem = f"the {len(margins):,} rows in which both have a vote hold different votes"
     if problem:
@@ -130,6 +132,18 @@ def _require_one_panel(one: Dataset, other: Dataset) -> None:
             f"The fits cannot be matched, as they are not on one panel: {problem}. Fit both on one "
             "frame, with subset= for subgroups."
         )
+
+
+def _share_histories(one: Dataset, other: Dataset) -> bool:
+    """Whether most units' margins, where they tell units apart, recur in the other dataset."""
+
+    def telling(dataset: Dataset) -> Array:
+        units, margin = dataset.panel.unit[dataset.votes.rows], np.nan_to_num(dataset.votes.margin)
+        found, counts = np.unique(np.bincount(units, np.cbrt(margin)), return_counts=True)
+        return found[counts == 1]
+
+    fewer, more = sorted(map(telling, (one, other)), key=len)
+    return len(fewer) >= 20 and bool(np.isin(fewer, more).mean() > 0.8)
 
 
 def _unit_labels(panel: Panel, units: Ints) -> Array:

@@ -26,6 +26,13 @@ def test_no_gap_is_the_plain_interval_and_the_breakdown_value_touches_zero(res, 
     assert [at_one, on_average] == pytest.approx([0, 0], abs=1e-9)
 
 
+def test_no_gap_is_the_fit_when_adjusted_cohorts_are_skipped(data):
+    formula = "price ~ approve + lag(price) | vote_margin"
+    res = fit(data, formula, cohorts=5, time_effects=True, method="joint", min_obs=9, window=(0, 3))
+    assert res.cells["skipped"].notna().any()
+    np.testing.assert_allclose(res.trend_bounds(0).summary_frame().iloc[:, 2:], res.conf_int())
+
+
 def test_both_ends_are_rdrobust_of_a_shifted_outcome(data):
     votes = cell(data, 3)
     res = fit(data, bandwidth=0.2, bias_bandwidth=0.3)

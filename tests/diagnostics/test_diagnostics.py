@@ -214,7 +214,7 @@ def test_sensitivity_varies_the_fit_and_the_cohorts(data):
         ("method", "joint"): {"method": "joint"},
     }.items():
         expected = fit(data, **{"formula": COHORTS} | options, cov_type="cluster", window=(-1, 2))
-        np.testing.assert_allclose(refits.summary_frame().loc[key[0], "pvalue"], expected.pvalues)
+        np.testing.assert_allclose(refits.summary_frame().loc[key[0]]["pvalue"], expected.pvalues)
         average = expected.average()
         np.testing.assert_allclose(refits.average().loc[key[0]].iloc[0][average.index], average)
         assert f"{average['estimate']:.4f} {average['se']:.4f}" in flat(refits.summary())

@@ -47,6 +47,15 @@ def test_the_size_is_the_user_s_labels_can_be_set_and_no_legend_covers_anything(
         res.plot(xlable="x")
 
 
+def test_nothing_is_cut_off_at_the_width_of_one_column(res):
+    for plot in every_plot(res):
+        with matplotlib.rc_context({"figure.figsize": (3.3, 2.4), "font.size": 8}):
+            figure = plot()
+        figure.draw_without_rendering()
+        drawn = figure.get_tightbbox()
+        assert (drawn.min >= 0).all() and (drawn.max <= figure.get_size_inches()).all()
+
+
 def test_nothing_is_black_on_a_dark_background(res):
     with pyplot.style.context("dark_background"):
         for figure in (res.plot(), res.plot_cohorts(), res.plot_rd(0)):

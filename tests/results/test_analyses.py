@@ -87,6 +87,20 @@ def test_the_first_stage_is_rdrobust(data, method, of):
     assert str(pickle.loads(pickle.dumps(stage)).summary()) == str(stage.summary())
 
 
+@METHODS
+def test_covariates_and_time_effects_do_not_move_the_level_of_the_rates(data, method):
+    data["poll"] = at(data, "approve", 1) + 9 * data.vote_margin.abs() + data.income
+    options = {"method": method, "window": (0, 2), **GIVEN}
+    adjusted = fit(
+        data, "price ~ approve + poll | vote_margin", time_effects=True, **options
+    ).first_stage()
+    frame, plain = adjusted.summary_frame(), fit(data, **options).first_stage().summary_frame()
+    np.testing.assert_allclose(frame.treated + frame.untreated, plain.treated + plain.untreated)
+    np.testing.assert_allclose(frame.treated - frame.untreated, frame.estimate)
+    assert "Untreated mean" not in str(compare({"a": adjusted}))
+    assert "later pass" not in str(adjusted.describe())
+
+
 def test_a_first_stage_keeps_a_balanced_sample_and_knows_no_future(data):
     res = fit(data, balanced=True)
     assert set(res.first_stage().summary_frame()["nobs"]) == {res.nobs}
@@ -122,6 +136,10 @@ def test_balance_finds_a_jump_and_names_what_it_cannot_test(data):
     ):
         with refused(fragment, error=FormulaError):
             fit(data).balance(terms)
+    with refused("data['region']"):
+        fit(data.assign(region=data.region.mask(data.year > 9, "A"))).balance("C(region)")
+    with refused("when the model was made", error=FormulaError):
+        fit(data).balance("added_later")
     with refused("Loaded results"):
         pickle.loads(pickle.dumps(fit(data))).balance("income")
 
@@ -191,6 +209,9 @@ def test_two_estimands_differ_only_after_the_vote(data, clean):
 def test_fits_that_do_not_match_are_refused(data, clean):
     with refused("not on one panel"):
         clean.minus(fit(simulate(400, 14, seed=2, hold_threshold=0.9).data))
+    for keys in ({"district": data.district.map("{:04d}".format)}, {"year": data.year + 1990}):
+        with refused("spell their keys differently"):
+            clean.minus(fit(data.assign(**keys)))
     with refused("clusters differ", "county"):
         clean.minus(fit(data, cov_type="cluster", cov_kwds={"groups": "county"}))
     with refused("no horizon in common"):
@@ -242,11 +263,11 @@ def test_regressions_have_them_all(data, cls):
         return cls.from_formula(formula, data, window=(-2, 2), **options).fit(use_t=True)
 
     res = of(POOLED)
-    assert_same(
+    gap, expected = (
         of("debt ~ approve | vote_margin").minus(res),
         of("I(debt - price) ~ approve | vote_margin"),
-        rtol=1e-7,
     )
+    np.testing.assert_allclose([gap.params, gap.bse], [expected.params, expected.bse])
     assert_same(res.by("region")["b"], of(POOLED, subset=data.region == "b"))
     votes = data.dropna()
     jump = [
