@@ -98,6 +98,35 @@ def test_what_release_1_returned_still_unpickles():
         assert found[name].plot().axes[0].has_data()
 
 
+def test_models_that_release_1_pickled_still_fit():
+    """The fixture holds simulated data, and the numbers are those that the release gave."""
+    models = pickle.loads((FIXTURES / "models_v1.pickle").read_bytes())
+    found = [model.fit().params.iloc[0] for model in models]
+    assert found == pytest.approx([0.187863, 0.187863, 0.270916], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["joint_v2.npz", "joint_v2.pickle", "slim_v2.npz", "ratio_v2.npz", "stacked_v2.npz"]
+)
+def test_files_of_format_version_2_open_whole(name):
+    """The fixtures hold simulated data, and each CSV is what its fit showed. Never rewrite them."""
+    path = FIXTURES / name
+    loaded = pickle.loads(path.read_bytes()) if "pickle" in name else EventStudyResults.load(path)
+    table = "joint_v2.csv" if "slim" in name else path.with_suffix(".csv").name
+    expected = pd.read_csv(FIXTURES / table, index_col="tau")
+    np.testing.assert_allclose(loaded.summary_frame()[expected.columns], expected, rtol=1e-7)
+    assert "Average" in str(loaded.summary(cohorts="ratio" not in name))
+    assert 0 < loaded.test_placebo().df_denom < np.inf
+    if "slim" not in name:
+        assert (loaded.minus(loaded).bse == 0).all()
+    if "joint" in name:
+        bounds = loaded.trend_bounds([0]).summary_frame()
+        np.testing.assert_allclose(bounds["ci_lower"], expected.loc[0:, "ci_lower"], rtol=1e-7)
+        assert len(loaded.cohort_averages) > 0
+    if "stacked" in name:
+        assert not loaded.test_cohorts().cautions
+
+
 def test_the_fields_of_the_format_change_only_with_its_version():
     fields = {
         tag: [field.name for field in dataclasses.fields(cls)]
