@@ -178,7 +178,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         histories : {"untreated", "all"}
             With "all", recently treated votes are kept, and cohorts are split by history.
         balanced : bool
-            Keep only the votes that are usable at every horizon.
+            Keep only the votes that are usable at every horizon. Skipped cells can still make the
+            horizons' samples differ.
         time_effects : bool
             Remove period effects within each cell. Use it when cohorts pool periods and the
             outcome has calendar trends.
@@ -262,7 +263,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         min_obs: int | None = None,
         use_t: bool | None = None,
     ) -> DynamicRDResults:
-        """Estimate each cohort at each horizon, and average over cohorts.
+        """Estimate the effect at each horizon, averaged over cohorts.
 
         Parameters
         ----------
