@@ -131,18 +131,28 @@ def small():
 
 def california():
     """Shuffle the districts' paths of capital outlay, so that every true effect is zero."""
-    panel = california_panel(Path(os.environ["DYNRD_DATA"]) / "california")
-    paths = panel.pivot(index="district", columns="year", values="capital_outlay")
-    places = paths.index.get_indexer(panel["district"]), paths.columns.get_indexer(panel["year"])
-    panel, paths = panel[["district", "year", "result", "share", "threshold"]], paths.to_numpy()
+    folder = Path(os.environ["DYNRD_DATA"]) / "california"
 
-    def design(method, seed):
-        shuffled = np.random.default_rng(seed).permutation(paths)[places]
-        options = {"cutoff": "threshold", "mismatch": "drop", "cohorts": 6, "method": method}
-        res = fit(panel.assign(outlay=shuffled), "outlay ~ result | share", **options)
-        return judged(res, pd.Series(0.0, range(-3, 6)))
+    def shuffling(panel, treatment, **options):
+        paths = panel.pivot(index="district", columns="year", values="capital_outlay")
+        places = paths.index.get_indexer(panel.district), paths.columns.get_indexer(panel.year)
+        formula, paths = f"capital_outlay ~ {treatment} | share", paths.to_numpy()
 
-    return side_by_side({"six cohorts": design})
+        def design(method, seed):
+            data = panel.assign(
+                capital_outlay=np.random.default_rng(seed).permutation(paths)[places]
+            )
+            res = fit(data, formula, cutoff="threshold", cohorts=6, method=method, **options)
+            return judged(res, pd.Series(0.0, range(-3, 6)))
+
+        return design
+
+    return side_by_side(
+        {
+            "authors' panel": shuffling(pd.read_stata(folder / "panel.dta"), "passed", held="held"),
+            "raw measures": shuffling(california_panel(folder), "result", mismatch="drop"),
+        }
+    )
 
 
 def known(process, formula, options, method, seed):
