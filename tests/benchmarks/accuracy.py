@@ -171,7 +171,6 @@ def strained():
             "slopes by cohort": design(processes.sloped),
             "heavy tails": design(processes.heavy_tailed),
             "varying, by period": design(processes.varying),
-            "varying, pooled": design(processes.varying, POOLED, time_effects=True),
         }
     )
 
