@@ -12,11 +12,14 @@ from dynrd import inference
 from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import DataError
+from dynrd.core.panel import SIDES
 from dynrd.core.records import Record
 from dynrd.core.wording import tau_names
 from dynrd.dynamic.averaging import Run
 
 MAX_CELLS = 3_000
+FEW_CLEAN = 8
+"""With fewer clean votes on a side, a fit's own residuals overstate its degrees of freedom."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,6 +114,17 @@ def cohorts(
     found = inference.agreement(cells["estimate"].to_numpy(), cov, tau, df)
     null = f"all {groups} have the same effect at {tau_names(np.unique(tau).tolist())}"
     return TestResult.of(null, found, cautions)
+
+
+def thin_cells(cells: pd.DataFrame) -> list[str]:
+    """Caution against testing many cells that have little more than their coefficients to fit."""
+    clean = np.min([cells[f"n_{side}"] * cells[f"clean_{side}"] for side in SIDES], axis=0)
+    if (thin := int((clean < FEW_CLEAN).sum())) <= len(cells) / 5:
+        return []
+    return [
+        f"{thin:,} of the {len(cells):,} cells have under {FEW_CLEAN} clean votes on a side of the "
+        "bandwidth, and then this test rejects too often. Form fewer cohorts."
+    ]
 
 
 def cell_spread(apart: Run, tested: Bools) -> tuple[Floats, Floats]:

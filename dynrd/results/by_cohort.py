@@ -55,7 +55,8 @@ class CohortResults(EventStudyResults):
         Warns
         -----
         EstimationWarning
-            For a stacked fit that version 0.1 saved, whose cells were wrong.
+            If many cells are so thin that the test rejects too often. Also for a stacked fit that
+            version 0.1 saved, whose cells were wrong.
         """
         cells = self.cells
         tested = hypotheses.comparable_cells(cells, horizons)

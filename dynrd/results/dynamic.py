@@ -301,4 +301,6 @@ class DynamicRDResults(CohortResults):
         return super()._saved(with_data)
 
     def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats, list[str]]:
-        return *hypotheses.cell_spread(self._apart, tested), []
+        by_neighbours = self._plan.options.cov_type == "nn"
+        cautions = [] if by_neighbours else hypotheses.thin_cells(self.cells[tested])
+        return *hypotheses.cell_spread(self._apart, tested), cautions

@@ -116,6 +116,12 @@ def test_cohorts_adds_up_normal_scores_of_the_deviations(data, method):
     assert test.pvalue == pytest.approx(stats.chi2.sf(z @ z * 9 / k, 81 / k))
 
 
+def test_cohorts_says_when_its_cells_are_too_thin(data):
+    with pytest.warns(EstimationWarning, match="rejects too often. Form fewer cohorts"):
+        fit(data, COHORTS, method="joint").test_cohorts()
+    assert not fit(data, cohorts=2, method="joint").test_cohorts().cautions
+
+
 def test_the_placebo_test_is_hotelling_s(clean):
     scores, effects = clean.scores.iloc[:, :3].to_numpy(), clean.params[:3]
     inverse = np.linalg.inv(scores.T @ scores)
