@@ -94,6 +94,16 @@ class FitOptions:
     method: str = "cellwise"
     use_t: bool = False
 
+    @property
+    def residual_kind(self) -> str:
+        """How residuals are estimated. Clustered errors add up HC2 scores."""
+        return "HC2" if self.cov_type == "cluster" else self.cov_type
+
+    @property
+    def joint_min_obs(self) -> int:
+        """`min_obs` as the joint method applies it: one vote would leave no residual."""
+        return max(self.min_obs, 2)
+
     def with_method(self, method: str) -> "FitOptions":
         """Change the method, and with it the options that are at the old method's defaults."""
         old, new = METHOD_DEFAULTS[self.method], METHOD_DEFAULTS[method]

@@ -97,7 +97,7 @@ def balance(
             continue
         effect = run.effects
         effect = replace(effect, scores=run.summed(effect.scores))
-        se = np.sqrt(run.covariance(run.scores).diagonal())
+        se = np.sqrt(run.cov.diagonal())
         df = inference.degrees(effect.scores) if plan.options.use_t else None
         pvalue = inference.estimate_columns(effect.values, se, 0.05, df)["pvalue"]
         sides = side_means(plan, run).ravel()

@@ -285,9 +285,11 @@ def _with_reaches(plan: Plan, record: Record, horizons: Ints) -> tuple[Estimates
         raise DataError(f"Re-passes cannot be estimated at all of {tau_names(horizons.tolist())}.")
     sums = [run.by_side(i).clipped(0, 1).combined(np.ones(2)) for i in range(len(horizons))]
     reaches = inference.stack(sums).times(np.subtract(horizons, study.anchor))
-    fitted = methods.estimate(pinned, study.estimands)
-    both = inference.stack([fitted.effects, reaches])
-    scores = inference.summed(both.scores, run.clusters, cast(Scores, record.scores).n_clusters)
+    recorded, after = cast(Scores, record.scores), record.horizons >= 0
+    by_vote = np.zeros((len(horizons), len(study.dataset.votes.rows)))
+    by_vote[:, recorded.owners] = recorded.values[after]
+    both = inference.stack([Estimates(record.params[after], by_vote[:, study.votes]), reaches])
+    scores = inference.summed(both.scores, run.clusters, recorded.n_clusters)
     both = Estimates(both.values, scores[:, scores.any(axis=0)])
     return both[: len(horizons)], both[len(horizons) :]
 

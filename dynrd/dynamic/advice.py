@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from dynrd.core.arrays import Floats, Ints
+from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.averaging import Run
 from dynrd.dynamic.estimands import Estimand, Static
+from dynrd.smoothing.grouped import Groups
+from dynrd.smoothing.localpoly import KERNELS
 
 THIN = 20
 """A cell is thin with fewer clean votes than this on a side of its bandwidth."""
@@ -73,14 +75,10 @@ def _error_ratio(run: Run, estimand: Estimand, votes: Ints) -> float:
     if len(votes) < 30 + 2 * (group.max(initial=0) + len(study.covariates)):
         raise NotEstimable
 
-    def within(values: Floats, among: Floats | None = None) -> Floats:
-        weights = np.ones(len(values)) if among is None else among
-        sums, totals = np.bincount(group, values * weights), np.bincount(group, weights)
-        return values - (sums / np.maximum(totals, 1))[group]
-
+    distance, treated = study.distance[votes], study.treated[votes]
+    within = Groups(distance, None, group, group.max() + 1, KERNELS["uniform"]).centred
     columns = estimand.detrended(columns, within)
     z = within(estimand.gradient(estimand.steady(columns.mean(axis=1))) @ columns)
-    distance, treated = study.distance[votes], study.treated[votes]
     rows = [distance * treated, distance * ~treated, *study.covariates[:, votes], lag]
     design = np.transpose([row / (np.abs(row).max() or 1) for row in map(within, rows)])
     z /= np.abs(z).max() or 1

@@ -136,7 +136,7 @@ class Run:
         untreated, treated = np.reshape([record.values for record in self.cells], (-1, 2)).T
         return self.average(untreated), self.average(treated)
 
-    @property
+    @cached_property
     def effects(self) -> inference.Estimates:
         """The estimated estimands, with a score for each of the study's votes."""
         untreated, treated = self.sides
@@ -144,6 +144,11 @@ class Run:
         return inference.Estimates(
             treated - untreated, self.scores[slice(None) if whole else self.estimated]
         )
+
+    @cached_property
+    def cov(self) -> Floats:
+        """The covariance of `effects`."""
+        return self.covariance(self.effects.scores)
 
     def by_side(self, i: int) -> inference.Estimates:
         """Give the untreated and the treated value of the `i`-th estimated estimand."""

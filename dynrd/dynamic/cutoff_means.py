@@ -62,10 +62,9 @@ class Regression:
 
     def residuals(self, z: Floats) -> Floats:
         """Give the residuals that go with ``l``, and those that go with ``l_bc``."""
-        kind = self._options.cov_type
+        kind = self._options.residual_kind
         if kind == "nn":
             return np.tile(self._groups.neighbour_residuals(z, self._options.matches), (2, 1))
-        kind = "HC2" if kind == "cluster" else kind
         return np.array([fit.residuals(z, kind) for fit in (self.main, self.full)])
 
 
@@ -103,7 +102,7 @@ class CutoffMeans:
         In a cohort that has too few, all its other votes stand in.
         """
         groups, options, n = self.groups, self._options, self.everyone.main.n
-        few = groups.counts(marked, n) < max(options.min_obs, 2)
+        few = groups.counts(marked, n) < options.joint_min_obs
         few &= groups.totals(needed) > 0
         self.borrowed = bool(few.any())
         marked = np.where(groups.spread(few, len(marked)), 1 - needed, marked)

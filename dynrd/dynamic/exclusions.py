@@ -37,7 +37,7 @@ _RULES = {
 
 def why_not(run: Run, target: int) -> str:
     """Say why an estimand has no estimate."""
-    if reasons := [cell.skipped for cell in run.cells if cell.target == target]:
+    if reasons := [cell.skipped for cell in run.by_target[target]]:
         return tally(reasons)
     return f"no vote is usable ({_exclusions(run.sample[target])})"
 
@@ -49,7 +49,7 @@ def no_cell(run: Run) -> DataError:
     target = int(run.sample[:, Rule.SKIPPED_CELL].argmax())
     counts = run.sample[target]
     rules = sorted((rule for rule in _RULES if counts[rule]), key=lambda rule: -counts[rule])
-    reasons = [cell.skipped for cell in run.cells if cell.target == target]
+    reasons = [cell.skipped for cell in run.by_target[target]]
     return DataError(
         f"No cell can be estimated at {tau_names(horizons)}. At {tau_name(horizons[target])}, the "
         f"{count(int(counts.sum()), 'vote')} are: {_exclusions(counts)}. "

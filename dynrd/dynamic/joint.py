@@ -99,7 +99,7 @@ class Horizon:
     def prepare(self, run: Run) -> None:
         """Remove period effects, choose the bandwidths and the cohorts, and remove covariates."""
         sample, first = self.sample, self.kept[0]
-        if min(len(side.distance) for side in sample.sides) < max(self._options.min_obs, 2):
+        if min(len(side.distance) for side in sample.sides) < self._options.joint_min_obs:
             raise NotEstimable("too few votes on one side of the cutoff (min_obs)")
         if not run.adjust:
             self._covariates = self._covariates[:0]
@@ -199,7 +199,7 @@ class Horizon:
         means = np.array([groups.totals(row[:n] * weights) for row in columns]) / totals
         lacking = []
         for marked, given, reason in self.estimand.needs(columns):
-            few = (inside if marked is None else groups.counts(marked, n)) < max(options.min_obs, 2)
+            few = (inside if marked is None else groups.counts(marked, n)) < options.joint_min_obs
             if n_bias < n:
                 few |= groups.counts(marked, n_bias) < 2
             if given is not None:

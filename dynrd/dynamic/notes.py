@@ -50,7 +50,7 @@ def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) 
     study, horizons = run.study, run.study.design.horizons
     explained = _explained_placebos(run)
     if cell_errors is None:
-        errors = np.sqrt(run.covariance(run.effects.scores).diagonal())
+        errors = np.sqrt(run.cov.diagonal())
         of_errors = [exact_fits(errors, study.dataset, "horizon")]
     else:
         of_errors = [

@@ -8,6 +8,7 @@ import numpy as np
 
 from dynrd import inference
 from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.options import FitOptions
 from dynrd.core.panel import SIDES
 from dynrd.core.records import Columns, Record, Scores
 from dynrd.dynamic import methods
@@ -17,6 +18,7 @@ from dynrd.dynamic.exclusions import no_cell
 from dynrd.dynamic.notes import write_report
 from dynrd.dynamic.study import FIRST_STAGES, Rule, Study
 from dynrd.dynamic.timeline import Timeline
+from dynrd.smoothing.localpoly import KERNELS
 
 
 def record_of(plan: Plan) -> Record:
@@ -33,7 +35,7 @@ def record_of(plan: Plan) -> Record:
     record = Record(
         horizons=horizons[run.estimated],
         params=effects.values,
-        cov=run.covariance(effects.scores),
+        cov=run.cov,
         nobs=int(used.sum()),
         extras=_extras(plan, run),
         report=write_report(run, plan.clusters, cells.values.get("se")),
@@ -98,8 +100,8 @@ def inside_bandwidth(study: Study, record: Record, tau: int, usable: bool = Fals
         if target == wanted:
             widths[cohort] = h
     reach = widths.ravel()[2 * study.cohort + study.treated]
-    is_uniform = record.options is not None and record.options.kernel == "uniform"
-    inside = study.distance <= reach if is_uniform else study.distance < reach
+    kernel = KERNELS[cast(FitOptions, record.options).kernel]
+    inside = study.distance <= reach if kernel.includes_edge else study.distance < reach
     if usable:
         estimand = study.estimands[wanted]
         inside &= ~np.any(estimand.unknown(study.timeline(study.rows, [estimand])), axis=0)

@@ -88,10 +88,9 @@ class Sample:
 
     def residuals(self, outcomes: Sequence[Floats]) -> list[Residuals]:
         """Pair each side's outcome with the fit's way of estimating residuals."""
-        kind = self.options.cov_type
+        kind = self.options.residual_kind
         if kind == "nn":
             return list(map(NeighbourResiduals, outcomes, self.neighbours))
-        kind = "HC2" if kind == "cluster" else kind
         return [FitResiduals(z, side, kind) for z, side in zip(outcomes, self.sides, strict=True)]
 
     def bandwidths(self, pilot_outcomes: Callable[[], Sequence[Floats]]) -> tuple[Widths, Widths]:

@@ -15,7 +15,7 @@ from dynrd.inputs.coverage import beyond_the_record, read_coverage
 from dynrd.inputs.flags import UNKNOWN, read_flags
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
-from dynrd.inputs.formula.parser import GRAMMAR, Formula
+from dynrd.inputs.formula.parser import GRAMMAR, Formula, product_name
 from dynrd.inputs.grid import Grid, read_grid
 from dynrd.inputs.keys import find_keys
 from dynrd.inputs.labels import read_labels
@@ -94,9 +94,7 @@ class Reader:
             running=formula.running.name,
             cutoff=cutoff,
             covariates=covariates.names,
-            covariate_terms=tuple(
-                ":".join(t.name for t in product) for product in formula.covariates
-            ),
+            covariate_terms=tuple(map(product_name, formula.covariates)),
             weights=weights_name,
             passed_later=later_name,
             covered=covered,

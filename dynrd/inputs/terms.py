@@ -11,7 +11,7 @@ from dynrd.core.exceptions import FormulaError
 from dynrd.core.panel import Dataset, Labels
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
-from dynrd.inputs.formula.parser import Term, parse_terms
+from dynrd.inputs.formula.parser import Term, parse_terms, product_name
 from dynrd.inputs.labels import read_labels
 from dynrd.inputs.numbers import read_numbers, refuse_infinite
 from dynrd.inputs.reader import Reader
@@ -62,10 +62,7 @@ class TermReader:
 
     def conditioned(self, products: Sequence[Sequence[Term]]) -> Dataset:
         """Give the dataset with the terms of ``conditional_on``."""
-        dataset, text = (
-            self._dataset,
-            " + ".join(":".join(t.name for t in each) for each in products),
-        )
+        dataset, text = self._dataset, " + ".join(map(product_name, products))
         values = read_covariates(products, self._evaluator, self._positions).values
         if not len(values) or (np.nanmin(values, axis=1) == np.nanmax(values, axis=1)).all():
             raise FormulaError(f"conditional_on={text!r} takes only one value among the votes.")

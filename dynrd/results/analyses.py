@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -183,13 +182,8 @@ class Analyses(Effects):
         warn_once(cautions)
         return restore(fit)
 
-    @property
-    def _plan(self) -> Plan:
-        plan = self._first_plan
-        return replace(plan, options=replace(plan.options, use_t=self.use_t))
-
     @cached_property
-    def _first_plan(self) -> Plan:
+    def _plan(self) -> Plan:
         return refits.plan_of(self._fit)
 
     def _terms(self, environment: Environment) -> TermReader:

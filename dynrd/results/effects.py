@@ -47,6 +47,7 @@ class Effects(LikelihoodModelResults):
         self._fit = replace(
             self._fit, record=replace(self._record, use_t=checks.switch("use_t", value))
         )
+        self.__dict__.pop("_plan", None)  # Refits follow the new choice.
 
     @property
     def params(self) -> pd.Series:

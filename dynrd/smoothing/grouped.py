@@ -38,7 +38,7 @@ class Groups:
         """Count, by group, the nearest `n` votes, or those of them `marked` with a 1."""
         return self.totals(np.ones(n) if marked is None else marked[:n])
 
-    def centred(self, values: Floats, among: Floats | None) -> Floats:
+    def centred(self, values: Floats, among: Floats | None = None) -> Floats:
         """Subtract each group's mean, taken over all votes or those that `among` marks with a 1."""
         sums = self.totals(values if among is None else values * among)
         means = sums / np.maximum(self.counts(among, len(values)), 1)
@@ -50,7 +50,7 @@ class Groups:
 
     def kernel_weights(self, width: float) -> Floats:
         """Weigh the votes inside `width`."""
-        n = self.distance.searchsorted(width, "right" if self.kernel.includes_edge else "left")
+        n = self.kernel.inside(self.distance, width)
         weights = self.kernel.shape(self.distance[:n] / width)
         return weights if self.weights is None else weights * self.weights[:n]
 

@@ -30,6 +30,10 @@ class Kernel:
     pilot_constant: float
     includes_edge: bool = False
 
+    def inside(self, distance: Floats, width: float) -> int:
+        """Count the sorted `distance`s that have positive weight at `width`."""
+        return int(distance.searchsorted(width, "right" if self.includes_edge else "left"))
+
 
 KERNELS = {
     "triangular": Kernel(lambda u: 1 - u, 2.576),
@@ -59,9 +63,7 @@ class Side:
 
     def inside(self, width: float) -> int:
         """Count the votes with positive kernel weight at `width`."""
-        return int(
-            self.distance.searchsorted(width, "right" if self.kernel.includes_edge else "left")
-        )
+        return self.kernel.inside(self.distance, width)
 
     def fit(self, width: float, order: int) -> "LocalFit":
         """Prepare the fit of `order` at `width`.

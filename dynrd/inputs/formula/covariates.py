@@ -15,7 +15,7 @@ from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, count, quote, some
 from dynrd.inputs.flags import flags_as_numbers, is_flags
 from dynrd.inputs.formula.evaluator import Evaluator
-from dynrd.inputs.formula.parser import MAX_COLUMNS, Term
+from dynrd.inputs.formula.parser import MAX_COLUMNS, Term, product_name
 from dynrd.inputs.formula.transforms import reduced_contrast
 from dynrd.inputs.labels import read_labels
 from dynrd.inputs.numbers import (
@@ -59,7 +59,7 @@ def read_covariates(
         n_columns += math.prod(widths) - alone
         if n_columns > MAX_COLUMNS:
             raise FormulaError(
-                f"With {':'.join(term.name for term in product)}, the covariates expand to "
+                f"With {product_name(product)}, the covariates expand to "
                 f"{n_columns:,} columns. The limit is {MAX_COLUMNS:,}. Use fewer categories. For "
                 "period effects, DynamicRD has time_effects=True, and the regressions need nothing."
             )

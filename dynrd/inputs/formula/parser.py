@@ -4,7 +4,7 @@ import ast
 import math
 import tokenize
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -106,6 +106,11 @@ def _parsed(text: str, read: Callable[["_Parser"], _Parsed]) -> _Parsed:
             reason = "it is nested too deeply"
         hint = "Write a power as I((a + b)**2)." if "'^" in reason else QUOTING
         raise _fault(text, f"The formula cannot be read: {reason}. {hint}") from error
+
+
+def product_name(product: Sequence[Term]) -> str:
+    """Name a covariate, which is the product of its terms."""
+    return ":".join(term.name for term in product)
 
 
 def quoted_column(node: ast.AST) -> str | None:
