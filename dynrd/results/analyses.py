@@ -67,7 +67,8 @@ class Analyses(Effects):
         """
         plan, reader = self._plan, self._terms(capture(eval_env))
         columns = reader.columns(terms, "terms")
-        found = balance.balance(plan, columns, refits.plan_notes(self._fit), reader.cautions)
+        cautions = [*refits.plan_cautions(self._fit, plan), *reader.cautions]
+        found = balance.balance(plan, columns, refits.plan_notes(self._fit), cautions)
         warn_once(found.cautions)
         return found
 
@@ -86,10 +87,10 @@ class Analyses(Effects):
         Description
             With ``summary()`` and ``summary_frame()``, by side of the cutoff.
         """
-        samples, note = refits.samples(self._fit, self._plan)
+        samples, note = refits.samples(self._fit)
         if terms is None:
             columns = describe.own_terms(self._dataset)
-            if self._plan.study.design.estimand in FIRST_STAGES:
+            if getattr(self._fit.design, "estimand", None) in FIRST_STAGES:
                 del columns[self._fit.outcome]  # It has no value in the vote's own period.
         else:
             reader = self._terms(capture(eval_env))
@@ -113,7 +114,7 @@ class Analyses(Effects):
             ``groups[value]`` is a group's fit, and ``test()`` tests that their average effects
             agree.
         """
-        _, reader = self._plan, self._terms(capture(eval_env))
+        reader = self._terms(capture(eval_env))
         fits, cautions = refits.subgroups(self._fit, reader.labels(term, "term"))
         warn_once([*reader.cautions, *cautions])
         return Comparison({value: restore(fit, self._reader) for value, fit in fits.items()}, True)
@@ -187,10 +188,11 @@ class Analyses(Effects):
         return refits.plan_of(self._fit)
 
     def _terms(self, environment: Environment) -> TermReader:
+        dataset = refits.own_dataset(self._fit)
         if self._reader is None:
             raise DataError(
                 "Loaded results keep only the columns that they were fitted on, so they cannot "
                 "read a term. Make the model again from the data, and fit it."
             )
         title = "the data as it was when the model was made"
-        return TermReader(self._reader, self._dataset, environment, title)
+        return TermReader(self._reader, dataset, environment, title)

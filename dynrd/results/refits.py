@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from dynrd.classic import record as regressions
+from dynrd.classic.terms import on_record, vote_terms
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, RegressionDesign
@@ -27,13 +28,19 @@ MAX_GROUPS = 50
 _LATER = {"passed": "a later pass", "held": "a later vote", "any_passed": "any later pass"}
 
 
-def plan_of(fit: Fit) -> Plan:
-    """Give the plan of a dynamic RD; for a regression, the ordinary RD that is most like it."""
+def own_dataset(fit: Fit) -> Dataset:
+    """Give the dataset of a fit that has a sample of its own."""
     dataset = require_data(fit.dataset)
     if fit.kind == KIND:
         raise DataError(
             "A difference or a ratio has no sample of its own. Ask one of its two fits."
         )
+    return dataset
+
+
+def plan_of(fit: Fit) -> Plan:
+    """Give the plan of a dynamic RD; for a regression, the ordinary RD that is most like it."""
+    dataset = own_dataset(fit)
     if isinstance(fit.design, RegressionDesign):
         return _global_plan(dataset, fit.design, fit.record.use_t)
     scores, clusters = cast(Scores, fit.record.scores), None
@@ -52,6 +59,11 @@ def plan_notes(fit: Fit) -> list[str]:
         f"As the regression has no bandwidth, this is a polynomial of degree "
         f"{max(fit.design.degree, 1)} on each side, over all its votes."
     ]
+
+
+def plan_cautions(fit: Fit, plan: Plan) -> list[str]:
+    """Give what `plan` finds wrong with the cutoff, unless `fit` has said so already."""
+    return [text for text in plan.study.sides.cautions if text not in fit.record.report.cautions]
 
 
 def first_stage(fit: Fit, plan: Plan, of: str) -> Fit:
@@ -126,7 +138,7 @@ def dose(fit: Fit, plan: Plan, name: str, amounts: Floats) -> tuple[Fit, list[st
     if is_regression:
         horizons = fit.record.horizons
         effects = effects[np.zeros(len(horizons), dtype=int)]
-    cautions = []
+    cautions = plan_cautions(fit, plan)
     if unknown := int(np.isnan(values[study.rows]).sum()):
         cautions.append(
             f"The dose {name!r} is missing for {count(unknown, 'eligible vote')} that passed. Its "
@@ -147,13 +159,17 @@ def dose(fit: Fit, plan: Plan, name: str, amounts: Floats) -> tuple[Fit, list[st
     return replace(fit, outcome=name, record=record), cautions
 
 
-def samples(fit: Fit, plan: Plan) -> tuple[dict[str, Bools], str]:
+def samples(fit: Fit) -> tuple[dict[str, Bools], str]:
     """Mark all votes, the eligible ones and those inside the bandwidth, and say what those are."""
-    study = plan.study
-    everyone = np.arange(len(study.dataset.votes.rows))
-    found = {"all": everyone >= 0, "eligible": np.isin(everyone, study.votes)}
+    dataset = own_dataset(fit)
+    everyone = np.arange(len(dataset.votes.rows))
+    found = {"all": everyone >= 0}
     if isinstance(fit.design, RegressionDesign):
+        terms = vote_terms(on_record(dataset), fit.design.degree, True)
+        found["eligible"] = np.isin(dataset.votes.rows, terms.rows)
         return found, " Eligible votes are those whose effect the regression estimates."
+    study = _study(dataset, fit.design)
+    found["eligible"] = np.isin(everyone, study.votes)
     tau = first_horizon(fit.record)
     inside = study.votes[inside_bandwidth(study, fit.record, tau, usable=True)]
     note = (

@@ -281,6 +281,23 @@ def test_regressions_have_them_all(data, cls):
     assert "cluster by unit" in flat(fit(data).minus(res).summary())
 
 
+def test_a_regression_needs_a_cutoff_only_for_what_is_estimated_at_it(data):
+    data["share"] = 50 + 40 * data.vote_margin
+    formula = "price ~ approve | share"
+    res = OneStepRD.from_formula(formula, data).fit()
+    expected = OneStepRD.from_formula(formula, data, subset=data.region == "b").fit()
+    assert_same(res.by("region")["b"], expected)
+    with refused("cutoff=50"):
+        res.first_stage()
+    off = OneStepRD.from_formula(formula, data, cutoff=48).fit()
+    for each in (res, off):
+        counts = each.describe().summary_frame().loc["price"].loc["eligible", "nobs"]
+        assert counts.tolist() == data.dropna().groupby("approve").size().tolist()
+    for analysis in (off.first_stage, lambda: off.balance("income"), lambda: off.per("amount")):
+        with pytest.warns(EstimationWarning, match="contradicts the side of the cutoff"):
+            analysis()
+
+
 @METHODS
 def test_known_truths_are_recovered(method):
     data = processes.two_outcomes(0, n=40_000)
