@@ -1,34 +1,75 @@
-"""``python -m dynrd.demo``: fit the simulated referenda, and save their event study."""
+"""``python -m dynrd.demo``: fit Texas's school bonds, and save a figure of the effects."""
+
+from __future__ import annotations
 
 import argparse
+import textwrap
 import warnings
 from pathlib import Path
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from dynrd.core.exceptions import EstimationWarning
+from dynrd.datasets import load_texas
+from dynrd.display import canvas, plots
 from dynrd.models.dynamic import DynamicRD
-from dynrd.simulation.process import referenda
+from dynrd.results.comparison import compare
+from dynrd.results.dynamic import DynamicRDResults
 
-FORMULA = "price ~ approve | vote_margin + cohort"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMULA = "debt_service ~ passed + lag(debt_service) | margin"
 
 
 def main() -> None:
-    """Print the summary with the true effects beneath it, and write the plot."""
+    """Print the summary and its placebo test, and write the figure."""
     argparse.ArgumentParser(prog="python -m dynrd.demo", description=__doc__).parse_args()
-    draw = referenda()
+    data = load_texas()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # The summary repeats it.
-        results = DynamicRD.from_formula(FORMULA, draw.data).fit()
-    print(f"Simulated referenda: {FORMULA}\n\n{results.summary()}\n")
-    table = pd.DataFrame({"true effect": draw.true_effects(results), "estimate": results.params})
-    print(f"The true effects of this simulated data\n{table.round(4)}\n")
+        warnings.simplefilter("ignore", EstimationWarning)  # The summary repeats the fit's.
+        direct, ordinary = (
+            DynamicRD.from_formula(FORMULA, data, cohorts=6, time_effects=True, estimand=name).fit(
+                method="joint", cov_type="cluster"
+            )
+            for name in ("adte", "itt")
+        )
+        caveat = _caveat(direct)
+        figure = _draw(direct, ordinary, caveat)
+    print(f"Texas school bonds (real data): {FORMULA}\n\n{direct.summary()}\n")
+    print(textwrap.fill(caveat, 78))
     path = Path("dynrd_demo.png")
     try:
-        results.plot().savefig(path, dpi=150)
+        figure.savefig(path, dpi=150)
     except OSError as error:
         raise SystemExit(f"Cannot save {path} in the current folder: {error.strerror}.") from error
-    print(f"The event-study plot is in {path}")
+    print(f"\nThe direct effect is drawn beside the ordinary RD in {path}")
+
+
+def _caveat(results: DynamicRDResults) -> str:
+    return (
+        f"The placebos reject (p = {results.test_placebo().pvalue:.3f}): narrow winners and losers "
+        "differed before the vote. Read this as an example of the method, not as a finding."
+    )
+
+
+def _draw(direct: DynamicRDResults, ordinary: DynamicRDResults, caveat: str) -> Figure:
+    figure, (left, right) = canvas.panels(None, 2)
+    figure.set_size_inches(10, 4.4)
+    xlabel = "Years since the vote"
+    compare({"Direct effect": direct, "Ordinary RD": ordinary}).plot(
+        left,
+        xlabel=xlabel,
+        ylabel="2024 dollars a pupil, with 95% intervals",
+        title="Effect of passing a Texas school bond on debt service",
+    )
+    left.title.set_fontsize("medium")
+    rates = direct.first_stage("any_passed").summary_frame()
+    canvas.legend(right, plots.rates(right, rates, ("Narrow losers", "Narrow winners")))
+    canvas.whole_ticks(right, rates.index.tolist())
+    canvas.label(right, xlabel, "Share", "Districts that have passed a later bond")
+    right.set_ylim(0, 1)
+    figure.supxlabel(caveat, fontsize="small")
+    return figure
 
 
 if __name__ == "__main__":

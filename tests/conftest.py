@@ -52,6 +52,16 @@ def res():
 
 
 @pytest.fixture(scope="session")
+def _texas():
+    return datasets.load_texas()
+
+
+@pytest.fixture
+def texas(_texas):
+    return _texas.copy()
+
+
+@pytest.fixture(scope="session")
 def california_folder():
     folder = Path(os.environ.get("DYNRD_DATA", "")) / "california"
     if not (os.environ.get("DYNRD_DATA") and folder.is_dir()):

@@ -16,6 +16,13 @@ from dynrd import DataError, DynamicRD, EstimationWarning, build_panel
 
 POOLED = "price ~ approve | vote_margin"
 COHORTS = POOLED + " + cohort"
+TEXAS = {
+    "formula": "debt_service ~ passed + lag(debt_service) | margin",
+    "cohorts": 6,
+    "time_effects": True,
+    "method": "joint",
+    "cov_type": "cluster",
+}
 
 _FIT_OPTIONS = set(inspect.signature(DynamicRD.fit).parameters)
 

@@ -36,13 +36,11 @@ def python(*arguments, folder):
     )
 
 
-def test_the_demo_prints_the_summary_and_the_truth_and_saves_a_plot(tmp_path):
+def test_the_demo_fits_texas_says_that_the_placebos_reject_and_saves_a_plot(tmp_path):
     run = python("-m", "dynrd.demo", folder=tmp_path)
-    assert (
-        run.stdout.index("Simulated")
-        < run.stdout.index("std err")
-        < run.stdout.index("true effect")
-    )
+    assert run.stdout.index("Texas") < run.stdout.index("std err")
+    pvalue = re.search(r"placebos reject \(p = ([\d.]+)\)", run.stdout)[1]
+    assert float(pvalue) < 0.05
     assert "Warning" not in run.stderr
     assert (tmp_path / "dynrd_demo.png").read_bytes().startswith(b"\x89PNG")
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from dynrd.core.panel import SIDES
 from dynrd.core.wording import percent
 from dynrd.display import canvas
 from dynrd.display.canvas import BLUE, GREEN, GREY, RED, Labels
@@ -56,15 +57,19 @@ def event_study(
         bars = ax.vlines(frame.index, band[0], band[1], color=BLUE, alpha=0.25, lw=9, zorder=1)
         entries.append((bars, f"{level} uniform band"))
     if is_first_stage := "untreated" in frame:
-        for side, colour, marker in (("untreated", RED, "s"), ("treated", GREEN, "^")):
-            (line,) = ax.plot(
-                frame.index, frame[side], color=colour, marker=marker, markersize=4, lw=1
-            )
-            entries.append((line, f"Rate if {side}"))
+        entries += rates(ax, frame, ("Rate if untreated", "Rate if treated"))
     quantity = f"Chance of {names.outcome}" if is_first_stage else None
     _finish(ax, frame.index, names, [*entries, *_reference(ax, names)], quantity=quantity)
     canvas.relabel([ax], labels)
     return figure
+
+
+def rates(ax: Axes, frame: pd.DataFrame, names: Sequence[str]) -> list[tuple[Any, str]]:
+    """Draw each side's rate in a first stage, and give the legend's entries."""
+    return [
+        (ax.plot(frame.index, frame[side], color=colour, marker=marker, ms=4, lw=1)[0], name)
+        for side, colour, marker, name in zip(SIDES, (RED, GREEN), "s^", names, strict=True)
+    ]
 
 
 def cohorts(

@@ -23,6 +23,9 @@ from dynrd.inputs.ranking import (
 )
 from dynrd.inputs.source import Source, offenders
 
+THIN = 0.25
+"""With under this share of the usual number of votes, a period's record is taken to be partial."""
+
 
 def build_panel(
     outcomes: Any,
@@ -38,6 +41,7 @@ def build_panel(
     order: Hashable | None = None,
     total: Hashable | Sequence[Hashable] | None = None,
     year_end: int | None = None,
+    date: Hashable | None = None,
 ) -> pd.DataFrame:
     """Join a list of votes to a panel of outcomes, giving the frame that the models take.
 
@@ -71,13 +75,16 @@ def build_panel(
     order : str, optional
         The column of `votes` that orders them within a period: numbers, dates, names of months or
         ordered categories. Votes with equal values are questions on one ballot. By default
-        `time`, if it holds dates.
+        `date`, or `time` if it holds dates.
     total : str or list of str, optional
         Columns of `votes`, such as amounts, to add up over the votes that passed with the kept
         one: on its date for "first", and in its period for "best". The sum is 0 if none passed.
     year_end : int, optional
         The month, 1 to 12, in which the outcomes' year ends, for dated votes against fiscal or
         school years. A year given as a number is the calendar year in which it ends.
+    date : str, optional
+        The column of `votes` that dates them. It places each vote in a period and orders it, so
+        `votes` needs no `time` column. A dated list is taken to hold every vote: see the notes.
 
     Returns
     -------
@@ -94,8 +101,10 @@ def build_panel(
 
     Notes
     -----
-    A period in neither table has no row. If `votes` lists every vote, pass
-    ``absent="untreated"`` to the model.
+    With `date`, each unit that ever votes gets a row in every period on record, so that the model
+    knows that it was untreated there. Those are the outcomes' periods, and the periods next to them
+    for as long as each has a quarter of the usual number of votes. Without `date`, a period in
+    neither table has no row; if `votes` lists every vote, pass ``absent="untreated"`` to the model.
 
     Examples
     --------
@@ -114,10 +123,12 @@ def build_panel(
     year_end = None if year_end is None else checks.whole("The month year_end", year_end, 1, 12)
     outcomes, votes = Source(outcomes, "outcomes"), Source(votes, "votes")
     keys = [*unit_names(unit), one_name(time)]
-    matched = match(outcomes, votes, keys[:-1], time, year_end)
-    ballots = Ballots(votes, keys, running, cutoff, treatment, passes)
+    matched = match(outcomes, votes, keys[:-1], time, date, year_end)
+    ballots = Ballots(
+        votes, keys if date is None else keys[:-1], running, cutoff, treatment, passes
+    )
     ballots.refuse_collisions(outcomes, ["held", "n_votes", *["passed_later"] * first])
-    cells, own_row, cell = _cells(matched, outcomes.column(keys[0]))
+    cells, own_row, cell = _cells(matched, outcomes.column(keys[0]), date is not None)
 
     keyed, when = matched.keyed[len(outcomes) :], matched.vote_days(len(votes))
     if order is not None:
@@ -133,7 +144,7 @@ def build_panel(
         return np.bincount(cell[chosen], minlength=len(cells))[cells >= 0]
 
     added = {"held": number(keyed).clip(0, 1), "n_votes": number(keyed)}
-    cautions = [*ballots.cautions, *overlap_cautions(matched, own_row[cell])]
+    cautions = [*ballots.cautions, *overlap_cautions(matched, own_row[cell], date is not None)]
     if first:
         added["passed_later"] = number(~candidates & (ballots.passed == 1)).clip(0, 1)
     else:
@@ -161,14 +172,17 @@ def build_panel(
     return pd.DataFrame(columns | added)
 
 
-def _cells(matched: Matched, units: pd.Series) -> tuple[Ints, Ints, Ints]:
+def _cells(matched: Matched, units: pd.Series, fill: bool) -> tuple[Ints, Ints, Ints]:
     """Give each unit and period's key and its row of the outcomes, and each vote's cell.
 
     The key of empty rows is -1, as is the row of a cell without an outcome.
     """
     key = matched.unit.astype(np.int64) * len(matched.period.values) + matched.period.codes
-    cells, cell = np.unique(np.where(matched.keyed, key, -1), return_inverse=True)
-    own_cell, vote_cell = np.split(cell, [len(units)])
+    blanks = _on_record(matched, len(units)) if fill else key[:0]
+    cells, cell = np.unique(
+        np.append(np.where(matched.keyed, key, -1), blanks), return_inverse=True
+    )
+    own_cell, vote_cell, _ = np.split(cell, [len(units), len(key)])
     repeated = pd.Series(own_cell).duplicated().to_numpy() & matched.keyed[: len(units)]
     if repeated.any():
         raise DataError(
@@ -178,6 +192,22 @@ def _cells(matched: Matched, units: pd.Series) -> tuple[Ints, Ints, Ints]:
     own_row = np.full(len(cells), -1)
     own_row[own_cell] = np.arange(len(units))
     return cells, own_row, vote_cell
+
+
+def _on_record(matched: Matched, n_outcomes: int) -> Ints:
+    """Give the keys of each voting unit in each period whose votes seem all to be listed."""
+    is_vote = np.arange(len(matched.keyed)) >= n_outcomes
+    own, voted = (matched.period.codes[matched.keyed & rows] for rows in (~is_vote, is_vote))
+    n_votes = np.bincount(voted, minlength=len(matched.ordinals))
+    first, last = own.min(), own.max()
+    listed = n_votes >= THIN * np.median(n_votes[first : last + 1])
+    adjacent = np.diff(matched.ordinals) == np.gcd.reduce(np.diff(matched.ordinals))
+    while first > 0 and listed[first - 1] and adjacent[first - 1]:
+        first -= 1
+    while last < len(adjacent) and listed[last + 1] and adjacent[last]:
+        last += 1
+    units = np.unique(matched.unit[matched.keyed & is_vote]).astype(np.int64)
+    return np.add.outer(units * len(n_votes), np.arange(first, last + 1)).ravel()
 
 
 def _key_columns(matched: Matched, keys: Sequence[Hashable], cells: Ints) -> dict[Hashable, Any]:

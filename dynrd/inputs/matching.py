@@ -46,18 +46,23 @@ class Matched:
 
 
 def match(
-    outcomes: Source, votes: Source, units: Sequence[Hashable], time: Hashable, year_end: int | None
+    outcomes: Source,
+    votes: Source,
+    units: Sequence[Hashable],
+    time: Hashable,
+    date: Hashable | None,
+    year_end: int | None,
 ) -> Matched:
-    """Read the unit and period of both tables."""
-    tables = []
-    for source in (outcomes, votes):
-        keys = Keys([source.column(name, "unit=") for name in units], source.column(time, "time="))
+    """Read the unit and period of both tables. The votes' periods are in `date`, if it is given."""
+    tables, columns = [], (outcomes.column(time, "time="), _vote_times(votes, time, date))
+    for source, column in zip((outcomes, votes), columns, strict=True):
+        keys = Keys([source.column(name, "unit=") for name in units], column)
         labels, times = list(map(read_labels, keys.units)), read_times(keys.time)
         tables.append((labels, times, keyed_rows(source, keys, labels, times)))
     (own_labels, own_times, own_keyed), (vote_labels, vote_times, vote_keyed) = tables
     keyed = np.concatenate((own_keyed, vote_keyed))
     unit, unit_keys = combine_units(list(map(_share_labels, own_labels, vote_labels)), keyed)
-    own_type, vote_type = (source.column(time).dtype for source in (outcomes, votes))
+    own_type, vote_type = (column.dtype for column in columns)
     if own_times.kind != vote_times.kind and (year_end is None or vote_times.kind != "date"):
         raise _other_calendar(own_times, vote_times, own_type)
     if isinstance(vote_type, pd.PeriodDtype) and vote_type != own_type:
@@ -80,6 +85,23 @@ def match(
     days = np.concatenate((_days(own_times, own_type), _days(vote_times, vote_type)))
     assumed = kind if own_times.kind == "date" and not in_periods and year_end is None else None
     return Matched(keyed, unit, unit_keys, period, ordinals, days, assumed)
+
+
+def _vote_times(votes: Source, time: Hashable, date: Hashable | None) -> pd.Series:
+    if date is None:
+        if time not in votes.names:
+            raise DataError(
+                f"{votes.unknown(time, 'time=')} If a column dates the votes, name it in date=."
+            )
+        return votes.column(time)
+    column = votes.column(date, "date=")
+    if (times := read_times(column)).kind != "date":
+        hint = conversion(times.ticks, f"votes[{date!r}]") if len(times.ticks) else ""
+        raise DataError(
+            f"date={date!r} must hold dates, but holds {times.kind}s.{hint} For votes that have "
+            f"only a period, call that column {time!r} and leave date= out."
+        )
+    return column
 
 
 def _share_labels(own: Labels, votes: Labels) -> Labels:
@@ -118,7 +140,9 @@ def _other_calendar(own: Times, votes: Times, own_type: object) -> DataError:
     """Say how to put two kinds of period on one calendar, without moving any vote."""
     name = own.name
     title, numbers = ("outcomes", own) if own.kind == "number" else ("votes", votes)
-    if numbers.kind == "number" and (hint := conversion(numbers.ticks, f"{title}[{name!r}]")):
+    if numbers.kind == "number" and (
+        hint := conversion(numbers.ticks, f"{title}[{numbers.name!r}]")
+    ):
         remedy = hint
     elif votes.kind == "date":
         usual = "6 for June" if own.kind == "school year" else "12 for calendar years"
@@ -143,7 +167,7 @@ def _other_calendar(own: Times, votes: Times, own_type: object) -> DataError:
 def _check_year_end(own: Times, votes: Times, own_type: object, kind: str, year_end: int) -> None:
     if votes.kind != "date":
         problem = (
-            f"the votes' {own.name!r} holds {votes.kind}s. Put each vote's date there, or leave"
+            f"the votes' {own.name!r} holds {votes.kind}s. Name their dates in date=, or leave"
         )
     elif kind == "number" and not (own.ticks[0] >= 1000 and own.ticks[-1] < 3000):
         hint = conversion(own.ticks, f"outcomes[{own.name!r}]")

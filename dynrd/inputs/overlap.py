@@ -13,15 +13,18 @@ MOST_JOIN = 0.75
 """The share of votes that should meet an outcome. A few years of earlier votes are usual."""
 
 
-def overlap_cautions(matched: Matched, joined: Ints) -> list[str]:
-    """Judge the join. `joined` is each vote's row of the outcomes, or -1."""
+def overlap_cautions(matched: Matched, joined: Ints, dated: bool) -> list[str]:
+    """Judge the join. `joined` is each vote's row of the outcomes, or -1.
+
+    Votes that are `dated` cannot count periods in another way, so a longer record is no fault.
+    """
     n_outcomes = len(matched.keyed) - len(joined)
     unit = np.where(matched.keyed, matched.unit, -1)
     alone = np.setdiff1d(unit[n_outcomes:], np.append(unit[:n_outcomes], -1))
     judged = matched.keyed[n_outcomes:] & ~np.isin(unit[n_outcomes:], alone)
     return [
         _units_without_outcomes(matched, alone),
-        _periods_without_outcomes(matched, joined, judged),
+        _periods_without_outcomes(matched, joined, judged, dated),
         _after_the_outcome(matched, joined, judged & (joined >= 0)),
     ]
 
@@ -39,7 +42,7 @@ def _units_without_outcomes(matched: Matched, alone: Ints) -> str:
     )
 
 
-def _periods_without_outcomes(matched: Matched, joined: Ints, judged: Bools) -> str:
+def _periods_without_outcomes(matched: Matched, joined: Ints, judged: Bools, dated: bool) -> str:
     """Notice many votes that meet no outcome, or any that lie far from all other periods."""
     period, ordinals, n = matched.period, matched.ordinals, len(matched.keyed) - len(joined)
     own, codes = period.codes[:n][matched.keyed[:n]], period.codes[n:][judged]
@@ -48,7 +51,8 @@ def _periods_without_outcomes(matched: Matched, joined: Ints, judged: Bools) -> 
     low, high = own.min(), own.max()
     stretch = np.append(0, np.diff(ordinals) > max(ordinals[high] - ordinals[low], 20)).cumsum()
     far = (stretch[codes] < stretch[low]) | (stretch[codes] > stretch[high])
-    if (n_joined := int((joined[judged] >= 0).sum())) < MOST_JOIN * len(codes):
+    expected = ((low <= codes) & (codes <= high)).sum() if dated else len(codes)
+    if (n_joined := int((joined[judged] >= 0).sum())) < max(MOST_JOIN * expected, dated):
         problem = (
             f"Only {n_joined:,} of {count(len(codes), 'vote')} fall in a period for which the unit "
             "has an outcome row. The others count only as treatments."

@@ -59,14 +59,19 @@ class Reader:
                 raise
             raise DataError(f"The unit and period cannot be read.{misreading}") from error
 
-    def read(self, environment: Environment | None) -> Dataset:
-        """Evaluate and check every part of the model."""
+    def read(self, environment: Environment | None, own_held: bool = False) -> Dataset:
+        """Evaluate and check every part of the model.
+
+        With `own_held`, the column ``held`` that `build_panel` makes is read without being named.
+        """
         formula, evaluator = self._formula, Evaluator(self.source, self.grid, environment)
         outcome = self._outcome(evaluator.series(formula.outcome))
         treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
         running = evaluator.series(formula.running)
         values = self._read_as("running variable", read_numbers, running)
-        held = self._held(values)
+        held, listed = self._held(values), self._listed(values)
+        if own_held:
+            held = held | listed
         rows = (held & ~np.isnan(values)).nonzero()[0]
         at_votes = values[rows]
         if self._layout.held is None:
@@ -106,7 +111,7 @@ class Reader:
             *self.grid.cautions,
             *evaluator.cautions,
             *(text for term, text in formula.doubts if term.name in covariates.names),
-            *suspicions(dataset, at_votes, self._layout.held is not None),
+            *suspicions(dataset, at_votes, self._layout.held is not None, listed),
             beyond_the_record(panel, rows, outcome) if coverage is None else "",
         )
         return replace(dataset, cautions=tuple(dict.fromkeys(filter(None, cautions))))
@@ -195,6 +200,12 @@ class Reader:
             (flags == UNKNOWN) & present & (values != 0), None, "held= column", column.name
         )
         return flags == 1
+
+    def _listed(self, values: Array) -> Bools:
+        """Mark the votes that `build_panel` found, but that have no running variable."""
+        if self._layout.held is not None or not {"held", "n_votes"} <= set(self.source.names):
+            return np.zeros(len(values), dtype=bool)
+        return self.grid.arrange(self.source.column("held").isin([1]).to_numpy()) & np.isnan(values)
 
     def _passed_later(self) -> tuple[Bools | None, str | None]:
         given = self._layout.passed_later

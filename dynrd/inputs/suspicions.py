@@ -21,12 +21,15 @@ LOST_TALLIES = 0.02
 _UNANIMOUS = 0.5, 1, 50, 100
 
 
-def suspicions(dataset: Dataset, running: Array, marked: bool) -> list[str]:
-    """Check the votes, whose values are `running`. They are `marked` if the user gave held=."""
+def suspicions(dataset: Dataset, running: Array, marked: bool, listed: Bools) -> list[str]:
+    """Check the votes, whose values are `running`. They are `marked` if the user gave held=.
+
+    The rows that are `listed` have a vote by `build_panel`, but no running variable.
+    """
     return [
         _filler(dataset, running, marked),
         _carried_forward(dataset, running, marked),
-        _treated_without_a_vote(dataset, marked),
+        _treated_without_a_vote(dataset, marked, listed),
     ]
 
 
@@ -100,12 +103,17 @@ def _carried_forward(dataset: Dataset, running: Array, marked: bool) -> str:
     )
 
 
-def _treated_without_a_vote(dataset: Dataset, marked: bool) -> str:
+def _treated_without_a_vote(dataset: Dataset, marked: bool, listed: Bools) -> str:
     """Notice more such rows than a few passes with a lost tally would explain."""
     n_treated = np.count_nonzero(dataset.treated)
     voteless = dataset.treated > dataset.held
     if (n_voteless := int(np.count_nonzero(voteless))) <= LOST_TALLIES * n_treated:
         return ""
+    if listed[voteless].all():
+        return (
+            f"{count(n_voteless, 'vote')} passed with no running variable. This estimator treats "
+            "them, and the failures that have none, as votes only if you pass held='held'."
+        )
     confirm = "mark them as held" if marked else "pass held= with a column that marks them too"
     return (
         f"The treatment {dataset.names.treatment!r} is 1 in {count(n_voteless, 'row')} with no "

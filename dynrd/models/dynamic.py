@@ -165,7 +165,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         cutoff : float or str
             A number, or a column where thresholds differ by vote.
         held : str, optional
-            A 0/1 column that marks the rows with a vote, where other rows are not missing.
+            A 0/1 column that marks the rows with a vote, where other rows are not missing. The
+            column that `build_panel` makes is read without being named, except by "hsu-shen".
         window : (int, int)
             The first and last horizon.
         lookback : int
@@ -361,7 +362,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
                 "precision, move those terms into the formula, after the treatment."
             )
         self._reader = Reader(source, terms, layout)
-        dataset = self._reader.read(environment)
+        dataset = self._reader.read(environment, own_held=design.estimand != "hsu-shen")
         if terms.conditions:
             dataset = TermReader(self._reader, dataset, environment).conditioned(terms.conditions)
         self._adopt(dataset, design)

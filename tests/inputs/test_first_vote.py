@@ -158,3 +158,31 @@ def test_votes_outside_the_outcomes_periods(data):
     )
     votes.iloc[0, votes.columns.get_loc("year")] = 2004
     assert "1 vote is far" in said(build_panel, outcomes, votes, **KEYS)
+
+
+def test_date_places_and_orders_the_votes():
+    votes = VOTES.drop(columns="year").assign(day=DATES.dt.strftime("%Y-%m-%d"))
+    dated = build_panel(OUTCOMES, votes, date="day", year_end=12, keep="first", **TOWNS)
+    by_month = build_panel(OUTCOMES, VOTES, order="month", keep="first", **TOWNS)
+    pd.testing.assert_frame_equal(dated.drop(columns="day"), by_month)
+    assert dated.day[0] == "2001-04-05"
+    with refused("date="):
+        build_panel(OUTCOMES, votes, **TOWNS)
+    with refused("year_end="):
+        build_panel(OUTCOMES, votes, date="day", **TOWNS)
+    with refused("'month' must hold dates"):
+        build_panel(OUTCOMES, votes, date="month", **TOWNS)
+
+
+def test_dated_votes_fill_the_periods_on_record_but_not_a_thin_start(data):
+    votes = data.dropna().drop(columns=["price", "cohort"])
+    votes = votes[(votes.year > 2) | (votes.district < 20)]
+    votes = votes.assign(day=(votes.pop("year") + 2000).astype(str) + "-05-03")
+    data["year"] += 2000
+    outcomes = data.loc[data.year > 2006, ["district", "year", "price"]]
+    panel = build_panel(outcomes, votes, date="day", year_end=12, **KEYS)
+    rows = panel.groupby("year").size()
+    assert (rows.loc[2003:2006] == votes.district.nunique()).all()
+    assert panel[panel.year < 2003].held.all()
+    whole = data.assign(price=data.price.where(data.year > 2006))[data.year > 2002]
+    assert_same(fit(panel), fit(whole))

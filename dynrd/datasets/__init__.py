@@ -1,11 +1,12 @@
-"""Example panels, one simulated and one real."""
+"""Example panels: real ones from Texas and the House, and a simulated one."""
 
 import pandas as pd
 
 from dynrd.core.exceptions import import_extra
+from dynrd.datasets.texas import load_texas, load_texas_tables
 from dynrd.simulation import process
 
-__all__ = ["load_house", "load_referenda"]
+__all__ = ["load_house", "load_referenda", "load_texas", "load_texas_tables"]
 
 
 def load_referenda() -> pd.DataFrame:
