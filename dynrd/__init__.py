@@ -4,8 +4,8 @@ Start with `DynamicRD.from_formula`. Only the names in ``__all__`` are public.
 """
 
 from dynrd import datasets
+from dynrd.ballots.build import build_panel
 from dynrd.core.exceptions import DataError, EstimationWarning, FormulaError
-from dynrd.inputs.ballots import build_panel
 from dynrd.models.classic import OneStepRD, RecursiveRD, StackedRD
 from dynrd.models.dynamic import DynamicRD
 from dynrd.models.moved import alias_modules as _alias_modules

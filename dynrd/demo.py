@@ -6,17 +6,14 @@ import argparse
 import textwrap
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from dynrd.core.exceptions import EstimationWarning
 from dynrd.datasets import load_texas
 from dynrd.display import canvas, plots
+from dynrd.display.canvas import Figure
 from dynrd.models.dynamic import DynamicRD
 from dynrd.results.comparison import compare
 from dynrd.results.dynamic import DynamicRDResults
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMULA = "debt_service ~ passed + lag(debt_service) | margin"
 

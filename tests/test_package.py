@@ -13,11 +13,11 @@ from numpydoc.docscrape import NumpyDocString
 
 import dynrd
 from dynrd import datasets
-from dynrd.diagnostics.balance import Balance
-from dynrd.diagnostics.bounds import TrendBounds
-from dynrd.diagnostics.describe import Description
-from dynrd.diagnostics.sensitivity import Sensitivity
-from dynrd.diagnostics.trends import CommonTrendsTest
+from dynrd.analyses.balance import Balance
+from dynrd.analyses.bounds import TrendBounds
+from dynrd.analyses.describe import Description
+from dynrd.analyses.sensitivity import Sensitivity
+from dynrd.analyses.trends import CommonTrendsTest
 from dynrd.results.comparison import Comparison
 from dynrd.simulation.experiment import MonteCarloResults
 from dynrd.simulation.process import Simulation

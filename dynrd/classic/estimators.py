@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dynrd.classic.regression import Regression, TwoWayEffects, indicators, small_sample_factor
-from dynrd.classic.terms import VoteTerms, interact
+from dynrd.classic.regressors import VoteTerms, interact
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.options import RegressionDesign

@@ -9,7 +9,7 @@ import numpy as np
 from dynrd import inference
 from dynrd.classic import estimators, stacking
 from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding
-from dynrd.classic.terms import VoteTerms, on_record, vote_terms
+from dynrd.classic.regressors import VoteTerms, on_record, vote_terms
 from dynrd.classic.window import ends_early, omits_the_start
 from dynrd.core.arrays import Ints
 from dynrd.core.cautions import data_facts, exact_fits, few_clusters, shrunken
@@ -46,6 +46,11 @@ def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool
         remedy += ", or a lower degree=" if design.degree else ""
         problem = f"{kind} cannot estimate any horizon: {reason}. Check the data{remedy}."
         raise DataError(" ".join([problem, *dataset.cautions])) from None
+
+
+def studied(kind: str, dataset: Dataset, design: RegressionDesign) -> Ints:
+    """Give the rows of the votes whose effect the estimator called `kind` estimates."""
+    return vote_terms(on_record(dataset), design.degree, True).rows
 
 
 def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dynrd import inference
 from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding, one_step
-from dynrd.classic.terms import VoteTerms
+from dynrd.classic.regressors import VoteTerms
 from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, skipped_cells, tally
 from dynrd.core.exceptions import NotEstimable

@@ -31,10 +31,10 @@ class NotEstimable(Exception):
     """One cell cannot be estimated. The engine keeps the reason and goes on."""
 
 
-def warn_once(cautions: Sequence[str]) -> None:
-    """Raise all `cautions` as one warning, at the line that called our caller."""
+def warn_once(cautions: Sequence[str], depth: int = 0) -> None:
+    """Raise all `cautions` as one warning, at the line that called our caller, or `depth` above."""
     if cautions:
-        warnings.warn("\n".join(cautions), EstimationWarning, stacklevel=3)
+        warnings.warn("\n".join(cautions), EstimationWarning, stacklevel=3 + depth)
 
 
 def import_extra(package: str, extra: str, feature: str) -> ModuleType:

@@ -1,8 +1,8 @@
 """The options of the models, checked once and then passed around frozen."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 from dynrd.core.checks import choice, is_number, is_pair, number, switch, whole
 from dynrd.core.exceptions import DataError
@@ -16,6 +16,14 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "cellwise": {"cov_type": "nn", "min_obs": 5, "min_clean_share": 0.1, "use_t": False},
     "joint": {"cov_type": "HC2", "min_obs": 3, "min_clean_share": 0.0, "use_t": True},
 }
+
+OptionsT = TypeVar("OptionsT")
+
+
+def gather(cls: type[OptionsT], arguments: Mapping[str, Any]) -> OptionsT:
+    """Fill a dataclass from those of a call's `arguments` that are named like its fields."""
+    names = [field.name for field in fields(cls)]  # type: ignore[arg-type]
+    return cls(**{name: arguments[name] for name in names if name in arguments})
 
 
 def read_window(window: Any) -> tuple[int, int]:
@@ -48,20 +56,20 @@ class Design(_Window):
 
     lookback: int
     estimand: str
-    cohorts: int | None
-    histories: str
-    balanced: bool
-    time_effects: bool
-    donut: float
-    absent: str
-    mismatch: str
+    cohorts: int | None = None
+    histories: str = "untreated"
+    balanced: bool = False
+    time_effects: bool = False
+    donut: float = 0
+    absent: str = "unknown"
+    mismatch: str = "raise"
 
-    def checked(self) -> "Design":
+    def checked(self, estimands: Collection[str]) -> "Design":
         """Check what a user gave, and return it in canonical form."""
         return Design(
             window=read_window(self.window),
             lookback=whole("lookback", self.lookback, 0, MAX_PERIODS),
-            estimand=choice("estimand", self.estimand, ("adte", "itt", "hsu-shen")),
+            estimand=choice("estimand", self.estimand, estimands),
             cohorts=None if self.cohorts is None else whole("cohorts", self.cohorts, 1),
             histories=choice("histories", self.histories, ("untreated", "all")),
             balanced=switch("balanced", self.balanced),
@@ -111,7 +119,30 @@ class FitOptions:
         return replace(self, method=method, **following)
 
 
-def read_orders(p: Any, q: Any) -> tuple[int, int]:
+def read_fit_options(given: Mapping[str, Any], kernels: Collection[str]) -> FitOptions:
+    """Check the arguments of a fit. Those that are None take their method's default."""
+    method = choice("method", given["method"], METHOD_DEFAULTS)
+    own = {k: v if given[k] is None else given[k] for k, v in METHOD_DEFAULTS[method].items()}
+    cov_type = choice("cov_type", own["cov_type"], COV_TYPES)
+    cov_kwds, bias = _read_cov_kwds(cov_type, given["cov_kwds"]), given["bias_bandwidth"]
+    p, q = _read_orders(given["p"], given["q"])
+    return FitOptions(
+        bandwidth=_read_bandwidth(given["bandwidth"]),
+        bias_bandwidth=None if bias is None else read_widths("bias_bandwidth", bias),
+        p=p,
+        q=q,
+        kernel=choice("kernel", given["kernel"], kernels),
+        cov_type=cov_type,
+        matches=whole("matches", cov_kwds.get("matches", 3), 1),
+        aggregate=choice("aggregate", given["aggregate"], ("size", "equal")),
+        min_clean_share=number("min_clean_share", own["min_clean_share"], 0, 1),
+        min_obs=whole("min_obs", own["min_obs"], 0),
+        method=method,
+        use_t=switch("use_t", own["use_t"]),
+    )
+
+
+def _read_orders(p: Any, q: Any) -> tuple[int, int]:
     """Check the polynomial orders of the estimate and of its bias."""
     p = whole("The polynomial order p", p, 0, MAX_ORDER)
     if q is None:
@@ -119,7 +150,7 @@ def read_orders(p: Any, q: Any) -> tuple[int, int]:
     return p, whole(f"With p={p}, the polynomial order q", q, p + 1, max(MAX_ORDER, p + 1))
 
 
-def read_bandwidth(bandwidth: Any) -> str | tuple[float, float]:
+def _read_bandwidth(bandwidth: Any) -> str | tuple[float, float]:
     """Check the name of a rule, or fixed widths."""
     if isinstance(bandwidth, str):
         return choice("bandwidth", bandwidth, RULES)
@@ -136,7 +167,7 @@ def read_widths(name: str, value: Any) -> tuple[float, float]:
     )
 
 
-def read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
+def _read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
     """Refuse any key that `cov_type` would not use."""
     if cov_kwds is None:
         return {}

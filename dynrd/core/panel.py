@@ -1,7 +1,8 @@
 """The clean arrays that every model works on, and shifts along a unit's periods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -168,6 +169,10 @@ class Dataset:
     def any_pass(self) -> Bools:
         """The rows in which any vote passed: the kept one, or a later one."""
         return self.treated if self.passed_later is None else self.treated | self.passed_later
+
+    def with_votes(self, **changes: Any) -> "Dataset":
+        """Change some fields of the votes."""
+        return replace(self, votes=replace(self.votes, **changes))
 
     def measures(self, rows: Ints, offset: int) -> Bools:
         """Mark the `rows` from which `offset` stays within the periods that have any outcome."""

@@ -1,6 +1,7 @@
 """Everything that a fit found, as plain values that can be saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 
@@ -107,6 +108,10 @@ class Record:
     cohort_averages: Columns | None = None
     untreated_mean: float | None = None
     owners: Owners | None = None
+
+    def reworded(self, **changes: Any) -> "Record":
+        """Change some fields of the report."""
+        return replace(self, report=replace(self.report, **changes))
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,12 @@ def some(items: Sequence[str], total: int | None = None, separator: str = ", ") 
     return separator.join(items[:SHOWN]) + (f" and {hidden:,} more" if hidden > 0 else "")
 
 
+def span(values: Sequence[float], spec: str = ".3g") -> str:
+    """Write the range of some values, or the one value that they share."""
+    ends = (min(values), max(values)) if values else ()
+    return " to ".join(dict.fromkeys(format(end, spec) for end in ends))
+
+
 def nearest(word: object, choices: Iterable[object]) -> str:
     """Suggest the choice that `word` was most likely meant to be, if any is close."""
     folded = {str(choice).strip().casefold(): choice for choice in choices}

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from dynrd.ballots.build import build_panel
 from dynrd.core.exceptions import EstimationWarning
-from dynrd.inputs.ballots import build_panel
 
 FIRST_DAY = "1997-09-01"
 

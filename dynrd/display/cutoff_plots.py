@@ -1,20 +1,15 @@
 """Plots against the running variable."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.panel import Names
 from dynrd.display import canvas
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from dynrd.display.canvas import Axes, Figure
 
 _SIDES = (("Untreated", canvas.GREY), ("Treated", canvas.BLUE))
 
@@ -69,16 +64,8 @@ def histogram(
     for (edges, counts), (name, colour) in zip(
         sides, _SIDES[:: 1 if treated_above else -1], strict=True
     ):
-        bars = ax.bar(
-            edges[:-1],
-            counts,
-            np.diff(edges),
-            align="edge",
-            color=colour,
-            alpha=0.6,
-            edgecolor=ax.get_facecolor(),
-            lw=0.4,
-        )
+        style: dict[str, Any] = {"color": colour, "alpha": 0.6, "edgecolor": ax.get_facecolor()}
+        bars = ax.bar(edges[:-1], counts, np.diff(edges), align="edge", lw=0.4, **style)
         entries.append((bars, name))
     area = sum(counts @ np.diff(edges) for edges, counts in sides)
     lines = [

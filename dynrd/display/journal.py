@@ -10,7 +10,7 @@ import pandas as pd
 from dynrd.core import checks
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Report
-from dynrd.core.wording import tau_name, tau_names
+from dynrd.core.wording import span, tau_name, tau_names
 from dynrd.display.plots import AxisNames
 from dynrd.display.summary import number_format, renamed, warnings_as_notes
 from dynrd.display.tables import Summary, Table
@@ -75,19 +75,11 @@ def _cells(
         *cells,
         *pair(column.average),
         str(column.votes),
-        _span(column.inside, "d"),
-        _span(column.widths, ".3g"),
+        span(column.inside, "d"),
+        span(column.widths),
         "" if column.untreated_mean is None else show(column.untreated_mean),
         names[column.names.outcome],
     ]
-
-
-def _span(values: Sequence[float], spec: str) -> str:
-    return (
-        " to ".join(dict.fromkeys(format(end(values), spec) for end in (min, max)))
-        if values
-        else ""
-    )
 
 
 def _format(column: Column, digits: Any) -> Callable[[float], str]:

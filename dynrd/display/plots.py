@@ -1,22 +1,16 @@
 """Plots of effects against the horizon."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import percent
 from dynrd.display import canvas
-from dynrd.display.canvas import BLUE, GREEN, GREY, RED, Labels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from dynrd.display.canvas import BLUE, GREEN, GREY, RED, Axes, Figure, Labels
 
 MAX_NAMED_COHORTS = 12
 
@@ -170,16 +164,8 @@ def _reference(ax: Axes, names: AxisNames, shift: float = 0, **style: Any) -> li
     """Mark a regression's reference period as a zero with no interval."""
     if names.reference is None:
         return []
-    style = {"color": canvas.ink(), "marker": "D"} | style
-    (mark,) = ax.plot(
-        [names.reference + shift],
-        [0],
-        ls="none",
-        markersize=5,
-        markerfacecolor=ax.get_facecolor(),
-        zorder=4,
-        **style,
-    )
+    style = {"color": canvas.ink(), "marker": "D", "mfc": ax.get_facecolor()} | style
+    (mark,) = ax.plot([names.reference + shift], [0], ls="none", ms=5, zorder=4, **style)
     return [(mark, "Reference")]
 
 

@@ -1,20 +1,14 @@
 """Plots of one effect under a range of choices or assumptions."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dynrd.core.wording import percent
 from dynrd.display import canvas
-from dynrd.display.canvas import BLUE, GREEN, RED, Labels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from dynrd.display.canvas import BLUE, GREEN, RED, Axes, Figure, Labels
 
 
 def down_a_list(
@@ -34,16 +28,8 @@ def down_a_list(
     estimate, low, high = (frame[name].to_numpy() for name in ("estimate", "ci_lower", "ci_upper"))
     for rows, colour, marker in ((slice(1), RED, "D"), (slice(1, None), BLUE, "o")):
         reach = [(estimate - low)[rows], (high - estimate)[rows]]
-        ax.errorbar(
-            estimate[rows],
-            y[rows],
-            xerr=reach,
-            ls="none",
-            lw=1.2,
-            color=colour,
-            marker=marker,
-            markersize=4,
-        )
+        style: dict[str, Any] = {"color": colour, "marker": marker, "ms": 4}
+        ax.errorbar(estimate[rows], y[rows], xerr=reach, ls="none", lw=1.2, **style)
     ax.axvline(0, color=canvas.ink(), lw=0.7, zorder=0)
     ax.axvline(estimate[0], color=RED, lw=0.7, linestyle=":", zorder=0)
     shown = [

@@ -164,6 +164,13 @@ class Summary(summary.Summary):
         return "\n\n".join([*(table.as_csv() for table in self.tables), notes])
 
 
+class Summarized:
+    """What an analysis returns prints as its summary."""
+
+    def __repr__(self: Any) -> str:
+        return self.summary().as_text()
+
+
 def _wrap(text: str, indent: int) -> list[str]:
     return textwrap.wrap(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 

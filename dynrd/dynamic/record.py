@@ -12,12 +12,12 @@ from dynrd.core.options import FitOptions
 from dynrd.core.panel import SIDES
 from dynrd.core.records import Columns, Record, Scores
 from dynrd.dynamic import methods
-from dynrd.dynamic.averaging import Pins, Plan, Run
-from dynrd.dynamic.estimands import Companion, Estimand
-from dynrd.dynamic.exclusions import no_cell
-from dynrd.dynamic.notes import write_report
-from dynrd.dynamic.study import FIRST_STAGES, Rule, Study
-from dynrd.dynamic.timeline import Timeline
+from dynrd.dynamic.estimands import FIRST_STAGES, Companion, Estimand
+from dynrd.dynamic.estimands.timeline import Timeline
+from dynrd.dynamic.methods.run import Pins, Plan, Run
+from dynrd.dynamic.votes.study import Rule, Study
+from dynrd.dynamic.words.exclusions import no_cell
+from dynrd.dynamic.words.notes import write_report
 from dynrd.smoothing.localpoly import KERNELS
 
 
@@ -115,10 +115,8 @@ def side_means(plan: Plan, run: Run) -> Floats:
     """
     study, sides = run.study, np.array(run.sides)
     if study.design.time_effects or (run.adjust and len(study.covariates)):
-        kept = [cell for cell in run.cells if cell.skipped is None]
-        pins = {(c.target, c.cohort): (c.diagnostics.h, c.diagnostics.b) for c in kept}
         plain = [Companion(e.horizon, e, partial(_first_column, e)) for e in run.estimands]
-        found = methods.estimate(replace(plan, study=study, pins=pins), plain, adjust=False)
+        found = methods.estimate(replace(plan, study=study, pins=run.widths), plain, adjust=False)
         sides += np.mean(found.sides, axis=0) - sides.mean(axis=0)
     return sides + study.dataset.origin
 

@@ -17,29 +17,3 @@ from dynrd.inference.reference import (
     wald,
 )
 from dynrd.inference.scores import by_group, count_clusters, covariance, floored, summed
-
-__all__ = [
-    "Estimates",
-    "Linearization",
-    "SideEstimate",
-    "Wald",
-    "agreement",
-    "bounds_margin",
-    "by_group",
-    "count_clusters",
-    "covariance",
-    "critical_value",
-    "degrees",
-    "degrees_together",
-    "deviation_degrees",
-    "estimate_columns",
-    "estimate_side",
-    "floored",
-    "joint_degrees",
-    "linearize",
-    "stack",
-    "summed",
-    "sup_t_quantile",
-    "upper_tail",
-    "wald",
-]

@@ -11,18 +11,18 @@ from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Labels, Names, Votes
 from dynrd.core.wording import count, quote
-from dynrd.inputs.coverage import beyond_the_record, read_coverage
-from dynrd.inputs.flags import UNKNOWN, read_flags
+from dynrd.inputs.checks.suspicions import refuse_filler, suspicions
+from dynrd.inputs.columns.flags import UNKNOWN, read_flags
+from dynrd.inputs.columns.labels import read_labels
+from dynrd.inputs.columns.margins import read_cutoff, subtract_cutoff
+from dynrd.inputs.columns.numbers import LARGEST, read_numbers, refuse_infinite
+from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
 from dynrd.inputs.formula.parser import GRAMMAR, Formula, product_name
-from dynrd.inputs.grid import Grid, read_grid
-from dynrd.inputs.keys import find_keys
-from dynrd.inputs.labels import read_labels
-from dynrd.inputs.margins import read_cutoff, subtract_cutoff
-from dynrd.inputs.numbers import LARGEST, read_numbers, refuse_infinite
-from dynrd.inputs.source import Source
-from dynrd.inputs.suspicions import refuse_filler, suspicions
+from dynrd.inputs.layout.coverage import beyond_the_record, read_coverage
+from dynrd.inputs.layout.grid import Grid, read_grid
+from dynrd.inputs.layout.keys import find_keys
 
 LATER = "passed_later"
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core.exceptions import FormulaError
+from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.parser import Formula, Term
 from dynrd.inputs.reader import Layout
-from dynrd.inputs.source import Source
 
 
 def tabulate(

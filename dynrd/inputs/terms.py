@@ -9,32 +9,33 @@ import numpy as np
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import FormulaError
 from dynrd.core.panel import Dataset, Labels
+from dynrd.inputs.columns.labels import read_labels
+from dynrd.inputs.columns.numbers import read_numbers, refuse_infinite
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
 from dynrd.inputs.formula.parser import Term, parse_terms, product_name
-from dynrd.inputs.labels import read_labels
-from dynrd.inputs.numbers import read_numbers, refuse_infinite
 from dynrd.inputs.reader import Reader
 
 
 class TermReader:
     """Evaluates terms on the frame behind a dataset, and gives their values at its votes.
 
-    Messages call the frame by `title`.
+    Messages call the frame by `title`. What evaluating has to say is added to `cautions`.
     """
 
     def __init__(
-        self, reader: Reader, dataset: Dataset, environment: Environment | None, title: str = "data"
+        self,
+        reader: Reader,
+        dataset: Dataset,
+        environment: Environment | None,
+        title: str = "data",
+        cautions: list[str] | None = None,
     ) -> None:
         source = copy.copy(reader.source)
         source.title = title
         self._evaluator = Evaluator(source, reader.grid, environment)
+        self._evaluator.cautions = [] if cautions is None else cautions
         self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
-
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """What evaluating the terms so far has to say."""
-        return tuple(dict.fromkeys(self._evaluator.cautions))
 
     def columns(self, text: object, role: str) -> dict[str, Floats]:
         """Expand each term by itself, so that one term's missing values cost the others nothing."""
@@ -70,7 +71,7 @@ class TermReader:
             dataset,
             names=replace(dataset.names, conditional_on=text),
             votes=replace(dataset.votes, conditions=values),
-            cautions=(*dataset.cautions, *self.cautions),
+            cautions=(*dataset.cautions, *dict.fromkeys(self._evaluator.cautions)),
         )
 
 

@@ -6,11 +6,12 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
+from dynrd.analyses.basis import Basis
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
+from dynrd.inputs.checks.suspicions import outcome_only_at_votes
 from dynrd.inputs.reader import Reader
-from dynrd.inputs.suspicions import outcome_only_at_votes
 from dynrd.results.registry import RESTORERS
 
 
@@ -19,6 +20,8 @@ class PanelModel:
 
     _kind: ClassVar[str]
     _results_class: ClassVar[Any]
+    _basis_class: ClassVar[type[Basis]]
+    """What says which votes a fit used, and refits on them."""
     _design: Any
     _reader: Reader | None = None
 
@@ -60,15 +63,8 @@ class PanelModel:
         if list(map(tau_name, record.horizons)) != self.exog_names:
             model = copy.copy(self)
             model._name_parameters(record.horizons)
-        fit = Fit(
-            self._kind,
-            self.formula,
-            self.endog_names,
-            self._time,
-            self._design,
-            self._stored,
-            record,
-        )
+        names = self._kind, self.formula, self.endog_names, self._time
+        fit = Fit(*names, self._design, self._stored, record)
         return self._results_class(model, fit, self._reader)
 
     @classmethod

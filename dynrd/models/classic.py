@@ -38,7 +38,7 @@ class OneStepRD(RegressionRD, saved_as="OneStepRD"):
 
 
 class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
-    """The recursive estimator of Cellini, Ferreira and Rothstein.
+    """The recursive estimator of Cellini, Ferreira and Rothstein, whom `OneStepRD` cites.
 
     It stacks each vote's unit history, estimates intent-to-treat effects on the outcome and on
     later treatment, and takes the effects of the later treatments out, horizon by horizon.
@@ -52,11 +52,6 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
         or earlier.
     before : int, default 3
         How many periods before the window are the baseline, with effects of zero.
-
-    References
-    ----------
-    Stephanie Riegg Cellini, Fernando Ferreira and Jesse Rothstein (2010), "The Value of School
-    Facility Investments", *Quarterly Journal of Economics*.
 
     Examples
     --------

@@ -7,18 +7,19 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from dynrd.core import checks, options
+from dynrd.analyses.basis import DynamicBasis
 from dynrd.core.exceptions import DataError, FormulaError, warn_once
-from dynrd.core.options import Design, FitOptions
+from dynrd.core.options import Design, gather, read_fit_options
 from dynrd.core.panel import Labels
-from dynrd.dynamic.averaging import Plan, unit_clusters
+from dynrd.dynamic.estimands import OFFERED
+from dynrd.dynamic.methods.run import Plan, unit_clusters
 from dynrd.dynamic.record import record_of
-from dynrd.dynamic.study import Study
+from dynrd.dynamic.votes.study import Study
+from dynrd.inputs.checks.sides import read_sides
+from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.formula.parser import Formula, parse, parse_terms
-from dynrd.inputs.margins import read_sides
 from dynrd.inputs.reader import Layout, Reader
-from dynrd.inputs.source import Source
 from dynrd.inputs.tabulate import tabulate
 from dynrd.inputs.terms import TermReader
 from dynrd.models.base import PanelModel
@@ -73,6 +74,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
     """
 
     _results_class = DynamicRDResults
+    _basis_class = DynamicBasis
     _design: Design
 
     def __init__(
@@ -104,19 +106,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         passed_later: Any = None,
         conditional_on: Any = None,
     ) -> None:
-        design = Design(
-            window,
-            lookback,
-            estimand,
-            cohorts,
-            histories,
-            balanced,
-            time_effects,
-            donut,
-            absent,
-            mismatch,
-        ).checked()
-        layout = Layout(unit, time, step, cutoff, held, subset, weights, covered, passed_later)
+        design, layout = _options(locals())
         read = tabulate(endog, treatment, running, cohort, covariates, layout, conditional_on)
         self._read(*read, design, None)
 
@@ -211,10 +201,6 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
-        Returns
-        -------
-        DynamicRD
-
         Raises
         ------
         FormulaError, DataError
@@ -228,19 +214,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         >>> model.fit().cells.index.names
         FrozenList(['cohort', 'tau'])
         """
-        design = Design(
-            window,
-            lookback,
-            estimand,
-            cohorts,
-            histories,
-            balanced,
-            time_effects,
-            donut,
-            absent,
-            mismatch,
-        ).checked()
-        layout = Layout(unit, time, step, cutoff, held, subset, weights, covered, passed_later)
+        design, layout = _options(locals())
         terms, model = parse(formula), object.__new__(cls)
         if conditional_on is not None:
             terms = replace(terms, conditions=parse_terms(conditional_on, "conditional_on"))
@@ -296,43 +270,14 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             Refer estimates to Student's t, and joint tests to F, with degrees of freedom read off
             the scores. By default, only for the joint method.
 
-        Returns
-        -------
-        DynamicRDResults
-
         Warns
         -----
         EstimationWarning
             At most once, for skipped cells and other reservations. The summary repeats it.
         """
-        method = checks.choice("method", method, options.METHOD_DEFAULTS)
-        given = {
-            "cov_type": cov_type,
-            "min_clean_share": min_clean_share,
-            "min_obs": min_obs,
-            "use_t": use_t,
-        }
-        own = options.METHOD_DEFAULTS[method] | {k: v for k, v in given.items() if v is not None}
-        cov_type = checks.choice("cov_type", own["cov_type"], options.COV_TYPES)
-        cov_kwds = options.read_cov_kwds(cov_type, cov_kwds)
-        p, q = options.read_orders(p, q)
-        chosen = FitOptions(
-            bandwidth=options.read_bandwidth(bandwidth),
-            bias_bandwidth=None
-            if bias_bandwidth is None
-            else options.read_widths("bias_bandwidth", bias_bandwidth),
-            p=p,
-            q=q,
-            kernel=checks.choice("kernel", kernel, KERNELS),
-            cov_type=cov_type,
-            matches=checks.whole("matches", cov_kwds.get("matches", 3), 1),
-            aggregate=checks.choice("aggregate", aggregate, ("size", "equal")),
-            min_clean_share=checks.number("min_clean_share", own["min_clean_share"], 0, 1),
-            min_obs=checks.whole("min_obs", own["min_obs"], 0),
-            method=method,
-            use_t=checks.switch("use_t", own["use_t"]),
-        )
-        clusters = self._clusters(cov_kwds.get("groups")) if cov_type == "cluster" else None
+        chosen = read_fit_options(locals(), KERNELS)
+        groups = (cov_kwds or {}).get("groups")
+        clusters = self._clusters(groups) if chosen.cov_type == "cluster" else None
         record = record_of(Plan(self._study, chosen, clusters))
         warn_once(record.report.cautions)
         return self._results(record)
@@ -385,3 +330,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
                 "by unit alone. For other groups, make the model again from the data."
             )
         return self._reader.clusters(groups, votes)
+
+
+def _options(arguments: Mapping[str, Any]) -> tuple[Design, Layout]:
+    return gather(Design, arguments).checked(OFFERED), gather(Layout, arguments)

@@ -6,15 +6,16 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
+from dynrd.analyses.basis import RegressionBasis
 from dynrd.classic.record import record_of
 from dynrd.core import checks, options
 from dynrd.core.exceptions import warn_once
 from dynrd.core.options import RegressionDesign
+from dynrd.inputs.checks.suspicions import contradictions
+from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.formula.parser import Formula, parse
 from dynrd.inputs.reader import Layout, Reader
-from dynrd.inputs.source import Source
-from dynrd.inputs.suspicions import contradictions
 from dynrd.inputs.tabulate import tabulate
 from dynrd.models.base import PanelModel
 from dynrd.results.base import EventStudyResults
@@ -26,6 +27,7 @@ class RegressionRD(PanelModel):
     """A regression on a global polynomial in the running variable, clustered by unit."""
 
     _results_class = EventStudyResults
+    _basis_class = RegressionBasis
     _design: RegressionDesign
     _own_option: ClassVar[tuple[str, int, int] | None] = None
     """The name, the default and the minimum of the option that only this estimator takes."""
@@ -50,7 +52,7 @@ class RegressionRD(PanelModel):
         **own: int,
     ) -> None:
         design = self._read_design(window, degree, own)
-        layout = Layout(unit, time, step, cutoff, held, subset, None, covered, passed_later)
+        layout = options.gather(Layout, locals())
         self._read(*tabulate(endog, treatment, running, None, covariates, layout), design, None)
 
     @classmethod
@@ -99,14 +101,9 @@ class RegressionRD(PanelModel):
             default, a column of that name if there is one. False ignores that column.
         **own
             ``before=`` for `RecursiveRD`, and ``clean=`` for `StackedRD`.
-
-        Returns
-        -------
-        model
-            Call its `fit`.
         """
         design = cls._read_design(window, degree, own)
-        layout = Layout(unit, time, step, cutoff, held, subset, None, covered, passed_later)
+        layout = options.gather(Layout, locals())
         terms, model = parse(formula), object.__new__(cls)
         model._read(Source(data), terms, layout, design, capture(eval_env))
         model.formula = formula

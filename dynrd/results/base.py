@@ -1,36 +1,35 @@
-"""The results that every model returns: their summary, their plot and their files."""
+"""The results that every model returns. Each further analysis is a call into `dynrd.analyses`."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any
 
-import pandas as pd
-
-from dynrd.core import checks
-from dynrd.core.exceptions import DataError
+from dynrd.analyses import balance, combinations, describe, dose, first_stage, subgroups
+from dynrd.analyses.basis import Basis
+from dynrd.core.exceptions import DataError, warn_once
 from dynrd.core.records import Fit
-from dynrd.core.wording import tau_name, tau_names
-from dynrd.display import plots, summary
-from dynrd.display.tables import Summary
+from dynrd.core.wording import tau_name
+from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.reader import Reader
-from dynrd.results import combinations, contrasts, storage
-from dynrd.results.analyses import Analyses
+from dynrd.results import storage
+from dynrd.results.comparison import Comparison
+from dynrd.results.effects import Effects
+from dynrd.results.presentation import Presented
 from dynrd.results.registry import RESTORERS, restore
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-ResultsT = TypeVar("ResultsT", bound="EventStudyResults")
-
-
-class EventStudyResults(Analyses):
+class EventStudyResults(Presented):
     """Effects by horizon, with their joint covariance.
 
     The base of the results of every model, and what `OneStepRD`, `RecursiveRD`, `minus` and `per`
     return. Every table is a copy.
+
+    Each further analysis uses the fit's own votes and options. A regression has no bandwidth, so
+    its first stage, balance and dose come from a polynomial of its degree on each side of the
+    cutoff. Terms are read from the data as it was when the model was made.
 
     Attributes
     ----------
@@ -38,147 +37,163 @@ class EventStudyResults(Analyses):
         The model that was fitted.
     """
 
-    def __init__(self, model: Any, fit: Fit, reader: Reader | None = None) -> None:
-        self.model, self._fit, self._reader = model, fit, reader
-
-    def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__}: {self._fit.outcome}, "
-            f"{tau_names(self._record.horizons.tolist())}. See .summary().>"
-        )
-
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (storage.to_bytes(self._saved(with_data=True)),)
 
-    @property
-    def scores(self) -> pd.DataFrame:
-        """Each unit's score at each horizon, so that ``scores.T @ scores`` is the covariance.
-
-        A difference or a ratio has a row for each unit and period, to be summed by any clusters.
-        """
-        scores, owners = self._scores, self._record.owners
-        if owners is None:
-            index = self._dataset.panel.unit_index(scores.owners)
-        else:
-            names = self._dataset.panel.unit_name, self._dataset.panel.period.name
-            index = pd.MultiIndex.from_arrays([owners.unit, owners.period], names=names)
-        return pd.DataFrame(scores.values.T, index, self._names, copy=True)
-
-    def summary(self, alpha: float = 0.05, cohorts: bool = False) -> Summary:
-        """Show the design as it was read, the estimates with their average, and notes.
+    def first_stage(self, of: str = "passed") -> EventStudyResults:
+        """Estimate the effect of passing a vote on the unit's later votes.
 
         Parameters
         ----------
-        alpha : float
-            0.05 gives 95% intervals.
-        cohorts : bool
-            Add the estimates of each cohort.
+        of : {"passed", "held", "any_passed"}
+            Whether a vote passed at each horizon, was held then, or any has passed so far.
 
         Returns
         -------
-        statsmodels.iolib.summary.Summary
-            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+        EventStudyResults
+            From horizon 1, on the same eligible votes. Its ``summary_frame`` adds each side's
+            rate, ``untreated`` and ``treated``, and its ``plot`` draws both.
         """
-        by_cohort = self._by_cohort() if checks.switch("cohorts", cohorts) else []
-        horizons, average = self._record.horizons, None
-        if (horizons >= 0).sum() > 1:
-            average = self._average(contrasts.mean_weights(horizons), alpha)
-        frame, report = self.summary_frame(alpha), self._record.report
-        return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time)
+        with self._analysis() as basis:
+            return restore(first_stage.first_stage(basis, of), self._reader)
 
-    def plot(
-        self, ax: Axes | None = None, alpha: float = 0.05, uniform: bool = False, **labels: str
-    ) -> Figure:
-        """Draw the event study.
+    def balance(self, terms: str, eval_env: Any = 0) -> balance.Balance:
+        """Test whether covariates jump at the cutoff.
+
+        Each term is the outcome of an ordinary RD on the eligible votes, with the fit's options
+        but not its covariates.
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new figure.
-        alpha : float
-            0.05 gives 95% intervals.
-        uniform : bool
-            Add the band that covers all horizons at once.
-        **labels
-            ``xlabel``, ``ylabel`` and ``title``.
+        terms : str
+            Such as ``"income + C(region) + lag(price)"``, read in the vote's row.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up names that are not columns, as in patsy.
 
         Returns
         -------
-        matplotlib.figure.Figure
+        Balance
+            With ``summary()``, ``summary_frame()`` and a joint ``test``.
         """
-        band = self.conf_int(alpha, True) if checks.switch("uniform", uniform) else None
-        return plots.event_study(
-            ax, self.summary_frame(alpha), band, alpha, self._axis_names, labels
-        )
+        with self._analysis(capture(eval_env)) as basis:
+            return balance.balance(basis, terms)
 
-    def save(
-        self,
-        path: storage.Target | None = None,
-        remove_data: bool = False,
-        *,
-        fname: storage.Target | None = None,
-    ) -> None:
-        """Write the results, so that `load` opens them in this and every later release.
-
-        If writing fails, a file that was at `path` stays whole.
+    def describe(self, terms: str | None = None, eval_env: Any = 0) -> describe.Description:
+        """Give summary statistics of all votes, the eligible ones and those inside the bandwidth.
 
         Parameters
         ----------
-        path : str, path or binary file
-            Where to write. The name is used as it is.
-        remove_data : bool
-            Leave the data out of the file. These results keep theirs.
-        fname : optional
-            statsmodels' name for `path`.
-        """
-        storage.write(
-            self._saved(not checks.switch("remove_data", remove_data)), _one_name(path, fname)
-        )
-
-    @classmethod
-    def load(
-        cls: type[ResultsT],
-        path: storage.Target | None = None,
-        *,
-        fname: storage.Target | None = None,
-    ) -> ResultsT:
-        """Open what `save` wrote, for any model. Loading runs no code.
-
-        Parameters
-        ----------
-        path : str, path or binary file
-            What to read.
-        fname : optional
-            statsmodels' name for `path`.
+        terms : str, optional
+            As in `balance`. By default, the outcome, the margin and the covariates.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up names that are not columns, as in patsy.
 
         Returns
         -------
-        results
-            Of the class that was saved.
-
-        Raises
-        ------
-        DataError
-            If the file is truncated, is not dynrd's, or is from a newer dynrd.
+        Description
+            With ``summary()`` and ``summary_frame()``, by side of the cutoff.
         """
-        return cast(ResultsT, restore(storage.read(_one_name(path, fname))))
+        with self._analysis(capture(eval_env)) as basis:
+            return describe.describe(basis, terms)
 
-    def remove_data(self) -> None:
-        """Drop the data and the scores, keeping the estimates and their tables.
+    def by(self, term: str, eval_env: Any = 0) -> Comparison[EventStudyResults]:
+        """Fit each subgroup of votes, as ``subset=`` would.
 
-        The model that was fitted is not changed. What needs the data then raises `DataError`.
+        Parameters
+        ----------
+        term : str
+            A column, or an expression such as ``"I(income > 50)"``, read in the vote's row.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up names that are not columns, as in patsy.
+
+        Returns
+        -------
+        Comparison
+            ``groups[value]`` is a group's fit, and ``test()`` tests that their average effects
+            agree.
         """
-        slim = restore(self._saved(with_data=False))
-        self.__dict__ = slim.__dict__
+        with self._analysis(capture(eval_env)) as basis:
+            fits = subgroups.subgroups(basis, term)
+        return Comparison({value: restore(fit, self._reader) for value, fit in fits.items()}, True)
 
-    def _by_cohort(self) -> list[pd.DataFrame]:
-        raise DataError(f"{self._fit.kind} has no cohorts. Leave out cohorts=True.")
+    def minus(self, other: Effects) -> EventStudyResults:
+        """Estimate the difference from another fit: of another subgroup, outcome or estimand.
 
-    def _saved(self, with_data: bool) -> Fit:
-        if with_data:
-            return self._fit
-        record = replace(self._record, scores=None, owners=None, degrees=self._degrees)
-        return replace(self._fit, dataset=None, record=record)
+        Scores are matched by unit and period, and then summed by cluster, so shared votes count,
+        and with ``cov_type="cluster"`` shared units too. If only one fit is clustered, by unit,
+        so is the difference. Other mixtures of clusters are refused.
+
+        Parameters
+        ----------
+        other : EventStudyResults
+            A fit on the same panel.
+
+        Returns
+        -------
+        EventStudyResults
+            At the horizons that both fits have.
+        """
+        if not isinstance(other, Effects):
+            raise DataError(
+                f"minus takes the results of a dynrd model, not a {type(other).__name__}."
+            )
+        return restore(combinations.difference(self._fit, other._fit))
+
+    def per(
+        self, denominator: str | Effects, horizons: Any = None, eval_env: Any = 0
+    ) -> EventStudyResults:
+        """Estimate the effect for each unit of a dose, such as each dollar.
+
+        Parameters
+        ----------
+        denominator : str or EventStudyResults
+            A term, such as the amount authorised, which is read in the vote's row and is zero for
+            failures. Its jump is estimated in this fit's own cells and bandwidths. Or another fit
+            on the same panel, whose effect is the dose.
+        horizons : sequence of int, optional
+            Divide by the other fit's mean effect over these. By default, each effect from 0 on is
+            divided by the other's at the same horizon.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up names that are not columns, as in patsy.
+
+        Returns
+        -------
+        EventStudyResults
+            With delta-method errors.
+
+        Warns
+        -----
+        EstimationWarning
+            If the denominator's ``|t|`` is under 3.
+        """
+        if isinstance(denominator, Effects):
+            fit, cautions = combinations.ratio(self._fit, denominator._fit, horizons)
+            warn_once(cautions)
+            return restore(fit)
+        if horizons is not None:
+            raise DataError(
+                "A term has one value for each vote, so it takes no horizons=. Leave them out."
+            )
+        with self._analysis(capture(eval_env)) as basis:
+            fit, cautions = combinations.ratio(
+                self._fit, dose.dose(basis, denominator), is_dose=True
+            )
+            basis.heed(*cautions)
+        return restore(fit)
+
+    def _basis(self, environment: Environment | None = None) -> Basis:
+        if self._fit.kind == combinations.KIND:
+            raise DataError(
+                "A difference or a ratio has no sample of its own. Ask one of its two fits."
+            )
+        return self.model._basis_class(self._fit, self._reader, environment)
+
+    @contextmanager
+    def _analysis(self, environment: Environment | None = None) -> Iterator[Basis]:
+        """Give an analysis its basis, and then warn of all that was gathered there."""
+        basis = self._basis(environment)
+        yield basis
+        warn_once(basis.cautions, depth=2)
 
 
 def unpickle(content: bytes) -> EventStudyResults:
@@ -192,12 +207,6 @@ def _combination(fit: Fit, reader: Reader | None) -> EventStudyResults:
     return EventStudyResults(
         SimpleNamespace(endog_names=fit.outcome, exog_names=names, formula=None), fit
     )
-
-
-def _one_name(path: storage.Target | None, fname: storage.Target | None) -> storage.Target:
-    if (path is None) == (fname is None):
-        raise TypeError("Give the file once: as path, or under statsmodels' name, fname.")
-    return cast(storage.Target, fname if path is None else path)
 
 
 RESTORERS[combinations.KIND] = _combination

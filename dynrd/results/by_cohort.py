@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from dynrd.analyses import hypotheses
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import warn_once
 from dynrd.core.records import Columns, Record
-from dynrd.diagnostics import hypotheses
 from dynrd.display import plots
+from dynrd.display.canvas import Axes, Figure
 from dynrd.results.base import EventStudyResults
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class CohortResults(EventStudyResults):
@@ -72,16 +69,8 @@ class CohortResults(EventStudyResults):
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new figure.
-        alpha : float
-            0.05 gives 95% intervals.
-        **labels
-            ``xlabel``, ``ylabel`` and ``title``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
+        ax, alpha, **labels
+            As in `EventStudyResults.plot`.
         """
         return plots.cohorts(
             ax, self.cells, self.summary_frame(alpha), alpha, self._axis_names, labels

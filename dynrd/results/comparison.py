@@ -3,37 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from dynrd import inference
+from dynrd.analyses import combinations, pairing
+from dynrd.analyses.hypotheses import TestResult
 from dynrd.core import checks
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import quote, some, tau_names
-from dynrd.diagnostics.hypotheses import TestResult
 from dynrd.display import journal, plots
-from dynrd.display.tables import Summary
-from dynrd.results import combinations, contrasts, matching
+from dynrd.display.canvas import Figure
+from dynrd.display.tables import Summarized, Summary
+from dynrd.inputs import contrasts
 from dynrd.results.effects import Effects
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+ResultsT = TypeVar("ResultsT", bound=Effects)
 
 
-class Comparison:
+class Comparison(Summarized, Generic[ResultsT]):
     """What `compare` and `EventStudyResults.by` return. Index it by label for one fit."""
 
     _are_groups = False
 
-    def __init__(self, fits: dict[Any, Effects], are_groups: bool = False) -> None:
+    def __init__(self, fits: dict[Any, ResultsT], are_groups: bool = False) -> None:
         self._fits, self._are_groups = fits, are_groups
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def __getitem__(self, label: Any) -> Any:
+    def __getitem__(self, label: Any) -> ResultsT:
         for own, fit in self._fits.items():
             if label == own or str(label) == str(own):
                 return fit
@@ -122,11 +120,6 @@ class Comparison:
             New names for any fits, outcomes, horizons and rows. A list names the columns.
         horizons : sequence of int, optional
             Which to show. The average is over those of them from 0 on. By default, all.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
         """
         known = self.summary_frame().index.unique("tau").tolist()
         shown = sorted(set(known if horizons is None else checks.read_horizons(horizons, known)))
@@ -146,10 +139,6 @@ class Comparison:
             0.05 gives 95% intervals.
         **labels
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         groups: dict[str, dict[str, Effects]] = {}
         for label, fit in self._fits.items():
@@ -169,7 +158,7 @@ class Comparison:
         return str(self._fits[label]._record.report.group if self._are_groups else label)
 
     def _stacked(self) -> inference.Estimates:
-        return matching.independent([matching.of_fit(fit._fit) for fit in self._fits.values()])
+        return pairing.independent([pairing.of_fit(fit._fit) for fit in self._fits.values()])
 
 
 def _column(label: Any, heading: str, fit: Effects, shown: Sequence[int]) -> journal.Column:
@@ -198,7 +187,7 @@ def _column(label: Any, heading: str, fit: Effects, shown: Sequence[int]) -> jou
     )
 
 
-def compare(results: Mapping[Any, Effects]) -> Comparison:
+def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
     """Put several fits side by side.
 
     Parameters

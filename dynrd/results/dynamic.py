@@ -5,26 +5,22 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import pandas as pd
 
-from dynrd.core import checks
+from dynrd.analyses import bounds, curves, density, hypotheses, sensitivity, trends
+from dynrd.analyses.hypotheses import TestResult
 from dynrd.core.arrays import Bools, Floats
-from dynrd.core.exceptions import DataError, warn_once
+from dynrd.core.exceptions import DataError
 from dynrd.core.records import Columns, Fit, Record
-from dynrd.diagnostics import bounds, density, fits, hypotheses, sensitivity, trends
-from dynrd.diagnostics.hypotheses import TestResult
 from dynrd.display import cutoff_plots
+from dynrd.display.canvas import Axes, Figure
 from dynrd.dynamic import methods
-from dynrd.dynamic.averaging import Run
-from dynrd.dynamic.record import pins_of, with_cells
-from dynrd.dynamic.study import Study
+from dynrd.dynamic.methods.run import Run
+from dynrd.dynamic.record import with_cells
+from dynrd.dynamic.votes.study import Study
 from dynrd.results.by_cohort import CohortResults
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class DynamicRDResults(CohortResults):
@@ -99,9 +95,8 @@ class DynamicRDResults(CohortResults):
             With ``summary()`` and ``summary_frame()``, which also say how large a gap the test
             would have found, and what bias that gap would cause.
         """
-        test = trends.common_trends(self._plan, pairs, horizon)
-        warn_once(test.cautions)
-        return test
+        with self._analysis() as basis:
+            return trends.common_trends(basis, pairs, horizon)
 
     def trend_bounds(
         self, gaps: Sequence[float] | None = None, alpha: float = 0.05
@@ -130,9 +125,8 @@ class DynamicRDResults(CohortResults):
         Guido Imbens and Charles Manski (2004), "Confidence Intervals for Partially Identified
         Parameters", *Econometrica* 72(6).
         """
-        found = bounds.trend_bounds(self._plan, self._record, gaps, alpha, self._axis_names)
-        warn_once(found.cautions)
-        return found
+        with self._analysis() as basis:
+            return bounds.trend_bounds(basis, gaps, alpha, self._axis_names)
 
     def test_density(self, eligible: bool = False) -> TestResult:
         """Test that the running variable's density is continuous at the cutoff.
@@ -150,7 +144,8 @@ class DynamicRDResults(CohortResults):
         TestResult
             With the normal ``statistic`` and its ``pvalue``.
         """
-        return density.test(density.margins(self._study, checks.switch("eligible", eligible)))
+        with self._analysis() as basis:
+            return density.test(basis, eligible)
 
     def sensitivity(
         self,
@@ -206,9 +201,8 @@ class DynamicRDResults(CohortResults):
             "cohorts": cohorts,
             "method": methods,
         }
-        refits = sensitivity.refit(self._plan, changes, self._axis_names)
-        warn_once(refits.cautions)
-        return refits
+        with self._analysis() as basis:
+            return sensitivity.refit(basis, changes, self._axis_names)
 
     def plot_rd(
         self,
@@ -238,13 +232,9 @@ class DynamicRDResults(CohortResults):
             One for each panel.
         **labels
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
-        cells = fits.chosen_cells(self._study, self._record, tau, cohort)
-        return cutoff_plots.local_fits(ax, fits.picture(self._plan, cells, bins), labels)
+        with self._analysis() as basis:
+            return cutoff_plots.local_fits(ax, curves.picture(basis, tau, cohort, bins), labels)
 
     def plot_density(
         self, ax: Axes | None = None, bins: int | None = None, eligible: bool = False, **labels: str
@@ -255,39 +245,25 @@ class DynamicRDResults(CohortResults):
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new figure.
         bins : int, optional
             About how many in all. By default it grows with the votes, from 10 to 80.
         eligible : bool
             As in `test_density`.
-        **labels
-            ``xlabel``, ``ylabel`` and ``title``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
+        ax, **labels
+            As in `EventStudyResults.plot`.
         """
-        study = self._study
-        margins = density.margins(study, checks.switch("eligible", eligible))
-        sides = density.histogram(margins, bins)
-        return cutoff_plots.histogram(
-            ax,
-            sides,
-            density.curves(margins),
-            study.sides.treated_above,
-            study.dataset.names,
-            labels,
-        )
+        with self._analysis() as basis:
+            return density.plot(basis, eligible, bins, ax, labels)
 
     @property
     def _study(self) -> Study:
-        return self._plan.study
+        return self._basis().plan.study
 
     @cached_property
     def _apart(self) -> Run:
         """Each estimated cell, fitted alone at its bandwidths."""
-        return methods.estimate_apart(replace(self._plan, pins=pins_of(self._study, self._record)))
+        basis = self._basis()
+        return methods.estimate_apart(replace(basis.plan, pins=basis.pins))
 
     @property
     def _with_cells(self) -> Record:
@@ -301,6 +277,6 @@ class DynamicRDResults(CohortResults):
         return super()._saved(with_data)
 
     def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats, list[str]]:
-        by_neighbours = self._plan.options.cov_type == "nn"
+        by_neighbours = self.cov_type == "nn"
         cautions = [] if by_neighbours else hypotheses.thin_cells(self.cells[tested])
         return *hypotheses.cell_spread(self._apart, tested), cautions

@@ -14,15 +14,15 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from dynrd import inference
+from dynrd.analyses import hypotheses
 from dynrd.core import checks
 from dynrd.core.arrays import Array, Floats
 from dynrd.core.exceptions import FormulaError, warn_once
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Columns, Degrees, Fit, Record, Scores
 from dynrd.core.wording import quote, tau_name, tau_names
-from dynrd.diagnostics import hypotheses
 from dynrd.display.plots import AxisNames
-from dynrd.results import contrasts
+from dynrd.inputs import contrasts
 
 
 class _NotOffered(NotImplementedError, AttributeError):
@@ -47,7 +47,6 @@ class Effects(LikelihoodModelResults):
         self._fit = replace(
             self._fit, record=replace(self._record, use_t=checks.switch("use_t", value))
         )
-        self.__dict__.pop("_plan", None)  # Refits follow the new choice.
 
     @property
     def params(self) -> pd.Series:

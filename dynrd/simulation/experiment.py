@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,10 @@ import pandas as pd
 from dynrd.core import checks
 from dynrd.core.exceptions import DataError, EstimationWarning, warn_once
 from dynrd.display import plots
+from dynrd.display.canvas import Axes, Figure
 from dynrd.models.dynamic import DynamicRD
 from dynrd.results.dynamic import DynamicRDResults
 from dynrd.simulation.process import Process, simulate
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _TESTS = ("uniform_band", "placebo", "common_trends", "common_trends_pooled")
 
@@ -84,14 +81,8 @@ class MonteCarloResults:
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new figure.
-        **labels
-            ``xlabel``, ``ylabel`` and ``title``.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
+        ax, **labels
+            As in `EventStudyResults.plot`.
         """
         names = plots.AxisNames("simulated price", "year")
         return plots.truth_and_estimates(ax, self.summary_frame(), names, labels)

@@ -12,6 +12,7 @@ for variable in ("OMP", "OPENBLAS", "MKL", "NUMBA", "RAYON"):
 import argparse
 import contextlib
 import io
+import json
 import platform
 import subprocess
 import sys
@@ -19,6 +20,7 @@ import time
 import tracemalloc
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -106,6 +108,35 @@ def small():
     print(" ", ", ".join(f"{name} {1000 * seconds:.1f} ms" for name, seconds in times.items()))
 
 
+def release():
+    """Race the checkout in DYNRD_RELEASE against this one, each in its own process, by turns."""
+    if "DYNRD_RELEASE" not in os.environ:
+        print("Set DYNRD_RELEASE to a checkout of an earlier release, to compare with it.")
+        return
+    folders = {"release": os.environ["DYNRD_RELEASE"], "this": str(Path(__file__).parents[2])}
+    best = dict.fromkeys(folders, np.inf)
+    for name in list(folders) * 3:
+        command = [sys.executable, __file__, "own_times"]
+        output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": folders[name]})
+        best[name] = np.minimum(best[name], pd.Series(json.loads(output.splitlines()[-1])))
+    table = 1000 * pd.DataFrame(best)
+    print(f"Milliseconds\n{table.assign(ratio=table['this'] / table['release']).round(2)}")
+
+
+def own_times():
+    large, few = simulate(seed=0).data, simulate(450, seed=0).data
+    few["z"] = np.random.default_rng(0).normal(size=len(few))
+    designs = {
+        "paper": (large, YEARLY, 4),
+        "small": (few, POOLED, 20),
+        "covariates": (few, "price ~ approve + lag(price) + z | vote_margin", 20),
+    }
+    times = {}
+    for name, (data, formula, repeats) in designs.items():
+        times |= race(repeats, **{f"{name}, {m}": partial(fit, data, formula, m) for m in METHODS})
+    print(json.dumps(times))
+
+
 def scaling():
     variants = {
         "integer units": lambda data: data,
@@ -156,11 +187,11 @@ def one_step():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (paper, small, scaling, imports, one_step)}
+    parts = {part.__name__: part for part in (paper, small, release, scaling, imports, one_step)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     chosen = parser.parse_args().parts or parts
     warnings.simplefilter("ignore")
     print(f"Python {platform.python_version()}, numpy {np.__version__}, pandas {pd.__version__}")
     for name in chosen:
-        parts[name]()
+        (parts | {"own_times": own_times})[name]()

@@ -8,7 +8,7 @@ import pytest
 
 from dynrd import EstimationWarning, build_panel, datasets
 from tests.helpers import TEXAS, assert_same, fit, static_rd
-from tests.inputs.messages import said
+from tests.messages import said
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dynrd import inference
-from dynrd.dynamic.estimands import DirectEffect, PreTrend
-from dynrd.dynamic.hsu_shen import HsuShen
+from dynrd.dynamic.estimands import DirectEffect, HsuShen, PreTrend
 from dynrd.smoothing.localpoly import KERNELS, Side
 from dynrd.smoothing.neighbours import Neighbours
 from dynrd.smoothing.residuals import NeighbourResiduals

@@ -9,7 +9,7 @@ import pytest
 
 from dynrd import DynamicRD, OneStepRD, RecursiveRD, StackedRD, build_panel, datasets
 from tests.helpers import POOLED, assert_same, fit
-from tests.inputs.messages import MODELS, said, said_of
+from tests.messages import MODELS, said, said_of
 
 KEYS = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
 each_model = pytest.mark.parametrize("cls", MODELS)

@@ -105,6 +105,26 @@ def test_models_that_release_1_pickled_still_fit():
     assert found == pytest.approx([0.187863, 0.187863, 0.270916], abs=1e-6)
 
 
+def test_what_release_2_returned_still_unpickles():
+    """The fixture holds simulated data, and the numbers are those that the release printed."""
+    found = pickle.loads((FIXTURES / "returned_v2.pickle").read_bytes())
+    printed = {"placebo": "1.698", "balance": "2.522", "description": "0.555", "bounds": "-2.731"}
+    printed |= {"trends": "-1.5652", "sensitivity": "-0.9562", "groups": "-0.6739"}
+    for name, number in (printed | {"summary": "-0.1240"}).items():
+        assert number in str(found[name])
+    assert "0.6585" in str(found["stage"].summary())
+    for name in ("bounds", "sensitivity", "groups", "stage"):
+        assert found[name].plot().axes[0].has_data()
+
+
+def test_models_that_release_2_pickled_still_fit():
+    """The fixture holds simulated data, and the numbers are those that the release gave."""
+    models = pickle.loads((FIXTURES / "models_v2.pickle").read_bytes())
+    found = [model.fit().params.iloc[-1] for model in models]
+    assert found == pytest.approx([-0.595007, 0.204003, 0.088945, 0.100103], abs=1e-6)
+    assert len(models[0].fit().by("I(district > 80)")) == 2
+
+
 @pytest.mark.parametrize(
     "name", ["joint_v2.npz", "joint_v2.pickle", "slim_v2.npz", "ratio_v2.npz", "stacked_v2.npz"]
 )

@@ -13,12 +13,9 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, count, quote, some
-from dynrd.inputs.flags import flags_as_numbers, is_flags
-from dynrd.inputs.formula.evaluator import Evaluator
-from dynrd.inputs.formula.parser import MAX_COLUMNS, Term, product_name
-from dynrd.inputs.formula.transforms import reduced_contrast
-from dynrd.inputs.labels import read_labels
-from dynrd.inputs.numbers import (
+from dynrd.inputs.columns.flags import flags_as_numbers, is_flags
+from dynrd.inputs.columns.labels import read_labels
+from dynrd.inputs.columns.numbers import (
     as_text,
     distinct,
     is_numeric,
@@ -26,6 +23,9 @@ from dynrd.inputs.numbers import (
     read_numbers,
     refuse_infinite,
 )
+from dynrd.inputs.formula.evaluator import Evaluator
+from dynrd.inputs.formula.parser import MAX_COLUMNS, Term, product_name
+from dynrd.inputs.formula.transforms import reduced_contrast
 
 MANY_LEVELS = 10
 _RANGE = r"[(\[].*, .*[)\]]|[^-]*[0-9]\w? ?(?:-|to) ?[^-]*[0-9][^-]*"

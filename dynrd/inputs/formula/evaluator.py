@@ -13,18 +13,18 @@ from patsy import EvalEnvironment, builtins
 from dynrd.core import checks, options
 from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError
-from dynrd.inputs.formula.operators import HELPERS, rewrite
-from dynrd.inputs.formula.parser import QUOTING, Term, quoted_column
-from dynrd.inputs.formula.transforms import is_stateful, learning
-from dynrd.inputs.grid import Grid
-from dynrd.inputs.numbers import (
+from dynrd.inputs.columns.numbers import (
     AmbiguousNumbers,
     distinct,
     is_numeric,
     mostly_numbers,
     read_numbers,
 )
-from dynrd.inputs.source import Source
+from dynrd.inputs.columns.source import Source
+from dynrd.inputs.formula.operators import HELPERS, rewrite
+from dynrd.inputs.formula.parser import QUOTING, Term, quoted_column
+from dynrd.inputs.formula.transforms import is_stateful, learning
+from dynrd.inputs.layout.grid import Grid
 
 Environment: TypeAlias = EvalEnvironment
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynrd.inputs.flags import UNKNOWN, flags_as_numbers, is_flags, read_flags
-from dynrd.inputs.numbers import distinct, is_numeric, read_numbers
+from dynrd.inputs.columns.flags import UNKNOWN, flags_as_numbers, is_flags, read_flags
+from dynrd.inputs.columns.numbers import distinct, is_numeric, read_numbers
 
 _LOGICAL = ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert
 _TRANSPARENT = "I", "C", "lag"

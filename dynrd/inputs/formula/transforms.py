@@ -9,8 +9,8 @@ from patsy.contrasts import Treatment, code_contrast_matrix
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.inputs.flags import flags_as_numbers, is_flags
-from dynrd.inputs.numbers import distinct, is_numeric, read_numbers, refuse_infinite
+from dynrd.inputs.columns.flags import flags_as_numbers, is_flags
+from dynrd.inputs.columns.numbers import distinct, is_numeric, read_numbers, refuse_infinite
 
 
 def is_stateful(function: object) -> bool:

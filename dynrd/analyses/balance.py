@@ -1,0 +1,110 @@
+"""Whether covariates jump at the cutoff."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from dynrd import inference
+from dynrd.analyses.basis import Basis
+from dynrd.analyses.hypotheses import TestResult
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import SIDES
+from dynrd.display.summary import number_format, probability, renamed, warnings_as_notes
+from dynrd.display.tables import Summarized, Summary, Table
+from dynrd.dynamic.estimands import Static
+from dynrd.dynamic.methods.run import Run
+from dynrd.dynamic.record import side_means
+from dynrd.dynamic.votes.study import Rule
+
+_COLUMNS = [*SIDES, "estimate", "se", "pvalue", "nobs"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Balance(Summarized):
+    """What `EventStudyResults.balance` returns.
+
+    Attributes
+    ----------
+    test : TestResult
+        The F test that no term jumps.
+    cautions : tuple of str
+        Any reservations, as they were warned.
+    """
+
+    _frame: pd.DataFrame
+    test: TestResult
+    cautions: tuple[str, ...]
+    _notes: tuple[str, ...]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Give one row for each term, or each of its columns.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term``: the ``untreated`` and the ``treated`` mean at the cutoff; their
+            difference ``estimate``, with ``se`` and ``pvalue``; and the votes behind it, ``nobs``.
+        """
+        return self._frame.copy()
+
+    def summary(self, labels: Mapping[str, str] | None = None) -> Summary:
+        """Show the balance table.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            New names for some terms.
+        """
+        rows, names = [], renamed(labels, self._frame.index)
+        for term, row in self._frame.iterrows():
+            numbers = row[_COLUMNS[:4]]
+            cells = map(number_format(numbers, [row["se"]], least=0), numbers)
+            rows.append([names[term], *cells, probability(row["pvalue"]), f"{row['nobs']:.0f}"])
+        header = ["", *SIDES, "difference", "std err", "p-value", "votes"]
+        notes = [
+            "Means at the cutoff among the eligible votes, bias-corrected, with robust errors.",
+            *self._notes,
+            f"Joint test that no term jumps: {self.test.outcome}.",
+        ]
+        table = Table(header, rows, "Balance at the cutoff")
+        return Summary([table], [*notes, *warnings_as_notes(self.cautions)])
+
+
+def balance(basis: Basis, text: str) -> Balance:
+    """Take each term as the outcome of an ordinary RD."""
+    plan, terms, found = basis.plan, basis.terms.columns(text, "terms"), []
+    frame = pd.DataFrame(np.nan, pd.Index(terms, name="term"), _COLUMNS)
+    for name, values in terms.items():
+        if (run := _static(basis, name, values)) is None:
+            continue
+        effect = run.effects
+        effect = replace(effect, scores=run.summed(effect.scores))
+        se = np.sqrt(run.cov.diagonal())
+        df = inference.degrees(effect.scores) if plan.options.use_t else None
+        pvalue = inference.estimate_columns(effect.values, se, 0.05, df)["pvalue"]
+        sides = side_means(plan, run).ravel()
+        frame.loc[name] = [*sides, *effect.values, *se, *pvalue, run.sample[0, Rule.USED]]
+        if se[0] > 2 * run.study.dataset.resolution:
+            found.append(effect)
+        else:
+            basis.heed(f"{name} hardly varies near the cutoff, so the joint test leaves it out.")
+    if not found:
+        raise DataError(f"No term can be tested for balance. {' '.join(basis.cautions)}")
+    frame["nobs"] = frame["nobs"].fillna(0).astype(int)
+    test = TestResult.of("no term jumps at the cutoff", inference.stack(found).test())
+    return Balance(frame, test, basis.cautions, tuple(basis.notes))
+
+
+def _static(basis: Basis, name: str, values: Floats) -> Run | None:
+    study = basis.plan.study
+    outcome = np.full(len(study.dataset.outcome), np.nan)
+    outcome[study.rows] = values[study.votes]
+    if not np.fmin.reduce(outcome) < np.fmax.reduce(outcome):
+        basis.heed(f"Left out {name}: it does not vary among the eligible votes.")
+        return None
+    study = study.of_outcome(outcome, [Static(0)])
+    run = basis.run(study.estimands, [name], replace(basis.plan, study=study))
+    return run if len(run.estimated) else None

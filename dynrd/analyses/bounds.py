@@ -1,0 +1,297 @@
+"""Bounds on the direct effect, for when common trends is in doubt.
+
+On a side, a share ``u`` of the units is treated again. If they would have grown faster than the
+clean ones by ``gap`` a period, the side's true value is the estimate plus ``u * gap * periods``. So
+with ``|gap| <= M`` on each side, the effect is within ``M * periods * (u_treated + u_untreated)``
+of the estimate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from dynrd import inference
+from dynrd.analyses.basis import Basis
+from dynrd.core import checks
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import SIDES
+from dynrd.core.records import Scores
+from dynrd.core.wording import percent, tau_name, tau_names
+from dynrd.display import range_plots
+from dynrd.display.canvas import Axes, Figure
+from dynrd.display.plots import AxisNames
+from dynrd.display.summary import AVERAGE, number_format, warnings_as_notes
+from dynrd.display.tables import Summarized, Summary, Table
+from dynrd.dynamic.estimands import Companion, PreTrend
+from dynrd.dynamic.estimands.timeline import Timeline
+from dynrd.dynamic.words.exclusions import why_not
+from dynrd.inference import Estimates
+
+MULTIPLES = (0, 0.5, 1, 1.5, 2)
+_COLUMNS = ["lower", "upper", "ci_lower", "ci_upper"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TrendBounds(Summarized):
+    """What `DynamicRDResults.trend_bounds` returns.
+
+    Attributes
+    ----------
+    breakdown : Series
+        By ``tau``, the smallest gap at which the interval includes zero. It is infinite where no
+        gap can matter, as in the vote's own period.
+    average : DataFrame
+        By ``gap``, the bounds on the average effect, with the columns of `summary_frame`.
+    average_breakdown : float
+        The breakdown value of the average effect.
+    observed, observed_se : Series
+        For the ``untreated`` and the ``treated`` side, how much faster the units that are treated
+        again grew than the others, each period, before the vote. NaN if that cannot be estimated.
+    cautions : tuple of str
+        Any reservations, as they were warned.
+    """
+
+    _frame: pd.DataFrame
+    breakdown: pd.Series
+    average: pd.DataFrame
+    average_breakdown: float
+    observed: pd.Series
+    observed_se: pd.Series
+    cautions: tuple[str, ...]
+    _curves: dict[int | None, pd.DataFrame]
+    _plain: pd.Series
+    _alpha: float
+    _names: AxisNames
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Give one row for each gap, and each horizon from 0 on.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``gap`` and ``tau``. The effect lies from ``lower`` to ``upper``, and
+            ``ci_lower`` to ``ci_upper`` is Imbens and Manski's interval for it.
+        """
+        return self._frame.copy()
+
+    def summary(self) -> Summary:
+        """Show the breakdown values, the intervals at each gap, and a sentence for a paper."""
+        frame, gaps = self._frame, self.average.index
+        show = number_format(frame, [self._plain["se"]], least=0)
+
+        def limits(rows: pd.DataFrame, label: str, breakdown: float) -> list[list[str]]:
+            last = "none" if np.isinf(breakdown) else show(breakdown)
+            return [
+                [label, *map(show, rows["ci_lower"]), last],
+                ["", *map(show, rows["ci_upper"]), ""],
+            ]
+
+        rows = [
+            row
+            for tau, breakdown in self.breakdown.items()
+            for row in limits(frame.xs(tau, level="tau"), tau_name(tau), breakdown)
+        ]
+        table = Table(
+            ["gap", *map(_rounded, gaps), "breakdown"],
+            rows,
+            f"{percent(1 - self._alpha)} intervals for {self._names.outcome}, if trends differ",
+            limits(self.average, AVERAGE, self.average_breakdown),
+            self._names.time,
+        )
+        notes = [
+            "Each pair of rows is the lower and the upper limit, if units that are treated again "
+            "would have grown faster or slower than the others by up to the gap, each period. The "
+            "breakdown value is the smallest gap at which the interval includes zero."
+        ]
+        if self.observed.notna().all():
+            seen = (f"{show(self.observed[s])} ({show(self.observed_se[s])}) if {s}" for s in SIDES)
+            notes.append(f"Before the vote the gap was {', and '.join(seen)}.")
+        return Summary([table], [*notes, *warnings_as_notes(self.cautions), self._sentence()])
+
+    def plot(self, ax: Axes | None = None, tau: int | None = None, **labels: str) -> Figure:
+        """Draw the bounds and their interval as they widen with the gap.
+
+        Parameters
+        ----------
+        tau : int, optional
+            The horizon. By default, the average effect.
+        ax, **labels
+            As in `EventStudyResults.plot`.
+        """
+        breakdown, name = self.average_breakdown, "Average effect"
+        if tau is not None:
+            (tau,) = checks.read_horizons([tau], self.breakdown.index)
+            breakdown, name = self.breakdown[tau], f"Effect at horizon {tau}"
+        marks = {"Breakdown value": breakdown, "Gap before the vote": self.observed.abs().max()}
+        quantity = f"{name} on {self._names.outcome}"
+        return range_plots.widening(ax, self._curves[tau], marks, self._alpha, quantity, labels)
+
+    def _sentence(self) -> str:
+        plain, gap, seen = self._plain, self.average_breakdown, self.observed.abs().max()
+        first, last = self.breakdown.index[[0, -1]]
+        span = (
+            f"at horizon {last}" if first == last else f"averaged over horizons {first} to {last}"
+        )
+        estimate, low, high = (_rounded(plain[name]) for name in ("estimate", *_COLUMNS[2:]))
+        start = (
+            f"The effect on {self._names.outcome}, {span}, is {estimate} "
+            f"({percent(1 - self._alpha)} interval {low} to {high})"
+        )
+        if gap == 0:
+            return f"{start}, and cannot be told from zero even under common trends."
+        if np.isinf(gap):
+            return f"{start}, and does not rest on common trends."
+        times = (
+            f", which is {gap / seen:.2g} times the larger gap seen before the vote"
+            if seen > 0
+            else ""
+        )
+        return (
+            f"{start}. It stays distinguishable from zero unless the units that are treated again "
+            f"would have grown faster or slower than the others by more than {_rounded(gap)} a "
+            f"period{times}."
+        )
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+@dataclass(frozen=True)
+class _Bounded:
+    """One effect, and how far each unit of gap can move it. Their scores are independent."""
+
+    effect: Estimates
+    reach: Estimates
+    alpha: float
+    use_t: bool
+
+    def limits(self, gap: float) -> tuple[float, float, float, float]:
+        """Give the bounds, and Imbens and Manski's (2004) interval."""
+        ends = self.effect + self.reach.combined(np.array([[-gap], [gap]]))
+        (lower, upper), se = ends.values, ends.se
+        df = inference.degrees(ends.scores).min() if self.use_t else np.inf
+        margin = inference.bounds_margin((upper - lower) / (se.max() or np.inf), df, self.alpha)
+        return lower, upper, lower - margin * se[0], upper + margin * se[1]
+
+    def curve(self, gaps: Sequence[float]) -> pd.DataFrame:
+        """Give the limits at `gaps`, and at the breakdown value if it lies among them."""
+        gaps = sorted({*gaps, float(np.clip(self.breakdown, gaps[0], gaps[-1]))})
+        return pd.DataFrame(list(map(self.limits, gaps)), pd.Index(gaps, name="gap"), _COLUMNS)
+
+    @cached_property
+    def breakdown(self) -> float:
+        """The smallest gap at which the interval includes zero."""
+
+        def clearance(gap: float) -> float:
+            *_, low, high = self.limits(gap)
+            return max(low, -high)
+
+        if clearance(0) <= 0:
+            return 0.0
+        if not (speed := self.reach.values[0] + self.reach.se[0]) > 1e-9:
+            return np.inf
+        most = abs(self.effect.values[0]) / speed
+        while clearance(most) > 0:
+            most *= 2
+        return float(optimize.brentq(clearance, 0, most, xtol=1e-13 * most))
+
+
+def trend_bounds(basis: Basis, gaps: Any, alpha: float, names: AxisNames) -> TrendBounds:
+    """Bound the fit's effects."""
+    study, record, after = basis.plan.study, basis.record, basis.record.horizons >= 0
+    if study.design.estimand != "adte":
+        raise DataError(
+            'trend_bounds is for the direct effect, estimand="adte", which rests on common trends. '
+            f"This fit's estimand is {study.design.estimand!r}."
+        )
+    if not record.horizons[-1] > study.anchor:
+        raise DataError(
+            "No horizon of this fit rests on common trends. End window= after the vote."
+        )
+    horizons = record.horizons[after]
+    observed, errors, reason = _observed(basis, int(horizons[-1]))
+    gaps = _read_gaps(gaps, observed, reason)
+    basis.heed(reason and f"The gap before the vote cannot be estimated: {reason}.")
+    effects, reaches = _with_reaches(basis, horizons)
+    bounded = partial(_Bounded, alpha=checks.level(alpha), use_t=record.use_t)
+    each = {tau: bounded(effects[i], reaches[i]) for i, tau in enumerate(horizons.tolist())}
+    average = bounded(effects.mean(), reaches.mean())
+    curves = {None: average.curve(gaps)} | {tau: one.curve(gaps) for tau, one in each.items()}
+    frame = pd.concat({tau: curves[tau].loc[gaps] for tau in each}, names=["tau"])
+    plain = effects.mean().columns(alpha, record.use_t)
+    return TrendBounds(
+        frame.swaplevel().sort_index(),
+        pd.Series({tau: one.breakdown for tau, one in each.items()}, name="breakdown").rename_axis(
+            "tau"
+        ),
+        curves[None].loc[gaps],
+        average.breakdown,
+        pd.Series(observed, SIDES, name="observed"),
+        pd.Series(errors, SIDES, name="se"),
+        basis.cautions,
+        curves,
+        pd.Series({name: values[0] for name, values in plain.items()}),
+        alpha,
+        names,
+    )
+
+
+def _with_reaches(basis: Basis, horizons: Ints) -> tuple[Estimates, Estimates]:
+    """Give the effects and ``periods * (u_treated + u_untreated)``, on the fit's own cells."""
+    study, record = basis.plan.study, basis.record
+    pins = {k: v for k, v in (basis.pins or {}).items() if study.estimands[k[0]].horizon >= 0}
+    shares = [
+        Companion(e.horizon, e, partial(_treated_again, max(e.horizon, 0))) for e in study.estimands
+    ]
+    run = basis.run(shares, None, replace(basis.plan, pins=pins))  # These are the fit's own cells.
+    if len(run.estimated) < len(horizons):
+        raise DataError(f"Re-passes cannot be estimated at all of {tau_names(horizons.tolist())}.")
+    sums = [run.by_side(i).clipped(0, 1).combined(np.ones(2)) for i in range(len(horizons))]
+    reaches = inference.stack(sums).times(np.subtract(horizons, study.anchor))
+    recorded, after = cast(Scores, record.scores), record.horizons >= 0
+    by_vote = np.zeros((len(horizons), len(study.dataset.votes.rows)))
+    by_vote[:, recorded.owners] = recorded.values[after]
+    both = inference.stack([Estimates(record.params[after], by_vote[:, study.votes]), reaches])
+    scores = inference.summed(both.scores, run.clusters, recorded.n_clusters)
+    both = Estimates(both.values, scores[:, scores.any(axis=0)])
+    return both[: len(horizons)], both[len(horizons) :]
+
+
+def _treated_again(horizon: int, timeline: Timeline) -> Floats:
+    return (~timeline.clean(horizon)).astype(float)
+
+
+def _observed(basis: Basis, horizon: int) -> tuple[Floats, Floats, str]:
+    """Give each side's gap before the vote and its error, or the reason that there is none."""
+    lookback, nothing = basis.plan.study.design.lookback, np.full(2, np.nan)
+    if lookback < 2:
+        return nothing, nothing, f"that needs a lookback of 2 or more, not {lookback}"
+    run = basis.run([PreTrend(horizon, lookback, 1)], None)
+    if not len(run.estimated):
+        run = basis.run(run.estimands, None, basis.plan.pooled())
+    if not len(run.estimated):
+        return nothing, nothing, why_not(run, 0)
+    sides = run.by_side(0).times(-1 / (lookback - 1))
+    return sides.values, np.sqrt(run.covariance(sides.scores).diagonal()), ""
+
+
+def _read_gaps(gaps: Any, observed: Floats, reason: str) -> list[float]:
+    if gaps is not None:
+        if not (given := [checks.number("Each of gaps", gap, 0) for gap in checks.several(gaps)]):
+            raise DataError("gaps is empty. Give some, or leave it out.")
+        return sorted(set(given))
+    if reason:
+        raise DataError(
+            f"By default the gaps are multiples of the one seen before the vote, which cannot be "
+            f"estimated: {reason}. Pass gaps=, in units of the outcome for each period."
+        )
+    return sorted({multiple * float(np.abs(observed).max()) for multiple in MULTIPLES})

@@ -1,0 +1,154 @@
+"""Event studies that are functions of other fits: differences and ratios."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dynrd import inference
+from dynrd.analyses import pairing
+from dynrd.core.arrays import Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.records import Fit, Owners, Record, Report, Scores
+from dynrd.core.wording import tau_names
+from dynrd.inference import Estimates
+from dynrd.inputs import contrasts
+
+KIND = "Combination"
+
+WEAK = 3
+"""Below this ``|t|`` of its denominator, a ratio's delta-method interval cannot be trusted."""
+
+
+def difference(one: Fit, other: Fit) -> Fit:
+    """Subtract `other` from `one`, at the horizons that both have."""
+    horizons = _shared(one, other)
+    (first, second), owners = _matched(one, other)
+    first, second = _at(first, one, horizons), _at(second, other, horizons)
+    found = first - second
+    same = found.se + np.abs(found.values) <= 1e-9 * (first.se + second.se)
+    same_outcome = one.outcome == other.outcome
+    words = _Words(
+        "Difference between two fits",
+        f"{one.outcome}, difference" if same_outcome else f"{one.outcome} - {other.outcome}",
+        ("First", "Second"),
+        [
+            "Estimates are the first fit less the second. Their errors allow for shared votes.",
+            f"At {tau_names(horizons[same].tolist())} the two fits are the same."
+            if same.any()
+            else "",
+        ],
+    )
+    return _combined((one, other), horizons, found.times(1.0 * ~same), owners, words)
+
+
+def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tuple[Fit, list[str]]:
+    """Divide `one` by `other`: at each horizon, or by its mean `over` some. Gives cautions too."""
+    (top, bottom), owners = _matched(one, other)
+    if over is None:
+        horizons = _shared(one, other)
+        horizons = horizons if is_dose else horizons[horizons >= 0]
+        if not len(horizons):
+            raise DataError(
+                "The fits share only placebos, whose ratio has no meaning. Pass horizons=."
+            )
+        bottom, how = _at(bottom, other, horizons), "at the same horizon"
+    else:
+        horizons, weights = one.record.horizons, contrasts.mean_weights(other.record.horizons, over)
+        bottom = bottom.combined(weights)
+        how = f"averaged over {tau_names(other.record.horizons[weights > 0].tolist())}"
+    if not bottom.values.all():
+        raise DataError(
+            f"The effect on {other.outcome} is exactly zero, so nothing can be divided by it."
+        )
+    se = np.linalg.norm(inference.summed(bottom.scores, pairing.cluster_codes(owners)), axis=1)
+    weak, caution = np.abs(bottom.values) < WEAK * se, ""
+    if weak.any():
+        where = f" at {tau_names(horizons[weak].tolist())}" if over is None else ""
+        caution = (
+            f"The denominator, the effect on {other.outcome}, is weak{where}: its |t| is under "
+            f"{WEAK}. The ratio may be far off, and its interval too narrow."
+        )
+    note = (
+        f"Estimates are the effect on {one.outcome} over that on {other.outcome}, {how}, with "
+        "delta-method errors."
+    )
+    words = _Words(
+        "Effect for each unit of a dose",
+        f"{one.outcome} per {other.outcome}",
+        ("Numerator", "Denominator"),
+        [note],
+        caution,
+    )
+    found = _at(top, one, horizons) / bottom
+    return _combined((one, other), horizons, found, owners, words), [caution] if caution else []
+
+
+class _Words(NamedTuple):
+    """What a combination's summary says. `roles` name its two fits."""
+
+    title: str
+    outcome: str
+    roles: tuple[str, str]
+    notes: Sequence[str]
+    caution: str = ""
+
+
+def _matched(one: Fit, other: Fit) -> tuple[list[Estimates], Owners]:
+    return pairing.match([pairing.of_fit(one), pairing.of_fit(other)])
+
+
+def _shared(one: Fit, other: Fit) -> Ints:
+    if not len(horizons := np.intersect1d(one.record.horizons, other.record.horizons)):
+        raise DataError("The two fits have no horizon in common. Give them the same window=.")
+    return horizons
+
+
+def _at(estimates: Estimates, fit: Fit, horizons: Ints) -> Estimates:
+    return estimates[fit.record.horizons.searchsorted(horizons)]
+
+
+def _described(fit: Fit) -> str:
+    report = fit.record.report
+    return f"{fit.outcome}{f', {report.group}' if report.group else ''} ({report.title})"
+
+
+def _combined(
+    fits: tuple[Fit, Fit], horizons: Ints, found: Estimates, owners: Owners, words: _Words
+) -> Fit:
+    clusters, parts = pairing.cluster_codes(owners), dict(zip(words.roles, fits, strict=True))
+    errors = "robust" if clusters is None else f"cluster by {owners.cluster_name or 'unit'}"
+    facts = [(role, _described(fit)) for role, fit in parts.items()]
+    inherited = [
+        text if all(text in each.record.report.cautions for each in fits) else f"{role}: {text}"
+        for role, fit in parts.items()
+        for text in fit.record.report.cautions
+    ]
+    report = Report(
+        title=words.title,
+        cov_type="cluster" if clusters is not None else fits[0].record.report.cov_type,
+        facts=(("Time", fits[0].time), ("Std. errors", errors), *facts),
+        notes=(
+            *filter(None, words.notes),
+            "Each horizon's count of votes is that of the larger fit.",
+        ),
+        cautions=tuple(dict.fromkeys(filter(None, [words.caution, *inherited]))),
+    )
+    counts = [
+        pd.Series(fit.record.extras["nobs"], fit.record.horizons).reindex(horizons) for fit in fits
+    ]
+    votes = np.fmax(*counts).to_numpy(int)
+    record = Record(
+        horizons=horizons,
+        params=found.values,
+        cov=inference.covariance(inference.summed(found.scores, clusters)),
+        nobs=int(votes.max()) if "" in owners.period.tolist() else len(owners.unit),
+        extras={"nobs": votes},
+        report=report,
+        scores=Scores(np.arange(len(owners.unit)), found.scores, clusters=clusters),
+        use_t=any(fit.record.use_t for fit in fits),
+        owners=owners,
+    )
+    return replace(fits[0], kind=KIND, formula=None, outcome=words.outcome, record=record)

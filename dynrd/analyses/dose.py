@@ -1,0 +1,47 @@
+"""The jump in a dose, such as the amount of a bond, by which an effect can be divided."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dynrd.analyses.basis import Basis
+from dynrd.core.exceptions import DataError
+from dynrd.core.records import Fit, Record
+from dynrd.core.wording import count
+from dynrd.dynamic.estimands import Companion
+from dynrd.dynamic.record import scores_of
+
+
+def dose(basis: Basis, term: str) -> Fit:
+    """Estimate the jump in `term`, taken as zero for failures, in the fit's own cells."""
+    name, amounts = basis.terms.numbers(term, "denominator")
+    plan = replace(basis.plan, pins=basis.pins)
+    study, values = plan.study, np.full(len(basis.dataset.outcome), np.nan)
+    values[study.dataset.votes.rows] = np.where(study.sides.treated, amounts, 0)
+    if not np.nan_to_num(values[study.rows]).any():
+        raise DataError(
+            f"The dose {name!r} is zero or missing for every eligible vote that passed."
+        )
+    of = study.estimands if plan.pins else study.estimands[:1]
+    run = basis.run([Companion(e.horizon, e, lambda t: values[t.rows]) for e in of], None, plan)
+    if not len(run.estimated):
+        raise DataError(f"Too few passes near the cutoff have a known {name!r}. Fill it in.")
+    effects, horizons = run.effects, run.estimated + study.design.window[0]
+    if not plan.pins:
+        horizons = basis.record.horizons
+        effects = effects[np.zeros(len(horizons), dtype=int)]
+    if unknown := int(np.isnan(values[study.rows]).sum()):
+        basis.heed(
+            f"The dose {name!r} is missing for {count(unknown, 'eligible vote')} that passed. Its "
+            "mean is taken over the others."
+        )
+    record = Record(
+        horizons,
+        effects.values,
+        run.covariance(effects.scores),
+        int(run.used.any(axis=0).sum()),
+        {"nobs": np.zeros(len(horizons), dtype=int)},
+        replace(basis.record.report, title="its mean among narrow passes", cautions=basis.cautions),
+        scores_of(plan, run, effects.scores),
+    )
+    return replace(basis.fit, outcome=name, record=record)

@@ -1,0 +1,113 @@
+"""The order of the votes within a period."""
+
+import calendar
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import count
+from dynrd.inputs.columns.numbers import (
+    as_text,
+    distinct,
+    is_numeric,
+    read_numbers,
+    spread,
+)
+from dynrd.inputs.columns.periods import read_times
+from dynrd.inputs.columns.source import offenders
+
+_MONTHS = {
+    name.lower(): number
+    for names in (calendar.month_name, calendar.month_abbr)
+    for number, name in enumerate(names)
+    if name
+} | {"sept": 9}
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """Each vote's place in its cell, which is one unit and period.
+
+    `opening` marks the votes of the cell's first date, and `unordered` those of a cell with
+    several votes whose order is not known.
+    """
+
+    opening: Bools
+    unordered: Bools
+
+    @classmethod
+    def of(cls, cell: Ints, when: Floats, keyed: Bools) -> "Rounds":
+        """Compare the votes of each cell by `when`, which is NaN if it is not known."""
+        first = np.full(cell.max() + 1, np.inf)
+        np.fmin.at(first, cell, when)
+        undated = np.bincount(cell, np.isnan(when))[cell] > 0
+        return cls(undated | (when == first[cell]), undated & (np.bincount(cell)[cell] > 1) & keyed)
+
+
+def read_order(column: pd.Series, days: Floats) -> Floats:
+    """Read the column that orders votes: numbers, dates, months' names or ordered categories.
+
+    Months that are those of the votes' `days` keep their year, as a fiscal year needs.
+    """
+    codes, values = distinct(column)
+    months = as_text(values).str.rstrip(".").map(_MONTHS).to_numpy(dtype=float)
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return np.where(codes < 0, np.nan, column.cat.codes.to_numpy())
+    if is_numeric(column):
+        order = read_numbers(column).astype(float)
+    elif len(months) and not np.isnan(months[(as_text(values) != "").to_numpy()]).any():
+        order = spread(months, codes, np.nan)
+    else:
+        try:
+            times = read_times(column)
+        except DataError as error:
+            raise DataError(
+                f"order={column.name!r} must hold numbers, dates, names of months or ordered "
+                f"categories. {error}"
+            ) from None
+        order = spread(times.ticks.astype(float), times.codes, np.nan)
+    if not (dated := ~np.isnan(days) & ~np.isnan(order)).any():
+        return order
+    own = np.nan_to_num(days).astype("M8[D]").astype("M8[M]").astype(float)
+    return np.where(dated, own, np.nan) if (own % 12 + 1 == order)[dated].all() else order
+
+
+def refuse_unordered(rounds: Rounds, units: pd.Series, order: Hashable | None) -> None:
+    """Refuse to keep the first of several votes whose order is not known."""
+    if rounds.unordered.any():
+        remedy = (
+            "Pass order= with a column such as the date or the month. For questions on one "
+            "ballot, give it equal values."
+            if order is None
+            else f"Fill in {order!r} for them."
+        )
+        raise DataError(
+            f'keep="first" needs the order of {count(int(rounds.unordered.sum()), "vote")} that '
+            f"share a unit and period: {offenders(units, rounds.unordered)}. {remedy}"
+        )
+
+
+def replaced_losses(rounds: Rounds, cell: Ints, passed: Ints) -> str:
+    """Caution against keeping a pass that followed a loss, or may have."""
+
+    def cells_with(votes: Bools) -> Bools:
+        return np.bincount(cell, votes) > 0
+
+    mixed = cells_with(passed == 1) & cells_with(rounds.opening & (passed == 0))
+    sure = int((mixed & ~cells_with(rounds.opening & (passed == 1))).sum())
+    if not sure + (unsure := int((mixed & cells_with(rounds.unordered)).sum())):
+        return ""
+    found = (
+        "a unit both lost and passed a vote, and the pass was kept. If it was a re-run, that"
+        if unsure
+        else "a unit's loss was replaced by its later pass. That"
+    )
+    order = ", with order= naming the date or month of each vote" if unsure else ""
+    return (
+        f"In {count(sure + unsure, 'period')}, {found} moves losers who try again across the "
+        f'cutoff, and biases the estimates. Pass keep="first"{order}.'
+    )

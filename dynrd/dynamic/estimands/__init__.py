@@ -1,0 +1,12 @@
+"""What can be estimated at the cutoff, with a file for each estimand."""
+
+from dynrd.dynamic.estimands.base import Estimand
+from dynrd.dynamic.estimands.direct import ADTE, DirectEffect
+from dynrd.dynamic.estimands.hsu_shen import HSU_SHEN, HsuShen
+from dynrd.dynamic.estimands.pretrend import PreTrend
+from dynrd.dynamic.estimands.static import FIRST_STAGES, ITT, Companion, LaterVote, Static
+
+OFFERED = {"adte": ADTE, "itt": ITT, "hsu-shen": HSU_SHEN}
+"""The values of ``estimand=``."""
+
+FAMILIES = OFFERED | FIRST_STAGES

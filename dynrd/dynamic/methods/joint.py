@@ -1,0 +1,260 @@
+"""The joint method: all cohorts of a horizon share their bandwidths and their polynomials."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.exceptions import NotEstimable
+from dynrd.dynamic.estimands import Estimand
+from dynrd.dynamic.estimands.cutoff_means import CutoffMeans
+from dynrd.dynamic.methods.adjustments import covariate_slopes
+from dynrd.dynamic.methods.run import CellRecord, Run
+from dynrd.dynamic.methods.sample import Sample
+from dynrd.inference import SideEstimate
+from dynrd.smoothing.bandwidth import Widths
+from dynrd.smoothing.grouped import Groups
+from dynrd.smoothing.localpoly import KERNELS
+
+RARE = 0.1
+"""The share of a side's votes that may go without their proper stand-ins."""
+
+
+class Window(NamedTuple):
+    """One side's votes within the bandwidths, as positions in a sample, and their means."""
+
+    votes: Ints | slice
+    means: CutoffMeans
+
+
+def estimate(run: Run) -> None:
+    """Estimate each estimand of `run` on all its cohorts together."""
+
+    def together(horizon: Horizon) -> None:
+        run.enter(horizon.kept, *horizon.estimate(horizon.kept, horizon.windows))
+
+    for_each_horizon(together, run)
+
+
+def estimate_apart(run: Run) -> None:
+    """Give each cohort its own regressions, at the shared bandwidths and covariate slopes.
+
+    A cohort's intercept under the shared polynomial is biased where slopes differ.
+    """
+
+    def apart(horizon: Horizon) -> None:
+        for record, windows in horizon.own_windows():
+            with _skipping([record]):
+                run.enter([record], *horizon.estimate([record], windows))
+
+    for_each_horizon(apart, run)
+    run.weigh_scores()
+
+
+def for_each_horizon(use: Callable[["Horizon"], None], run: Run) -> None:
+    """Prepare and `use` each estimand that has cohorts to estimate. One is in memory at a time."""
+    sample = None
+    for cell in run.study.pooled_cells(run.estimands):
+        records = run.add(cell)
+        if all(record.skipped for record in records):
+            continue
+        if sample is None or not sample.holds(cell.members):
+            sample = Sample(run.study, cell.members, run.options)
+        horizon = Horizon(sample, run.estimands[cell.target], cell.columns, records)
+        with _skipping(records):
+            horizon.prepare(run)
+            if horizon.kept:
+                use(horizon)
+
+
+@contextmanager
+def _skipping(records: Sequence[CellRecord]) -> Iterator[None]:
+    """Skip those of `records` that are left, for the reason that stops their estimate."""
+    try:
+        yield
+    except NotEstimable as reason:
+        for record in records:
+            record.skipped = record.skipped or str(reason)
+
+
+class Horizon:
+    """One estimand on the votes of all cohorts. `prepare` adjusts its `columns`."""
+
+    def __init__(
+        self, sample: Sample, estimand: Estimand, columns: Floats, records: list[CellRecord]
+    ) -> None:
+        self.sample, self.estimand, self.columns, self._records = sample, estimand, columns, records
+        self.windows: list[Window] = []
+        study, self._options = sample.study, sample.options
+        self._covariates = study.covariates[:, sample.members]
+        self._conditions = None if study.conditions is None else study.conditions[:, sample.members]
+
+    @property
+    def kept(self) -> list[CellRecord]:
+        """The cells that are not skipped so far."""
+        return [record for record in self._records if not record.skipped]
+
+    def prepare(self, run: Run) -> None:
+        """Remove period effects, choose the bandwidths and the cohorts, and remove covariates."""
+        sample, first = self.sample, self.kept[0]
+        if min(len(side.distance) for side in sample.sides) < self._options.joint_min_obs:
+            raise NotEstimable("too few votes on one side of the cutoff (min_obs)")
+        if not run.adjust:
+            self._covariates = self._covariates[:0]
+        if sample.study.design.time_effects:
+            self._remove_period_effects()
+        self._h, self._b = (
+            sample.bandwidths(self._pilot_outcomes)
+            if run.pins is None
+            else run.pins[first.target, first.cohort]
+        )
+        if self.estimand.horizon >= 0 and not sample.study.design.balanced:
+            sample.forget_pilots()  # The next horizon will have other votes.
+        for side in (0, 1):
+            self._guard(side)
+        if self.kept:
+            run.weigh(self.kept)
+            self.windows = [self._shared_window(side) for side in (0, 1)]
+            if len(self._covariates):
+                self._remove_covariates()
+
+    def estimate(
+        self, records: Sequence[CellRecord], windows: Sequence[Window]
+    ) -> tuple[list[Ints], list[SideEstimate], float]:
+        """Give each side's votes and estimate, and the jump in the level."""
+        means = [window.means for window in windows]
+        columns = [_take(self.columns, window.votes) for window in windows]
+        sides = self.estimand.jointly(means, columns)
+        for record in records:
+            record.diagnostics.unspanned = any(side.unspanned for side in means)
+            record.diagnostics.few_stand_ins = any(side.borrowed for side in means)
+            record.diagnostics.most_degrees = [side.most_degrees for side in means]
+        levels = [m.everyone.average[1] @ own[0] for m, own in zip(means, columns, strict=True)]
+        return (
+            [self.sample.members[window.votes] for window in windows],
+            [SideEstimate(*side.values, *side.scores) for side in sides],
+            float(levels[1] - levels[0]),
+        )
+
+    def own_windows(self) -> Iterator[tuple[CellRecord, list[Window]]]:
+        """Yield each cohort with its own votes."""
+        everyone, kept = np.arange(len(self.sample.members)), self.kept
+        by_side = [self._by_cohort(everyone[window.votes]) for window in self.windows]
+        for record in kept:
+            votes = [by_cohort[record.cohort] for by_cohort in by_side]
+            yield record, [self._window(i, own, np.ones(1)) for i, own in enumerate(votes)]
+
+    def _by_cohort(self, votes: Ints) -> list[Ints]:
+        cohort, size = self.sample.cohort[votes], self.sample.groups[0].size
+        ends = np.bincount(cohort, minlength=size).cumsum()
+        return np.split(votes[cohort.argsort(kind="stable")], ends[:-1])
+
+    def _remove_period_effects(self) -> None:
+        """Detrend each cohort by itself, as its effect may differ from the others'."""
+        sample, self.columns = self.sample, self.columns.copy()
+        by_cohort = self._by_cohort(np.arange(len(sample.members)))
+        for record in self._records:
+            own = by_cohort[record.cohort]
+            cohort = Sample(sample.study, sample.members[own], self._options)
+            record.diagnostics.n_periods = cohort.period_effects.n_periods
+            with _skipping([record]):
+                columns = self.estimand.detrended(self.columns[:, own], cohort.period_effects)
+                self.columns[:, own] = columns
+                if len(self._covariates):
+                    self._covariates[:, own] = cohort.covariates
+                for row in () if self._conditions is None else self._conditions:
+                    row[own] = cohort.period_effects(row[own], self.estimand.trend_sample(columns))
+
+    def _linearized(self, widths: Widths) -> list[Floats]:
+        """Give each side's ``z``, from kernel-weighted means and with cohorts on one footing."""
+        columns, means = self.sample.split(self.columns), []
+        for side, (groups, width) in enumerate(zip(self.sample.groups, widths, strict=True)):
+            if groups.size > 1 and len(self.columns) > 1:
+                columns[side] = self.estimand.detrended(columns[side], groups.centred)
+            weights = groups.kernel_weights(width)
+            mean = columns[side][:, : len(weights)] @ weights / weights.sum()
+            means.append(self.estimand.steady(mean))
+        return [side.z for side in self.estimand.linearize(columns, means)]
+
+    def _pilot_outcomes(self) -> list[Floats]:
+        """Give ``z`` less its cohort effects, and less what the covariates explain."""
+        sample, pilot = self.sample, self.sample.selector.pilot_fits
+        outcomes = sample.less_cohort_effects(self._linearized([fit.width for fit in pilot]))
+        if not len(self._covariates):
+            return outcomes
+        rows = [sample.less_cohort_effects(sample.split(row)) for row in self._covariates]
+        covariates = [np.array(side) for side in zip(*rows, strict=True)]
+        slopes, _ = covariate_slopes(pilot, outcomes, covariates)
+        return [z - slopes @ side for z, side in zip(outcomes, covariates, strict=True)]
+
+    def _guard(self, side: int) -> None:
+        """Describe one side of each cell, and skip those that lack the votes that they need."""
+        groups, options = self.sample.groups[side], self._options
+        columns = self.columns[:, self.sample.halves[side]]
+        weights = groups.kernel_weights(self._h[side])
+        n, n_bias = len(weights), self.sample.sides[side].inside(self._b[side])
+        inside, totals = groups.counts(None, n), groups.totals(weights)
+        means = np.array([groups.totals(row[:n] * weights) for row in columns]) / totals
+        lacking = []
+        for marked, given, reason in self.estimand.needs(columns):
+            few = (inside if marked is None else groups.counts(marked, n)) < options.joint_min_obs
+            if n_bias < n:
+                few |= groups.counts(marked, n_bias) < 2
+            if given is not None:
+                few &= groups.counts(given, n) > RARE * inside
+            lacking.append((few, reason))
+        for record in self._records:
+            found, cohort = record.diagnostics, record.cohort
+            found.h, found.b = self._h, self._b
+            found.n = [*found.n[:side], int(inside[cohort])]
+            found.clean = [*found.clean[:side], self.estimand.clean_share(means[:, cohort])]
+            reasons = (reason for few, reason in lacking if few[cohort])
+            record.skipped = record.skipped or next(reasons, None)
+            if options.min_clean_share:
+                with _skipping([record]):
+                    self.estimand.guard(means[:, cohort], options.min_clean_share)
+
+    def _shared_window(self, side: int) -> Window:
+        sample = self.sample
+        shares = np.zeros(sample.groups[side].size)
+        shares[[record.cohort for record in self.kept]] = [record.weight for record in self.kept]
+        start = sample.halves[side].start
+        votes = slice(start, start + sample.sides[side].inside(max(self._h[side], self._b[side])))
+        if (wanted := (shares > 0)[sample.cohort[votes]]).all():
+            return self._window(side, votes, shares)
+        return self._window(side, start + wanted.nonzero()[0], shares)
+
+    def _window(self, side: int, votes: Ints | slice, shares: Floats) -> Window:
+        sample = self.sample
+        codes = sample.cohort[votes]
+        groups = Groups(
+            sample.distance[votes],
+            None if sample.weights is None else sample.weights[votes],
+            codes if len(shares) > 1 else np.zeros_like(codes),
+            len(shares),
+            KERNELS[self._options.kernel],
+            shares,
+        )
+        conditions = None if self._conditions is None else _take(self._conditions, votes)
+        means = CutoffMeans(groups, self._h[side], self._b[side], self._options, conditions)
+        return Window(votes, means)
+
+    def _remove_covariates(self) -> None:
+        """Take what the covariates explain of ``z`` out of the level."""
+        z = np.concatenate(self._linearized(self._h))
+        fits = [window.means.everyone.main for window in self.windows]
+        slopes, kept = covariate_slopes(
+            fits,
+            [z[window.votes] for window in self.windows],
+            [_take(self._covariates, window.votes) for window in self.windows],
+        )
+        self.columns = np.vstack([self.columns[0] - slopes @ self._covariates, self.columns[1:]])
+        for record in self.kept:
+            record.diagnostics.kept_covariates = kept
+            record.diagnostics.n_for_slopes = sum(fit.n for fit in fits)
+
+
+def _take(rows: Floats, votes: Ints | slice) -> Floats:
+    return rows[:, votes] if isinstance(votes, slice) else rows.take(votes, axis=1)

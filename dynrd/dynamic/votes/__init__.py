@@ -1,0 +1,1 @@
+"""Who is studied: the eligible votes, and their cohorts."""

@@ -1,0 +1,182 @@
+"""From a panel to cells: which votes are eligible, their cohorts, and where each is usable."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.options import Design
+from dynrd.core.panel import Dataset, Sides
+from dynrd.dynamic.estimands import FAMILIES, Estimand
+from dynrd.dynamic.estimands.timeline import Timeline
+from dynrd.dynamic.votes.cohorts import form_cohorts
+from dynrd.smoothing.collinearity import standardize
+from dynrd.smoothing.localpoly import TOLERANCE
+
+
+class Rule(IntEnum):
+    """Why a vote is left out. A vote counts under the first rule that it meets."""
+
+    NOT_IN_SUBSET = 0
+    MISMATCH = 1
+    DONUT = 2
+    ZERO_WEIGHT = 3
+    RECENTLY_TREATED = 4
+    UNKNOWN_HISTORY = 5
+    MISSING_COVARIATE = 6
+    UNBALANCED = 7
+    MISSING_OUTCOME = 8
+    UNKNOWN_FOLLOW_UP = 9
+    SKIPPED_CELL = 10
+    USED = 11
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The usable votes of one cohort for one estimand: untreated then treated, nearest first.
+
+    `members` are positions among the study's votes, and `target` is the position of the
+    estimand. The two counts are of the cohort's votes that are not usable. A cell of all
+    cohorts has no `cohort`.
+    """
+
+    cohort: int | None
+    target: int
+    members: Ints
+    columns: Floats
+    n_missing_outcome: int
+    n_unknown_follow_up: int
+
+
+class Study:
+    """The eligible votes, sorted by cohort, side and distance from the cutoff.
+
+    `anchor` is the period from which growth is measured: the vote's, unless later votes pass in it.
+    """
+
+    def __init__(self, dataset: Dataset, design: Design, sides: Sides) -> None:
+        self.dataset, self.design, self.sides = dataset, design, sides
+        later = dataset.passed_later
+        self.anchor = -1 if later is not None and later[dataset.votes.rows].any() else 0
+        self.estimands = [FAMILIES[design.estimand].at(tau, self.anchor) for tau in design.horizons]
+        rules = self._apply_rules()
+        self.excluded: Ints = np.bincount(rules, minlength=len(Rule))
+        self.excluded[Rule.USED] = 0
+        self.lacking_covariate: Ints = dataset.votes.rows[rules == Rule.MISSING_COVARIATE]
+        eligible = (rules == Rule.USED).nonzero()[0]
+        self.cohorts = form_cohorts(dataset, design, eligible)
+
+        votes = dataset.votes
+        distance = np.abs(votes.margin[eligible])
+        group = 2 * self.cohorts.codes + sides.treated[eligible]
+        order = distance.argsort()
+        order = order[
+            group[order].astype(np.min_scalar_type(group.max(initial=0))).argsort(kind="stable")
+        ]
+        self.votes: Ints = eligible[order]
+        self.rows: Ints = votes.rows[self.votes]
+        self.distance: Floats = distance[order]
+        self.treated: Bools = sides.treated[self.votes]
+        self.weights = None if votes.weights is None else votes.weights[self.votes]
+        self.covariates = standardize(votes.covariates[:, self.votes])
+        sizes = np.bincount(self.cohorts.codes, minlength=len(self.cohorts.labels))
+        self.bounds: Ints = np.concatenate(([0], sizes.cumsum()))
+        self.cohort: Ints = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
+
+    @cached_property
+    def conditions(self) -> Floats | None:
+        """The covariates of ``conditional_on``, with unit spread."""
+        conditions = self.dataset.votes.conditions
+        return None if conditions is None else standardize(conditions[:, self.votes])
+
+    def of_outcome(self, outcome: Floats, estimands: list[Estimand]) -> "Study":
+        """Study another outcome on the same eligible votes."""
+        other = copy.copy(self)
+        other.dataset, other.estimands = replace(self.dataset, outcome=outcome), estimands
+        return other
+
+    def redesigned(self, dataset: Dataset | None = None, **changes: Any) -> "Study":
+        """Study the same sides under another design, or in a changed `dataset`."""
+        return Study(dataset or self.dataset, replace(self.design, **changes), self.sides)
+
+    def cells(self, estimands: Sequence[Estimand]) -> Iterator[Cell]:
+        """Yield each cohort's cell for each of `estimands`, empty ones too."""
+        for cohort, (start, stop) in enumerate(pairwise(self.bounds)):
+            yield from self._cells(cohort, np.arange(start, stop), estimands)
+
+    def pooled_cells(self, estimands: Sequence[Estimand]) -> Iterator[Cell]:
+        """Yield one cell of all cohorts' votes for each of `estimands`."""
+        return self._cells(None, self._outward, estimands)
+
+    def timeline(self, rows: Ints, estimands: Sequence[Estimand]) -> Timeline:
+        """Look as far around the votes in `rows` as `estimands` do."""
+        offsets = [offset for e in estimands for offset in (*e.offsets, e.horizon)]
+        return Timeline(self.dataset, rows, min(offsets), max(offsets), self.design.absent)
+
+    def _cells(
+        self, cohort: int | None, everyone: Ints, estimands: Sequence[Estimand]
+    ) -> Iterator[Cell]:
+        timeline = self.timeline(self.rows[everyone], estimands)
+        for target, estimand in enumerate(estimands):
+            no_outcome, no_follow_up = estimand.unknown(timeline)
+            members, columns = everyone, estimand.columns(timeline)
+            counts = np.count_nonzero(no_outcome), np.count_nonzero(no_follow_up)
+            if any(counts):
+                usable = (~(no_outcome | no_follow_up)).nonzero()[0]
+                members, columns = members[usable], columns.take(usable, axis=1)
+            yield Cell(cohort, target, members, columns, *map(int, counts))
+
+    @cached_property
+    def _outward(self) -> Ints:
+        """The votes by side and distance alone."""
+        sides = [np.flatnonzero(self.treated == treated) for treated in (False, True)]
+        return np.concatenate([side[self.distance[side].argsort()] for side in sides])
+
+    def _apply_rules(self) -> Ints:
+        """Give each vote the first rule that excludes it at every horizon, or `Rule.USED`."""
+        design, votes = self.design, self.dataset.votes
+        recently_treated, unknown_history = self._history()
+        excludes = {
+            Rule.NOT_IN_SUBSET: ~votes.chosen,
+            Rule.MISMATCH: self.sides.contradicts,
+            Rule.DONUT: np.abs(votes.margin) < design.donut * (1 - TOLERANCE),
+            Rule.ZERO_WEIGHT: np.zeros_like(votes.chosen)
+            if votes.weights is None
+            else votes.weights == 0,
+            Rule.RECENTLY_TREATED: recently_treated & (design.histories == "untreated"),
+            Rule.UNKNOWN_HISTORY: unknown_history,
+            Rule.MISSING_COVARIATE: np.isnan(votes.covariates).any(axis=0),
+        }
+        if votes.conditions is not None:
+            excludes[Rule.MISSING_COVARIATE] |= np.isnan(votes.conditions).any(axis=0)
+        if design.balanced:
+            timeline = self.timeline(votes.rows, self.estimands)
+            unknown = [mask for e in self.estimands for mask in e.unknown(timeline)]
+            excludes[Rule.UNBALANCED] = np.any(unknown, axis=0)
+        rules = np.full(len(votes.rows), Rule.USED, dtype=np.int8)
+        for rule, excluded in reversed(excludes.items()):
+            rules[excluded] = rule
+        return rules
+
+    def _history(self) -> tuple[Bools, Bools]:
+        """Mark the votes with a pass in the lookback, and those for which that is not on record."""
+        dataset, rows, lookback = self.dataset, self.dataset.votes.rows, self.design.lookback
+        clock = dataset.panel.clock
+        # The latest treated row before each vote; the first entry stands for "none".
+        treated_rows = dataset.any_pass.nonzero()[0]
+        times = np.concatenate(([-lookback - 1], clock[treated_rows]))
+        since_treated = clock[rows] - times[treated_rows.searchsorted(rows)]
+        unbroken = (rows >= lookback) & (
+            clock[rows] - clock.take(rows - lookback, mode="clip") == lookback
+        )
+        unknown = ~unbroken & (self.design.absent == "unknown")
+        if dataset.coverage is not None:
+            since, until = dataset.coverage[:, rows]
+            unknown |= (since < lookback) | (until < 0)
+        return since_treated <= lookback, unknown

@@ -1,0 +1,144 @@
+"""Put a dynamic RD into words: the design as it was read, its notes and its cautions."""
+
+import numpy as np
+
+from dynrd.core.arrays import Floats
+from dynrd.core.cautions import data_facts, exact_fits
+from dynrd.core.panel import Labels
+from dynrd.core.records import Report
+from dynrd.core.wording import count, span, tau_name, tau_names
+from dynrd.dynamic.estimands import FAMILIES
+from dynrd.dynamic.methods.adjustments import EXPLAINED
+from dynrd.dynamic.methods.run import Run
+from dynrd.dynamic.votes.study import Study
+from dynrd.dynamic.words import advice, reservations
+from dynrd.dynamic.words.exclusions import shrunken_sample, unused_votes
+
+
+def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) -> Report:
+    """Describe a run that has estimates. It has `cell_errors` if its cells were fitted alone."""
+    study, horizons = run.study, run.study.design.horizons
+    explained = _explained_placebos(run)
+    if cell_errors is None:
+        errors = np.sqrt(run.cov.diagonal())
+        of_errors = [exact_fits(errors, study.dataset, "horizon")]
+    else:
+        of_errors = [
+            exact_fits(cell_errors, study.dataset, "cell"),
+            reservations.dominant_cells(run, cell_errors),
+        ]
+    warned = (
+        *study.dataset.cautions,
+        *study.sides.cautions,
+        shrunken_sample(run),
+        *reservations.cell_cautions(run, list(map(tau_name, horizons)), explained),
+        *of_errors,
+        reservations.few_stand_ins(run),
+        reservations.later_passes(run),
+        reservations.dropped_covariates(run),
+        reservations.many_covariates(run),
+        reservations.ties(run),
+    )
+    notes = (
+        *_assumptions(study),
+        f"Left out {tau_names([horizons[i] for i in explained])}, as expected: {EXPLAINED} there."
+        if explained
+        else "",
+        unused_votes(run),
+        _unmeasured(study),
+        advice.joint_method(run),
+        advice.lagged_outcome(run),
+    )
+    return Report(
+        title=FAMILIES[study.design.estimand].title,
+        cov_type=run.options.cov_type,
+        facts=(*data_facts(study.dataset), *_design_facts(run, clusters)),
+        notes=tuple(filter(None, notes)),
+        cautions=tuple(filter(None, warned)),
+    )
+
+
+def _explained_placebos(run: Run) -> list[int]:
+    """Find the horizons before the vote whose outcome is itself a covariate."""
+    return [
+        target
+        for target, records in enumerate(run.by_target)
+        if run.estimands[target].horizon < 0
+        and target not in run.estimated
+        and any(record.skipped == EXPLAINED for record in records)
+    ]
+
+
+def _design_facts(run: Run, clusters: Labels | None) -> list[tuple[str, str]]:
+    study, fit = run.study, run.options
+    design, votes = study.design, study.dataset.votes
+    parents = study.cohorts.parents
+    n_used, n_cohorts = len({parents[c.cohort] for c in run.cells if c.weight}), parents.max() + 1
+    cohorts = "pooled"
+    if votes.cohort is not None or design.cohorts is not None:
+        source = votes.cohort or study.dataset.panel.period
+        weights = "by size" if fit.aggregate == "size" else "equal weights"
+        used = f"{n_used:,}" if n_used == n_cohorts else f"{n_used:,} of {n_cohorts:,}"
+        cohorts = f"{source.name} ({used}), {weights}"
+    errors = {
+        "nn": f"nn, {fit.matches} matches",
+        "cluster": f"cluster by {clusters and clusters.name} ({run.n_clusters:,})",
+    }
+    estimated = [cell.diagnostics for cell in run.cells if cell.skipped is None]
+    chosen = {
+        "balanced": design.balanced,
+        "time effects": design.time_effects,
+        "all histories": design.histories == "all",
+        "absent is untreated": design.absent == "untreated",
+        f"donut {design.donut:.4g}": design.donut > 0,
+    }
+    side = "above" if study.sides.treated_above else "below"
+    facts = [
+        ("Cutoff", f"{study.dataset.names.cutoff_text}, treated {side}"),
+        ("Cohorts", cohorts),
+        ("Lookback", count(design.lookback, "period")),
+        ("Options", ", ".join(name for name, on in chosen.items() if on)),
+        ("Given", study.dataset.names.conditional_on or ""),
+        ("Votes used", f"{run.used.any(axis=0).sum():,} of {len(votes.rows):,}"),
+        ("Method", fit.method),
+        ("Local fit", f"p={fit.p}, q={fit.q}, {fit.kernel}"),
+        ("Bandwidth", fit.bandwidth if isinstance(fit.bandwidth, str) else "fixed"),
+        ("h", span([width for cell in estimated for width in cell.h])),
+        ("b", span([width for cell in estimated for width in cell.b])),
+        ("Std. errors", errors.get(fit.cov_type, fit.cov_type)),
+    ]
+    return [fact for fact in facts if fact[1]]
+
+
+def _assumptions(study: Study) -> list[str]:
+    design, names = study.design, study.dataset.names
+    dynamic = design.window[1] > study.anchor
+    is_direct = dynamic and design.estimand in ("adte", "hsu-shen")
+    periods = study.dataset.panel.period.codes[study.rows]
+    pools = ((periods[1:] != periods[:-1]) & (study.cohort[1:] == study.cohort[:-1])).any()
+    trends = (
+        " Pooling without time effects assumes too that calendar trends in the outcome are the "
+        "same for clean votes on both sides of the cutoff; see time_effects=True."
+    )
+    return [
+        "Estimates are treated minus untreated, bias-corrected, with robust errors."
+        + (" Those before the vote (tau < 0) are placebos." if design.window[0] < 0 else ""),
+        FAMILIES[design.estimand].meaning if dynamic else "",
+        f"The assumption need hold only among units with equal {names.conditional_on}."
+        if names.conditional_on and dynamic
+        else "",
+        f"Where {names.passed_later!r} is 1, another vote passed later in the period. Those votes "
+        "are not clean, and growth runs from the period before the vote."
+        if study.anchor and design.estimand == "adte"
+        else "",
+        "Pooling periods assumes one effect within a cohort, even with time effects."
+        + ("" if design.time_effects else trends)
+        if pools and is_direct
+        else "",
+    ]
+
+
+def _unmeasured(study: Study) -> str:
+    if not (n := int(np.count_nonzero(study.dataset.held)) - len(study.dataset.votes.rows)):
+        return ""
+    return f"{count(n, 'vote')} with no running variable count only in histories."

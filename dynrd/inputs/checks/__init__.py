@@ -1,0 +1,1 @@
+"""What every model asks of data that could be read."""

@@ -1,0 +1,1 @@
+"""Single columns, however they are stored or spelled."""

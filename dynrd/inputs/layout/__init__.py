@@ -1,0 +1,1 @@
+"""Where each row stands: its unit, its period, and the span on record."""

@@ -1,0 +1,114 @@
+"""The span of periods whose votes are on record: as the user gives it, or as the data suggests."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core import checks
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Panel
+from dynrd.core.wording import count, quote
+from dynrd.inputs.columns.numbers import distinct
+from dynrd.inputs.columns.periods import FREQUENCIES, Times, first_days, period_labels, read_times
+from dynrd.inputs.layout.grid import Grid
+
+WELL_BEFORE = 3
+"""How many periods must precede the first vote before they are worth a caution."""
+
+UNLIKELY = 10
+"""A stretch without votes is no accident if even slow periods would have put this many in it."""
+
+
+def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> tuple[Ints, str]:
+    """Give each row's distance from both ends of `covered`, and the span as a summary shows it."""
+    panel = grid.panel
+    whole = _span(panel, 0, -1)
+    if not checks.is_pair(covered):
+        raise DataError(
+            "covered must be the first and last period whose votes are on record, as in "
+            f"{whole}, not {quote(covered)}."
+        )
+    first, last = (_ordinal(end, i == 1, grid, time) for i, end in enumerate(covered))
+    if first is None or last is None:
+        raise DataError(
+            f"{quote(covered[int(first is not None)])} in covered= is not a period like those in "
+            f"{panel.period.name!r}. Spell both ends as in {whole}."
+        )
+    shown = " to ".join(map(str, period_labels(np.array([first, last]), grid.kind)))
+    if first > last:
+        raise DataError(f"covered= runs from {shown}, so it ends before it starts. Swap the two.")
+    distances = np.array([grid.ordinals - first, last - grid.ordinals]) // grid.length
+    if not (distances.min(axis=0) >= 0)[panel.period.codes[held]].any():
+        raise DataError(
+            f"covered= runs from {shown}, which holds no vote. All of {panel.period.name!r} "
+            f"would be {whole}."
+        )
+    return distances.clip(-(2**30), 2**30).astype(np.int32).take(panel.period.codes, axis=1), shown
+
+
+def _ordinal(end: Any, is_last: bool, grid: Grid, time: pd.Series) -> int | None:
+    """Number the period that `end` names. A year stands for its first or last period."""
+    if not pd.api.types.is_scalar(end) or (times := _read_like(end, time)) is None:
+        return None
+    tick = int(times.ticks[times.codes[-1]])
+    if grid.kind not in FREQUENCIES:
+        return tick if times.kind == grid.kind else None
+    if times.kind == "number" and 1000 <= tick < 3000:
+        tick = int(first_days(np.array(tick - 1970 + is_last), "year").astype("M8[D]").view("i8"))
+        tick -= is_last
+    elif times.kind != "date":
+        return None
+    elif isinstance(time.dtype, pd.PeriodDtype):  # Fiscal periods count by their last day.
+        period = pd.Timestamp(tick, unit="D").to_period(time.dtype.freq)
+        tick = period.asfreq("D", how="end").ordinal
+    return int(Times(times.name, times.codes, np.array([tick]), "date").counted_in(grid.kind)[0])
+
+
+def _read_like(end: Any, time: pd.Series) -> Times | None:
+    """Read `end` after the column's own values, which settle what "2001-02" or "3/4/2001" is."""
+    for others in (distinct(time)[1].tolist(), ["1970-01-01"], []):
+        try:
+            times = read_times(pd.Series([*others, end], dtype=object, name=time.name))
+        except DataError:
+            continue
+        return times if times.codes[-1] >= 0 else None
+    return None
+
+
+def _span(panel: Panel, first: int, last: int) -> str:
+    return f"covered=({quote(panel.period.values[first])}, {quote(panel.period.values[last])})"
+
+
+def beyond_the_record(panel: Panel, votes: Ints, outcome: Floats) -> str:
+    """Caution against periods at the panel's ends that have too few `votes` to be on record."""
+    codes, n_periods = panel.period.codes, len(panel.period.values)
+    n_votes = np.bincount(codes[votes], minlength=n_periods)
+    voted = n_votes.nonzero()[0]
+    first, last = int(voted[0]), int(voted[-1])
+    if (first < WELL_BEFORE and last == n_periods - 1) or np.diff(panel.unit[votes]).all():
+        return ""  # Where no unit votes twice, no further vote is to be expected.
+    n_rows = np.bincount(codes, minlength=n_periods)
+    usual_pause = int(np.diff(voted).max()) - 1
+    rates = np.log(n_votes[voted] / n_rows[voted])
+
+    def unlikely(n_empty: int, rows: int) -> bool:
+        slow = np.exp(rates.mean() - 3 * rates.std(ddof=1) / np.sqrt(max(n_empty, 1)))
+        expected = rows * slow * len(voted) / (last - first + 1)
+        return bool(n_empty > 2 * usual_pause and expected > UNLIKELY)
+
+    after = codes[(codes > last) & ~np.isnan(outcome)]
+    n_after = len(np.unique(after))
+    found = []
+    if first >= WELL_BEFORE and unlikely(first, n_rows[:first].sum()):
+        found.append(f"starts {count(first, 'period')} before the first vote")
+    if unlikely(n_after, len(after)):
+        found.append(f"has outcomes for {count(n_after, 'period')} after the last vote")
+    if not found:
+        return ""
+    return (
+        f"The panel {' and '.join(found)}. Every unit counts as untreated there, which is wrong if "
+        f"the votes of those periods are not on record. If so, pass {_span(panel, first, last)}. "
+        f"If there really were none, say so with {_span(panel, 0, -1)}."
+    )

@@ -1,0 +1,163 @@
+"""An event study's summary, its plot and its files."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+import pandas as pd
+
+from dynrd.core import checks
+from dynrd.core.exceptions import DataError
+from dynrd.core.records import Fit
+from dynrd.core.wording import tau_names
+from dynrd.display import plots, summary
+from dynrd.display.canvas import Axes, Figure
+from dynrd.display.tables import Summary
+from dynrd.inputs import contrasts
+from dynrd.inputs.reader import Reader
+from dynrd.results import storage
+from dynrd.results.effects import Effects
+from dynrd.results.registry import restore
+
+ResultsT = TypeVar("ResultsT", bound="Presented")
+
+
+class Presented(Effects):
+    """How `EventStudyResults` are shown and saved."""
+
+    def __init__(self, model: Any, fit: Fit, reader: Reader | None = None) -> None:
+        self.model, self._fit, self._reader = model, fit, reader
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {self._fit.outcome}, "
+            f"{tau_names(self._record.horizons.tolist())}. See .summary().>"
+        )
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Each unit's score at each horizon, so that ``scores.T @ scores`` is the covariance.
+
+        A difference or a ratio has a row for each unit and period, to be summed by any clusters.
+        """
+        scores, owners = self._scores, self._record.owners
+        if owners is None:
+            index = self._dataset.panel.unit_index(scores.owners)
+        else:
+            names = self._dataset.panel.unit_name, self._dataset.panel.period.name
+            index = pd.MultiIndex.from_arrays([owners.unit, owners.period], names=names)
+        return pd.DataFrame(scores.values.T, index, self._names, copy=True)
+
+    def summary(self, alpha: float = 0.05, cohorts: bool = False) -> Summary:
+        """Show the design as it was read, the estimates with their average, and notes.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        cohorts : bool
+            Add the estimates of each cohort.
+        """
+        by_cohort = self._by_cohort() if checks.switch("cohorts", cohorts) else []
+        horizons, average = self._record.horizons, None
+        if (horizons >= 0).sum() > 1:
+            average = self._average(contrasts.mean_weights(horizons), alpha)
+        frame, report = self.summary_frame(alpha), self._record.report
+        return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time)
+
+    def plot(
+        self, ax: Axes | None = None, alpha: float = 0.05, uniform: bool = False, **labels: str
+    ) -> Figure:
+        """Draw the event study.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        alpha : float
+            0.05 gives 95% intervals.
+        uniform : bool
+            Add the band that covers all horizons at once.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``.
+        """
+        band = self.conf_int(alpha, True) if checks.switch("uniform", uniform) else None
+        return plots.event_study(
+            ax, self.summary_frame(alpha), band, alpha, self._axis_names, labels
+        )
+
+    def save(
+        self,
+        path: storage.Target | None = None,
+        remove_data: bool = False,
+        *,
+        fname: storage.Target | None = None,
+    ) -> None:
+        """Write the results, so that `load` opens them in this and every later release.
+
+        If writing fails, a file that was at `path` stays whole.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. The name is used as it is.
+        remove_data : bool
+            Leave the data out of the file. These results keep theirs.
+        fname : optional
+            statsmodels' name for `path`.
+        """
+        storage.write(
+            self._saved(not checks.switch("remove_data", remove_data)), _one_name(path, fname)
+        )
+
+    @classmethod
+    def load(
+        cls: type[ResultsT],
+        path: storage.Target | None = None,
+        *,
+        fname: storage.Target | None = None,
+    ) -> ResultsT:
+        """Open what `save` wrote, for any model. Loading runs no code.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            What to read.
+        fname : optional
+            statsmodels' name for `path`.
+
+        Returns
+        -------
+        results
+            Of the class that was saved.
+
+        Raises
+        ------
+        DataError
+            If the file is truncated, is not dynrd's, or is from a newer dynrd.
+        """
+        return cast(ResultsT, restore(storage.read(_one_name(path, fname))))
+
+    def remove_data(self) -> None:
+        """Drop the data and the scores, keeping the estimates and their tables.
+
+        The model that was fitted is not changed. What needs the data then raises `DataError`.
+        """
+        slim = restore(self._saved(with_data=False))
+        self.__dict__ = slim.__dict__
+
+    def _by_cohort(self) -> list[pd.DataFrame]:
+        raise DataError(f"{self._fit.kind} has no cohorts. Leave out cohorts=True.")
+
+    def _saved(self, with_data: bool) -> Fit:
+        if with_data:
+            return self._fit
+        record = replace(self._record, scores=None, owners=None, degrees=self._degrees)
+        return replace(self._fit, dataset=None, record=record)
+
+
+def _one_name(path: storage.Target | None, fname: storage.Target | None) -> storage.Target:
+    if (path is None) == (fname is None):
+        raise TypeError("Give the file once: as path, or under statsmodels' name, fname.")
+    return cast(storage.Target, fname if path is None else path)

@@ -1,0 +1,84 @@
+"""The span of periods whose votes are on record, and later passes within a period."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dynrd import DynamicRD, OneStepRD, simulate
+from tests.helpers import POOLED, assert_same, flat, refused
+from tests.messages import MODELS, said_of
+
+MONTHS = pd.period_range("2000-11", periods=15, freq="M")
+FISCAL = pd.period_range("1990", periods=15, freq=pd.offsets.YearEnd(month=6))
+
+
+def blank(data, rows):
+    return data.assign(vote_margin=data.vote_margin.mask(rows), approve=data.approve.mask(rows, 0))
+
+
+@pytest.mark.parametrize(
+    ("spell", "covered"),
+    [
+        (lambda t: t, [3.0, "11"]),
+        (lambda t: 1990 + 2 * t, (1995, 2013)),
+        (lambda t: f"{1990 + t}-{(91 + t) % 100:02d}", ("1993-94", "2001/2002")),
+        (lambda t: pd.Timestamp(1990 + t, 6, 30), (1993, 2001)),
+        (lambda t: pd.Timestamp(1990 + t, 6, 30), ("1993-01-01", np.datetime64("2001-02-03"))),
+        (lambda t: f"13/04/{1990 + t}", ("03/04/1993", "03/04/2001")),
+        (lambda t: MONTHS[t], ("2001-02", MONTHS[11])),
+        (lambda t: FISCAL[t], ("1992-11-05", FISCAL[11])),
+    ],
+)
+def test_covered_takes_any_spelling_of_a_period(data, spell, covered):
+    spelled = data.assign(year=data.year.map({t: spell(t) for t in range(15)}))
+    coverage = DynamicRD.from_formula(POOLED, spelled, covered=covered)._dataset.coverage
+    np.testing.assert_array_equal(coverage, [data.year - 3, 11 - data.year])
+
+
+@pytest.mark.parametrize(
+    ("covered", "fragment"),
+    [
+        (11, "covered=(1, 14)"),
+        ((1, "soon"), "'soon'"),
+        ((None, 5), "None"),
+        ((9, 2), "Swap"),
+        ((1991, 2004), "holds no vote"),
+    ],
+)
+def test_a_span_that_cannot_be_used(data, covered, fragment):
+    with refused(fragment):
+        DynamicRD.from_formula(POOLED, data, covered=covered)
+
+
+@pytest.mark.parametrize("cls", MODELS)
+def test_a_panel_that_runs_beyond_its_votes(data, cls):
+    data = blank(data, ~data.year.between(4, 12))
+    for fragment in ("starts 3 periods before", "2 periods after", "covered=(4, 12)"):
+        assert fragment in said_of(data, cls=cls)
+    assert "covered" not in said_of(data, cls=cls, covered=(1, 14))
+
+
+def test_pauses_that_are_to_be_expected(data):
+    first_votes = data.vote_margin.notna().groupby(data.district).cumsum() <= 1
+    for paused in (data.year % 2 == 0, data.year == 1, ~first_votes | (data.year > 8)):
+        assert "covered" not in said_of(blank(data, paused), cls=OneStepRD)
+    for seed in range(20):
+        assert "covered" not in said_of(simulate(60, 12, seed=seed).data, cls=OneStepRD)
+
+
+def test_later_passes_come_from_a_column_or_an_array(data):
+    later = ((data.vote_margin < 0) & (data.district % 4 == 0)).where(data.vote_margin.notna())
+    data = data.assign(passed_later=later).sample(frac=1, random_state=0)
+    res = OneStepRD.from_formula(POOLED, data).fit()
+    assert f"passed_later ({later.sum()})" in flat(res.summary())
+    renamed = data.rename(columns={"passed_later": "again"})
+    assert_same(OneStepRD.from_formula(POOLED, renamed, passed_later="again").fit(), res)
+    arrays = data.price, data.approve, data.vote_margin
+    model = OneStepRD(*arrays, unit=data.district, time=data.year, passed_later=later)
+    assert_same(model.fit(), res)
+
+    plain = OneStepRD.from_formula(POOLED, renamed).fit()
+    assert_same(OneStepRD.from_formula(POOLED, data, passed_later=False).fit(), plain)
+    assert_same(OneStepRD.from_formula(POOLED, data.assign(passed_later=data.year)).fit(), plain)
+    with refused("'year' must say yes or no"):
+        OneStepRD.from_formula(POOLED, data, passed_later="year")
