@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dynrd.ballots.joining import Matched, match
+from dynrd.ballots.kinds import beside_the_kept, read_subset
 from dynrd.ballots.overlap import overlap_cautions
 from dynrd.ballots.ranking import Ballots, take
 from dynrd.ballots.rounds import Rounds, read_order, refuse_unordered, replaced_losses
@@ -14,6 +15,7 @@ from dynrd.core import checks
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.exceptions import DataError, warn_once
 from dynrd.core.wording import count
+from dynrd.inputs.columns.flags import UNKNOWN
 from dynrd.inputs.columns.source import Source, offenders
 from dynrd.inputs.layout.keys import one_name, unit_names
 
@@ -36,6 +38,7 @@ def build_panel(
     total: Hashable | Sequence[Hashable] | None = None,
     year_end: int | None = None,
     date: Hashable | None = None,
+    subset: Any = None,
 ) -> pd.DataFrame:
     """Join a list of votes to a panel of outcomes, giving the frame that the models take.
 
@@ -79,6 +82,11 @@ def build_panel(
     date : str, optional
         The column of `votes` that dates them. It places each vote in a period and orders it, so
         `votes` needs no `time` column. A dated list is taken to hold every vote: see the notes.
+    subset : str or array of bool, optional
+        The kind of vote to study: a 0/1 column of `votes`, or a mask of its rows. Only these may be
+        kept, counted or totalled. A pass of another kind is marked in ``passed_later`` if it came
+        after the kept vote, and otherwise in ``passed_other``. The models read both. The rows of
+        the panel are the same for every subset.
 
     Returns
     -------
@@ -91,7 +99,8 @@ def build_panel(
     -----
     EstimationWarning
         If a loss may have been replaced by its re-run; if votes meet no outcome, or one with an
-        earlier date; or if the default rule had to decide ties.
+        earlier date; if the default rule had to decide ties; or if a vote that is not kept lacks a
+        result or a date that is needed to mark it.
 
     Notes
     -----
@@ -118,31 +127,37 @@ def build_panel(
     outcomes, votes = Source(outcomes, "outcomes"), Source(votes, "votes")
     keys = [*unit_names(unit), one_name(time)]
     matched = match(outcomes, votes, keys[:-1], time, date, year_end)
-    ballots = Ballots(
-        votes, keys if date is None else keys[:-1], running, cutoff, treatment, passes
-    )
-    ballots.refuse_collisions(outcomes, ["held", "n_votes", *["passed_later"] * first])
+    keyed, when = matched.keyed[len(outcomes) :], matched.vote_days(len(votes))
+    studied = keyed if subset is None else read_subset(votes, subset, keyed)
+    own_keys = keys if date is None else keys[:-1]
+    ballots = Ballots(votes, own_keys, running, cutoff, treatment, passes, studied)
+    marks = ["passed_later", "passed_other"][: 2 if subset is not None else first]
+    ballots.refuse_collisions(outcomes, ["held", "n_votes", *marks])
     cells, own_row, cell = _cells(matched, outcomes.column(keys[0]), date is not None)
 
-    keyed, when = matched.keyed[len(outcomes) :], matched.vote_days(len(votes))
     if order is not None:
         when = read_order(votes.column(order, "order="), when)
-    rounds = Rounds.of(cell, when, keyed)
-    if first:
-        refuse_unordered(rounds, votes.column(keys[0]), order)
-    candidates = keyed & (rounds.opening | (not first))
+    rounds = Rounds.of(cell, when, studied)
+    candidates = rounds.opening if first else studied
     for name in [] if total is None else dict.fromkeys(checks.several(total)):
         ballots.add_up(name, cell, candidates)
+    vote_row = ballots.best(cell, candidates, len(cells))
+    others = beside_the_kept(keyed & ~candidates, ballots.passed, cell, when, vote_row[cell])
+    if first:
+        refuse_unordered(rounds.unordered | others.unordered, votes.column(keys[0]), order)
 
     def number(chosen: Bools) -> Ints:
         return np.bincount(cell[chosen], minlength=len(cells))[cells >= 0]
 
-    added = {"held": number(keyed).clip(0, 1), "n_votes": number(keyed)}
-    cautions = [*ballots.cautions, *overlap_cautions(matched, own_row[cell], date is not None)]
-    if first:
-        added["passed_later"] = number(~candidates & (ballots.passed == 1)).clip(0, 1)
-    else:
-        cautions.append(replaced_losses(rounds, cell, ballots.passed))
+    added = {"held": number(studied).clip(0, 1), "n_votes": number(studied)}
+    for name, passing in zip(marks, (others.later, others.earlier), strict=False):
+        added[name] = number(passing).clip(0, 1)
+    cautions = [
+        *ballots.cautions,
+        *overlap_cautions(matched, own_row[cell], date is not None),
+        "" if first else replaced_losses(rounds, cell, np.where(studied, ballots.passed, UNKNOWN)),
+        *others.cautions(votes.column(keys[0])),
+    ]
     if ballots.doubt and (n_choices := int((number(candidates) > 1).sum())):
         cautions.append(
             f"In {count(n_choices, 'period')} with several votes, the wrong one may have been "
@@ -150,11 +165,6 @@ def build_panel(
         )
     warn_once(list(filter(None, cautions)))
 
-    best = ballots.best_first()
-    best = best[candidates[best]]
-    voted, top = np.unique(cell[best], return_index=True)
-    vote_row = np.full(len(cells), -1)
-    vote_row[voted] = best[top]
     columns = _key_columns(matched, keys, cells[cells >= 0])
     for name in outcomes.names:
         if name not in keys:

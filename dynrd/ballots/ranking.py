@@ -26,6 +26,7 @@ _RULES = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.
 class Ballots:
     """The list of votes, read far enough to rank them.
 
+    Only the `studied` votes show which side passes, as other kinds may have other rules.
     `doubt` says why the ranking of a period's votes may be wrong, if it may.
     """
 
@@ -37,6 +38,7 @@ class Ballots:
         cutoff: Any,
         treatment: Hashable | None,
         passes: str | None,
+        studied: Bools,
     ) -> None:
         self._votes, self.cautions, self.doubt = votes, list[str](), ""
         self._columns = {name: votes.column(name) for name in votes.names if name not in keys}
@@ -57,7 +59,7 @@ class Ballots:
             raise DataError("treatment= already says which votes passed. Leave out passes=.")
         else:
             self.passed = read_flags(votes.column(treatment, "treatment="))
-            above = self._passes_above(margin)
+            above = self._passes_above(np.where(studied, margin, np.nan))
         self._lead = margin if above else -margin
 
     def _apply_rule(self, margin: Floats, passes: str | None) -> tuple[Ints, bool]:
@@ -105,14 +107,22 @@ class Ballots:
                     f"votes. Rename them, or pass {source.title}.drop(columns={taken})."
                 )
 
-    def best_first(self) -> Ints:
-        """Order votes by passed, unknown, failed; then by lead; then by content, never by row."""
+    def best(self, cell: Ints, candidates: Bools, n_cells: int) -> Ints:
+        """Give each cell's best candidate, or -1.
+
+        Votes rank by passed, unknown, failed; then by lead; then by content, never by row.
+        """
         rank = np.select([self.passed == 1, self.passed == UNKNOWN], [0, 1], 2)
         text = pd.DataFrame(
             {i: c.astype(object).map(repr).array for i, c in enumerate(self._columns.values())}
         )
         content = pd.util.hash_pandas_object(text, index=False).to_numpy()
-        return np.lexsort((content, -self._lead, rank))
+        ranked = np.lexsort((content, -self._lead, rank))
+        ranked = ranked[candidates[ranked]]
+        voted, top = np.unique(cell[ranked], return_index=True)
+        rows = np.full(n_cells, -1)
+        rows[voted] = ranked[top]
+        return rows
 
     def add_up(self, name: Hashable, cell: Ints, together: Bools) -> None:
         """Replace a column by its sum over each cell's passes, among the votes `together`."""

@@ -30,7 +30,7 @@ _MONTHS = {
 
 @dataclass(frozen=True)
 class Rounds:
-    """Each vote's place in its cell, which is one unit and period.
+    """Each studied vote's place in its cell, which is one unit and period.
 
     `opening` marks the votes of the cell's first date, and `unordered` those of a cell with
     several votes whose order is not known.
@@ -40,12 +40,13 @@ class Rounds:
     unordered: Bools
 
     @classmethod
-    def of(cls, cell: Ints, when: Floats, keyed: Bools) -> "Rounds":
-        """Compare the votes of each cell by `when`, which is NaN if it is not known."""
+    def of(cls, cell: Ints, when: Floats, studied: Bools) -> "Rounds":
+        """Compare the `studied` votes of each cell by `when`, which is NaN if it is not known."""
         first = np.full(cell.max() + 1, np.inf)
-        np.fmin.at(first, cell, when)
-        undated = np.bincount(cell, np.isnan(when))[cell] > 0
-        return cls(undated | (when == first[cell]), undated & (np.bincount(cell)[cell] > 1) & keyed)
+        np.fmin.at(first, cell[studied], when[studied])
+        undated = studied & (np.bincount(cell, np.isnan(when) & studied)[cell] > 0)
+        several = np.bincount(cell, studied)[cell] > 1
+        return cls(undated | (studied & (when == first[cell])), undated & several)
 
 
 def read_order(column: pd.Series, days: Floats) -> Floats:
@@ -76,9 +77,9 @@ def read_order(column: pd.Series, days: Floats) -> Floats:
     return np.where(dated, own, np.nan) if (own % 12 + 1 == order)[dated].all() else order
 
 
-def refuse_unordered(rounds: Rounds, units: pd.Series, order: Hashable | None) -> None:
+def refuse_unordered(unordered: Bools, units: pd.Series, order: Hashable | None) -> None:
     """Refuse to keep the first of several votes whose order is not known."""
-    if rounds.unordered.any():
+    if unordered.any():
         remedy = (
             "Pass order= with a column such as the date or the month. For questions on one "
             "ballot, give it equal values."
@@ -86,8 +87,8 @@ def refuse_unordered(rounds: Rounds, units: pd.Series, order: Hashable | None) -
             else f"Fill in {order!r} for them."
         )
         raise DataError(
-            f'keep="first" needs the order of {count(int(rounds.unordered.sum()), "vote")} that '
-            f"share a unit and period: {offenders(units, rounds.unordered)}. {remedy}"
+            f'keep="first" needs the order of {count(int(unordered.sum()), "vote")} that '
+            f"share a unit and period: {offenders(units, unordered)}. {remedy}"
         )
 
 
