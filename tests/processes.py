@@ -117,6 +117,21 @@ def diverging(seed, gaps, n=1500):
     return votes.panel(price, np.outer(kind == votes.won, [True, False, False])), EFFECT
 
 
+def retried(seed, share=0.2, n=1500, gap=0.0):
+    """A `share` of the losers pass later in the same period. Effects last, and differ by unit.
+
+    Units with an effect of 1 often pass again in the next period, and those with 0.2 never do.
+    Those that pass later in the vote's period grow faster by `gap`.
+    """
+    votes = Votes(seed, n)
+    large, later = votes.rng.random(n) < 0.4, ~votes.won & (votes.rng.random(n) < share)
+    size = np.where(large, 1.0, 0.2)
+    price = np.outer(size * (votes.won | later), OFFSETS >= 0) + np.outer(gap * later, OFFSETS)
+    passes = np.outer(large & (votes.rng.random(n) < 0.6), [True, False, False])
+    data = votes.panel(price + votes.noise(0.1), passes, size=0.0)
+    return data.assign(passed_later=np.outer(later, OFFSETS == 0).ravel()), np.full(4, 0.52)
+
+
 def confounded(seed, n=1500, n_cohorts=3):
     """The covariate z drives both growth and later passes."""
     votes = Votes(seed, n, n_cohorts)

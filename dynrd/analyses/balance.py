@@ -77,6 +77,7 @@ def balance(basis: Basis, text: str) -> Balance:
     """Take each term as the outcome of an ordinary RD."""
     plan, terms, found = basis.plan, basis.terms.columns(text, "terms"), []
     frame = pd.DataFrame(np.nan, pd.Index(terms, name="term"), _COLUMNS)
+    exact = False
     for name, values in terms.items():
         if (run := _static(basis, name, values)) is None:
             continue
@@ -85,16 +86,20 @@ def balance(basis: Basis, text: str) -> Balance:
         se = np.sqrt(run.cov.diagonal())
         df = inference.degrees(effect.scores) if plan.options.use_t else None
         pvalue = inference.estimate_columns(effect.values, se, 0.05, df)["pvalue"]
-        sides = side_means(plan, run).ravel()
+        sides = side_means(run).ravel() + run.study.dataset.origin
         frame.loc[name] = [*sides, *effect.values, *se, *pvalue, run.sample[0, Rule.USED]]
         if se[0] > 2 * run.study.dataset.resolution:
             found.append(effect)
+        elif abs(effect.values[0]) > 1e4 * se[0]:
+            basis.heed(f"{name} jumps exactly at the cutoff, so the vote itself decides it.")
+            exact = True
         else:
             basis.heed(f"{name} hardly varies near the cutoff, so the joint test leaves it out.")
-    if not found:
+    if not (found or exact):
         raise DataError(f"No term can be tested for balance. {' '.join(basis.cautions)}")
     frame["nobs"] = frame["nobs"].fillna(0).astype(int)
-    test = TestResult.of("no term jumps at the cutoff", inference.stack(found).test())
+    wald = inference.Wald(np.inf, len(found) + 1) if exact else inference.stack(found).test()
+    test = TestResult.of("no term jumps at the cutoff", wald)
     return Balance(frame, test, basis.cautions, tuple(basis.notes))
 
 

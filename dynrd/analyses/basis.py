@@ -9,7 +9,8 @@ from typing import cast
 import numpy as np
 
 from dynrd.classic import record as regressions
-from dynrd.core.arrays import Bools
+from dynrd.core.arrays import Array, Bools, Ints
+from dynrd.core.cautions import ONE_ANCHOR
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, require_data
@@ -19,9 +20,11 @@ from dynrd.dynamic.estimands import Estimand
 from dynrd.dynamic.methods.run import Pins, Plan, Run, unit_clusters
 from dynrd.dynamic.record import pins_of, record_of
 from dynrd.dynamic.votes.study import Study
-from dynrd.dynamic.words.reservations import cell_cautions
+from dynrd.dynamic.words.reservations import of_run
+from dynrd.inputs.checks.settled import DECISIVE, Suspect, jumps, unsettled
 from dynrd.inputs.checks.sides import read_sides
 from dynrd.inputs.formula.evaluator import Environment
+from dynrd.inputs.formula.parser import parse_terms
 from dynrd.inputs.reader import Reader
 from dynrd.inputs.terms import TermReader
 
@@ -37,12 +40,21 @@ class Basis(ABC):
     ) -> None:
         self.fit, self.record, self.dataset = fit, fit.record, require_data(fit.dataset)
         self._reader, self._environment = reader, environment
-        self._heard: list[str] = []
+        self._heard = [ONE_ANCHOR] if ONE_ANCHOR in fit.record.report.cautions else []
 
     @property
     @abstractmethod
     def votes(self) -> Bools:
         """Which of the dataset's votes the fit studied."""
+
+    @abstractmethod
+    def used_at(self, horizon: int) -> Bools:
+        """Mark those of `votes` that are behind the estimate at `horizon`."""
+
+    @cached_property
+    def used(self) -> Bools:
+        """Those of `votes` that are behind any estimate."""
+        return np.any([self.used_at(tau) for tau in self.record.horizons.tolist()], axis=0)
 
     @property
     @abstractmethod
@@ -52,6 +64,16 @@ class Basis(ABC):
     @abstractmethod
     def refit(self, dataset: Dataset) -> Record:
         """Fit the same model to a changed dataset. Its cautions are for `heed`."""
+
+    @property
+    def sides(self) -> Bools:
+        """Which of the dataset's votes are on the treated side."""
+        return self.dataset.treated[self.dataset.votes.rows]
+
+    @property
+    def unselected(self) -> Plan:
+        """The `plan`, without any rule that chooses votes by what followed them."""
+        return self.plan
 
     @property
     def pins(self) -> Pins | None:
@@ -98,8 +120,34 @@ class Basis(ABC):
         """
         run = methods.estimate(plan or self.plan, estimands, adjust)
         if names is not None:
-            self.heed(*cell_cautions(run, names), label=label)
+            self.heed_run(run, names, label)
         return run
+
+    def heed_run(self, run: Run, names: Sequence[str], label: str = "") -> None:
+        """Take on all that a run has to say."""
+        self.heed(*of_run(run, names).values(), label=label)
+        self.heed_strays(run.study.votes[run.used.any(axis=0)])
+
+    def heed_unsettled(self, role: str, text: str, columns: Array, known: Bools) -> None:
+        """Caution against a term that the vote may move. `columns` have a value for each vote."""
+        formula = cast(Reader, self._reader).formula
+        columns = np.where(known, columns, np.nan)
+        term = Suspect(role, text, parse_terms(text, role)[0], columns)
+        self.heed(*unsettled([term], formula, self.dataset, self.votes, self.sides))
+
+    def heed_strays(self, votes: Ints) -> None:
+        """Caution if the fit could not use many of some `votes`, or more on one side."""
+        strays, margin = (self.votes & ~self.used)[votes], self.dataset.votes.margin[votes]
+        if 3 * strays.sum() > len(votes):
+            problem = "many of the eligible votes behind this analysis"
+        elif strays.any() and abs(jumps(strays[None], margin, self.sides[votes])[0]) > DECISIVE:
+            problem = "some of the eligible votes behind this analysis, mostly on one side"
+        else:
+            return
+        self.heed(
+            f"The fit itself could not use {problem}, so the two describe different votes. To "
+            "leave those out, give the model a subset= of the votes that have outcomes."
+        )
 
 
 class DynamicBasis(Basis):
@@ -110,12 +158,30 @@ class DynamicBasis(Basis):
         """The eligible votes."""
         return np.isin(np.arange(len(self.dataset.votes.rows)), self.plan.study.votes)
 
+    def used_at(self, horizon: int) -> Bools:
+        """Mark the usable votes of the cells that were estimated."""
+        study, target = self.plan.study, horizon - self.fit.design.window[0]
+        kept = np.isin(study.cohort, [cohort for own, cohort in self.pins if own == target])
+        used = np.zeros(len(self.dataset.votes.rows), dtype=bool)
+        used[study.votes] = kept & study.usable(study.rows, [study.estimands[target]])[0]
+        return used
+
+    @cached_property
+    def used(self) -> Bools:
+        """The votes that have scores."""
+        return np.isin(np.arange(len(self.votes)), cast(Scores, self.record.scores).owners)
+
     @cached_property
     def plan(self) -> Plan:
         """The plan of the fit."""
         return self._plan_on(self.dataset)
 
     @property
+    def sides(self) -> Bools:
+        """The sides of the cutoff."""
+        return self.plan.study.sides.treated
+
+    @cached_property
     def pins(self) -> Pins:
         """The cells that the fit estimated."""
         return pins_of(self.plan.study, self.record)
@@ -136,17 +202,31 @@ class DynamicBasis(Basis):
 class RegressionBasis(Basis):
     """A regression has no bandwidth, so a polynomial on each side stands in for it."""
 
-    @property
+    @cached_property
     def votes(self) -> Bools:
         """The votes whose effect the regression estimates."""
         rows = regressions.studied(self.fit.kind, self.dataset, self._design)
         return np.isin(self.dataset.votes.rows, rows)
 
+    def used_at(self, horizon: int) -> Bools:
+        """Mark the votes that have an outcome then."""
+        (rows,) = self.dataset.panel.shift(self.dataset.votes.rows, np.array([horizon]))
+        return self.votes & (rows >= 0) & ~np.isnan(self.dataset.outcome[rows])
+
     @cached_property
     def plan(self) -> Plan:
+        """A polynomial on each side of the cutoff."""
+        return self._plan_on(self.votes)
+
+    @property
+    def unselected(self) -> Plan:
+        """The same, with the failures that a stacked cohort drops for passing later."""
+        return self._plan_on(self.dataset.votes.chosen)
+
+    def _plan_on(self, chosen: Bools) -> Plan:
         """With one bandwidth, the corrected fit of order ``q - 1`` is the plain fit of ``q``."""
         window, q = (0, max(self._design.window[1], 0)), max(self._design.degree, 1)
-        dataset = self.dataset.with_votes(cohort=None)
+        dataset = self.dataset.with_votes(cohort=None, chosen=chosen)
         width, use_t = float(np.nanmax(np.abs(dataset.votes.margin))), self.record.use_t
         options = FitOptions(
             (width, width), None, q - 1, q, "uniform", "cluster", 3, "size", 0, 0, use_t=use_t
@@ -160,7 +240,7 @@ class RegressionBasis(Basis):
         """Say how the plan stands in."""
         return [
             f"As the regression has no bandwidth, this is a polynomial of degree "
-            f"{max(self._design.degree, 1)} on each side, over all its votes."
+            f"{max(self._design.degree, 1)} on each side, over the votes that it studied."
         ]
 
     def refit(self, dataset: Dataset) -> Record:

@@ -3,7 +3,8 @@
 On a side, a share ``u`` of the units is treated again. If they would have grown faster than the
 clean ones by ``gap`` a period, the side's true value is the estimate plus ``u * gap * periods``. So
 with ``|gap| <= M`` on each side, the effect is within ``M * periods * (u_treated + u_untreated)``
-of the estimate.
+of the estimate. Where a share ``u0`` passes again in the vote's own period, a side's ``periods *
+u`` becomes ``u0 + tau * u``.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ from dynrd.display.canvas import Axes, Figure
 from dynrd.display.plots import AxisNames
 from dynrd.display.summary import AVERAGE, number_format, warnings_as_notes
 from dynrd.display.tables import Summarized, Summary, Table
-from dynrd.dynamic.estimands import Companion, PreTrend
+from dynrd.dynamic.estimands import Companion, DirectEffect, Estimand, PreTrend
 from dynrd.dynamic.estimands.timeline import Timeline
 from dynrd.dynamic.words.exclusions import why_not
 from dynrd.inference import Estimates
@@ -180,12 +181,22 @@ class _Bounded:
         (lower, upper), se = ends.values, ends.se
         df = inference.degrees(ends.scores).min() if self.use_t else np.inf
         margin = inference.bounds_margin((upper - lower) / (se.max() or np.inf), df, self.alpha)
-        return lower, upper, lower - margin * se[0], upper + margin * se[1]
+        low, high = lower - margin * se[0], upper + margin * se[1]
+        if gap > 0:  # Their margin shrinks at first, but a weaker assumption cannot say more.
+            low, high = min(low, self._plain[2]), max(high, self._plain[3])
+        return lower, upper, low, high
+
+    @cached_property
+    def _plain(self) -> tuple[float, float, float, float]:
+        return self.limits(0)
 
     def curve(self, gaps: Sequence[float]) -> pd.DataFrame:
         """Give the limits at `gaps`, and at the breakdown value if it lies among them."""
         gaps = sorted({*gaps, float(np.clip(self.breakdown, gaps[0], gaps[-1]))})
-        return pd.DataFrame(list(map(self.limits, gaps)), pd.Index(gaps, name="gap"), _COLUMNS)
+        frame = pd.DataFrame(list(map(self.limits, gaps)), pd.Index(gaps, name="gap"), _COLUMNS)
+        return frame.assign(
+            ci_lower=frame["ci_lower"].cummin(), ci_upper=frame["ci_upper"].cummax()
+        )
 
     @cached_property
     def breakdown(self) -> float:
@@ -249,14 +260,14 @@ def _with_reaches(basis: Basis, horizons: Ints) -> tuple[Estimates, Estimates]:
     """Give the effects and ``periods * (u_treated + u_untreated)``, on the fit's own cells."""
     study, record = basis.plan.study, basis.record
     pins = {k: v for k, v in (basis.pins or {}).items() if study.estimands[k[0]].horizon >= 0}
-    shares = [
-        Companion(e.horizon, e, partial(_treated_again, max(e.horizon, 0))) for e in study.estimands
-    ]
+    shares = [Companion(e.horizon, e, partial(_exposure, e)) for e in study.estimands]
     run = basis.run(shares, None, replace(basis.plan, pins=pins))  # These are the fit's own cells.
     if len(run.estimated) < len(horizons):
         raise DataError(f"Re-passes cannot be estimated at all of {tau_names(horizons.tolist())}.")
-    sums = [run.by_side(i).clipped(0, 1).combined(np.ones(2)) for i in range(len(horizons))]
-    reaches = inference.stack(sums).times(np.subtract(horizons, study.anchor))
+    periods = enumerate(horizons - study.anchor)
+    reaches = inference.stack(
+        [run.by_side(i).clipped(0, n).combined(np.ones(2)) for i, n in periods]
+    )
     recorded, after = cast(Scores, record.scores), record.horizons >= 0
     by_vote = np.zeros((len(horizons), len(study.dataset.votes.rows)))
     by_vote[:, recorded.owners] = recorded.values[after]
@@ -266,8 +277,10 @@ def _with_reaches(basis: Basis, horizons: Ints) -> tuple[Estimates, Estimates]:
     return both[: len(horizons)], both[len(horizons) :]
 
 
-def _treated_again(horizon: int, timeline: Timeline) -> Floats:
-    return (~timeline.clean(horizon)).astype(float)
+def _exposure(estimand: Estimand, timeline: Timeline) -> Floats:
+    if isinstance(estimand, DirectEffect):
+        return estimand.exposure(timeline)
+    return np.zeros(len(timeline.rows))
 
 
 def _observed(basis: Basis, horizon: int) -> tuple[Floats, Floats, str]:
@@ -278,8 +291,10 @@ def _observed(basis: Basis, horizon: int) -> tuple[Floats, Floats, str]:
     run = basis.run([PreTrend(horizon, lookback, 1)], None)
     if not len(run.estimated):
         run = basis.run(run.estimands, None, basis.plan.pooled())
-    if not len(run.estimated):
-        return nothing, nothing, why_not(run, 0)
+        if not len(run.estimated):
+            return nothing, nothing, why_not(run, 0)
+        basis.heed("No cohort can show the gap before the vote, so it comes from all votes pooled.")
+    basis.heed_run(run, ["the gap"], "The gap before the vote")
     sides = run.by_side(0).times(-1 / (lookback - 1))
     return sides.values, np.sqrt(run.covariance(sides.scores).diagonal()), ""
 

@@ -10,6 +10,7 @@ import pandas as pd
 from dynrd import inference
 from dynrd.analyses import pairing
 from dynrd.core.arrays import Ints
+from dynrd.core.cautions import WEAK
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit, Owners, Record, Report, Scores
 from dynrd.core.wording import tau_names
@@ -17,9 +18,6 @@ from dynrd.inference import Estimates
 from dynrd.inputs import contrasts
 
 KIND = "Combination"
-
-WEAK = 3
-"""Below this ``|t|`` of its denominator, a ratio's delta-method interval cannot be trusted."""
 
 
 def difference(one: Fit, other: Fit) -> Fit:

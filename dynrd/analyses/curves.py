@@ -118,21 +118,21 @@ def _joint_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Fl
         columns, everyone = horizon.columns[:, votes], means.everyone
         if isinstance(estimand, DirectEffect):
             level = everyone.average[0] @ columns[0]
-            parts = [
-                (level, everyone, columns[0]),
-                (side.conventional - level, means.among(columns[2]), columns[1]),
-            ]
+            growth = sum(
+                means.among(clean).main.change(own, grid) for own, clean in estimand.legs(columns)
+            )
+            changes = everyone.main.change(columns[0], grid), growth
+            curves.append([level + changes[0], side.conventional - level + changes[1]])
         else:
             z = estimand.gradient(columns @ everyone.average[0]) @ columns
-            parts = [(side.conventional, everyone, z)]
-        curves.append([start + fit.main.change(values, grid) for start, fit, values in parts])
+            curves.append([side.conventional + everyone.main.change(z, grid)])
     return horizon.sample.members, horizon.columns, np.array(curves)
 
 
 def _titles(estimand: Estimand) -> dict[str, str]:
     if isinstance(estimand, DirectEffect):
         return {
-            "level": "Level before the vote" if estimand.anchor else "Level at the vote",
+            "level": "Level before the vote" if estimand.starts[0] else "Level at the vote",
             "growth": f"Growth to horizon {estimand.horizon}, if clean",
         }
     return {"level": f"Level at horizon {estimand.horizon}"}

@@ -109,23 +109,41 @@ def _clusters(
     )
 
 
-def _require_one_panel(one: Dataset, other: Dataset) -> None:
-    if one.panel is other.panel:
-        return
-    problem = ""
+def shared_votes(one: Dataset, other: Dataset) -> tuple[Ints, Ints]:
+    """Find, among the votes of each dataset, those whose unit and period the other has too."""
     keys = [_row_labels(each.panel, each.votes.rows) for each in (one, other)]
     codes = _codes(*(_joined(labels) for labels in zip(*keys, strict=True)))
     n = len(one.votes.rows)
-    _, here, there = np.intersect1d(codes[:n], codes[n:], return_indices=True)
+    return np.intersect1d(codes[:n], codes[n:], return_indices=True)[1:]
+
+
+def are_kinds(one: Dataset, other: Dataset) -> bool:
+    """Whether two datasets may study different kinds of vote, with the same passes on record."""
+    if one.passed_other is None and other.passed_other is None:
+        return False
+    here, there = shared_votes(one, other)
+    agree = one.any_pass[one.votes.rows[here]] == other.any_pass[other.votes.rows[there]]
+    return bool(agree.sum() >= 0.95 * len(agree))
+
+
+def _require_one_panel(one: Dataset, other: Dataset) -> None:
+    if one.panel is other.panel:
+        return
+    problem, (here, there) = "", shared_votes(one, other)
+    periods = [each.panel.period.values.dtype.kind for each in (one, other)]
     margins = pd.DataFrame({0: one.votes.margin[here], 1: other.votes.margin[there]}).dropna()
     names = [f"{each.panel.unit_name} and {each.panel.period.name}" for each in (one, other)]
     if one.panel.step.split()[0] != other.panel.step.split()[0]:
         problem = f"their periods are steps of {one.panel.step} and of {other.panel.step}"
-    elif not len(here) and (names[0] != names[1] or keys[0][1].dtype.kind != keys[1][1].dtype.kind):
+    elif not len(here) and (names[0] != names[1] or periods[0] != periods[1]):
         problem = f"they share no vote, and their keys differ ({names[0]}; {names[1]})"
     elif not len(here) and _share_histories(one, other):
         problem = f"they hold the same votes, but spell their keys differently ({names[0]})"
-    elif len(margins) > 2 and abs(margins.corr(method="spearman").iloc[0, 1]) < 0.8:
+    elif (
+        len(margins) > 2
+        and not are_kinds(one, other)
+        and abs(margins.corr(method="spearman").iloc[0, 1]) < 0.8
+    ):
         problem = f"the {len(margins):,} rows in which both have a vote hold different votes"
     if problem:
         raise DataError(

@@ -15,14 +15,16 @@ from dynrd.analyses.variations import VARIATIONS, defaults
 from dynrd.core import checks
 from dynrd.core.arrays import Array, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import percent, some, tau_names
+from dynrd.core.wording import percent, some, tau_name, tau_names
 from dynrd.display import plots, range_plots
 from dynrd.display.canvas import Figure
 from dynrd.display.summary import number_format, probability, warnings_as_notes
 from dynrd.display.tables import Summary, Table
+from dynrd.dynamic import methods
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.votes.study import Rule
 from dynrd.dynamic.words.exclusions import why_not
+from dynrd.dynamic.words.reservations import of_run
 
 BASELINE = "baseline"
 NOTABLE_LOSS = 0.1
@@ -167,22 +169,28 @@ def refit(basis: Basis, changes: Mapping[str, Any], names: plots.AxisNames) -> S
     ]
     if not refits:
         raise DataError("sensitivity was given no value to try. Give some, or leave all out.")
-    run = basis.run(plan.study.estimands, None, adjust=True)  # This is the fit itself.
+    run, said = methods.effects(plan), dict[str, dict[str, str]]()
     horizons = np.array(plan.study.design.horizons)
     averaged = _averaged(horizons[run.estimated]) - horizons[0]
     found: dict[tuple[str, Any], pd.DataFrame] = {(BASELINE, 0.0): _estimates(run, averaged)}
+    taus = list(map(tau_name, horizons))
+    known = {*of_run(run, taus), "left out", "skipped"}  # The frame and _losses show those two.
     for check, value in refits:
         try:
-            changed = VARIATIONS[check].change(plan, value)
-            frame = _estimates(
-                basis.run(changed.study.estimands, None, changed, adjust=True), averaged
-            )
+            changed = methods.effects(VARIATIONS[check].change(plan, value))
+            frame = _estimates(changed, averaged)
+            for kind, text in of_run(changed, taus).items():
+                said.setdefault(kind, {})[_label(check, value)] = text
         except DataError as error:  # Such as too few periods left for cohorts=.
             frame = found[BASELINE, 0].assign(
                 estimate=np.nan, se=np.nan, df=np.nan, nobs=0, lost=1.0, skipped=str(error)
             )
         found[check, value if isinstance(value, str) else float(value)] = frame
     basis.heed(_losses(found))
+    for kind, texts in said.items():
+        first, *others = texts
+        if kind not in known:
+            basis.heed(texts[first], label=first + f" (and likewise {some(others)})" * bool(others))
     whole = pd.concat(found.values(), ignore_index=True)
     if not np.isfinite(whole["df"]).any():
         del whole["df"]

@@ -9,11 +9,12 @@ import pandas as pd
 from dynrd import inference
 from dynrd.analyses.basis import Basis
 from dynrd.core import checks, options
+from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count, quote, tau_name
 from dynrd.display.summary import number_format, probability, warnings_as_notes, with_errors
 from dynrd.display.tables import Summarized, Summary, Table
-from dynrd.dynamic.estimands import FIRST_STAGES, PreTrend
+from dynrd.dynamic.estimands import FIRST_STAGES, Companion, PreTrend
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.votes.study import Study
 from dynrd.dynamic.words.advice import fewest_votes
@@ -65,7 +66,7 @@ class CommonTrendsTest(Summarized):
             zero, and ``pvalue`` refers it to F with 2 and ``df_denom`` degrees of freedom.
             ``detectable`` is the gap in growth for each period, equal on both sides, that a 5%
             test would find four times in five. ``bias`` is how far that gap would move the effect
-            at the test's horizon.
+            at the test's horizon; it is missing for an estimand that assumes no common trends.
         """
         return list(self._frames.values())[-1 if checks.switch("pooled", pooled) else 0].copy()
 
@@ -81,9 +82,11 @@ class CommonTrendsTest(Summarized):
             "others. Under common trends both are zero. Standard errors are in parentheses."
         )
         power = (
-            "The test would find a gap of `detectable` a period, on both sides, four times in five "
-            f"at the 5% level. Such a gap would move {tau_name(self.horizon)} by `bias`."
-        ).replace("`", '"')
+            'The test would find a gap of "detectable" a period, on both sides, four times in five '
+            "at the 5% level. "
+        )
+        if self.summary_frame(pooled=True).reindex(columns=["bias"]).notna().any(axis=None):
+            power += f'Such a gap would move {tau_name(self.horizon)} by "bias".'
         return Summary(tables, [note, power, *warnings_as_notes(self.cautions)])
 
 
@@ -159,7 +162,7 @@ def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
 def _frame(run: Run, estimands: Sequence[PreTrend]) -> pd.DataFrame:
     values = np.full((len(estimands), len(_COLUMNS)), np.nan)
     clean = np.reshape([cell.diagnostics.clean for cell in run.cells], (-1, 2)).clip(0, 1)
-    imbalance = np.abs(run.average(clean[:, 1] - clean[:, 0]))
+    reach = _reach(run, run.average(clean[:, 0] - clean[:, 1]), estimands[0].horizon)
     for i, target in enumerate(run.estimated):
         sides, estimand = run.by_side(i)[::-1], estimands[target]
         cov = run.covariance(sides.scores)
@@ -171,11 +174,24 @@ def _frame(run: Run, estimands: Sequence[PreTrend]) -> pd.DataFrame:
         each = 2 * inference.upper_tail(np.abs(sides.values) / se, df)
         per_gap = inference.wald(np.full(2, estimand.u - estimand.v), cov).statistic
         gap = np.sqrt(test.noncentrality(POWER, LEVEL) / per_gap)
-        bias = gap * (estimand.horizon - run.study.anchor) * imbalance[i]
+        bias = gap * reach[i]
         pairs = np.transpose([sides.values, se]).ravel()
         values[target] = *pairs, test.statistic, test.pvalue, *each, test.df_denom, gap, bias
     index = pd.MultiIndex.from_tuples([(e.u, e.v) for e in estimands], names=["u", "v"])
     return pd.DataFrame(values, index, _COLUMNS)
+
+
+def _reach(run: Run, imbalance: Floats, horizon: int) -> Floats:
+    """Give how far a unit of gap on both sides moves the effect, which the sides' shares decide."""
+    if run.study.design.estimand != "adte":
+        return np.full(len(imbalance), np.nan)
+    reach = imbalance * (horizon - run.study.starts[-1])
+    if len(run.study.starts) > 1:
+        at_once = [
+            Companion(horizon, e, lambda t: t.passed(0).astype(float)) for e in run.estimands
+        ]
+        reach = reach + run.alongside(at_once).effects.values
+    return np.abs(reach)
 
 
 def _table(frame: pd.DataFrame, title: str) -> Table:

@@ -20,16 +20,22 @@ from dynrd.core.records import Columns, Record, Report, Scores
 from dynrd.core.wording import count, some, tau_names
 
 
+def _chosen(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
+    return terms.rows[terms.chosen]
+
+
 class _Estimator(NamedTuple):
     """An estimator's title, its function, and what its summary calls the design's `reach`.
 
-    One that takes `each_alone` follows each vote only through its own window.
+    One that takes `each_alone` follows each vote only through its own window. `studied`
+    gives the rows of the votes whose effect it estimates.
     """
 
     title: str
     find: Callable[[Dataset, VoteTerms, RegressionDesign], Finding]
     reach: str | None = None
     each_alone: bool = False
+    studied: Callable[[Dataset, VoteTerms, RegressionDesign], Ints] = _chosen
 
 
 def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool) -> Record:
@@ -50,7 +56,8 @@ def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool
 
 def studied(kind: str, dataset: Dataset, design: RegressionDesign) -> Ints:
     """Give the rows of the votes whose effect the estimator called `kind` estimates."""
-    return vote_terms(on_record(dataset), design.degree, True).rows
+    dataset = on_record(dataset)
+    return _ESTIMATORS[kind].studied(dataset, vote_terms(dataset, design.degree, True), design)
 
 
 def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
@@ -81,7 +88,7 @@ def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Fi
 _ESTIMATORS = {
     "OneStepRD": _Estimator("One-step dynamic RD", _one_step),
     "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Before", each_alone=True),
-    "StackedRD": _Estimator("Stacked dynamic RD", _stacked, "Clean"),
+    "StackedRD": _Estimator("Stacked dynamic RD", _stacked, "Clean", studied=stacking.studied),
 }
 
 
@@ -127,10 +134,11 @@ def _record(
         *_data_cautions(dataset, terms, estimate, design.degree),
         few_clusters(min(len(units), len(np.unique(dataset.panel.unit[terms.rows])))),
     ]
+    rows, weights = estimator.studied(dataset, terms, design), dataset.row_weights
     facts = data_facts(dataset)
     facts += [("Cutoff", dataset.names.cutoff_text)] if dataset.names.cutoff != 0 else []
     facts += [
-        ("Votes", f"{terms.chosen.sum():,} of {dataset.held.sum():,}"),
+        ("Votes", f"{len(rows):,} of {dataset.held.sum():,}"),
         ("Rows", f"{len(estimate.rows):,}"),
         ("Polynomial", f"degree {design.degree}"),
         ("Std. errors", f"cluster by unit ({len(units):,})"),
@@ -143,6 +151,7 @@ def _record(
         notes=(*finding.notes, *_unused_cohort(dataset)),
         cautions=tuple(filter(None, cautions)),
     )
+    losers = rows[~dataset.treated[rows]]
     return Record(
         horizons=finding.horizons[kept],
         params=estimate.params[kept],
@@ -154,7 +163,7 @@ def _record(
         cells=finding.cells,
         cell_cov=finding.cell_cov,
         cell_df=finding.cell_df,
-        untreated_mean=dataset.mean_outcome(terms.rows[terms.chosen & ~terms.passed]),
+        untreated_mean=dataset.mean_outcome(losers, None if weights is None else weights[losers]),
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,7 @@ from dynrd.classic.regressors import VoteTerms
 from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, skipped_cells, tally
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
 from dynrd.core.records import Columns
 from dynrd.core.wording import count, tau_name
@@ -85,6 +87,14 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
     cautions = [caution, _small_cohorts(cohorts) or _many_terms(cohorts, terms)]
     cell_df = inference.deviation_degrees(scores, slot[kept])
     return Finding(horizons, averaged, (), cautions, cells, cell_cov, cell_df)
+
+
+def studied(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
+    """Give the rows of the votes in the cohorts that have both a pass and a comparison."""
+    cohorts = [
+        votes for _, *votes in _members(dataset, terms, design.reach) if all(map(len, votes))
+    ]
+    return np.concatenate([terms.rows[:0], *chain(*cohorts)])
 
 
 def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:

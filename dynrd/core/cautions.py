@@ -10,6 +10,14 @@ from dynrd.core.wording import count, some, tau_name, tau_names
 FEW_CLUSTERS = 30
 FEW_ON_A_SIDE = 5
 MOST_MISSING = 1 / 3
+WEAK = 3
+"""Below this ``|t|`` of its denominator, a ratio's delta-method interval cannot be trusted."""
+
+ONE_ANCHOR = (
+    "Version 0.2 saved these estimates. Because of passed_later, it learnt the vote's immediate "
+    "effect from clean votes alone, which is biased where effects differ by unit. Analyses of this "
+    "fit keep to that estimator. Fit the model again, as with .model.fit(...)."
+)
 
 
 def data_facts(dataset: Dataset) -> list[tuple[str, str]]:
@@ -24,14 +32,14 @@ def data_facts(dataset: Dataset) -> list[tuple[str, str]]:
         ("Covariates", some(names.covariate_terms)),
         ("Weights", names.weights or ""),
         ("On record", names.covered or ""),
-        ("Later passes", _later_passes(dataset)),
+        ("Later passes", _marks(names.passed_later, dataset.passed_later)),
+        ("Other passes", _marks(names.passed_other, dataset.passed_other)),
     ]
     return [fact for fact in facts if fact[1]]
 
 
-def _later_passes(dataset: Dataset) -> str:
-    later = dataset.passed_later
-    return "" if later is None else f"{dataset.names.passed_later} ({later.sum():,})"
+def _marks(name: str | None, marks: Array | None) -> str:
+    return "" if marks is None else f"{name} ({marks.sum():,})"
 
 
 def few_clusters(n_clusters: int) -> str:

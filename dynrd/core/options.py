@@ -52,7 +52,11 @@ class _Window:
 
 @dataclass(frozen=True)
 class Design(_Window):
-    """Which votes a dynamic RD studies, and what it estimates from them."""
+    """Which votes a dynamic RD studies, and what it estimates from them.
+
+    `one_anchor` marks a fit that version 0.2 saved, whose growth all runs from the period before
+    the vote. It is never set on a new fit.
+    """
 
     lookback: int
     estimand: str
@@ -63,6 +67,8 @@ class Design(_Window):
     donut: float = 0
     absent: str = "unknown"
     mismatch: str = "raise"
+    fuzzy: bool = False
+    one_anchor: bool = False
 
     def checked(self, estimands: Collection[str]) -> "Design":
         """Check what a user gave, and return it in canonical form."""

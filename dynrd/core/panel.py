@@ -1,7 +1,7 @@
 """The clean arrays that every model works on, and shifts along a unit's periods."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -101,7 +101,8 @@ class Votes:
 
     `margin` is the running variable less its cutoff, exactly 0 at a tie. `chosen` marks the
     votes in the user's subset. `covariates` has one row for each column of the design, and
-    NaN where a vote lacks one. `conditions`, the terms of ``conditional_on``, are laid out alike.
+    NaN where a vote lacks one. A weight may be NaN too. `conditions`, the terms of
+    ``conditional_on``, are laid out alike.
     """
 
     rows: Ints
@@ -130,6 +131,7 @@ class Names:
     passed_later: str | None = None
     covered: str | None = None
     conditional_on: str | None = None
+    passed_other: str | None = None
 
     @property
     def cutoff_text(self) -> str:
@@ -150,9 +152,10 @@ class Dataset:
     true where a vote is known to have taken place but has no running variable. `cautions`
     are sentences for the fit's warning.
 
-    `passed_later` marks the rows in which another vote passed after the kept one. `coverage` has
-    two rows: how many periods each row lies after the first period whose votes are on record, and
-    before the last. One is negative for a row outside them. Either may be None.
+    `passed_later` marks the rows in which another vote passed after the kept one, and
+    `passed_other` those in which one of another kind passed otherwise. `coverage` has two rows: how
+    many periods each row lies after the first period whose votes are on record, and before the
+    last. One is negative for a row outside them. `row_weights` are a regression's. Any may be None.
     """
 
     names: Names
@@ -164,11 +167,24 @@ class Dataset:
     cautions: tuple[str, ...]
     passed_later: Bools | None = None
     coverage: Ints | None = None
+    passed_other: Bools | None = None
+    row_weights: Floats | None = None
 
     @cached_property
     def any_pass(self) -> Bools:
-        """The rows in which any vote passed: the kept one, or a later one."""
-        return self.treated if self.passed_later is None else self.treated | self.passed_later
+        """The rows in which any vote passed: the kept one, a later one, or one of another kind."""
+        others = [marks for marks in (self.passed_later, self.passed_other) if marks is not None]
+        return reduce(np.logical_or, others, self.treated)
+
+    @cached_property
+    def ballots_only(self) -> Bools:
+        """The periods in which units seem to have a row only because they voted."""
+        codes, size = self.panel.period.codes, len(self.panel.period.values)
+        rows, measured, voted = (
+            np.bincount(codes, marks, size)
+            for marks in (None, ~np.isnan(self.outcome), self.held | self.any_pass)
+        )
+        return (measured == 0) & (2 * voted > rows) & (rows < 0.9 * np.median(rows[measured > 0]))
 
     def with_votes(self, **changes: Any) -> "Dataset":
         """Change some fields of the votes."""
@@ -179,11 +195,12 @@ class Dataset:
         (first, last), reached = self._measured, self.panel.period.codes[rows] + offset
         return (first <= reached) & (reached <= last)
 
-    def mean_outcome(self, rows: Ints) -> float | None:
-        """Average the known outcomes in `rows`, if there are any."""
-        known = self.outcome[rows]
-        known = known[~np.isnan(known)]
-        return float(known.mean()) if len(known) else None
+    def mean_outcome(self, rows: Ints, weights: Floats | None) -> float | None:
+        """Average the known outcomes in `rows`, if there are any, by a weight for each."""
+        if not (known := ~np.isnan(self.outcome[rows])).any():
+            return None
+        weights = None if weights is None else weights[known]
+        return float(np.average(self.outcome[rows[known]], weights=weights))
 
     @cached_property
     def _measured(self) -> tuple[int, int]:

@@ -83,6 +83,15 @@ class Degrees:
 
 
 @dataclass(frozen=True)
+class Denominator:
+    """What each horizon's ratio divides by, its error, and its covariance with that ratio."""
+
+    values: Floats
+    se: Floats
+    cov: Floats
+
+
+@dataclass(frozen=True)
 class Record:
     """The estimates of one fit. `extras` are further columns of its summary frame.
 
@@ -108,6 +117,7 @@ class Record:
     cohort_averages: Columns | None = None
     untreated_mean: float | None = None
     owners: Owners | None = None
+    denominator: Denominator | None = None
 
     def reworded(self, **changes: Any) -> "Record":
         """Change some fields of the report."""

@@ -24,7 +24,7 @@ from dynrd.smoothing.localpoly import KERNELS
 def record_of(plan: Plan) -> Record:
     """Estimate every horizon of `plan`. Cells that need further fits are left to `with_cells`."""
     study = plan.study
-    run = methods.estimate(plan, study.estimands)
+    run = methods.effects(plan)
     if not len(run.estimated):
         raise no_cell(run)
     effects, horizons = run.effects, np.array(study.design.horizons)
@@ -37,7 +37,7 @@ def record_of(plan: Plan) -> Record:
         params=effects.values,
         cov=run.cov,
         nobs=int(used.sum()),
-        extras=_extras(plan, run),
+        extras=_extras(run),
         report=write_report(run, plan.clusters, cells.values.get("se")),
         scores=scores_of(plan, run, effects.scores),
         cells=cells,
@@ -51,7 +51,8 @@ def record_of(plan: Plan) -> Record:
     if study.design.estimand in FIRST_STAGES:
         return record
     losers = inside_bandwidth(study, record, first_horizon(record)) & used & ~study.treated
-    return replace(record, untreated_mean=study.dataset.mean_outcome(study.rows[losers]))
+    weights = None if study.weights is None else study.weights[losers]
+    return replace(record, untreated_mean=study.dataset.mean_outcome(study.rows[losers], weights))
 
 
 def scores_of(plan: Plan, run: Run, values: Floats) -> Scores:
@@ -103,12 +104,11 @@ def inside_bandwidth(study: Study, record: Record, tau: int, usable: bool = Fals
     kernel = KERNELS[cast(FitOptions, record.options).kernel]
     inside = study.distance <= reach if kernel.includes_edge else study.distance < reach
     if usable:
-        estimand = study.estimands[wanted]
-        inside &= ~np.any(estimand.unknown(study.timeline(study.rows, [estimand])), axis=0)
+        inside &= study.usable(study.rows, [study.estimands[wanted]])[0]
     return inside
 
 
-def side_means(plan: Plan, run: Run) -> Floats:
+def side_means(run: Run) -> Floats:
     """Give each side's mean at the cutoff, for a run of ordinary RDs.
 
     Adjustments fix only the two sides' difference, so their midpoint is that of the plain means.
@@ -116,16 +116,15 @@ def side_means(plan: Plan, run: Run) -> Floats:
     study, sides = run.study, np.array(run.sides)
     if study.design.time_effects or (run.adjust and len(study.covariates)):
         plain = [Companion(e.horizon, e, partial(_first_column, e)) for e in run.estimands]
-        found = methods.estimate(replace(plan, study=study, pins=run.widths), plain, adjust=False)
-        sides += np.mean(found.sides, axis=0) - sides.mean(axis=0)
-    return sides + study.dataset.origin
+        sides += np.mean(run.alongside(plain).sides, axis=0) - sides.mean(axis=0)
+    return sides
 
 
 def _first_column(estimand: Estimand, timeline: Timeline) -> Floats:
     return estimand.columns(timeline)[0]
 
 
-def _extras(plan: Plan, run: Run) -> dict[str, Array]:
+def _extras(run: Run) -> dict[str, Array]:
     cells, design, effects = run.cells, run.study.design, run.effects.values
     conventional = np.diagonal(run.covariance(run.conventional_scores))[run.estimated]
     inside = np.transpose([cell.diagnostics.n for cell in cells])
@@ -143,7 +142,7 @@ def _extras(plan: Plan, run: Run) -> dict[str, Array]:
         level = np.where(grows, run.average([cell.level for cell in cells]), effects)
         extras |= {"level": level, "growth": effects - level}
     if design.estimand in FIRST_STAGES:
-        extras |= dict(zip(SIDES, side_means(plan, run), strict=True))
+        extras |= dict(zip(SIDES, side_means(run) + run.study.dataset.origin, strict=True))
     return extras
 
 

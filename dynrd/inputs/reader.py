@@ -1,16 +1,19 @@
 """Read a formula's columns into a checked `Dataset`."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
-from dynrd.core.exceptions import DataError
+from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.panel import Dataset, Labels, Names, Votes
 from dynrd.core.wording import count, quote
+from dynrd.inputs.checks.settled import Suspect
 from dynrd.inputs.checks.suspicions import refuse_filler, suspicions
 from dynrd.inputs.columns.flags import UNKNOWN, read_flags
 from dynrd.inputs.columns.labels import read_labels
@@ -19,12 +22,10 @@ from dynrd.inputs.columns.numbers import LARGEST, read_numbers, refuse_infinite
 from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
-from dynrd.inputs.formula.parser import GRAMMAR, Formula, product_name
+from dynrd.inputs.formula.parser import GRAMMAR, Formula, Term, parse_terms, product_name
 from dynrd.inputs.layout.coverage import beyond_the_record, read_coverage
 from dynrd.inputs.layout.grid import Grid, read_grid
 from dynrd.inputs.layout.keys import find_keys
-
-LATER = "passed_later"
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,14 @@ class Layout:
     weights: Any = None
     covered: Any = None
     passed_later: Any = None
+    passed_other: Any = None
 
 
 class Reader:
     """Reads one frame, and stays with the model to read the clusters that a fit may name."""
 
     def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
-        self.source, self._formula, self._layout = source, formula, layout
+        self.source, self.formula, self._layout = source, formula, layout
         cohort = formula.cohort.column if formula.cohort else None
         keys = find_keys(
             source, layout.unit, layout.time, cohort if cohort in source.names else None
@@ -59,12 +61,15 @@ class Reader:
                 raise
             raise DataError(f"The unit and period cannot be read.{misreading}") from error
 
-    def read(self, environment: Environment | None, own_held: bool = False) -> Dataset:
+    def read(
+        self, environment: Environment | None, own_held: bool = False, by_row: bool = False
+    ) -> Dataset:
         """Evaluate and check every part of the model.
 
         With `own_held`, the column ``held`` that `build_panel` makes is read without being named.
+        Weights are read in the votes' rows, or `by_row` in every row.
         """
-        formula, evaluator = self._formula, Evaluator(self.source, self.grid, environment)
+        formula, evaluator = self.formula, Evaluator(self.source, self.grid, environment)
         outcome = self._outcome(evaluator.series(formula.outcome))
         treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
         running = evaluator.series(formula.running)
@@ -86,10 +91,13 @@ class Reader:
         refuse_infinite(running, at_votes, positions)
         chosen = self._subset(rows)
         margin, cutoff = self._margin(at_votes, rows, chosen)
-        weights, weights_name = self._weights(rows, chosen)
+        weighted = np.full(len(outcome), by_row)
+        weighted[rows[chosen]] = True
+        weights, weights_name = self._weights(evaluator, weighted)
         covariates = read_covariates(formula.covariates, evaluator, positions)
-        cohort = self._cohort(evaluator, rows, chosen)
-        later, later_name = self._passed_later()
+        cohort = self._cohort(evaluator, rows)
+        later, later_name = self._marks("passed_later")
+        other, other_name = self._marks("passed_other")
         treated, coverage, covered = treatment == 1, None, None
         if self._layout.covered is not None:
             coverage, covered = read_coverage(self._layout.covered, self.grid, self._time, held)
@@ -103,10 +111,30 @@ class Reader:
             weights=weights_name,
             passed_later=later_name,
             covered=covered,
+            passed_other=other_name,
         )
-        votes = Votes(rows, margin, chosen, weights, cohort, covariates.values)
+        votes = Votes(
+            rows,
+            margin,
+            chosen,
+            None if weights is None else weights[rows],
+            cohort,
+            covariates.values,
+        )
         panel = self.grid.panel
-        dataset = Dataset(names, panel, outcome, treated, held, votes, (), later, coverage)
+        dataset = Dataset(
+            names,
+            panel,
+            outcome,
+            treated,
+            held,
+            votes,
+            (),
+            later,
+            coverage,
+            other,
+            weights if by_row else None,
+        )
         cautions = (
             *self.grid.cautions,
             *evaluator.cautions,
@@ -116,8 +144,56 @@ class Reader:
         )
         return replace(dataset, cautions=tuple(dict.fromkeys(filter(None, cautions))))
 
-    def clusters(self, groups: Any, votes: Votes) -> Labels:
-        """Read each vote's cluster from a column or an array."""
+    def suspects(self, dataset: Dataset) -> list[Suspect]:
+        """Give the parts of the model that must be settled before the vote."""
+        formula, names, votes = self.formula, dataset.names, dataset.votes
+        found = []
+        for product in formula.covariates:
+            own = [_is_column_of(product, name) for name in names.covariates]
+            found.append(
+                Suspect("covariate", product_name(product), product, votes.covariates[own])
+            )
+        if votes.conditions is not None:
+            terms = list(chain(*formula.conditions))
+            found.append(Suspect("condition", str(names.conditional_on), terms, votes.conditions))
+        if votes.weights is not None:
+            name = str(names.weights)
+            term = self._weight_term() or Term(name, name)
+            found.append(Suspect("weight", name, [term], votes.weights[None]))
+        if formula.cohort is not None:
+            found.append(
+                Suspect("cohort", formula.cohort.name, [formula.cohort], votes.covariates[:0])
+            )
+        return found
+
+    def require_parts(self, dataset: Dataset, wanted: Ints) -> str:
+        """Refuse those of the `wanted` votes that lack a cohort or a column's weight.
+
+        A term such as a lag is bound to be missing somewhere, so that only draws a caution.
+        """
+        votes, name = dataset.votes, dataset.names.weights
+        wanted = wanted[~np.isnan(votes.covariates[:, wanted]).any(axis=0)]
+        if votes.cohort is not None:
+            self._require_of(votes, wanted, votes.cohort.codes < 0, "cohort", votes.cohort.name)
+        if votes.weights is None:
+            return ""
+        if self._weight_term() is None:
+            self._require_of(votes, wanted, np.isnan(votes.weights), "weight", name)
+        if not len(rows := votes.rows[wanted][np.isnan(votes.weights[wanted])]):
+            return ""
+        return (
+            f"Left out {count(len(rows), 'vote')} whose weight {name!r} is missing: "
+            f"{self.grid.panel.describe(rows)}. Fill it in, or leave them out with subset=."
+        )
+
+    def _require_of(
+        self, votes: Votes, wanted: Ints, lacking: Bools, role: str, name: object
+    ) -> None:
+        if lacking[wanted].any():
+            self._require(lacking & votes.chosen, votes.rows, role, name, optional=True)
+
+    def clusters(self, groups: Any, votes: Votes, wanted: Ints) -> Labels:
+        """Read each vote's cluster from a column or an array. The `wanted` votes must have one."""
         n_columns = groups.shape[1] if len(getattr(groups, "shape", ())) == 2 else 1
         listed = isinstance(groups, list | tuple) and 0 < len(groups) < min(len(self.source), 10)
         if listed and all(isinstance(item, str) or np.ndim(item) == 1 for item in groups):
@@ -128,9 +204,10 @@ class Reader:
                 "column. If they name a cluster together, as state and county do, number the "
                 "combinations with data.groupby([...]).ngroup()."
             )
-        return self._labels(
-            self.source.argument(groups, "groups"), "cluster", votes.rows, votes.chosen
-        )
+        labels = self._labels(self.source.argument(groups, "groups"), votes.rows)
+        self._require_of(votes, wanted, labels.codes < 0, "cluster", labels.name)
+        # The others have no scores here. Should a refit use some, joining a cluster is cautious.
+        return replace(labels, codes=labels.codes.clip(0))
 
     def refuse_vote_list(self, dataset: Dataset) -> None:
         """Refuse a list of votes, in which only the units that vote again have later outcomes."""
@@ -207,14 +284,15 @@ class Reader:
             return np.zeros(len(values), dtype=bool)
         return self.grid.arrange(self.source.column("held").isin([1]).to_numpy()) & np.isnan(values)
 
-    def _passed_later(self) -> tuple[Bools | None, str | None]:
-        given = self._layout.passed_later
+    def _marks(self, name: str) -> tuple[Bools | None, str | None]:
+        """Read the option `name`, which by default is the column of that name if there is one."""
+        given = getattr(self._layout, name)
         if isinstance(given, bool | np.bool_):
-            given = LATER if given else False
-        if given is False or (given is None and LATER not in self.source.names):
+            given = name if given else False
+        if given is False or (given is None and name not in self.source.names):
             return None, None
         try:
-            column = self.source.argument(LATER if given is None else given, LATER)
+            column = self.source.argument(name if given is None else given, name)
             return self.grid.arrange(read_flags(column)) == 1, str(column.name)
         except DataError:
             if given is None:  # The user's own column, which only shares the name.
@@ -237,35 +315,52 @@ class Reader:
         self._require(chosen & np.isnan(margin), rows, "cutoff", name, optional=True)
         return margin, name
 
-    def _weights(self, rows: Ints, chosen: Bools) -> tuple[Floats | None, str | None]:
+    def _weight_term(self) -> Term | None:
+        """Give the weights as a term, unless they are a column or its values."""
+        text = self._layout.weights
+        if not isinstance(text, str) or text in self.source.names or "(" not in text:
+            return None
+        match parse_terms(text, "weights"):
+            case [[term]]:
+                return term
+        raise FormulaError(f"weights={text!r} must be one term. Write arithmetic inside I(...).")
+
+    def _weights(self, evaluator: Evaluator, wanted: Bools) -> tuple[Floats | None, str | None]:
+        """Give a weight for each row, which is 0 unless it is `wanted`."""
         if self._layout.weights is None:
             return None, None
-        column, positions = (
-            self.source.argument(self._layout.weights, "weights"),
-            self.grid.positions(rows),
+        term = self._weight_term()
+        column = (
+            evaluator.series(term)
+            if term
+            else self.source.argument(self._layout.weights, "weights")
         )
-        weights = np.where(chosen, read_numbers(column)[positions].astype(float), 0)
-        refuse_infinite(column, weights, positions)
-        self._require(np.isnan(weights), rows, "weight", column.name, optional=True)
-        if (negative := weights < 0).any():
+        weights = np.where(wanted, self.grid.arrange(read_numbers(column)).astype(float), 0)
+        refuse_infinite(column, weights, self.grid.positions(np.arange(len(weights))))
+        if len(negative := (weights < 0).nonzero()[0]):
+            noun = "row" if wanted.all() else "vote"
             raise DataError(
-                f"The weights {column.name!r} are negative for "
-                f"{count(int(negative.sum()), 'vote')}: "
-                f"{self.grid.panel.describe(rows[negative], weight=weights[negative])}. Correct "
+                f"The weights {column.name!r} are negative for {count(len(negative), noun)}: "
+                f"{self.grid.panel.describe(negative, weight=weights[negative])}. Correct "
                 "them, or set them to 0."
             )
-        return weights / (weights.max() or 1), str(column.name)
+        return weights / (np.fmax.reduce(weights, initial=0) or 1), str(column.name)
 
-    def _cohort(self, evaluator: Evaluator, rows: Ints, chosen: Bools) -> Labels | None:
-        term, period = self._formula.cohort, self.grid.panel.period
+    def _cohort(self, evaluator: Evaluator, rows: Ints) -> Labels | None:
+        term, period = self.formula.cohort, self.grid.panel.period
         if term is None:
             return None
         if term.column == period.name:
             return replace(period, codes=period.codes[rows])
-        return self._labels(evaluator.series(term), "cohort", rows, chosen)
+        return self._labels(evaluator.series(term), rows)
 
-    def _labels(self, column: pd.Series, role: str, rows: Ints, chosen: Bools) -> Labels:
-        at_votes = pd.Series(column.array.take(self.grid.positions(rows)), name=column.name)
-        labels = read_labels(at_votes)
-        self._require(chosen & (labels.codes < 0), rows, role, column.name, optional=True)
-        return labels
+    def _labels(self, column: pd.Series, rows: Ints) -> Labels:
+        at_votes = column.array.take(self.grid.positions(rows))
+        return read_labels(pd.Series(at_votes, name=column.name))
+
+
+def _is_column_of(product: Sequence[Term], name: str) -> bool:
+    """Whether patsy would give `name` to one of the columns of a covariate."""
+    return (
+        re.fullmatch(":".join(rf"{re.escape(t.name)}(\[.*\])?" for t in product), name) is not None
+    )

@@ -7,9 +7,12 @@ from types import SimpleNamespace
 from typing import Any, ClassVar
 
 from dynrd.analyses.basis import Basis
+from dynrd.core.arrays import Bools
+from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
+from dynrd.inputs.checks.settled import unsettled
 from dynrd.inputs.checks.suspicions import outcome_only_at_votes
 from dynrd.inputs.reader import Reader
 from dynrd.results.registry import RESTORERS
@@ -38,6 +41,8 @@ class PanelModel:
         vars(self).pop("_study", None)
         if not hasattr(self._reader, "source"):
             self._reader = None
+        elif "_formula" in (parts := vars(self._reader)):  # Version 0.2's name.
+            parts["formula"] = parts.pop("_formula")
 
     def _adopt(self, dataset: Dataset, design: Any) -> None:
         if design.window != (0, 0) and (caution := outcome_only_at_votes(dataset)):
@@ -48,6 +53,14 @@ class PanelModel:
         self.formula: str | None = None
         self.endog_names = dataset.names.outcome
         self._name_parameters(design.horizons)
+
+    def _check_terms(self, reader: Reader, votes: Bools, sides: Bools, *cautions: str) -> None:
+        """Add `cautions` to the dataset's, with any on terms that the studied `votes` move."""
+        dataset = self._dataset
+        moved = unsettled(reader.suspects(dataset), reader.formula, dataset, votes, sides)
+        if found := [*filter(None, cautions), *moved]:
+            self._stored = replace(dataset, cautions=(*dataset.cautions, *found))
+            vars(self).pop("_study", None)
 
     def _name_parameters(self, horizons: Iterable[int]) -> None:
         self.exog_names = [tau_name(horizon) for horizon in horizons]
@@ -72,6 +85,8 @@ class PanelModel:
         """Rebuild the model of a loaded fit, and give its results."""
         model = object.__new__(cls)
         model._stored, model._design, model._time = fit.dataset, fit.design, fit.time
+        if isinstance(fit.design, Design):  # A new fit uses today's estimator.
+            model._design = replace(fit.design, one_anchor=False)
         model.formula, model.endog_names, model._reader = fit.formula, fit.outcome, reader
         model._name_parameters(fit.record.horizons)
         return cls._results_class(model, fit, reader)

@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from dynrd.analyses.basis import DynamicBasis
 from dynrd.core.exceptions import DataError, FormulaError, warn_once
 from dynrd.core.options import Design, gather, read_fit_options
@@ -177,7 +179,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         subset : str or array_like of bool, optional
             The votes to study. Other rows still supply histories and outcomes.
         weights : str, optional
-            A column of non-negative weights, read in the vote's row.
+            A column or a term, such as ``"lag(pupils)"``, read in the vote's row. None may be
+            negative.
         donut : float
             Leave out the votes that are closer than this to the cutoff.
         step : int or str, optional
@@ -191,9 +194,9 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         covered : (first, last), optional
             The periods for which every vote is on record. Outside them, treatment is unknown.
         passed_later : str or False, optional
-            A 0/1 column: another vote passed later in this period. Effects are then measured from
-            the period before the vote. By default, a column of that name if there is one, as
-            ``build_panel(keep="first")`` makes it. False ignores that column.
+            A 0/1 column: another vote passed later in this period. Such a vote is not clean. By
+            default, a column of that name if there is one, as ``build_panel(keep="first")`` makes
+            it. False ignores that column.
         conditional_on : str, optional
             Terms, such as ``"income + C(region)"``, given which the estimand's assumption holds.
             They are read in the vote's row, and need ``fit(method="joint")``. Covariates in the
@@ -311,7 +314,13 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         if terms.conditions:
             dataset = TermReader(self._reader, dataset, environment).conditioned(terms.conditions)
         self._adopt(dataset, design)
-        _ = self._study  # Checks the sides and the cohorts now, rather than in fit.
+        study, votes = self._study, dataset.votes
+        wanted = study.lacking.nonzero()[0]
+        caution = self._reader.require_parts(
+            dataset, wanted[study.usable(votes.rows[wanted]).any(0)]
+        )
+        eligible = np.bincount(study.votes, minlength=len(votes.rows)) > 0
+        self._check_terms(self._reader, eligible, study.sides.treated, caution)
         if design.window[1] > 0:
             self._reader.refuse_vote_list(self._dataset)
 
@@ -329,7 +338,9 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
                 "A loaded model keeps only the columns that it was fitted on, so it can cluster "
                 "by unit alone. For other groups, make the model again from the data."
             )
-        return self._reader.clusters(groups, votes)
+        study = self._study
+        wanted = study.votes[study.usable(study.rows).any(axis=0)]
+        return self._reader.clusters(groups, votes, wanted)
 
 
 def _options(arguments: Mapping[str, Any]) -> tuple[Design, Layout]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
+
+import numpy as np
 
 from dynrd.analyses.basis import RegressionBasis
 from dynrd.classic.record import record_of
@@ -157,5 +158,7 @@ class RegressionRD(PanelModel):
         self._reader = reader = Reader(source, terms, layout)
         dataset = reader.read(environment)
         reader.refuse_vote_list(dataset)
-        cautions = *dataset.cautions, contradictions(dataset)
-        self._adopt(replace(dataset, cautions=tuple(filter(None, cautions))), design)
+        self._adopt(dataset, design)
+        votes = dataset.votes
+        studied = votes.chosen & ~np.isnan(votes.covariates).any(axis=0)
+        self._check_terms(reader, studied, dataset.treated[votes.rows], contradictions(dataset))

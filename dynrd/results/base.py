@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -51,7 +52,8 @@ class EventStudyResults(Presented):
         Returns
         -------
         EventStudyResults
-            From horizon 1, on the same eligible votes. Its ``summary_frame`` adds each side's
+            On the same eligible votes, from horizon 1, or from 0 if later votes pass in the vote's
+            own period. Its ``summary_frame`` adds each side's
             rate, ``untreated`` and ``treated``, and its ``plot`` draws both.
         """
         with self._analysis() as basis:
@@ -110,7 +112,7 @@ class EventStudyResults(Presented):
         -------
         Comparison
             ``groups[value]`` is a group's fit, and ``test()`` tests that their average effects
-            agree.
+            agree. A group that cannot be fitted is left out, with a warning.
         """
         with self._analysis(capture(eval_env)) as basis:
             fits = subgroups.subgroups(basis, term)
@@ -137,7 +139,7 @@ class EventStudyResults(Presented):
             raise DataError(
                 f"minus takes the results of a dynrd model, not a {type(other).__name__}."
             )
-        return restore(combinations.difference(self._fit, other._fit))
+        return self._combined(other, combinations.difference(self._fit, other._fit), [])
 
     def per(
         self, denominator: str | Effects, horizons: Any = None, eval_env: Any = 0
@@ -167,9 +169,9 @@ class EventStudyResults(Presented):
             If the denominator's ``|t|`` is under 3.
         """
         if isinstance(denominator, Effects):
-            fit, cautions = combinations.ratio(self._fit, denominator._fit, horizons)
-            warn_once(cautions)
-            return restore(fit)
+            return self._combined(
+                denominator, *combinations.ratio(self._fit, denominator._fit, horizons)
+            )
         if horizons is not None:
             raise DataError(
                 "A term has one value for each vote, so it takes no horizons=. Leave them out."
@@ -181,12 +183,14 @@ class EventStudyResults(Presented):
             basis.heed(*cautions)
         return restore(fit)
 
-    def _basis(self, environment: Environment | None = None) -> Basis:
-        if self._fit.kind == combinations.KIND:
-            raise DataError(
-                "A difference or a ratio has no sample of its own. Ask one of its two fits."
-            )
-        return self.model._basis_class(self._fit, self._reader, environment)
+    def _combined(self, other: Effects, fit: Fit, cautions: list[str]) -> EventStudyResults:
+        """Give a combination with `other` its results, and warn of what is new in it."""
+        mixed = self._against([self, other])
+        warn_once([*cautions, *mixed], depth=1)
+        record = fit.record.reworded(
+            cautions=tuple(dict.fromkeys([*fit.record.report.cautions, *mixed]))
+        )
+        return restore(replace(fit, record=record))
 
     @contextmanager
     def _analysis(self, environment: Environment | None = None) -> Iterator[Basis]:

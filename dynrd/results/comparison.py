@@ -12,7 +12,7 @@ from dynrd import inference
 from dynrd.analyses import combinations, pairing
 from dynrd.analyses.hypotheses import TestResult
 from dynrd.core import checks
-from dynrd.core.exceptions import DataError
+from dynrd.core.exceptions import DataError, warn_once
 from dynrd.core.wording import quote, some, tau_names
 from dynrd.display import journal, plots
 from dynrd.display.canvas import Figure
@@ -96,7 +96,10 @@ class Comparison(Summarized, Generic[ResultsT]):
         )
         found = self._stacked().combined(means[1:] - means[0]).test(any(fit.use_t for fit in fits))
         averaged = tau_names(shared[weights > 0].tolist())
-        return TestResult.of(f"one average effect over {averaged} in all {len(fits)} fits", found)
+        warn_once(cautions := Effects._against(fits))
+        return TestResult.of(
+            f"one average effect over {averaged} in all {len(fits)} fits", found, cautions
+        )
 
     def summary(
         self,

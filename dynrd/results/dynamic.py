@@ -263,7 +263,7 @@ class DynamicRDResults(CohortResults):
     def _apart(self) -> Run:
         """Each estimated cell, fitted alone at its bandwidths."""
         basis = self._basis()
-        return methods.estimate_apart(replace(basis.plan, pins=basis.pins))
+        return methods.effects(replace(basis.plan, pins=basis.pins), apart=True)
 
     @property
     def _with_cells(self) -> Record:

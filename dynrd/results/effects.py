@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -14,15 +15,19 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
 from dynrd import inference
-from dynrd.analyses import hypotheses
+from dynrd.analyses import combinations, hypotheses, populations
+from dynrd.analyses.basis import Basis
 from dynrd.core import checks
 from dynrd.core.arrays import Array, Floats
-from dynrd.core.exceptions import FormulaError, warn_once
+from dynrd.core.cautions import ONE_ANCHOR
+from dynrd.core.exceptions import DataError, FormulaError, warn_once
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Columns, Degrees, Fit, Record, Scores
 from dynrd.core.wording import quote, tau_name, tau_names
 from dynrd.display.plots import AxisNames
 from dynrd.inputs import contrasts
+from dynrd.inputs.formula.evaluator import Environment
+from dynrd.inputs.reader import Reader
 
 
 class _NotOffered(NotImplementedError, AttributeError):
@@ -36,6 +41,7 @@ class Effects(LikelihoodModelResults):
     df_resid = np.inf
 
     _fit: Fit
+    _reader: Reader | None
 
     @property
     def use_t(self) -> bool:
@@ -305,6 +311,20 @@ class Effects(LikelihoodModelResults):
     @property
     def _dataset(self) -> Dataset:
         return require_data(self._fit.dataset)
+
+    def _basis(self, environment: Environment | None = None) -> Basis:
+        if self._fit.kind == combinations.KIND:
+            raise DataError(
+                "A difference or a ratio has no sample of its own. Ask one of its two fits."
+            )
+        return self.model._basis_class(self._fit, self._reader, environment)
+
+    @staticmethod
+    def _against(fits: Sequence[Effects]) -> list[str]:
+        """Give the cautions that come of setting `fits` against one another."""
+        bases = [fit._basis() for fit in fits if fit._fit.kind != combinations.KIND]
+        is_old = any(ONE_ANCHOR in text for fit in fits for text in fit._record.report.cautions)
+        return list(filter(None, [ONE_ANCHOR * is_old, populations.mixed(bases)]))
 
     @property
     def _names(self) -> list[str]:

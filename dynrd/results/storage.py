@@ -17,13 +17,14 @@ from typing import IO, Any
 import numpy as np
 
 from dynrd.core.arrays import Array
+from dynrd.core.cautions import ONE_ANCHOR
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, Names, Panel, Votes
-from dynrd.core.records import Columns, Degrees, Fit, Owners, Record, Report, Scores
+from dynrd.core.records import Columns, Degrees, Denominator, Fit, Owners, Record, Report, Scores
 
 FORMAT = "dynrd results"
-VERSION = 2
+VERSION = 3
 
 Target = str | os.PathLike[str] | IO[bytes]
 
@@ -35,6 +36,7 @@ CLASSES: dict[str, Any] = {
     "Columns": Columns,
     "Owners": Owners,
     "Degrees": Degrees,
+    "Denominator": Denominator,
     "Design": Design,
     "RegressionDesign": RegressionDesign,
     "FitOptions": FitOptions,
@@ -79,7 +81,7 @@ def from_bytes(content: bytes, name: str) -> Fit:
             saved = _decode(header["saved"], archive)
             if not isinstance(saved, Fit):
                 raise foreign
-            return saved
+            return saved if header["version"] > 2 else _with_old_anchor(saved)
     except (DataError, MemoryError):
         raise
     except Exception as error:  # zipfile, numpy and json each fail in several ways.
@@ -87,6 +89,21 @@ def from_bytes(content: bytes, name: str) -> Fit:
             f"{name} is truncated or damaged ({type(error).__name__}: {error}). Restore it from "
             "a copy, or fit the model again."
         ) from error
+
+
+def _with_old_anchor(saved: Fit) -> Fit:
+    """Mark a direct effect that version 0.2 measured wholly from the period before the vote."""
+    design, dataset, report = saved.design, saved.dataset, saved.record.report
+    if not isinstance(design, Design) or design.estimand != "adte" or design.window[1] < 0:
+        return saved
+    moved = any("growth runs from the period before" in note for note in report.notes)
+    if dataset is not None and dataset.passed_later is not None:
+        moved |= bool(dataset.passed_later[dataset.votes.rows].any())
+    if not moved:
+        return saved
+    record = saved.record.reworded(cautions=(*report.cautions, ONE_ANCHOR))
+    design = dataclasses.replace(design, one_anchor=True)
+    return dataclasses.replace(saved, design=design, record=record)
 
 
 def write(saved: Fit, target: Target) -> None:

@@ -60,10 +60,29 @@ def test_the_gap_before_the_vote_is_found_and_sets_the_default_gaps(method):
     assert [len(bounds.plot(tau=tau).axes[0].collections) for tau in (None, 2)] == [2, 2]
 
 
-def test_with_later_passes_the_vote_s_own_period_is_bounded_too(data):
-    data["passed_later"] = (data.vote_margin < 0) & (data.district % 3 == 0)
-    row = fit(data).trend_bounds([1]).summary_frame().iloc[0]
-    assert row["upper"] - row["lower"] == pytest.approx(2 / 3, abs=0.3)
+@METHODS
+def test_with_later_passes_the_bounds_reach_the_truth_at_the_true_gap(method):
+    data, truth = processes.retried(0, 0.3, n=40_000)
+    found = fit(data, method=method, **processes.DESIGN).trend_bounds([1]).summary_frame()
+    # The losers' share that passes at once, then tau times each side's that is not clean.
+    reach = 0.3 + np.arange(4) * ((1 - 0.7 * 0.76) + 0.24)
+    np.testing.assert_allclose((found["upper"] - found["lower"]) / 2, reach, rtol=0.06)
+    data, truth = processes.retried(0, 0.3, n=40_000, gap=0.5)
+    res = fit(data, method=method, **processes.DESIGN)
+    at_once = res.trend_bounds([0.5]).summary_frame().iloc[0]
+    assert res.conf_int().iloc[0, 0] > truth[0] > at_once["ci_lower"]
+    assert at_once["lower"] == pytest.approx(truth[0], abs=3 * res.bse.iloc[0])
+
+
+@METHODS
+def test_a_wider_gap_never_narrows_an_interval(res, method):
+    res = res.model.fit(method=method)
+    for gaps in ([0.001], [0.002, 0.005, 0.01, 0.02, 0.05]):
+        found = res.trend_bounds(gaps).summary_frame()
+        for tau, own in found.groupby(level="tau"):
+            low, high = res.conf_int().loc[f"tau[{tau}]"]
+            assert (np.diff([low, *own["ci_lower"]]) <= 1e-12).all()
+            assert (np.diff([high, *own["ci_upper"]]) >= -1e-12).all()
 
 
 def test_what_cannot_be_bounded_is_explained(data, clean):

@@ -270,13 +270,17 @@ def test_regressions_have_them_all(data, cls):
     np.testing.assert_allclose([gap.params, gap.bse], [expected.params, expected.bse])
     assert_same(res.by("region")["b"], of(POOLED, subset=data.region == "b"))
     votes = data.dropna()
+    if cls is StackedRD:  # It compares only with the failures that pass nothing for ten years.
+        later = np.nansum([at(data, "approve", lead) for lead in range(1, 11)], axis=0)
+        votes = data[(data.approve == 1) | (later == 0)].dropna()
+        votes = votes[votes.groupby("year").approve.transform("nunique") == 2]
     jump = [
         np.polyfit(side.vote_margin, side.income, 3)[-1] for _, side in votes.groupby("approve")
     ]
     np.testing.assert_allclose(res.balance("income").summary_frame().iloc[0, :2], jump)
     assert res.first_stage("any_passed").params.max() < 0
     np.testing.assert_allclose(res.params / res.per("amount").params, 2, rtol=0.1)
-    assert res.describe().summary_frame()["nobs"].iloc[:2].sum() == len(votes)
+    assert res.describe().summary_frame()["nobs"].iloc[2:4].sum() == len(votes)
     assert "df" in res.summary_frame()
     assert "cluster by unit" in flat(fit(data).minus(res).summary())
 

@@ -52,7 +52,9 @@ def test_the_pooled_direct_effect_is_a_sum_of_rdrobust_calls(texas, votes, tau):
     found = fit(texas, "debt_service ~ passed | margin", **FIXED).summary_frame()
     votes = votes.dropna(subset=["y-1", "y0", f"y{tau}"])
     clean = votes[~votes[[f"pass{k}" for k in range(tau + 1)]].any(axis=1)]
-    parts = [(votes["y-1"], votes.x), (clean[f"y{tau}"] - clean["y-1"], clean.x)]
+    alone = votes[~votes.pass0]
+    parts = [(votes["y-1"], votes.x), (alone.y0 - alone["y-1"], alone.x)]
+    parts += [(clean[f"y{tau}"] - clean.y0, clean.x)] * (tau > 0)
     expected = sum(static_rd(*part, **WIDTHS) for part in parts)
     columns = ["estimate", "conventional"]
     np.testing.assert_allclose(found.loc[tau, columns], expected[columns], rtol=1e-7)

@@ -12,9 +12,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynrd import DynamicRD, DynamicRDResults, EventStudyResults, OneStepRD, RecursiveRD, StackedRD
+from dynrd import (
+    DynamicRD,
+    DynamicRDResults,
+    EventStudyResults,
+    OneStepRD,
+    RecursiveRD,
+    StackedRD,
+    compare,
+)
 from dynrd.results import storage
 from tests.helpers import POOLED, assert_same, fit, refused
+from tests.messages import said
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -145,6 +154,24 @@ def test_files_of_format_version_2_open_whole(name):
         assert len(loaded.cohort_averages) > 0
     if "stacked" in name:
         assert not loaded.test_cohorts().cautions
+
+
+def test_a_fit_saved_with_one_anchor_keeps_its_numbers_and_says_so():
+    """The fixture holds simulated data, and the numbers are those that version 0.2 gave."""
+    old = EventStudyResults.load(FIXTURES / "later_v2.npz")
+    expected = pd.read_csv(FIXTURES / "later_v2.csv", index_col="tau")
+    for loaded in (old, pickle.loads(pickle.dumps(old))):
+        np.testing.assert_allclose(loaded.summary_frame()[expected.columns], expected, rtol=1e-7)
+        assert str(loaded.summary()).count("Version 0.2 saved") == 1
+        baseline = loaded.sensitivity(donuts=[0.01]).summary_frame().loc["baseline"]
+        np.testing.assert_allclose(baseline[expected.columns], expected, rtol=1e-7)
+    assert old.trend_bounds([0.1]).summary_frame()["upper"].iloc[2] == pytest.approx(0.873608)
+    new = old.model.fit(method="joint")
+    assert abs(new.params["tau[2]"] - old.params["tau[2]"]) > 0.01
+    assert "Version 0.2" not in str(new.summary())
+    calls = [old.trend_bounds, old.sensitivity, old.first_stage, lambda: old.plot_rd(1)]
+    for call in [*calls, lambda: new.minus(old), compare({"a": new, "b": old}).test]:
+        assert "Version 0.2 saved" in said(call)
 
 
 def test_the_fields_of_the_format_change_only_with_its_version():

@@ -82,6 +82,10 @@ class Estimand(ABC):
         """Expand each side's value around its means."""
         return [inference.linearize(self, *side) for side in zip(columns, means, strict=True)]
 
+    def stand_ins(self, columns: Floats) -> Floats | None:
+        """Mark the votes that predict the others' values, given their conditions, if any do."""
+        return None
+
     def trend_sample(self, columns: Floats) -> Floats | None:
         """Mark the votes on which the period effects of a predicted column are fitted."""
         return None
@@ -114,8 +118,8 @@ def guard_share(share: float, minimum: float, reason: str) -> None:
 
 
 class Family(NamedTuple):
-    """What a name in ``estimand=`` stands for. `at` takes a horizon and the study's anchor."""
+    """What a name in ``estimand=`` stands for. `at` takes a horizon and the study's `starts`."""
 
     title: str
     meaning: str
-    at: Callable[[int, int], Estimand]
+    at: Callable[[int, tuple[int, ...]], Estimand]

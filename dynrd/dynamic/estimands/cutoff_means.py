@@ -71,17 +71,24 @@ class Regression:
 class CutoffMeans:
     """Estimates means on one side, from the votes within its two bandwidths.
 
-    `conditions` are the covariates of ``conditional_on``. `unspanned` becomes true once the
-    stand-ins of some votes are found not to span them, and `borrowed` once other votes must stand
-    in. `most_degrees` are the degrees of freedom that the weights of a `contrast` allow.
+    `conditions` are the covariates of ``conditional_on``, followed by `n_marks` of dynrd's own.
+    `doubts` gather what had to give: "unspanned" if the stand-ins of some votes do not span them,
+    "borrowed" if other votes stood in, and "flat" if their plain mean did. `most_degrees` are the
+    degrees of freedom that the weights of a `contrast` allow.
     """
 
     def __init__(
-        self, groups: Groups, h: float, b: float, options: FitOptions, conditions: Floats | None
+        self,
+        groups: Groups,
+        h: float,
+        b: float,
+        options: FitOptions,
+        conditions: Floats | None,
+        n_marks: int = 0,
     ) -> None:
         self.groups, self._widths, self._options = groups, (h, b), options
-        self._conditions = conditions
-        self.unspanned, self.borrowed, self.most_degrees = False, False, np.inf
+        self._conditions, self._n_marks = conditions, n_marks
+        self.doubts, self.most_degrees = set[str](), np.inf
 
     @cached_property
     def everyone(self) -> Regression:
@@ -104,10 +111,12 @@ class CutoffMeans:
         groups, options, n = self.groups, self._options, self.everyone.main.n
         few = groups.counts(marked, n) < options.joint_min_obs
         few &= groups.totals(needed) > 0
-        self.borrowed = bool(few.any())
+        if few.any():
+            self.doubts.add("borrowed")
         marked = np.where(groups.spread(few, len(marked)), 1 - needed, marked)
         if marked[:n].sum() < VOTES_PER_COEFFICIENT * (options.q + 1):
             options = replace(options, p=0, q=0)
+            self.doubts.add("flat")
         return Regression(self._only(marked), *self._widths, options, self._conditions)
 
     def mean(self, values: Floats) -> Estimates:
@@ -131,8 +140,7 @@ class CutoffMeans:
         outer, fit = over.average, donors.full
         reach = outer if factor is None else outer * factor
         if conditional := fit.kept.any():
-            conditions = cast(Floats, self._conditions)[fit.kept]
-            moved = (fit.covariate_weights @ values[: fit.n]) @ conditions
+            conditions, moved = cast(Floats, self._conditions)[fit.kept], self.moved(values, donors)
             base, values = base + (moved if factor is None else factor * moved), values - moved
         if factor is None:  # The cohorts' intercepts absorb the rest of the prediction.
             inner, filled = donors.average, base
@@ -145,9 +153,16 @@ class CutoffMeans:
         if conditional:
             through_slopes = (reach - inner) @ conditions.T @ fit.covariate_weights
             scores[:, : fit.n] += through_slopes * residuals[1, : fit.n]
-        if self._conditions is not None:
-            self.unspanned |= not _spans(fit, self._conditions, reach[0] != 0)
+        own = () if self._conditions is None else self._conditions[: -self._n_marks or None]
+        if len(own) and not _spans(fit, np.asarray(own), reach[0] != 0):
+            self.doubts.add("unspanned")
         return Estimates(outer @ base + inner @ values, scores)
+
+    def moved(self, values: Floats, donors: Regression) -> Floats:
+        """Give ``gamma`` times each vote's conditions, with ``gamma`` fitted to the `donors`."""
+        if not (fit := donors.full).kept.any():
+            return np.zeros(len(values))
+        return (fit.covariate_weights @ values[: fit.n]) @ cast(Floats, self._conditions)[fit.kept]
 
     def contrast(self, values: Floats, marked: Floats) -> Estimates:
         """Give what the `marked` votes predict for the others' `values`, less the others' own."""
@@ -163,13 +178,13 @@ class CutoffMeans:
 
 def _spans(fit: GroupedFit, conditions: Floats, needed: Bools) -> bool:
     """Whether the votes of `fit` cover the conditions of the other votes that are `needed`."""
-    donors = np.flatnonzero(fit.kernel_weights)
+    donors, kept = np.flatnonzero(fit.kernel_weights), fit.kept[: len(conditions)]
     others = needed & (cast(Floats, fit.groups.weights) == 0)
     if not others.any():
         return True
-    if any(np.abs(fit.unexplained(row)[others]).max() > 1e-4 for row in conditions[~fit.kept]):
+    if any(np.abs(fit.unexplained(row)[others]).max() > 1e-4 for row in conditions[~kept]):
         return False
-    seen, wanted = conditions[fit.kept][:, donors], conditions[fit.kept][:, others]
+    seen, wanted = conditions[kept][:, donors], conditions[kept][:, others]
     outside = (wanted < seen.min(axis=1, keepdims=True)) | (
         wanted > seen.max(axis=1, keepdims=True)
     )

@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+from operator import add
 
 import numpy as np
 
@@ -20,63 +23,92 @@ class DirectEffect(Estimand):
     ``Y`` is the outcome at the vote. ``D`` is 1 for a clean vote, whose unit is untreated
     from then to the horizon. ``W`` is the growth of the outcome over that time, times ``D``.
 
-    A later pass in the vote's own period is part of that period's outcome. An `anchor` of -1 then
-    takes ``Y``, and the start of the growth, from the period before.
+    A later pass in the vote's own period is part of that period's outcome. ``Y`` is then taken a
+    period earlier, and growth has a leg for each of `starts`, with a ``W`` and a ``D`` of its own:
+    ``g = m[Y] + m[W0] / m[D0] + m[W] / m[D]``.
     """
 
-    anchor: int = 0
+    starts: tuple[int, ...] = (0,)
 
     @property
     def offsets(self) -> tuple[int, ...]:
-        """The anchor, and the horizon."""
-        return self.anchor, self.horizon
+        """The start of each leg, and the horizon."""
+        return *self.starts, self.horizon
 
     def columns(self, timeline: Timeline) -> Floats:
-        """Give ``Y, W, D``."""
-        level, clean = timeline.outcome(self.anchor), timeline.clean(self.horizon)
-        return np.array([level, (timeline.outcome(self.horizon) - level) * clean, clean])
+        """Give ``Y``, then each leg's ``W, D``."""
+        rows = [timeline.outcome(self.starts[0])]
+        for start, end in pairwise(self.offsets):
+            clean = timeline.clean(end)
+            rows += [(timeline.outcome(end) - timeline.outcome(start)) * clean, clean]  # type: ignore[list-item]
+        return np.array(rows)
+
+    def legs(self, columns: Floats) -> list[tuple[Floats, Floats]]:
+        """Give each leg's ``W, D``, or their means."""
+        return list(zip(columns[1::2], columns[2::2], strict=True))
+
+    def exposure(self, timeline: Timeline) -> Floats:
+        """Count the periods of growth that each vote takes from others."""
+        legs = pairwise(self.offsets)
+        return np.sum([(end - start) * ~timeline.clean(end) for start, end in legs], 0, float)
 
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
-        """Detrend the level over all votes, and the growth over the clean ones."""
-        level, growth, clean = columns
-        return np.array([detrend(level, None), detrend(growth, clean) * clean, clean])
+        """Detrend the level over all votes, and each growth over its clean ones."""
+        rows = [detrend(columns[0], None)]
+        for growth, clean in self.legs(columns):
+            rows += [detrend(growth, clean) * clean, clean]
+        return np.array(rows)
 
     def parts(self, means: Floats) -> dict[str, Floats]:
         """Give the level, and the growth among clean votes."""
-        level, growth, clean = means
-        return {"level": level, "growth": growth / clean}
+        return {"level": means[0], "growth": (means[1::2] / means[2::2]).sum(axis=0)}
 
     def gradient(self, means: Floats) -> Floats:
-        """Give ``1, 1 / m[D], -m[W] / m[D] ** 2``."""
-        _, growth, clean = means
-        return np.array([1, 1 / clean, -growth / clean**2])
+        """Give ``1``, then each leg's ``1 / m[D], -m[W] / m[D] ** 2``."""
+        return np.append(1, [(1 / clean, -growth / clean**2) for growth, clean in self.legs(means)])
 
     def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
         """Give the mean level of all votes, plus the growth that the clean ones predict."""
         return [
-            side.imputed(level, growth, side.stand_ins(clean), side.everyone)
-            for side, (level, growth, clean) in zip(sides, columns, strict=True)
+            reduce(
+                add,
+                (
+                    side.imputed(own[0] * (i == 0), growth, side.stand_ins(clean), side.everyone)
+                    for i, (growth, clean) in enumerate(self.legs(own))
+                ),
+            )
+            for side, own in zip(sides, columns, strict=True)
         ]
 
-    def trend_sample(self, columns: Floats) -> Floats:
+    def stand_ins(self, columns: Floats) -> Floats:
         """Mark the clean votes."""
-        return columns[2]
+        return columns[-1]
+
+    trend_sample = stand_ins
 
     def needs(self, columns: Floats) -> list[Need]:
         """Need clean votes."""
-        return [(columns[2], None, FEW_CLEAN)]
+        return [(columns[-1], None, FEW_CLEAN)]
 
     def steady(self, means: Floats) -> Floats:
-        """Raise ``m[D]``."""
-        return np.array([*means[:2], max(means[2], LEAST_SHARE)])
+        """Raise each ``m[D]``."""
+        means = means.copy()
+        means[2::2] = np.maximum(means[2::2], LEAST_SHARE)
+        return means
 
     def clean_share(self, means: Floats) -> float:
-        """Give ``m[D]``."""
-        return float(means[2])
+        """Give the smallest ``m[D]``."""
+        return float(means[2::2].min())
+
+
+def _at(horizon: int, starts: tuple[int, ...]) -> Estimand:
+    """Until a later vote can pass, the direct effect is the ordinary RD."""
+    starts = tuple(start for start in starts if start < horizon)
+    return DirectEffect(horizon, starts) if starts else Static(horizon)
 
 
 ADTE = Family(
     "Dynamic RD: average direct treatment effects",
     "An effect is that of this vote alone, with no later treatment up to tau.",
-    lambda tau, anchor: DirectEffect(tau, anchor) if tau > anchor else Static(tau),
+    _at,
 )

@@ -35,6 +35,15 @@ class PreTrend(Estimand):
         """The two earlier periods."""
         return -self.u, -self.v
 
+    def unknown(self, timeline: Timeline) -> tuple[Bools, Bools]:
+        """No later outcome shows that the follow-up is on record, so ask for that too."""
+        no_outcome = super().unknown(timeline)[0]
+        return no_outcome, ~(no_outcome | timeline.on_record(1, self.horizon))
+
+    def stand_ins(self, columns: Floats) -> Floats:
+        """Mark the clean votes."""
+        return columns[2]
+
     def columns(self, timeline: Timeline) -> Floats:
         """Give ``J, K, D``."""
         change = timeline.outcome(-self.v) - timeline.outcome(-self.u)

@@ -48,9 +48,9 @@ class LaterVote(Static):
     event: str
 
     def unknown(self, timeline: Timeline) -> tuple[Bools, Bools]:
-        """Need no outcome. Even where absent periods are untreated, the future is not known."""
-        known = timeline.observed if self.event == "any_passed" else timeline.known
-        unknown = ~(known(self.horizon) & timeline.in_panel(self.horizon))
+        """Need no outcome, but a record of the votes."""
+        first = 1 if self.event == "any_passed" else self.horizon
+        unknown = ~timeline.on_record(first, self.horizon)
         return np.zeros_like(unknown), unknown
 
     def columns(self, timeline: Timeline) -> Floats:

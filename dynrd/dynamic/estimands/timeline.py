@@ -20,6 +20,7 @@ class Timeline:
 
     def __init__(self, dataset: Dataset, rows: Ints, first: int, last: int, absent: str) -> None:
         self.dataset, self.rows, self._first = dataset, rows, min(first, 0)
+        self._absent = absent
         offsets, onward = np.arange(self._first, max(last, 0) + 1), slice(-self._first, None)
         self._outcome = np.empty((len(offsets), len(rows)))
         self._passed, self._known = np.empty((2, len(offsets[onward]), len(rows)), dtype=bool)
@@ -50,10 +51,6 @@ class Timeline:
         """Mark the votes whose unit passes another vote `offset` periods later."""
         return self._passed[offset]
 
-    def known(self, offset: int) -> Bools:
-        """Mark the votes whose unit's treatment is known `offset` periods later."""
-        return self._known[offset]
-
     def clean(self, horizon: int) -> Bools:
         """Mark the votes after which the unit passes no other, up to `horizon` periods later."""
         return self._clean[horizon]
@@ -62,10 +59,19 @@ class Timeline:
         """Mark the votes whose unit's treatment is known in each of the next `horizon` periods."""
         return self._observed[horizon]
 
-    def in_panel(self, offset: int) -> Bools:
-        """Mark the votes from which `offset` does not pass the last period of the whole panel."""
-        period = self.dataset.panel.period
-        return period.codes[self.rows] + offset < len(period.values)
+    def on_record(self, first: int, last: int) -> Bools:
+        """Mark the votes whose unit's treatment is known from `first` to `last` periods later.
+
+        It is not known past the panel's end, whatever `absent` says. Nor is it where only the
+        units that voted have a row, as following those rows would select them.
+        """
+        panel, period = self.dataset.panel, self.dataset.panel.period
+        known = self._known[min(first, last) : last + 1].all(axis=0)
+        known &= period.codes[self.rows] + last < len(period.values)
+        if self._absent == "unknown" and self.dataset.ballots_only.any():
+            found = panel.shift(self.rows, np.arange(max(first, 1), last + 1))
+            known &= ~self.dataset.ballots_only[period.codes[found]].any(axis=0)
+        return known
 
 
 def _so_far(marks: Bools) -> Bools:

@@ -14,15 +14,21 @@ APART = {"joint": joint.estimate_apart}
 
 
 def estimate(plan: Plan, estimands: Sequence[Estimand], adjust: bool = True) -> Run:
-    """Estimate `estimands` as `plan` says; without its covariates, unless `adjust`."""
+    """Estimate the jumps in `estimands` as `plan` says; without its covariates, unless `adjust`."""
+    _require_joint(plan, estimands)
+    return Run(plan, estimands, METHODS[plan.options.method], adjust)
+
+
+def effects(plan: Plan, apart: bool = False) -> Run:
+    """Estimate the study's own effects: averaged over cohorts, or in each pinned cell `apart`."""
+    study, method = plan.study, (METHODS | APART if apart else METHODS)[plan.options.method]
+    _require_joint(plan, study.estimands)
+    return Run(plan, study.estimands, method)
+
+
+def _require_joint(plan: Plan, estimands: Sequence[Estimand]) -> None:
     if plan.options.method != "joint" and plan.study.conditions is not None:
         raise DataError(
             'conditional_on= needs fit(method="joint"): single cells have too few clean votes '
             "for a regression on covariates."
         )
-    return Run(plan, estimands, METHODS[plan.options.method], adjust)
-
-
-def estimate_apart(plan: Plan) -> Run:
-    """Estimate each pinned cell alone."""
-    return Run(plan, plan.study.estimands, (METHODS | APART)[plan.options.method])

@@ -63,12 +63,13 @@ class CellEstimator:
         main = [side.fit(h, options.p) for side, h in zip(sample.sides, found.h, strict=True)]
         means = self._means(columns, main)
         found.clean = [self._estimand.clean_share(m) for m in means]
-        found.few_stand_ins = any(
+        if any(
             given[half][: fit.n].any() and marked[half][: fit.n].sum() < FEW_STAND_INS
             for marked, given, _ in self._estimand.needs(columns)
             if marked is not None and given is not None
             for half, fit in zip(sample.halves, main, strict=True)
-        )
+        ):
+            found.doubts.add("borrowed")
         linear, explained = self._linearize(columns, main, means, options.min_clean_share)
         residuals = sample.residuals([side.z for side in linear])
         levels = sample.split(columns[0] if explained is None else columns[0] - explained)

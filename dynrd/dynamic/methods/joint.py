@@ -128,8 +128,7 @@ class Horizon:
         columns = [_take(self.columns, window.votes) for window in windows]
         sides = self.estimand.jointly(means, columns)
         for record in records:
-            record.diagnostics.unspanned = any(side.unspanned for side in means)
-            record.diagnostics.few_stand_ins = any(side.borrowed for side in means)
+            record.diagnostics.doubts |= means[0].doubts | means[1].doubts
             record.diagnostics.most_degrees = [side.most_degrees for side in means]
         levels = [m.everyone.average[1] @ own[0] for m, own in zip(means, columns, strict=True)]
         return (

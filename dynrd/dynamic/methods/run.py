@@ -27,9 +27,8 @@ class Diagnostics:
     """What is known of a cell so far, for each side. It outlives a cell that is skipped.
 
     `n_for_slopes` counts the votes behind the slopes of the `kept_covariates`. `n_periods` counts
-    the period effects removed, and `unspanned` says that conditioning had to extrapolate.
-    `few_stand_ins` says that hardly any repeat vote fails. `most_degrees` limits the degrees of
-    freedom of each side's value.
+    the period effects removed. `doubts` are those of `CutoffMeans`, and others like them.
+    `most_degrees` limits the degrees of freedom of each side's value.
     """
 
     h: Sequence[float] = (np.nan, np.nan)
@@ -39,8 +38,7 @@ class Diagnostics:
     kept_covariates: Bools | None = None
     n_for_slopes: int = 0
     n_periods: int = 1
-    unspanned: bool = False
-    few_stand_ins: bool = False
+    doubts: set[str] = field(default_factory=set)
     most_degrees: Sequence[float] = (np.inf, np.inf)
 
 
@@ -96,6 +94,7 @@ class Run:
     the study's votes. They are scaled by their cell's weight, and negated on the untreated
     side. `used`, of the same shape, marks the votes of estimated cells. `sample` counts each
     estimand's votes under each `Rule`, and `estimated` lists the estimands that have a cell.
+    In a fuzzy design, `take_up` is the run that the estimates were divided by.
     """
 
     def __init__(
@@ -104,8 +103,10 @@ class Run:
         estimands: Sequence[Estimand],
         method: Callable[["Run"], None],
         adjust: bool = True,
+        finish: Callable[["Run"], None] | None = None,
     ) -> None:
         self.study = study = plan.study
+        self._method = method
         self.options, self.estimands, self.adjust = plan.options, estimands, adjust
         shape = len(estimands), len(study.votes)
         self.scores, self.conventional_scores = np.zeros(shape), np.zeros(shape)
@@ -113,9 +114,12 @@ class Run:
         self.sample: Ints = np.tile(study.excluded, (len(estimands), 1))
         self.by_target: list[list[CellRecord]] = [[] for _ in estimands]
         self.clusters = None if plan.clusters is None else plan.clusters.codes[study.votes]
-        self.pins = plan.pins
+        self.plan, self.pins = plan, plan.pins
+        self.take_up: Run | None = None
         with np.errstate(all="ignore"):  # A cell whose numbers overflow is skipped instead.
             method(self)
+            if finish is not None:
+                finish(self)
         records = [record for records in self.by_target for record in records]
         self.cells = sorted(records, key=lambda record: record.cohort)
         for record in self.cells:
@@ -152,8 +156,12 @@ class Run:
     @property
     def widths(self) -> Pins:
         """The cells that were estimated, with their bandwidths."""
-        kept = [cell for cell in self.cells if cell.skipped is None]
+        kept = [cell for cells in self.by_target for cell in cells if cell.skipped is None]
         return {(c.target, c.cohort): (c.diagnostics.h, c.diagnostics.b) for c in kept}
+
+    def alongside(self, estimands: Sequence[Estimand], adjust: bool = False) -> "Run":
+        """Estimate something else for each estimand, in the same cells and bandwidths."""
+        return Run(replace(self.plan, pins=self.widths), estimands, self._method, adjust)
 
     def by_side(self, i: int) -> inference.Estimates:
         """Give the untreated and the treated value of the `i`-th estimated estimand."""

@@ -19,6 +19,8 @@ from dynrd.dynamic.votes.cohorts import form_cohorts
 from dynrd.smoothing.collinearity import standardize
 from dynrd.smoothing.localpoly import TOLERANCE
 
+OTHER, TAKE_UP = "passed_other", "take-up"
+
 
 class Rule(IntEnum):
     """Why a vote is left out. A vote counts under the first rule that it meets."""
@@ -57,18 +59,23 @@ class Cell:
 class Study:
     """The eligible votes, sorted by cohort, side and distance from the cutoff.
 
-    `anchor` is the period from which growth is measured: the vote's, unless later votes pass in it.
+    `starts` are the periods, counted from the vote, at which a leg of growth starts: the vote's
+    own, and the one before it if later votes pass in the vote's period. `lacking` marks those of
+    the dataset's votes that meet the rules on histories, but lack a covariate, weight or cohort.
     """
 
     def __init__(self, dataset: Dataset, design: Design, sides: Sides) -> None:
         self.dataset, self.design, self.sides = dataset, design, sides
-        later = dataset.passed_later
-        self.anchor = -1 if later is not None and later[dataset.votes.rows].any() else 0
-        self.estimands = [FAMILIES[design.estimand].at(tau, self.anchor) for tau in design.horizons]
+        self.starts: tuple[int, ...] = (-1,) if design.one_anchor else (0,)
         rules = self._apply_rules()
+        if dataset.passed_later is not None and not design.one_anchor:
+            rows = dataset.votes.rows[rules == Rule.USED]
+            if (dataset.passed_later[rows] & ~np.isnan(dataset.outcome[rows])).any():
+                self.starts = -1, 0
+                rules = self._apply_rules()
         self.excluded: Ints = np.bincount(rules, minlength=len(Rule))
         self.excluded[Rule.USED] = 0
-        self.lacking_covariate: Ints = dataset.votes.rows[rules == Rule.MISSING_COVARIATE]
+        self.lacking: Bools = rules == Rule.MISSING_COVARIATE
         eligible = (rules == Rule.USED).nonzero()[0]
         self.cohorts = form_cohorts(dataset, design, eligible)
 
@@ -85,15 +92,38 @@ class Study:
         self.treated: Bools = sides.treated[self.votes]
         self.weights = None if votes.weights is None else votes.weights[self.votes]
         self.covariates = standardize(votes.covariates[:, self.votes])
+        if OTHER in self.marks:
+            self.covariates = np.vstack([self.covariates, standardize(self.marks[OTHER][None])])
         sizes = np.bincount(self.cohorts.codes, minlength=len(self.cohorts.labels))
         self.bounds: Ints = np.concatenate(([0], sizes.cumsum()))
         self.cohort: Ints = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
 
+    @property
+    def anchor(self) -> int:
+        """The period at which the level is taken."""
+        return self.starts[0]
+
+    @cached_property
+    def marks(self) -> dict[str, Floats]:
+        """The 0/1 conditions that the design itself calls for, by what they mark."""
+        dataset, found = self.dataset, {}
+        if dataset.passed_other is not None and dataset.passed_other[self.rows].any():
+            found[OTHER] = dataset.passed_other[self.rows].astype(float)
+        if self.design.fuzzy:
+            found[TAKE_UP] = dataset.treated[self.rows].astype(float)
+        return found
+
     @cached_property
     def conditions(self) -> Floats | None:
-        """The covariates of ``conditional_on``, with unit spread."""
-        conditions = self.dataset.votes.conditions
-        return None if conditions is None else standardize(conditions[:, self.votes])
+        """The covariates of ``conditional_on``, then the `marks`, with unit spread."""
+        own = self.dataset.votes.conditions
+        rows = [*([] if own is None else own[:, self.votes]), *self.marks.values()]
+        return standardize(np.array(rows)) if rows else None
+
+    def usable(self, rows: Ints, estimands: Sequence[Estimand] | None = None) -> Bools:
+        """Mark, for each estimand, the votes in `rows` that have all that it needs."""
+        timeline = self.timeline(rows, estimands := estimands or self.estimands)
+        return np.array([~np.logical_or(*estimand.unknown(timeline)) for estimand in estimands])
 
     def of_outcome(self, outcome: Floats, estimands: list[Estimand]) -> "Study":
         """Study another outcome on the same eligible votes."""
@@ -139,8 +169,10 @@ class Study:
         return np.concatenate([side[self.distance[side].argsort()] for side in sides])
 
     def _apply_rules(self) -> Ints:
-        """Give each vote the first rule that excludes it at every horizon, or `Rule.USED`."""
+        """Set the estimands. Give each vote the first rule that excludes it, or `Rule.USED`."""
         design, votes = self.design, self.dataset.votes
+        self.estimands = [FAMILIES[design.estimand].at(tau, self.starts) for tau in design.horizons]
+        given = [part for part in (votes.conditions, votes.weights) if part is not None]
         recently_treated, unknown_history = self._history()
         excludes = {
             Rule.NOT_IN_SUBSET: ~votes.chosen,
@@ -151,14 +183,12 @@ class Study:
             else votes.weights == 0,
             Rule.RECENTLY_TREATED: recently_treated & (design.histories == "untreated"),
             Rule.UNKNOWN_HISTORY: unknown_history,
-            Rule.MISSING_COVARIATE: np.isnan(votes.covariates).any(axis=0),
+            Rule.MISSING_COVARIATE: np.isnan(np.vstack([votes.covariates, *given])).any(axis=0),
         }
-        if votes.conditions is not None:
-            excludes[Rule.MISSING_COVARIATE] |= np.isnan(votes.conditions).any(axis=0)
+        if votes.cohort is not None:
+            excludes[Rule.MISSING_COVARIATE] |= votes.cohort.codes < 0
         if design.balanced:
-            timeline = self.timeline(votes.rows, self.estimands)
-            unknown = [mask for e in self.estimands for mask in e.unknown(timeline)]
-            excludes[Rule.UNBALANCED] = np.any(unknown, axis=0)
+            excludes[Rule.UNBALANCED] = ~self.usable(votes.rows).all(axis=0)
         rules = np.full(len(votes.rows), Rule.USED, dtype=np.int8)
         for rule, excluded in reversed(excludes.items()):
             rules[excluded] = rule

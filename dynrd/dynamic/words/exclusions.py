@@ -5,7 +5,7 @@ import numpy as np
 from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.cautions import MOST_MISSING, shrunken, tally
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import count, tau_name, tau_names
+from dynrd.core.wording import count, quote, tau_name, tau_names
 from dynrd.dynamic.estimands import FIRST_STAGES, Estimand
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.votes.study import Rule, Study
@@ -24,7 +24,7 @@ _RULES = {
         "with an unknown history",
         "add rows for the periods before each vote, or shorten lookback=",
     ),
-    Rule.MISSING_COVARIATE: ("with a missing covariate", "drop the covariate"),
+    Rule.MISSING_COVARIATE: ("with a missing covariate", "drop the covariate or the weights"),
     Rule.UNBALANCED: ("not usable at every horizon", "shorten window=, or drop balanced=True"),
     Rule.MISSING_OUTCOME: (
         "with a missing outcome",
@@ -100,12 +100,48 @@ def shrunken_sample(run: Run) -> str:
         estimand = run.estimands[int(target)]
         timeline = study.timeline(study.rows, [estimand])
         possible = _possible(study, study.rows, estimand)
-        lost[target, 0] = _possible(study, study.lacking_covariate, estimand).sum()
+        lost[target, 0] = _possible(study, study.dataset.votes.rows[study.lacking], estimand).sum()
         lost[target, 1:] = [(mask & possible).sum() for mask in estimand.unknown(timeline)]
     shares = lost.sum(axis=1) / np.maximum(lost.sum(axis=1) + kept, 1)
     counts = np.zeros_like(sample)
     counts[:, rules] = lost
     return shrunken(np.array(study.design.horizons), shares, lambda i: _exclusions(counts[i]))
+
+
+def empty_cohorts(run: Run) -> str:
+    """Caution against ``cohorts=`` that went mostly to votes with no outcome."""
+    study, period = run.study, run.study.dataset.panel.period
+    if (study.design.cohorts or 1) < 2:
+        return ""
+    usable = np.array(run.used.any(axis=0))
+    usable[~usable] = study.usable(study.rows[~usable]).any(axis=0)
+    parent = study.cohorts.parents[study.cohort]
+    if not (empty := int((2 * np.bincount(parent, usable) < np.bincount(parent)).sum())):
+        return ""
+    codes = period.codes[study.rows[usable]]
+    return (
+        f"In {empty} of the {study.design.cohorts} cohorts, most votes are usable at no horizon, "
+        "so the estimates rest on fewer and wider cohorts than were asked for. Use subset= to keep "
+        f"the votes that have outcomes, which run from {period.values[codes.min()]} to "
+        f"{period.values[codes.max()]}."
+    )
+
+
+def unrecorded_histories(run: Run) -> str:
+    """Caution against histories that ``absent="untreated"`` supplies from before the panel."""
+    study, period = run.study, run.study.dataset.panel.period
+    if study.design.absent != "untreated" or study.dataset.coverage is not None:
+        return ""
+    codes = period.codes[study.rows[run.used.any(axis=0)]]
+    if not (early := int((codes < study.design.lookback).sum())):
+        return ""
+    return (
+        f"For {count(early, 'vote')}, the lookback starts before the panel does, and "
+        'absent="untreated" takes those periods to have had no pass. If their votes are not on '
+        "record, pass "
+        f"covered=({quote(period.values[0])}, {quote(period.values[-1])}). If there really were "
+        "none, say so with an earlier start in covered=."
+    )
 
 
 def _possible(study: Study, rows: Ints, estimand: Estimand) -> Bools:

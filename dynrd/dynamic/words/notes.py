@@ -3,7 +3,7 @@
 import numpy as np
 
 from dynrd.core.arrays import Floats
-from dynrd.core.cautions import data_facts, exact_fits
+from dynrd.core.cautions import ONE_ANCHOR, data_facts, exact_fits
 from dynrd.core.panel import Labels
 from dynrd.core.records import Report
 from dynrd.core.wording import count, span, tau_name, tau_names
@@ -12,7 +12,12 @@ from dynrd.dynamic.methods.adjustments import EXPLAINED
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.votes.study import Study
 from dynrd.dynamic.words import advice, reservations
-from dynrd.dynamic.words.exclusions import shrunken_sample, unused_votes
+from dynrd.dynamic.words.exclusions import (
+    empty_cohorts,
+    shrunken_sample,
+    unrecorded_histories,
+    unused_votes,
+)
 
 
 def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) -> Report:
@@ -31,13 +36,13 @@ def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) 
         *study.dataset.cautions,
         *study.sides.cautions,
         shrunken_sample(run),
-        *reservations.cell_cautions(run, list(map(tau_name, horizons)), explained),
+        empty_cohorts(run),
+        unrecorded_histories(run),
+        *reservations.of_run(run, list(map(tau_name, horizons)), explained).values(),
         *of_errors,
-        reservations.few_stand_ins(run),
         reservations.later_passes(run),
-        reservations.dropped_covariates(run),
-        reservations.many_covariates(run),
         reservations.ties(run),
+        ONE_ANCHOR * study.design.one_anchor,
     )
     notes = (
         *_assumptions(study),
@@ -127,8 +132,7 @@ def _assumptions(study: Study) -> list[str]:
         f"The assumption need hold only among units with equal {names.conditional_on}."
         if names.conditional_on and dynamic
         else "",
-        f"Where {names.passed_later!r} is 1, another vote passed later in the period. Those votes "
-        "are not clean, and growth runs from the period before the vote."
+        f"A vote is not clean if another vote passed later in its period ({names.passed_later!r})."
         if study.anchor and design.estimand == "adte"
         else "",
         "Pooling periods assumes one effect within a cohort, even with time effects."

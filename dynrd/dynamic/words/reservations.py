@@ -6,8 +6,10 @@ import numpy as np
 
 from dynrd import inference
 from dynrd.core.arrays import Floats
-from dynrd.core.cautions import FEW_ON_A_SIDE, few_clusters, skipped_cells
+from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, WEAK, few_clusters, skipped_cells
 from dynrd.core.wording import count, quote, some, tau_name, tau_names
+from dynrd.dynamic.estimands import Companion, HsuShen
+from dynrd.dynamic.estimands.timeline import Timeline
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.votes.study import Rule
 from dynrd.dynamic.words.exclusions import why_not
@@ -18,42 +20,117 @@ DOMINANCE = 5
 """How many times its weight, in odds, a cell's share of the variance may be."""
 
 
-def cell_cautions(run: Run, names: Sequence[str], expected: Collection[int] = ()) -> list[str]:
-    """Report what is left out, skipped or thinly clustered. `names` label the run's estimands.
+def of_run(run: Run, names: Sequence[str], expected: Collection[int] = ()) -> dict[str, str]:
+    """Give, by kind, all that any run has to say. `names` label its estimands.
 
     Nothing is said of leaving out those that are `expected`.
     """
-    left_out: dict[str, list[str]] = {}
-    for target in np.setdiff1d(np.arange(len(names)), [*run.estimated, *expected]):
-        left_out.setdefault(why_not(run, target), []).append(names[target])
-    cautions = [f"Left out {', '.join(lost)}: {reason}." for reason, lost in left_out.items()]
+    found = {
+        "left out": _left_out(run, names, expected),
+        "skipped": _skipped(run, names),
+        "few clusters": _few_clusters(run),
+        "thin clusters": _thin_clusters(run),
+        "thin periods": _thin_periods(run),
+        **_doubts(run, names),
+        "weak passes": _weak_passes(run),
+        "dropped covariates": _dropped_covariates(run),
+        "many covariates": _many_covariates(run),
+    }
+    return {kind: text for kind, text in found.items() if text}
+
+
+def _left_out(run: Run, names: Sequence[str], expected: Collection[int]) -> str:
+    lost: dict[str, list[str]] = {}
+    for target in sorted(set(range(len(names))) - {*run.estimated, *expected}):
+        lost.setdefault(why_not(run, target), []).append(names[target])
+    return " ".join(f"Left out {', '.join(own)}: {reason}." for reason, own in lost.items())
+
+
+def _skipped(run: Run, names: Sequence[str]) -> str:
     estimated = set(run.estimated.tolist())
     skipped = [cell.skipped for cell in run.cells if cell.skipped and cell.target in estimated]
     lost, used = run.sample[:, Rule.SKIPPED_CELL], run.sample[:, Rule.USED]
-    cautions.append(skipped_cells(skipped, len(run.cells), names, lost, used))
-    if run.clusters is not None and estimated:
-        counts = [inference.count_clusters(run.scores[i], run.clusters) for i in estimated]
-        cautions.append(few_clusters(min(counts)))
-    if thin := sum(cell.fewest_clusters < FEW_ON_A_SIDE for cell in run.cells):
-        cautions.append(
-            f"In {count(thin, 'cell')}, one side has fewer than {FEW_ON_A_SIDE} clusters, which "
-            "makes the standard errors too small. Use finer clusters or fewer cohorts."
-        )
-    if thin := sum(
-        1 < cell.diagnostics.n_periods > cell.nobs / FEW_IN_A_PERIOD for cell in run.cells
-    ):
-        cautions.append(
-            f"In {count(thin, 'cell')} there are under {FEW_IN_A_PERIOD} votes for each time "
-            "effect, which makes the standard errors too small. Drop time_effects=True."
-        )
-    if far := sorted({c.target for c in run.cells if c.diagnostics.unspanned and not c.skipped}):
-        cautions.append(
-            f"At {some([names[target] for target in far])}, the votes that stand in for those "
-            f"treated again do not span their {run.study.dataset.names.conditional_on!r}, so the "
-            "estimate extrapolates. Use coarser terms in conditional_on=, or a subset where the "
-            "two overlap."
-        )
-    return list(filter(None, cautions))
+    return skipped_cells(skipped, len(run.cells), names, lost, used)
+
+
+def _few_clusters(run: Run) -> str:
+    """An exact fit has no score in any cluster, and has a caution of its own."""
+    if run.clusters is None:
+        return ""
+    counts = [inference.count_clusters(run.scores[i], run.clusters) for i in run.estimated]
+    return few_clusters(min(filter(None, counts), default=FEW_CLUSTERS))
+
+
+def _thin_clusters(run: Run) -> str:
+    if not (thin := sum(cell.fewest_clusters < FEW_ON_A_SIDE for cell in run.cells)):
+        return ""
+    return (
+        f"In {count(thin, 'cell')}, one side has fewer than {FEW_ON_A_SIDE} clusters, which "
+        "makes the standard errors too small. Use finer clusters or fewer cohorts."
+    )
+
+
+def _thin_periods(run: Run) -> str:
+    kept = [cell for cell in run.cells if cell.skipped is None]
+    if not (thin := sum(1 < c.diagnostics.n_periods > c.nobs / FEW_IN_A_PERIOD for c in kept)):
+        return ""
+    return (
+        f"In {count(thin, 'cell')} there are under {FEW_IN_A_PERIOD} votes for each time "
+        "effect, which makes the standard errors too small. Drop time_effects=True."
+    )
+
+
+def _doubts(run: Run, names: Sequence[str]) -> dict[str, str]:
+    """Word what the methods noted in each cell's `doubts`."""
+    own = run.study.dataset.names
+    texts = {
+        "unspanned": f"the votes that stand in for those treated again do not span their "
+        f"{own.conditional_on!r}, so the estimate extrapolates. Use coarser terms in "
+        "conditional_on=, or a subset where the two overlap.",
+        "borrowed": "hardly any repeat votes fail on one side of the cutoff. "
+        + (
+            "Passes are rare there, so all the votes that pass nothing next stand in for them, "
+            "which assumes more than Hsu and Shen do."
+            if run.options.method == "joint"
+            else "The error of their mean is then left out, and the standard errors are too small."
+        ),
+        "flat": "too few repeat votes fail on one side to fit a curve, so their plain mean stands "
+        "in, which is biased if the outcome slopes with the running variable. Widen bandwidth=, or "
+        'use estimand="adte".',
+    }
+    found = {}
+    for doubt, text in texts.items():
+        targets = {c.target for c in run.cells if doubt in c.diagnostics.doubts and not c.skipped}
+        if targets:
+            found[doubt] = f"At {some([names[target] for target in sorted(targets)])}, {text}"
+    return found
+
+
+def _weak_passes(run: Run) -> str:
+    """Caution where the estimand after Hsu and Shen divides by a share that may be nothing."""
+    dividing = [isinstance(e, HsuShen) and e.horizon > 1 for e in run.estimands]
+    if not any(dividing):
+        return ""
+    rates = run.alongside([Companion(e.horizon, e, _passes_next) for e in run.estimands])
+    untreated, weak = np.flatnonzero(~run.study.treated), set()
+    for cell in rates.cells:
+        if dividing[cell.target] and not cell.skipped:
+            alone = run.options.method != "joint"
+            own = untreated[run.study.cohort[untreated] == cell.cohort] if alone else untreated
+            error = np.linalg.norm(rates.scores[cell.target, own]) / (cell.weight if alone else 1)
+            if cell.values[0] <= WEAK * error:
+                weak.add(run.estimands[cell.target].horizon)
+    if not weak:
+        return ""
+    return (
+        f"At {tau_names(sorted(weak))}, this estimand divides by the share of narrow losers that "
+        f"pass a vote in the next period, which is weak: its t is under {WEAK}. The estimates may "
+        'be far off, and their intervals too narrow. End window= at 1, or use estimand="adte".'
+    )
+
+
+def _passes_next(timeline: Timeline) -> Floats:
+    return timeline.passed(1).astype(float)
 
 
 def dominant_cells(run: Run, errors: Floats) -> str:
@@ -78,21 +155,6 @@ def dominant_cells(run: Run, errors: Floats) -> str:
     )
 
 
-def few_stand_ins(run: Run) -> str:
-    """Caution against repeat passes with hardly any failure to stand in for them."""
-    found = {c.target for c in run.cells if c.diagnostics.few_stand_ins and not c.skipped}
-    if not found:
-        return ""
-    horizons = tau_names([run.estimands[target].horizon for target in sorted(found)])
-    consequence = (
-        "Passes are rare there, so all the votes that pass nothing next stand in for them, which "
-        "assumes more than Hsu and Shen do."
-        if run.options.method == "joint"
-        else "The error of their mean is then left out, and the standard errors are too small."
-    )
-    return f"At {horizons}, hardly any repeat votes fail on one side of the cutoff. {consequence}"
-
-
 def later_passes(run: Run) -> str:
     """Caution against later passes in the vote's own period, where they are not undone."""
     if run.study.design.estimand != "hsu-shen" or not run.study.anchor:
@@ -104,20 +166,21 @@ def later_passes(run: Run) -> str:
     )
 
 
-def dropped_covariates(run: Run) -> str:
+def _dropped_covariates(run: Run) -> str:
     """Name the covariates that add nothing."""
     kept = [cell.diagnostics.kept_covariates for cell in run.cells if cell.skipped is None]
-    dropped = ~np.array([mask for mask in kept if mask is not None], dtype=bool)
+    own = run.study.dataset.names.covariates
+    dropped = ~np.array([mask[: len(own)] for mask in kept if mask is not None], dtype=bool)
     if not dropped.any():
         return ""
-    names = np.array(run.study.dataset.names.covariates)[dropped.any(axis=0)]
+    names = np.array(own)[dropped.any(axis=0)]
     return (
         f"Dropped covariates that are constant or collinear inside the bandwidth, in "
         f"{dropped.any(axis=1).sum():,} of {count(len(kept), 'cell')}: {some(names.tolist())}."
     )
 
 
-def many_covariates(run: Run) -> str:
+def _many_covariates(run: Run) -> str:
     """Caution against more slopes than the votes can bear."""
     crowded = sum(
         5 * int(found.kept_covariates.sum()) > found.n_for_slopes

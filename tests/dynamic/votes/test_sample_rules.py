@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from dynrd import OneStepRD
+from tests import processes
 from tests.helpers import POOLED, assert_same, at, cell, fit, flat, linearized, static_rd, warned
 from tests.messages import said
 
@@ -16,21 +17,63 @@ def retried(data):
     return data.assign(passed_later=(data.vote_margin < 0) & (data.district % 3 == 0))
 
 
-@pytest.mark.parametrize("tau", [0, 2])
-def test_later_passes_move_the_anchor_and_count_in_every_history(retried, tau):
+def legs(retried, tau):
+    """Give the votes with their level before the vote, and each leg's growth and clean votes."""
     data = retried.assign(
-        any=retried.approve | retried.passed_later, before=at(retried, "price", -1)
+        approve=retried.approve | retried.passed_later, before=at(retried, "price", -1)
     )
-    votes = cell(data.assign(approve=data["any"], end=at(data, "price", tau)), tau)
-    votes = votes.assign(Y=votes.before, D=votes.D * ~votes.passed_later)
-    votes = votes.assign(W=(votes.end - votes.Y) * votes.D)
-    expected = static_rd(linearized(votes, 0.2), votes.x, h=0.2)
+    votes = cell(data, tau)
+    first = votes.assign(Y=votes.before, D=1.0 * ~votes.passed_later)
+    first["W"] = (votes.Y - votes.before) * first.D
+    return [first, votes.assign(Y=0.0, D=votes.D * first.D, W=votes.W * first.D)][: 1 + (tau > 0)]
+
+
+@pytest.mark.parametrize("tau", [0, 2])
+def test_later_passes_add_a_leg_and_count_in_every_history(retried, tau):
+    parts = legs(retried, tau)
+    expected = static_rd(sum(linearized(part, 0.2) for part in parts), parts[0].x, h=0.2)
     res = fit(retried, bandwidth=0.2)
     row = res.summary_frame().loc[tau]
     assert [row.estimate, row.se, row.nobs] == pytest.approx(
-        [expected.estimate, expected.se, len(votes)]
+        [expected.estimate, expected.se, len(parts[0])]
     )
     assert "another vote passed later" in flat(res.summary())
+
+
+@pytest.mark.parametrize("kernel", ["triangular", "uniform"])
+def test_the_joint_method_with_later_passes_is_three_rdrobust_calls(retried, kernel):
+    first, second = legs(retried, 2)
+    calls = [
+        (first.Y, first.x),
+        *((leg.W[leg.D == 1], leg.x[leg.D == 1]) for leg in (first, second)),
+    ]
+    expected = sum(static_rd(*call, h=0.2, b=0.3, kernel=kernel) for call in calls)
+    res = fit(retried, method="joint", bandwidth=0.2, bias_bandwidth=0.3, kernel=kernel)
+    columns = ["estimate", "conventional"]
+    np.testing.assert_allclose(res.summary_frame().loc[2, columns], expected[columns], rtol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["cellwise", "joint"])
+@pytest.mark.parametrize("share", [0.002, 0.3])
+def test_later_passes_need_no_equal_effects(method, share):
+    data, truth = processes.retried(0, share, n=20_000)
+    res = fit(data, method=method, **processes.DESIGN)
+    assert (abs(res.params - truth) < 3 * res.bse).all()
+    assert res.bse.max() < 0.04
+
+
+def test_a_flag_on_a_vote_that_is_not_studied_changes_nothing(data):
+    unstudied = (data.year == 3) & (data.approve == 1)  # Its pass is in later histories already.
+    assert_same(fit(data.assign(passed_later=unstudied), window=(0, 3)), fit(data, window=(0, 3)))
+
+
+def test_the_first_stage_starts_in_the_vote_s_own_period(retried):
+    votes = legs(retried, 0)[0]
+    expected = static_rd(votes.passed_later, votes.x, h=0.2).estimate
+    res = fit(retried, bandwidth=0.2)
+    for of in ("passed", "any_passed"):
+        assert res.first_stage(of).params["tau[0]"] == pytest.approx(expected)
+    assert res.first_stage("held").params.index[0] == "tau[1]"
 
 
 def test_a_column_with_no_later_pass_changes_nothing(data, retried, clean):

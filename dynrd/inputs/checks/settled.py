@@ -1,0 +1,174 @@
+"""Whether a term was settled before the vote. One that the vote moves gives a wrong effect."""
+
+import ast
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from dynrd.core.arrays import Array, Bools, Floats
+from dynrd.core.panel import Dataset
+from dynrd.inputs.checks.sides import FUZZY, best_split, compare_sides
+from dynrd.inputs.formula.parser import Formula, Term, quoted_column
+
+DECISIVE = 4.0
+"""The ``|t|`` of a jump that is no accident. It is raised where many columns are tested."""
+
+_CHANCE = 1e-4
+_REMEDIES = {
+    "subgroup": "Split the votes by a value from before the vote, such as a lag.",
+    "cohort": "Form cohorts from a value from before the vote, or pass cohorts=.",
+}
+
+
+class Suspect(NamedTuple):
+    """Something in a `role` that must be settled. `columns` have a value for each vote."""
+
+    role: str
+    name: str
+    terms: Sequence[Term]
+    columns: Floats
+
+
+def unsettled(
+    suspects: Sequence[Suspect], formula: Formula, dataset: Dataset, votes: Bools, sides: Bools
+) -> list[str]:
+    """Name the `suspects` that the vote seems to move, among some `votes` on their `sides`."""
+    if not suspects:
+        return []
+    margin, sides = dataset.votes.margin[votes], sides[votes]
+    treated, centred = dataset.treated[dataset.votes.rows[votes]], _centred(margin, sides)
+    n_columns = sum(len(suspect.columns) for suspect in suspects)
+    decisive, cautions = max(DECISIVE, -ndtri(1e-3 / max(n_columns, 1))), []
+    for role, name, terms, columns in suspects:
+        sign = _reads_the_vote(terms, formula)
+        known = ~np.isnan(columns := columns[:, votes]).any(axis=0)
+        is_smooth = role == "covariate" and _read_by(terms) == _unlagged(formula.running)
+        if not (sign or is_smooth) and len(columns) and known.any():
+            columns, side = columns[:, known], sides[known]
+            distance = None if centred is None else np.abs(centred[known])
+            sign = _one_sided(columns, side, distance) or _follows(columns, treated[known])
+            if not sign and centred is not None:
+                t = np.abs(jumps(columns, centred[known], side)).max()
+                sign = f"jumps at the cutoff (|t| = {min(t, 999):.1f})" * bool(t > decisive)
+        if sign:
+            remedy = _REMEDIES.get(
+                role, "Use its value from before the vote, as with lag(x), or leave it out."
+            )
+            doubt = " If it was settled before, close votes are not as good as random."
+            cautions.append(
+                f"The {role} {name!r} {sign}. If the vote moves it, the estimates are wrong. "
+                f"{remedy}{doubt * sign.startswith('jumps')}"
+            )
+    return cautions
+
+
+def jumps(columns: Array, margin: Floats, sides: Bools) -> Floats:
+    """Give the t of each column's jump, from straight lines through the nearest votes.
+
+    The window shrinks fast enough that a curve does not pass for a jump, and one of under a tenth
+    of the column's spread is never decisive. Votes with one margin may be copies of one vote, so
+    the error is the larger of those with and without such clusters.
+    """
+    jump, variance, spread = np.zeros((3, len(columns)))
+    for sign, side in ((-1, ~sides), (1, sides)):
+        distance = np.abs(margin[side])
+        near = _nearest(distance)
+        values, codes = np.unique(distance[near], return_inverse=True)
+        if len(values) < 3 or len(codes) < 15:
+            return np.zeros(len(columns))
+        x, y = distance[near] / values[-1], columns[:, side][:, near].astype(float)
+        x0, y0 = x - x.mean(), y - y.mean(axis=1, keepdims=True)
+        weights = 1 / len(x) - x.mean() * x0 / (x0 @ x0)
+        free = np.maximum(1 - 1 / len(x) - x0**2 / (x0 @ x0), 1e-8)
+        scores = weights * (y0 - np.outer(y0 @ x0 / (x0 @ x0), x0)) / free
+        summed = np.array([np.bincount(codes, row) for row in scores])
+        spread += y0.std(axis=1) / 2
+        jump += sign * (y @ weights)
+        variance += np.maximum((scores**2).sum(axis=1), (summed**2).sum(axis=1))
+    rounding = 1e-9 * np.abs(columns).max(axis=1) + np.finfo(float).tiny
+    return jump / np.maximum(np.sqrt(variance), rounding + 0.1 / DECISIVE * spread)
+
+
+def _nearest(distance: Floats) -> Bools:
+    """Mark about ``3 n ** (2 / 3)`` of the nearest, with n the number of distinct distances."""
+    values = np.unique(distance)
+    return distance <= values[: int(3 * len(values) ** (2 / 3))].max(initial=0)
+
+
+def _centred(margin: Floats, sides: Bools) -> Floats | None:
+    """Measure from the cutoff, which a regression need not be given. None if there is no one."""
+    if sides.all() or not sides.any():
+        return None
+    if compare_sides(margin, sides).contradicts.mean() <= FUZZY / 5:
+        return margin
+    split = best_split(margin, sides)
+    return (
+        margin - (split.low + split.high) / 2 if split.n_wrong <= FUZZY / 5 * len(margin) else None
+    )
+
+
+def _one_sided(columns: Floats, sides: Bools, distance: Floats | None) -> str:
+    """Notice a column with one value on a side, which too many near votes on the other lack."""
+    for name, side in (("untreated", ~sides), ("treated", sides)):
+        if not side.any() or side.all() or distance is None:
+            continue
+        own = columns[:, side]
+        if (constant := np.ptp(own, axis=1) == 0).any():
+            near = _nearest(distance)
+            lacking = (columns[constant][:, near] != own[constant, :1]).sum(axis=1).max()
+            if (~side)[near].mean() ** lacking < _CHANCE / len(columns):
+                return f"is constant among the {name} votes, but not among the others"
+    return ""
+
+
+def _follows(columns: Floats, treated: Bools) -> str:
+    """Notice a column with one value wherever the treatment is 0, and mostly others where not."""
+    if min(treated.sum(), (~treated).sum()) < 15:
+        return ""
+    own = columns[:, ~treated]
+    differs = (columns[:, treated] != own[:, :1]).mean(axis=1) > 0.9
+    is_zeroed = ((np.ptp(own, axis=1) == 0) & differs).any()
+    return "is constant among the untreated votes, but not among the others" * bool(is_zeroed)
+
+
+def _reads_the_vote(terms: Sequence[Term], formula: Formula) -> str:
+    """Say whether the terms read all that the treatment, or the outcome, is made of."""
+    read = _read_by(terms)
+    for role, own in (
+        ("treatment", _unlagged(formula.treatment)),
+        ("outcome", _unlagged(formula.outcome)),
+    ):
+        if own and own <= read:
+            return f"reads the {role} in the vote's own period"
+    return ""
+
+
+def _read_by(terms: Sequence[Term]) -> set[str]:
+    return {name for term in terms for name in _unlagged(term)}
+
+
+def _unlagged(term: Term) -> set[str]:
+    if term.column is not None:
+        return {term.column}
+    return set(_names(ast.parse(term.code, mode="eval").body))
+
+
+def _names(node: ast.AST) -> Iterator[str]:
+    """Yield the columns under `node`, but for those inside a lag of one period or more."""
+    if (name := quoted_column(node)) is not None:
+        yield name
+        return
+    children = list(ast.iter_child_nodes(node))
+    match node:
+        case ast.Call(ast.Name(id="lag"), arguments, keywords):
+            given = [*arguments[1:], *(word.value for word in keywords if word.arg == "n")]
+            is_now = any(isinstance(n, ast.Constant) and n.value == 0 for n in given)
+            children = children[1:] if is_now else []
+        case ast.Call(ast.Attribute(_, "shift")):
+            children = []
+        case ast.Call(ast.Name() | ast.Attribute(ast.Name(id="np" | "pd"))):
+            children = children[1:]
+    for child in children:
+        yield from _names(child)

@@ -1,0 +1,82 @@
+"""Terms that the vote itself moves."""
+
+import numpy as np
+import pytest
+
+from dynrd import DynamicRD, OneStepRD
+from tests.helpers import POOLED, TEXAS, fit
+from tests.messages import MODELS, said, said_of
+
+MOVED = "If the vote moves it"
+
+
+@pytest.fixture
+def data(data):
+    rng = np.random.default_rng(0)
+    return data.assign(
+        debt=data.groupby("district").approve.cumsum() * 0.2
+        + data.approve
+        + rng.normal(0, 0.2, len(data)),
+        amount=data.approve * np.exp(rng.normal(0, 2.5, len(data))),
+        size=rng.uniform(1, 2, len(data)),
+        rare=data.district % 97,
+    )
+
+
+@pytest.mark.parametrize("cls", MODELS)
+@pytest.mark.parametrize(
+    ("term", "sign"),
+    [
+        ("I(price - lag(price))", "reads the outcome"),
+        ("lag(price, 0)", "reads the outcome"),
+        ("np.tanh(Q('price'))", "reads the outcome"),
+        ("I(approve * size)", "reads the treatment"),
+        ("amount", "constant among the untreated"),
+        ("debt", "jumps at the cutoff"),
+    ],
+)
+def test_every_model_names_a_covariate_that_the_vote_moves(data, cls, term, sign):
+    text = said_of(data, f"price ~ approve + size + {term} | vote_margin", cls)
+    assert sign in text
+    assert text.count(MOVED) == 1
+    assert MOVED not in said_of(data, f"price ~ approve + lag({term}) | vote_margin", cls)
+
+
+def test_conditions_weights_cohorts_and_subgroups_are_checked_too(data, clean):
+    assert "condition 'debt' jumps" in said(fit, data, conditional_on="debt", method="joint")
+    assert "weight 'np.exp(debt)' jumps" in said(fit, data, weights="np.exp(debt)")
+    assert "cohort 'I(price > 0)' reads" in said(fit, data, POOLED + " + I(price > 0)")
+    for res in (fit(data), OneStepRD.from_formula(POOLED, data).fit()):
+        assert "subgroup 'I(debt + 3 * size > 5)' jumps" in said(res.by, "I(debt + 3 * size > 5)")
+        assert MOVED not in said(res.by, "I(lag(price) > 0)")
+
+
+def test_the_check_reads_arrays_and_a_regression_with_no_cutoff(data):
+    keys = {"unit": data.district, "time": data.year, "covariates": data.debt}
+    assert MOVED in said(DynamicRD(data.price, data.approve, data.vote_margin, **keys).fit)
+    assert MOVED in said_of(data, "price ~ approve + debt | I(50 + vote_margin)", OneStepRD)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "price ~ approve + C(rare) | vote_margin",
+        "I(price / size) ~ approve + size | vote_margin",
+        "price ~ I(vote_margin >= 0 * size) + size | vote_margin",
+        "price ~ approve + I(vote_margin**3) | vote_margin",
+        "price ~ approve + np.exp(5 * vote_margin) | vote_margin",
+    ],
+)
+def test_settled_terms_are_left_alone(data, formula):
+    assert MOVED not in said_of(data, formula)
+
+
+def test_copies_of_one_vote_are_no_jump(data):
+    copies = data.loc[data.index.repeat(12)].assign(pupil=np.tile(range(12), len(data)))
+    options = {"unit": ["district", "pupil"], "time": "year", "window": (0, 0)}
+    assert MOVED not in said(fit, copies, "price ~ approve + size | vote_margin", **options)
+
+
+def test_texas_s_lags_are_settled(texas):
+    formula = "debt_service ~ passed + lag(debt_service) + np.log(lag(pupils)) | margin"
+    assert MOVED not in said(fit, texas, **TEXAS | {"formula": formula}, weights="lag(pupils)")
