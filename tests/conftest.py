@@ -61,12 +61,21 @@ def texas(_texas):
     return _texas.copy()
 
 
+def private_folder(name):
+    folder = Path(os.environ.get("DYNRD_DATA", "")) / name
+    if not (os.environ.get("DYNRD_DATA") and folder.is_dir()):
+        pytest.skip(f"the {name} data is not ours to distribute; set DYNRD_DATA to its parent")
+    return folder
+
+
+@pytest.fixture
+def hospitals():
+    return pd.read_csv(private_folder("hospitals") / "panel.csv", dtype={"hospital": str})
+
+
 @pytest.fixture(scope="session")
 def california_folder():
-    folder = Path(os.environ.get("DYNRD_DATA", "")) / "california"
-    if not (os.environ.get("DYNRD_DATA") and folder.is_dir()):
-        pytest.skip("the California data is not ours to distribute; set DYNRD_DATA to its parent")
-    return folder
+    return private_folder("california")
 
 
 @pytest.fixture

@@ -176,3 +176,53 @@ def two_outcomes(seed, n=1500):
         amount = 4 * votes.rng.exponential(size=len(part)) + 3 * part.vote_margin
         parts.append(part.assign(debt=debt, amount=amount, late=votes is late))
     return pd.concat(parts, ignore_index=True)
+
+
+def two_kinds(seed, spread, n=1500, shared=0.5, together=0.0):
+    """Give outcomes and a list of ballots, with `n` focal votes of each of two kinds.
+
+    A share of the votes are `shared` ballots, on which the two margins differ by about `spread`.
+    Operations add 0.3 for good. Buildings add 0.5 at once, and 0.1 more in each later period.
+    Passing both adds `together` too. Any pass makes later ones of either kind less likely.
+    """
+    votes = Votes(seed, round(n * (2 - shared)))
+    rng, position = votes.rng, np.arange(votes.n)
+    margins = np.where(
+        [position < n, position >= votes.n - n],
+        votes.margin + rng.normal(0, spread / 2**0.5, (2, votes.n)),
+        np.nan,
+    )
+    passed, price, ballots = margins > 0, votes.noise(0.2), []
+    price[:, 3:] += together * passed.all(axis=0)[:, None]
+    for kind, name in enumerate(("operations", "buildings")):
+        later = votes.draw(0.16 - 0.06 * passed[0] - 0.06 * passed[1])
+        margin = np.column_stack([margins[kind], np.where(later, 0.1, np.nan)])
+        for lag in range(4):
+            effect = 0.5 + 0.1 * np.arange(4 - lag) if kind else 0.3
+            price[:, 3 + lag :] += (margin[:, [lag]] > 0) * effect
+        unit, lag = (~np.isnan(margin)).nonzero()
+        columns = {"district": unit, "year": 2000 + lag, "vote_margin": margin[unit, lag]}
+        ballots.append(pd.DataFrame(columns).assign(kind=name, focal=lag == 0))
+    outcomes = votes.panel(price, np.zeros((votes.n, 3)), size=0.0)[["district", "year", "price"]]
+    ballots = pd.concat(ballots, ignore_index=True)
+    return outcomes, ballots.assign(approve=ballots.vote_margin > 0, month=5)
+
+
+def fuzzy(seed, always=0.2, never=0.2, n=1000, growth=0.0, own_growth=0.0, n_cohorts=6):
+    """Some units are `always` or `never` treated at their vote. The others follow the cutoff.
+
+    The treatment adds 0.5, and `growth` more in each later period; for those always treated,
+    `own_growth` more than that. The untreated are far more often treated later. Where there is
+    `own_growth`, which breaks the assumption, so are those always treated.
+    """
+    votes = Votes(seed, n, n_cohorts)
+    kind = votes.rng.choice(3, n, p=[always, never, 1 - always - never])
+    treated = np.choose(kind, [True, False, votes.won])
+    again = ~treated | ((kind == 0) & (own_growth != 0))
+    slope = growth + own_growth * (kind == 0)
+    effects = (OFFSETS >= 0) * (0.5 + np.outer(slope, OFFSETS))
+    level = np.choose(kind, [0.2, -0.2, 0]) + 0.3 * votes.margin
+    price = level[:, None] + treated[:, None] * effects + votes.noise(0.15)
+    data = votes.panel(price, votes.draw(np.where(again, 0.2, 0.04)), size=0.0)
+    data.loc[data.focal, "approve"] = treated
+    return data, 0.5 + growth * np.arange(4)

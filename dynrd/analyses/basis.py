@@ -123,6 +123,10 @@ class Basis(ABC):
             self.heed_run(run, names, label)
         return run
 
+    def again(self) -> Run:
+        """Estimate a dynamic RD's own effects again, for what its record does not keep."""
+        return methods.effects(replace(self.plan, pins=self.pins))
+
     def heed_run(self, run: Run, names: Sequence[str], label: str = "") -> None:
         """Take on all that a run has to say."""
         self.heed(*of_run(run, names).values(), label=label)
@@ -231,6 +235,8 @@ class RegressionBasis(Basis):
         options = FitOptions(
             (width, width), None, q - 1, q, "uniform", "cluster", 3, "size", 0, 0, use_t=use_t
         )
+        if dataset.passed_other is not None:  # Pooled, the two methods differ only in this.
+            options = replace(options, method="joint")
         study = _study(dataset, Design(window, lookback=0, estimand="itt", mismatch="drop"))
         self.heed(*study.sides.cautions)
         return Plan(study, options, unit_clusters(dataset))
@@ -253,4 +259,4 @@ class RegressionBasis(Basis):
 
 
 def _study(dataset: Dataset, design: Design) -> Study:
-    return Study(dataset, design, read_sides(dataset, design.mismatch))
+    return Study(dataset, design, read_sides(dataset, design.mismatch, design.fuzzy))

@@ -268,6 +268,9 @@ def _with_reaches(basis: Basis, horizons: Ints) -> tuple[Estimates, Estimates]:
     reaches = inference.stack(
         [run.by_side(i).clipped(0, n).combined(np.ones(2)) for i, n in periods]
     )
+    if study.is_ratio:
+        take_up = basis.again().divisor[record.horizons >= 0]
+        reaches = reaches / take_up.times(np.sign(take_up.values))
     recorded, after = cast(Scores, record.scores), record.horizons >= 0
     by_vote = np.zeros((len(horizons), len(study.dataset.votes.rows)))
     by_vote[:, recorded.owners] = recorded.values[after]

@@ -61,13 +61,17 @@ def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tupl
         raise DataError(
             f"The effect on {other.outcome} is exactly zero, so nothing can be divided by it."
         )
-    se = np.linalg.norm(inference.summed(bottom.scores, pairing.cluster_codes(owners)), axis=1)
-    weak, caution = np.abs(bottom.values) < WEAK * se, ""
+    bottom, clusters = bottom.times(np.ones(len(horizons))), pairing.cluster_codes(owners)
+    found = _at(top, one, horizons) / bottom
+    scores = (inference.summed(each.scores, clusters) for each in (found, bottom))
+    denominator = inference.denominator(bottom.values, *scores)
+    weak, caution = denominator.weak, ""
     if weak.any():
         where = f" at {tau_names(horizons[weak].tolist())}" if over is None else ""
         caution = (
             f"The denominator, the effect on {other.outcome}, is weak{where}: its |t| is under "
-            f"{WEAK}. The ratio may be far off, and its interval too narrow."
+            f"{WEAK}. The ratio may be far off, and its interval too narrow. Report the sets of "
+            "anderson_rubin()."
         )
     note = (
         f"Estimates are the effect on {one.outcome} over that on {other.outcome}, {how}, with "
@@ -80,8 +84,10 @@ def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tupl
         [note],
         caution,
     )
-    found = _at(top, one, horizons) / bottom
-    return _combined((one, other), horizons, found, owners, words), [caution] if caution else []
+    fit = _combined((one, other), horizons, found, owners, words)
+    return replace(fit, record=replace(fit.record, denominator=denominator)), [caution] * bool(
+        caution
+    )
 
 
 class _Words(NamedTuple):

@@ -13,7 +13,7 @@ from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import quote, some, tau_name
 from dynrd.display.cutoff_plots import Picture, Trace
-from dynrd.dynamic.estimands import DirectEffect, Estimand, HsuShen
+from dynrd.dynamic.estimands import DirectEffect, Estimand, HsuShen, TakeUp
 from dynrd.dynamic.methods import joint
 from dynrd.dynamic.methods.cellwise import CellEstimator
 from dynrd.dynamic.methods.run import Pins, Plan, Run
@@ -41,11 +41,16 @@ def _chosen_cells(basis: Basis, tau: Any, cohort: Hashable | None) -> Pins:
     return own
 
 
-def picture(basis: Basis, tau: Any, cohort: Hashable | None, bins: int | None) -> Picture:
+def picture(
+    basis: Basis, tau: Any, cohort: Hashable | None, bins: int | None, take_up: bool
+) -> Picture:
     """Average the cells' fitted curves, and bin their votes out to twice the mean bandwidth."""
     plan, pins = basis.plan, _chosen_cells(basis, tau, cohort)
     study, (target, _) = plan.study, next(iter(pins))
-    estimand = study.estimands[target]
+    estimand, origin, names = study.estimands[target], study.dataset.origin, study.dataset.names
+    if take_up:
+        estimand, origin = TakeUp.beside(estimand), 0.0
+        names = replace(names, outcome=f"Share with {names.treatment}")
     if isinstance(estimand, HsuShen) and estimand.horizon > 1:
         raise DataError(
             "Beyond tau[1], this estimand combines many jumps, so no one curve shows it. "
@@ -59,7 +64,7 @@ def picture(basis: Basis, tau: Any, cohort: Hashable | None, bins: int | None) -
     grids = np.outer(widths.min(axis=0), np.linspace(0, 1, _POINTS))
     fit = _joint_curves if plan.options.method == "joint" else _cell_curves
     members, columns, curves = fit(plan, run, grids)
-    curves[:, 0] += study.dataset.origin
+    curves[:, 0] += origin
     shares = np.zeros(len(study.cohorts.labels))
     for record in run.cells:
         shares[record.cohort] = record.weight / record.size
@@ -74,7 +79,7 @@ def picture(basis: Basis, tau: Any, cohort: Hashable | None, bins: int | None) -
     signs, titles = (-1, 1) if study.sides.treated_above else (1, -1), _titles(estimand)
     return Picture(
         bins=[
-            Trace(sign * means[0], _parts(estimand, means[1:], study.dataset.origin))
+            Trace(sign * means[0], _parts(estimand, means[1:], origin))
             for sign, means in zip(signs, binned, strict=True)
         ],
         curves=[
@@ -82,7 +87,7 @@ def picture(basis: Basis, tau: Any, cohort: Hashable | None, bins: int | None) -
             for sign, grid, curve in zip(signs, grids, curves, strict=True)
         ],
         titles=titles,
-        names=study.dataset.names,
+        names=names,
     )
 
 
@@ -135,6 +140,8 @@ def _titles(estimand: Estimand) -> dict[str, str]:
             "level": "Level before the vote" if estimand.starts[0] else "Level at the vote",
             "growth": f"Growth to horizon {estimand.horizon}, if clean",
         }
+    if isinstance(estimand, TakeUp):
+        return {"level": f"Take-up, among the votes behind horizon {estimand.horizon}"}
     return {"level": f"Level at horizon {estimand.horizon}"}
 
 

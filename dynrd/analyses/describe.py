@@ -57,10 +57,9 @@ class Description(Summarized):
 
 def describe(basis: Basis, text: str | None) -> Description:
     """Describe some terms on each side: for all votes, the fit's, and those near the cutoff."""
-    dataset = basis.dataset
     terms = _own_terms(basis) if text is None else basis.terms.columns(text, "terms")
     samples, note = _samples(basis)
-    treated = dataset.treated[dataset.votes.rows]
+    treated = basis.sides
     parts = {
         (sample, side): marked & (treated == i)
         for sample, marked in samples.items()

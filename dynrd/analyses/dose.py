@@ -12,12 +12,26 @@ from dynrd.dynamic.estimands import Companion
 from dynrd.dynamic.record import scores_of
 
 
+def reduced_form(basis: Basis) -> Fit:
+    """Give the fit's jumps before any division by take-up, which the dose then replaces."""
+    if basis.record.denominator is None:
+        return basis.fit
+    run = basis.again()
+    jumps = run.effects * run.divisor
+    record = replace(
+        basis.record, params=jumps.values, scores=scores_of(basis.plan, run, jumps.scores)
+    )
+    return replace(basis.fit, record=record)
+
+
 def dose(basis: Basis, term: str) -> Fit:
     """Estimate the jump in `term`, taken as zero for failures, in the fit's own cells."""
     name, amounts = basis.terms.numbers(term, "denominator")
     plan = replace(basis.plan, pins=basis.pins)
     study, values = plan.study, np.full(len(basis.dataset.outcome), np.nan)
-    values[study.dataset.votes.rows] = np.where(study.sides.treated, amounts, 0)
+    values[study.dataset.votes.rows] = np.where(
+        basis.dataset.treated[study.dataset.votes.rows], amounts, 0
+    )
     if not np.nan_to_num(values[study.rows]).any():
         raise DataError(
             f"The dose {name!r} is zero or missing for every eligible vote that passed."

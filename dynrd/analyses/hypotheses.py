@@ -11,6 +11,7 @@ from scipy import sparse
 from dynrd import inference
 from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats
+from dynrd.core.cautions import WEAK
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import SIDES
 from dynrd.core.records import Record
@@ -125,6 +126,21 @@ def thin_cells(cells: pd.DataFrame) -> list[str]:
         f"{thin:,} of the {len(cells):,} cells have under {FEW_CLEAN} clean votes on a side of the "
         "bandwidth, and then this test rejects too often. Form fewer cohorts."
     ]
+
+
+def weak_cells(take_up: Run, tested: Bools) -> list[str]:
+    """Caution against comparing cohorts whose own jumps in take-up are weak."""
+    cells = [cell for cell, wanted in zip(take_up.cells, tested, strict=True) if wanted]
+    weak = sum(
+        abs(cell.values[1] - cell.values[0]) * cell.weight
+        < WEAK * np.linalg.norm(take_up.scores[cell.target, take_up.span(cell)])
+        for cell in cells
+    )
+    caution = (
+        f"In {weak:,} of the {len(cells):,} cells the jump in take-up is weak, with |t| under "
+        f"{WEAK}, so this test can hardly tell them apart. Form fewer cohorts."
+    )
+    return [caution] * bool(weak)
 
 
 def cell_spread(apart: Run, tested: Bools) -> tuple[Floats, Floats]:

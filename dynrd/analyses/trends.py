@@ -118,6 +118,10 @@ def common_trends(basis: Basis, pairs: Any, horizon: int | None) -> CommonTrends
             "Try another horizon=, or a wider bandwidth."
         )
     frames = {name: _frame(run, estimands) for name, run in runs.items()}
+    if (take_up := basis.record.denominator) is not None:
+        nearest = np.abs(basis.record.horizons - horizon).argmin()
+        for frame in frames.values():
+            frame["bias"] /= abs(take_up.values[nearest])
     return CommonTrendsTest(frames, horizon, basis.cautions)
 
 

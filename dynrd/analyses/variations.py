@@ -67,14 +67,17 @@ def _redesign(plan: Plan, **changes: Any) -> Plan:
 
 
 def _shift_cutoff(plan: Plan, shift: float) -> Plan:
-    """Keep the votes on the side of `shift`, and pretend that treatment starts there."""
+    """Keep the votes on the side of `shift`, and pretend that treatment starts there.
+
+    Take-up does not jump there, so a fuzzy design gives the jump in the outcome alone.
+    """
     study = plan.study
     votes, above = study.dataset.votes, study.sides.treated_above
     margin = votes.margin - shift
     chosen = votes.chosen & (np.sign(shift) * votes.margin > 0)
     dataset = study.dataset.with_votes(margin=margin, chosen=chosen)
     sides = Sides(above, (margin >= 0) == above, study.sides.contradicts)
-    return replace(plan, study=Study(dataset, replace(study.design, donut=0), sides))
+    return replace(plan, study=Study(dataset, replace(study.design, donut=0, fuzzy=False), sides))
 
 
 def _regroup(plan: Plan, n_cohorts: int) -> Plan:

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from dynrd.classic.regression import Regression, TwoWayEffects, indicators, small_sample_factor
-from dynrd.classic.regressors import VoteTerms, interact
+from dynrd.classic.regressors import VoteTerms, interact, lagged, with_other_kinds
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.options import RegressionDesign
-from dynrd.core.panel import Dataset, Panel
+from dynrd.core.panel import Dataset
 from dynrd.core.records import Columns
 
 NOT_IDENTIFIED = "the treatment is collinear with the controls, or no outcome is observed then"
@@ -51,19 +51,28 @@ class _Fit:
 
     def __init__(
         self,
-        panel: Panel,
+        dataset: Dataset,
         rows: Ints,
         groups: Ints,
         design: sparse.csr_matrix,
         n_effects: int,
         outcome: Floats,
     ) -> None:
-        regression = Regression(design, n_effects, TwoWayEffects(groups, panel.period.codes[rows]))
-        params, self.scores = regression.fit(outcome, panel.unit[rows], panel.n_units)
-        self.params = np.where(regression.identified, params, np.nan)
+        panel, weights = dataset.panel, dataset.row_weights
+        effects = TwoWayEffects(
+            groups, panel.period.codes[rows], None if weights is None else weights[rows]
+        )
+        self._regression = regression = Regression(design, n_effects, effects)
+        self._clusters = panel.unit[rows], panel.n_units
+        self.params, self.scores = self.of(outcome)
         self.rows, self.rank = rows, regression.rank
         self.n_units = int(np.count_nonzero(np.bincount(panel.unit[rows])))
         self.factor = small_sample_factor(self.n_units, len(rows), self.rank)
+
+    def of(self, outcome: Floats) -> tuple[Floats, Floats]:
+        """Give the effects on any outcome, NaN where they are not identified, and their scores."""
+        params, scores = self._regression.fit(outcome, *self._clusters)
+        return np.where(self._regression.identified, params, np.nan), scores
 
 
 def one_step(dataset: Dataset, terms: VoteTerms, horizons: Ints, units: Bools) -> Estimate:
@@ -81,7 +90,8 @@ def one_step(dataset: Dataset, terms: VoteTerms, horizons: Ints, units: Bools) -
         raise NotEstimable(_NO_OUTCOME)
     shape = len(rows), len(horizons)
     design = interact(terms, votes, slots, rows.searchsorted(later[slots, which]), shape)
-    fit = _Fit(panel, rows, panel.unit[rows], design, len(horizons), dataset.outcome[rows])
+    design = with_other_kinds(design, dataset, rows, horizons)
+    fit = _Fit(dataset, rows, panel.unit[rows], design, len(horizons), dataset.outcome[rows])
     n_votes = np.bincount(slots[terms.chosen[votes]], minlength=len(horizons))
     scores = np.sqrt(fit.factor) * fit.scores
     return Estimate(fit.params, scores, n_votes, rows, n_complete - len(rows))
@@ -97,7 +107,9 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
     (first, last), before = design.window, design.reach
     times = np.arange(first - before, last + 1)
     history = dataset.panel.shift(terms.rows, times)
-    present = history >= 0
+    present, lags = history >= 0, np.arange(max(first, 0), last + 1)
+    if dataset.row_weights is not None:
+        present &= dataset.row_weights[history] > 0
     if dataset.coverage is not None:
         present &= dataset.coverage.min(axis=0)[history] >= 0
 
@@ -109,7 +121,8 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
         shape = len(time), last + 1 - start
         window = interact(terms, votes[inside], time[inside] - baseline, inside, shape)
         matrix = sparse.hstack([window, indicators(time, len(times))[:, :baseline]], format="csr")
-        return _Fit(dataset.panel, history[usable], votes, matrix, shape[1], outcome[usable])
+        matrix = with_other_kinds(matrix, dataset, history[usable], lags)
+        return _Fit(dataset, history[usable], votes, matrix, shape[1], outcome[usable])
 
     outcome = dataset.outcome[history]
     observed = present & ~np.isnan(outcome)
@@ -120,7 +133,9 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
     if dataset.passed_later is not None:
         passes += dataset.passed_later[history]
         rerun = last >= 0 and bool(dataset.passed_later[terms.rows].any())
-    if rerun or last > max(first, 0):
+    if dataset.passed_other is not None and dataset.passed_other.any() and len(lags):
+        _unwind_at_once(itt, dataset, lags)
+    elif rerun or last > max(first, 0):
         start = min(first, 0) if rerun else first
         later = regress(passes, present & (other_times | rerun), start)
         for at in range(max(-first, 0), len(beta)):
@@ -135,3 +150,23 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
         nobs, rank = len(itt.rows) + len(later.rows), itt.rank + later.rank
         factor = small_sample_factor(max(itt.n_units, later.n_units), nobs, rank)
     return Estimate(beta, np.sqrt(factor) * scores, observed[before:].sum(axis=1), itt.rows)
+
+
+def _unwind_at_once(itt: _Fit, dataset: Dataset, lags: Ints) -> None:
+    """Turn `itt`'s effects from the vote on into direct ones, by solving ``b = Pi beta``.
+
+    Controls for other kinds' later passes differ from row to row, so one ``pi`` cannot serve every
+    horizon. Column ``k`` of ``Pi`` is the same regression's effects on a pass ``k`` periods before.
+    """
+    start = len(itt.params) - len(lags)
+    n = int(np.isfinite(itt.params[start:]).cumprod().sum())
+    itt.params[start + n :], after = np.nan, slice(start, start + n)
+    if not n:
+        return
+    passes = lagged(dataset.panel, dataset.treated, itt.rows, lags[:n])
+    if dataset.passed_later is not None:
+        passes += lagged(dataset.panel, dataset.passed_later, itt.rows, lags[:n])
+    columns = passes.T.toarray()
+    inverse = np.linalg.pinv(np.transpose([itt.of(column)[0][after] for column in columns]))
+    itt.params[after] = beta = inverse @ itt.params[after]
+    itt.scores[after] = inverse @ itt.of(dataset.outcome[itt.rows] - beta @ columns)[1][after]

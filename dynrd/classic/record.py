@@ -19,6 +19,9 @@ from dynrd.core.panel import Dataset
 from dynrd.core.records import Columns, Record, Report, Scores
 from dynrd.core.wording import count, some, tau_names
 
+FEW_UNWEIGHTED = 0.02
+"""The share of rows that may lack a weight, as units that enter late lack a lag."""
+
 
 def _chosen(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
     return terms.rows[terms.chosen]
@@ -40,7 +43,7 @@ class _Estimator(NamedTuple):
 
 def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool) -> Record:
     """Estimate every horizon by the estimator of the model class called `kind`."""
-    estimator, dataset = _ESTIMATORS[kind], on_record(dataset)
+    estimator, dataset = _ESTIMATORS[kind], on_record(_with_unweighted(dataset))
     terms = vote_terms(dataset, design.degree, estimator.each_alone)
     try:
         with np.errstate(all="ignore"):
@@ -58,6 +61,22 @@ def studied(kind: str, dataset: Dataset, design: RegressionDesign) -> Ints:
     """Give the rows of the votes whose effect the estimator called `kind` estimates."""
     dataset = on_record(dataset)
     return _ESTIMATORS[kind].studied(dataset, vote_terms(dataset, design.degree, True), design)
+
+
+def _with_unweighted(dataset: Dataset) -> Dataset:
+    """Caution against rows that lack a weight, other than in whole periods, as a lag's first."""
+    if dataset.row_weights is None:
+        return dataset
+    period, known = dataset.panel.period.codes, ~np.isnan(dataset.outcome)
+    lacking = np.isnan(dataset.row_weights)
+    lacking &= known & np.isin(period, period[known & ~lacking])
+    if lacking.sum() <= FEW_UNWEIGHTED * known.sum():
+        return dataset
+    caution = (
+        f"Left out {count(int(lacking.sum()), 'row')} whose weight {dataset.names.weights!r} is "
+        f"missing: {dataset.panel.describe(lacking.nonzero()[0])}. Fill it in, or set it to 0."
+    )
+    return replace(dataset, cautions=(*dataset.cautions, caution))
 
 
 def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
@@ -201,7 +220,7 @@ def _data_cautions(
             f"Left out {count(len(terms.unknown), 'vote')} with no running variable or a "
             f"missing covariate{rows if estimate.n_unknown else ''}."
         )
-    if voteless := int((dataset.any_pass & ~dataset.held).sum()):
+    if voteless := int((dataset.own_kind & ~dataset.held).sum()):
         cautions.append(
             f"The treatment is 1 in {count(voteless, 'row')} without a vote. The regressors "
             "are zero there, so the effects of those treatments are not controlled for."

@@ -22,11 +22,14 @@ class TwoWayEffects:
     """Solves exactly for group effects and period effects, with no dense dummies.
 
     Group effects are means, so they drop out and leave one sparse system in the periods.
+    With `weights`, all that it takes and gives is scaled by their `root`.
     """
 
-    def __init__(self, group: Ints, period: Ints) -> None:
+    def __init__(self, group: Ints, period: Ints, weights: Floats | None = None) -> None:
+        self.root = np.ones(len(group)) if weights is None else np.sqrt(weights)
         self.groups, periods = indicators(group), indicators(period)
-        self._sizes = np.asarray(self.groups.sum(axis=0)).T
+        self.groups.data = periods.data = self.root
+        self._sizes = np.bincount(self.groups.indices, self.root**2)[:, None]
         counts = self.groups.T @ periods
         system = periods.T @ periods - counts.T @ counts.multiply(1 / self._sizes)
         # Each set of periods that share groups has one effect too many.
@@ -52,13 +55,14 @@ class TwoWayEffects:
 
 
 class Regression:
-    """OLS on `design`, whose first `n_effects` columns are the ones to report.
+    """Least squares on `design`, whose first `n_effects` columns are the ones to report.
 
     Collinear columns do no harm: the solution is a generalized inverse, and `identified` marks
-    the reported coefficients that every solution agrees on.
+    the reported coefficients that every solution agrees on. `design` is weighted in place.
     """
 
     def __init__(self, design: sparse.csr_matrix, n_effects: int, effects: TwoWayEffects) -> None:
+        design.data *= effects.root.repeat(np.diff(design.indptr))
         self._design, self._effects = design, effects
         sums = (effects.groups.T @ design).toarray(), (effects.periods.T @ design).toarray()
         raw = (design.T @ design).toarray()
@@ -75,7 +79,7 @@ class Regression:
     def fit(self, outcome: Floats, clusters: Ints, n_clusters: int) -> tuple[Floats, Floats]:
         """Give the coefficients, and their scores with one column for each cluster code."""
         design, remove = self._design, self._effects.remove
-        within = residuals = remove(outcome - outcome.mean())
+        within = residuals = remove(self._effects.root * (outcome - outcome.mean()))
         coefficients = np.zeros(design.shape[1])
         for _ in range(2):  # The second pass removes the rounding error of the normal equations.
             coefficients += self._inverse @ (design.T @ residuals)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.core.panel import Dataset
+from dynrd.core.panel import Dataset, Panel
 from dynrd.smoothing.collinearity import orthonormalize, standardize
 from dynrd.smoothing.localpoly import powers_of
 
@@ -48,7 +48,16 @@ class VoteTerms:
 
 
 def on_record(dataset: Dataset) -> Dataset:
-    """Take away the outcomes and votes of the periods in which treatment is unknown."""
+    """Take away the outcomes and votes of the periods in which treatment is unknown.
+
+    So too the outcomes that have no weight.
+    """
+    if dataset.row_weights is not None:
+        dataset = replace(
+            dataset, outcome=np.where(dataset.row_weights > 0, dataset.outcome, np.nan)
+        )
+    if np.isnan(dataset.outcome).all():
+        raise DataError(f"No row with an outcome has a positive weight {dataset.names.weights!r}.")
     if dataset.coverage is None:
         return dataset
     inside, votes = dataset.coverage.min(axis=0) >= 0, dataset.votes
@@ -59,6 +68,7 @@ def on_record(dataset: Dataset) -> Dataset:
         treated=dataset.treated & inside,
         held=dataset.held & inside,
         passed_later=None if dataset.passed_later is None else dataset.passed_later & inside,
+        passed_other=None if dataset.passed_other is None else dataset.passed_other & inside,
         votes=replace(
             votes,
             rows=votes.rows[kept],
@@ -109,3 +119,22 @@ def interact(
         sparse.csr_matrix((values[votes], (rows, slots)), (n_rows, n_slots)) for values in columns
     ]
     return sparse.hstack(blocks, format="csr")
+
+
+def lagged(panel: Panel, marks: Bools, rows: Ints, lags: Ints) -> sparse.csr_matrix:
+    """Give a column for each of `lags`: 1 in the `rows` that lie so long after a marked one."""
+    later = panel.shift(marks.nonzero()[0], lags)
+    columns, _ = (found := later >= 0).nonzero()
+    entries = np.ones(len(columns)), (later[found], columns)
+    return sparse.csr_matrix(entries, (len(marks), len(lags)))[rows]
+
+
+def with_other_kinds(
+    design: sparse.csr_matrix, dataset: Dataset, rows: Ints, lags: Ints
+) -> sparse.csr_matrix:
+    """Add the lags of other kinds' passes to the `design` of some `rows`."""
+    if dataset.passed_other is None:
+        return design
+    return sparse.hstack(
+        [design, lagged(dataset.panel, dataset.passed_other, rows, lags)], format="csr"
+    )

@@ -152,7 +152,8 @@ def _members(dataset: Dataset, terms: VoteTerms, clean: int) -> Iterator[tuple[i
     panel = dataset.panel
     rows, passed = terms.rows[terms.chosen], terms.passed[terms.chosen]
     passes, now = panel.clock[dataset.any_pass], panel.clock[rows]
-    stays_clean = passes.searchsorted(now) == passes.searchsorted(now + clean, "right")
+    stays_clean = passes.searchsorted(now, "right") == passes.searchsorted(now + clean, "right")
+    stays_clean &= ~dataset.own_kind[rows]  # The rest of its own ballot is controlled for.
     period = panel.period.codes[rows]
     for code in np.unique(period[passed | stays_clean]):
         yield int(code), rows[(period == code) & passed], rows[(period == code) & stays_clean]

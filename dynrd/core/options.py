@@ -83,6 +83,7 @@ class Design(_Window):
             donut=number("donut", self.donut, 0),
             absent=choice("absent", self.absent, ("unknown", "untreated")),
             mismatch=choice("mismatch", self.mismatch, ("raise", "drop")),
+            fuzzy=switch("fuzzy", self.fuzzy),
         )
 
 

@@ -1,7 +1,7 @@
 """The clean arrays that every model works on, and shifts along a unit's periods."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -171,10 +171,14 @@ class Dataset:
     row_weights: Floats | None = None
 
     @cached_property
+    def own_kind(self) -> Bools:
+        """The rows in which the kept vote passed, or a later one."""
+        return self.treated if self.passed_later is None else self.treated | self.passed_later
+
+    @cached_property
     def any_pass(self) -> Bools:
-        """The rows in which any vote passed: the kept one, a later one, or one of another kind."""
-        others = [marks for marks in (self.passed_later, self.passed_other) if marks is not None]
-        return reduce(np.logical_or, others, self.treated)
+        """The rows in which any vote passed, of whatever kind."""
+        return self.own_kind if self.passed_other is None else self.own_kind | self.passed_other
 
     @cached_property
     def ballots_only(self) -> Bools:

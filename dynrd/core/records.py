@@ -3,9 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dynrd.core.arrays import Array, Floats, Ints
+from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.cautions import WEAK
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset
 
@@ -89,6 +91,11 @@ class Denominator:
     values: Floats
     se: Floats
     cov: Floats
+
+    @property
+    def weak(self) -> Bools:
+        """Where the delta method cannot be trusted."""
+        return np.abs(self.values) < WEAK * self.se
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Report
-from dynrd.core.wording import nearest, quote, tau_name, tau_names
+from dynrd.core.wording import nearest, percent, quote, tau_name, tau_names
 from dynrd.display.tables import Facts, Summary, Table
 
 AVERAGE = "Average"
@@ -70,8 +70,12 @@ def of_fit(
     alpha: float,
     by_cohort: Sequence[pd.DataFrame],
     time: str,
+    sets: pd.DataFrame | None,
 ) -> Summary:
-    """Summarize a fit. `by_cohort` has its cells, after any averages of them over histories."""
+    """Summarize a fit. `by_cohort` has its cells, after any averages of them over histories.
+
+    `sets` are Anderson and Rubin's, where a denominator is weak.
+    """
     tables = [Facts(report.facts, report.title), _estimates(frame, average, alpha, time)]
     notes = list(report.notes)
     if average is not None:
@@ -80,6 +84,10 @@ def of_fit(
         rates = frame[["untreated", "treated"]]
         rows = [[tau_name(tau), *map("{:.4f}".format, row)] for tau, row in rates.iterrows()]
         tables.append(Table(["", *rates], rows, "Each side's rate at the cutoff", time=time))
+    if "take_up" in frame:
+        tables.append(_take_up(frame, time))
+    if sets is not None:
+        tables.append(_sets(sets, frame, alpha, time))
     titles = ["Each cohort's average over its histories", "Estimates by cohort"]
     for cells, title in zip(by_cohort, titles[len(titles) - len(by_cohort) :], strict=True):
         tables.append(_cohorts(frame, cells, title))
@@ -112,6 +120,31 @@ def _estimates(frame: pd.DataFrame, average: pd.Series | None, alpha: float, tim
     rows = [[tau_name(tau), *cells(row)] for tau, row in frame.iterrows()]
     footer = [] if average is None else [[AVERAGE, *cells(average)]]
     return Table(["", *columns], rows, footer=footer, time=time)
+
+
+def _take_up(frame: pd.DataFrame, time: str) -> Table:
+    rates = frame[["take_up_untreated", "take_up_treated", "take_up", "take_up_se"]]
+    rows = [
+        [
+            tau_name(tau),
+            *(f"{round(value, 3) + 0:.3f}" for value in row),
+            f"{jump / se:.1f}" if se > 1e-9 else "exact",
+        ]
+        for (tau, row), (jump, se) in zip(rates.iterrows(), rates.to_numpy()[:, 2:], strict=True)
+    ]
+    header = ["", "untreated side", "treated side", "jump", "std err", "t"]
+    return Table(header, rows, "Take-up at the cutoff", time=time)
+
+
+def _sets(sets: pd.DataFrame, frame: pd.DataFrame, alpha: float, time: str) -> Table:
+    show = number_format(frame[["ci_lower", "ci_upper"]], frame["se"])
+    words = {"interval": "{} to {}", "rays": "not {} to {}", "everything": "any value"}
+    rows = [
+        [tau_name(tau), words[shape].format(show(lower), show(upper))]
+        for tau, lower, upper, shape in sets.itertuples()
+    ]
+    title = f"{percent(1 - alpha)} Anderson-Rubin sets, which allow for the weak denominator"
+    return Table(["", "the effect is"], rows, title, time=time)
 
 
 def _cohorts(frame: pd.DataFrame, cells: pd.DataFrame, title: str) -> Table:

@@ -30,7 +30,7 @@ def record_of(plan: Plan) -> Record:
     effects, horizons = run.effects, np.array(study.design.horizons)
     used = run.used.any(axis=0)
     cells, averages = _described(run), None
-    if plan.options.method not in methods.APART:
+    if methods.has_cells(plan):
         cells, averages = replace(cells, values=_estimates(run) | cells.values), _by_parent(run)
     record = Record(
         horizons=horizons[run.estimated],
@@ -47,6 +47,7 @@ def record_of(plan: Plan) -> Record:
         options=plan.options,
         use_t=plan.options.use_t,
         cohort_averages=averages,
+        denominator=run.denominator,
     )
     if study.design.estimand in FIRST_STAGES:
         return record
@@ -141,6 +142,14 @@ def _extras(run: Run) -> dict[str, Array]:
         grows = np.array(design.horizons)[run.estimated] > run.study.anchor
         level = np.where(grows, run.average([cell.level for cell in cells]), effects)
         extras |= {"level": level, "growth": effects - level}
+    if run.take_up is not None and (bottom := run.denominator) is not None:
+        rates = side_means(run.take_up)[:, run.take_up.estimated.searchsorted(run.estimated)]
+        extras |= {
+            "reduced_form": effects * bottom.values,
+            "take_up": bottom.values,
+            "take_up_se": bottom.se,
+        }
+        extras |= {f"take_up_{side}": rate for side, rate in zip(SIDES, rates, strict=True)}
     if design.estimand in FIRST_STAGES:
         extras |= dict(zip(SIDES, side_means(run) + run.study.dataset.origin, strict=True))
     return extras

@@ -2,6 +2,7 @@
 
 from dynrd.inference.algebra import Estimates, stack
 from dynrd.inference.delta import Linearization, SideEstimate, estimate_side, linearize
+from dynrd.inference.ratios import anderson_rubin, denominator
 from dynrd.inference.reference import (
     Wald,
     agreement,

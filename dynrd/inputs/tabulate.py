@@ -70,8 +70,18 @@ def tabulate(
     )
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
     formula = Formula(outcome, treatment, products, running, cohort, conditions=given_terms)
-    later = False if layout.passed_later is None else layout.passed_later
-    return Source(frame), formula, replace(layout, unit=units, time=time.name, passed_later=later)
+    return (
+        Source(frame),
+        formula,
+        replace(layout, unit=units, time=time.name, **_unless_given(layout)),
+    )
+
+
+def _unless_given(layout: Layout) -> dict[str, Any]:
+    """Keep an array that happens to have an option's name from being read as that option."""
+    return {
+        name: False for name in ("passed_later", "passed_other") if getattr(layout, name) is None
+    }
 
 
 def _is_columns(value: Any) -> bool:

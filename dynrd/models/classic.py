@@ -19,7 +19,9 @@ class OneStepRD(RegressionRD, saved_as="OneStepRD"):
     ----------
     endog, treatment, running, unit, time, covariates : array_like
         As in `DynamicRD`.
-    cutoff, held, subset, window, degree, step, covered, passed_later : optional
+    window, degree, step, covered : optional
+        As in `from_formula`.
+    cutoff, held, subset, passed_later, passed_other, weights : optional
         As in `from_formula`, with arrays in place of column names.
 
     References
@@ -47,7 +49,9 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
     ----------
     endog, treatment, running, unit, time, covariates : array_like
         As in `DynamicRD`.
-    cutoff, held, subset, window, degree, step, covered, passed_later : optional
+    window, degree, step, covered : optional
+        As in `from_formula`.
+    cutoff, held, subset, passed_later, passed_other, weights : optional
         As in `from_formula`, with arrays in place of column names. The window must start at 1
         or earlier.
     before : int, default 3
@@ -92,7 +96,9 @@ class StackedRD(RegressionRD, saved_as="StackedRD"):
     ----------
     endog, treatment, running, unit, time, covariates : array_like
         As in `DynamicRD`.
-    cutoff, held, subset, window, degree, step, covered, passed_later : optional
+    window, degree, step, covered : optional
+        As in `from_formula`.
+    cutoff, held, subset, passed_later, passed_other, weights : optional
         As in `from_formula`, with arrays in place of column names.
     clean : int, default 10
         For how many periods after its failure a comparison unit must have no treated row.

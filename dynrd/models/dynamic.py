@@ -46,11 +46,11 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         Each vote's cohort. By default, all votes are pooled.
     covariates, conditional_on : array_like, optional
         One column for each covariate.
-    cutoff, held, subset, weights, passed_later : optional
+    cutoff, held, subset, weights, passed_later, passed_other : optional
         As in `from_formula`, with arrays in place of column names.
     window, lookback, estimand, cohorts, histories, balanced, time_effects, donut : optional
         As in `from_formula`.
-    step, absent, mismatch, covered : optional
+    step, absent, mismatch, covered, fuzzy : optional
         As in `from_formula`.
 
     Notes
@@ -107,6 +107,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         covered: tuple[Any, Any] | None = None,
         passed_later: Any = None,
         conditional_on: Any = None,
+        passed_other: Any = None,
+        fuzzy: bool = False,
     ) -> None:
         design, layout = _options(locals())
         read = tabulate(endog, treatment, running, cohort, covariates, layout, conditional_on)
@@ -138,6 +140,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         covered: tuple[Any, Any] | None = None,
         passed_later: Any = None,
         conditional_on: str | None = None,
+        passed_other: Any = None,
+        fuzzy: bool = False,
         eval_env: Any = 0,
     ) -> DynamicRD:
         """Make a model from a formula and a long frame.
@@ -201,6 +205,14 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
             Terms, such as ``"income + C(region)"``, given which the estimand's assumption holds.
             They are read in the vote's row, and need ``fit(method="joint")``. Covariates in the
             formula only add precision.
+        passed_other : str or False, optional
+            A 0/1 column: a vote of another kind passed in this period, and not after the studied
+            one. The period counts as treated, and its own vote's effect holds the rest of the
+            ballot fixed, which needs ``fit(method="joint")``. By default, a column of that name if
+            there is one, as ``build_panel(subset=)`` makes it. False ignores that column.
+        fuzzy : bool
+            The cutoff only raises the chance of treatment. The formula's treatment is the actual
+            one, and effects are those among compliers. Ties count as above the cutoff.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
@@ -228,7 +240,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
     def fit(
         self,
         *,
-        method: str = "cellwise",
+        method: str | None = None,
         bandwidth: str | float | tuple[float, float] = "mserd",
         bias_bandwidth: float | tuple[float, float] | None = None,
         p: int = 1,
@@ -245,10 +257,11 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
 
         Parameters
         ----------
-        method : {"cellwise", "joint"}
+        method : {"cellwise", "joint"}, optional
             "cellwise" is the paper's estimator, which fits each cohort at each horizon alone.
             "joint" gives all cohorts one bandwidth and one polynomial at each horizon, and divides
-            by nothing. Prefer it unless every cohort has hundreds of votes.
+            by nothing. Prefer it unless every cohort has hundreds of votes. The default is
+            "cellwise", or "joint" for a fuzzy design.
         bandwidth : {"mserd", "msetwo", "cerrd"}, float or (float, float)
             A rule, one width, or the widths (below, above).
         bias_bandwidth : float or (float, float), optional
@@ -278,6 +291,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         EstimationWarning
             At most once, for skipped cells and other reservations. The summary repeats it.
         """
+        if method is None:
+            method = "joint" if self._design.fuzzy else "cellwise"
         chosen = read_fit_options(locals(), KERNELS)
         groups = (cov_kwds or {}).get("groups")
         clusters = self._clusters(groups) if chosen.cov_type == "cluster" else None
@@ -293,26 +308,17 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         design: Design,
         environment: Environment | None,
     ) -> None:
-        if terms.cohort is not None and design.cohorts is not None:
-            raise FormulaError(
-                f"There is both a cohort term, {terms.cohort.name!r}, and "
-                f"cohorts={design.cohorts}. Keep one of them."
-            )
-        if terms.covariates and design.estimand == "hsu-shen":
-            raise FormulaError(
-                'estimand="hsu-shen" takes no covariates in the formula, where they would only add '
-                "precision. Move them to conditional_on=, which is what Hsu and Shen's assumption "
-                'needs, and fit with method="joint".'
-            )
-        if terms.conditions and design.estimand == "itt":
-            raise FormulaError(
-                'estimand="itt" makes no assumption that conditional_on= could weaken. For '
-                "precision, move those terms into the formula, after the treatment."
-            )
+        _refuse_conflicts(terms, design)
         self._reader = Reader(source, terms, layout)
         dataset = self._reader.read(environment, own_held=design.estimand != "hsu-shen")
         if terms.conditions:
             dataset = TermReader(self._reader, dataset, environment).conditioned(terms.conditions)
+        others = dataset.passed_other
+        if design.estimand == "hsu-shen" and others is not None and others.any():
+            raise DataError(
+                f'estimand="hsu-shen" has no failed votes to stand in for the other kinds that '
+                f'{dataset.names.passed_other!r} marks. Use estimand="adte".'
+            )
         self._adopt(dataset, design)
         study, votes = self._study, dataset.votes
         wanted = study.lacking.nonzero()[0]
@@ -326,7 +332,8 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
 
     @cached_property
     def _study(self) -> Study:
-        return Study(self._dataset, self._design, read_sides(self._dataset, self._design.mismatch))
+        dataset, design = self._dataset, self._design
+        return Study(dataset, design, read_sides(dataset, design.mismatch, design.fuzzy))
 
     def _clusters(self, groups: Any) -> Labels:
         """Give each vote's cluster."""
@@ -341,6 +348,35 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         study = self._study
         wanted = study.votes[study.usable(study.rows).any(axis=0)]
         return self._reader.clusters(groups, votes, wanted)
+
+
+def _refuse_conflicts(terms: Formula, design: Design) -> None:
+    if terms.cohort is not None and design.cohorts is not None:
+        raise FormulaError(
+            f"There is both a cohort term, {terms.cohort.name!r}, and "
+            f"cohorts={design.cohorts}. Keep one of them."
+        )
+    if terms.covariates and design.estimand == "hsu-shen":
+        raise FormulaError(
+            'estimand="hsu-shen" takes no covariates in the formula, where they would only add '
+            "precision. Move them to conditional_on=, which is what Hsu and Shen's assumption "
+            'needs, and fit with method="joint".'
+        )
+    if terms.conditions and design.estimand == "itt":
+        raise FormulaError(
+            'estimand="itt" makes no assumption that conditional_on= could weaken. For '
+            "precision, move those terms into the formula, after the treatment."
+        )
+    if design.fuzzy and design.estimand == "hsu-shen":
+        raise DataError(
+            'estimand="hsu-shen" takes the results of repeat votes as chance, which their take-up '
+            'in a fuzzy design is not. Use estimand="adte".'
+        )
+    if design.fuzzy and design.mismatch == "drop":
+        raise DataError(
+            "fuzzy=True keeps the votes whose treatment differs from their side, which "
+            'mismatch="drop" would leave out. Pass one of the two.'
+        )
 
 
 def _options(arguments: Mapping[str, Any]) -> tuple[Design, Layout]:

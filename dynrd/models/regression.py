@@ -50,6 +50,8 @@ class RegressionRD(PanelModel):
         step: int | str | None = None,
         covered: tuple[Any, Any] | None = None,
         passed_later: Any = None,
+        passed_other: Any = None,
+        weights: Any = None,
         **own: int,
     ) -> None:
         design = self._read_design(window, degree, own)
@@ -72,6 +74,8 @@ class RegressionRD(PanelModel):
         step: int | str | None = None,
         covered: tuple[Any, Any] | None = None,
         passed_later: Any = None,
+        passed_other: Any = None,
+        weights: Any = None,
         eval_env: Any = 0,
         **own: int,
     ) -> RegressionT:
@@ -100,6 +104,12 @@ class RegressionRD(PanelModel):
         passed_later : str or False, optional
             A 0/1 column: another vote passed later in this period. Its effect is taken out. By
             default, a column of that name if there is one. False ignores that column.
+        passed_other : str or False, optional
+            A 0/1 column: a vote of another kind passed in this period. The regression controls for
+            its lags. It is found, or ignored, like `passed_later`.
+        weights : str, optional
+            A column or a term, such as ``"lag(pupils)"``. As with Stata's analytic weights, it is
+            read in each outcome's row, and a row whose weight is 0 or missing is left out.
         **own
             ``before=`` for `RecursiveRD`, and ``clean=`` for `StackedRD`.
         """
@@ -156,7 +166,7 @@ class RegressionRD(PanelModel):
         environment: Environment | None,
     ) -> None:
         self._reader = reader = Reader(source, terms, layout)
-        dataset = reader.read(environment)
+        dataset = reader.read(environment, by_row=True)
         reader.refuse_vote_list(dataset)
         self._adopt(dataset, design)
         votes = dataset.votes

@@ -161,7 +161,7 @@ class EventStudyResults(Presented):
         Returns
         -------
         EventStudyResults
-            With delta-method errors.
+            With delta-method errors, and `anderson_rubin` for a weak denominator.
 
         Warns
         -----
@@ -178,7 +178,7 @@ class EventStudyResults(Presented):
             )
         with self._analysis(capture(eval_env)) as basis:
             fit, cautions = combinations.ratio(
-                self._fit, dose.dose(basis, denominator), is_dose=True
+                dose.reduced_form(basis), dose.dose(basis, denominator), is_dose=True
             )
             basis.heed(*cautions)
         return restore(fit)

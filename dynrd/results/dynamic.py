@@ -11,6 +11,7 @@ import pandas as pd
 
 from dynrd.analyses import bounds, curves, density, hypotheses, sensitivity, trends
 from dynrd.analyses.hypotheses import TestResult
+from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Columns, Fit, Record
@@ -210,6 +211,7 @@ class DynamicRDResults(CohortResults):
         cohort: Hashable | None = None,
         bins: int | None = None,
         ax: Axes | Sequence[Axes] | None = None,
+        take_up: bool = False,
         **labels: str,
     ) -> Figure:
         """Draw binned means with the local fit that was estimated.
@@ -217,7 +219,7 @@ class DynamicRDResults(CohortResults):
         The jump in the curves is the conventional estimate. For a direct effect after the vote
         it is the sum of two jumps, so there are two panels: the level at the vote, and the
         growth among clean votes, linearized at the cutoff. Both are net of any covariates and
-        time effects.
+        time effects. In a fuzzy design they show the reduced form.
 
         Parameters
         ----------
@@ -230,11 +232,14 @@ class DynamicRDResults(CohortResults):
             How many on each side. By default it grows with the votes, from 5 to 25.
         ax : matplotlib.axes.Axes or a sequence of them, optional
             One for each panel.
+        take_up : bool
+            Draw the actual treatment instead, whose jump a fuzzy design divides by.
         **labels
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
         """
         with self._analysis() as basis:
-            return cutoff_plots.local_fits(ax, curves.picture(basis, tau, cohort, bins), labels)
+            picture = curves.picture(basis, tau, cohort, bins, checks.switch("take_up", take_up))
+            return cutoff_plots.local_fits(ax, picture, labels)
 
     def plot_density(
         self, ax: Axes | None = None, bins: int | None = None, eligible: bool = False, **labels: str
@@ -279,4 +284,6 @@ class DynamicRDResults(CohortResults):
     def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats, list[str]]:
         by_neighbours = self.cov_type == "nn"
         cautions = [] if by_neighbours else hypotheses.thin_cells(self.cells[tested])
+        if self._apart.take_up is not None:
+            cautions += hypotheses.weak_cells(self._apart.take_up, tested)
         return *hypotheses.cell_spread(self._apart, tested), cautions

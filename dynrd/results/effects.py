@@ -231,6 +231,37 @@ class Effects(LikelihoodModelResults):
         """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
+    def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give confidence sets that hold however weak the denominator of a ratio is.
+
+        They are for a fuzzy fit, or for what `per` returns.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% sets.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``tau``, with ``lower``, ``upper`` and ``shape``: "interval" for the range
+            between the two, "rays" for everything but that range, or "everything".
+
+        References
+        ----------
+        T. W. Anderson and Herman Rubin (1949), "Estimation of the Parameters of a Single Equation
+        in a Complete System of Stochastic Equations", *Annals of Mathematical Statistics* 20(1).
+        """
+        record, columns = self._record, self._columns(alpha)
+        if record.denominator is None:
+            raise DataError(
+                "anderson_rubin is for a ratio: a fit with fuzzy=True, or what per returns. For "
+                "any other fit, use conf_int. A ratio that version 0.2 saved must be formed again."
+            )
+        t = inference.critical_value(alpha / 2, columns.get("df", np.inf))
+        sets = inference.anderson_rubin(record.params, columns["se"], record.denominator, t)
+        return Columns({"tau": record.horizons}, sets).frame()
+
     def test_placebo(self) -> hypotheses.TestResult:
         """Test that all effects before the vote are zero.
 
@@ -262,7 +293,9 @@ class Effects(LikelihoodModelResults):
             the estimate. A dynamic RD adds ``conventional`` and ``conventional_se``, before bias
             correction, and the votes inside the bandwidth, ``n_untreated`` and ``n_treated``. A
             direct effect adds its two terms, ``level`` and ``growth``. A first stage adds each
-            side's rate, ``untreated`` and ``treated``.
+            side's rate, ``untreated`` and ``treated``. A fuzzy fit adds ``reduced_form``, the jump
+            ``take_up`` that it is divided by, ``take_up_se``, and each side's rate,
+            ``take_up_untreated`` and ``take_up_treated``.
         """
         record = self._record
         return Columns({"tau": record.horizons}, self._columns(alpha) | record.extras).frame()

@@ -64,7 +64,9 @@ class Presented(Effects):
         if (horizons >= 0).sum() > 1:
             average = self._average(contrasts.mean_weights(horizons), alpha)
         frame, report = self.summary_frame(alpha), self._record.report
-        return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time)
+        is_weak = (bottom := self._record.denominator) is not None and bottom.weak.any()
+        sets = self.anderson_rubin(alpha) if is_weak else None
+        return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time, sets)
 
     def plot(
         self, ax: Axes | None = None, alpha: float = 0.05, uniform: bool = False, **labels: str

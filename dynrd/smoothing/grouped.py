@@ -177,9 +177,10 @@ class GroupedFit:
         """Give every vote's residual, inflated for the variance estimator `kind`."""
         weights = self.groups.weights
         n = np.count_nonzero(weights) if kind == "HC1" and weights is not None else len(z)
-        return inflate(self.unexplained(z), kind, lambda: self._leverage, int(n), self.rank)
+        return inflate(self.unexplained(z), kind, lambda: self.leverage, int(n), self.rank)
 
     @cached_property
-    def _leverage(self) -> Floats:
+    def leverage(self) -> Floats:
+        """The diagonal of the hat matrix."""
         own = self.kernel_weights / self.groups.spread(self._totals, self.n)
         return own + np.einsum("ij,ij->j", self._slopes, self._centred)

@@ -295,10 +295,13 @@ def combinations():
     return frame.set_axis(pd.MultiIndex.from_tuples(frame.index)).unstack()
 
 
-if __name__ == "__main__":
-    every = small, california, strained, tests, bounds, conditional, combinations, paper
+def run(every, description):
     parts = {part.__name__: part for part in every}
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:
         print(f"== {name}\n{parts[name]().to_string(float_format='{:.4f}'.format)}", flush=True)
+
+
+if __name__ == "__main__":
+    run([small, california, strained, tests, bounds, conditional, combinations, paper], __doc__)

@@ -4,7 +4,7 @@ from dynrd.dynamic.estimands.base import Estimand
 from dynrd.dynamic.estimands.direct import ADTE, DirectEffect
 from dynrd.dynamic.estimands.hsu_shen import HSU_SHEN, HsuShen
 from dynrd.dynamic.estimands.pretrend import PreTrend
-from dynrd.dynamic.estimands.static import FIRST_STAGES, ITT, Companion, LaterVote, Static
+from dynrd.dynamic.estimands.static import FIRST_STAGES, ITT, Companion, LaterVote, Static, TakeUp
 
 OFFERED = {"adte": ADTE, "itt": ITT, "hsu-shen": HSU_SHEN}
 """The values of ``estimand=``."""

@@ -8,7 +8,7 @@ cutoff. An effect is the treated side less the untreated side. The paper's metho
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -34,8 +34,9 @@ FEW_CLEAN = "too few votes inside the bandwidth stay untreated afterwards (min_o
 
 @dataclass(frozen=True)
 class Estimand(ABC):
-    """A function of one-sided means, at one horizon."""
+    """A function of one-sided means, at one horizon. One that `imputes` has `stand_ins`."""
 
+    imputes: ClassVar[bool] = False
     horizon: int
 
     @property
@@ -81,6 +82,10 @@ class Estimand(ABC):
     ) -> list[inference.Linearization]:
         """Expand each side's value around its means."""
         return [inference.linearize(self, *side) for side in zip(columns, means, strict=True)]
+
+    def legs(self, columns: Floats) -> list[tuple[Floats, Floats]]:
+        """Give each growth term that is taken from some votes, with the marks of those votes."""
+        return []
 
     def stand_ins(self, columns: Floats) -> Floats | None:
         """Mark the votes that predict the others' values, given their conditions, if any do."""

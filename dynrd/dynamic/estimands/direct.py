@@ -28,6 +28,7 @@ class DirectEffect(Estimand):
     ``g = m[Y] + m[W0] / m[D0] + m[W] / m[D]``.
     """
 
+    imputes = True
     starts: tuple[int, ...] = (0,)
 
     @property

@@ -27,6 +27,7 @@ class PreTrend(Estimand):
     times ``D``, and ``K`` is that change times ``1 - D``.
     """
 
+    imputes = True
     u: int
     v: int
 

@@ -86,6 +86,17 @@ class Companion(Static):
         return columns
 
 
+class TakeUp(Companion):
+    """The actual treatment in the vote's period, adjusted like an outcome."""
+
+    detrended = Static.detrended
+
+    @classmethod
+    def beside(cls, estimand: Estimand) -> "TakeUp":
+        """Take it among the votes that are usable for `estimand`."""
+        return cls(estimand.horizon, estimand, lambda t: t.dataset.treated[t.rows].astype(float))
+
+
 ITT = Family(
     "Dynamic RD: intent-to-treat effects",
     "An effect includes those of the later treatments that the vote brings or prevents.",

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynrd.core.arrays import Floats, Ints
+from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.estimands import Estimand
 from dynrd.dynamic.estimands.cutoff_means import CutoffMeans
+from dynrd.dynamic.methods import ballot
 from dynrd.dynamic.methods.adjustments import covariate_slopes
 from dynrd.dynamic.methods.run import CellRecord, Run
 from dynrd.dynamic.methods.sample import Sample
-from dynrd.inference import SideEstimate
+from dynrd.dynamic.votes.study import OTHER
+from dynrd.inference import Estimates, SideEstimate
 from dynrd.smoothing.bandwidth import Widths
 from dynrd.smoothing.grouped import Groups
 from dynrd.smoothing.localpoly import KERNELS
@@ -87,6 +89,7 @@ class Horizon:
     ) -> None:
         self.sample, self.estimand, self.columns, self._records = sample, estimand, columns, records
         self.windows: list[Window] = []
+        self._further: list[Floats] | None = None
         study, self._options = sample.study, sample.options
         self._covariates = study.covariates[:, sample.members]
         self._conditions = None if study.conditions is None else study.conditions[:, sample.members]
@@ -127,6 +130,8 @@ class Horizon:
         means = [window.means for window in windows]
         columns = [_take(self.columns, window.votes) for window in windows]
         sides = self.estimand.jointly(means, columns)
+        if self._further is not None and windows is self.windows:
+            sides = list(map(Estimates.plus_scores, sides, self._further))
         for record in records:
             record.diagnostics.doubts |= means[0].doubts | means[1].doubts
             record.diagnostics.most_degrees = [side.most_degrees for side in means]
@@ -236,23 +241,41 @@ class Horizon:
             KERNELS[self._options.kernel],
             shares,
         )
-        conditions = None if self._conditions is None else _take(self._conditions, votes)
-        means = CutoffMeans(groups, self._h[side], self._b[side], self._options, conditions)
+        given = None if self._conditions is None else _take(self._conditions, votes)
+        marks = {name: own[sample.members[votes]] for name, own in sample.study.marks.items()}
+        donors = self.estimand.stand_ins(_take(self.columns, votes)) if marks else None
+        given, n_marks, stranded = ballot.usable_conditions(given, marks, donors)
+        means = CutoffMeans(groups, self._h[side], self._b[side], self._options, given, n_marks)
+        means.doubts |= stranded
         return Window(votes, means)
 
     def _remove_covariates(self) -> None:
         """Take what the covariates explain of ``z`` out of the level."""
         z = np.concatenate(self._linearized(self._h))
         fits = [window.means.everyone.main for window in self.windows]
-        slopes, kept = covariate_slopes(
-            fits,
-            [z[window.votes] for window in self.windows],
-            [_take(self._covariates, window.votes) for window in self.windows],
-        )
+        outcomes = [z[window.votes] for window in self.windows]
+        covariates = [_take(self._covariates, window.votes) for window in self.windows]
+        if with_other := OTHER in self.sample.study.marks:
+            for own, (votes, means) in zip(outcomes, self.windows, strict=True):
+                own += ballot.composition(means, self.estimand.legs(_take(self.columns, votes)))
+        slopes, kept = covariate_slopes(fits, outcomes, covariates)
+        if with_other:
+            self._count_the_ballot(outcomes, covariates, slopes, kept)
         self.columns = np.vstack([self.columns[0] - slopes @ self._covariates, self.columns[1:]])
         for record in self.kept:
             record.diagnostics.kept_covariates = kept
             record.diagnostics.n_for_slopes = sum(fit.n for fit in fits)
+
+    def _count_the_ballot(
+        self, outcomes: list[Floats], covariates: list[Floats], slopes: Floats, kept: Bools
+    ) -> None:
+        """Count the error in the slope of another kind's pass, or doubt that there is a slope."""
+        means, marks = [window.means for window in self.windows], self.sample.study.marks[OTHER]
+        if kept[-1]:
+            self._further = ballot.slope_scores(means, outcomes, covariates, slopes, kept)
+        if ballot.confounded(means, [marks[self.sample.members[w.votes]] for w in self.windows]):
+            for record in self.kept:
+                record.diagnostics.doubts.add("inseparable")
 
 
 def _take(rows: Floats, votes: Ints | slice) -> Floats:

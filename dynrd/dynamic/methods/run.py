@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, NotEstimable
 from dynrd.core.options import FitOptions
 from dynrd.core.panel import Dataset, Labels
+from dynrd.core.records import Denominator
 from dynrd.dynamic.estimands import Estimand
 from dynrd.dynamic.votes.study import Cell, Rule, Study
 from dynrd.smoothing.bandwidth import Widths
@@ -147,6 +148,20 @@ class Run:
         return inference.Estimates(
             treated - untreated, self.scores[slice(None) if whole else self.estimated]
         )
+
+    @cached_property
+    def divisor(self) -> inference.Estimates:
+        """The jump in take-up behind each of `effects`, in a fuzzy design."""
+        take_up = cast(Run, self.take_up)
+        return take_up.effects[take_up.estimated.searchsorted(self.estimated)]
+
+    @cached_property
+    def denominator(self) -> Denominator | None:
+        """The `divisor`, with its error and its covariance with `effects`, if there is one."""
+        if self.take_up is None:
+            return None
+        scores = (self.summed(each.scores) for each in (self.effects, self.divisor))
+        return inference.denominator(self.divisor.values, *scores)
 
     @cached_property
     def cov(self) -> Floats:

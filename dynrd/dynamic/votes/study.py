@@ -13,7 +13,7 @@ import numpy as np
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, Sides
-from dynrd.dynamic.estimands import FAMILIES, Estimand
+from dynrd.dynamic.estimands import FAMILIES, FIRST_STAGES, Estimand
 from dynrd.dynamic.estimands.timeline import Timeline
 from dynrd.dynamic.votes.cohorts import form_cohorts
 from dynrd.smoothing.collinearity import standardize
@@ -102,6 +102,11 @@ class Study:
     def anchor(self) -> int:
         """The period at which the level is taken."""
         return self.starts[0]
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the study's effects are divided by the jump in take-up."""
+        return self.design.fuzzy and self.design.estimand not in FIRST_STAGES
 
     @cached_property
     def marks(self) -> dict[str, Floats]:

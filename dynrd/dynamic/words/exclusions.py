@@ -51,7 +51,9 @@ def no_cell(run: Run) -> DataError:
     rules = sorted((rule for rule in _RULES if counts[rule]), key=lambda rule: -counts[rule])
     reasons = [cell.skipped for cell in run.by_target[target]]
     return DataError(
-        f"No cell can be estimated at {tau_names(horizons)}. At {tau_name(horizons[target])}, the "
+        "".join(f"{caution} " for caution in run.study.sides.cautions)
+        + f"No cell can be estimated at {tau_names(horizons)}. "
+        f"At {tau_name(horizons[target])}, the "
         f"{count(int(counts.sum()), 'vote')} are: {_exclusions(counts)}. "
         + (f"The cohort term {cohort.name!r} splits them {n_cohorts:,} ways. " if cohort else "")
         + (f"Cells were skipped for: {tally(reasons)}. " if reasons else "")

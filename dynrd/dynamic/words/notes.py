@@ -10,7 +10,7 @@ from dynrd.core.wording import count, span, tau_name, tau_names
 from dynrd.dynamic.estimands import FAMILIES
 from dynrd.dynamic.methods.adjustments import EXPLAINED
 from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.votes.study import Study
+from dynrd.dynamic.votes.study import OTHER, Study
 from dynrd.dynamic.words import advice, reservations
 from dynrd.dynamic.words.exclusions import (
     empty_cohorts,
@@ -54,8 +54,9 @@ def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) 
         advice.joint_method(run),
         advice.lagged_outcome(run),
     )
+    title = FAMILIES[study.design.estimand].title
     return Report(
-        title=FAMILIES[study.design.estimand].title,
+        title=title.replace("Dynamic", "Fuzzy dynamic") if study.design.fuzzy else title,
         cov_type=run.options.cov_type,
         facts=(*data_facts(study.dataset), *_design_facts(run, clusters)),
         notes=tuple(filter(None, notes)),
@@ -129,6 +130,11 @@ def _assumptions(study: Study) -> list[str]:
         "Estimates are treated minus untreated, bias-corrected, with robust errors."
         + (" Those before the vote (tau < 0) are placebos." if design.window[0] < 0 else ""),
         FAMILIES[design.estimand].meaning if dynamic else "",
+        *_fuzzy(study),
+        f"The rest of the ballot ({names.passed_other!r}) is held as it was. Where its shares are "
+        "close to this vote's, that assumes that the two effects add up."
+        if OTHER in study.marks
+        else "",
         f"The assumption need hold only among units with equal {names.conditional_on}."
         if names.conditional_on and dynamic
         else "",
@@ -139,6 +145,20 @@ def _assumptions(study: Study) -> list[str]:
         + ("" if design.time_effects else trends)
         if pools and is_direct
         else "",
+    ]
+
+
+def _fuzzy(study: Study) -> list[str]:
+    if not study.design.fuzzy:
+        return []
+    tied = study.distance == 0
+    moved = int((study.treated != study.dataset.treated[study.rows])[tied].sum())
+    return [
+        "Effects are those among compliers: each jump is divided by the jump in take-up."
+        if study.is_ratio
+        else "These are the jumps at the cutoff. They are not divided by the jump in take-up.",
+        f"Ties count as above the cutoff, against the treatment of {count(moved, 'vote')}."
+        * bool(moved),
     ]
 
 

@@ -11,7 +11,7 @@ from dynrd.core.wording import count, quote, some, tau_name, tau_names
 from dynrd.dynamic.estimands import Companion, HsuShen
 from dynrd.dynamic.estimands.timeline import Timeline
 from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.votes.study import Rule
+from dynrd.dynamic.votes.study import OTHER, TAKE_UP, Rule
 from dynrd.dynamic.words.exclusions import why_not
 
 FEW_IN_A_PERIOD = 10
@@ -32,6 +32,7 @@ def of_run(run: Run, names: Sequence[str], expected: Collection[int] = ()) -> di
         "thin clusters": _thin_clusters(run),
         "thin periods": _thin_periods(run),
         **_doubts(run, names),
+        "weak take-up": _weak_take_up(run, names),
         "weak passes": _weak_passes(run),
         "dropped covariates": _dropped_covariates(run),
         "many covariates": _many_covariates(run),
@@ -98,12 +99,36 @@ def _doubts(run: Run, names: Sequence[str]) -> dict[str, str]:
         "in, which is biased if the outcome slopes with the running variable. Widen bandwidth=, or "
         'use estimand="adte".',
     }
+    for mark, name in ((OTHER, own.passed_other), (TAKE_UP, own.treatment)):
+        texts[mark] = (
+            f"votes with one value of {name!r} are common on a side of the cutoff, but hardly any "
+            "of them stays clean. The others stand in for them, which assumes that both would have "
+            "grown alike. Shorten window=, or widen bandwidth=."
+        )
+    texts["inseparable"] = (
+        f"another kind of vote ({own.passed_other!r}) nearly always passes or fails with this one, "
+        "so their effects cannot be told apart. Study the whole ballot as one treatment."
+    )
     found = {}
     for doubt, text in texts.items():
         targets = {c.target for c in run.cells if doubt in c.diagnostics.doubts and not c.skipped}
         if targets:
             found[doubt] = f"At {some([names[target] for target in sorted(targets)])}, {text}"
     return found
+
+
+def _weak_take_up(run: Run, names: Sequence[str]) -> str:
+    if (
+        not len(run.estimated)
+        or run.denominator is None
+        or not (weak := run.denominator.weak).any()
+    ):
+        return ""
+    return (
+        f"At {some([names[i] for i in run.estimated[weak]])}, the jump in take-up is weak: its |t| "
+        f"is under {WEAK}. The estimates may be far off, and their intervals too narrow. Report "
+        "the sets of anderson_rubin()."
+    )
 
 
 def _weak_passes(run: Run) -> str:

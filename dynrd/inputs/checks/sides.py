@@ -12,8 +12,12 @@ from dynrd.core.wording import count
 FUZZY = 0.05
 """The share of contradicting votes beyond which they are not a few recording errors."""
 
+MANY = 30
+"""So many contradicting votes may be a fuzzy design too, however small their share."""
+
 _FUZZY_DESIGN = (
-    "If the cutoff is right, this is a fuzzy design, which this method does not identify."
+    "If the cutoff is right and only raises the chance of treatment, this is a fuzzy design, "
+    "which the sharp method does not identify: pass fuzzy=True to DynamicRD."
 )
 
 
@@ -45,8 +49,8 @@ def best_split(margin: Floats, treated: Bools) -> Split:
     return min(splits, key=lambda split: split.n_wrong)
 
 
-def read_sides(dataset: Dataset, mismatch: str) -> Sides:
-    """Check that the treatment of the chosen votes changes at the cutoff."""
+def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
+    """Check that the treatment of the chosen votes changes at the cutoff, unless it is `fuzzy`."""
     names, votes = dataset.names, dataset.votes
     rows, margin = votes.rows[votes.chosen], votes.margin[votes.chosen]
     treated = dataset.treated[rows]
@@ -67,6 +71,8 @@ def read_sides(dataset: Dataset, mismatch: str) -> Sides:
     found = Sides(sides.treated_above, dataset.treated[votes.rows], contradicts)
     if not (n_bad := int(contradicts.sum())):
         return found
+    if fuzzy:
+        return _fuzzy_sides(dataset, margin, treated, n_bad)
     advice = _implied_cutoff(names, margin, treated)
     problem = (
         f"The treatment {names.treatment!r} contradicts the side of the cutoff "
@@ -76,7 +82,8 @@ def read_sides(dataset: Dataset, mismatch: str) -> Sides:
         raise DataError(f"{problem}. {advice} {_FUZZY_DESIGN}")
     if 2 * split.n_wrong >= n_bad:
         advice = "Check cutoff=, which may name a column where thresholds differ by vote."
-    if many := n_bad > FUZZY * len(rows):
+    many = n_bad > FUZZY * len(rows)
+    if (many or n_bad >= MANY) and 2 * split.n_wrong >= n_bad:
         advice += f" {_FUZZY_DESIGN}"
     if mismatch == "drop":
         cautions = (f"{problem}, which are left out. {advice}",) if many else ()
@@ -89,6 +96,18 @@ def read_sides(dataset: Dataset, mismatch: str) -> Sides:
         f'{problem}: {shown}. {advice} For recording errors, mismatch="drop" leaves those votes '
         "out of the study but keeps them in other votes' histories."
     )
+
+
+def _fuzzy_sides(dataset: Dataset, margin: Floats, treated: Bools, n_bad: int) -> Sides:
+    """Take sides by the running variable, with ties above. The treated one has more take-up."""
+    is_above = margin >= 0
+    above = bool(treated[is_above].mean() >= treated[~is_above].mean())
+    caution = ""
+    if n_bad > 2 * best_split(margin, treated).n_wrong + MANY:
+        advice = _implied_cutoff(dataset.names, margin, treated)
+        caution = f"Another cutoff would fit the treatment far better than this one. {advice}"
+    sides = (dataset.votes.margin >= 0) == above
+    return Sides(above, sides, np.zeros_like(sides), (caution,) * bool(caution))
 
 
 def _implied_cutoff(names: Names, margin: Floats, treated: Bools) -> str:

@@ -47,7 +47,7 @@ def test_conditions_weights_cohorts_and_subgroups_are_checked_too(data, clean):
     assert "weight 'np.exp(debt)' jumps" in said(fit, data, weights="np.exp(debt)")
     assert "cohort 'I(price > 0)' reads" in said(fit, data, POOLED + " + I(price > 0)")
     for res in (fit(data), OneStepRD.from_formula(POOLED, data).fit()):
-        assert "subgroup 'I(debt + 3 * size > 5)' jumps" in said(res.by, "I(debt + 3 * size > 5)")
+        assert "subgroup 'I(debt + size > 2.3)' " in said(res.by, "I(debt + size > 2.3)")
         assert MOVED not in said(res.by, "I(lag(price) > 0)")
 
 

@@ -1,0 +1,104 @@
+"""One kind of vote among several."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from dynrd import OneStepRD, RecursiveRD, StackedRD, build_panel, compare, datasets
+from tests import processes
+from tests.benchmarks.designs import kind_fits
+from tests.helpers import POOLED, TEXAS, assert_same, cell, fit, flat, refused
+from tests.messages import said
+
+KEYS = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
+
+
+def operations(*arguments, **process):
+    outcomes, ballots = processes.two_kinds(*arguments, **process)
+    return build_panel(
+        outcomes, ballots, subset=ballots.kind == "operations", keep="first", order="month", **KEYS
+    )
+
+
+@pytest.fixture
+def mixed(data):
+    return data.assign(passed_other=np.random.default_rng(0).random(len(data)) < 0.08)
+
+
+@pytest.mark.parametrize("spread", [0.1, 0.005])
+def test_both_kinds_and_their_difference_are_recovered(spread):
+    first, second = kind_fits(*processes.two_kinds(0, spread, n=15_000))
+    truth = 0.5 + 0.1 * np.arange(4)
+    for res, expected in ((first, 0.3), (second, truth), (second.minus(first), truth - 0.3)):
+        assert (abs(res.params - expected) < 3 * res.bse).all()
+        assert res.bse.max() < 0.03
+    assert "different votes" not in said(second.minus, first)
+    cov = compare({"a": first, "b": second}).cov_params()
+    shared = first.scores["tau[0]"].mul(second.scores["tau[0]"]).sum()
+    assert cov.loc[("a", 0), ("b", 0)] == pytest.approx(shared)
+    assert shared != 0
+
+
+@pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
+def test_the_regressions_take_the_other_kind_out(cls):
+    panel = operations(0, 0.005, n=8000)
+    options = {"subset": "focal", "window": (0, 3), "degree": 1}
+    res, blind = (
+        cls.from_formula(POOLED, panel, passed_other=use, **options).fit() for use in (True, False)
+    )
+    assert (abs(res.params - 0.3) < 3 * res.bse).all()
+    assert (blind.params - 0.3 > 5 * blind.bse).all()
+    assert res.first_stage().params.max() < 0
+
+
+def test_at_the_vote_it_is_a_regression_whose_error_counts_the_slope_s():
+    panel = operations(0, 0.005, shared=1)
+    res = fit(panel, method="joint", bandwidth=0.1, cov_type="HC2", **processes.DESIGN)
+    votes = panel[panel.focal.eq(True) & (panel.vote_margin.abs() < 0.1)]
+    weights = 1 - votes.vote_margin.abs() / 0.1
+    formula = "price ~ I(1.0 * (vote_margin > 0)) * vote_margin + passed_other"
+    expected = smf.wls(formula, votes, weights=weights).fit(cov_type="HC2")
+    row = res.summary_frame().loc[0]
+    assert row["conventional"] == pytest.approx(expected.params.iloc[1])
+    assert row["conventional_se"] == pytest.approx(expected.bse.iloc[1], rel=0.01)
+
+
+def test_away_from_the_votes_it_is_any_other_treatment(mixed):
+    mixed["passed_other"] &= mixed.vote_margin.isna()
+    merged = mixed.assign(approve=mixed.approve | mixed.passed_other)
+    assert_same(fit(mixed), fit(merged, passed_other=False))
+    assert fit(mixed).summary_frame().loc[2, "nobs"] == len(cell(merged, 2))
+
+
+def test_what_it_cannot_serve_is_said(mixed):
+    with refused("passed_other", 'method="joint"'):
+        fit(mixed)
+    with refused("hsu-shen", "passed_other"):
+        fit(mixed, estimand="hsu-shen")
+    assert not said(fit, mixed, method="joint")
+    assert "cannot be told apart" in said(
+        fit, mixed.assign(passed_other=mixed.approve), method="joint"
+    )
+
+
+def test_texas_s_athletics_bonds_are_all_accounted_for():
+    finances, bonds = datasets.load_texas_tables()
+    bonds["margin"] = bonds.yes / (bonds.yes + bonds.no) - 0.5
+    keys = {"unit": "district", "time": "year", "date": "date", "year_end": 8, "running": "margin"}
+    panel = build_panel(
+        finances,
+        bonds,
+        treatment="passed",
+        keep="first",
+        subset=bonds.purpose == "athletics",
+        **keys,
+    )
+    res = fit(panel, mismatch="drop", **TEXAS | {"cohorts": 2})
+    own = bonds[bonds.purpose == "athletics"]
+    years = own.groupby(
+        [own.district, (pd.to_datetime(own.date) + pd.DateOffset(months=4)).dt.year]
+    )
+    tallied = int(years.margin.first().count())
+    assert (res.sample.sum(axis=1) == tallied).all()
+    assert f"{years.ngroups - tallied} votes with no running variable" in flat(res.summary())
