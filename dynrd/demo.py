@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import textwrap
 import warnings
 from pathlib import Path
 
@@ -16,10 +15,11 @@ from dynrd.results.comparison import compare
 from dynrd.results.dynamic import DynamicRDResults
 
 FORMULA = "debt_service ~ passed + lag(debt_service) | margin"
+ADVICE = "Read this as an example of the method, not as a finding about Texas."
 
 
 def main() -> None:
-    """Print the summary and its placebo test, and write the figure."""
+    """Print the summary, and write the figure."""
     argparse.ArgumentParser(prog="python -m dynrd.demo", description=__doc__).parse_args()
     data = load_texas()
     with warnings.catch_warnings():
@@ -30,26 +30,18 @@ def main() -> None:
             )
             for name in ("adte", "itt")
         )
-        caveat = _caveat(direct)
-        figure = _draw(direct, ordinary, caveat)
+        figure = _draw(direct, ordinary)
     print(f"Texas school bonds (real data): {FORMULA}\n\n{direct.summary()}\n")
-    print(textwrap.fill(caveat, 78))
+    print(ADVICE)
     path = Path("dynrd_demo.png")
     try:
         figure.savefig(path, dpi=150)
     except OSError as error:
         raise SystemExit(f"Cannot save {path} in the current folder: {error.strerror}.") from error
-    print(f"\nThe direct effect is drawn beside the ordinary RD in {path}")
+    print(f"The direct effect is drawn beside the ordinary RD in {path}")
 
 
-def _caveat(results: DynamicRDResults) -> str:
-    return (
-        f"The placebos reject (p = {results.test_placebo().pvalue:.3f}): narrow winners and losers "
-        "differed before the vote. Read this as an example of the method, not as a finding."
-    )
-
-
-def _draw(direct: DynamicRDResults, ordinary: DynamicRDResults, caveat: str) -> Figure:
+def _draw(direct: DynamicRDResults, ordinary: DynamicRDResults) -> Figure:
     figure, (left, right) = canvas.panels(None, 2)
     figure.set_size_inches(10, 4.4)
     xlabel = "Years since the vote"
@@ -65,6 +57,7 @@ def _draw(direct: DynamicRDResults, ordinary: DynamicRDResults, caveat: str) -> 
     canvas.whole_ticks(right, rates.index.tolist())
     canvas.label(right, xlabel, "Share", "Districts that have passed a later bond")
     right.set_ylim(0, 1)
+    caveat = f"The placebos reject (p = {direct.test_placebo().pvalue:.3f}). {ADVICE}"
     figure.supxlabel(caveat, fontsize="small")
     return figure
 

@@ -88,6 +88,18 @@ def placebo(record: Record, df_denom: float, cautions: Sequence[str]) -> TestRes
     return TestResult.of(null, found, cautions)
 
 
+def rejected_placebos(record: Record, df_denom: float) -> str:
+    """Tell the reader of a summary if the placebos reject at 5%."""
+    before = record.horizons < 0
+    found = inference.wald(record.params[before], record.cov[np.ix_(before, before)], df_denom)
+    if not (found.df and found.pvalue < 0.05):
+        return ""
+    return (
+        f"The placebos reject (p = {found.pvalue:.3f}): the two sides differed before the vote, so "
+        "the effects may not be the vote's alone."
+    )
+
+
 def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
     """Mark the estimated cells at `horizons` that have another cohort to be compared with."""
     tau = cells.index.get_level_values("tau")

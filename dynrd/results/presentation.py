@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
+from dynrd.analyses import hypotheses
 from dynrd.core import checks
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit
@@ -64,6 +65,12 @@ class Presented(Effects):
         if (horizons >= 0).sum() > 1:
             average = self._average(contrasts.mean_weights(horizons), alpha)
         frame, report = self.summary_frame(alpha), self._record.report
+        if (
+            (horizons < 0).any()
+            and self._degrees
+            and (note := hypotheses.rejected_placebos(self._record, self._degrees.placebo))
+        ):
+            report = replace(report, notes=(note, *report.notes))
         is_weak = (bottom := self._record.denominator) is not None and bottom.weak.any()
         sets = self.anderson_rubin(alpha) if is_weak else None
         return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time, sets)

@@ -150,3 +150,10 @@ def test_labelled_contrasts_go_by_their_labels(res):
     contrast = pd.Series({"tau[2]": 1, "tau[0]": -1})
     assert res.t_test(contrast).effect.item() == res.t_test("tau[2] - tau[0]").effect.item()
     assert res.cov_params(column="tau[1]") == pytest.approx(res.bse["tau[1]"] ** 2)
+
+
+def test_the_summary_says_when_the_placebos_reject(data, clean):
+    data["price"] += data.groupby("district").approve.shift(-1, fill_value=0)
+    res = fit(data)
+    assert f"The placebos reject (p = {res.test_placebo().pvalue:.3f})" in flat(res.summary())
+    assert "reject" not in flat(clean.summary())

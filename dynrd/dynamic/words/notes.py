@@ -122,13 +122,7 @@ def _assumptions(study: Study) -> list[str]:
     is_direct = dynamic and design.estimand in ("adte", "hsu-shen")
     periods = study.dataset.panel.period.codes[study.rows]
     pools = ((periods[1:] != periods[:-1]) & (study.cohort[1:] == study.cohort[:-1])).any()
-    trends = (
-        " Pooling without time effects assumes too that calendar trends in the outcome are the "
-        "same for clean votes on both sides of the cutoff; see time_effects=True."
-    )
     return [
-        "Estimates are treated minus untreated, bias-corrected, with robust errors."
-        + (" Those before the vote (tau < 0) are placebos." if design.window[0] < 0 else ""),
         FAMILIES[design.estimand].meaning if dynamic else "",
         *_fuzzy(study),
         f"The rest of the ballot ({names.passed_other!r}) is held as it was. Where its shares are "
@@ -141,9 +135,8 @@ def _assumptions(study: Study) -> list[str]:
         f"A vote is not clean if another vote passed later in its period ({names.passed_later!r})."
         if study.anchor and design.estimand == "adte"
         else "",
-        "Pooling periods assumes one effect within a cohort, even with time effects."
-        + ("" if design.time_effects else trends)
-        if pools and is_direct
+        "Pooling without time effects assumes that no calendar trend sets the sides apart."
+        if pools and is_direct and not design.time_effects
         else "",
     ]
 
