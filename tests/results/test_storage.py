@@ -156,6 +156,26 @@ def test_files_of_format_version_2_open_whole(name):
         assert not loaded.test_cohorts().cautions
 
 
+@pytest.mark.parametrize(
+    "name", ["fuzzy_v3.npz", "fuzzy_v3.pickle", "slim_v3.npz", "weighted_v3.npz"]
+)
+def test_files_of_format_version_3_open_whole(name):
+    """The fixtures hold simulated data, and each CSV is what its fit showed. Never rewrite them."""
+    path, is_fuzzy = FIXTURES / name, "weighted" not in name
+    loaded = pickle.loads(path.read_bytes()) if "pickle" in name else EventStudyResults.load(path)
+    expected = pd.read_csv(
+        FIXTURES / f"{'fuzzy' if is_fuzzy else 'weighted'}_v3.csv", index_col="tau"
+    )
+    found = (
+        loaded.summary_frame().join(loaded.anderson_rubin()) if is_fuzzy else loaded.summary_frame()
+    )
+    pd.testing.assert_frame_equal(found[expected.columns], expected, check_dtype=False, rtol=1e-7)
+    assert "Other passes" in str(loaded.summary())
+    assert "Version 0.2" not in str(loaded.summary())
+    if "slim" not in name:
+        assert_same(loaded.model.fit(**{"cov_type": "cluster"} if is_fuzzy else {}), loaded)
+
+
 def test_a_fit_saved_with_one_anchor_keeps_its_numbers_and_says_so():
     """The fixture holds simulated data, and the numbers are those that version 0.2 gave."""
     old = EventStudyResults.load(FIXTURES / "later_v2.npz")
