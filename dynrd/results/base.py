@@ -8,7 +8,15 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from dynrd.analyses import balance, combinations, describe, dose, first_stage, subgroups
+from dynrd.analyses import (
+    balance,
+    calibration,
+    combinations,
+    describe,
+    dose,
+    first_stage,
+    subgroups,
+)
 from dynrd.analyses.basis import Basis
 from dynrd.core.exceptions import DataError, warn_once
 from dynrd.core.records import Fit
@@ -117,6 +125,49 @@ class EventStudyResults(Presented):
         with self._analysis(capture(eval_env)) as basis:
             fits = subgroups.subgroups(basis, term)
         return Comparison({value: restore(fit, self._reader) for value, fit in fits.items()}, True)
+
+    def calibrate(
+        self,
+        draws: int = 1000,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        *,
+        progress: bool = True,
+        eval_env: Any = 0,
+    ) -> calibration.Calibration:
+        """Check the tests on this data: shuffle the units' outcome paths, and fit again.
+
+        Every true effect is then zero, while the votes and the outcome's tails stay real. Terms
+        that read the outcome move with its path, and a cluster's units move together.
+
+        Parameters
+        ----------
+        draws : int
+            How many shuffles.
+        seed : int
+            The same seed gives the same result for any number of workers.
+        n_jobs : int, optional
+            How many joblib workers; -1 for all. By default one, or as ``joblib.parallel_config``
+            says.
+        progress : bool
+            Show a progress bar once the run has taken a few seconds.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up the formula's names that are not columns, as in patsy.
+
+        Returns
+        -------
+        Calibration
+            With ``summary()``, ``summary_frame()`` and ``plot()``: how often each test rejects a
+            true null, p-values from the shuffles, and the smallest detectable effects.
+
+        Warns
+        -----
+        EstimationWarning
+            If shuffles fail, lack a horizon or often draw a caution, or many units cannot swap.
+        """
+        with self._analysis() as basis:
+            shuffler = calibration.shuffler_of(basis, self._reader, capture(eval_env))
+            return calibration.calibrate(basis, shuffler, draws, seed, n_jobs, progress)
 
     def minus(self, other: Effects) -> EventStudyResults:
         """Estimate the difference from another fit: of another subgroup, outcome or estimand.

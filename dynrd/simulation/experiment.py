@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from dynrd.core import checks
 from dynrd.core.exceptions import DataError, EstimationWarning, warn_once
+from dynrd.core.repeats import repeated
 from dynrd.display import plots
 from dynrd.display.canvas import Axes, Figure
 from dynrd.models.dynamic import DynamicRD
@@ -19,6 +20,7 @@ from dynrd.results.dynamic import DynamicRDResults
 from dynrd.simulation.process import Process, simulate
 
 _TESTS = ("uniform_band", "placebo", "common_trends", "common_trends_pooled")
+_Judged = tuple[pd.DataFrame, list[float]]
 
 
 class MonteCarloResults:
@@ -98,9 +100,10 @@ class _Experiment:
     fit: Mapping[str, Any]
     alpha: float
 
-    def __call__(
-        self, seed: np.random.SeedSequence
-    ) -> tuple[pd.DataFrame, list[float]] | DataError:
+    def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[_Judged | DataError]:
+        return list(map(self._judge, seeds))
+
+    def _judge(self, seed: np.random.SeedSequence) -> _Judged | DataError:
         draw = simulate(seed=seed, **self.process)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", EstimationWarning)
@@ -197,25 +200,11 @@ def monte_carlo(
     >>> experiment.summary_frame()["replications"].tolist()
     [2, 2]
     """
-    from joblib import Parallel, delayed, effective_n_jobs
-    from tqdm import tqdm
-
     Process.checked(parameters)
-    seeds = np.random.SeedSequence(checks.whole("seed", seed, 0)).spawn(
-        checks.whole("replications", replications, 1)
-    )
+    replications = checks.whole("replications", replications, 1)
     process = {"n_units": n_units, "n_periods": n_periods, **parameters}
     experiment = _Experiment(process, formula, model or {}, fit or {}, checks.level(alpha))
-    outcomes = []
-    bar = tqdm(
-        total=len(seeds), unit="draw", delay=3, disable=not checks.switch("progress", progress)
-    )
-    # In batches, because not every joblib backend can hand back results as they come.
-    batch = 8 * effective_n_jobs(n_jobs)
-    with Parallel(n_jobs) as parallel, bar:
-        for start in range(0, len(seeds), batch):
-            outcomes += parallel(delayed(experiment)(each) for each in seeds[start : start + batch])
-            bar.update(len(outcomes) - start)
+    outcomes = list(repeated(experiment, replications, seed, n_jobs, progress))
     errors = [outcome for outcome in outcomes if isinstance(outcome, DataError)]
     if len(errors) == len(outcomes):
         raise errors[0]

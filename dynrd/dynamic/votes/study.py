@@ -12,7 +12,7 @@ import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.options import Design
-from dynrd.core.panel import Dataset, Sides
+from dynrd.core.panel import Dataset, Sides, Votes
 from dynrd.dynamic.estimands import FAMILIES, FIRST_STAGES, Estimand
 from dynrd.dynamic.estimands.timeline import Timeline
 from dynrd.dynamic.votes.cohorts import form_cohorts
@@ -90,10 +90,7 @@ class Study:
         self.rows: Ints = votes.rows[self.votes]
         self.distance: Floats = distance[order]
         self.treated: Bools = sides.treated[self.votes]
-        self.weights = None if votes.weights is None else votes.weights[self.votes]
-        self.covariates = standardize(votes.covariates[:, self.votes])
-        if OTHER in self.marks:
-            self.covariates = np.vstack([self.covariates, standardize(self.marks[OTHER][None])])
+        self._read_values()
         sizes = np.bincount(self.cohorts.codes, minlength=len(self.cohorts.labels))
         self.bounds: Ints = np.concatenate(([0], sizes.cumsum()))
         self.cohort: Ints = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
@@ -136,6 +133,19 @@ class Study:
         other.dataset, other.estimands = replace(self.dataset, outcome=outcome), estimands
         return other
 
+    def revalued(self, dataset: Dataset) -> "Study":
+        """Study other outcomes, covariates and weights, where the same outcomes are missing.
+
+        The votes are sorted again only if that changes which of them are eligible.
+        """
+        if not np.array_equal(_has_values(dataset.votes), _has_values(self.dataset.votes)):
+            return self.redesigned(dataset)
+        other = copy.copy(self)
+        other.dataset = dataset
+        vars(other).pop("conditions", None)
+        other._read_values()
+        return other
+
     def redesigned(self, dataset: Dataset | None = None, **changes: Any) -> "Study":
         """Study the same sides under another design, or in a changed `dataset`."""
         return Study(dataset or self.dataset, replace(self.design, **changes), self.sides)
@@ -172,6 +182,13 @@ class Study:
         """The votes by side and distance alone."""
         sides = [np.flatnonzero(self.treated == treated) for treated in (False, True)]
         return np.concatenate([side[self.distance[side].argsort()] for side in sides])
+
+    def _read_values(self) -> None:
+        votes = self.dataset.votes
+        self.weights = None if votes.weights is None else votes.weights[self.votes]
+        self.covariates = standardize(votes.covariates[:, self.votes])
+        if OTHER in self.marks:
+            self.covariates = np.vstack([self.covariates, standardize(self.marks[OTHER][None])])
 
     def _apply_rules(self) -> Ints:
         """Set the estimands. Give each vote the first rule that excludes it, or `Rule.USED`."""
@@ -215,3 +232,10 @@ class Study:
             since, until = dataset.coverage[:, rows]
             unknown |= (since < lookback) | (until < 0)
         return since_treated <= lookback, unknown
+
+
+def _has_values(votes: Votes) -> Bools:
+    """Mark the votes that have every covariate and condition, and no weight of zero."""
+    given = [part for part in (votes.conditions, votes.weights) if part is not None]
+    known = ~np.isnan(np.vstack([votes.covariates, *given])).any(axis=0)
+    return known if votes.weights is None else known & (votes.weights > 0)

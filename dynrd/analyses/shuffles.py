@@ -1,0 +1,120 @@
+"""Fit a model again with its outcome paths dealt out at random, and keep only its tests."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from dynrd import inference
+from dynrd.analyses.dealing import Deck
+from dynrd.classic import record as regressions
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.cautions import exact_fits
+from dynrd.core.exceptions import DataError
+from dynrd.core.options import RegressionDesign
+from dynrd.core.panel import Dataset
+from dynrd.core.records import Scores
+from dynrd.core.wording import tau_name
+from dynrd.dynamic import methods
+from dynrd.dynamic.methods.run import Plan
+from dynrd.dynamic.words.exclusions import no_cell
+from dynrd.dynamic.words.reservations import of_run
+from dynrd.inputs.paths import Paths
+
+
+class Found(NamedTuple):
+    """What one fit found. `scores` are summed by cluster, and `cautions` are keyed by kind."""
+
+    horizons: Ints
+    params: Floats
+    cov: Floats
+    scores: Floats
+    cautions: dict[str, str]
+
+
+class Tested(NamedTuple):
+    """One fit's tests, with a row for each horizon, the average and the placebo test.
+
+    The columns are the estimate, its error, the degrees of freedom and the p-value.
+    """
+
+    numbers: Floats
+    cautions: dict[str, str]
+
+
+@dataclass(frozen=True)
+class DynamicRefit:
+    """Fits a dynamic RD to other outcomes, on the votes as they are already sorted."""
+
+    plan: Plan
+
+    def __call__(self, dataset: Dataset) -> Found:
+        """Choose the bandwidths anew."""
+        run = methods.effects(replace(self.plan, study=self.plan.study.revalued(dataset)))
+        if not len(run.estimated):
+            raise no_cell(run)
+        horizons = np.array(run.study.design.horizons)
+        scores = run.summed(run.effects.scores)
+        cov = inference.floored(inference.covariance(scores), dataset.resolution)
+        cautions = of_run(run, list(map(tau_name, horizons)), range(len(horizons)))
+        if exact := exact_fits(np.sqrt(cov.diagonal()), dataset, "horizon"):
+            cautions["exact"] = exact
+        return Found(horizons[run.estimated], run.effects.values, cov, scores, cautions)
+
+
+@dataclass(frozen=True)
+class RegressionRefit:
+    """Runs one of the regressions on other outcomes."""
+
+    kind: str
+    design: RegressionDesign
+
+    def __call__(self, dataset: Dataset) -> Found:
+        """Tell the kinds of caution apart by their first words."""
+        record = regressions.record_of(self.kind, dataset, self.design, False)
+        cautions = {
+            " ".join(re.findall("[A-Za-z]+", text)[:3]): text for text in record.report.cautions
+        }
+        scores = cast(Scores, record.scores).values
+        return Found(record.horizons, record.params, record.cov, scores, cautions)
+
+
+@dataclass(frozen=True, eq=False)  # Dask hashes it.
+class Shuffler:
+    """What every shuffle does, for the `horizons` of the fit. It travels to the workers."""
+
+    paths: Paths
+    deck: Deck
+    refit: DynamicRefit | RegressionRefit
+    horizons: Ints
+    use_t: bool
+
+    def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[Tested | str]:
+        """Give each shuffle's tests, or the reason why it has none."""
+        outcomes: list[Tested | str] = []
+        for seed in seeds:
+            try:
+                outcomes.append(self.tested(self.refit(self.paths.dealt(self.deck.deal(seed)))))
+            except DataError as error:
+                outcomes.append(str(error))
+        return outcomes
+
+    def tested(self, found: Found) -> Tested:
+        """Run the fit's own tests. One that needs a horizon which is lacking gives NaN."""
+        picks = (self.horizons[:, None] == found.horizons).astype(float)
+        has, before = picks.any(axis=1), self.horizons < 0
+        rows = np.vstack([picks, ~before @ picks / max((~before).sum(), 1)])
+        estimate, se = rows @ found.params, np.sqrt((rows @ found.cov * rows).sum(axis=1))
+        df = inference.degrees(rows @ found.scores) if self.use_t else np.full(len(rows), np.inf)
+        pvalue = 2 * inference.upper_tail(np.abs(estimate) / np.where(se > 0, se, np.nan), df)
+        numbers = np.full((len(rows) + 1, 4), np.nan)
+        complete = np.append(has, has[~before].all() and not before.all())
+        numbers[:-1][complete] = np.transpose([estimate, se, df, pvalue])[complete]
+        if before.any() and has[before].all():
+            own = picks[before]
+            df_denom = inference.joint_degrees(own @ found.scores)
+            wald = inference.wald(own @ found.params, own @ found.cov @ own.T, df_denom)
+            numbers[-1, -1] = wald.pvalue
+        return Tested(numbers, found.cautions)
