@@ -12,34 +12,89 @@ import numpy as np
 from dynrd.analyses.basis import Basis
 from dynrd.analyses.hypotheses import TestResult
 from dynrd.core import checks
-from dynrd.core.arrays import Floats, Ints
+from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, import_extra
 from dynrd.display import cutoff_plots
 from dynrd.display.canvas import Axes, Figure, Labels
 from dynrd.smoothing.localpoly import TOLERANCE
 
+LEVEL = 0.05
+"""Ties decide the test if they move its p-value across this."""
+
+_TIE, _SLACK = 1e-12, 0.01
+
 
 def _margins(basis: Basis, eligible: bool) -> Floats:
     """Give the votes' signed distances. A tie that belongs below the cutoff is just under 0."""
     votes, sides = basis.dataset.votes, basis.plan.study.sides
-    chosen = basis.votes if checks.switch("eligible", eligible) else votes.chosen
+    chosen = _once_each(basis, basis.votes if checks.switch("eligible", eligible) else votes.chosen)
     margin = votes.margin[chosen]
     below = (margin == 0) & (sides.treated[chosen] != sides.treated_above)
-    return np.where(below, -1e-12 * np.abs(margin).max(), margin)
+    return np.where(below, -_TIE * np.abs(margin).max(), margin)
+
+
+def _once_each(basis: Basis, chosen: Bools) -> Ints:
+    """Find the `chosen` votes. One that all of a cluster's sub-units share counts once."""
+    votes, clusters, at = basis.dataset.votes, basis.plan.clusters, chosen.nonzero()[0]
+    if clusters is None:
+        return at
+    cells = np.column_stack((clusters.codes[at], basis.dataset.panel.period.codes[votes.rows[at]]))
+    _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    shared = (votes.margin[at] == votes.margin[at[first]][cell.ravel()]).all()
+    return at[np.sort(first)] if shared else at
+
+
+def _ties(margin: Floats) -> Bools:
+    return np.abs(margin) <= _TIE * np.abs(margin).max()
 
 
 def test(basis: Basis, eligible: bool) -> TestResult:
     """Run rddensity with its defaults."""
-    found = _rddensity(_margins(basis, eligible)).test
+    margin = _margins(basis, eligible)
+    found = _rddensity(margin).test
     statistic, pvalue = float(found["t_jk"]), float(found["p_jk"])
-    return TestResult("the density is continuous at the cutoff", statistic, None, pvalue)
+    basis.heed(_deciding_ties(margin, pvalue))
+    whose = "" if basis.dataset.votes.chosen.all() else " of the subset"
+    sample = f"all {len(margin):,} votes{whose}, eligible or not"
+    if eligible:
+        sample = f"the {len(margin):,} eligible votes"
+    null = f"the density is continuous at the cutoff, among {sample}"
+    return TestResult(null, statistic, None, pvalue, basis.cautions)
+
+
+def _deciding_ties(margin: Floats, pvalue: float) -> str:
+    """Test again with no more ties than the nearest values have, as a coarse score needs some."""
+    tied = _ties(margin)
+    values, counts = np.unique(margin[~tied], return_counts=True)
+    usual = counts[np.abs(values).argsort()[:4]].mean()
+    if (n_tied := int(tied.sum())) <= usual + 2 * math.sqrt(usual):
+        return ""
+    kept = np.sort(margin[tied])[np.linspace(0, n_tied - 1, round(usual)).astype(int)]
+    try:
+        without = float(_rddensity(np.append(margin[~tied], kept)).test["p_jk"])
+    except DataError:
+        return ""
+    heap = f"{n_tied:,} votes are exactly at the cutoff, against about {usual:,.0f} at each value"
+    advice = (
+        "If the heap comes from rounding or small electorates, leave the ties out with subset=. If "
+        "not, it is itself a sign of sorting."
+    )
+    if (pvalue < LEVEL) != (without < LEVEL):
+        return (
+            f"Ties decide the density test: {heap} near it. Without the excess, the p-value is "
+            f"{without:.3f}. {advice}"
+        )
+    if pvalue >= LEVEL and n_tied >= max(20, 3 * usual, 0.005 * len(margin)):
+        return f"The density test overlooks a heap of ties: {heap} near it. {advice}"
+    return ""
 
 
 def plot(basis: Basis, eligible: bool, bins: int | None, ax: Axes | None, labels: Labels) -> Figure:
     """Draw the histogram under the densities that the test compares."""
     margin, above = _margins(basis, eligible), basis.plan.study.sides.treated_above
     bars = _histogram(margin, bins)
-    return cutoff_plots.histogram(ax, bars, _curves(margin), above, basis.dataset.names, labels)
+    named = {"ylabel": "Eligible votes", **labels} if eligible else labels
+    return cutoff_plots.histogram(ax, bars, _curves(margin), above, basis.dataset.names, named)
 
 
 def _curves(margin: Floats) -> list[tuple[Floats, Floats]]:
@@ -84,12 +139,30 @@ def _histogram(margin: Floats, bins: int | None) -> list[tuple[Floats, Ints]]:
     """Give the edges and counts of equal bins that meet at the cutoff: those below, then above."""
     if bins is None:
         bins = int(np.clip(math.sqrt(len(margin)), 10, 80))
-    width = np.ptp(margin) / checks.whole("bins", bins, 2, 10_000)
-    below, above = (
-        np.bincount((np.abs(side) * (1 - TOLERANCE) // width).astype(int))
-        for side in (margin[margin < 0], margin[margin >= 0])
-    )
+    width = float(np.ptp(margin)) / checks.whole("bins", bins, 2, 10_000)
+    step = _spacing(margin, width)
+    per_bin = max(round(width / step), 1) if step else 1
+    width, sides = per_bin * step or width, (margin < 0, margin >= 0)
+    if step:  # Count each side's possible values from the first. The cutoff's goes with most ties.
+        n_below, n_above = (int((_ties(margin) & side).sum()) for side in sides)
+        owns = np.where(margin < 0, n_below > n_above, n_above >= max(n_below, 1))
+        places = (np.ceil(np.abs(margin) / step - _SLACK) - 1 + owns).clip(0) // per_bin
+    else:
+        places = np.abs(margin) * (1 - TOLERANCE) // width
+    below, above = (np.bincount(places[side].astype(int)) for side in sides)
     return [
-        (np.arange(-len(below), 1) * width, below[::-1]),
-        (np.arange(len(above) + 1) * width, above),
+        (np.arange(-len(below), 1, dtype=np.float64) * width, below[::-1]),
+        (np.arange(len(above) + 1, dtype=np.float64) * width, above),
     ]
+
+
+def _spacing(margin: Floats, width: float) -> float:
+    """Give the step between a coarse score's values, or 0. A few may lie between the steps."""
+    values, counts = np.unique(np.round(margin / width, 4), return_counts=True)
+    gaps = np.diff(values) * width
+    order = gaps.argsort()
+    weight = np.minimum(counts[1:], counts[:-1])[order].cumsum()
+    rough = gaps[order][weight.searchsorted(weight[-1] / 2)]
+    step = float(gaps[np.abs(gaps / rough - 1) < _SLACK].mean())
+    steps = (margin - values[counts.argmax()] * width) / step
+    return step if (np.abs(steps - steps.round()) < 10 * _SLACK).mean() > 0.9 else 0.0

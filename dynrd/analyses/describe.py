@@ -1,5 +1,6 @@
 """Summary statistics of the votes."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from dynrd.analyses.basis import Basis
 from dynrd.core.arrays import Bools, Floats
+from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import tau_name
 from dynrd.display.summary import number_format, renamed, with_errors
@@ -57,7 +59,7 @@ class Description(Summarized):
 
 def describe(basis: Basis, text: str | None) -> Description:
     """Describe some terms on each side: for all votes, the fit's, and those near the cutoff."""
-    terms = _own_terms(basis) if text is None else basis.terms.columns(text, "terms")
+    terms = _own_terms(basis) if text is None else basis.terms.columns(text, "terms", every=True)
     samples, note = _samples(basis)
     treated = basis.sides
     parts = {
@@ -80,7 +82,26 @@ def _own_terms(basis: Basis) -> dict[str, Floats]:
     terms = {names.outcome: basis.dataset.outcome[votes.rows], names.margin: votes.margin}
     if getattr(basis.fit.design, "estimand", None) in FIRST_STAGES:
         del terms[names.outcome]  # It has no value in the vote's own period.
-    return terms | dict(zip(names.covariates, votes.covariates, strict=True))
+    covariates = dict(zip(names.covariates, votes.covariates, strict=True))
+    for name, values in covariates.items():
+        term = name.partition("[T.")[0]
+        own = [each for each in covariates if each.startswith(f"{term}[T.") and "]:" not in each]
+        if term in names.covariate_terms and own[:1] == [name]:
+            rest = 1 - np.sum([covariates[each] for each in own], axis=0)
+            terms[_first_category(basis, term, rest)] = rest
+        terms[name] = values
+    return terms
+
+
+def _first_category(basis: Basis, term: str, dummy: Floats) -> str:
+    """Name the category that has no dummy in the fit. Only the user's frame has its label."""
+    known = ~np.isnan(dummy)
+    for text in (term, f"Q({term!r})"):
+        with contextlib.suppress(DataError, FormulaError):
+            for name, values in basis.terms.columns(text, "terms", every=True).items():
+                if np.array_equal(values[known], dummy[known]):
+                    return name
+    return f"{term}[the rest]"
 
 
 def _samples(basis: Basis) -> tuple[dict[str, Bools], str]:

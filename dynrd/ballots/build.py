@@ -8,15 +8,17 @@ import pandas as pd
 
 from dynrd.ballots.joining import Matched, match
 from dynrd.ballots.kinds import beside_the_kept, read_subset
+from dynrd.ballots.ordering import Order, read_order
 from dynrd.ballots.overlap import overlap_cautions
 from dynrd.ballots.ranking import Ballots, take
-from dynrd.ballots.rounds import Rounds, read_order, refuse_unordered, replaced_losses
+from dynrd.ballots.rounds import Rounds, refuse_unordered, replaced_losses
 from dynrd.core import checks
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.exceptions import DataError, warn_once
 from dynrd.core.wording import count
 from dynrd.inputs.columns.flags import UNKNOWN
 from dynrd.inputs.columns.source import Source, offenders
+from dynrd.inputs.layout.duplicates import duplicates_advice
 from dynrd.inputs.layout.keys import one_name, unit_names
 
 THIN = 0.25
@@ -78,7 +80,8 @@ def build_panel(
         one: on its date for "first", and in its period for "best". The sum is 0 if none passed.
     year_end : int, optional
         The month, 1 to 12, in which the outcomes' year ends, for dated votes against fiscal or
-        school years. A year given as a number is the calendar year in which it ends.
+        school years. A year given as a number is the calendar year in which it ends. Where the
+        votes already have their school year, it says how the months in `order` run.
     date : str, optional
         The column of `votes` that dates them. It places each vote in a period and orders it, so
         `votes` needs no `time` column. A dated list is taken to hold every vote: see the notes.
@@ -99,8 +102,8 @@ def build_panel(
     -----
     EstimationWarning
         If a loss may have been replaced by its re-run; if votes meet no outcome, or one with an
-        earlier date; if the default rule had to decide ties; or if a vote that is not kept lacks a
-        result or a date that is needed to mark it.
+        earlier date; if the default rule had to decide ties; if the order of votes is in doubt; if
+        a vote that is not kept lacks its result; or if identical rows add to a total.
 
     Notes
     -----
@@ -126,23 +129,24 @@ def build_panel(
     year_end = None if year_end is None else checks.whole("The month year_end", year_end, 1, 12)
     outcomes, votes = Source(outcomes, "outcomes"), Source(votes, "votes")
     keys = [*unit_names(unit), one_name(time)]
-    matched = match(outcomes, votes, keys[:-1], time, date, year_end)
-    keyed, when = matched.keyed[len(outcomes) :], matched.vote_days(len(votes))
+    matched = match(outcomes, votes, keys[:-1], time, date, year_end, order is not None)
+    keyed, days = matched.keyed[len(outcomes) :], matched.vote_days(len(votes), date is not None)
     studied = keyed if subset is None else read_subset(votes, subset, keyed)
     own_keys = keys if date is None else keys[:-1]
     ballots = Ballots(votes, own_keys, running, cutoff, treatment, passes, studied)
     marks = ["passed_later", "passed_other"][: 2 if subset is not None else first]
     ballots.refuse_collisions(outcomes, ["held", "n_votes", *marks])
-    cells, own_row, cell = _cells(matched, outcomes.column(keys[0]), date is not None)
+    cells, own_row, cell = _cells(matched, outcomes, keys, date is not None)
 
+    timing = Order(days)
     if order is not None:
-        when = read_order(votes.column(order, "order="), when)
-    rounds = Rounds.of(cell, when, studied)
+        timing = read_order(votes.column(order, "order="), days, matched.endings)
+    rounds = Rounds.of(cell, timing.when, studied)
     candidates = rounds.opening if first else studied
     for name in [] if total is None else dict.fromkeys(checks.several(total)):
         ballots.add_up(name, cell, candidates)
     vote_row = ballots.best(cell, candidates, len(cells))
-    others = beside_the_kept(keyed & ~candidates, ballots.passed, cell, when, vote_row[cell])
+    others = beside_the_kept(keyed & ~candidates, ballots.passed, cell, timing.when, vote_row[cell])
     if first:
         refuse_unordered(rounds.unordered | others.unordered, votes.column(keys[0]), order)
 
@@ -156,6 +160,7 @@ def build_panel(
         *ballots.cautions,
         *overlap_cautions(matched, own_row[cell], date is not None),
         "" if first else replaced_losses(rounds, cell, np.where(studied, ballots.passed, UNKNOWN)),
+        timing.caution(cell),
         *others.cautions(votes.column(keys[0])),
     ]
     if ballots.doubt and (n_choices := int((number(candidates) > 1).sum())):
@@ -176,11 +181,14 @@ def build_panel(
     return pd.DataFrame(columns | added)
 
 
-def _cells(matched: Matched, units: pd.Series, fill: bool) -> tuple[Ints, Ints, Ints]:
+def _cells(
+    matched: Matched, outcomes: Source, keys: Sequence[Hashable], fill: bool
+) -> tuple[Ints, Ints, Ints]:
     """Give each unit and period's key and its row of the outcomes, and each vote's cell.
 
     The key of empty rows is -1, as is the row of a cell without an outcome.
     """
+    units = outcomes.column(keys[0])
     key = matched.unit.astype(np.int64) * len(matched.period.values) + matched.period.codes
     blanks = _on_record(matched, len(units)) if fill else key[:0]
     cells, cell = np.unique(
@@ -188,10 +196,13 @@ def _cells(matched: Matched, units: pd.Series, fill: bool) -> tuple[Ints, Ints, 
     )
     own_cell, vote_cell, _ = np.split(cell, [len(units), len(key)])
     repeated = pd.Series(own_cell).duplicated().to_numpy() & matched.keyed[: len(units)]
-    if repeated.any():
+    if n_repeated := int(repeated.sum()):
+        advice = (
+            duplicates_advice(outcomes, keys, n_repeated) or "Keep one of each, or average them."
+        )
         raise DataError(
-            f"outcomes has {count(int(repeated.sum()), 'duplicate row')} for one unit and period: "
-            f"{offenders(units, repeated)}. Keep one of each, or average them."
+            f"outcomes has {count(n_repeated, 'duplicate row')} for one unit and period: "
+            f"{offenders(units, repeated)}. {advice}"
         )
     own_row = np.full(len(cells), -1)
     own_row[own_cell] = np.arange(len(units))

@@ -12,7 +12,14 @@ from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, quote, some
 from dynrd.inputs.columns.labels import bare, read_labels
 from dynrd.inputs.columns.numbers import spread
-from dynrd.inputs.columns.periods import Times, conversion, first_days, period_labels, read_times
+from dynrd.inputs.columns.periods import (
+    FISCAL,
+    Times,
+    conversion,
+    first_days,
+    period_labels,
+    read_times,
+)
 from dynrd.inputs.columns.source import Source
 from dynrd.inputs.layout.grid import combine_units, count_periods, keyed_rows
 from dynrd.inputs.layout.keys import Keys
@@ -24,7 +31,8 @@ class Matched:
 
     `keyed` is false for an empty row. `unit_keys` have a code for each unit, and `ordinals` number
     the periods. `days` is each row's date, NaN if it has none. `assumed` is the calendar period
-    in which the outcomes' dates were counted, unless the user settled that.
+    in which the outcomes' dates were counted, unless the user settled that. `endings` are the
+    months in which a year may end, the likeliest first.
     """
 
     keyed: Bools
@@ -34,13 +42,19 @@ class Matched:
     ordinals: Ints
     days: Floats
     assumed: str | None
+    endings: tuple[int, ...]
 
-    def vote_days(self, n_votes: int) -> Floats:
-        """Give the votes' dates, or NaN if they only name periods, as 1 January does."""
+    def vote_days(self, n_votes: int, declared: bool) -> Floats:
+        """Give the votes' dates, or NaN if they only name periods, as 1 January does.
+
+        Where they were `declared` to be the votes' dates, no other day does.
+        """
         days, periods = self.days[-n_votes:], self.period.codes[-n_votes:]
         dated = ~np.isnan(days)
         dates = np.unique(days[dated]).astype("M8[D]")
         at_edge = (dates - 1).astype("M8[M]") != (dates + 1).astype("M8[M]")
+        if declared:
+            at_edge = dates == dates.astype("M8[Y]")
         labels = at_edge.all() and len(dates) == len(np.unique(periods[dated]))
         return np.full(n_votes, np.nan) if labels else days
 
@@ -52,8 +66,12 @@ def match(
     time: Hashable,
     date: Hashable | None,
     year_end: int | None,
+    ordered: bool,
 ) -> Matched:
-    """Read the unit and period of both tables. The votes' periods are in `date`, if it is given."""
+    """Read the unit and period of both tables. The votes' periods are in `date`, if it is given.
+
+    Votes that are `ordered` by another column may need `year_end` for that alone.
+    """
     tables, columns = [], (outcomes.column(time, "time="), _vote_times(votes, time, date))
     for source, column in zip((outcomes, votes), columns, strict=True):
         keys = Keys([source.column(name, "unit=") for name in units], column)
@@ -72,7 +90,7 @@ def match(
         )
     kind = _frequency(own_times, unit[: len(outcomes)], own_keyed)
     if year_end is not None:
-        _check_year_end(own_times, vote_times, own_type, kind, year_end)
+        _check_year_end(own_times, vote_times, own_type, kind, year_end, ordered)
     in_periods = isinstance(own_type, pd.PeriodDtype)
     if in_periods:
         ticks = [_in_periods(times, own_type) for times in (own_times, vote_times)]
@@ -84,7 +102,19 @@ def match(
     period = Labels(own_times.name, codes, _labels(ordinals, own_times, own_type, kind, year_end))
     days = np.concatenate((_days(own_times, own_type), _days(vote_times, vote_type)))
     assumed = kind if own_times.kind == "date" and not in_periods and year_end is None else None
-    return Matched(keyed, unit, unit_keys, period, ordinals, days, assumed)
+    endings = _endings(own_times, own_type, kind) if year_end is None else (year_end,)
+    return Matched(keyed, unit, unit_keys, period, ordinals, days, assumed, endings)
+
+
+def _endings(own: Times, dtype: object, kind: str) -> tuple[int, ...]:
+    """Give the months in which the outcomes' year may end, when the user has not said."""
+    if kind == "school year":
+        return 6, 3, 4, 5, 7, 8, 9
+    if kind == "year" and isinstance(dtype, pd.PeriodDtype):
+        return (pd.Period("2000", dtype.freq).month,)
+    if (kind == "number" and FISCAL.search(own.name)) or (kind == "year" and own.fiscal_month()):
+        return tuple(range(12, 0, -1))
+    return (12,)
 
 
 def _vote_times(votes: Source, time: Hashable, date: Hashable | None) -> pd.Series:
@@ -96,7 +126,7 @@ def _vote_times(votes: Source, time: Hashable, date: Hashable | None) -> pd.Seri
         return votes.column(time)
     column = votes.column(date, "date=")
     if (times := read_times(column)).kind != "date":
-        hint = conversion(times.ticks, f"votes[{date!r}]") if len(times.ticks) else ""
+        hint = conversion(times.ticks, f"votes[{date!r}]", True) if len(times.ticks) else ""
         raise DataError(
             f"date={date!r} must hold dates, but holds {times.kind}s.{hint} For votes that have "
             f"only a period, call that column {time!r} and leave date= out."
@@ -141,7 +171,7 @@ def _other_calendar(own: Times, votes: Times, own_type: object) -> DataError:
     name = own.name
     title, numbers = ("outcomes", own) if own.kind == "number" else ("votes", votes)
     if numbers.kind == "number" and (
-        hint := conversion(numbers.ticks, f"{title}[{numbers.name!r}]")
+        hint := conversion(numbers.ticks, f"{title}[{numbers.name!r}]", True)
     ):
         remedy = hint
     elif votes.kind == "date":
@@ -164,13 +194,24 @@ def _other_calendar(own: Times, votes: Times, own_type: object) -> DataError:
     )
 
 
-def _check_year_end(own: Times, votes: Times, own_type: object, kind: str, year_end: int) -> None:
-    if votes.kind != "date":
+def _check_year_end(
+    own: Times, votes: Times, own_type: object, kind: str, year_end: int, ordered: bool
+) -> None:
+    fiscal = votes.kind == "school year" or FISCAL.search(votes.name)
+    if votes.kind == "number" and (hint := conversion(votes.ticks, f"votes[{votes.name!r}]", True)):
+        raise DataError(f"year_end= needs dates, but the votes have numbers.{hint}")
+    if votes.kind != "date" and not (ordered and fiscal):
+        months = (
+            "If those are calendar years with months, make dates of them, as pd.to_datetime("
+            "dict(year=..., month=..., day=15)) does. If they are fiscal years already, call the "
+            "column 'fiscal_year' in both tables. Otherwise name"
+        )
         problem = (
-            f"the votes' {own.name!r} holds {votes.kind}s. Name their dates in date=, or leave"
+            f"the votes' {own.name!r} holds {votes.kind}s. {months if ordered else 'Name'} their "
+            "dates in date=, or leave"
         )
     elif kind == "number" and not (own.ticks[0] >= 1000 and own.ticks[-1] < 3000):
-        hint = conversion(own.ticks, f"outcomes[{own.name!r}]")
+        hint = conversion(own.ticks, f"outcomes[{own.name!r}]", True)
         raise DataError(f"year_end= needs years, but the outcomes have {own.ticks[0]}.{hint}")
     elif kind not in ("number", "school year", "year"):
         problem = f"the outcomes come by {kind}. Leave"

@@ -18,7 +18,7 @@ from dynrd.inputs.columns.numbers import (
     read_numbers,
     refuse_infinite,
 )
-from dynrd.inputs.columns.source import Source
+from dynrd.inputs.columns.source import Source, offenders, row_hashes
 
 _RULES = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.less}
 
@@ -113,11 +113,7 @@ class Ballots:
         Votes rank by passed, unknown, failed; then by lead; then by content, never by row.
         """
         rank = np.select([self.passed == 1, self.passed == UNKNOWN], [0, 1], 2)
-        text = pd.DataFrame(
-            {i: c.astype(object).map(repr).array for i, c in enumerate(self._columns.values())}
-        )
-        content = pd.util.hash_pandas_object(text, index=False).to_numpy()
-        ranked = np.lexsort((content, -self._lead, rank))
+        ranked = np.lexsort((row_hashes(self._columns.values()), -self._lead, rank))
         ranked = ranked[candidates[ranked]]
         voted, top = np.unique(cell[ranked], return_index=True)
         rows = np.full(n_cells, -1)
@@ -130,6 +126,13 @@ class Ballots:
         if name in self._roles or name not in self._columns:
             raise DataError(f"total= names {name!r}, which is not an amount to add up. Remove it.")
         amounts = np.where(together & (self.passed == 1), read_numbers(column).astype(float), 0)
+        if (copies := self._votes.copies(np.abs(amounts) > 0)).any():
+            self.cautions.append(
+                f"The total of {name!r} includes {count(int(copies.sum()), 'duplicate row')} of "
+                f"votes, identical to an earlier one: {offenders(column, copies)}. If a vote is "
+                "listed twice, pass votes.drop_duplicates(). If they are separate questions, add a "
+                "column that tells them apart."
+            )
         sums = pd.Series(amounts).sort_values()  # So that row order cannot change the rounding.
         totals = np.bincount(cell[sums.index], sums)[cell]
         self._columns[name] = pd.Series(np.where(self.passed == UNKNOWN, np.nan, totals))

@@ -1,6 +1,5 @@
-"""The order of the votes within a period."""
+"""The first ballot of each period, and the re-runs after it."""
 
-import calendar
 from collections.abc import Hashable
 from dataclasses import dataclass
 
@@ -10,22 +9,7 @@ import pandas as pd
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count
-from dynrd.inputs.columns.numbers import (
-    as_text,
-    distinct,
-    is_numeric,
-    read_numbers,
-    spread,
-)
-from dynrd.inputs.columns.periods import read_times
 from dynrd.inputs.columns.source import offenders
-
-_MONTHS = {
-    name.lower(): number
-    for names in (calendar.month_name, calendar.month_abbr)
-    for number, name in enumerate(names)
-    if name
-} | {"sept": 9}
 
 
 @dataclass(frozen=True)
@@ -47,34 +31,6 @@ class Rounds:
         undated = studied & (np.bincount(cell, np.isnan(when) & studied)[cell] > 0)
         several = np.bincount(cell, studied)[cell] > 1
         return cls(undated | (studied & (when == first[cell])), undated & several)
-
-
-def read_order(column: pd.Series, days: Floats) -> Floats:
-    """Read the column that orders votes: numbers, dates, months' names or ordered categories.
-
-    Months that are those of the votes' `days` keep their year, as a fiscal year needs.
-    """
-    codes, values = distinct(column)
-    months = as_text(values).str.rstrip(".").map(_MONTHS).to_numpy(dtype=float)
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        return np.where(codes < 0, np.nan, column.cat.codes.to_numpy())
-    if is_numeric(column):
-        order = read_numbers(column).astype(float)
-    elif len(months) and not np.isnan(months[(as_text(values) != "").to_numpy()]).any():
-        order = spread(months, codes, np.nan)
-    else:
-        try:
-            times = read_times(column)
-        except DataError as error:
-            raise DataError(
-                f"order={column.name!r} must hold numbers, dates, names of months or ordered "
-                f"categories. {error}"
-            ) from None
-        order = spread(times.ticks.astype(float), times.codes, np.nan)
-    if not (dated := ~np.isnan(days) & ~np.isnan(order)).any():
-        return order
-    own = np.nan_to_num(days).astype("M8[D]").astype("M8[M]").astype(float)
-    return np.where(dated, own, np.nan) if (own % 12 + 1 == order)[dated].all() else order
 
 
 def refuse_unordered(unordered: Bools, units: pd.Series, order: Hashable | None) -> None:

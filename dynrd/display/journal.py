@@ -109,15 +109,23 @@ def _read_labels(
                 f"labels has {len(labels)} names for {len(fits)} columns. Give one for each."
             )
         return list(map(str, labels)), _read_labels(None, columns, horizons)[1]
-    if isinstance(labels, Mapping):  # A number is a fit's label if it can be, and else a horizon.
-        labels = {
-            tau_name(k) if k in horizons and k not in fits else k: v for k, v in labels.items()
-        }
+    if isinstance(labels, Mapping):
+        taus = _horizon_keys(labels, fits, horizons)
+        labels = {tau_name(int(k)) if k in taus else k: v for k, v in labels.items()}
     outcomes = [column.names.outcome for column in columns]
     names = renamed(
         labels, [*fits, *outcomes, *map(tau_name, horizons), _AVERAGE, *_COUNTS, _OUTCOME]
     )
     return [names[c.label] if c.label in (labels or ()) else c.heading for c in columns], names
+
+
+def _horizon_keys(
+    labels: Mapping[Any, str], fits: Sequence[Any], horizons: Sequence[int]
+) -> set[Any]:
+    """Find the keys that mean horizons. True is not 1, and numbers mean one thing if they can."""
+    numbers = {key for key in labels if checks.is_number(key) and key == int(key)}
+    others = numbers - set(filter(checks.is_number, fits))
+    return numbers if others and numbers <= set(horizons) else others
 
 
 def _notes(

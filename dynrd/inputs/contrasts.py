@@ -60,8 +60,12 @@ def positions(labels: Any, horizons: Ints, by_tau: bool = False) -> Ints:
 
 def mean_weights(estimated: Ints, horizons: Any = None, weights: Any = None) -> Floats:
     """Give each of the `estimated` horizons its weight in a mean over `horizons`."""
+    if _is_weights(horizons):
+        if weights is not None:
+            raise DataError("horizons already gives each its weight. Leave out weights=.")
+        horizons, weights = None, horizons
     if isinstance(weights, Mapping | pd.Series):
-        given = pd.Series(weights)
+        given = pd.Series(weights if isinstance(weights, pd.Series) else dict(weights))
         own = estimated[positions(given.index, estimated, by_tau=True)]
         horizons = own if horizons is None else checks.read_horizons(horizons, own.tolist())
         weights = given.set_axis(own)[horizons]
@@ -82,3 +86,14 @@ def mean_weights(estimated: Ints, horizons: Any = None, weights: Any = None) -> 
     found = np.zeros(len(estimated))
     found[estimated.searchsorted(horizons)] = np.divide(sizes, sum(sizes))
     return found
+
+
+def _is_weights(horizons: Any) -> bool:
+    """Whether `horizons` maps each horizon to a weight, and does not just list them."""
+    if not isinstance(horizons, pd.Series):
+        return isinstance(horizons, Mapping)
+    index = horizons.index
+    if index.tolist() == horizons.tolist():
+        return False
+    by_name = index.name == "tau" or all(str(label).startswith("tau[") for label in index)
+    return by_name or (horizons.dtype.kind == "f" and bool((horizons % 1 > 0).any()))

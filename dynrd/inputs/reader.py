@@ -13,6 +13,7 @@ from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.panel import Dataset, Labels, Names, Votes
 from dynrd.core.wording import count, quote
+from dynrd.inputs.checks.questions import unseen_by_subset
 from dynrd.inputs.checks.settled import Suspect
 from dynrd.inputs.checks.suspicions import refuse_filler, suspicions
 from dynrd.inputs.columns.flags import UNKNOWN, read_flags
@@ -140,6 +141,7 @@ class Reader:
             *evaluator.cautions,
             *(text for term, text in formula.doubts if term.name in covariates.names),
             *suspicions(dataset, at_votes, self._layout.held is not None, listed),
+            unseen_by_subset(self.source, self.grid, dataset, self._layout.subset),
             beyond_the_record(panel, rows, outcome) if coverage is None else "",
         )
         return replace(dataset, cautions=tuple(dict.fromkeys(filter(None, cautions))))

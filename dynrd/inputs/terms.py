@@ -9,6 +9,7 @@ import numpy as np
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import FormulaError
 from dynrd.core.panel import Dataset, Labels
+from dynrd.inputs.checks.questions import unseen_questions
 from dynrd.inputs.columns.labels import read_labels
 from dynrd.inputs.columns.numbers import read_numbers, refuse_infinite
 from dynrd.inputs.formula.covariates import read_covariates
@@ -35,13 +36,17 @@ class TermReader:
         source.title = title
         self._evaluator = Evaluator(source, reader.grid, environment)
         self._evaluator.cautions = [] if cautions is None else cautions
+        self._grid = reader.grid
         self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
 
-    def columns(self, text: object, role: str) -> dict[str, Floats]:
-        """Expand each term by itself, so that one term's missing values cost the others nothing."""
+    def columns(self, text: object, role: str, every: bool = False) -> dict[str, Floats]:
+        """Expand each term by itself, so that one term's missing values cost the others nothing.
+
+        With `every`, the first category has a column too.
+        """
         found: dict[str, Floats] = {}
         for product in parse_terms(text, role):
-            expanded = read_covariates([product], self._evaluator, self._positions)
+            expanded = read_covariates([product], self._evaluator, self._positions, every)
             found |= zip(expanded.names, expanded.values, strict=True)
         if not found:
             raise FormulaError(f"{role}={text!r} takes only one value among the votes.")
@@ -58,8 +63,11 @@ class TermReader:
     def labels(self, text: object, role: str) -> Labels:
         """Give one term's values as labels."""
         term = _single(text, role)
-        column = self._evaluator.series(term).iloc[self._positions]
-        return replace(read_labels(column), name=term.name)
+        column = self._evaluator.series(term)
+        self._evaluator.check_blanks(term, column, self._positions)
+        if caution := unseen_questions(self._evaluator.source, self._grid, self._dataset, column):
+            self._evaluator.cautions.append(caution)
+        return replace(read_labels(column.iloc[self._positions]), name=term.name)
 
     def conditioned(self, products: Sequence[Sequence[Term]]) -> Dataset:
         """Give the dataset with the terms of ``conditional_on``."""

@@ -18,6 +18,9 @@ FEW = 10
 LOST_TALLIES = 0.02
 """The share of passes that may simply lack a running variable."""
 
+SITTING_OUT = 0.1
+"""Up to this share of votes with none in the next period, voting again selects hardly anyone."""
+
 _UNANIMOUS = 0.5, 1, 50, 100
 
 
@@ -74,6 +77,8 @@ def _filler(dataset: Dataset, running: Array, marked: bool) -> str:
     rows = dataset.votes.rows[running == value]
     if value == values[-1] and value in _UNANIMOUS and dataset.treated[rows].all():
         return ""
+    if value % 0.5 and np.ptp(dataset.panel.period.codes[rows]) == 0:
+        return ""  # One vote, shared by the many schools of a large district.
     return (
         f"The running variable {dataset.names.running!r} is exactly {quote(value)} in "
         f"{len(rows):,} of {count(len(running), 'vote')}. If that stands for 'no vote' or "
@@ -128,6 +133,10 @@ def outcome_only_at_votes(dataset: Dataset) -> str:
     rows = _spread_out(len(dataset.held))
     held, known = dataset.held[rows], ~np.isnan(dataset.outcome[rows])
     if (~held).sum() < FEW or not held.any() or known[~held].mean() >= 0.1 * known[held].mean():
+        return ""
+    following = dataset.panel.shift(dataset.votes.rows, np.array([1]))[0]
+    following = following[following >= 0]
+    if len(following) and (~dataset.held[following]).mean() <= SITTING_OUT:
         return ""
     return (
         f"The outcome {dataset.names.outcome!r} is missing in "

@@ -11,6 +11,8 @@ from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, count, quote, some
 from dynrd.inputs.columns.numbers import distinct, spread
 
+BLANKS = ("", ".")
+
 
 def read_labels(column: pd.Series) -> Labels:
     """Code `column` by its sorted distinct values. Blanks and "." are missing; "NA" is a label."""
@@ -24,6 +26,15 @@ def read_labels(column: pd.Series) -> Labels:
     ranks = np.full(len(values), -1, dtype=np.int32)
     ranks[order] = np.arange(len(order))
     return Labels(str(column.name), spread(ranks, codes, -1), values[order])
+
+
+def unanswered(column: pd.Series) -> Bools:
+    """Mark the missing and the blank entries. Beside a single label, such as "x", blank is no."""
+    if column.dtype.kind in "biufmM":
+        return column.isna().to_numpy()
+    codes, values = distinct(column)
+    blank = fold(np.array(list(map(str, values)), dtype=object)).isin(BLANKS).to_numpy()
+    return spread(blank & ((~blank).sum() > 1), codes, True)
 
 
 def fold(labels: Array) -> pd.Series:
@@ -62,7 +73,7 @@ def _check_text(name: str, values: Array, found: pd.Index) -> Bools:
     """Refuse labels that are one label spelled twice, and mark the blank ones."""
     # As text, "01" and "1" may be two labels. The number 1 beside "01" has only lost its zero.
     folded = bare(values) if found.inferred_type.startswith("mixed") else fold(values)
-    blank = folded.isin(["", "."]).to_numpy()
+    blank = folded.isin(BLANKS).to_numpy()
     twins = folded[folded.duplicated(keep=False).to_numpy() & ~blank]
     if len(twins):
         spellings = twins.unique()

@@ -13,6 +13,15 @@ from dynrd.inputs.columns.source import offenders
 MISSING = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "none", "null")
 """Text that stands for a missing number, once trimmed and in lower case."""
 
+_NO_NUMBER = (
+    r"\.{2,3}|\.[a-z]|\(?n[./]?a\.?\)?|n[./][dr]\.?|\\n|#(?:div/0!|value!|ref!|num!|null!|name\?)"
+    r"|missing|no data|not (?:available|applicable|reported)"
+)
+"""More such text. Beside yes and no, some of it would be a third answer."""
+
+_MARK = r"[\W_]+|\(?[a-z]\)?|n[dr]|nil|tbd|unk(?:nown)?|suppressed"
+"""Text that often takes a number's place, but may mean 0, or a value that is kept back."""
+
 LARGEST = 1e100
 """The largest size of a number, and one over the least spread, so that variances can be stored."""
 
@@ -91,14 +100,24 @@ def refuse_infinite(column: pd.Series, values: Array, positions: Ints | None = N
 def mostly_numbers(column: pd.Series) -> bool:
     """Whether over half of the entries of a text column read as numbers.
 
-    Digits with a leading zero are a code, not a number.
+    Digits with a leading zero are a code, not a number. Beside three numbers or more, marks such
+    as a dash do not count.
     """
     codes, values = distinct(column)
     text = _strip_marks(as_text(values))
     if _matches(text, r"0[0-9]+").any():
         return False
-    rows = np.bincount(codes[codes >= 0], minlength=len(text)) * ~text.isin(MISSING).to_numpy()
-    return 2 * rows[_matches(text, _POINT) | _matches(text, _COMMA)].sum() > rows.sum()
+    numeric, ignored = _matches(text, f"{_POINT}|{_COMMA}"), text.isin(MISSING).to_numpy()
+    if numeric.sum() > 2:
+        ignored = ignored | _matches(text, f"{_NO_NUMBER}|{_MARK}")
+    rows = np.bincount(codes[codes >= 0], minlength=len(text)) * ~ignored
+    return 2 * rows[numeric].sum() > rows.sum()
+
+
+def is_words(column: pd.Series) -> Bools:
+    """Mark the entries of a text column that are no number."""
+    codes, values = distinct(column)
+    return spread(~_matches(_strip_marks(as_text(values)), f"{_POINT}|{_COMMA}"), codes, False)
 
 
 def _matches(text: pd.Series, pattern: str) -> Bools:
@@ -123,7 +142,8 @@ class _Spellings:
         self._stored = np.array(
             [isinstance(value, numbers.Real | Decimal | np.bool_) for value in self._values], bool
         )
-        self._written = ~self._stored & ~self._raw.isin(MISSING).to_numpy()
+        missing = self._raw.isin(MISSING).to_numpy() | _matches(self._raw, _NO_NUMBER)
+        self._written = ~self._stored & ~missing
 
     def parse(self) -> Floats:
         """Give each distinct entry's number."""
@@ -153,11 +173,12 @@ class _Spellings:
         name = self._column.name
         not_point = self._written & ~_matches(self._text, _POINT)
         not_comma = self._written & ~_matches(self._text, _COMMA)
-        if (not_point & not_comma).any():
+        if (bad := not_point & not_comma).any():
+            dash = _matches(self._text[bad], r"[-\u2013\u2014]+").any()
             raise DataError(
-                f"{name!r} must hold numbers, but has text that is no number: "
-                f"{self._show(not_point & not_comma)}. Correct those entries, or make them "
-                f"missing with {self._blanking(not_point & not_comma)}. For labels, write "
+                f"{name!r} must hold numbers, but has text that is no number: {self._show(bad)}. "
+                f"{'In accounts, a dash means 0. ' if dash else ''}Correct those entries, or make "
+                f"them missing with {self._blanking(bad)}. For labels, write "
                 f'I({name} == "...") or, as a covariate, C({name}).'
             )
         if not_point.any() and not_comma.any():
@@ -179,12 +200,21 @@ class _Spellings:
         # Only small whole numbers beside it make the separator one for thousands.
         thousands = others.any() and (others < 1000).all() and (others % 1 == 0).all()
         commas = self._text[grouped].str.contains(",").to_numpy(dtype=bool)
-        if (commas.all() and thousands) or (not commas.any() and not thousands):
+        # Dollars, pounds and yen are not written with decimal commas.
+        money = self._raw[self._written].str.contains("[$£¥]").any()
+        if (commas.all() and (thousands or money)) or (not commas.any() and not thousands):
             return
+        remedy = "Convert it by reading the file with thousands= or decimal=, as in "
+        remedy += "pd.read_csv(file, thousands=',')."
+        if (self._raw != self._text)[self._written].any():  # pandas leaves these as text.
+            column, mark = f"data[{self._column.name!r}]", "," if commas.any() else "."
+            remedy = (
+                f"For thousands, use {column}.replace('[{mark}]', '', regex=True); for decimals, "
+                f"{column}.replace(r'[{mark}](\\d+)', r'.\\g<1>0', regex=True)."
+            )
         raise AmbiguousNumbers(
             f"{self._column.name!r} has text that could be two different numbers, as the "
-            f"separator may mark thousands or decimals: {self._show(grouped)}. Convert it by "
-            "reading the file with thousands= or decimal=, as in pd.read_csv(file, thousands=',')."
+            f"separator may mark thousands or decimals: {self._show(grouped)}. {remedy}"
         )
 
     def _check_percent(self, parsed: Floats) -> None:

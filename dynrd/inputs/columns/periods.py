@@ -1,5 +1,6 @@
 """Columns of periods: whole numbers, school years and dates."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,9 @@ from dynrd.inputs.columns.numbers import MISSING, as_text, distinct, read_number
 from dynrd.inputs.columns.source import offenders
 
 FREQUENCIES = ("year", "quarter", "month", "week", "day")
+
+FISCAL = re.compile(r"fisc|school|academic|(\b|_)s?[fs]y(ear|r)?(\b|_)", re.IGNORECASE)
+"""Finds the names of columns that do not count by the calendar year."""
 
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _NUMBER = r"[+-]?[0-9]+(?:[.,][0-9]*)?"
@@ -43,6 +47,18 @@ class Times:
         months = self.ticks.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
         return months // _MONTHS[frequency]
 
+    def fiscal_month(self) -> int | None:
+        """Give the month, if all dates are its first day or all its last, as a fiscal year's are.
+
+        1 January and 31 December name calendar years, and give None.
+        """
+        months = np.unique(self.counted_in("month") % 12 + 1)
+        for shift, calendar_month in ((0, 1), (1, 12)):
+            days = (self.ticks + shift).astype("M8[D]")
+            if len(months) == 1 and (days == days.astype("M8[M]")).all():
+                return None if months[0] == calendar_month else int(months[0])
+        return None
+
 
 def period_labels(ordinals: Ints, kind: str) -> Array:
     """Name periods of `kind`: "number", "school year" or one of `FREQUENCIES`."""
@@ -66,17 +82,23 @@ def first_days(ordinals: Ints, frequency: str) -> Array:
     return days.astype("datetime64[D]").astype("datetime64[s]")
 
 
-def conversion(ticks: Ints, column: str) -> str:
-    """Say how to make dates of whole numbers that look like coded dates, if they do."""
+def conversion(ticks: Array, column: str, expected: bool = False) -> str:
+    """Say how to make dates of numbers that look like coded dates, if they do.
+
+    Unless dates are `expected`, consecutive numbers only count periods.
+    """
     low, high = ticks.min(), ticks.max()
-    numbers = f"pd.to_numeric({column})"
-    if low >= 10_000 and high < 60_000 and (np.diff(np.unique(ticks)) != 1).any():
+    numbers, others = f"pd.to_numeric({column})", ""
+    if low >= 10_000 and high < 60_000 and (expected or (np.diff(np.unique(ticks)) != 1).any()):
         kind, call = "Excel's date serials", f"{numbers}, unit='D', origin='1899-12-30'"
+        others = " Stata and SAS count from '1960-01-01', and R from '1970-01-01'." * int(
+            high < 30_000
+        )
     elif low >= 18_000_101 and high < 22_000_000:
         kind, call = "dates", f"{numbers}.astype('Int64').astype('string'), format='%Y%m%d'"
     else:
         return ""
-    return f" If numbers like {low} are {kind}, convert them with pd.to_datetime({call})."
+    return f" If numbers like {low} are {kind}, convert them with pd.to_datetime({call}).{others}"
 
 
 def read_times(column: pd.Series) -> Times:
@@ -127,7 +149,8 @@ class _Calendar:
             raise self._refuse(
                 "has periods that are not whole numbers",
                 bad,
-                "Convert them to dates, or number them 1, 2, 3 (for quarters, 4 * year + quarter).",
+                "Convert them to dates, or number them 1, 2, 3 (for quarters, 4 * year + quarter)."
+                + conversion(numbers[known], f"data[{self._column.name!r}]"),
             )
         return np.where(known, numbers, 0).astype(np.int64), known
 
@@ -140,10 +163,14 @@ class _Calendar:
         if (known & np.isnan(days)).any():
             # Show what differs from the commonest kind of entry.
             kinds = school, ~np.isnan(days), text.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
+            serials = text.str.fullmatch(r"[1-5][0-9]{4}(?:\.[0-9]*)?").any()
             raise self._refuse(
                 "must hold whole numbers, school years or dates, all of one kind, but has",
                 known & ~max(kinds, key=lambda kind: spread(kind, self._codes, False).sum()),
-                "Correct those, or convert the column with pd.to_datetime(..., format=...).",
+                "Numbers of five digits may be Excel's date serials. Format those cells as dates, "
+                "or convert them alone with pd.to_datetime(..., unit='D', origin='1899-12-30')."
+                if serials
+                else "Correct those, or convert the column with pd.to_datetime(..., format=...).",
             )
         return np.nan_to_num(days).astype(np.int64), "date"
 

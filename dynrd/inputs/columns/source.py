@@ -1,15 +1,17 @@
 """The user's table: its columns by name, and arrays lined up with its rows."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dynrd.core.arrays import Bools, Ints
+from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import SHOWN, count, nearest, quote, some
+
+_ROW_NUMBER = r"index|level_0|Unnamed: 0"
 
 
 class Source:
@@ -116,6 +118,25 @@ class Source:
         for i in range(rows.shape[1]):
             empty &= is_blank(rows.iloc[:, i])
         return empty
+
+    def copies(self, among: Bools) -> Bools:
+        """Mark the rows `among` some that repeat an earlier one, a saved row number aside."""
+        rows = self.frame[among]
+        levels = [i for i, name in enumerate(rows.index.names) if name is not None]
+        columns = [pd.Series(rows.index.get_level_values(i)) for i in levels]
+        columns += [c for name, c in rows.items() if not re.fullmatch(_ROW_NUMBER, str(name))]
+        found = np.zeros(len(among), dtype=bool)
+        try:
+            found[among] = pd.DataFrame(dict(enumerate(c.array for c in columns))).duplicated()
+        except (TypeError, NotImplementedError):  # A column holds lists.
+            found[among] = pd.Index(row_hashes(columns)).duplicated()
+        return found
+
+
+def row_hashes(columns: Iterable[pd.Series]) -> Array:
+    """Give each row a number that depends only on what it holds."""
+    text = pd.DataFrame({i: c.astype(object).map(repr).array for i, c in enumerate(columns)})
+    return pd.util.hash_pandas_object(text, index=False).to_numpy()
 
 
 def _is_unnamed(name: object) -> bool:

@@ -19,6 +19,7 @@ from dynrd.inputs.columns.numbers import (
     as_text,
     distinct,
     is_numeric,
+    is_words,
     mostly_numbers,
     read_numbers,
     refuse_infinite,
@@ -42,9 +43,12 @@ class Covariates:
 
 
 def read_covariates(
-    products: Sequence[Sequence[Term]], evaluator: Evaluator, positions: Ints
+    products: Sequence[Sequence[Term]], evaluator: Evaluator, positions: Ints, every: bool = False
 ) -> Covariates:
-    """Read the covariates in the frame's rows at `positions`. A vote that lacks any gets NaN."""
+    """Read the covariates in the frame's rows at `positions`. A vote that lacks any gets NaN.
+
+    With `every`, no category gives way to an intercept.
+    """
     if not products:
         return Covariates((), np.empty((0, len(positions))))
     factors: dict[str, Labels | Floats] = {}
@@ -68,14 +72,18 @@ def read_covariates(
         raise DataError(f"No vote has all of the covariates {', '.join(factors)}. Drop some.")
     terms = [PatsyTerm([LookupFactor(term.name) for term in product]) for product in products]
     data = {name: _for_patsy(factor, complete) for name, factor in factors.items()}
+    skipped = [] if every else [INTERCEPT]
     with np.errstate(all="ignore"):
-        matrix = dmatrix(ModelDesc([], [INTERCEPT, *terms]), data, NA_action=NAAction(NA_types=[]))
+        matrix = dmatrix(ModelDesc([], [*skipped, *terms]), data, NA_action=NAAction(NA_types=[]))
     if not (finite := np.isfinite(matrix).all(axis=0)).all():
         name = matrix.design_info.column_names[finite.argmin()]
         raise DataError(f"The product {name!r} is too large to compute. Rescale its terms.")
-    values = np.full((matrix.shape[1] - 1, len(positions)), np.nan)
-    values[:, complete] = np.asarray(matrix)[:, 1:].T
-    return Covariates(tuple(matrix.design_info.column_names[1:]), values)
+    names = matrix.design_info.column_names[len(skipped) :]
+    if every and isinstance(factors[name := products[0][0].name], Labels) and len(factors) == 1:
+        names = [own.replace(f"{name}[", f"{name}[T.", 1) for own in names]  # As in a fit.
+    values = np.full((len(names), len(positions)), np.nan)
+    values[:, complete] = np.asarray(matrix)[:, len(skipped) :].T
+    return Covariates(tuple(names), values)
 
 
 def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | Floats:
@@ -98,10 +106,12 @@ def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | 
         columns = [evaluator.as_series(term, part) for _, part in parts]
     else:
         column = evaluator.as_series(term, values)
+        evaluator.check_blanks(term, column, positions)
         if not is_numeric(column):
+            column = _without_idle_words(column, positions)
             if _is_labels(column):
                 labels = read_labels(column.iloc[positions])
-                evaluator.cautions += _numbers_as_levels(term, labels)
+                evaluator.cautions += _numbers_as_levels(term, labels, column)
                 return labels
             stored, flags = column, not mostly_numbers(column)
             column = pd.Series(flags_as_numbers(column), name=column.name) if flags else column
@@ -112,6 +122,13 @@ def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | 
     for column, at_votes in zip(columns, numbers.T, strict=True):
         refuse_infinite(column, at_votes, positions)
     return numbers
+
+
+def _without_idle_words(column: pd.Series, positions: Ints) -> pd.Series:
+    """Blank any words in the rows with no vote, if that leaves a column of numbers."""
+    idle = is_words(column) & (column.dtype != "category")
+    idle[positions] = False
+    return cleared if idle.any() and mostly_numbers(cleared := column.mask(idle)) else column
 
 
 def _is_labels(column: pd.Series) -> bool:
@@ -127,11 +144,11 @@ def _is_labels(column: pd.Series) -> bool:
     return not is_flags(column) or ((words == "none").any() and not pythonic)
 
 
-def _numbers_as_levels(term: Term, labels: Labels) -> list[str]:
+def _numbers_as_levels(term: Term, labels: Labels, column: pd.Series) -> list[str]:
     """Caution against dummies for many values that look like amounts, not codes or ranges."""
     text = as_text(pd.Index(labels.values))
     is_code = text.str.fullmatch("[0-9]+").all() and (
-        text.str.len().nunique() == 1 or text.str.match("0[0-9]").any()
+        as_text(distinct(column)[1]).str.len().nunique() == 1 or text.str.match("0[0-9]").any()
     )
     amounts = (text.str.match(r"[-+<>=~$€£¥(. ]*[0-9]") & ~text.str.fullmatch(_RANGE)).sum()
     if amounts < MANY_LEVELS or is_code or "C(" in term.code:

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -13,6 +14,8 @@ from patsy import EvalEnvironment, builtins
 from dynrd.core import checks, options
 from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.wording import count
+from dynrd.inputs.columns.labels import unanswered
 from dynrd.inputs.columns.numbers import (
     AmbiguousNumbers,
     distinct,
@@ -30,6 +33,7 @@ Environment: TypeAlias = EvalEnvironment
 
 _TEXT_METHODS = ("str", "cat", "dt", "map")
 _BY_ROW = ("shift", "diff", "pct_change", "cumsum", "rolling", "ffill", "bfill")
+_MINDS_BLANKS = r"""lag\(|na\b|null\b|["'][ .]*["']"""
 _PATSY = {name: getattr(builtins, name) for name in builtins.__all__}
 
 
@@ -102,6 +106,21 @@ class Evaluator:
             return self._run(term, namespace)
         except Exception as error:  # A term is the user's code, and can raise anything.
             raise self._explain(term, error, functions) from error
+
+    def check_blanks(self, term: Term, result: pd.Series, votes: Ints) -> None:
+        """Caution against a `result` for `votes` whose text is blank, as ``isin`` gives one."""
+        if term.column is not None or re.search(_MINDS_BLANKS, term.code):
+            return
+        nodes = ast.walk(ast.parse(term.code, mode="eval"))
+        for name in dict.fromkeys(quoted_column(x) for node in nodes for x in _text_operands(node)):
+            if name not in self.source.names or distinct(self.source.column(name))[1].size < 2:
+                continue
+            if n := int((unanswered(self.source.column(name)) > unanswered(result))[votes].sum()):
+                self.cautions.append(
+                    f"{name!r} is blank for {count(n, 'vote')}, but {term.code} counts that as "
+                    f'an answer. A comparison such as I({name} == "...") leaves them out. To keep '
+                    "them, fill in a label."
+                )
 
     def _check_methods(self, term: Term, tree: ast.AST) -> None:
         for node in ast.walk(tree):

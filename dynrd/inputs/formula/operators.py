@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dynrd.inputs.columns.flags import UNKNOWN, flags_as_numbers, is_flags, read_flags
+from dynrd.inputs.columns.labels import BLANKS, unanswered
 from dynrd.inputs.columns.numbers import distinct, is_numeric, read_numbers
 
 _LOGICAL = ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert
@@ -88,10 +89,12 @@ def _flag(values: Any) -> Any:
 
 
 def _known(result: Any, *operands: Any) -> Any:
-    """Make a comparison missing wherever one of its operands is."""
+    """Make a comparison missing wherever one of its operands is, or is blank."""
     if not isinstance(result, pd.Series):
         return result
-    missing = [side.isna().to_numpy() for side in operands if isinstance(side, pd.Series)]
+    asked = any(isinstance(side, str) and side.strip() in BLANKS for side in operands)
+    columns = [side for side in operands if isinstance(side, pd.Series)]
+    missing = [side.isna().to_numpy() if asked else unanswered(side) for side in columns]
     return _with_missing(result, np.any(missing, axis=0))
 
 

@@ -39,6 +39,8 @@ def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> tup
     shown = " to ".join(map(str, period_labels(np.array([first, last]), grid.kind)))
     if first > last:
         raise DataError(f"covered= runs from {shown}, so it ends before it starts. Swap the two.")
+    if grid.kind == "year" and all(map(checks.is_number, covered)):
+        _refuse_shifted(grid.ordinals[panel.period.codes[held]], first, last, read_times(time))
     distances = np.array([grid.ordinals - first, last - grid.ordinals]) // grid.length
     if not (distances.min(axis=0) >= 0)[panel.period.codes[held]].any():
         raise DataError(
@@ -63,7 +65,36 @@ def _ordinal(end: Any, is_last: bool, grid: Grid, time: pd.Series) -> int | None
     elif isinstance(time.dtype, pd.PeriodDtype):  # Fiscal periods count by their last day.
         period = pd.Timestamp(tick, unit="D").to_period(time.dtype.freq)
         tick = period.asfreq("D", how="end").ordinal
+    elif grid.kind == "year":
+        return _year(np.datetime64(tick, "D"), is_last, read_times(time))
     return int(Times(times.name, times.codes, np.array([tick]), "date").counted_in(grid.kind)[0])
+
+
+def _year(day: np.datetime64, is_last: bool, own: Times) -> int:
+    """Number the year that holds `day`, among years whose dates may start or end fiscal ones."""
+    month, label = int(day.astype("M8[M]").astype(int)), own.fiscal_month()
+    edge = day + int(is_last)
+    if label is None or edge == edge.astype("M8[Y]"):  # Whole calendar years are meant.
+        return month // 12
+    # The 1st starts a year, unless the span's edge shows that it names the year's last month.
+    names_last = edge == edge.astype("M8[M]") and (month + is_last - label) % 12 == 0
+    return (month + (1 if _on_the_first(own) and not names_last else 12) - label) // 12
+
+
+def _on_the_first(own: Times) -> bool:
+    day = np.datetime64(int(own.ticks[0]), "D")
+    return bool(day == day.astype("M8[M]"))
+
+
+def _refuse_shifted(voted: Ints, first: int, last: int, own: Times) -> None:
+    """Refuse years named for their ends, where the panel dates each by its start."""
+    if own.fiscal_month() and _on_the_first(own) and first - 1 in voted and last not in voted:
+        start, end = (f"{year + 1969}-{own.fiscal_month():02d}-01" for year in (first, last))
+        raise DataError(
+            f"covered= counts years as {own.name!r} does, by the date on which each starts, but "
+            "the votes lie a year earlier. For fiscal years that are named for their ends, pass "
+            f"covered=({start!r}, {end!r})."
+        )
 
 
 def _read_like(end: Any, time: pd.Series) -> Times | None:

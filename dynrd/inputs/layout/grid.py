@@ -14,6 +14,7 @@ from dynrd.core.wording import count
 from dynrd.inputs.columns.labels import read_labels
 from dynrd.inputs.columns.periods import FREQUENCIES, Times, period_labels, read_times
 from dynrd.inputs.columns.source import Source, offenders
+from dynrd.inputs.layout.duplicates import duplicates_advice
 from dynrd.inputs.layout.holes import period_cautions
 from dynrd.inputs.layout.keys import Keys, doubted_order
 
@@ -64,7 +65,7 @@ def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
     draft = Panel(
         unit, unit_keys, Labels(times.name, codes, period_labels(ordinals, kind)), gaps, "", False
     )
-    refuse_duplicates(draft, irregular[gaps[irregular] == 0])
+    _refuse_duplicates(source, keys, draft, irregular[gaps[irregular] == 0])
     n_pairs = int(same_unit.sum())
     length = _step(draft, gaps, irregular, len(irregular) < n_pairs, step)
     if length > 1:
@@ -172,14 +173,15 @@ def count_periods(times: Times, same_unit: Bools, step: object) -> tuple[Ints, I
     return ordinals, codes, frequency
 
 
-def refuse_duplicates(panel: Panel, repeated: Ints) -> None:
-    """Raise if any row repeats a unit and period."""
+def _refuse_duplicates(source: Source, keys: Keys, panel: Panel, repeated: Ints) -> None:
     if len(repeated):
+        names = [column.name for column in (*keys.units, keys.time)]
+        advice = f"{duplicates_advice(source, names, len(repeated))} ".lstrip()
         raise DataError(
             f"The data has {count(len(repeated), 'duplicate row')} for one unit and period: "
-            f"{panel.describe(repeated)}. If these are several votes in one period, build_panel "
-            f"keeps one of each. If {panel.unit_name!r} and {panel.period.name!r} are the wrong "
-            "columns, pass unit= and time=."
+            f"{panel.describe(repeated)}. {advice}If these are several votes in one period, "
+            f"build_panel keeps one of each. If {panel.unit_name!r} and {panel.period.name!r} are "
+            "the wrong columns, pass unit= and time=."
         )
 
 

@@ -154,7 +154,8 @@ def _ask_for_keys(
     elif units and times:
         problem = (
             "No pair of the likely columns identifies the rows. A unit may need several columns, "
-            'as in unit=["state", "district"]; several votes in one period need build_panel.'
+            'as in unit=["state", "district"]; several votes in one period need build_panel; '
+            "rows of pupils or sales need averaging, or an identifier and clustered errors."
         )
     else:
         problem = f"No column has a usual name for the {'period' if units else 'unit'}."

@@ -82,3 +82,27 @@ def test_later_passes_come_from_a_column_or_an_array(data):
     assert_same(OneStepRD.from_formula(POOLED, data.assign(passed_later=data.year)).fit(), plain)
     with refused("'year' must say yes or no"):
         OneStepRD.from_formula(POOLED, data, passed_later="year")
+
+
+@pytest.mark.parametrize(
+    "spell", [lambda t: f"{1990 + t}-06-30", lambda t: f"{1989 + t}-07-01", lambda t: FISCAL[t]]
+)
+@pytest.mark.parametrize(
+    "covered", [("1992-07-01", "2001-06-30"), ("1992-11-05", pd.Timestamp(2001, 3, 2))]
+)
+def test_dates_count_in_a_fiscal_panel_s_own_years(data, spell, covered):
+    test_covered_takes_any_spelling_of_a_period(data, spell, covered)
+
+
+def test_fiscal_years_that_are_dated_by_their_last_month(data):
+    covered = "1992-07-01", "2001-06-30"
+    test_covered_takes_any_spelling_of_a_period(data, lambda t: f"{1990 + t}-06-01", covered)
+
+
+def test_fiscal_years_named_for_their_ends_but_dated_by_their_starts(data):
+    data = blank(data, ~data.year.between(3, 11))
+    dated = data.assign(year=(data.year + 1989).astype(str) + "-07-01")
+    with refused("covered=('1992-07-01', '2000-07-01')"):
+        DynamicRD.from_formula(POOLED, dated, covered=(1993, 2001))
+    for covered in (("1992-07-01", "2000-07-01"), (1992, 2000)):
+        test_covered_takes_any_spelling_of_a_period(data, lambda t: f"{1989 + t}-07-01", covered)

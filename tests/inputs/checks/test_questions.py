@@ -1,0 +1,70 @@
+"""Choosing votes by a column of the ballots, after only one question of each was kept."""
+
+import pytest
+
+from dynrd import DynamicRD, OneStepRD, build_panel, datasets
+from tests.helpers import fit
+from tests.messages import said, said_of
+
+FORMULA, REMEDY = "debt_service ~ passed | margin", "build_panel(subset=)"
+
+
+def heard(panel, subset, cls=DynamicRD):
+    return " ".join(cls.from_formula(FORMULA, panel, subset=subset)._dataset.cautions)
+
+
+@pytest.mark.parametrize(
+    ("subset", "column"),
+    [
+        (lambda p: p.purpose == "athletics", "purpose"),
+        (lambda p: (p.purpose != "athletics").to_numpy(), "purpose"),
+        (lambda p: (p.purpose == "athletics") & (p.year > 2009), "purpose"),
+        (lambda p: p.amount > 3e7, "amount"),
+    ],
+)
+def test_a_subset_on_the_ballots(texas, subset, column):
+    texas = texas.drop(columns="question")
+    for cls in (DynamicRD, OneStepRD):
+        assert f"by {column!r}" in heard(texas, subset(texas), cls)
+        assert REMEDY in heard(texas, subset(texas), cls)
+
+
+@pytest.mark.parametrize(
+    "subset",
+    [
+        lambda p: None,
+        lambda p: p.pupils > 1000,
+        lambda p: p.margin.abs() < 0.2,
+        lambda p: p.date > "2012-01-01",
+        lambda p: (p.held == 1) & (p.district < "1"),
+        lambda p: p.n_votes == 1,
+        lambda p: p.passed_later == 0,
+        lambda p: p.yes.notna(),
+    ],
+)
+def test_other_subsets_are_quiet(texas, subset):
+    assert REMEDY not in heard(texas, subset(texas))
+
+
+def test_groups_on_the_ballots(texas):
+    res = fit(texas, FORMULA, window=(0, 0), mismatch="drop")
+    assert REMEDY in said(res.by, "I(purpose == 'athletics')")
+    assert REMEDY not in said(res.by, "I(lag(pupils) > 1000)")
+
+
+def test_the_remedy_works():
+    finances, bonds = datasets.load_texas_tables()
+    bonds = bonds.eval("margin = yes / (yes + no) - 0.5")
+    keys = {"unit": "district", "time": "year", "running": "margin", "treatment": "passed"}
+    panel = build_panel(
+        finances, bonds, date="date", year_end=8, subset=bonds.purpose == "athletics", **keys
+    )
+    assert REMEDY not in heard(panel, panel.purpose == "athletics", OneStepRD)
+
+
+def test_an_outcome_that_is_missing_in_the_few_rows_without_a_vote(data):
+    for rate, is_heard in ((30, False), (3, True)):
+        voted = (data.index * 7 + data.district) % rate > 0
+        margin = ((data.index * 0.618) % 1 - 0.5).where(voted)
+        panel = data.assign(vote_margin=margin, approve=margin > 0, price=data.price.where(voted))
+        assert ("vote again" in said_of(panel, cls=OneStepRD)) == is_heard
