@@ -33,6 +33,7 @@ def suspicions(dataset: Dataset, running: Array, marked: bool, listed: Bools) ->
         _filler(dataset, running, marked),
         _carried_forward(dataset, running, marked),
         _treated_without_a_vote(dataset, marked, listed),
+        _thousands_as_decimals(dataset),
     ]
 
 
@@ -125,6 +126,22 @@ def _treated_without_a_vote(dataset: Dataset, marked: bool, listed: Bools) -> st
         f"vote: {dataset.panel.describe(voteless.nonzero()[0])}. Each counts as a new treatment. "
         "Make it 0 there if it only stays on after a pass, or came from comparing a missing value "
         f"with the cutoff. If they are passes with no running variable, {confirm}."
+    )
+
+
+def _thousands_as_decimals(dataset: Dataset) -> str:
+    """Notice whole hundreds beside small numbers with three decimals, as 750 and "1.383" give."""
+    sizes = np.abs(dataset.outcome[_spread_out(len(dataset.outcome))])
+    large, small = sizes[sizes >= 100], sizes[(sizes > 0) & (sizes < 100) & (sizes % 1 > 0)]
+    if min(len(large), len(small)) < FEW or large.max() >= 1000 or (large % 1 > 0).mean() > 0.1:
+        return ""
+    digits = (1000 * small).round(2)
+    if small.min() < 1 or (digits % 1).any() or (digits % 10 > 0).mean() < 0.5:
+        return ""
+    return (
+        f"The outcome {dataset.names.outcome!r} has whole numbers such as {large[0]:g} beside "
+        f"numbers such as {small[0]:g}, which may be {digits[0]:,.0f} with a point for its "
+        "thousands. If so, read the file with thousands='.' and decimal=','."
     )
 
 

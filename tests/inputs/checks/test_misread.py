@@ -84,6 +84,12 @@ FAULTS = {
     "Excel's dates": (lambda d: d.assign(year=33_000 + 1461 * d.year // 4), "1899-12-30"),
     "semicolons": (lambda d: from_csv(d, sep=";"), "sep=';'"),
     "decimal commas": (lambda d: from_csv(d.fillna(0.5), sep=";", decimal=","), "sep=';'"),
+    "points for thousands": (
+        lambda d: from_csv(
+            d.assign(price=[f"{1200 + 400 * y:,.0f}".replace(",", ".") for y in d.price])
+        ),
+        "thousands='.'",
+    ),
     "tabs": (lambda d: from_csv(d, sep="\t"), r"sep='\t'"),
     "spaces": (lambda d: from_csv(d.fillna(0), sep=" "), "sep="),
     "a title in a sheet": (lambda d: from_csv(d, "Bonds,,,,,\n,,,,,\n"), "header=2"),
