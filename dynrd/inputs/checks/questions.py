@@ -49,7 +49,7 @@ def unseen_questions(
     if (n_periods := int((several & ballots[name] if is_subset else several).sum())) < FEW:
         return ""
     return (
-        f"{'subset=' if is_subset else repr(choice.name)} chooses votes by {name!r}, a column of "
+        f"{'subset=' if is_subset else 'by()'} chooses votes by {name!r}, a column of "
         "the ballots. But build_panel kept one question a period, so a vote of the kind wanted may "
         f"be hidden behind another in {count(n_periods, 'period')}, and those left are the ones "
         "that did best. Choose the kind in build_panel(subset=) instead."
