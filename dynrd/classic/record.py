@@ -12,7 +12,7 @@ from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding
 from dynrd.classic.regressors import VoteTerms, on_record, vote_terms
 from dynrd.classic.window import ends_early, omits_the_start
 from dynrd.core.arrays import Ints
-from dynrd.core.cautions import data_facts, exact_fits, few_clusters, shrunken
+from dynrd.core.cautions import copied_votes, data_facts, exact_fits, few_clusters, shrunken
 from dynrd.core.exceptions import DataError, NotEstimable
 from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
@@ -151,6 +151,12 @@ def _record(
         "" if estimator.each_alone else ends_early(dataset, design, finding),
         exact_fits(np.sqrt(cov.diagonal()), dataset, "horizon"),
         *_data_cautions(dataset, terms, estimate, design.degree),
+        copied_votes(
+            dataset,
+            dataset.votes.rows.searchsorted(terms.rows),
+            None,
+            "Collapse the rows to the units that voted.",
+        ),
         few_clusters(min(len(units), len(np.unique(dataset.panel.unit[terms.rows])))),
     ]
     rows, weights = estimator.studied(dataset, terms, design), dataset.row_weights

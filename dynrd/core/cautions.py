@@ -3,7 +3,9 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 
-from dynrd.core.arrays import Array
+import numpy as np
+
+from dynrd.core.arrays import Array, Ints
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import count, some, tau_name, tau_names
 
@@ -49,6 +51,26 @@ def few_clusters(n_clusters: int) -> str:
     return (
         f"Some estimates rest on only {count(n_clusters, 'cluster')}. With fewer than "
         f"{FEW_CLUSTERS} clusters, clustered errors tend to be too small."
+    )
+
+
+def copied_votes(dataset: Dataset, votes: Ints, clusters: Ints | None, remedy: str) -> str:
+    """Caution against sub-units that share a vote, but not one of the votes' `clusters`.
+
+    Copies share a period and a margin. The values of a coarse score would recur in other periods.
+    """
+    margin = dataset.votes.margin[votes]
+    if 3 * (n_margins := len(np.unique(margin))) > 2 * len(votes):
+        return ""
+    period = dataset.panel.period.codes[dataset.votes.rows[votes]]
+    vote = np.unique(margin, return_inverse=True)[1] * len(dataset.panel.period.values) + period
+    n_votes = len(np.unique(vote))
+    apart = len(votes) if clusters is None else np.unique([vote, clusters], axis=1).shape[1]
+    if len(np.unique(period)) < 3 or n_margins < 0.6 * n_votes or 2 * apart < 3 * n_votes:
+        return ""
+    return (
+        f"The {len(votes):,} votes look like copies of {n_votes:,}, each shared by several units, "
+        f"as by the schools of one district. The standard errors are then far too small. {remedy}"
     )
 
 

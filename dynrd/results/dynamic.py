@@ -143,7 +143,7 @@ class DynamicRDResults(CohortResults):
         Returns
         -------
         TestResult
-            With the normal ``statistic`` and its ``pvalue``.
+            With the normal ``statistic`` and its ``pvalue``. Its ``null`` names the votes tested.
         """
         with self._analysis() as basis:
             return density.test(basis, eligible)

@@ -305,8 +305,9 @@ class Effects(LikelihoodModelResults):
 
         Parameters
         ----------
-        horizons : sequence of int, optional
-            Each horizon to include, such as ``range(1, 4)``. By default, all from 0 on.
+        horizons : sequence of int or dict, optional
+            Each horizon to include, such as ``range(1, 4)``, or a dict from horizons to their
+            weights. By default, all from 0 on.
         weights : sequence of float or dict, optional
             One for each horizon. They are scaled to add up to 1.
         alpha : float

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dynrd.core.arrays import Floats
-from dynrd.core.cautions import ONE_ANCHOR, data_facts, exact_fits
+from dynrd.core.cautions import ONE_ANCHOR, copied_votes, data_facts, exact_fits
 from dynrd.core.panel import Labels
 from dynrd.core.records import Report
 from dynrd.core.wording import count, span, tau_name, tau_names
@@ -17,6 +17,10 @@ from dynrd.dynamic.words.exclusions import (
     shrunken_sample,
     unrecorded_histories,
     unused_votes,
+)
+
+_CLUSTER_COPIES = (
+    'Pass cov_type="cluster" and cov_kwds={"groups": ...}, with the column that names who voted.'
 )
 
 
@@ -42,6 +46,7 @@ def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) 
         *of_errors,
         reservations.later_passes(run),
         reservations.ties(run),
+        copied_votes(study.dataset, study.votes, run.clusters, _CLUSTER_COPIES),
         ONE_ANCHOR * study.design.one_anchor,
     )
     notes = (

@@ -183,7 +183,8 @@ def contradictions(dataset: Dataset) -> str:
         f"The running variable {names.running!r} does not fully decide the treatment: any one "
         f"cutoff leaves {split.n_wrong:,} of {count(len(margin), 'vote')} on the wrong side, and "
         "the regression takes their results as chance. Where thresholds differ, cutoff= must name "
-        "their column. Leave recording errors out with subset=. A fuzzy design is not identified."
+        "their column. Leave recording errors out with subset=. A fuzzy design is not "
+        "identified here, but is by DynamicRD with fuzzy=True."
     )
 
 

@@ -80,3 +80,15 @@ def test_copies_of_one_vote_are_no_jump(data):
 def test_texas_s_lags_are_settled(texas):
     formula = "debt_service ~ passed + lag(debt_service) + np.log(lag(pupils)) | margin"
     assert MOVED not in said(fit, texas, **TEXAS | {"formula": formula}, weights="lag(pupils)")
+
+
+def test_copies_of_one_vote_must_share_a_cluster(data):
+    copies = data.loc[data.index.repeat(3)].assign(school=np.tile(range(3), len(data)))
+    options = {"unit": ["district", "school"], "time": "year", "window": (0, 1)}
+    for cls in MODELS:
+        assert "look like copies" in said_of(copies, cls=cls, **options)
+    assert "look like copies" in said(fit, copies, cov_type="cluster", **options)
+    by_district = {"cov_type": "cluster", "cov_kwds": {"groups": "district"}}
+    assert "look like copies" not in said(fit, copies, **by_district, **options)
+    for digits in (1, 2, 3):
+        assert "look like copies" not in said(fit, data.round({"vote_margin": digits}))
