@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from dynrd.analyses import bias_aware
 from dynrd.analyses.basis import DynamicBasis
 from dynrd.core.exceptions import DataError, FormulaError, warn_once
-from dynrd.core.options import Design, gather, read_fit_options
+from dynrd.core.options import Design, FitOptions, gather, read_fit_options
 from dynrd.core.panel import Labels
+from dynrd.core.records import Fit
 from dynrd.dynamic.estimands import OFFERED
 from dynrd.dynamic.methods.run import Plan, unit_clusters
 from dynrd.dynamic.record import record_of
@@ -25,6 +27,7 @@ from dynrd.inputs.reader import Layout, Reader
 from dynrd.inputs.tabulate import tabulate
 from dynrd.inputs.terms import TermReader
 from dynrd.models.base import PanelModel
+from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.dynamic import DynamicRDResults
 from dynrd.smoothing.localpoly import KERNELS
 
@@ -293,12 +296,74 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         """
         if method is None:
             method = "joint" if self._design.fuzzy else "cellwise"
-        chosen = read_fit_options(locals(), KERNELS)
-        groups = (cov_kwds or {}).get("groups")
-        clusters = self._clusters(groups) if chosen.cov_type == "cluster" else None
-        record = record_of(Plan(self._study, chosen, clusters))
+        record = record_of(self._plan(read_fit_options(locals(), KERNELS), cov_kwds))
         warn_once(record.report.cautions)
         return self._results(record)
+
+    def fit_bias_aware(
+        self,
+        smoothness: float | tuple[float, float] | None = None,
+        bandwidth: float | None = None,
+        cov_type: str | None = None,
+        use_t: bool = True,
+        *,
+        cov_kwds: Mapping[str, Any] | None = None,
+        kernel: str = "triangular",
+        aggregate: str = "size",
+        min_obs: int | None = None,
+    ) -> BiasAwareResults:
+        """Give intervals that hold for any curve up to a stated smoothness.
+
+        The estimates are the joint method's local linear ones, uncorrected, and each interval
+        allows for their worst bias. The running variable may be coarse, such as a test score.
+
+        Parameters
+        ----------
+        smoothness : float or (float, float), optional
+            The largest second derivative of the mean outcome in the running variable, on either
+            side; or one for the level and one for growth among clean votes. With covariates or
+            time effects, it is that of the outcome less their fitted part. It is an assumption.
+            By default, each horizon's comes from a rule of thumb.
+        bandwidth : float, optional
+            One width for both sides. By default, each horizon's minimizes the variance plus the
+            square of the worst bias.
+        cov_type, cov_kwds, kernel, aggregate, min_obs, use_t : optional
+            As in ``fit(method="joint")``.
+
+        Raises
+        ------
+        DataError
+            For ``fuzzy=True``, ``estimand="hsu-shen"``, ``conditional_on`` and ``passed_other``,
+            whose bias the smoothness does not bound.
+
+        Warns
+        -----
+        EstimationWarning
+            At most once: as `fit` does, and where few votes or few values carry an estimate.
+
+        References
+        ----------
+        Timothy Armstrong and Michal Kolesár (2020), "Simple and Honest Confidence Intervals in
+        Nonparametric Regression", *Quantitative Economics* 11(1).
+
+        Examples
+        --------
+        >>> from dynrd import DynamicRD, datasets
+        >>> data = datasets.load_referenda()
+        >>> model = DynamicRD.from_formula("price ~ approve | vote_margin", data)
+        >>> model.fit_bias_aware(smoothness=2).summary_frame().columns[:6].tolist()
+        ['estimate', 'se', 'max_bias', 'ci_lower', 'ci_upper', 'h']
+        """
+        chosen, bound = bias_aware.read_options(locals())
+        record = bias_aware.record_of(self._plan(chosen, cov_kwds), bound)
+        warn_once(record.report.cautions)
+        names = bias_aware.KIND, self.formula, self.endog_names, self._time
+        return BiasAwareResults(Fit(*names, self._design, None, record))
+
+    def _plan(self, chosen: FitOptions, cov_kwds: Mapping[str, Any] | None) -> Plan:
+        groups = (cov_kwds or {}).get("groups")
+        clusters = self._clusters(groups) if chosen.cov_type == "cluster" else None
+        return Plan(self._study, chosen, clusters)
 
     def _read(
         self,

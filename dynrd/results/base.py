@@ -24,6 +24,7 @@ from dynrd.core.wording import tau_name
 from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.reader import Reader
 from dynrd.results import storage
+from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.comparison import Comparison
 from dynrd.results.effects import Effects
 from dynrd.results.presentation import Presented
@@ -186,6 +187,7 @@ class EventStudyResults(Presented):
         EventStudyResults
             At the horizons that both fits have.
         """
+        refuse_bias_aware(other, "minus")
         if not isinstance(other, Effects):
             raise DataError(
                 f"minus takes the results of a dynrd model, not a {type(other).__name__}."
@@ -219,6 +221,7 @@ class EventStudyResults(Presented):
         EstimationWarning
             If the denominator's ``|t|`` is under 3.
         """
+        refuse_bias_aware(denominator, "per")
         if isinstance(denominator, Effects):
             return self._combined(
                 denominator, *combinations.ratio(self._fit, denominator._fit, horizons)

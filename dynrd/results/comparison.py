@@ -18,6 +18,7 @@ from dynrd.display import journal, plots
 from dynrd.display.canvas import Figure
 from dynrd.display.tables import Summarized, Summary
 from dynrd.inputs import contrasts
+from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.effects import Effects
 
 ResultsT = TypeVar("ResultsT", bound=Effects)
@@ -217,6 +218,7 @@ def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
     if not isinstance(results, Mapping) or not results:
         raise DataError('compare takes a dict of labelled fits, like {"Dynamic": res, ...}.')
     for label, fit in results.items():
+        refuse_bias_aware(fit, "compare")
         if not isinstance(fit, Effects):
             raise DataError(
                 f"{label!r} is a {type(fit).__name__}, not the results of a dynrd model. If it is "

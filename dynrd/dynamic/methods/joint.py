@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,9 @@ def estimate_apart(run: Run) -> None:
     run.weigh_scores()
 
 
-def for_each_horizon(use: Callable[["Horizon"], None], run: Run) -> None:
+def for_each_horizon(
+    use: Callable[[Any], None], run: Run, kind: Callable[..., "Horizon"] | None = None
+) -> None:
     """Prepare and `use` each estimand that has cohorts to estimate. One is in memory at a time."""
     sample = None
     for cell in run.study.pooled_cells(run.estimands):
@@ -64,7 +66,7 @@ def for_each_horizon(use: Callable[["Horizon"], None], run: Run) -> None:
             continue
         if sample is None or not sample.holds(cell.members):
             sample = Sample(run.study, cell.members, run.options)
-        horizon = Horizon(sample, run.estimands[cell.target], cell.columns, records)
+        horizon = (kind or Horizon)(sample, run.estimands[cell.target], cell.columns, records)
         with _skipping(records):
             horizon.prepare(run)
             if horizon.kept:
@@ -108,13 +110,17 @@ class Horizon:
             self._covariates = self._covariates[:0]
         if sample.study.design.time_effects:
             self._remove_period_effects()
-        self._h, self._b = (
-            sample.bandwidths(self._pilot_outcomes)
-            if run.pins is None
-            else run.pins[first.target, first.cohort]
-        )
+        h, b = self._bandwidths(run) if run.pins is None else run.pins[first.target, first.cohort]
         if self.estimand.horizon >= 0 and not sample.study.design.balanced:
             sample.forget_pilots()  # The next horizon will have other votes.
+        self._settle(run, h, b)
+
+    def _bandwidths(self, run: Run) -> tuple[Widths, Widths]:
+        return self.sample.bandwidths(self._pilot_outcomes)
+
+    def _settle(self, run: Run, h: Widths, b: Widths) -> None:
+        """Choose the cohorts and remove the covariates, at these bandwidths."""
+        self._h, self._b = h, b
         for side in (0, 1):
             self._guard(side)
         if self.kept:

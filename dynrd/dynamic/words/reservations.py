@@ -237,7 +237,8 @@ def ties(run: Run) -> str:
                 f"The running variable {study.dataset.names.running!r} is heavily tied: on one "
                 f"side, the {len(near):,} votes inside the bandwidth take "
                 f"{count(len(counts), 'value')}, and the commonest has {counts.max():,} (mass "
-                "points). The method assumes a continuous one, so use unrounded values. A value "
-                "that stands for 'no vote' must be made missing."
+                "points). The method assumes a continuous one, so use unrounded values, or "
+                "fit_bias_aware(), which does not. A value that stands for 'no vote' must be made "
+                "missing."
             )
     return ""

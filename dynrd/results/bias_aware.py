@@ -1,0 +1,242 @@
+"""What ``fit_bias_aware`` returns: intervals that allow for bias, and no test that ignores it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NoReturn, cast
+
+import numpy as np
+import pandas as pd
+
+from dynrd import inference
+from dynrd.analyses.bias_aware import KIND
+from dynrd.core import checks
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import DataError
+from dynrd.core.records import Fit, Scores
+from dynrd.core.wording import tau_name, tau_names
+from dynrd.display import bias_aware as display
+from dynrd.display import plots
+from dynrd.display.canvas import Axes, Figure
+from dynrd.display.tables import Summary
+from dynrd.inference.worst_case import margin
+from dynrd.inputs import contrasts
+from dynrd.results import storage
+from dynrd.results.registry import RESTORERS
+
+_IGNORES_BIAS = (
+    "would ignore the bias that the intervals of fit_bias_aware allow for. Read its "
+    "summary_frame() or average(), or use the results of fit()."
+)
+_NOT_OFFERED = {"bse", "tvalues", "pvalues", "cov_params", "minus", "per", "calibrate"}
+
+
+class BiasAwareResults:
+    """Uncorrected estimates, with intervals that hold for any curve up to a stated smoothness.
+
+    It keeps no data, and has no p-values or tests, as those would ignore the bias. What `save` or
+    ``pickle`` writes opens in every later release.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self._record = fit, fit.record
+
+    def __repr__(self) -> str:
+        horizons = tau_names(self._record.horizons.tolist())
+        return f"<BiasAwareResults: {self._fit.outcome}, {horizons}. See .summary().>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpickle, (storage.to_bytes(self._fit),)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in _NOT_OFFERED or "test" in name.split("_"):
+            raise AttributeError(f"There is no {name} here, as it {_IGNORES_BIAS}")
+        raise AttributeError(f"'BiasAwareResults' object has no attribute {name!r}")
+
+    @property
+    def params(self) -> pd.Series:
+        """The effects, indexed ``tau[-3]``, ``tau[-2]`` and so on."""
+        return pd.Series(self._record.params, map(tau_name, self._record.horizons), copy=True)
+
+    @property
+    def nobs(self) -> int:
+        """The votes used at any horizon."""
+        return self._record.nobs
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the intervals, centred on `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0, and the upper in column 1.
+        """
+        limits = self.summary_frame(alpha)[["ci_lower", "ci_upper"]]
+        return pd.DataFrame(limits.to_numpy(), self.params.index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give one row for each horizon.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``tau``, with ``estimate``, ``se``, ``max_bias``, ``ci_lower``, ``ci_upper``,
+            ``h``, ``smoothness_level``, ``smoothness_growth`` and counts of votes.
+        """
+        horizons = self._record.horizons
+        rows = [self._interval(weights, alpha) for weights in np.eye(len(horizons))]
+        return pd.DataFrame(rows, pd.Index(horizons, name="tau")).assign(**self._record.extras)
+
+    def average(self, horizons: Any = None, weights: Any = None, alpha: float = 0.05) -> pd.Series:
+        """Average the effects, and their worst biases, over some horizons.
+
+        Parameters
+        ----------
+        horizons : sequence of int, optional
+            By default, all from 0 on.
+        weights : sequence of float, optional
+            One for each of `horizons`. By default, equal.
+        alpha : float
+            0.05 gives a 95% interval.
+
+        Returns
+        -------
+        Series
+            With ``estimate``, ``se``, ``max_bias``, ``ci_lower`` and ``ci_upper``.
+        """
+        shares = contrasts.mean_weights(self._record.horizons, horizons, weights)
+        return pd.Series(self._interval(shares, alpha), name="average")
+
+    def by_smoothness(
+        self,
+        multiples: Sequence[float] = (0, 0.5, 1, 2, 4),
+        horizons: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Show how an interval grows with the smoothness.
+
+        The bandwidths stay as they are, so each interval holds at its own smoothness. A new fit
+        would choose other bandwidths, and its interval is usually shorter.
+
+        Parameters
+        ----------
+        multiples : sequence of float
+            Of the smoothness assumed, for the level and for growth alike.
+        horizons : int or sequence of int, optional
+            One horizon, or those to average. By default, all from 0 on.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``multiple``, with the columns of `average`.
+        """
+        shares = contrasts.mean_weights(self._record.horizons, horizons)
+        factors = [checks.number("Each of multiples", m, 0) for m in checks.several(multiples)]
+        if not factors:
+            raise DataError("multiples must have at least one number, like [1, 2, 4].")
+        rows = [self._interval(shares, alpha, factor) for factor in factors]
+        return pd.DataFrame(rows, pd.Index(factors, name="multiple"))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Show the design, the intervals with their average, the smoothness, and notes.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        """
+        average = self.average(alpha=alpha) if (self._record.horizons >= 0).sum() > 1 else None
+        frame = self.summary_frame(alpha)
+        return display.summary(self._record.report, frame, average, alpha, self._fit.time)
+
+    def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
+        """Draw the event study.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        alpha : float
+            0.05 gives 95% intervals.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``.
+        """
+        names = plots.AxisNames(self._fit.outcome, self._fit.time)
+        return plots.event_study(ax, self.summary_frame(alpha), None, alpha, names, labels)
+
+    def plot_smoothness(
+        self,
+        horizons: Any = None,
+        up_to: float = 4,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        **labels: str,
+    ) -> Figure:
+        """Draw `by_smoothness`.
+
+        Parameters
+        ----------
+        horizons : int or sequence of int, optional
+            One horizon, or those to average. By default, all from 0 on.
+        up_to : float
+            The largest multiple of the smoothness assumed.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+        alpha : float
+            0.05 gives 95% intervals.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``.
+        """
+        multiples = np.linspace(0, checks.number("up_to", up_to, 1), 41).tolist()
+        known = self._record.horizons
+        shown = known[contrasts.mean_weights(known, horizons) > 0].tolist()
+        effect = "Average effect" if len(shown) > 1 else "Effect"
+        quantity = f"{effect} on {self._fit.outcome}, {tau_names(shown)}"
+        frame = self.by_smoothness(multiples, horizons, alpha)
+        return display.widening(ax, frame, alpha, quantity, labels)
+
+    def save(self, path: storage.Target) -> None:
+        """Write the results, so that `EventStudyResults.load` opens them.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. If writing fails, a file that was there stays whole.
+        """
+        storage.write(self._fit, path)
+
+    def _interval(self, weights: Floats, alpha: float, multiple: float = 1) -> dict[str, float]:
+        record = self._record
+        estimate, se = float(weights @ record.params), float(weights @ record.cov @ weights) ** 0.5
+        bias = multiple * float(weights @ record.extras["max_bias"])
+        scores = weights @ cast(Scores, record.scores).values
+        df = inference.degrees(scores[None])[0] if record.use_t else np.inf
+        reach = margin(se, bias, df, checks.level(alpha))
+        limits = {"ci_lower": estimate - reach, "ci_upper": estimate + reach}
+        return {"estimate": estimate, "se": se, "max_bias": bias} | limits
+
+
+def refuse_bias_aware(fit: object, action: str) -> None:
+    """Keep bias-aware results out of an `action` that knows only their standard errors."""
+    if isinstance(fit, BiasAwareResults):
+        raise DataError(f"{action} {_IGNORES_BIAS}")
+
+
+def unpickle(content: bytes) -> BiasAwareResults:
+    """Rebuild pickled results. Pickles name this function, so it must stay where it is."""
+    return BiasAwareResults(storage.from_bytes(content, "The pickle"))
+
+
+RESTORERS[KIND] = lambda fit, _: BiasAwareResults(fit)
