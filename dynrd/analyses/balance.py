@@ -31,7 +31,7 @@ class Balance(Summarized):
     test : TestResult
         The F test that no term jumps.
     cautions : tuple of str
-        Any reservations, as they were warned.
+        Any reservations, as they were warned, with the fit's about its data.
     """
 
     _frame: pd.DataFrame
@@ -100,7 +100,7 @@ def balance(basis: Basis, text: str) -> Balance:
     frame["nobs"] = frame["nobs"].fillna(0).astype(int)
     wald = inference.Wald(np.inf, len(found) + 1) if exact else inference.stack(found).test()
     test = TestResult.of("no term jumps at the cutoff", wald)
-    return Balance(frame, test, basis.cautions, tuple(basis.notes))
+    return Balance(frame, test, basis.with_inherited(restates=False), tuple(basis.notes))
 
 
 def _static(basis: Basis, name: str, values: Floats) -> Run | None:

@@ -101,6 +101,14 @@ class Basis(ABC):
         """All that the analysis has to say so far."""
         return tuple(dict.fromkeys(self._heard))
 
+    def with_inherited(self, restates: bool) -> tuple[str, ...]:
+        """Give `cautions` and then the fit's, for an analysis to keep and to show.
+
+        One that `restates` the estimates has all of the fit's; another has those on the data.
+        """
+        own = self.record.report.cautions if restates else self.dataset.cautions
+        return tuple(dict.fromkeys([*self.cautions, *own]))
+
     def heed(self, *cautions: str, label: str = "") -> None:
         """Take on those of `cautions` that the fit itself has not raised."""
         new = [text for text in cautions if text and text not in self.record.report.cautions]

@@ -57,7 +57,7 @@ class TrendBounds(Summarized):
         For the ``untreated`` and the ``treated`` side, how much faster the units that are treated
         again grew than the others, each period, before the vote. NaN if that cannot be estimated.
     cautions : tuple of str
-        Any reservations, as they were warned.
+        Any reservations, as they were warned, with those of the fit.
     """
 
     _frame: pd.DataFrame
@@ -248,7 +248,7 @@ def trend_bounds(basis: Basis, gaps: Any, alpha: float, names: AxisNames) -> Tre
         average.breakdown,
         pd.Series(observed, SIDES, name="observed"),
         pd.Series(errors, SIDES, name="se"),
-        basis.cautions,
+        basis.with_inherited(restates=True),
         curves,
         pd.Series({name: values[0] for name, values in plain.items()}),
         alpha,

@@ -10,7 +10,7 @@ import pandas as pd
 from dynrd import inference
 from dynrd.analyses import pairing
 from dynrd.core.arrays import Ints
-from dynrd.core.cautions import WEAK
+from dynrd.core.cautions import SETS, WEAK
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit, Owners, Record, Report, Scores
 from dynrd.core.wording import tau_names
@@ -66,13 +66,14 @@ def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tupl
     scores = (inference.summed(each.scores, clusters) for each in (found, bottom))
     denominator = inference.denominator(bottom.values, *scores)
     weak, caution = denominator.weak, ""
+    # The sets take both parts to be normal, which a weak ratio is not.
+    is_sound = not any(SETS in text for fit in (one, other) for text in fit.record.report.cautions)
     if weak.any():
         where = f" at {tau_names(horizons[weak].tolist())}" if over is None else ""
         caution = (
             f"The denominator, the effect on {other.outcome}, is weak{where}: its |t| is under "
-            f"{WEAK}. The ratio may be far off, and its interval too narrow. Report the sets of "
-            "anderson_rubin()."
-        )
+            f"{WEAK}. The ratio may be far off, and its interval too narrow."
+        ) + f" {SETS}" * is_sound
     note = (
         f"Estimates are the effect on {one.outcome} over that on {other.outcome}, {how}, with "
         "delta-method errors."
@@ -85,9 +86,9 @@ def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tupl
         caution,
     )
     fit = _combined((one, other), horizons, found, owners, words)
-    return replace(fit, record=replace(fit.record, denominator=denominator)), [caution] * bool(
-        caution
-    )
+    return replace(
+        fit, record=replace(fit.record, denominator=denominator if is_sound else None)
+    ), [caution] * bool(caution)
 
 
 class _Words(NamedTuple):

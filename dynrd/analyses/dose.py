@@ -8,7 +8,7 @@ from dynrd.analyses.basis import Basis
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import count
-from dynrd.dynamic.estimands import Companion
+from dynrd.dynamic.estimands import Companion, TakeUp
 from dynrd.dynamic.record import scores_of
 
 
@@ -37,7 +37,9 @@ def dose(basis: Basis, term: str) -> Fit:
             f"The dose {name!r} is zero or missing for every eligible vote that passed."
         )
     of = study.estimands if plan.pins else study.estimands[:1]
-    run = basis.run([Companion(e.horizon, e, lambda t: values[t.rows]) for e in of], None, plan)
+    kind = TakeUp if study.is_ratio else Companion  # In take-up's place, it is adjusted alike.
+    estimands = [kind(e.horizon, e, lambda t: values[t.rows]) for e in of]
+    run = basis.run(estimands, None, plan, adjust=study.is_ratio)
     if not len(run.estimated):
         raise DataError(f"Too few passes near the cutoff have a known {name!r}. Fill it in.")
     effects, horizons = run.effects, run.estimated + study.design.window[0]

@@ -36,7 +36,7 @@ class Sensitivity:
     Attributes
     ----------
     cautions : tuple of str
-        Any reservations, as they were warned.
+        Any reservations, as they were warned, with those of the fit.
     """
 
     _averages: pd.DataFrame | None = None  # A pickle from version 0.1 has none.
@@ -204,7 +204,7 @@ def refit(basis: Basis, changes: Mapping[str, Any], names: plots.AxisNames) -> S
         .set_axis(pd.MultiIndex.from_tuples(found, names=["check", "value"]))
         .drop(columns=["lost", "skipped"]),
         names,
-        basis.cautions,
+        basis.with_inherited(restates=True),
     )
 
 

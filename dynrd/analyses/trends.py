@@ -41,7 +41,7 @@ class CommonTrendsTest(Summarized):
     horizon : int
         Up to which horizon a unit must stay untreated to count as clean.
     cautions : tuple of str
-        Any reservations, as they were warned.
+        Any reservations, as they were warned, with the fit's about its data.
     """
 
     def __init__(
@@ -122,7 +122,7 @@ def common_trends(basis: Basis, pairs: Any, horizon: int | None) -> CommonTrends
         nearest = np.abs(basis.record.horizons - horizon).argmin()
         for frame in frames.values():
             frame["bias"] /= abs(take_up.values[nearest])
-    return CommonTrendsTest(frames, horizon, basis.cautions)
+    return CommonTrendsTest(frames, horizon, basis.with_inherited(restates=False))
 
 
 def _unreliable(run: Run) -> str:

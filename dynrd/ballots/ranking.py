@@ -93,7 +93,9 @@ class Ballots:
         if (n_wrong := best_split(margin, passed).n_wrong) > FUZZY * len(margin):
             self.doubt = (
                 f"no one cutoff separates passes from failures ({n_wrong:,} would be on the wrong "
-                "side). If thresholds differ by vote, name their column in cutoff="
+                "side). If thresholds differ by vote, name their column in cutoff=. If "
+                "treatment= is "
+                "the actual treatment of a fuzzy design, pass the vote's own result there instead"
             )
         ranks = pd.Series(margin).rank().to_numpy()
         return bool(ranks[passed].mean() >= ranks[~passed].mean())

@@ -108,8 +108,10 @@ def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:
     if not small:
         return ""
     return (
-        f"{len(small)} of {count(len(fitted), 'cohort')} have fewer than {FEW_CLUSTERS} units (the "
-        f"smallest has {min(small)}), or fewer than {FEW_ON_A_SIDE} passes or failures. Their "
+        f"{len(small)} of {count(len(fitted), 'cohort')} have "
+        + f"fewer than {FEW_CLUSTERS} units (the smallest has {min(small)}), or "
+        * (min(small) < FEW_CLUSTERS)
+        + f"fewer than {FEW_ON_A_SIDE} passes or failures. Their "
         "estimates can be wild while their errors are small. See .cells, and leave "
         "those periods out with subset=."
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
-from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Labels, Names, Votes
 from dynrd.core.wording import count, quote
 from dynrd.inputs.checks.questions import unseen_by_subset
@@ -24,7 +24,7 @@ from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
 from dynrd.inputs.formula.parser import GRAMMAR, Formula, Term, parse_terms, product_name
-from dynrd.inputs.layout.coverage import beyond_the_record, read_coverage
+from dynrd.inputs.layout.coverage import beyond_the_record, holes_in_the_record, read_coverage
 from dynrd.inputs.layout.grid import Grid, read_grid
 from dynrd.inputs.layout.keys import find_keys
 
@@ -99,9 +99,16 @@ class Reader:
         cohort = self._cohort(evaluator, rows)
         later, later_name = self._marks("passed_later")
         other, other_name = self._marks("passed_other")
-        treated, coverage, covered = treatment == 1, None, None
-        if self._layout.covered is not None:
-            coverage, covered = read_coverage(self._layout.covered, self.grid, self._time, held)
+        treated, panel, coverage, covered = treatment == 1, self.grid.panel, None, None
+        if self._layout.covered is None:
+            of_span = [
+                beyond_the_record(panel, rows, outcome),
+                holes_in_the_record(panel, held.nonzero()[0]),
+            ]
+        else:
+            coverage, covered, *of_span = read_coverage(
+                self._layout.covered, self.grid, self._time, held
+            )
         names = Names(
             outcome=formula.outcome.name,
             treatment=formula.treatment.name,
@@ -122,7 +129,6 @@ class Reader:
             cohort,
             covariates.values,
         )
-        panel = self.grid.panel
         dataset = Dataset(
             names,
             panel,
@@ -142,7 +148,7 @@ class Reader:
             *(text for term, text in formula.doubts if term.name in covariates.names),
             *suspicions(dataset, at_votes, self._layout.held is not None, listed),
             unseen_by_subset(self.source, self.grid, dataset, self._layout.subset),
-            beyond_the_record(panel, rows, outcome) if coverage is None else "",
+            *of_span,
         )
         return replace(dataset, cautions=tuple(dict.fromkeys(filter(None, cautions))))
 
@@ -320,12 +326,14 @@ class Reader:
     def _weight_term(self) -> Term | None:
         """Give the weights as a term, unless they are a column or its values."""
         text = self._layout.weights
-        if not isinstance(text, str) or text in self.source.names or "(" not in text:
+        if (
+            not isinstance(text, str)
+            or text in self.source.names
+            or not re.search(r"[-+*/(]", text)
+        ):
             return None
-        match parse_terms(text, "weights"):
-            case [[term]]:
-                return term
-        raise FormulaError(f"weights={text!r} must be one term. Write arithmetic inside I(...).")
+        ((term,),) = parse_terms(f"I({text})", "weights")
+        return Term(term.code[2:-1], None)
 
     def _weights(self, evaluator: Evaluator, wanted: Bools) -> tuple[Floats | None, str | None]:
         """Give a weight for each row, which is 0 unless it is `wanted`."""

@@ -256,9 +256,15 @@ class Effects(LikelihoodModelResults):
         if record.denominator is None:
             raise DataError(
                 "anderson_rubin is for a ratio: a fit with fuzzy=True, or what per returns. For "
-                "any other fit, use conf_int. A ratio that version 0.2 saved must be formed again."
+                "any other fit, use conf_int. There are no sets for a ratio or a difference of "
+                "fits that are "
+                "weak ratios themselves; divide the reduced forms instead. A ratio that version "
+                "0.2 saved must be formed again."
             )
-        t = inference.critical_value(alpha / 2, columns.get("df", np.inf))
+        is_exact = columns["se"] <= 1e-9 * np.abs(record.params)  # Its scores are only rounding.
+        t = inference.critical_value(
+            alpha / 2, np.where(is_exact, np.inf, columns.get("df", np.inf))
+        )
         sets = inference.anderson_rubin(record.params, columns["se"], record.denominator, t)
         return Columns({"tau": record.horizons}, sets).frame()
 

@@ -83,6 +83,7 @@ def test_a_weight_may_be_a_term(data):
     data["size"] = np.random.default_rng(0).uniform(1, 5, len(data))
     data["before"] = data.groupby("district")["size"].shift()
     assert_same(fit(data, weights="lag(size)"), fit(data, weights="before"))
+    assert_same(fit(data, weights="1/size"), fit(data, weights=1 / data["size"]))
     assert "whose weight 'lag(size)' is missing" in said(fit, data, weights="lag(size)", lookback=0)
 
 

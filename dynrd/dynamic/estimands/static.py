@@ -87,7 +87,7 @@ class Companion(Static):
 
 
 class TakeUp(Companion):
-    """The actual treatment in the vote's period, adjusted like an outcome."""
+    """The actual treatment in the vote's period, or its dose, adjusted like an outcome."""
 
     detrended = Static.detrended
 

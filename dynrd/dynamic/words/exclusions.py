@@ -113,7 +113,7 @@ def shrunken_sample(run: Run) -> str:
 def empty_cohorts(run: Run) -> str:
     """Caution against ``cohorts=`` that went mostly to votes with no outcome."""
     study, period = run.study, run.study.dataset.panel.period
-    if (study.design.cohorts or 1) < 2:
+    if (study.design.cohorts or 1) < 2 or study.design.estimand in FIRST_STAGES:
         return ""
     usable = np.array(run.used.any(axis=0))
     usable[~usable] = study.usable(study.rows[~usable]).any(axis=0)
@@ -124,7 +124,7 @@ def empty_cohorts(run: Run) -> str:
     return (
         f"In {empty} of the {study.design.cohorts} cohorts, most votes are usable at no horizon, "
         "so the estimates rest on fewer and wider cohorts than were asked for. Use subset= to keep "
-        f"the votes that have outcomes, which run from {period.values[codes.min()]} to "
+        f"the usable votes, whose own periods run from {period.values[codes.min()]} to "
         f"{period.values[codes.max()]}."
     )
 

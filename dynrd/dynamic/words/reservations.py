@@ -6,7 +6,7 @@ import numpy as np
 
 from dynrd import inference
 from dynrd.core.arrays import Floats
-from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, WEAK, few_clusters, skipped_cells
+from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, SETS, WEAK, few_clusters, skipped_cells
 from dynrd.core.wording import count, quote, some, tau_name, tau_names
 from dynrd.dynamic.estimands import Companion, HsuShen
 from dynrd.dynamic.estimands.timeline import Timeline
@@ -126,8 +126,7 @@ def _weak_take_up(run: Run, names: Sequence[str]) -> str:
         return ""
     return (
         f"At {some([names[i] for i in run.estimated[weak]])}, the jump in take-up is weak: its |t| "
-        f"is under {WEAK}. The estimates may be far off, and their intervals too narrow. Report "
-        "the sets of anderson_rubin()."
+        f"is under {WEAK}. The estimates may be far off, and their intervals too narrow. " + SETS
     )
 
 

@@ -50,9 +50,10 @@ def unseen_questions(
         return ""
     return (
         f"{'subset=' if is_subset else 'by()'} chooses votes by {name!r}, a column of "
-        "the ballots. But build_panel kept one question a period, so a vote of the kind wanted may "
-        f"be hidden behind another in {count(n_periods, 'period')}, and those left are the ones "
-        "that did best. Choose the kind in build_panel(subset=) instead."
+        "the ballots. But build_panel kept one question a period, so if a period's questions "
+        "differ in it, a vote of the kind wanted may "
+        f"be hidden behind another in {count(n_periods, 'period')} at most, and those left are the "
+        "ones that did best. Choose the kind in build_panel(subset=) instead."
     )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from dynrd.core.arrays import Array, Bools, Floats
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.panel import Dataset
 from dynrd.inputs.checks.sides import FUZZY, best_split, compare_sides
 from dynrd.inputs.formula.parser import Formula, Term, quoted_column
@@ -39,18 +39,21 @@ def unsettled(
         return []
     margin, sides = dataset.votes.margin[votes], sides[votes]
     treated, centred = dataset.treated[dataset.votes.rows[votes]], _centred(margin, sides)
-    n_columns = sum(len(suspect.columns) for suspect in suspects)
+    rows = dataset.votes.rows[votes]
+    earlier, *outcomes = _outcomes_around(dataset, rows)
+    n_columns = 2 * sum(len(suspect.columns) for suspect in suspects)
     decisive, cautions = max(DECISIVE, -ndtri(1e-3 / max(n_columns, 1))), []
     for role, name, terms, columns in suspects:
-        sign = _reads_the_vote(terms, formula)
+        sign = _reads_the_vote(terms, formula, dataset.names.passed_later)
         known = ~np.isnan(columns := columns[:, votes]).any(axis=0)
         is_smooth = role == "covariate" and _read_by(terms) == _unlagged(formula.running)
         if not (sign or is_smooth) and len(columns) and known.any():
             columns, side = columns[:, known], sides[known]
             distance = None if centred is None else np.abs(centred[known])
             sign = _one_sided(columns, side, distance) or _follows(columns, treated[known])
+            sign = sign or _copies(columns, earlier[known], [each[known] for each in outcomes])
             if not sign and centred is not None:
-                t = np.abs(jumps(columns, centred[known], side)).max()
+                t = _largest_jump(columns, earlier[known], centred[known], side)
                 sign = f"jumps at the cutoff (|t| = {min(t, 999):.1f})" * bool(t > decisive)
         if sign:
             remedy = _REMEDIES.get(
@@ -62,6 +65,36 @@ def unsettled(
                 f"{remedy}{doubt * sign.startswith('jumps')}"
             )
     return cautions
+
+
+def _outcomes_around(dataset: Dataset, rows: Ints) -> Floats:
+    """Give the outcome a period before each vote, in its own period, and in the next few."""
+    found = dataset.panel.shift(rows, np.arange(-1, 6))
+    return np.where(found >= 0, dataset.outcome[found], np.nan)
+
+
+def _copies(columns: Floats, earlier: Floats, outcomes: Sequence[Floats]) -> str:
+    """Notice a column that rises and falls exactly with the outcome, at the vote or after it."""
+
+    def follows(outcome: Floats) -> Bools:
+        at = np.flatnonzero(~np.isnan(outcome[:200]))
+        steps = np.sign(np.diff(columns[:, at[outcome[at].argsort()]]))
+        return np.abs(steps.sum(axis=1)) >= np.maximum(np.abs(steps).sum(axis=1), 20)
+
+    copies = np.any([follows(outcome) for outcome in outcomes], axis=0)
+    is_copy = copies.any() and (copies & ~follows(earlier)).any()
+    return "is the outcome in the vote's period or a later one, on some scale" * bool(is_copy)
+
+
+def _largest_jump(columns: Floats, earlier: Floats, margin: Floats, sides: Bools) -> float:
+    """Test each column, and what the last outcome leaves of it, which is far less noisy."""
+    known = ~np.isnan(earlier)
+    if known.mean() > 0.5 and np.ptp(earlier[known]):
+        lag = np.where(known, earlier - earlier[known].mean(), 0)
+        left = columns - np.outer(columns @ lag / (lag @ lag), lag)
+        own = left[:, known].std(axis=1) > 1e-6 * columns.std(axis=1)
+        columns = np.vstack([columns, left[own]])
+    return float(np.abs(jumps(columns, margin, sides)).max())
 
 
 def jumps(columns: Array, margin: Floats, sides: Bools) -> Floats:
@@ -133,9 +166,10 @@ def _follows(columns: Floats, treated: Bools) -> str:
     return "is constant among the untreated votes, but not among the others" * bool(is_zeroed)
 
 
-def _reads_the_vote(terms: Sequence[Term], formula: Formula) -> str:
+def _reads_the_vote(terms: Sequence[Term], formula: Formula, later: str | None) -> str:
     """Say whether the terms read all that the treatment, or the outcome, is made of."""
-    read = _read_by(terms)
+    if later in (read := _read_by(terms)):
+        return "reads whether a later vote passed"
     for role, own in (
         ("treatment", _unlagged(formula.treatment)),
         ("outcome", _unlagged(formula.outcome)),

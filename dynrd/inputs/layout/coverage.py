@@ -9,7 +9,7 @@ from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Panel
-from dynrd.core.wording import count, quote
+from dynrd.core.wording import count, quote, some
 from dynrd.inputs.columns.numbers import distinct
 from dynrd.inputs.columns.periods import FREQUENCIES, Times, first_days, period_labels, read_times
 from dynrd.inputs.layout.grid import Grid
@@ -21,8 +21,8 @@ UNLIKELY = 10
 """A stretch without votes is no accident if even slow periods would have put this many in it."""
 
 
-def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> tuple[Ints, str]:
-    """Give each row's distance from both ends of `covered`, and the span as a summary shows it."""
+def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> tuple[Ints, str, str]:
+    """Give each row's distance from both ends of `covered`, the span in words, and any caution."""
     panel = grid.panel
     whole = _span(panel, 0, -1)
     if not checks.is_pair(covered):
@@ -39,15 +39,20 @@ def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> tup
     shown = " to ".join(map(str, period_labels(np.array([first, last]), grid.kind)))
     if first > last:
         raise DataError(f"covered= runs from {shown}, so it ends before it starts. Swap the two.")
+    caution = ""
     if grid.kind == "year" and all(map(checks.is_number, covered)):
-        _refuse_shifted(grid.ordinals[panel.period.codes[held]], first, last, read_times(time))
+        caution = _shifted(grid.ordinals[panel.period.codes[held]], first, last, read_times(time))
     distances = np.array([grid.ordinals - first, last - grid.ordinals]) // grid.length
     if not (distances.min(axis=0) >= 0)[panel.period.codes[held]].any():
         raise DataError(
             f"covered= runs from {shown}, which holds no vote. All of {panel.period.name!r} "
             f"would be {whole}."
         )
-    return distances.clip(-(2**30), 2**30).astype(np.int32).take(panel.period.codes, axis=1), shown
+    return (
+        distances.clip(-(2**30), 2**30).astype(np.int32).take(panel.period.codes, axis=1),
+        shown,
+        caution,
+    )
 
 
 def _ordinal(end: Any, is_last: bool, grid: Grid, time: pd.Series) -> int | None:
@@ -86,15 +91,19 @@ def _on_the_first(own: Times) -> bool:
     return bool(day == day.astype("M8[M]"))
 
 
-def _refuse_shifted(voted: Ints, first: int, last: int, own: Times) -> None:
-    """Refuse years named for their ends, where the panel dates each by its start."""
-    if own.fiscal_month() and _on_the_first(own) and first - 1 in voted and last not in voted:
-        start, end = (f"{year + 1969}-{own.fiscal_month():02d}-01" for year in (first, last))
-        raise DataError(
-            f"covered= counts years as {own.name!r} does, by the date on which each starts, but "
-            "the votes lie a year earlier. For fiscal years that are named for their ends, pass "
-            f"covered=({start!r}, {end!r})."
-        )
+def _shifted(voted: Ints, first: int, last: int, own: Times) -> str:
+    """Doubt whole years, where the panel dates fiscal ones by their start. Refuse them if off."""
+    if not (own.fiscal_month() and _on_the_first(own)):
+        return ""
+    by_start, by_end = (
+        tuple(f"{year + origin}-{own.fiscal_month():02d}-01" for year in (first, last))
+        for origin in (1970, 1969)
+    )
+    reading = f"covered= counts years as {own.name!r} does, by the date on which each starts"
+    remedy = f"For fiscal years that are named for their ends, pass covered={by_end}."
+    if first - 1 in voted and last not in voted:
+        raise DataError(f"{reading}, but the votes lie a year earlier. {remedy}")
+    return f"{reading}. {remedy} To confirm this reading, pass covered={by_start}."
 
 
 def _read_like(end: Any, time: pd.Series) -> Times | None:
@@ -142,4 +151,24 @@ def beyond_the_record(panel: Panel, votes: Ints, outcome: Floats) -> str:
         f"The panel {' and '.join(found)}. Every unit counts as untreated there, which is wrong if "
         f"the votes of those periods are not on record. If so, pass {_span(panel, first, last)}. "
         f"If there really were none, say so with {_span(panel, 0, -1)}."
+    )
+
+
+def holes_in_the_record(panel: Panel, votes: Ints) -> str:
+    """Caution against a stretch or two without `votes` inside a record that is otherwise busy."""
+    n_votes = np.bincount(panel.period.codes[votes])
+    voted = n_votes.nonzero()[0]
+    empty = np.setdiff1d(np.arange(voted[0], voted[-1]), voted)
+    if not 0 < (np.diff(voted) > 1).sum() <= min(2, len(voted) // 5):
+        return ""  # Regular pauses are a calendar of elections.
+    n_rows = np.bincount(panel.period.codes)
+    rates = np.log(n_votes[voted] / n_rows[voted])
+    slow = np.exp(rates.mean() - 3 * rates.std(ddof=1))
+    if slow * n_rows[empty].sum() <= UNLIKELY or np.diff(panel.unit[votes]).all():
+        return ""
+    return (
+        f"No vote is on record in {some(list(map(quote, panel.period.values[empty])))}, though "
+        "the periods around have many. Every unit counts as untreated there. If votes are missing, "
+        "drop those periods' rows, which makes them unknown. If there really were none, say so "
+        f"with {_span(panel, 0, -1)}."
     )

@@ -177,6 +177,10 @@ def _refuse_duplicates(source: Source, keys: Keys, panel: Panel, repeated: Ints)
     if len(repeated):
         names = [column.name for column in (*keys.units, keys.time)]
         advice = f"{duplicates_advice(source, names, len(repeated))} ".lstrip()
+        if keys.guessed_unit:
+            advice = (
+                f"{panel.unit_name!r} was only guessed: if it is not the unit, pass unit=. {advice}"
+            )
         raise DataError(
             f"The data has {count(len(repeated), 'duplicate row')} for one unit and period: "
             f"{panel.describe(repeated)}. {advice}If these are several votes in one period, "

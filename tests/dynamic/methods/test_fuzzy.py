@@ -182,6 +182,25 @@ def test_the_analyses_know_the_design(leaky):
     assert (row["upper"] - row["lower"]) / 2 == pytest.approx(2 * shares / take_up)
 
 
+def test_a_dose_is_adjusted_like_take_up(leaky):
+    res = fit(leaky, "price ~ approve + z | vote_margin", fuzzy=True, cohorts=2, time_effects=True)
+    ratio = res.per("approve")
+    np.testing.assert_allclose(ratio.bse, res.bse)
+    np.testing.assert_allclose(ratio.params, res.params)
+
+
+def test_a_ratio_of_a_weak_ratio_has_no_sets_and_an_exact_one_is_a_point(data):
+    weak = fit(processes.fuzzy(1, 0.45, 0.45)[0], fuzzy=True, **DESIGN)
+    with refused("weak ratios themselves"):
+        weak.per(weak, [0]).anderson_rubin()
+    once, twice = (
+        fit(data, f"I({k} * price) ~ approve | vote_margin", method="joint") for k in (1, 2)
+    )
+    np.testing.assert_allclose(
+        twice.per(once).anderson_rubin().loc[0, ["lower", "upper"]].tolist(), 2
+    )
+
+
 def test_each_cohort_is_divided_by_its_own_take_up(leaky):
     leaky["cohort"] = leaky.year > 8
     cells = fit(leaky, COHORTS, fuzzy=True, **WIDTHS).cells.loc[True]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dynrd import DynamicRD, OneStepRD
-from tests.helpers import POOLED, TEXAS, fit
+from tests.helpers import POOLED, TEXAS, fit, flat
 from tests.messages import MODELS, said, said_of
 
 MOVED = "If the vote moves it"
@@ -40,6 +40,31 @@ def test_every_model_names_a_covariate_that_the_vote_moves(data, cls, term, sign
     assert sign in text
     assert text.count(MOVED) == 1
     assert MOVED not in said_of(data, f"price ~ approve + lag({term}) | vote_margin", cls)
+
+
+def test_stored_copies_of_later_outcomes_and_later_passes_are_named(texas):
+    paths = texas.groupby("district").debt_service
+    texas = texas.assign(
+        stored=np.log1p(texas.debt_service), lead=paths.shift(-2), before=paths.shift(2)
+    )
+    signs = {"stored": "is the outcome", "lead": "is the outcome", "passed_later": "reads whether"}
+    for term, sign in (signs | {"before": None}).items():
+        text = said(fit, texas, f"debt_service ~ passed + {term} | margin", window=(0, 1))
+        assert sign in text if sign else MOVED not in text
+
+
+def test_a_jump_that_only_shows_beside_the_last_outcome_is_named(data):
+    data["price"] += 30 * np.random.default_rng(0).normal(size=401)[data.district]
+    data["mean"] = data.price + data.approve + data["size"]
+    assert "jumps at the cutoff" in said(fit, data, "price ~ approve + mean | vote_margin")
+
+
+def test_analyses_show_the_fit_s_warning_without_raising_it_again(data):
+    res = fit(data, "price ~ approve + debt | vote_margin", method="joint")
+    calls = [res.trend_bounds, res.test_common_trends, lambda: res.balance("size")]
+    for call in [*calls, lambda: res.sensitivity(donuts=0.01)]:
+        assert MOVED in flat(call().summary())
+        assert MOVED not in said(call)
 
 
 def test_conditions_weights_cohorts_and_subgroups_are_checked_too(data, clean):

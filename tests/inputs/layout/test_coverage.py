@@ -106,3 +106,17 @@ def test_fiscal_years_named_for_their_ends_but_dated_by_their_starts(data):
         DynamicRD.from_formula(POOLED, dated, covered=(1993, 2001))
     for covered in (("1992-07-01", "2000-07-01"), (1992, 2000)):
         test_covered_takes_any_spelling_of_a_period(data, lambda t: f"{1989 + t}-07-01", covered)
+
+
+def test_a_hole_inside_the_record_of_votes_is_named(texas):
+    formula, hole = "debt_service ~ passed | margin", texas.year.isin([2015, 2016])
+    texas.loc[hole, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
+    assert "No vote is on record in 2015, 2016" in said_of(texas, formula)
+    assert "on record in" not in said_of(texas[~hole], formula)
+    assert "on record in" not in said_of(texas, formula, covered=(1998, 2026))
+
+
+def test_whole_years_on_a_panel_of_fiscal_starts_are_doubted(data):
+    data["year"] = (data.year + 2000).astype(str) + "-09-01"
+    assert "covered=('2002-09-01', '2009-09-01')" in said_of(data, covered=(2003, 2010))
+    assert "counts years" not in said_of(data, covered=("2003-09-01", "2010-09-01"))
