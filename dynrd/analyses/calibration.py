@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -154,7 +154,7 @@ def calibrate(
 ) -> Calibration:
     """Run the shuffles, and set the fit's tests among theirs."""
     draws, record = checks.whole("draws", draws, 1), basis.record
-    again = shuffler.refit(shuffler.paths.dealt(np.arange(shuffler.deck.n_rows)))
+    again = replace(shuffler.refit)(shuffler.paths.dealt(np.arange(shuffler.deck.n_rows)))
     own = shuffler.tested(again)
     estimate, se = own.numbers[: len(record.params), :2].T
     if not (

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -19,6 +19,7 @@ from dynrd.core.records import Scores
 from dynrd.core.wording import tau_name
 from dynrd.dynamic import methods
 from dynrd.dynamic.methods.run import Plan
+from dynrd.dynamic.methods.sample import Samples
 from dynrd.dynamic.words.exclusions import no_cell
 from dynrd.dynamic.words.reservations import of_run
 from dynrd.inputs.paths import Paths
@@ -49,10 +50,14 @@ class DynamicRefit:
     """Fits a dynamic RD to other outcomes, on the votes as they are already sorted."""
 
     plan: Plan
+    samples: Samples = field(default_factory=Samples, init=False)
 
     def __call__(self, dataset: Dataset) -> Found:
         """Choose the bandwidths anew."""
-        run = methods.effects(replace(self.plan, study=self.plan.study.revalued(dataset)))
+        old, study = self.plan.study, self.plan.study.revalued(dataset)
+        is_same = study.votes is old.votes and dataset.votes.weights is old.dataset.votes.weights
+        sampler = self.samples if is_same else self.plan.sampler
+        run = methods.effects(replace(self.plan, study=study, sampler=sampler))
         if not len(run.estimated):
             raise no_cell(run)
         horizons = np.array(run.study.design.horizons)
@@ -94,9 +99,10 @@ class Shuffler:
     def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[Tested | str]:
         """Give each shuffle's tests, or the reason why it has none."""
         outcomes: list[Tested | str] = []
+        refit = replace(self.refit)  # What it keeps is not shared between threads.
         for seed in seeds:
             try:
-                outcomes.append(self.tested(self.refit(self.paths.dealt(self.deck.deal(seed)))))
+                outcomes.append(self.tested(refit(self.paths.dealt(self.deck.deal(seed)))))
             except DataError as error:
                 outcomes.append(str(error))
         return outcomes

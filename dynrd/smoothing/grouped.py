@@ -32,7 +32,7 @@ class Groups:
         """Add up, by group, a value for each of the nearest votes."""
         if self.size == 1:
             return values.sum(keepdims=True)
-        return np.bincount(self.codes[: len(values)], values, self.size).astype(float)
+        return np.bincount(self.codes[: len(values)], values, self.size).astype(float, copy=False)
 
     def counts(self, marked: Floats | None, n: int) -> Floats:
         """Count, by group, the nearest `n` votes, or those of them `marked` with a 1."""
@@ -138,7 +138,7 @@ class GroupedFit:
 
     def _group_means(self, rows: Floats) -> Floats:
         sums = [self.groups.totals(row[: self.n] * self.kernel_weights) for row in rows]
-        return np.reshape(sums, (len(rows), self.groups.size)) / self._totals
+        return np.array(sums).reshape(len(rows), self.groups.size) / self._totals
 
     def intercept_weights(self, shares: Floats) -> Floats:
         """Give the weights ``l`` for which ``l @ z`` is the sum of `shares` times intercepts."""
@@ -156,8 +156,9 @@ class GroupedFit:
 
     def coefficients(self, z: Floats) -> tuple[Floats, Floats]:
         """Give each group's intercept, and the shared slopes."""
-        slopes = self._slopes @ z[: self.n]
-        return self._group_means(z[None])[0] - slopes @ self._means, slopes
+        z = z[: self.n]
+        slopes, means = self._slopes @ z, self.groups.totals(z * self.kernel_weights) / self._totals
+        return means - slopes @ self._means, slopes
 
     def change(self, z: Floats, distance: Floats) -> Floats:
         """Give the rise of the shared polynomial from the cutoff to `distance`."""

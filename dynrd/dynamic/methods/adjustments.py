@@ -1,6 +1,6 @@
 """Two adjustments that the paper does not make: period effects and covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,26 +26,35 @@ class PeriodEffects:
         periods, self._period = np.unique(period, return_inverse=True)
         self.n_periods = len(periods)
         self._weights = np.ones(len(period)) if weights is None else weights
-        slope = distance / (distance.max() or 1)
+        slope = distance / (distance.max(initial=0) or 1)
         self._controls = np.array([treated, slope * treated, slope * ~treated])
+        self._fits: dict[bytes | None, Callable[[Floats], Floats]] = {}
 
     def __call__(self, values: Floats, among: Floats | None) -> Floats:
         """Subtract the effects, fitted on all votes or on those that `among` marks with a 1."""
-        weights = self._weights if among is None else self._weights * among
-        totals = np.bincount(self._period, weights, self.n_periods)
+        if (key := None if among is None else among.tobytes()) not in self._fits:
+            self._fits[key] = self._fit(self._weights if among is None else self._weights * among)
+        return self._fits[key](values)
+
+    def _fit(self, weights: Floats) -> Callable[[Floats], Floats]:
+        """Solve the regression once, for any outcome."""
+        period, totals = self._period, np.bincount(self._period, weights, self.n_periods)
         if np.count_nonzero(totals) < 2:
-            return values
-        stacked = np.vstack([values, self._controls])
-        sums = np.array([np.bincount(self._period, weights * row) for row in stacked])
-        means = sums / np.where(totals > 0, totals, 1)
-        root = np.sqrt(weights / weights.sum())
-        within = (stacked - means[:, self._period]) * root
-        if np.linalg.norm(within[1]) < 1e-10 < np.ptp(self._controls[0, weights > 0]):
+            return lambda values: values
+        present, shares = totals > 0, totals / totals.sum()
+        own, root = weights / np.where(present, totals, 1)[period], np.sqrt(weights / weights.sum())
+        controls = np.array([np.bincount(period, own * row) for row in self._controls])
+        within = (self._controls - controls[:, period]) * root
+        if np.linalg.norm(within[0]) < 1e-10 < np.ptp(self._controls[0, weights > 0]):
             raise NotEstimable("no period has votes on both sides, so time effects hide the jump")
-        slopes = np.linalg.lstsq(within[1:].T, within[0], rcond=1e-10)[0]
-        effects = means[0] - slopes @ means[1:]
-        effects = np.where(totals > 0, effects - np.average(effects, weights=totals), 0)
-        return values - effects[self._period]
+        solver = np.linalg.pinv(within.T, 1e-10) * root
+
+        def remove(values: Floats) -> Floats:
+            means = np.bincount(period, own * values)
+            effects = means - solver @ (values - means[period]) @ controls
+            return values - ((effects - shares @ effects) * present)[period]
+
+        return remove
 
 
 def covariate_slopes(

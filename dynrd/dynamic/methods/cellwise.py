@@ -27,7 +27,7 @@ def estimate(run: Run) -> None:
             if record.skipped:
                 continue
             if sample is None or not sample.holds(cell.members):
-                sample = Sample(run.study, cell.members, run.options)
+                sample = run.plan.sampler(run.study, cell.members, run.options)
             estimator = CellEstimator(sample, run.estimands[cell.target], run.adjust)
             record.diagnostics = estimator.diagnostics
             widths = None if run.pins is None else run.pins[cell.target, record.cohort]

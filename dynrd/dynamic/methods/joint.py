@@ -65,7 +65,7 @@ def for_each_horizon(
         if all(record.skipped for record in records):
             continue
         if sample is None or not sample.holds(cell.members):
-            sample = Sample(run.study, cell.members, run.options)
+            sample = run.plan.sampler(run.study, cell.members, run.options)
         horizon = (kind or Horizon)(sample, run.estimands[cell.target], cell.columns, records)
         with _skipping(records):
             horizon.prepare(run)
@@ -151,31 +151,24 @@ class Horizon:
     def own_windows(self) -> Iterator[tuple[CellRecord, list[Window]]]:
         """Yield each cohort with its own votes."""
         everyone, kept = np.arange(len(self.sample.members)), self.kept
-        by_side = [self._by_cohort(everyone[window.votes]) for window in self.windows]
+        by_side = [self.sample.cohorts_of(everyone[window.votes]) for window in self.windows]
         for record in kept:
             votes = [by_cohort[record.cohort] for by_cohort in by_side]
             yield record, [self._window(i, own, np.ones(1)) for i, own in enumerate(votes)]
 
-    def _by_cohort(self, votes: Ints) -> list[Ints]:
-        cohort, size = self.sample.cohort[votes], self.sample.groups[0].size
-        ends = np.bincount(cohort, minlength=size).cumsum()
-        return np.split(votes[cohort.argsort(kind="stable")], ends[:-1])
-
     def _remove_period_effects(self) -> None:
         """Detrend each cohort by itself, as its effect may differ from the others'."""
-        sample, self.columns = self.sample, self.columns.copy()
-        by_cohort = self._by_cohort(np.arange(len(sample.members)))
+        self.columns = self.columns.copy()
         for record in self._records:
-            own = by_cohort[record.cohort]
-            cohort = Sample(sample.study, sample.members[own], self._options)
-            record.diagnostics.n_periods = cohort.period_effects.n_periods
+            own, effects = self.sample.by_cohort[record.cohort]
+            record.diagnostics.n_periods = effects.n_periods
             with _skipping([record]):
-                columns = self.estimand.detrended(self.columns[:, own], cohort.period_effects)
+                columns = self.estimand.detrended(self.columns.take(own, axis=1), effects)
                 self.columns[:, own] = columns
-                if len(self._covariates):
-                    self._covariates[:, own] = cohort.covariates
+                for row in self._covariates:
+                    row[own] = effects(row[own], None)
                 for row in () if self._conditions is None else self._conditions:
-                    row[own] = cohort.period_effects(row[own], self.estimand.trend_sample(columns))
+                    row[own] = effects(row[own], self.estimand.trend_sample(columns))
 
     def _linearized(self, widths: Widths) -> list[Floats]:
         """Give each side's ``z``, from kernel-weighted means and with cohorts on one footing."""

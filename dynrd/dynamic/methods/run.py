@@ -14,6 +14,7 @@ from dynrd.core.options import FitOptions
 from dynrd.core.panel import Dataset, Labels
 from dynrd.core.records import Denominator
 from dynrd.dynamic.estimands import Estimand
+from dynrd.dynamic.methods.sample import Sample
 from dynrd.dynamic.votes.study import Cell, Rule, Study
 from dynrd.smoothing.bandwidth import Widths
 
@@ -76,6 +77,7 @@ class Plan:
     options: FitOptions
     clusters: Labels | None
     pins: Pins | None = None
+    sampler: Callable[[Study, Ints, FitOptions], Sample] = Sample
 
     def pooled(self) -> "Plan":
         """Put all votes in one cohort."""
@@ -253,17 +255,22 @@ class Run:
     ) -> None:
         """Count each cell's clusters. The scores of a whole cell add up to about 0."""
         ordered = [np.sort(votes) for votes in scored]
+        sides = [
+            (clusters[votes].tolist(), votes.searchsorted(self.study.bounds).tolist())
+            for votes in ordered
+        ]
         for record in records:
-            ends = self.study.bounds[record.cohort : record.cohort + 2]
-            by_side = [clusters[votes[slice(*votes.searchsorted(ends))]] for votes in ordered]
-            if np.ptp(np.concatenate(by_side)) == 0:
+            by_side = [
+                codes[ends[record.cohort] : ends[record.cohort + 1]] for codes, ends in sides
+            ]
+            counts = [(len(set(own)), len(own)) for own in by_side]
+            if max(counts)[0] == 1 == len(set().union(*by_side)):
                 raise DataError(
                     "The votes inside a cell's bandwidth are all in one cluster, so no clustered "
                     "error exists. Name clusters that are finer than the cohorts in "
                     'cov_kwds={"groups": ...}, or pool the cohorts.'
                 )
             # Where each vote is nearly its own cluster, HC2 allows for the cell's intercept.
-            counts = [(len(np.unique(own)), len(own)) for own in by_side]
             record.fewest_clusters = min(
                 n if len(records) == 1 or 2 * n <= n_votes else np.inf for n, n_votes in counts
             )

@@ -21,6 +21,7 @@ class Sample:
 
     def __init__(self, study: Study, members: Ints, options: FitOptions) -> None:
         self.study, self.members, self.options = study, members, options
+        self.is_kept = False
         self.treated = study.treated[members]
         self.distance = study.distance[members]
         self.weights = None if study.weights is None else study.weights[members]
@@ -50,8 +51,12 @@ class Sample:
     @cached_property
     def period_effects(self) -> PeriodEffects:
         """The regression that removes period effects."""
-        period = self.study.dataset.panel.period.codes[self.study.rows[self.members]]
-        return PeriodEffects(period, self.treated, self.distance, self.weights)
+        return self._period_effects(slice(None))
+
+    def _period_effects(self, own: Ints | slice) -> PeriodEffects:
+        period = self.study.dataset.panel.period.codes[self.study.rows[self.members[own]]]
+        weights = None if self.weights is None else self.weights[own]
+        return PeriodEffects(period, self.treated[own], self.distance[own], weights)
 
     @cached_property
     def covariates(self) -> Floats:
@@ -65,6 +70,20 @@ class Sample:
     def cohort(self) -> Ints:
         """Each vote's cohort."""
         return self.study.cohort[self.members].astype(np.intp)
+
+    @cached_property
+    def by_cohort(self) -> list[tuple[Ints, PeriodEffects]]:
+        """Each cohort's positions in the sample, and its own period effects."""
+        return [
+            (own, self._period_effects(own))
+            for own in self.cohorts_of(np.arange(len(self.members)))
+        ]
+
+    def cohorts_of(self, votes: Ints) -> list[Ints]:
+        """Split some positions in the sample by cohort."""
+        cohort = self.cohort[votes]
+        ends = np.bincount(cohort, minlength=len(self.study.cohorts.labels)).cumsum()
+        return np.split(votes[cohort.argsort(kind="stable")], ends[:-1])
 
     @cached_property
     def groups(self) -> list[Groups]:
@@ -106,7 +125,7 @@ class Sample:
 
     def forget_pilots(self) -> None:
         """Free the fits behind the bandwidth rule, which take more memory than the estimate's."""
-        for name in ("selector", "_cohort_effects"):
+        for name in () if self.is_kept else ("selector", "_cohort_effects"):
             vars(self).pop(name, None)
 
     def split(self, values: Array) -> list[Array]:
@@ -116,3 +135,22 @@ class Sample:
     def _by_treatment(self, below_above: tuple[float, float]) -> Widths:
         """Reorder a user's (below, above) widths as (untreated, treated)."""
         return below_above if self.study.sides.treated_above else below_above[::-1]
+
+
+class Samples:
+    """Keeps each sample with its pilot fits, for studies that differ only in their values.
+
+    They must have the same votes, weights and options.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[bytes, Sample] = {}
+
+    def __call__(self, study: Study, members: Ints, options: FitOptions) -> Sample:
+        """Give the sample of `members`, with the covariates of `study`."""
+        if (key := members.tobytes()) not in self._kept:
+            self._kept[key] = Sample(study, members, options)
+        sample = self._kept[key]
+        sample.study, sample.is_kept = study, True
+        vars(sample).pop("covariates", None)
+        return sample
