@@ -3,36 +3,31 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dynrd import inference
-from dynrd.analyses.basis import Basis, DynamicBasis
-from dynrd.analyses.dealing import Deck, deck_of
-from dynrd.analyses.shuffles import DynamicRefit, RegressionRefit, Shuffler, Tested
+from dynrd.analyses.basis import Basis
+from dynrd.analyses.dealing import unmoved
+from dynrd.analyses.shuffles import Shuffler, Tested
 from dynrd.core import checks
-from dynrd.core.arrays import Floats, Ints
+from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import DataError
-from dynrd.core.options import Design, RegressionDesign
 from dynrd.core.repeats import repeated
-from dynrd.core.wording import count, percent, some, tau_name
+from dynrd.core.wording import count, some, tau_name
 from dynrd.display import calibration as display
 from dynrd.display.canvas import Axes, Figure
 from dynrd.display.tables import Summarized, Summary
-from dynrd.dynamic.estimands import FIRST_STAGES
-from dynrd.inputs.formula.evaluator import Environment
-from dynrd.inputs.formula.parser import parse
-from dynrd.inputs.paths import Paths, read_paths, reads_outcome
-from dynrd.inputs.reader import Reader
+from dynrd.inputs.paths import Paths
 
 POWER = 0.8
-MANY = 0.1
-"""The share of votes or of shuffles beyond which a remark becomes a warning."""
+OFTEN = 0.1
+"""The share of shuffles beyond which their caution becomes a warning."""
 
-NOISIER = 1.5
-"""How many times the fit's errors the shuffles' may be, where some terms stay behind."""
+UNLIKE = 1.5
+"""The factor by which the shuffles' errors may differ from the fit's."""
 
 _AT_A_TIME = 25
 _COLUMNS = ["estimate", "se", "df", "pvalue"]
@@ -73,7 +68,8 @@ class Calibration(Summarized):
             Indexed by ``tau``: the fit's ``estimate`` and its ``pvalue_usual``; the share of
             shuffles in which the test ``rejects``; the ``pvalue`` from the shuffles, and
             ``pvalue_adjusted`` for all horizons at once; the smallest effect that is ``detectable``
-            four times in five; and how many ``shuffles`` had an estimate.
+            four times in five; ``detectable_scaled``, which is that times the fit's standard error
+            over the shuffles' median one; and how many ``shuffles`` had an estimate.
         """
         by_horizon = self.tests(alpha).iloc[: len(self._horizons)]
         return by_horizon.set_axis(pd.Index(self._horizons, name="tau"))
@@ -93,13 +89,16 @@ class Calibration(Summarized):
         least = np.fmin.reduce(pvalues[:n])[None]
         adjusted[:n] = np.maximum(_share_below(least, usual[:n]), pvalue[:n])
         margins = inference.critical_value(alpha / 2, df) * se
+        detectable = np.array(list(map(_detectable, estimate, margins)))
+        scale = own["se"] / self.draws["se"].groupby(level="test").median()
         columns = {
             "estimate": own["estimate"].to_numpy(),
             "pvalue_usual": usual,
             "rejects": (pvalues < alpha).sum(axis=1) / np.where(shuffles, shuffles, np.nan),
             "pvalue": pvalue,
             "pvalue_adjusted": adjusted,
-            "detectable": list(map(_detectable, estimate, margins)),
+            "detectable": detectable,
+            "detectable_scaled": detectable * scale[own.index].to_numpy(),
             "shuffles": shuffles,
         }
         return pd.DataFrame(columns, own.index)
@@ -169,10 +168,11 @@ def calibrate(
     exists = ~np.isnan(own.numbers[:, -1])
     names = np.array([*map(tau_name, record.horizons), "average", "placebo"])[exists].tolist()
     numbers = numbers[:, exists]
-    remarks += _lacking(numbers[..., -1], names) + _unmoved(basis, shuffler.deck)
-    remarks += _left_behind(shuffler.paths, numbers[:, : len(se), 1] / se)
+    remarks += _lacking(numbers[..., -1], names) + unmoved(basis, shuffler.deck)
+    remarks += _precision(shuffler.paths, numbers[:, : len(se), 1] / se)
     basis.heed(*(text for text, is_grave in remarks if is_grave))
-    notes = [*_what_moved(basis, shuffler.paths, draws), *(t for t, grave in remarks if not grave)]
+    notes = [_what_moved(shuffler, basis.fit.outcome, draws)]
+    notes += [text for text, is_grave in remarks if not is_grave]
     index = pd.MultiIndex.from_product([range(draws), names], names=["shuffle", "test"])
     return Calibration(
         pd.DataFrame(numbers.reshape(-1, 4), index, _COLUMNS),
@@ -182,76 +182,6 @@ def calibrate(
         tuple(notes),
         basis.fit.outcome,
         basis.fit.time,
-    )
-
-
-def shuffler_of(basis: Basis, reader: Reader | None, environment: Environment) -> Shuffler:
-    """Settle what moves and between which units, or say why the fit cannot be shuffled."""
-    fit, dataset = basis.fit, basis.dataset
-    formula = reader.formula if reader else parse(fit.formula) if fit.formula else None
-    refit: DynamicRefit | RegressionRefit
-    if isinstance(basis, DynamicBasis):
-        if cast(Design, fit.design).estimand in FIRST_STAGES:
-            raise DataError(
-                "A first stage cannot be calibrated: its outcome is the later votes, which a "
-                "shuffle leaves where they are. Calibrate the fit that it came from."
-            )
-        if formula and formula.cohort and reads_outcome(formula.cohort, formula):
-            raise DataError(
-                f"The cohort term {formula.cohort.name!r} reads the outcome, so each shuffle would "
-                "have other cohorts. Form them from another column, or with cohorts=."
-            )
-        refit, wanted = DynamicRefit(basis.plan), basis.votes
-    else:
-        refit = RegressionRefit(fit.kind, cast(RegressionDesign, fit.design))
-        wanted = np.ones(len(basis.votes), dtype=bool)
-    paths = read_paths(dataset, formula, wanted, reader, environment)
-    studied = np.bincount(_voters(basis), minlength=dataset.panel.n_units) > 0
-    deck = deck_of(dataset.panel, paths.known, studied, _clusters(basis))
-    if deck.alone[studied].all():
-        raise DataError(f"There is nothing to shuffle: every unit {_no_partner(basis)}")
-    return Shuffler(paths, deck, refit, basis.record.horizons, basis.record.use_t)
-
-
-def _voters(basis: Basis) -> Ints:
-    """Give the unit of each vote that the fit studied."""
-    return basis.dataset.panel.unit[basis.dataset.votes.rows[basis.votes]]
-
-
-def _cluster_name(basis: Basis) -> str | None:
-    """Name the fit's clusters, unless they are the units."""
-    name = basis.record.scores and basis.record.scores.cluster_name
-    return name if name and name != basis.dataset.panel.unit_name else None
-
-
-def _clusters(basis: Basis) -> Ints:
-    """Give each unit's cluster, or -1 if it has none. Clusters that split a unit count as none."""
-    found = np.full(basis.dataset.panel.n_units, -1)
-    if name := _cluster_name(basis):
-        study = basis.plan.study
-        usable = study.usable(study.rows).any(axis=0)
-        units = basis.dataset.panel.unit[study.rows[usable]]
-        found[units] = codes = cast(Any, basis.plan.clusters).codes[study.votes[usable]]
-        if (found[units] != codes).any():
-            found[:] = -1
-            basis.heed(
-                f"Some units have votes in several clusters of {name!r}, so units were shuffled "
-                "one "
-                "by one. That breaks up whatever a cluster's outcomes share: the shuffles cannot "
-                "check the clustered errors, and the detectable effects may be too small."
-            )
-    return found
-
-
-def _no_partner(basis: Basis) -> str:
-    if name := _cluster_name(basis):
-        return (
-            f"lacks a partner, as no other cluster of {name!r} has as many units with the outcome "
-            "in the same periods. Use finer clusters, or periods in which most units are observed."
-        )
-    return (
-        "lacks a partner that has the outcome in the same periods. Keep to periods in which most "
-        "units are observed."
     )
 
 
@@ -278,7 +208,7 @@ def _gather(
         if kind == failed
         else (
             f"{n:,} of {count(draws, 'shuffle')} drew a caution like this. {examples[kind]}",
-            n > MANY * draws,
+            n > OFTEN * draws,
         )
         for kind, n in counts.items()
     ]
@@ -292,40 +222,29 @@ def _lacking(pvalues: Floats, names: list[str]) -> list[tuple[str, bool]]:
     return [(text, True)] if listed else []
 
 
-def _unmoved(basis: Basis, deck: Deck) -> list[tuple[str, bool]]:
-    """Remark on the units that keep their own paths, and so any real effects."""
-    units = _voters(basis)
-    if not (alone := deck.alone[units]).any():
+def _precision(paths: Paths, ratios: Floats) -> list[tuple[str, bool]]:
+    """Caution where the shuffles' errors, as `ratios` to the fit's, say little about its power."""
+    ratios = ratios[np.isfinite(ratios)]
+    low, ratio, high = np.quantile(ratios, [0.01, 0.5, 0.99]) if len(ratios) else np.ones(3)
+    if high < 1 and ratio < 1 / UNLIKE:
+        cause = "too small, as the outcome is noisier near the cutoff than elsewhere."
+    elif low > 1 and ratio > UNLIKE and paths.kept:
+        cause = (
+            f"too large. What stays with the vote ({some(paths.kept)}) tells nothing of another "
+            "unit's outcome. If it is made from the outcome, write it as a term, such as lag(y)."
+        )
+    else:
         return []
-    text = (
-        f"No path was dealt to {count(len(np.unique(units[alone])), 'unit')}, with "
-        f"{percent(round(alone.mean(), 3))} of the votes. Each {_no_partner(basis)}"
-    )
-    if alone.mean() <= MANY:
-        return [(text[: text.rindex(". ") + 1], False)]
-    return [
-        (f"{text} Their real effects stay in every shuffle, and bias all of its figures.", True)
-    ]
+    text = f"The shuffles' errors are {ratio:.2g} times the fit's, so the detectable effects are"
+    return [(f"{text} {cause} Use detectable_scaled.", True)]
 
 
-def _left_behind(paths: Paths, ratios: Floats) -> list[tuple[str, bool]]:
-    """Caution where terms that stay with the vote may have been the source of its precision."""
-    if not paths.kept or not (ratio := float(np.nanmedian(ratios))) > NOISIER:
-        return []
-    text = (
-        f"The shuffles' standard errors are {ratio:.1f} times the fit's, so the detectable effects "
-        f"are too large. What stays with the vote ({some(paths.kept)}) tells nothing about another "
-        "unit's outcome. If it is made from the outcome, write it as a term, such as lag(y)."
-    )
-    return [(text, True)]
-
-
-def _what_moved(basis: Basis, paths: Paths, draws: int) -> list[str]:
-    name = _cluster_name(basis)
-    return [
-        f"In each of {count(draws, 'shuffle')}, the paths of {basis.fit.outcome} were dealt out "
-        f"again among {f'the clusters of {name}' if name else 'the units'} with studied votes, and "
-        "the model was fitted anew. Every true effect is then zero."
+def _what_moved(shuffler: Shuffler, outcome: str, draws: int) -> str:
+    paths, name = shuffler.paths, shuffler.deck.clusters
+    return (
+        f"In each of {count(draws, 'shuffle')}, the paths of {outcome} were dealt out again among "
+        f"{f'the clusters of {name}' if name else 'the units'} with studied votes, and the model "
+        "was fitted anew. Every true effect is then zero."
         + f" Moved with the path: {some(paths.moved)}." * bool(paths.moved)
         + f" Stayed with the vote: {some(paths.kept)}." * bool(paths.kept)
-    ]
+    )

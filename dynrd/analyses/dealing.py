@@ -2,11 +2,19 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
+from dynrd.analyses.basis import Basis
 from dynrd.core.arrays import Bools, Ints
-from dynrd.core.panel import Panel
+from dynrd.core.cautions import copied_votes
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Labels, Panel
+from dynrd.core.wording import count
+
+MANY = 0.1
+"""The share of the votes whose units may keep their own paths without a warning."""
 
 
 @dataclass(frozen=True)
@@ -14,7 +22,8 @@ class Deck:
     """Hands, each a unit or a cluster of units, sorted by `kind`. Hands of one kind can swap.
 
     `rows` are the panel's rows that hold a path, hand after hand, and `sizes` counts each hand's.
-    `alone` marks the units whose hand is the only one of its kind.
+    `alone` marks the units whose hand is the only one of its kind. `clusters` names the
+    clusters, if they are the hands.
     """
 
     n_rows: int
@@ -22,6 +31,7 @@ class Deck:
     sizes: Ints
     kind: Ints
     alone: Bools
+    clusters: str | None
 
     def deal(self, seed: np.random.SeedSequence) -> Ints:
         """Give, for each row of the panel, the row whose outcome it gets."""
@@ -32,24 +42,98 @@ class Deck:
         return origins
 
 
-def deck_of(panel: Panel, known: Bools, studied: Bools, clusters: Ints) -> Deck:
+def deck_of(basis: Basis, known: Bools) -> Deck:
+    """Give the deck of a fit whose paths are `known` in some rows, unless nothing could move."""
+    dataset, voters = basis.dataset, _voters(basis)
+    studied = np.bincount(voters, minlength=dataset.panel.n_units) > 0
+    name, clusters = _clusters(basis)
+    deck = _sorted(dataset.panel, known, studied, clusters, name)
+    if deck.alone[studied].all():
+        raise DataError(f"There is nothing to shuffle: every unit {' '.join(_no_partner(deck))}")
+    remedy = (
+        "Shuffles cannot show that, as they part those units, so all their figures mislead. "
+        "Cluster by who voted, or collapse the rows."
+    )
+    basis.heed(copied_votes(dataset, basis.votes.nonzero()[0], clusters[voters], remedy))
+    return deck
+
+
+def unmoved(basis: Basis, deck: Deck) -> list[tuple[str, bool]]:
+    """Remark on the units that keep their own paths, and say whether they are many."""
+    units = _voters(basis)
+    if not (alone := deck.alone[units]).any():
+        return []
+    (cause, remedy), n_units = _no_partner(deck), len(np.unique(units[alone]))
+    text = (
+        f"No path was dealt to {count(n_units, 'unit')}, with {alone.mean():.1%} of the votes. "
+        f"Each {cause}"
+    )
+    if alone.mean() <= MANY:
+        return [(text, False)]
+    return [
+        (f"{text} Their real effects stay in every shuffle, and bias its figures. {remedy}", True)
+    ]
+
+
+def _voters(basis: Basis) -> Ints:
+    """Give the unit of each vote that the fit studied."""
+    return basis.dataset.panel.unit[basis.dataset.votes.rows[basis.votes]]
+
+
+def _clusters(basis: Basis) -> tuple[str | None, Ints]:
+    """Name the fit's clusters if they hold whole units, and give each unit's, or one of its own."""
+    panel, scores = basis.dataset.panel, basis.record.scores
+    name, own = scores.cluster_name if scores else None, -1 - np.arange(panel.n_units)
+    if name in (None, panel.unit_name):
+        return None, own
+    study, found = basis.plan.study, own.copy()
+    usable = study.usable(study.rows).any(axis=0)
+    units = panel.unit[study.rows[usable]]
+    found[units] = codes = cast(Labels, basis.plan.clusters).codes[study.votes[usable]]
+    if (found[units] == codes).all():
+        return name, found
+    basis.heed(
+        f"Some units have votes in several clusters of {name!r}, so units were shuffled one by "
+        "one. That breaks up whatever a cluster's outcomes share: the shuffles cannot check the "
+        "clustered errors, and the detectable effects may be too small."
+    )
+    return None, own
+
+
+def _no_partner(deck: Deck) -> tuple[str, str]:
+    """Give the cause and the remedy."""
+    if deck.clusters:
+        return (
+            f"lacks a partner, as no other cluster of {deck.clusters!r} has as many units with the "
+            "outcome in the same periods.",
+            "Use finer clusters, or periods in which most units are observed.",
+        )
+    return (
+        "lacks a partner that has the outcome in the same periods.",
+        "Keep to periods in which most units are observed.",
+    )
+
+
+def _sorted(panel: Panel, known: Bools, studied: Bools, clusters: Ints, name: str | None) -> Deck:
     """Sort the units into hands, by the periods in which each row of `known` is true.
 
     Units that are `studied` swap only with each other, as the others' outcomes may be unlike
-    theirs. The units of one of `clusters` move together, and one with the code -1 moves by itself.
+    theirs. The units of one of `clusters` move together.
     """
     rows = np.flatnonzero(known.any(axis=0))
     ends = np.bincount(panel.unit[rows], minlength=panel.n_units).cumsum()[:-1]
     marks = np.split(np.column_stack([panel.period.codes[rows], *known[:, rows]]), ends)
     pattern = _codes(zip(studied.tolist(), (own.tobytes() for own in marks), strict=True))
-    hand = _codes(np.where(clusters < 0, -1 - np.arange(len(clusters)), clusters).tolist())
+    hand = _codes(clusters.tolist())
     by_hand = np.split(pattern[np.lexsort((pattern, hand))], np.bincount(hand).cumsum()[:-1])
     kind = _codes(own.tobytes() for own in by_hand)
     units = panel.unit[rows]
     rows = rows[np.lexsort((pattern[units], hand[units], kind[hand[units]]))]
     order = kind.argsort(kind="stable")
     sizes = np.bincount(hand[units], minlength=len(kind))[order]
-    return Deck(len(panel.unit), rows, sizes, kind[order], (np.bincount(kind) == 1)[kind[hand]])
+    return Deck(
+        len(panel.unit), rows, sizes, kind[order], (np.bincount(kind) == 1)[kind[hand]], name
+    )
 
 
 def _codes(keys: Iterable[Hashable]) -> Ints:

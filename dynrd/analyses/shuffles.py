@@ -8,21 +8,26 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from dynrd import inference
-from dynrd.analyses.dealing import Deck
+from dynrd.analyses.basis import Basis, DynamicBasis
+from dynrd.analyses.dealing import Deck, deck_of
 from dynrd.classic import record as regressions
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.cautions import exact_fits
 from dynrd.core.exceptions import DataError
-from dynrd.core.options import RegressionDesign
+from dynrd.core.options import Design, RegressionDesign
 from dynrd.core.panel import Dataset
 from dynrd.core.records import Scores
 from dynrd.core.wording import tau_name
 from dynrd.dynamic import methods
+from dynrd.dynamic.estimands import FIRST_STAGES
 from dynrd.dynamic.methods.run import Plan
 from dynrd.dynamic.methods.sample import Samples
 from dynrd.dynamic.words.exclusions import no_cell
 from dynrd.dynamic.words.reservations import of_run
-from dynrd.inputs.paths import Paths
+from dynrd.inputs.formula.evaluator import Environment
+from dynrd.inputs.formula.parser import parse
+from dynrd.inputs.paths import Paths, read_paths, reads_outcome
+from dynrd.inputs.reader import Reader
 
 
 class Found(NamedTuple):
@@ -124,3 +129,28 @@ class Shuffler:
             wald = inference.wald(own @ found.params, own @ found.cov @ own.T, df_denom)
             numbers[-1, -1] = wald.pvalue
         return Tested(numbers, found.cautions)
+
+
+def shuffler_of(basis: Basis, reader: Reader | None, environment: Environment) -> Shuffler:
+    """Settle what moves and between which units, or say why the fit cannot be shuffled."""
+    fit, dataset = basis.fit, basis.dataset
+    formula = reader.formula if reader else parse(fit.formula) if fit.formula else None
+    refit: DynamicRefit | RegressionRefit
+    if isinstance(basis, DynamicBasis):
+        if cast(Design, fit.design).estimand in FIRST_STAGES:
+            raise DataError(
+                "A first stage cannot be calibrated: its outcome is the later votes, which a "
+                "shuffle leaves where they are. Calibrate the fit that it came from."
+            )
+        if formula and formula.cohort and reads_outcome(formula.cohort, formula):
+            raise DataError(
+                f"The cohort term {formula.cohort.name!r} reads the outcome, so each shuffle would "
+                "have other cohorts. Form them from another column, or with cohorts=."
+            )
+        refit, wanted = DynamicRefit(basis.plan), basis.votes
+    else:
+        refit = RegressionRefit(fit.kind, cast(RegressionDesign, fit.design))
+        wanted = np.ones(len(basis.votes), dtype=bool)
+    paths = read_paths(dataset, formula, wanted, reader, environment)
+    deck = deck_of(basis, paths.known)
+    return Shuffler(paths, deck, refit, basis.record.horizons, basis.record.use_t)

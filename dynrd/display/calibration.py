@@ -28,24 +28,27 @@ def summary(
         "pvalue_adjusted": probability,
         "rejects": "{:.1%}".format,
         "detectable": number,
+        "detectable_scaled": number,
     }
     rows = [
         [str(name), *("" if np.isnan(row[c]) else write(row[c]) for c, write in formats.items())]
         for name, row in tests.iterrows()
     ]
     n, draws = int(tests.index.str.startswith("tau").sum()), int(tests["shuffles"].max())
-    header = ["", "estimate", "usual p", "shuffle p", "adjusted p", "rejects", "detectable"]
+    header = ["", "estimate", "usual p", "shuffle p", "adj. p", "rejects", "detectable", "scaled"]
     low, high = _by_chance(draws, alpha)
     legend = [
-        "Shuffle p ranks the usual p-value among the shuffles'. Adjusted p ranks it among each "
+        "Shuffle p ranks the usual p-value among the shuffles'. Adj. p ranks it among each "
         f"shuffle's smallest, for all horizons at once. Neither can be under 1/{draws + 1:,}.",
         f"Rejects is how often the usual {percent(alpha)} test rejected. An exact test would give "
         f"{low:.1%} to {high:.1%}. Less means intervals that are too wide; more, too narrow.",
         "Detectable is the smallest effect that the usual test finds in 80% of the shuffles. Real "
-        "effects in the paths make it cautious. Shuffles cannot reveal smoothing bias.",
+        "effects in the paths make it cautious. Scaled is that times the fit's standard error over "
+        "the shuffles' median one: use it if the outcome's spread differs near the cutoff.",
+        "Shuffles cannot reveal smoothing bias.",
     ]
     table = Table(header, rows[:n], "Calibration on shuffled outcomes", rows[n:], time)
-    return Summary([table], [*notes[:1], *legend, *notes[1:], *warnings_as_notes(cautions)])
+    return Summary([table], [*notes, *legend, *warnings_as_notes(cautions)])
 
 
 def plot(

@@ -18,6 +18,7 @@ from dynrd.analyses import (
     subgroups,
 )
 from dynrd.analyses.basis import Basis
+from dynrd.analyses.shuffles import shuffler_of
 from dynrd.core.exceptions import DataError, warn_once
 from dynrd.core.records import Fit
 from dynrd.core.wording import tau_name
@@ -167,7 +168,7 @@ class EventStudyResults(Presented):
             If shuffles fail, lack a horizon or often draw a caution, or many units cannot swap.
         """
         with self._analysis() as basis:
-            shuffler = calibration.shuffler_of(basis, self._reader, capture(eval_env))
+            shuffler = shuffler_of(basis, self._reader, capture(eval_env))
             return calibration.calibrate(basis, shuffler, draws, seed, n_jobs, progress)
 
     def minus(self, other: Effects) -> EventStudyResults:

@@ -27,7 +27,7 @@ import pandas as pd
 import rdrobust
 import rdrobust_rust
 
-from dynrd import DynamicRD, OneStepRD, simulate
+from dynrd import DynamicRD, OneStepRD, datasets, simulate
 
 POOLED = "price ~ approve | vote_margin"
 YEARLY = POOLED + " + cohort"
@@ -166,6 +166,27 @@ def tenfold(name, few, many):
         )
 
 
+def shuffle():
+    data = datasets.load_texas()
+
+    def whole():
+        formula = "debt_service ~ passed + lag(debt_service) | margin"
+        model = DynamicRD.from_formula(formula, data, cohorts=6, time_effects=True)
+        return model.fit(method="joint", cov_type="cluster")
+
+    calibrate = partial(whole().calibrate, progress=False)
+    times = race(5, fit=lambda: [whole() for _ in range(100)], shuffle=partial(calibrate, 100))
+    print(
+        f"Texas: a fit takes {10 * times['fit']:.1f} ms, and a shuffle {10 * times['shuffle']:.1f} "
+        f"ms, {times['shuffle'] / times['fit']:.2f} of it"
+    )
+    for draws in (50, 500):
+        print(
+            f"  peak memory of {draws} shuffles: "
+            f"{peak_memory(partial(calibrate, draws)) / 1e6:.1f} MB"
+        )
+
+
 def imports():
     script = (
         "from time import perf_counter as now; a = now(); import statsmodels.base.model; "
@@ -187,7 +208,9 @@ def one_step():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (paper, small, release, scaling, imports, one_step)}
+    parts = {
+        part.__name__: part for part in (paper, small, release, scaling, shuffle, imports, one_step)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     chosen = parser.parse_args().parts or parts
