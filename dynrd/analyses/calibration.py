@@ -114,7 +114,7 @@ class Calibration(Summarized):
         return display.summary(self.tests(alpha), alpha, self._time, self._notes, self.cautions)
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
-        """Draw the estimates among the shuffles', and how often each horizon's test rejects.
+        """Draw each horizon's t statistic among the shuffles', and how often its test rejects.
 
         Parameters
         ----------
@@ -126,8 +126,9 @@ class Calibration(Summarized):
             As in `EventStudyResults.plot`.
         """
         frame = self.summary_frame(alpha)
-        estimates = self.draws["estimate"].to_numpy().reshape(-1, len(self._own))[:, : len(frame)]
-        return display.plot(ax, frame, estimates, alpha, (self._outcome, self._time), labels)
+        own, drawn = (each["estimate"] / each["se"] for each in (self._own, self.draws))
+        t = np.append(own, drawn).reshape(-1, len(own))[:, : len(frame)]
+        return display.plot(ax, frame, t, alpha, (self._outcome, self._time), labels)
 
 
 def _share_below(pvalues: Floats, own: Floats) -> Floats:

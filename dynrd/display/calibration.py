@@ -54,28 +54,28 @@ def summary(
 def plot(
     given: Any,
     frame: pd.DataFrame,
-    estimates: Floats,
+    t: Floats,
     alpha: float,
     names: tuple[str, str],
     labels: Labels,
 ) -> Figure:
-    """Draw the estimates over the range of the shuffles', and the rates over that of chance."""
+    """Draw the first row of `t` over the range of the others, and the rates over chance's."""
     figure, (left, right) = canvas.panels(given, 2)
+    left.use_sticky_edges = False
     tau = frame.index.to_numpy()
     bars: dict[str, Any] = {"width": 0.6, "color": GREY, "alpha": 0.3, "lw": 0}
-    low, high = pd.DataFrame(estimates).quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
+    low, high = pd.DataFrame(t[1:]).quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
     spread = left.bar(tau, high - low, bottom=low, **bars)
-    (own,) = left.plot(tau, frame["estimate"], "o", color=BLUE)
+    (own,) = left.plot(tau, t[0], "o", color=BLUE)
     left.axhline(0, color=canvas.ink(), lw=0.7)
-    left.use_sticky_edges = False
-    canvas.legend(left, [(own, "Estimate"), (spread, f"{percent(1 - alpha)} of shuffles")])
+    canvas.legend(left, [(own, "The fit"), (spread, f"{percent(1 - alpha)} of shuffles")])
     low, high = 100 * _by_chance(frame["shuffles"].clip(1).to_numpy(), alpha)
     chance = right.bar(tau, high - low, bottom=low, **bars)
     (rates,) = right.plot(tau, 100 * frame["rejects"], "D", color=RED, ms=5, clip_on=False)
     right.axhline(100 * alpha, color=canvas.ink(), lw=0.7)
     right.set_ylim(bottom=0)
     canvas.legend(right, [(rates, "Usual test"), (chance, "An exact test")])
-    for ax, name in ((left, f"Effect on {names[0]}"), (right, "Shuffles that reject (%)")):
+    for ax, name in ((left, f"t of the effect on {names[0]}"), (right, "Shuffles that reject (%)")):
         canvas.whole_ticks(ax, tau.tolist())
         canvas.label(ax, f"Periods since the vote ({names[1]})", name)
     canvas.relabel([left, right], labels)

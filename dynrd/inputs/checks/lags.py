@@ -59,16 +59,15 @@ class Lags:
     def show_in(self, column: Floats) -> bool:
         """Whether `column` rises, or falls, with one lag: always, or in nearly every step.
 
-        So does its logarithm, a rounded or a capped copy, and a lag that runs across gaps.
+        So does its logarithm, a rounded or a capped copy, and a lag that runs across gaps. A dummy
+        has too few steps to tell, as one region may have all the largest outcomes.
         """
         wanted = self.wanted & ~np.isnan(column)
         for order in self._orders:
             values = column[order[wanted[order]]]
             steps = np.diff(values)
-            against, along = sorted([np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)])
-            if along >= 2 * _ENOUGH and against <= along / 5:
-                return True
-            if along and not against and np.count_nonzero(values != np.median(values)) >= _ENOUGH:
+            against, along = sorted([int((steps < 0).sum()), int((steps > 0).sum())])
+            if along >= (max(2 * _ENOUGH, 5 * against) if against else _ENOUGH / 2):
                 return True
         return False
 

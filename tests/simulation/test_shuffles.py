@@ -1,0 +1,16 @@
+"""The targets for the size and the power of shuffles, from the manual's own experiments."""
+
+import pytest
+
+from tests.benchmarks import calibration
+from tests.simulation.test_accuracy import known_miss
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("design", [calibration.equal, calibration.unequal])
+def test_shuffles_hold_their_size_and_find_what_they_call_detectable(design):
+    rates = design()["rate"]
+    assert rates[["shuffle p", "adjusted p"]].between(0.035, 0.065).all(), rates
+    assert rates["detectable_scaled"].between(0.75, 0.88).all(), rates
+    known_miss(rates["detectable"].between(0.75, 0.88).all(), "shuffles even out the noise")
