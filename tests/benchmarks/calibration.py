@@ -3,13 +3,11 @@
 Run ``python -m tests.benchmarks.calibration``. Name parts to run only those.
 """
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
 from dynrd import datasets
-from tests.benchmarks.accuracy import repeat, run
+from tests.benchmarks.accuracy import SEED, repeat, run
 from tests.helpers import TEXAS, fit
 from tests.processes import OFFSETS, Votes, usual_passes
 
@@ -30,33 +28,42 @@ def null_panel(seed, unequal):
     return votes.panel(price, usual_passes(votes)).assign(price=price.ravel())
 
 
-def one_draw(unequal, seed):
-    """Calibrate one panel, and plant its detectable effects in a fresh one."""
-    found = fit(null_panel(seed, unequal), **DESIGN).calibrate(SHUFFLES, seed[1], 1, progress=False)
-    tests, fresh = found.tests(), null_panel([*seed, 1], unequal)
-    row = {("usual p", name): p < 0.05 for name, p in tests["pvalue_usual"].items()}
-    row |= {("shuffle p", name): p <= 0.05 for name, p in tests["pvalue"].items()}
-    row["adjusted p", "any"] = tests["pvalue_adjusted"].min() <= 0.05
+def calibrated(seed, unequal, shuffles):
+    res = fit(null_panel(seed, unequal), **DESIGN)
+    return res.calibrate(shuffles, seed[1], n_jobs=1, progress=False).tests()
+
+
+def planted(tests, columns, seed, unequal):
+    """See if the usual test finds each horizon's detectable effect in a fresh panel."""
+    fresh, row = null_panel([*seed, 1], unequal), {}
     won = (fresh["focal"] & fresh["approve"]).groupby(fresh["district"]).cummax()
-    for column in ("detectable", "detectable_scaled"):
-        for name, size in tests[column].iloc[:2].items():
-            planted = fit(fresh.assign(price=fresh["price"] + size * won), **DESIGN)
-            row[column, name] = planted.pvalues[name] < 0.05
+    for (name, column), size in tests[columns].iloc[:2].stack().items():
+        res = fit(fresh.assign(price=fresh["price"] + size * won), **DESIGN)
+        row[column, name] = res.pvalues[name] < 0.05
     return row
 
 
-def _rates(unequal):
-    draws = repeat(partial(one_draw, unequal))
-    rates = pd.DataFrame({"rate": draws.mean(), "draws": draws.count()})
-    return rates.set_axis(pd.MultiIndex.from_tuples(rates.index))
+def rates(one_draw):
+    draws = repeat(one_draw)
+    found = pd.DataFrame({"rate": draws.mean(), "draws": draws.count()})
+    return found.set_axis(pd.MultiIndex.from_tuples(found.index)).sort_index()
 
 
 def unequal():
-    return _rates(True)
+    def one_draw(seed):
+        tests = calibrated(seed, True, SHUFFLES)
+        row = {("usual p", name): p < 0.05 for name, p in tests["pvalue_usual"].items()}
+        row |= {("shuffle p", name): p <= 0.05 for name, p in tests["pvalue"].items()}
+        row["adjusted p", "any"] = tests["pvalue_adjusted"].min() <= 0.05
+        return row | planted(tests, ["detectable", "detectable_scaled"], seed, True)
+
+    return rates(one_draw)
 
 
 def equal():
-    return _rates(False)
+    """With one spread a shuffle p-value is exact, so this measures only the power."""
+    tests = [calibrated([SEED, i], False, 200) for i in range(20)]
+    return rates(lambda seed: planted(tests[seed[1] % 20], ["detectable"], seed, False))
 
 
 def texas():

@@ -8,9 +8,12 @@ from tests.simulation.test_accuracy import known_miss
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("design", [calibration.equal, calibration.unequal])
-def test_shuffles_hold_their_size_and_find_what_they_call_detectable(design):
-    rates = design()["rate"]
+def test_the_detectable_effect_is_found_four_times_in_five():
+    assert calibration.equal()["rate"].between(0.75, 0.88).all()
+
+
+def test_shuffles_hold_their_size_with_unequal_variances():
+    rates = calibration.unequal()["rate"]
     assert rates[["shuffle p", "adjusted p"]].between(0.035, 0.065).all(), rates
     assert rates["detectable_scaled"].between(0.75, 0.88).all(), rates
     known_miss(rates["detectable"].between(0.75, 0.88).all(), "shuffles even out the noise")
