@@ -35,13 +35,13 @@ METHODS = ("cellwise", "joint")
 LOOKBACK, HORIZONS = 3, range(-3, 6)
 
 
-def race(repeats, **contestants):
+def race(repeats, clock=time.perf_counter, **contestants):
     best = dict.fromkeys(contestants, np.inf)
     for _ in range(repeats):
         for name, run in contestants.items():
-            start = time.perf_counter()
+            start = clock()
             run()
-            best[name] = min(best[name], time.perf_counter() - start)
+            best[name] = min(best[name], clock() - start)
     return best
 
 
@@ -175,12 +175,11 @@ def shuffle():
         return model.fit(method="joint", cov_type="cluster")
 
     calibrate = partial(whole().calibrate, progress=False)
-    times = race(5, fit=lambda: [whole() for _ in range(100)], shuffle=partial(calibrate, 100))
-    print(
-        f"Texas: a fit takes {10 * times['fit']:.1f} ms, and a shuffle {10 * times['shuffle']:.1f} "
-        f"ms, {times['shuffle'] / times['fit']:.2f} of it"
-    )
-    for draws in (50, 500):
+    runs = {"fit": lambda: [whole() for _ in range(20)], "shuffle": partial(calibrate, 100)}
+    times = race(3, time.process_time, **runs)
+    one, other = 1000 * times["fit"] / 20, 1000 * times["shuffle"] / 100
+    print(f"Texas: a fit takes {one:.1f} ms, and a shuffle {other:.1f} ms, {other / one:.2f} of it")
+    for draws in (25, 250):
         print(
             f"  peak memory of {draws} shuffles: "
             f"{peak_memory(partial(calibrate, draws)) / 1e6:.1f} MB"
