@@ -88,29 +88,22 @@ class TrendBounds(Summarized):
         frame, gaps = self._frame, self.average.index
         show = number_format(frame, [self._plain["se"]], least=0)
 
-        def limits(rows: pd.DataFrame, label: str, breakdown: float) -> list[list[str]]:
-            last = "none" if np.isinf(breakdown) else show(breakdown)
-            return [
-                [label, *map(show, rows["ci_lower"]), last],
-                ["", *map(show, rows["ci_upper"]), ""],
-            ]
+        def row(limits: pd.DataFrame, label: str, breakdown: float) -> list[str]:
+            ends = zip(limits["ci_lower"], limits["ci_upper"], strict=True)
+            intervals = [f"{show(low)} to {show(high)}" for low, high in ends]
+            return [label, "none" if np.isinf(breakdown) else show(breakdown), *intervals]
 
-        rows = [
-            row
-            for tau, breakdown in self.breakdown.items()
-            for row in limits(frame.xs(tau, level="tau"), tau_name(tau), breakdown)
-        ]
         table = Table(
-            ["gap", *map(_rounded, gaps), "breakdown"],
-            rows,
+            ["", "breakdown", *(f"gap {_rounded(gap)}" for gap in gaps)],
+            [row(frame.xs(t, level="tau"), tau_name(t), gap) for t, gap in self.breakdown.items()],
             f"{percent(1 - self._alpha)} intervals for {self._names.outcome}, if trends differ",
-            limits(self.average, AVERAGE, self.average_breakdown),
+            [row(self.average, AVERAGE, self.average_breakdown)],
             self._names.time,
         )
         notes = [
-            "Each pair of rows is the lower and the upper limit, if units that are treated again "
-            "would have grown faster or slower than the others by up to the gap, each period. The "
-            "breakdown value is the smallest gap at which the interval includes zero."
+            "The gap is how much faster or slower, each period, the units that are treated again "
+            "may have grown than the others. The breakdown value is the smallest gap at which the "
+            "interval includes zero."
         ]
         if self.observed.notna().all():
             seen = (f"{show(self.observed[s])} ({show(self.observed_se[s])}) if {s}" for s in SIDES)

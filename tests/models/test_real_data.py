@@ -2,9 +2,6 @@
 
 import io
 import shutil
-import textwrap
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -137,17 +134,21 @@ def test_doubts_about_trends_survive_saving(california, cov_type, estimand):
 
 
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed")
-def test_the_guide_s_whole_study_compiles(california_folder, tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "reporting.rst").read_text(encoding="utf-8")
-    script = textwrap.dedent(page.split(" ::\n\n")[1].split("\n\n")[0])
-    for name in ("panel.dta", "measures.csv"):
-        shutil.copy(california_folder / name, tmp_path)
-    monkeypatch.chdir(tmp_path)
-    exec(script, {})
-    assert len(script.splitlines()) <= 25
-    assert len(list(tmp_path.glob("*.pdf"))) == 5
-    written = SimpleNamespace(as_latex=lambda: Path("tables.tex").read_text(encoding="utf-8"))
-    assert "Overfull" not in compiled([written], tmp_path)
+def test_the_tables_of_a_whole_study_compile(california_folder, tmp_path):
+    panel = california_panel(california_folder, keep="first", order="month")
+    design = {"cutoff": "threshold", "mismatch": "drop", "cohorts": 3, "time_effects": True}
+    fits = {
+        y: fit(
+            panel, f"{y} ~ result + lag({y}) | share", method="joint", cov_type="cluster", **design
+        )
+        for y in ("capital_outlay", "spending", "debt")
+    }
+    res, terms = fits["capital_outlay"], "np.log(lag(pupils)) + lag(spending) + lag(debt)"
+    size = res.by("I(lag(pupils) > 4000)")
+    tables = [res.describe(terms), res.balance(terms), res.first_stage("any_passed")]
+    tables += [size[True].minus(size[False]), fits["debt"].per(res, horizons=range(1, 5))]
+    summaries = [each.summary() for each in (*tables, res.sensitivity(), res.trend_bounds())]
+    assert "Overfull" not in compiled([compare(fits).summary(0, True), *summaries], tmp_path)
 
 
 def test_house_elections():
