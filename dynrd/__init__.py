@@ -17,7 +17,7 @@ from dynrd.simulation.process import simulate
 
 _alias_modules()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DataError",

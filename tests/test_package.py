@@ -15,16 +15,18 @@ import dynrd
 from dynrd import datasets
 from dynrd.analyses.balance import Balance
 from dynrd.analyses.bounds import TrendBounds
+from dynrd.analyses.calibration import Calibration
 from dynrd.analyses.describe import Description
 from dynrd.analyses.sensitivity import Sensitivity
 from dynrd.analyses.trends import CommonTrendsTest
+from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.comparison import Comparison
 from dynrd.simulation.experiment import MonteCarloResults
 from dynrd.simulation.process import Simulation
 
 ROOT = Path(__file__).parents[1]
 RETURNED = [Comparison, Sensitivity, CommonTrendsTest, MonteCarloResults, Simulation]
-RETURNED += [Balance, Description, TrendBounds]
+RETURNED += [Balance, Description, TrendBounds, Calibration, BiasAwareResults]
 
 
 def python(*arguments, folder):
