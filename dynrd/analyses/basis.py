@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from dynrd.classic import record as regressions
+from dynrd.classic.regressors import on_record
 from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.cautions import ONE_ANCHOR
 from dynrd.core.exceptions import DataError
@@ -221,9 +222,9 @@ class RegressionBasis(Basis):
         return np.isin(self.dataset.votes.rows, rows)
 
     def used_at(self, horizon: int) -> Bools:
-        """Mark the votes that have an outcome then."""
+        """Mark the votes that have an outcome then, on record and with a weight."""
         (rows,) = self.dataset.panel.shift(self.dataset.votes.rows, np.array([horizon]))
-        return self.votes & (rows >= 0) & ~np.isnan(self.dataset.outcome[rows])
+        return self.votes & (rows >= 0) & ~np.isnan(on_record(self.dataset).outcome[rows])
 
     @cached_property
     def plan(self) -> Plan:
@@ -252,9 +253,12 @@ class RegressionBasis(Basis):
     @property
     def notes(self) -> list[str]:
         """Say how the plan stands in."""
+        lost = int(self.votes.sum()) - len(self.plan.study.votes)
         return [
             f"As the regression has no bandwidth, this is a polynomial of degree "
             f"{max(self._design.degree, 1)} on each side, over the votes that it studied."
+            + f" It leaves out {lost:,} of them, for a treatment that contradicts the cutoff or "
+            "the lack of a weight in their own row." * bool(lost)
         ]
 
     def refit(self, dataset: Dataset) -> Record:

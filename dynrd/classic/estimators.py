@@ -103,6 +103,9 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
     ``beta[tau] = (b[tau] - sum(pi[h] * beta[tau - h] for h in 1..tau)) / (1 + pi[0])``, where
     ``pi[0]`` is the effect on a later pass in the vote's own period. The two regressions form one
     system, whose rows and coefficients together give the small-sample factor.
+
+    Other kinds' passes add the change that controlling for them makes to `_unwound_at_once`. So
+    a few of them change the recursion's estimates only a little.
     """
     (first, last), before = design.window, design.reach
     times = np.arange(first - before, last + 1)
@@ -113,7 +116,7 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
     if dataset.coverage is not None:
         present &= dataset.coverage.min(axis=0)[history] >= 0
 
-    def regress(outcome: Floats, usable: Bools, start: int) -> _Fit:
+    def regress(outcome: Floats, usable: Bools, start: int, others: bool = False) -> _Fit:
         time, votes = usable.nonzero()
         baseline = start - times[0]
         if not len(inside := (time >= baseline).nonzero()[0]):
@@ -121,21 +124,20 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
         shape = len(time), last + 1 - start
         window = interact(terms, votes[inside], time[inside] - baseline, inside, shape)
         matrix = sparse.hstack([window, indicators(time, len(times))[:, :baseline]], format="csr")
-        matrix = with_other_kinds(matrix, dataset, history[usable], lags)
+        if others:
+            matrix = with_other_kinds(matrix, dataset, history[usable], lags)
         return _Fit(dataset, history[usable], votes, matrix, shape[1], outcome[usable])
 
     outcome = dataset.outcome[history]
     observed = present & ~np.isnan(outcome)
     itt = regress(outcome, observed, first)
-    beta, scores, factor = itt.params, itt.scores, itt.factor
+    beta, scores, factor = itt.params.copy(), itt.scores.copy(), itt.factor
     other_times = (times != 0)[:, None]
     passes, rerun = (dataset.treated[history] & other_times).astype(float), False
     if dataset.passed_later is not None:
         passes += dataset.passed_later[history]
         rerun = last >= 0 and bool(dataset.passed_later[terms.rows].any())
-    if dataset.passed_other is not None and dataset.passed_other.any() and len(lags):
-        _unwind_at_once(itt, dataset, lags)
-    elif rerun or last > max(first, 0):
+    if rerun or last > max(first, 0):
         start = min(first, 0) if rerun else first
         later = regress(passes, present & (other_times | rerun), start)
         for at in range(max(-first, 0), len(beta)):
@@ -149,24 +151,30 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
                 scores[at] = (scores[at] - beta[at] * later.scores[-start]) / net
         nobs, rank = len(itt.rows) + len(later.rows), itt.rank + later.rank
         factor = small_sample_factor(max(itt.n_units, later.n_units), nobs, rank)
+    if dataset.passed_other is not None and dataset.passed_other.any() and len(lags):
+        controlled = regress(outcome, observed, first, others=True)
+        for sign, fit in ((1, controlled), (-1, itt)):
+            direct, direct_scores = _unwound_at_once(fit, dataset, lags)
+            beta, scores = beta + sign * direct, scores + sign * direct_scores
     return Estimate(beta, np.sqrt(factor) * scores, observed[before:].sum(axis=1), itt.rows)
 
 
-def _unwind_at_once(itt: _Fit, dataset: Dataset, lags: Ints) -> None:
-    """Turn `itt`'s effects from the vote on into direct ones, by solving ``b = Pi beta``.
+def _unwound_at_once(itt: _Fit, dataset: Dataset, lags: Ints) -> tuple[Floats, Floats]:
+    """Give `itt`'s effects and scores, made direct from the vote on by solving ``b = Pi beta``.
 
     Controls for other kinds' later passes differ from row to row, so one ``pi`` cannot serve every
     horizon. Column ``k`` of ``Pi`` is the same regression's effects on a pass ``k`` periods before.
     """
-    start = len(itt.params) - len(lags)
-    n = int(np.isfinite(itt.params[start:]).cumprod().sum())
-    itt.params[start + n :], after = np.nan, slice(start, start + n)
+    params, scores, start = itt.params.copy(), itt.scores.copy(), len(itt.params) - len(lags)
+    n = int(np.isfinite(params[start:]).cumprod().sum())
+    params[start + n :], after = np.nan, slice(start, start + n)
     if not n:
-        return
+        return params, scores
     passes = lagged(dataset.panel, dataset.treated, itt.rows, lags[:n])
     if dataset.passed_later is not None:
         passes += lagged(dataset.panel, dataset.passed_later, itt.rows, lags[:n])
     columns = passes.T.toarray()
     inverse = np.linalg.pinv(np.transpose([itt.of(column)[0][after] for column in columns]))
-    itt.params[after] = beta = inverse @ itt.params[after]
-    itt.scores[after] = inverse @ itt.of(dataset.outcome[itt.rows] - beta @ columns)[1][after]
+    params[after] = beta = inverse @ params[after]
+    scores[after] = inverse @ itt.of(dataset.outcome[itt.rows] - beta @ columns)[1][after]
+    return params, scores

@@ -78,6 +78,7 @@ def inflate(residuals: Floats, kind: str, leverage: Callable[[], Floats], n: int
     if kind == "HC1":
         residuals *= np.sqrt(n / (n - k))
     elif kind != "HC0":
-        free = np.maximum(1 - leverage(), 1e-8)
+        free = 1 - leverage()
+        free[free < 1e-8] = np.inf  # A vote that is fitted exactly has only rounding error left.
         residuals[: len(free)] /= np.sqrt(free) if kind == "HC2" else free
     return residuals

@@ -7,7 +7,7 @@ from dynrd.core.cautions import ONE_ANCHOR, copied_votes, data_facts, exact_fits
 from dynrd.core.panel import Labels
 from dynrd.core.records import Report
 from dynrd.core.wording import count, span, tau_name, tau_names
-from dynrd.dynamic.estimands import FAMILIES
+from dynrd.dynamic.estimands import FAMILIES, Static
 from dynrd.dynamic.methods.adjustments import EXPLAINED
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.votes.study import OTHER, Study
@@ -56,6 +56,7 @@ def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) 
         else "",
         unused_votes(run),
         _unmeasured(study),
+        _unanchored(study),
         advice.joint_method(run),
         advice.lagged_outcome(run),
     )
@@ -164,3 +165,16 @@ def _unmeasured(study: Study) -> str:
     if not (n := int(np.count_nonzero(study.dataset.held)) - len(study.dataset.votes.rows)):
         return ""
     return f"{count(n, 'vote')} with no running variable count only in histories."
+
+
+def _unanchored(study: Study) -> str:
+    """Count the votes that are lost only because later passes move the level a period back."""
+    if not study.anchor or study.design.estimand != "adte":
+        return ""
+    before, now = map(study.timeline(study.rows, [Static(-1)]).outcome, (-1, 0))
+    if not (n := int((np.isnan(before) & ~np.isnan(now)).sum())):
+        return ""
+    return (
+        f"Because of {study.dataset.names.passed_later!r}, every vote needs its outcome in the "
+        f"period before. That leaves out {count(n, 'vote')}."
+    )

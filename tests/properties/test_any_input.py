@@ -1,4 +1,4 @@
-"""Seeded property tests."""
+"""The spelling of an input does not matter, and any input gives numbers or our own error."""
 
 import contextlib
 import warnings

@@ -1,0 +1,71 @@
+"""Random panels, built from ballots, with a column for every listed option."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+
+from dynrd import build_panel
+
+YEARS = np.arange(2001, 2011)
+
+
+@functools.lru_cache(maxsize=8)
+def draw(seed, keep="best", subset=None):
+    """With ``keep="first"``, losers may try again; with `subset`, there are two kinds of vote."""
+    rng = np.random.default_rng(seed)
+    n_units = int(rng.integers(170, 230))
+    unit, year = np.arange(n_units).repeat(len(YEARS)), np.tile(YEARS, n_units)
+    rows = pd.DataFrame({"district": unit, "year": year})
+
+    def ballots(among, share, **columns):
+        votes = rows[among & (rng.random(len(rows)) < share)]
+        margin = rng.uniform(-1, 0.9, len(votes))
+        amount = rng.uniform(1, 3, len(votes))
+        return votes.assign(margin=margin, approve=1 * (margin >= 0), amount=amount, **columns)
+
+    votes = [first := ballots(True, rng.uniform(0.4, 0.55), month=3, school=1)]
+    if keep == "first":
+        votes += [ballots(rows.index.isin(first.index[first.approve == 0]), 0.3, month=9, school=1)]
+    if subset:
+        votes += [ballots(True, 0.15, month=3, school=0)]
+    keys = {"unit": "district", "time": "year", "running": "margin", "treatment": "approve"}
+    panel = build_panel(rows, pd.concat(votes), **keys, keep=keep, order="month", subset=subset)
+    return _with_columns(panel, pd.concat(votes), rng)
+
+
+def _with_columns(panel, votes, rng):
+    n, unit, held = len(panel), panel.district.to_numpy(), panel.held.to_numpy()
+
+    def flags(share):
+        return 1 * (rng.random(n) < share)
+
+    def of_unit():
+        return rng.normal(size=unit.max() + 1)[unit]
+
+    passes = votes.approve.groupby(level=0).sum().reindex(panel.index, fill_value=0)
+    income, size = of_unit(), of_unit()
+    effect = (passes * (1 + size / 2)).groupby(unit).cumsum()
+    price = effect + income + 0.1 * (panel.year - 2000) + rng.standard_t(6, n) / 2
+    return panel.assign(
+        approve=panel.approve.fillna(0).astype(int),
+        price=price,
+        spending=4 * passes + rng.normal(size=n),
+        income=income,
+        wealth=size + rng.normal(size=n),
+        region=unit % 3,
+        county=unit // 3,
+        urban=unit % 2,
+        era=np.where(panel.year < 2006, "early", "late"),
+        pupils=rng.uniform(1, 4, n),
+        threshold=0.5 * flags(0.3),
+        wanted=flags(0.85),
+        again=held * flags(0.08),
+        beside=flags(0.08),
+        defies=held * flags(0.1),
+        slip=held * flags(0.015),
+        luck=rng.random(n),
+        zero=0,
+        one=1,
+        seven=7.0,
+    )

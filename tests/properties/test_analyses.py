@@ -1,0 +1,110 @@
+"""An analysis works or says why not, is about the fit's votes, and passes on its cautions."""
+
+import re
+
+import numpy as np
+import pytest
+
+from dynrd.dynamic.methods.run import Run
+from dynrd.dynamic.words.notes import _explained_placebos
+from dynrd.dynamic.words.reservations import of_run
+from tests.helpers import assert_same, flat
+from tests.properties.cases import figures, hear
+from tests.properties.lists import ANALYSES, REFUSALS, SAID_OTHERWISE
+
+
+def test_each_analysis_works_or_says_why_not(case):
+    for name, heard in {"fit": case.heard, **case.analyses}.items():
+        if heard.value is None:
+            assert any(text in heard.text for text in REFUSALS.get(name, [])), (name, heard.text)
+            continue
+        assert figures(heard.value).notna().any(axis=None) or "Left out" in heard.text, name
+        if hasattr(heard.value, "summary"):
+            shown = flat(heard.value.summary())
+            assert "nan" not in shown.split(), name
+            for caution in heard.text.splitlines():
+                assert squeezed(caution.split(": ", 1)[-1]) in squeezed(shown), name
+
+
+def squeezed(text):
+    return "".join(text.split())
+
+
+def n_studied(case):
+    """Count the fit's votes from its own tables."""
+    if case.is_dynamic:
+        return case.res.sample.loc[0, "missing_outcome":].sum()
+    return int(re.search(r"Votes:? ([\d,]+) of", flat(case.res.summary()))[1].replace(",", ""))
+
+
+def test_an_analysis_counts_the_votes_of_its_fit(case):
+    found, n = {name: heard.value for name, heard in case.analyses.items()}, n_studied(case)
+    assert found["describe"].xs("eligible", level="sample").nobs.sum() == n
+    if lost := n - found["balance"].summary_frame().nobs.item():
+        assert re.search(f"Skipped|leaves out {lost} of them", flat(found["balance"].summary()))
+    if case.model == "stacked":
+        cells = case.res.cells
+        assert cells[cells.skipped.isna()].nobs.groupby("cohort").max().sum() == n
+    else:  # A stacked fit's first stage also follows the failures that it dropped, and says so.
+        assert found["first_stage"].nobs <= n
+    if case.is_dynamic:
+        baseline = found["sensitivity"].summary_frame().xs("baseline").dropna(subset="estimate")
+        np.testing.assert_allclose(baseline.estimate, case.res.params)
+        np.testing.assert_allclose(baseline.se, case.res.bse)
+    if found.get("trend_bounds") is not None:
+        limits = found["trend_bounds"].summary_frame().loc[0, ["ci_lower", "ci_upper"]]
+        np.testing.assert_allclose(limits, case.res.summary_frame().loc[0:, limits.columns], 1e-6)
+
+
+def test_a_subgroup_is_a_subset_with_all_its_cautions(case):
+    groups, alone = case.analyses["by"], case.among(case.data.urban == 1)
+    if alone.heard.value is None:
+        assert "Left out the group urban = 1" in groups.text
+        return
+    assert_same(groups.value[1], alone.res)
+    for caution in alone.heard.text.splitlines():
+        assert wording(caution) in groups.text + case.heard.text, caution
+
+
+def test_an_outcome_less_itself_is_nothing_or_names_the_other_votes(case):
+    assert not case.res.minus(case.res).params.any()
+    data = case.data.assign(price=case.data.price.mask(case.data.district % 3 == 0))
+    assert "different votes" in hear(case.res.minus, case.but(data).res).text
+
+
+def wording(caution):
+    """Give the longest stretch of a caution that has no figure, name or list of reasons."""
+    if caution.startswith(("Skipped", "Left out")):
+        return caution[:8]
+    return max(re.split(r"[\d:]|\bcells?\b", caution), key=len)
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """Every run of the estimator that chooses its own cells, however it is started."""
+    found, start = [], Run.__init__
+
+    def watched(run, plan, *arguments, **options):
+        start(run, plan, *arguments, **options)
+        found.extend([run] * (plan.pins is None))
+
+    monkeypatch.setattr(Run, "__init__", watched)
+    return found
+
+
+def test_an_analysis_has_the_cautions_of_every_run_inside_it(case, runs):
+    """Two fifths of the units leave thin cells, so that there is something to say."""
+    thin = case.but(case.data[case.data.district % 5 < 2])
+    if thin.heard.value is None or thin.but(outcome="spending").heard.value is None:
+        thin = case
+    _ = thin.res, thin.of_spending
+    for name in thin.repeated(thin.res):
+        runs.clear()
+        heard = hear(ANALYSES[name], thin.res, thin)
+        for run in [run for run in runs if len(run.estimated) and heard.value is not None]:
+            names, explained = ["0"] * len(run.estimands), _explained_placebos(run)
+            is_refit = run.adjust and run.study.design.window == thin.settings["window"]
+            for kind, text in of_run(run, names, explained).items():
+                of_fit = thin.heard.text * (is_refit or kind not in ("left out", "skipped"))
+                if kind not in SAID_OTHERWISE.get(name, []):
+                    assert wording(text) in heard.text + of_fit, f"{name}: {text}"

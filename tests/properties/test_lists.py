@@ -1,0 +1,58 @@
+"""Nothing public escapes the lists, and nothing in them is stale."""
+
+import inspect
+
+import pytest
+
+import dynrd
+from tests.properties.cases import QUICK, Case, deal, keywords, member, takes
+from tests.properties.lists import ANALYSES, CONFLICTS, EXEMPT, MODELS, NEUTRAL, OPTIONS
+
+CLASSES = {cls for cls, _ in MODELS.values()}
+
+
+def public_options():
+    own = {cls._own_option[0] for cls in CLASSES if getattr(cls, "_own_option", None)}
+    return own.union(*(keywords(cls.from_formula) | keywords(cls.fit) for cls in CLASSES))
+
+
+def public_members():
+    names = {name for cls in CLASSES for name in dir(cls) + dir(cls._results_class)}
+    return {name for name in names if not name.startswith("_")} - {"from_formula", "fit"}
+
+
+def test_every_model_and_method_is_listed():
+    public = (getattr(dynrd, name) for name in dynrd.__all__)
+    assert {cls for cls in public if inspect.isclass(cls) and hasattr(cls, "fit")} == CLASSES
+    methods = {settings.get("method") for _, settings in MODELS.values()}
+    assert set(dynrd.dynamic.methods.METHODS) <= methods
+    estimands = {settings.get("estimand", "adte") for settings in OPTIONS.values()}
+    assert set(dynrd.dynamic.estimands.OFFERED) == estimands
+
+
+def test_every_option_is_listed():
+    listed = [
+        *OPTIONS.values(),
+        *(s for s, _ in NEUTRAL.values()),
+        *(s for _, s in MODELS.values()),
+    ]
+    assert not public_options().difference(*listed, EXEMPT), "Add it to lists.py."
+
+
+def test_every_analysis_is_listed():
+    assert not public_members() - {*map(member, ANALYSES), *EXEMPT}, "Add it to lists.py."
+
+
+def test_all_that_is_listed_is_run():
+    dealt = {name for model in MODELS for case in deal(model, 0, QUICK) for name in case.options}
+    assert dealt == set(OPTIONS)
+    assert all(any(takes(model, settings) for model in MODELS) for settings, _ in NEUTRAL.values())
+    assert {*map(member, ANALYSES), *EXEMPT} <= public_members() | public_options()
+
+
+@pytest.mark.parametrize("pair", CONFLICTS, ids=" with ".join)
+def test_conflicts_are_refused_with_the_reason(pair):
+    model = pair[0] if pair[0] in MODELS else "joint"
+    heard = Case(model, tuple(name for name in pair if name != model), 0).heard
+    assert heard.value is None
+    assert CONFLICTS[pair] in heard.text

@@ -1,0 +1,149 @@
+"""Following a message's remedy makes the message go away, whatever else the model was given.
+
+Each trouble spoils a case, and gives a call, words of its message, and the call that follows it.
+It gives None for a case that cannot have the trouble.
+"""
+
+import functools
+import re
+
+import numpy as np
+import pytest
+
+from tests.properties.cases import QUICK, clash, deal, hear
+from tests.properties.lists import MODELS
+
+
+def pasted(case, pattern, text):
+    return case.but(**eval(f"dict({re.search(pattern, text)[0]})", {"data": case.data}))
+
+
+def refit(spoilt, words, pattern):
+    """Paste the option that `pattern` finds in the message."""
+    return spoilt.fit, words, lambda text: pasted(spoilt, pattern, text).fit()
+
+
+def an_omitted_cutoff(case):
+    if case.is_dynamic:
+        spoilt = case.but(running="I(50 + margin)", cutoff=0, treatment="approve")
+        return refit(spoilt, "Every vote is on one side", r"cutoff=[\d.]+")
+    return None
+
+
+def a_few_contradicted_votes(case):
+    if case.is_dynamic and "treatment" not in case.settings:
+        spoilt = case.but(treatment="I(abs(approve - slip))")
+        return refit(spoilt, "contradicts the side", r'mismatch="\w+"')
+    return None
+
+
+def many_contradicted_votes(case):
+    names = [case.model, *case.options, "fuzzy"]
+    if case.is_dynamic and not clash(names):
+        return refit(case.but(treatment="I(abs(approve - defies))"), "contradicts", "fuzzy=True")
+    return None
+
+
+def the_wrong_method(case):
+    if case.model == "cellwise" and "estimand" not in case.settings:
+        return refit(case.but(conditional_on="income"), "needs fit(", r'method="\w+"')
+    return None
+
+
+def a_record_that_ends_early(case):
+    data, late = case.data.copy(), case.data.year > 2008
+    data.loc[late, "margin"] = np.nan
+    data.loc[late, ["approve", "held", "defies", "slip"]] = 0
+    return refit(case.but(data, covered=None), "after the last vote", r"covered=\(.*?\)")
+
+
+def a_lookback_before_the_panel(case):
+    if case.is_dynamic and case.settings["lookback"] > 1 and not case.settings.get("balanced"):
+        spoilt = case.but(absent="untreated", covered=None, covariates=None, weights=None)
+        return refit(spoilt, "starts before the panel", r"covered=\(.*?\)")
+    return None
+
+
+def missing_thresholds(case):
+    data = case.data.assign(threshold=np.where(case.data.district % 40, 0, np.nan))
+    spoilt = case.but(data, running="margin", cutoff="threshold", subset=None)
+    return refit(spoilt, "cutoff 'threshold' is missing", r"subset=\S+\(\)")
+
+
+def missing_weights(case):
+    data = case.data.assign(pupils=case.data.pupils.where(case.data.district % 10 > 0))
+    spoilt = case.but(data, weights="pupils", subset=None)
+    if case.is_dynamic:
+        return refit(spoilt, "weight 'pupils' is missing", r"subset=\S+\(\)")
+    return spoilt.fit, "or set it to 0", lambda _: spoilt.but(data.fillna({"pupils": 0})).fit()
+
+
+def a_subgroup_that_the_vote_moves(case):
+    def call(term):
+        return lambda *_: case.res.by(term)
+
+    return call("I(spending > 2)"), "If the vote moves it", call("I(lag(spending, 3) > 1)")
+
+
+def fits_on_different_votes(case):
+    known = case.data.district % 3 > 0
+    other = case.but(case.data.assign(price=case.data.price.where(known)))
+
+    def same_subset(_):
+        return case.among(known).res.minus(other.among(known).res)
+
+    return lambda: case.res.minus(other.res), "rest on different votes", same_subset
+
+
+def votes_that_have_no_outcome(case):
+    known = case.data.district % 2 > 0
+    spoilt = case.but(case.data.assign(price=case.data.price.where(known)))
+    if {"balanced", "lagged outcome"} & set(case.options):  # Those leave them out already.
+        return None
+
+    def balance(case):
+        return lambda *_: case.res.balance("wealth")
+
+    return balance(spoilt), "describe different votes", balance(spoilt.among(known))
+
+
+TROUBLES = [
+    an_omitted_cutoff,
+    a_few_contradicted_votes,
+    many_contradicted_votes,
+    the_wrong_method,
+    a_record_that_ends_early,
+    a_lookback_before_the_panel,
+    missing_thresholds,
+    missing_weights,
+    a_subgroup_that_the_vote_moves,
+    fits_on_different_votes,
+    votes_that_have_no_outcome,
+]
+
+
+@functools.cache
+def quick_cases(model):
+    return deal(model, 0, QUICK)[::-1]
+
+
+def assert_ended(call, words, follow):
+    before = hear(call)
+    assert words in before.text
+    after = hear(follow, before.text)
+    assert after.value is not None, after.text
+    assert words not in after.text
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+def test_a_remedy_ends_its_message_in_each_model(trouble):
+    found = [next(filter(None, map(trouble, quick_cases(model))), None) for model in MODELS]
+    assert any(found)
+    for each in filter(None, found):
+        assert_ended(*each)
+
+
+@pytest.mark.slow
+def test_a_remedy_ends_its_message_in_each_case(case):
+    for each in filter(None, (trouble(case) for trouble in TROUBLES)):
+        assert_ended(*each)
