@@ -16,9 +16,6 @@ from dynrd.dynamic.words import notes, reservations
 MOST_LEVERAGE = 0.2
 """The share of an estimate's squared weights that one vote may have."""
 
-HEAP = 10
-"""How many times the votes of the next commonest value one value may have."""
-
 
 def refuse_idle(study: Study, smoothness: Smoothness | None) -> None:
     """Refuse a smoothness of growth where no estimate has a regression of growth."""
@@ -60,13 +57,13 @@ def write_report(run: Run, bounds: Sequence[Bound], smoothness: Smoothness | Non
     facts = {label: text for label, text in usual.facts if label != "b"}
     facts["Local fit"] = f"p=1, {run.options.kernel}"
     facts["Smoothness"] = "rule of thumb" if smoothness is None else "given"
-    cautions = (*usual.cautions, *_thin(run, bounds), _heap(run, bounds))
+    cautions = (*usual.cautions, *_thin(run, bounds))
     return replace(
         usual,
         title=f"{usual.title}, with bias-aware intervals",
         facts=tuple(facts.items()),
         notes=(*_assumed(run, smoothness), *usual.notes),
-        cautions=tuple(text for text in cautions if text and text != ties),
+        cautions=tuple(text for text in cautions if text != ties),
     )
 
 
@@ -106,19 +103,3 @@ def _thin(run: Run, bounds: Sequence[Bound]) -> list[str]:
             "a wider bandwidth=."
         )
     return found
-
-
-def _heap(run: Run, bounds: Sequence[Bound]) -> str:
-    """Caution against a heap at one value, which a coarse scale does not explain."""
-    study = run.study
-    near = study.distance <= max(bound.h for bound in bounds)
-    counts = np.sort(
-        np.unique(study.dataset.votes.margin[study.votes[near]], return_counts=True)[1]
-    )
-    if counts[-1] < max(HEAP * counts[-2], near.sum() / 10):
-        return ""
-    return (
-        f"One value of {study.dataset.names.running!r} has {counts[-1]:,} of the {near.sum():,} "
-        f"votes inside the bandwidth, and no other has over {counts[-2]:,}. A value that stands "
-        "for 'no vote' must be made missing."
-    )
