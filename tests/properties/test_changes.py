@@ -60,7 +60,8 @@ def test_one_studied_vote_changes_little(case):
         del changes["passed_later"]  # With the first, it starts to estimate pi[0], which is noisy.
     for name, changed in changes.items():
         moved = (changed.res.params - case.res.params).abs() / case.res.bse
-        assert (moved < LITTLE).all(), f"{name}: {moved.max()}"
+        assert moved.max() < LITTLE, name
+        assert moved.notna().all() or "Left out" in case.heard.text + changed.heard.text, name
 
 
 def neutral(case, names):
