@@ -74,8 +74,13 @@ class Balance(Summarized):
 
 
 def balance(basis: Basis, text: str) -> Balance:
-    """Take each term as the outcome of an ordinary RD."""
-    plan, terms, found = basis.plan, basis.terms.columns(text, "terms"), []
+    """Read the user's terms, and test them."""
+    return balance_of(basis, basis.terms.columns(text, "terms"))
+
+
+def balance_of(basis: Basis, terms: Mapping[str, Floats]) -> Balance:
+    """Take each term, which has a value for each vote, as the outcome of an ordinary RD."""
+    plan, found = basis.plan, []
     frame = pd.DataFrame(np.nan, pd.Index(terms, name="term"), _COLUMNS)
     exact = False
     for name, values in terms.items():

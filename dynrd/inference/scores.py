@@ -21,8 +21,8 @@ def summed(scores: Any, clusters: Ints | None, n_clusters: int = 0) -> Any:
     if clusters is None:
         return scores
     scale = np.sqrt(n_clusters / (n_clusters - 1)) if n_clusters else 1.0
-    votes = np.arange(len(clusters))
-    return scores @ sparse.csr_matrix((np.full(len(votes), scale), (votes, clusters)))
+    votes, shape = np.arange(len(clusters)), (len(clusters), clusters.max(initial=0) + 1)
+    return scores @ sparse.csr_matrix((np.full(len(votes), scale), (votes, clusters)), shape)
 
 
 def covariance(scores: Any) -> Floats:

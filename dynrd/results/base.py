@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 from dynrd.analyses import (
+    background,
     balance,
     calibration,
     combinations,
@@ -17,6 +19,7 @@ from dynrd.analyses import (
     first_stage,
     subgroups,
 )
+from dynrd.analyses.balance import Balance
 from dynrd.analyses.basis import Basis
 from dynrd.analyses.shuffles import shuffler_of
 from dynrd.core.exceptions import DataError, warn_once
@@ -24,6 +27,8 @@ from dynrd.core.records import Fit
 from dynrd.core.wording import tau_name
 from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.reader import Reader
+from dynrd.report.findings import ORDINARY, Subject
+from dynrd.report.study import StudyReport
 from dynrd.results import storage
 from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.comparison import Comparison
@@ -237,6 +242,39 @@ class EventStudyResults(Presented):
             )
             basis.heed(*cautions)
         return restore(fit)
+
+    def report(self, terms: str | None = None, eval_env: Any = 0) -> StudyReport:
+        """Run every check of the design, and say which raise a concern.
+
+        A check that cannot run is listed with the reason. Warnings go into the report.
+
+        Parameters
+        ----------
+        terms : str, optional
+            What to test for balance, as in `balance`. By default, three lags of the outcome.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up names that are not columns, as in patsy.
+
+        Returns
+        -------
+        StudyReport
+            With ``findings``, ``summary()``, and ``save`` for a web page or a LaTeX appendix.
+        """
+        kept = restore(self._fit, self._reader)  # The figures must outlast a remove_data().
+        tested = kept._lagged_balance
+        if terms is not None:
+            tested = partial(kept.balance, terms, capture(eval_env))
+        specification = background.specification(self._fit)
+        return StudyReport(Subject(kept, specification, terms, tested, kept._beside_ordinary))
+
+    def _lagged_balance(self) -> Balance:
+        with self._analysis() as basis:
+            return background.lagged_balance(basis)
+
+    def _beside_ordinary(self) -> Comparison[EventStudyResults]:
+        with self._analysis() as basis:
+            ordinary = restore(background.ordinary_rd(basis))
+        return Comparison({"This fit": self, ORDINARY: ordinary})
 
     def _combined(self, other: Effects, fit: Fit, cautions: list[str]) -> EventStudyResults:
         """Give a combination with `other` its results, and warn of what is new in it."""

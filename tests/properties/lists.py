@@ -141,6 +141,7 @@ REFUSALS = {
 
 # Public options and members that are in no list, and why.
 EXEMPT = {
+    "report": "It only calls the listed analyses, and test_report.py runs it on every case.",
     "eval_env": "It only says where names are looked up.",
     **dict.fromkeys(["save", "load", "remove_data"], "Saving is a property of its own."),
     **dict.fromkeys(

@@ -1,0 +1,185 @@
+"""The checks on the votes: who is studied, whether close votes are as good as random."""
+
+import warnings
+from contextlib import suppress
+
+import pandas as pd
+
+from dynrd.core.exceptions import DataError, EstimationWarning
+from dynrd.core.panel import SIDES
+from dynrd.core.wording import count, some, tau_name
+from dynrd.display.tables import Summary, Table
+from dynrd.report.findings import (
+    DETECTABLE,
+    LEVEL,
+    ORDINARY,
+    Concern,
+    Finding,
+    Plot,
+    Subject,
+    horizons,
+    number,
+    p_value,
+    tables_of,
+)
+
+FEW_VOTES = 20
+MOST_SKIPPED = 1 / 3
+MOST_PASS_AGAIN = 0.9
+
+
+def sample(subject: Subject) -> Finding:
+    """Count the votes behind the estimates."""
+    results, frame = subject.results, subject.frame
+    if subject.specification.estimand is None:
+        return _regression_sample(subject)
+    counts, fewest = results.sample, int(frame[["n_untreated", "n_treated"]].min(axis=None))
+    result = (
+        f"The fit uses {results.nobs:,} of {count(int(counts.iloc[0].sum()), 'vote')}. At the "
+        f"thinnest horizon, one side has {fewest:,} inside the bandwidth."
+    )
+    after = counts.loc[0:]
+    kept = after["used"] / (after["used"] + after["skipped_cell"]).clip(lower=1)
+    concerns = _few_votes(fewest, result)
+    if len(lost := after.index[kept < 1 - MOST_SKIPPED]):
+        seen = f"At {horizons(lost)}, over a third of the usable votes give no estimate."
+        result += f" {seen}"
+        concerns.append(
+            Concern(
+                "Many votes are left out of the estimates",
+                seen,
+                "The effects describe only the cohorts that are left, so a change between "
+                "horizons may be a change of sample. The average omits a horizon with no estimate.",
+                'Form fewer cohorts, fit with method="joint", or shorten window=.',
+            )
+        )
+    summaries = [_exclusions(counts[(counts["used"] > 0) | (counts.index >= 0)])]
+    with suppress(DataError):  # The counts outlive the data, but the means do not.
+        summaries.append(results.describe().summary())
+    return Finding(result, concerns, summaries)
+
+
+def _regression_sample(subject: Subject) -> Finding:
+    described = subject.results.describe()
+    sizes = described.summary_frame()["nobs"].xs("eligible", level="sample").groupby("side").max()
+    result = (
+        f"The regression studies {count(int(sizes['treated']), 'vote')} that passed and "
+        f"{sizes['untreated']:,} that failed, however far from the cutoff."
+    )
+    return Finding(result, _few_votes(sizes.min(), result), [described.summary()])
+
+
+def _few_votes(fewest: int, seen: str) -> list[Concern]:
+    concern = Concern(
+        "Few votes stand behind the estimate",
+        seen,
+        "A handful of votes can move the estimate, its interval may be too narrow, and the other "
+        "checks can find little.",
+        "Shorten window= or lookback=, or drop a covariate that is often missing.",
+    )
+    return [concern] if fewest < FEW_VOTES else []
+
+
+def _exclusions(counts: pd.DataFrame) -> Summary:
+    counts = counts.loc[:, counts.any()]
+    rows = [[tau_name(tau), *map("{:,}".format, row)] for tau, row in counts.iterrows()]
+    header = ["", *(name.replace("_", " ") for name in counts)]
+    note = "A vote counts under the first rule that it meets, so each row adds up to all votes."
+    return Summary([Table(header, rows, "Votes left out by each rule, and votes used")], [note])
+
+
+def density(subject: Subject) -> Finding:
+    """Test for votes that heap on one side of the cutoff."""
+    results = subject.results
+    if subject.specification.estimand is None:  # A regression's ordinary RD has the same votes.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", EstimationWarning)  # The effect's check keeps these.
+            results = subject.ordinary()[ORDINARY]
+    plot = Plot("density", "The votes around the cutoff.", results.plot_density)
+    try:
+        test = results.test_density()
+    except ImportError as missing:
+        return Finding.not_run(missing, plots=[plot])
+    jumps = test.pvalue < LEVEL
+    result = (
+        f"The density of votes {'jumps' if jumps else 'shows no clear jump'} at the cutoff "
+        f"({p_value(test.pvalue)})."
+    )
+    concern = Concern(
+        "Votes heap on one side of the cutoff",
+        result,
+        "Some units may be able to steer a close vote. Narrow winners would then differ from "
+        "narrow losers, and the estimate would include that difference.",
+        "Look at the histogram for rounding, recounts or missing failures. Refit with donut= to "
+        "leave out the closest votes.",
+    )
+    blind_spot = (
+        "With a few hundred close votes, this test has little power against a modest heap. It "
+        "cannot see steering that goes both ways."
+    )
+    return Finding(result, [concern] * jumps, plots=[plot], blind_spot=blind_spot)
+
+
+def balance(subject: Subject) -> Finding:
+    """Test whether what was settled before the vote jumps at the cutoff."""
+    found, are_lags = subject.balance(), subject.terms is None
+    frame, jumps = found.summary_frame().dropna(subset="se"), found.test.pvalue < LEVEL
+    result = (
+        f"Narrow winners and losers {'differ' if jumps else 'show no clear difference'} in "
+        f"{'the outcome before the vote' if are_lags else 'the terms tested'} (joint "
+        f"{p_value(found.test.pvalue)})."
+    )
+    if jumps:
+        result += f" The clearest jump is in {frame['pvalue'].idxmin()}."
+    concern = Concern(
+        "Close votes are not balanced",
+        result,
+        "Close votes may not be as good as random here, so part of the estimate may be a "
+        "difference that was already there."
+        + " The placebos rest on the same outcomes, so the two are not separate evidence."
+        * are_lags,
+        "Make sure that each term was settled before the vote. Add those that jump as covariates, "
+        "and report the estimate with and without them.",
+    )
+    found_at = DETECTABLE * frame["se"]
+    sizes = some([f"{number(size)} in {term}" for term, size in found_at.items()], separator="; ")
+    return Finding(
+        result + " Nothing else was tested: name other terms with terms=." * are_lags,
+        [concern] * jumps,
+        [found.summary()],
+        blind_spot=f"It could well miss a jump of under {sizes}.",
+        weak=are_lags and found_at.min() > abs(subject.average["estimate"]),
+    )
+
+
+def first_stage(subject: Subject) -> Finding:
+    """Show how often each side passes a later vote."""
+    stage, estimand = subject.results.first_stage("any_passed"), subject.specification.estimand
+    last = stage.summary_frame().iloc[-1]
+    untreated, treated = last[list(SIDES)].clip(0, 1)
+    result = (
+        f"By horizon {last.name}, {untreated:.0%} of narrow losers and {treated:.0%} of narrow "
+        f"winners pass a later vote (for the difference, {p_value(last['pvalue'])})."
+    )
+    concern = Concern(
+        "Nearly every unit on one side passes a later vote",
+        result,
+        "The few that do not must stand in for all the others, so the later effects lean heavily "
+        "on common trends.",
+        "End window= sooner, and report trend_bounds() beside the estimate.",
+    )
+    imputes = estimand == "adte" and subject.frame.index[-1] > 0
+    if is_fuzzy := "take_up" in subject.frame:
+        first = subject.frame.iloc[0]
+        result += (
+            f" Take-up jumps by {number(first['take_up'])} at the cutoff (standard error "
+            f"{first['take_up_se']:.3f})."
+        )
+    caption = "The chance of having passed a later vote, on each side, and the difference."
+    return Finding(
+        result,
+        [concern] * bool(imputes and max(untreated, treated) > MOST_PASS_AGAIN),
+        [Summary(tables_of(stage.summary()), [])],
+        [Plot("first-stage", caption, stage.plot)],
+        judged=imputes or is_fuzzy,
+    )

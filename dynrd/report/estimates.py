@@ -1,0 +1,124 @@
+"""The checks on the estimates: beside the ordinary RD, before the vote, and by cohort."""
+
+from functools import partial
+
+import pandas as pd
+
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import tau_name
+from dynrd.display.summary import number_format, probability
+from dynrd.display.tables import Summary, Table
+from dynrd.report.findings import (
+    DETECTABLE,
+    LEVEL,
+    ORDINARY,
+    Concern,
+    Finding,
+    Plot,
+    Subject,
+    horizons,
+    notes_of,
+    number,
+    p_value,
+    with_interval,
+)
+
+COHORT_LEVEL = 0.01
+"""The estimators are meant to average over unlike cohorts, so only a plain difference counts."""
+
+
+def effect(subject: Subject) -> Finding:
+    """Set the effect beside the ordinary RD. They are meant to differ, so it is no concern."""
+    results, taus = subject.results, subject.frame.index
+    summaries = [results.summary()]
+    alone = Plot("effect", "The effect at each horizon.", results.plot)
+    if subject.specification.estimand == "itt":
+        result = f"{subject.headline} This fit is itself the ordinary RD."
+        return Finding(result, (), summaries, [alone], judged=False)
+    try:
+        both = subject.ordinary()
+    except DataError as reason:
+        return Finding.not_run(reason, summaries=summaries, plots=[alone])
+    ordinary = both[ORDINARY]
+    estimated = ordinary.summary_frame().index
+    plots = [Plot("effect", "The effect at each horizon, beside the ordinary RD.", both.plot)]
+    if taus.isin(estimated).all():
+        beside = f"gives {with_interval(ordinary.average(taus))}"
+        tau = int(taus[min(1, len(taus) - 1)])
+        caption = f"The ordinary RD at horizon {tau}: binned means, and the fit on each side."
+        plots.append(Plot("cutoff", caption, partial(ordinary.plot_rd, tau)))
+    else:
+        beside = f"has no estimate at {horizons(taus.difference(estimated))}"
+    result = f"{subject.headline} The ordinary RD, which includes later votes' effects, {beside}."
+    table = both.summary()
+    notes = notes_of(table)
+    if subject.specification.estimand is None:
+        notes.append("The ordinary RD is a polynomial on each side, of the regression's degree.")
+    return Finding(result, (), [*summaries, Summary(table.tables, notes)], plots, judged=False)
+
+
+def placebo(subject: Subject) -> Finding:
+    """Test for effects before the vote."""
+    test, before = subject.results.test_placebo(), subject.results.summary_frame().loc[:-1]
+    rejects = test.pvalue < LEVEL
+    result = (
+        f"The placebos {'reject' if rejects else 'do not reject'}: there is "
+        f"{'an' if rejects else 'no clear'} effect before the vote, at {horizons(before.index)} "
+        f"({p_value(test.pvalue)})."
+    )
+    if rejects:
+        tau = before["pvalue"].idxmin()
+        result += f" At horizon {tau} it is {with_interval(before.loc[tau])}."
+    concern = Concern(
+        "The placebos find an effect before the vote",
+        result,
+        "A vote cannot change the past. By chance or by selection, winners and losers were "
+        "already on different paths, and the estimate may carry that difference forward.",
+        "Set the placebos' size against the effect's. Add earlier lags of the outcome as "
+        "covariates, and see whether the effect stays. calibrate() shows whether this test rejects "
+        "too often on your data. Report the placebos either way.",
+    )
+    found_at = DETECTABLE * before["se"].min()
+    return Finding(
+        result,
+        [concern] * rejects,
+        [Summary([_placebos(before)], [f"Joint test that all are zero: {test.outcome}."])],
+        blind_spot=f"It could well miss an effect before the vote of under {number(found_at)}.",
+        weak=found_at > abs(subject.average["estimate"]),
+    )
+
+
+def _placebos(before: pd.DataFrame) -> Table:
+    show = number_format(before["estimate"], before["se"])
+    rows = [
+        [tau_name(row.Index), show(row.estimate), show(row.se), probability(row.pvalue)]
+        for row in before.itertuples()
+    ]
+    return Table(["", "coef", "std err", "p-value"], rows, "Effects before the vote")
+
+
+def cohorts(subject: Subject) -> Finding:
+    """Test whether the cohorts have the same effects."""
+    test = subject.analysis("test_cohorts")()
+    differ = test.pvalue < COHORT_LEVEL
+    doubt = "may differ" if test.pvalue < LEVEL else "show no clear difference"
+    result = f"The cohorts' effects {'differ' if differ else doubt} ({p_value(test.pvalue)})."
+    concern = Concern(
+        "The effect differs between cohorts",
+        result,
+        "The estimate is an average over unlike cohorts, and may describe none of them. Later "
+        "horizons lack the latest cohorts, so the path over time mixes in that change.",
+        "Report summary(cohorts=True). In a dynamic RD, balanced=True keeps the same votes at "
+        "every horizon, and more cohorts pool fewer periods.",
+    )
+    errors = subject.results.cells.query("tau >= 0")["se"]
+    found_at = DETECTABLE * 2**0.5 * errors.median()
+    caption = "Each cohort's estimates, and their average."
+    return Finding(
+        result,
+        [concern] * differ,
+        plots=[Plot("cohorts", caption, subject.results.plot_cohorts)],
+        blind_spot=f"At one horizon, two typical cohorts could differ by {number(found_at)} "
+        "and still look alike.",
+        weak=found_at > abs(subject.average["estimate"]),
+    )

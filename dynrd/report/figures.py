@@ -1,0 +1,35 @@
+"""Draw a report's figures in one style, without pyplot's windows or the user's settings."""
+
+import io
+import warnings
+from typing import Any
+
+from dynrd.core.exceptions import EstimationWarning
+from dynrd.report.findings import Plot
+
+WIDTH = 4.9
+"""In inches. The text is then legible both on a phone and at the width of an article."""
+
+_STYLE: dict[Any, Any] = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "svg.fonttype": "none",
+}
+_NO_METADATA = {"svg": ("Creator", "Date", "Format", "Type"), "pdf": ("CreationDate",)}
+
+
+def drawn(plot: Plot, kind: str) -> bytes:
+    """Give the content of an "svg" or a "pdf" file. It is the same on every call."""
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
+    file = io.BytesIO()
+    settings = _STYLE | {"svg.hashsalt": plot.name}
+    with style.context(["default", settings]), warnings.catch_warnings():
+        warnings.simplefilter("ignore", EstimationWarning)  # The check has kept its own.
+        if kind == "svg":  # The browser sets the text, in fonts of its own.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+        figure = Figure((WIDTH, plot.height), layout="constrained")
+        plot.draw(ax=figure.add_subplot())
+        figure.savefig(file, format=kind, metadata=dict.fromkeys(_NO_METADATA[kind]))
+    return file.getvalue()

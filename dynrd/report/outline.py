@@ -1,0 +1,129 @@
+"""What a report says and in what order, as blocks that every format can set."""
+
+import platform
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import metadata
+
+from dynrd.analyses.background import Specification
+from dynrd.core.wording import count
+from dynrd.display.tables import Table
+from dynrd.report.checks import TITLES
+from dynrd.report.findings import Finding, Plot, notes_of, tables_of
+
+_LIBRARIES = "numpy", "pandas", "scipy", "statsmodels", "patsy", "matplotlib", "rddensity"
+_NO_SEAL = (
+    "No check can show that the design is valid. One that finds nothing may lack the power to, "
+    "and among so many tests, one often rejects by chance."
+)
+
+
+@dataclass(frozen=True)
+class Heading:
+    """The title at `level` 1, or a section's. That of a `check` has its `status`."""
+
+    text: str
+    level: int = 2
+    check: str = ""
+    status: str = ""
+
+
+@dataclass(frozen=True)
+class Text:
+    """A paragraph, after any bold `lead`. Its `kind` is plain, "note", "warning" or "code"."""
+
+    text: str
+    lead: str = ""
+    kind: str = ""
+
+
+@dataclass(frozen=True)
+class Box:
+    """A concern, set off from the rest."""
+
+    title: str
+    parts: Sequence[Text]
+
+
+@dataclass(frozen=True)
+class Checklist:
+    """Each check's name, title, status and result."""
+
+    rows: Sequence[tuple[str, str, str, str]]
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Labelled values."""
+
+    rows: Sequence[tuple[str, str]]
+
+
+Block = Heading | Text | Box | Checklist | Pairs | Table | Plot
+
+
+def opening(
+    specification: Specification, headline: str, findings: Mapping[str, Finding]
+) -> Iterator[Block]:
+    """Give the concerns, and then every check in a line or two."""
+    yield Heading(f"Checks of the effect on {specification.outcome}", 1)
+    yield Text(f"{specification.title}. {headline}")
+    concerns = [concern for finding in findings.values() for concern in finding.concerns]
+    heading = count(len(concerns), "concern") if concerns else "No concern was raised"
+    if missing := sum(not finding.ran for finding in findings.values()):
+        heading += f", {'and' if concerns else 'but'} {count(missing, 'check')} could not run"
+    yield Heading(heading)
+    for i, concern in enumerate(concerns, 1):
+        meaning, remedy = concern.meaning, concern.remedy
+        parts = Text(concern.seen), Text(meaning, "What it means."), Text(remedy, "What to try.")
+        yield Box(f"{i}. {concern.title}", parts)
+    for status, lead in (("Not run", "Not run, so not passed:"), ("Little power", "Little power:")):
+        if names := [TITLES[name] for name, own in findings.items() if own.status == status]:
+            yield Text(f"{', '.join(names)}.", lead)
+    yield Text(_NO_SEAL)
+    yield Heading("Every check")
+    yield Checklist(
+        [(name, TITLES[name], own.status, own.in_words) for name, own in findings.items()]
+    )
+
+
+def all_warnings(findings: Mapping[str, Finding]) -> Iterator[Block]:
+    """List the warnings by check, for a summary that has no sections to hold them."""
+    if any(finding.warnings for finding in findings.values()):
+        yield Heading("Warnings")
+    for name, finding in findings.items():
+        yield from (Text(text, f"{TITLES[name]}:", "warning") for text in finding.warnings)
+
+
+def sections(findings: Mapping[str, Finding]) -> Iterator[Block]:
+    """Give each check its figures, tables and warnings."""
+    for name, finding in findings.items():
+        yield Heading(TITLES[name], check=name, status=finding.status)
+        yield Text(finding.result)
+        if finding.blind_spot and not finding.concerns:
+            yield Text(finding.blind_spot, "Its limits.")
+        yield from (Text(text, "Warning.", "warning") for text in finding.warnings)
+        yield from finding.plots
+        for summary in finding.summaries:
+            yield from tables_of(summary)
+            if notes := notes_of(summary):
+                yield Text(" ".join(notes), kind="note")
+
+
+def record(specification: Specification, terms: str | None) -> Iterator[Block]:
+    """Say what was fitted, and what made the report."""
+    yield Heading("What was fitted")
+    if specification.formula:
+        yield Text(specification.formula, f"{specification.kind}:", "code")
+    yield Pairs(specification.facts)
+    options = (f"{name}={value!r}" for name, value in specification.options.items())
+    yield Text(", ".join(options), "Options:", "code")
+    if terms is not None:
+        yield Text(terms if isinstance(terms, str) else " + ".join(terms), "Balance terms:", "code")
+    versions = {"dynrd": sys.modules["dynrd"].__version__, "Python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    yield Text(", ".join(map(" ".join, versions.items())) + ".", "Report made with:")

@@ -1,0 +1,121 @@
+"""The report that users get: its findings, its summary and its files."""
+
+import os
+import textwrap
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import quote
+from dynrd.display.tables import WIDTH, Summarized, Summary, Table
+from dynrd.report import appendix, checks, outline, page
+from dynrd.report.findings import Subject
+from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text
+
+
+class StudyReport(Summarized):
+    """What `EventStudyResults.report` returns. A notebook shows it as the page that `save` writes.
+
+    Figures are drawn only then. So a report keeps the fit, and a pickle of it holds the fit's data.
+    """
+
+    def __init__(self, subject: Subject) -> None:
+        specification = subject.specification
+        self._findings = checks.run_all(subject)
+        self._opening = list(outline.opening(specification, subject.headline, self._findings))
+        self._record = list(outline.record(specification, subject.terms))
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """One row for each ``check``: its ``result`` in words, ``concern``, and whether it ``ran``.
+
+        A check that did not run raises no concern, and has not passed either.
+        """
+        rows = [(own.in_words, bool(own.concerns), own.ran) for own in self._findings.values()]
+        index = pd.Index(list(self._findings), name="check")
+        return pd.DataFrame(rows, index, ["result", "concern", "ran"])
+
+    def summary(self) -> Summary:
+        """Show the concerns, each check's result, all warnings, and what was fitted."""
+        return _Overview([*self._opening, *outline.all_warnings(self._findings), *self._record])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        r"""Write the whole report, with its tables and figures.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in ``.html`` gives one page, which needs no network. One that ends in
+            ``.tex`` gives an appendix, with a folder of figures beside it. Compile it alone, or
+            ``\input`` it in a paper that loads booktabs and graphicx.
+        """
+        is_path = isinstance(path, str | os.PathLike)
+        if not is_path or (suffix := Path(path).suffix.lower()) not in (".html", ".tex"):
+            raise DataError(
+                "A report is saved under a name that ends in .html or .tex, not "
+                f"{quote(os.fspath(path) if is_path else path)}. For a PDF, print the page or "
+                "compile the appendix."
+            )
+        path = Path(path).expanduser()
+        if not path.parent.is_dir():
+            raise FileNotFoundError(f"Cannot save {path.name}: there is no folder {path.parent}.")
+        if suffix == ".tex":
+            appendix.save(self._blocks, path)
+        else:
+            path.write_text(page.whole(self._blocks), encoding="utf-8")
+
+    def _repr_html_(self) -> str:
+        return page.fragment(self._blocks)
+
+    @property
+    def _blocks(self) -> list[Block]:
+        return [*self._opening, *outline.sections(self._findings), *self._record]
+
+
+class _Overview(Summary):
+    """A summary that is mostly prose. Its one table is the list of checks."""
+
+    def __init__(self, blocks: Sequence[Block]) -> None:
+        (listed,) = (block for block in blocks if isinstance(block, Checklist))
+        super().__init__([Table(["check", "status", "result"], [r[1:] for r in listed.rows])], [])
+        self._blocks = blocks
+
+    def as_text(self) -> str:
+        """Write the summary within 80 columns."""
+        return "\n".join(line for block in self._blocks for line in _lines(block)).strip()
+
+    def as_html(self) -> str:
+        """Write the summary as HTML."""
+        return page.fragment(self._blocks)
+
+    def as_latex(self) -> str:
+        """Write the summary as LaTeX."""
+        return f"{{\\raggedright\n{appendix.body(self._blocks)}\n}}"
+
+
+def _lines(block: Block, indent: int = 0) -> Iterator[str]:
+    match block:
+        case Heading(text, level):
+            yield from ["", *_wrap(text), "=-"[level - 1] * WIDTH]
+        case Text(text, lead, kind):
+            yield from _wrap(f"{lead} {text}".strip(), indent, indent + 2 * bool(kind))
+        case Box(title, parts):
+            yield from [*_wrap(title), *(line for part in parts for line in _lines(part, 3)), ""]
+        case Checklist(rows):
+            for _, title, status, result in rows:
+                yield from [f"{title}: {status.upper()}", *_wrap(result, 3, 3)]
+        case Pairs(pairs):
+            for label, value in pairs:
+                yield from _wrap(f"{label + ':':14} {value}", 0, 15)
+
+
+def _wrap(text: str, first: int = 0, rest: int = 0) -> list[str]:
+    return textwrap.wrap(
+        text,
+        WIDTH,
+        initial_indent=" " * first,
+        subsequent_indent=" " * rest,
+        break_on_hyphens=False,
+    )
