@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,7 @@ from dynrd.analyses.calibration import Calibration
 from dynrd.analyses.describe import Description
 from dynrd.analyses.sensitivity import Sensitivity
 from dynrd.analyses.trends import CommonTrendsTest
+from dynrd.report.study import StudyReport
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.comparison import Comparison
 from dynrd.simulation.experiment import MonteCarloResults
@@ -26,7 +28,7 @@ from dynrd.simulation.process import Simulation
 
 ROOT = Path(__file__).parents[1]
 RETURNED = [Comparison, Sensitivity, CommonTrendsTest, MonteCarloResults, Simulation]
-RETURNED += [Balance, Description, TrendBounds, Calibration, BiasAwareResults]
+RETURNED += [Balance, Description, TrendBounds, Calibration, BiasAwareResults, StudyReport]
 
 
 def python(*arguments, folder):
@@ -96,3 +98,12 @@ def test_the_readme_renders_without_warnings():
     strict = {"halt_level": 2, "syntax_highlight": "none"}
     text = (ROOT / "README.rst").read_text(encoding="utf-8")
     assert publish_string(text, settings_overrides=strict)
+
+
+def test_the_readme_goes_from_the_tables_to_a_report_in_eight_lines(tmp_path, monkeypatch):
+    text = (ROOT / "README.rst").read_text(encoding="utf-8")
+    script = textwrap.dedent(text.split("an appendix::\n\n")[1].split("\n\n")[0])
+    monkeypatch.chdir(tmp_path)
+    exec(script, {})
+    assert len(script.splitlines()) <= 8
+    assert "placebos reject" in (tmp_path / "study.html").read_text(encoding="utf-8")

@@ -16,6 +16,9 @@ from dynrd.dynamic.words import notes, reservations
 MOST_LEVERAGE = 0.2
 """The share of an estimate's squared weights that one vote may have."""
 
+ONE_VOTE = 0.5
+"""Beyond this share, even a chosen bandwidth draws a warning."""
+
 
 def refuse_idle(study: Study, smoothness: Smoothness | None) -> None:
     """Refuse a smoothness of growth where no estimate has a regression of growth."""
@@ -57,12 +60,15 @@ def write_report(run: Run, bounds: Sequence[Bound], smoothness: Smoothness | Non
     facts = {label: text for label, text in usual.facts if label != "b"}
     facts["Local fit"] = f"p=1, {run.options.kernel}"
     facts["Smoothness"] = "rule of thumb" if smoothness is None else "given"
-    cautions = (*usual.cautions, *_thin(run, bounds))
+    # The rule often chooses so narrow a width on clean data, and the intervals still cover.
+    thin, is_chosen = _thin(run, bounds), isinstance(run.options.bandwidth, str)
+    is_usual = is_chosen and max(bound.leverage for bound in bounds) <= ONE_VOTE
+    cautions = (*usual.cautions, *([] if is_usual else thin))
     return replace(
         usual,
         title=f"{usual.title}, with bias-aware intervals",
         facts=tuple(facts.items()),
-        notes=(*_assumed(run, smoothness), *usual.notes),
+        notes=(*_assumed(run, smoothness), *usual.notes, *(thin if is_usual else [])),
         cautions=tuple(text for text in cautions if text != ties),
     )
 

@@ -267,3 +267,8 @@ def test_the_cautions_of_any_fit_and_its_own(data):
     assert "The panel starts" in said(model(bent(0)[0], **DESIGN).fit_bias_aware)
     heaped = data.vote_margin.mask(data.vote_margin.between(-0.05, 0), -0.01)
     assert "'no vote'" in said(model(data.assign(vote_margin=heaped)).fit_bias_aware, 1)
+
+
+def test_a_coarse_score_draws_no_warning_at_the_chosen_bandwidth(data):
+    data["vote_margin"] = data.vote_margin // 0.05 * 0.05 + 0.025
+    assert not said(model(data, window=(0, 1)).fit_bias_aware, 30)
