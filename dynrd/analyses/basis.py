@@ -105,9 +105,9 @@ class Basis(ABC):
     def with_inherited(self, restates: bool) -> tuple[str, ...]:
         """Give `cautions` and then the fit's, for an analysis to keep and to show.
 
-        One that `restates` the estimates has all of the fit's; another has those on the data.
+        One that `restates` the estimates has all of the fit's; another has its `doubts`.
         """
-        own = self.record.report.cautions if restates else self.dataset.cautions
+        own = self.record.report.cautions if restates else self.fit.doubts
         return tuple(dict.fromkeys([*self.cautions, *own]))
 
     def heed(self, *cautions: str, label: str = "") -> None:

@@ -231,8 +231,9 @@ def _precision(paths: Paths, ratios: Floats) -> list[tuple[str, bool]]:
         cause = "too small, as the outcome is noisier near the cutoff than elsewhere."
     elif low > 1 and ratio > UNLIKE and paths.kept:
         cause = (
-            f"too large. What stays with the vote ({some(paths.kept)}) tells nothing of another "
-            "unit's outcome. If it is made from the outcome, write it as a term, such as lag(y)."
+            f"too large. What stays with the vote ({some(paths.kept)}) suits its own unit's "
+            "outcome, and not another's. That is to be expected of weights or of a strong "
+            "covariate. If a column is made from the outcome, write it as a term, such as lag(y)."
         )
     else:
         return []

@@ -38,7 +38,7 @@ class TestResult:
     pvalue : float
         The probability, under the null, of a statistic this far from zero.
     cautions : tuple of str
-        Any reservations, as they were warned.
+        Any reservations, as they were warned, with the fit's about its data.
     outcome : str
         The statistic and its p-value, in one line.
     df_denom : float

@@ -7,6 +7,8 @@ import numpy as np
 
 from dynrd.analyses import pairing
 from dynrd.analyses.basis import Basis
+from dynrd.core.arrays import Ints
+from dynrd.core.panel import Dataset
 from dynrd.core.wording import tau_name, tau_names
 
 NOTABLE = 0.05
@@ -17,11 +19,8 @@ def mixed(bases: Sequence[Basis]) -> str:
     """Caution against fits that share some votes, but not all. Subgroups and kinds share none."""
     for one, other in combinations(bases, 2):
         here, there = pairing.shared_votes(one.dataset, other.dataset)
-        margins = one.dataset.votes.margin[here], other.dataset.votes.margin[there]
-        if pairing.are_kinds(one.dataset, other.dataset) and not np.allclose(
-            *margins, equal_nan=True
-        ):
-            continue
+        if pairing.are_kinds(one.dataset, other.dataset):
+            here, there = _same_questions(one.dataset, other.dataset, here, there)
         counts = {}
         for tau in np.intersect1d(one.record.horizons, other.record.horizons).tolist():
             used = one.used_at(tau), other.used_at(tau)
@@ -40,3 +39,17 @@ def mixed(bases: Sequence[Basis]) -> str:
                 "subset=, covariates and cohorts, and compare their .sample."
             )
     return ""
+
+
+def _same_questions(one: Dataset, other: Dataset, here: Ints, there: Ints) -> tuple[Ints, Ints]:
+    """Keep those of two panels' shared ballots on which both study the same question.
+
+    Two questions may tie. They are of two kinds if, where they pass, each panel marks the other's.
+    """
+    same = one.votes.margin[here] == other.votes.margin[there]
+    rows = one.votes.rows[here], other.votes.rows[there]
+    if one.passed_other is not None and other.passed_other is not None:
+        marked = one.passed_other[rows[0]] & other.passed_other[rows[1]]
+        if marked[same & one.treated[rows[0]]].all():
+            same[:] = False
+    return here[same], there[same]

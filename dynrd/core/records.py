@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
-from dynrd.core.cautions import WEAK
+from dynrd.core.cautions import ONE_ANCHOR, SETS, WEAK
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset
 
@@ -142,3 +142,10 @@ class Fit:
     design: Design | RegressionDesign
     dataset: Dataset | None
     record: Record
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Those of the fit's cautions that bear on any test of it, and not only on some cells."""
+        of_data = () if self.dataset is None else self.dataset.cautions
+        signs = *of_data, SETS, ONE_ANCHOR
+        return tuple(text for text in self.record.report.cautions if any(s in text for s in signs))

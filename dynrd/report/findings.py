@@ -66,6 +66,14 @@ class Subject:
         raise DataError(f"{self.specification.kind} has no {name}. Fit DynamicRD for this check.")
 
 
+_OWN_OPTIONS = {
+    "gaps=": "trend_bounds",
+    "pairs=": "test_common_trends",
+    "horizon=": "test_common_trends",
+}
+"""Options that an analysis's refusal may offer, with the analysis that takes each."""
+
+
 @dataclass(frozen=True)
 class Concern:
     """What was seen, what it means for the estimate, and what to try."""
@@ -106,7 +114,13 @@ class Finding:
     @classmethod
     def not_run(cls, reason: Exception, **shown: Any) -> "Finding":
         """Give the `reason`, with anything that can be `shown` all the same."""
-        return cls(f"Not run. {reason}", ran=False, **shown)
+        calls = [
+            f"{call}({option}...)" for option, call in _OWN_OPTIONS.items() if option in str(reason)
+        ]
+        alone = (
+            f" A report takes no such option, so call {calls[0]} on the results." if calls else ""
+        )
+        return cls(f"Not run. {reason}{alone}", ran=False, **shown)
 
     @property
     def status(self) -> str:

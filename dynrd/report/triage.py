@@ -29,6 +29,13 @@ class _Kind(NamedTuple):
 
 _OF_ANALYSES = (
     _Kind(
+        "contradicts the side of the cutoff",
+        "sample",
+        "Many votes contradict the cutoff",
+        "The checks at the cutoff leave them out, so they do not describe the votes of the fit.",
+        "Give the model the right cutoff=, which may be a column of thresholds.",
+    ),
+    _Kind(
         "mostly on one side, so the two describe",
         "sample",
         "More votes drop out on one side of the cutoff",
@@ -102,6 +109,8 @@ def with_warnings(findings: Mapping[str, Finding], cautions: Sequence[str]) -> d
     result = "The fit gave no warning."
     if cautions:
         result = f"The fit gave {count(len(cautions), 'warning')} ({len(serious)} serious)."
+        if others := [kind.check for _, kind in serious if kind.check != OWN]:
+            result += f" See also {', '.join(dict.fromkeys(others))}."
     found = {OWN: Finding(result, warnings=cautions), **findings}
     heard = [text for finding in findings.values() for text in finding.warnings]
     for kind in _OF_ANALYSES:

@@ -60,8 +60,8 @@ class CohortResults(EventStudyResults):
         split = getattr(self._fit.design, "histories", None) == "all"
         groups = "cohorts and treatment histories" if split else "cohorts"
         cov, df, cautions = self._cell_spread(tested)
-        result = hypotheses.cohorts(cells[tested], cov, df, groups, cautions)
-        warn_once(result.cautions)
+        result = hypotheses.cohorts(cells[tested], cov, df, groups, [*cautions, *self._fit.doubts])
+        warn_once(cautions)
         return result
 
     def plot_cohorts(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:

@@ -98,6 +98,7 @@ class Comparison(Summarized, Generic[ResultsT]):
         found = self._stacked().combined(means[1:] - means[0]).test(any(fit.use_t for fit in fits))
         averaged = tau_names(shared[weights > 0].tolist())
         warn_once(cautions := Effects._against(fits))
+        cautions = list(dict.fromkeys([*cautions, *(t for fit in fits for t in fit._fit.doubts)]))
         return TestResult.of(
             f"one average effect over {averaged} in all {len(fits)} fits", found, cautions
         )

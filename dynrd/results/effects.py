@@ -279,7 +279,7 @@ class Effects(LikelihoodModelResults):
         """
         old = "This file has no scores, so the p-value is from chi-squared, and may be too small."
         df_denom, cautions = (self._degrees.placebo, []) if self._degrees else (np.inf, [old])
-        result = hypotheses.placebo(self._record, df_denom, cautions)
+        result = hypotheses.placebo(self._record, df_denom, [*cautions, *self._fit.doubts])
         warn_once(cautions)
         return result
 

@@ -102,3 +102,13 @@ def test_texas_s_athletics_bonds_are_all_accounted_for():
     tallied = int(years.margin.first().count())
     assert (res.sample.sum(axis=1) == tallied).all()
     assert f"{years.ngroups - tallied} votes with no running variable" in flat(res.summary())
+
+
+def test_a_kind_and_the_whole_ballot_share_some_votes_and_two_kinds_none():
+    outcomes, ballots = processes.two_kinds(0, 0.005, n=600)
+    ballots["vote_margin"] = ballots.vote_margin // 0.02 * 0.02 + 0.01  # Many questions then tie.
+    first, second = kind_fits(outcomes, ballots)
+    panel = build_panel(outcomes, ballots, keep="first", order="month", **KEYS)
+    whole = fit(panel, method="joint", **processes.DESIGN)
+    assert "different votes" in said(first.minus, whole)
+    assert "different votes" not in said(first.minus, second)

@@ -174,3 +174,16 @@ def test_keys_that_lost_their_zeros(data):
     ]
     votes["district"] = eval(f"votes{cleaning}")
     assert_same(fit(build_panel(outcomes, votes, **KEYS)), fit(data))
+
+
+def test_no_single_cutoff_is_urged_where_thresholds_differ(data):
+    data["threshold"] = np.where(data.district % 2, 55, 67)
+    data["share"] = data.threshold + 50 * data.vote_margin
+    assert "No one cutoff on 'share' fits" in said_of(data, "price ~ approve | share")
+    assert not said_of(data, "price ~ approve | share", cutoff="threshold")
+
+
+def test_a_term_in_subset_is_not_taken_for_a_column(data):
+    text = said_of(data, subset="I(approve == 0)")
+    assert "not a term" in text
+    assert "Did you mean" not in text

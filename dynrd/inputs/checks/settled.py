@@ -16,6 +16,7 @@ DECISIVE = 4.0
 """The ``|t|`` of a jump that is no accident. It is raised where many columns are tested."""
 
 _CHANCE = 1e-4
+_LATER = "reads whether a later vote passed"
 _REMEDIES = {
     "subgroup": "Split the votes by a value from before the vote, such as a lag.",
     "cohort": "Form cohorts from a value from before the vote, or pass cohorts=.",
@@ -59,6 +60,7 @@ def unsettled(
             remedy = _REMEDIES.get(
                 role, "Use its value from before the vote, as with lag(x), or leave it out."
             )
+            remedy = "Leave it out." if sign == _LATER else remedy
             doubt = " If it was settled before, close votes are not as good as random."
             cautions.append(
                 f"The {role} {name!r} {sign}. If the vote moves it, the estimates are wrong. "
@@ -169,7 +171,7 @@ def _follows(columns: Floats, treated: Bools) -> str:
 def _reads_the_vote(terms: Sequence[Term], formula: Formula, later: str | None) -> str:
     """Say whether the terms read all that the treatment, or the outcome, is made of."""
     if later in (read := _read_by(terms)):
-        return "reads whether a later vote passed"
+        return _LATER
     for role, own in (
         ("treatment", _unlagged(formula.treatment)),
         ("outcome", _unlagged(formula.outcome)),

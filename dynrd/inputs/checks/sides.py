@@ -122,6 +122,13 @@ def _implied_cutoff(names: Names, margin: Floats, treated: Bools) -> str:
             f"The treatment changes where {names.margin} is {value:.12g}. Check that the column "
             f"in cutoff= is on the scale of {names.running!r}."
         )
+    if split.n_wrong > FUZZY * len(margin):
+        return (
+            f"No one cutoff on {names.running!r} fits: the best leaves "
+            f"{count(split.n_wrong, 'vote')} "
+            "on the wrong side. If thresholds differ by vote, pass their column in cutoff=. "
+            f"Only if they do not, pass cutoff={value:.12g}."
+        )
     return (
         f"The treatment changes where {names.running!r} is about {value:.12g}: pass "
         f"cutoff={value:.12g}, or a column where thresholds differ by vote."

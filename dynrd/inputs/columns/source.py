@@ -84,6 +84,11 @@ class Source:
 
     def argument(self, value: Any, role: str) -> pd.Series:
         """Read an argument that is a column's name, or one value for each row."""
+        if isinstance(value, str) and value not in self.names and re.search("[(<>=]", value):
+            raise DataError(
+                f"{role}= takes a column's name or a value for each row, not a term such as "
+                f"{quote(value)}. Compute it from {self.title}, and pass the result."
+            )
         if not pd.api.types.is_list_like(value):
             return self.column(value, f"{role}=")
         name = getattr(value, "name", None)

@@ -225,3 +225,8 @@ def test_a_forgotten_cutoff_is_not_taken_for_a_fuzzy_design(data):
     data["vote_margin"] += 0.05
     assert "pass cutoff=0.05" in said(fit, data, POOLED, fuzzy=True)
     assert "fuzzy" not in said(fit, data)
+
+
+def test_a_test_of_weak_fits_shows_that_they_are_weak():
+    weak = fit(processes.fuzzy(1, 0.45, 0.45)[0], fuzzy=True, **DESIGN)
+    assert "take-up is weak" in str(weak.by("I(z > 0)").test())

@@ -45,7 +45,7 @@ def test_every_model_names_a_covariate_that_the_vote_moves(data, cls, term, sign
 def test_stored_copies_of_later_outcomes_and_later_passes_are_named(texas):
     paths = texas.groupby("district").debt_service
     texas = texas.assign(
-        stored=np.log1p(texas.debt_service), lead=paths.shift(-2), before=paths.shift(2)
+        stored=np.arcsinh(texas.debt_service), lead=paths.shift(-2), before=paths.shift(2)
     )
     signs = {"stored": "is the outcome", "lead": "is the outcome", "passed_later": "reads whether"}
     for term, sign in (signs | {"before": None}).items():
@@ -65,6 +65,8 @@ def test_analyses_show_the_fit_s_warning_without_raising_it_again(data):
     for call in [*calls, lambda: res.sensitivity(donuts=0.01)]:
         assert MOVED in flat(call().summary())
         assert MOVED not in said(call)
+    for test in (res.test_placebo(), res.by("I(size > 1.5)").test()):
+        assert MOVED in str(test)
 
 
 def test_conditions_weights_cohorts_and_subgroups_are_checked_too(data, clean):
