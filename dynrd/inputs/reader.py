@@ -168,9 +168,11 @@ class Reader:
             name = str(names.weights)
             term = self._weight_term() or Term(name, name)
             found.append(Suspect("weight", name, [term], votes.weights[None]))
-        if formula.cohort is not None:
-            found.append(
-                Suspect("cohort", formula.cohort.name, [formula.cohort], votes.covariates[:0])
+        if formula.cohort is not None and votes.cohort is not None:
+            codes = np.where(votes.cohort.codes < 0, np.nan, votes.cohort.codes)[None]
+            is_time = formula.cohort.column == self.grid.panel.period.name
+            found += [Suspect("cohort", formula.cohort.name, [formula.cohort], codes)] * (
+                not is_time
             )
         return found
 

@@ -16,6 +16,7 @@ DECISIVE = 4.0
 """The ``|t|`` of a jump that is no accident. It is raised where many columns are tested."""
 
 _CHANCE = 1e-4
+_ENOUGH = 500
 _LATER = "reads whether a later vote passed"
 _REMEDIES = {
     "subgroup": "Split the votes by a value from before the vote, such as a lag.",
@@ -76,15 +77,18 @@ def _outcomes_around(dataset: Dataset, rows: Ints) -> Floats:
 
 
 def _copies(columns: Floats, earlier: Floats, outcomes: Sequence[Floats]) -> str:
-    """Notice a column that rises and falls exactly with the outcome, at the vote or after it."""
+    """Notice a column that only ever rises, or falls, with the outcome at the vote or after it."""
 
-    def follows(outcome: Floats) -> Bools:
-        at = np.flatnonzero(~np.isnan(outcome[:200]))
-        steps = np.sign(np.diff(columns[:, at[outcome[at].argsort()]]))
-        return np.abs(steps.sum(axis=1)) >= np.maximum(np.abs(steps).sum(axis=1), 20)
+    def reversals(outcome: Floats) -> Floats:
+        """Count each column's steps against its general direction, as the outcome rises."""
+        at = np.flatnonzero(~np.isnan(outcome[:_ENOUGH]))
+        ordered = columns[:, at[outcome[at].argsort()]]
+        steps = np.diff(ordered)
+        varies = np.minimum((ordered != ordered[:, :1]).sum(1), (ordered != ordered[:, -1:]).sum(1))
+        return np.where(varies >= 15, np.minimum((steps > 0).sum(1), (steps < 0).sum(1)), np.inf)
 
-    copies = np.any([follows(outcome) for outcome in outcomes], axis=0)
-    is_copy = copies.any() and (copies & ~follows(earlier)).any()
+    copies = np.any([reversals(outcome) == 0 for outcome in outcomes], axis=0)
+    is_copy = copies.any() and (copies & (reversals(earlier) >= 8)).any()
     return "is the outcome in the vote's period or a later one, on some scale" * bool(is_copy)
 
 

@@ -102,12 +102,26 @@ def _fuzzy_sides(dataset: Dataset, margin: Floats, treated: Bools, n_bad: int) -
     """Take sides by the running variable, with ties above. The treated one has more take-up."""
     is_above = margin >= 0
     above = bool(treated[is_above].mean() >= treated[~is_above].mean())
-    caution = ""
-    if n_bad > 2 * best_split(margin, treated).n_wrong + MANY:
+    sides, cautions = (dataset.votes.margin >= 0) == above, []
+    if n_bad > 2 * (split := best_split(margin, treated)).n_wrong + MANY and decides(
+        split, treated
+    ):
         advice = _implied_cutoff(dataset.names, margin, treated)
-        caution = f"Another cutoff would fit the treatment far better than this one. {advice}"
-    sides = (dataset.votes.margin >= 0) == above
-    return Sides(above, sides, np.zeros_like(sides), (caution,) * bool(caution))
+        cautions.append(
+            f"Another cutoff would fit the treatment far better than this one. {advice}"
+        )
+    if dataset.passed_later is not None:
+        later = dataset.passed_later[dataset.votes.rows[dataset.votes.chosen]]
+        retried = treated[later & (is_above != above)]
+        if len(retried) >= 5 and retried.mean() > 0.7:
+            cautions.append(
+                f"Nearly all the losses that {dataset.names.passed_later!r} marks have the "
+                "treatment "
+                f"{dataset.names.treatment!r} too. If that is the later vote's own take-up, it is "
+                "counted twice, and the estimates are wrong. Make the treatment 0 there, or pass "
+                "passed_later=False."
+            )
+    return Sides(above, sides, np.zeros_like(sides), tuple(cautions))
 
 
 def _implied_cutoff(names: Names, margin: Floats, treated: Bools) -> str:

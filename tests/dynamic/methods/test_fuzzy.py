@@ -230,3 +230,15 @@ def test_a_forgotten_cutoff_is_not_taken_for_a_fuzzy_design(data):
 def test_a_test_of_weak_fits_shows_that_they_are_weak():
     weak = fit(processes.fuzzy(1, 0.45, 0.45)[0], fuzzy=True, **DESIGN)
     assert "take-up is weak" in str(weak.by("I(z > 0)").test())
+
+
+def test_low_take_up_is_not_blamed_on_the_cutoff(data):
+    data["approve"] &= np.random.default_rng(0).random(len(data)) < 0.25
+    assert "Another cutoff" not in said(fit, data, fuzzy=True)
+
+
+def test_take_up_that_includes_later_passes_is_named(data):
+    data["passed_later"] = (data.vote_margin < 0) & (data.district % 4 == 0)
+    merged = data.assign(approve=data.approve | data.passed_later)
+    assert "counted twice" in said(fit, merged, fuzzy=True)
+    assert "counted twice" not in said(fit, merged, fuzzy=True, passed_later=False)

@@ -119,3 +119,11 @@ def test_copies_of_one_vote_must_share_a_cluster(data):
     assert "look like copies" not in said(fit, copies, **by_district, **options)
     for digits in (1, 2, 3):
         assert "look like copies" not in said(fit, data.round({"vote_margin": digits}))
+
+
+def test_a_stored_threshold_of_the_outcome_is_named(texas):
+    texas["big"] = (texas.debt_service > 1500).where(texas.debt_service.notna(), False)
+    texas["was_big"] = texas.groupby("district").big.shift(fill_value=False)
+    for formula in ("debt_service ~ passed + {} | margin", "debt_service ~ passed | margin + {}"):
+        assert "is the outcome" in said(fit, texas, formula.format("big"), window=(0, 1))
+        assert MOVED not in said(fit, texas, formula.format("was_big"), window=(0, 1))
