@@ -39,10 +39,9 @@ def unsettled(
     """Name the `suspects` that the vote seems to move, among some `votes` on their `sides`."""
     if not suspects:
         return []
-    margin, sides = dataset.votes.margin[votes], sides[votes]
-    treated, centred = dataset.treated[dataset.votes.rows[votes]], _centred(margin, sides)
-    rows = dataset.votes.rows[votes]
-    earlier, *outcomes = _outcomes_around(dataset, rows)
+    rows, margin, sides = dataset.votes.rows[votes], dataset.votes.margin[votes], sides[votes]
+    treated, centred = dataset.treated[rows], _centred(margin, sides)
+    (earlier,) = _outcomes_at(dataset, rows, [-1])
     n_columns = 2 * sum(len(suspect.columns) for suspect in suspects)
     decisive, cautions = max(DECISIVE, -ndtri(1e-3 / max(n_columns, 1))), []
     for role, name, terms, columns in suspects:
@@ -53,7 +52,7 @@ def unsettled(
             columns, side = columns[:, known], sides[known]
             distance = None if centred is None else np.abs(centred[known])
             sign = _one_sided(columns, side, distance) or _follows(columns, treated[known])
-            sign = sign or _copies(columns, earlier[known], [each[known] for each in outcomes])
+            sign = sign or _copies(columns[:, :_ENOUGH], dataset, rows[known][:_ENOUGH])
             if not sign and centred is not None:
                 t = _largest_jump(columns, earlier[known], centred[known], side)
                 sign = f"jumps at the cutoff (|t| = {min(t, 999):.1f})" * bool(t > decisive)
@@ -70,23 +69,23 @@ def unsettled(
     return cautions
 
 
-def _outcomes_around(dataset: Dataset, rows: Ints) -> Floats:
-    """Give the outcome a period before each vote, in its own period, and in the next few."""
-    found = dataset.panel.shift(rows, np.arange(-1, 6))
+def _outcomes_at(dataset: Dataset, rows: Ints, offsets: Sequence[int]) -> Floats:
+    found = dataset.panel.shift(rows, np.array(offsets))
     return np.where(found >= 0, dataset.outcome[found], np.nan)
 
 
-def _copies(columns: Floats, earlier: Floats, outcomes: Sequence[Floats]) -> str:
+def _copies(columns: Floats, dataset: Dataset, rows: Ints) -> str:
     """Notice a column that only ever rises, or falls, with the outcome at the vote or after it."""
 
     def reversals(outcome: Floats) -> Floats:
         """Count each column's steps against its general direction, as the outcome rises."""
-        at = np.flatnonzero(~np.isnan(outcome[:_ENOUGH]))
+        at = np.flatnonzero(~np.isnan(outcome))
         ordered = columns[:, at[outcome[at].argsort()]]
         steps = np.diff(ordered)
         varies = np.minimum((ordered != ordered[:, :1]).sum(1), (ordered != ordered[:, -1:]).sum(1))
         return np.where(varies >= 15, np.minimum((steps > 0).sum(1), (steps < 0).sum(1)), np.inf)
 
+    earlier, *outcomes = _outcomes_at(dataset, rows, range(-1, 6))
     copies = np.any([reversals(outcome) == 0 for outcome in outcomes], axis=0)
     is_copy = copies.any() and (copies & (reversals(earlier) >= 8)).any()
     return "is the outcome in the vote's period or a later one, on some scale" * bool(is_copy)
