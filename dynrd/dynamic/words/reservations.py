@@ -126,7 +126,8 @@ def _weak_take_up(run: Run, names: Sequence[str]) -> str:
         return ""
     return (
         f"At {some([names[i] for i in run.estimated[weak]])}, the jump in take-up is weak: its |t| "
-        f"is under {WEAK}. The estimates may be far off, and their intervals too narrow. " + SETS
+        f"is under {WEAK}. The estimates may be far off, and their intervals too narrow. "
+        f"{SETS} If the jump should be large, check cutoff=."
     )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import hypergeom
 
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import DataError
@@ -121,7 +122,26 @@ def _fuzzy_sides(dataset: Dataset, margin: Floats, treated: Bools, n_bad: int) -
                 "counted twice, and the estimates are wrong. Make the treatment 0 there, or pass "
                 "passed_later=False."
             )
-    return Sides(above, sides, np.zeros_like(sides), tuple(cautions))
+    cautions.append(_ties_from_below(margin, treated != above))
+    return Sides(above, sides, np.zeros_like(sides), tuple(filter(None, cautions)))
+
+
+def _ties_from_below(margin: Floats, like_below: Bools) -> str:
+    """Notice ties that are treated like the votes below the cutoff too often for chance."""
+    if not len(ties := like_below[margin == 0]):
+        return ""
+    over, under = (
+        like_below[side][np.abs(margin[side]).argsort()[:100]] for side in (margin > 0, margin < 0)
+    )
+    n_odd = int(ties.sum())
+    chance = hypergeom.sf(n_odd - 1, len(ties) + len(over), n_odd + over.sum(), len(ties))
+    if chance > 0.005 or ties.mean() < (over.mean() + under.mean()) / 2:
+        return ""
+    return (
+        f"Ties count as above the cutoff, but {n_odd:,} of the {len(ties):,} here are treated like "
+        "the votes below it. If they belong there, reverse the signs of the running variable and "
+        "of the cutoff."
+    )
 
 
 def _implied_cutoff(names: Names, margin: Floats, treated: Bools) -> str:

@@ -125,7 +125,7 @@ def _treated_without_a_vote(dataset: Dataset, marked: bool, listed: Bools) -> st
         f"The treatment {dataset.names.treatment!r} is 1 in {count(n_voteless, 'row')} with no "
         f"vote: {dataset.panel.describe(voteless.nonzero()[0])}. Each counts as a new treatment. "
         "Make it 0 there if it only stays on after a pass, or came from comparing a missing value "
-        f"with the cutoff. If they are passes with no running variable, {confirm}."
+        f"with the cutoff. If they are real, such as passes with no running variable, {confirm}."
     )
 
 

@@ -86,6 +86,15 @@ def test_the_hospitals_with_maryland_are_rdrobust(hospitals):
     assert_is_rdrobust(row, votes.safety, votes.penalised, margin, h=0.15, b=0.25, vce="hc2")
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_ties_treated_like_the_votes_below_draw_a_warning_until_the_signs_are_reversed(leaky, sign):
+    margin = sign * leaky.vote_margin
+    tied = leaky.assign(vote_margin=margin.mask(margin.between(-0.015, 0), 0))
+    assert "reverse the signs" in said(fit, tied, fuzzy=True)
+    turned = tied.assign(vote_margin=-tied.vote_margin)
+    assert "Ties" not in said(fit, turned, fuzzy=True)
+
+
 def test_the_bandwidths_are_the_numerator_s(leaky):
     votes = cell(leaky, 0)
     found = fit(leaky, fuzzy=True, window=(0, 0), method="cellwise").cells.iloc[0]
