@@ -12,7 +12,7 @@ from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
-from dynrd.inputs.checks.settled import unsettled
+from dynrd.inputs.checks.settled import unsettled, unsettled_subset
 from dynrd.inputs.checks.suspicions import outcome_only_at_votes
 from dynrd.inputs.reader import Reader
 from dynrd.results.registry import RESTORERS
@@ -58,6 +58,7 @@ class PanelModel:
         """Add `cautions` to the dataset's, with any on terms that the studied `votes` move."""
         dataset = self._dataset
         moved = unsettled(reader.suspects(dataset), reader.formula, dataset, votes, sides)
+        moved += unsettled_subset(reader.formula, dataset, sides)
         if found := [*filter(None, cautions), *moved]:
             self._stored = replace(dataset, cautions=(*dataset.cautions, *found))
             vars(self).pop("_study", None)

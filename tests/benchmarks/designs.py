@@ -70,6 +70,7 @@ def alarms():
         texts = {
             "fit": str(res.summary()).replace("\n ", ""),
             "regression": said(OneStepRD.from_formula(formula, data).fit),
+            "subset": said(fit, data, subset=(data.income > 1) & (data.vote_margin.abs() > 0.01)),
             "analyses": said(res.by, "I(income > 1)") + said(res.balance, "income"),
         }
         return {name: any(sign in text for sign in signs) for name, text in texts.items()}

@@ -20,6 +20,7 @@ _ENOUGH = 500
 _LATER = "reads whether a later vote passed"
 _REMEDIES = {
     "subgroup": "Split the votes by a value from before the vote, such as a lag.",
+    "subset": "Choose the votes by a value from before the vote, such as a lag.",
     "cohort": "Form cohorts from a value from before the vote, or pass cohorts=.",
 }
 
@@ -62,11 +63,30 @@ def unsettled(
             )
             remedy = "Leave it out." if sign == _LATER else remedy
             doubt = " If it was settled before, close votes are not as good as random."
+            named = f"{role} {name!r}" if name else role
             cautions.append(
-                f"The {role} {name!r} {sign}. If the vote moves it, the estimates are wrong. "
+                f"The {named} {sign}. If the vote moves it, the estimates are wrong. "
                 f"{remedy}{doubt * sign.startswith('jumps')}"
             )
     return cautions
+
+
+def unsettled_subset(formula: Formula, dataset: Dataset, sides: Bools) -> list[str]:
+    """Name a subset that the vote seems to move. `sides` are known for the chosen votes.
+
+    It is judged within the margins that it keeps on each side, so a donut or a window is no sign.
+    """
+    margin, chosen = dataset.votes.margin, dataset.votes.chosen
+    if chosen.all() or (centred := _centred(margin[chosen], sides[chosen])) is None:
+        return []
+    offset = margin - (margin[chosen] - centred)[0]
+    spanned = np.zeros_like(chosen)
+    for side in (offset < 0, offset > 0):
+        if len(kept := margin[side & chosen]):
+            spanned |= (kept.min() <= margin) & (margin <= kept.max())
+    above = compare_sides(centred, sides[chosen]).treated_above
+    suspect = Suspect("subset", "", [], chosen[None].astype(float))
+    return unsettled([suspect], formula, dataset, spanned, (offset > 0) == above)
 
 
 def _outcomes_at(dataset: Dataset, rows: Ints, offsets: Sequence[int]) -> Floats:

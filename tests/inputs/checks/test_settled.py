@@ -78,6 +78,32 @@ def test_conditions_weights_cohorts_and_subgroups_are_checked_too(data, clean):
         assert MOVED not in said(res.by, "I(lag(price) > 0)")
 
 
+@pytest.mark.parametrize("cls", MODELS)
+def test_every_model_names_a_subset_that_the_vote_moves(data, cls):
+    signs = {
+        "debt + size > 2.3": "jumps at the cutoff",
+        "price > price.median()": "is the outcome",
+        "approve == 0 or amount > 1": "is constant among the untreated",
+    }
+    for subset, sign in signs.items():
+        assert f"The subset {sign}" in said_of(data, cls=cls, subset=data.eval(subset))
+
+
+@pytest.mark.parametrize(
+    "subset",
+    [
+        "size > 1.5",
+        "year < year.median()",
+        "vote_margin < 0 or vote_margin > 0.03",
+        "size > 1.2 and -0.04 < vote_margin < 0.2 and abs(vote_margin) > 0.01",
+    ],
+)
+def test_a_settled_subset_or_one_of_margins_is_left_alone(data, subset):
+    assert MOVED not in said_of(data, subset=data.eval(subset))
+    shifted = "price ~ approve | I(50 - vote_margin)"
+    assert MOVED not in said_of(data, shifted, OneStepRD, subset=data.eval(subset))
+
+
 def test_the_check_reads_arrays_and_a_regression_with_no_cutoff(data):
     keys = {"unit": data.district, "time": data.year, "covariates": data.debt}
     assert MOVED in said(DynamicRD(data.price, data.approve, data.vote_margin, **keys).fit)
