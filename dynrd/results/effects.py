@@ -1,4 +1,4 @@
-"""The statsmodels face of an event study: its estimates, intervals and tests."""
+"""The statsmodels face of an event study: its estimates and intervals."""
 
 from __future__ import annotations
 
@@ -10,20 +10,18 @@ from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
-from patsy import DesignInfo, PatsyError
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults
 
 from dynrd import inference
-from dynrd.analyses import combinations, hypotheses, populations
+from dynrd.analyses import combinations, populations
 from dynrd.analyses.basis import Basis
 from dynrd.core import checks
 from dynrd.core.arrays import Array, Floats
 from dynrd.core.cautions import ONE_ANCHOR
-from dynrd.core.exceptions import DataError, FormulaError, warn_once
+from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Columns, Degrees, Fit, Record, Scores
-from dynrd.core.wording import quote, tau_name, tau_names
+from dynrd.core.wording import tau_name
 from dynrd.display.plots import AxisNames
 from dynrd.inputs import contrasts
 from dynrd.inputs.formula.evaluator import Environment
@@ -152,85 +150,6 @@ class Effects(LikelihoodModelResults):
             limits = [columns["estimate"] - margin, columns["estimate"] + margin]
         return pd.DataFrame(np.transpose(limits), self._names)
 
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test linear hypotheses one at a time.
-
-        Parameters
-        ----------
-        r_matrix : str, array or tuple
-            Such as ``"tau[5] = tau[1]"``, or a matrix as in statsmodels.
-        cov_p, use_t : optional
-            As in statsmodels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        found, rows = self._test("t_test", r_matrix, cov_p, use_t=False)
-        if not (self.use_t if use_t is None else use_t):
-            return found
-        df = np.minimum(self._degrees_of(rows), 1e9)
-        df_denom = df if len(df) > 1 else df[0]
-        return ContrastResults(
-            t=found.statistic, sd=found.sd, effect=found.effect, df_denom=df_denom
-        )
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly: by chi-squared, or with `use_t` by F.
-
-        Parameters
-        ----------
-        r_matrix : str, array or tuple
-            Such as ``"tau[1] = 0, tau[2] = 0"``, or a matrix as in statsmodels.
-        cov_p, invcov, use_f, df_constraints, scalar : optional
-            As in statsmodels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        use_f = self.use_t if use_f is None else use_f
-        found, rows = self._test(
-            "wald_test",
-            r_matrix,
-            cov_p,
-            invcov=invcov,
-            use_f=use_f and not self.use_t,
-            df_constraints=df_constraints,
-            scalar=scalar,
-        )
-        if not (use_f and self.use_t):
-            return found
-        df_denom = float(min(self._degrees_of(rows, jointly=True)[0], 1e9))
-        wald = inference.Wald(found.statistic, found.df_denom, df_denom)
-        return ContrastResults(F=wald.f, df_num=wald.df, df_denom=df_denom)
-
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
-        """Give `wald_test` as an F statistic, with its p-value.
-
-        Parameters
-        ----------
-        r_matrix : str, array or tuple
-            As in `wald_test`.
-        cov_p, invcov : optional
-            As in statsmodels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
-
     def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give confidence sets that hold however weak the denominator of a ratio is.
 
@@ -257,9 +176,8 @@ class Effects(LikelihoodModelResults):
             raise DataError(
                 "anderson_rubin is for a ratio: a fit with fuzzy=True, or what per returns. For "
                 "any other fit, use conf_int. There are no sets for a ratio or a difference of "
-                "fits that are "
-                "weak ratios themselves; divide the reduced forms instead. A ratio that version "
-                "0.2 saved must be formed again."
+                "fits that are weak ratios themselves; divide the reduced forms instead. A ratio "
+                "that version 0.2 saved must be formed again."
             )
         is_exact = columns["se"] <= 1e-9 * np.abs(record.params)  # Its scores are only rounding.
         t = inference.critical_value(
@@ -267,21 +185,6 @@ class Effects(LikelihoodModelResults):
         )
         sets = inference.anderson_rubin(record.params, columns["se"], record.denominator, t)
         return Columns({"tau": record.horizons}, sets).frame()
-
-    def test_placebo(self) -> hypotheses.TestResult:
-        """Test that all effects before the vote are zero.
-
-        Returns
-        -------
-        TestResult
-            With the Wald ``statistic`` for ``df`` horizons. Its ``pvalue`` is from F, with
-            ``df_denom`` degrees of freedom, as chi-squared rejects too often in small samples.
-        """
-        old = "This file has no scores, so the p-value is from chi-squared, and may be too small."
-        df_denom, cautions = (self._degrees.placebo, []) if self._degrees else (np.inf, [old])
-        result = hypotheses.placebo(self._record, df_denom, [*cautions, *self._fit.doubts])
-        warn_once(cautions)
-        return result
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give one row for each horizon.
@@ -447,21 +350,3 @@ class Effects(LikelihoodModelResults):
         plain = LikelihoodModelResults(model, self._record.params, self._record.cov.copy())
         plain.df_resid = plain.df_resid_inference = 1e9  # Infinity would make an F test NaN.
         return plain
-
-    def _test(
-        self, name: str, r_matrix: Any, cov_p: Any, **kwargs: Any
-    ) -> tuple[ContrastResults, Floats]:
-        """Run one of statsmodels' tests, and give the rows of its constraint too."""
-        horizons = self._record.horizons
-        constraint, cov_p = (
-            contrasts.by_position(r_matrix, horizons),
-            contrasts.square(cov_p, horizons),
-        )
-        try:
-            rows = DesignInfo(self._names).linear_constraint(constraint).coefs
-            return getattr(self._on_arrays(), name)(constraint, cov_p=cov_p, **kwargs), rows
-        except (PatsyError, ValueError) as error:
-            raise FormulaError(
-                f"The constraint {quote(r_matrix)} cannot be tested. The parameters are "
-                f"{tau_names(horizons.tolist())}. {error}"
-            ) from error

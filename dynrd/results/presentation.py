@@ -18,13 +18,13 @@ from dynrd.display.tables import Summary
 from dynrd.inputs import contrasts
 from dynrd.inputs.reader import Reader
 from dynrd.results import storage
-from dynrd.results.effects import Effects
 from dynrd.results.registry import restore
+from dynrd.results.testing import Tested
 
 ResultsT = TypeVar("ResultsT", bound="Presented")
 
 
-class Presented(Effects):
+class Presented(Tested):
     """How `EventStudyResults` are shown and saved."""
 
     def __init__(self, model: Any, fit: Fit, reader: Reader | None = None) -> None:
