@@ -13,6 +13,7 @@ WIDTH = 4.9
 _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts, the default.
     "svg.fonttype": "none",
 }
 _NO_METADATA = {"svg": ("Creator", "Date", "Format", "Type"), "pdf": ("CreationDate",)}

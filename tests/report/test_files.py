@@ -96,6 +96,8 @@ def test_the_appendix_compiles_alone_and_from_a_papers_subfolder(labelled, tmp_p
         assert run.returncode == 0, run.stdout[-2000:]
         assert "Overfull" not in run.stdout
     assert "Carried on" in run.stdout
+    figures = [path for path in folder.rglob("*.pdf") if path.name != "my study_1.pdf"]
+    assert [b"/Type3" in path.read_bytes() for path in figures] == [False] * 7
     text = (folder / "my study_1.tex").read_text(encoding="utf-8")
     assert text.count(r"\includegraphics") == 7
     assert r"\textless{}b\textgreater{}x\textless{}/b\textgreater{} \$a\_1\$" in text
