@@ -13,6 +13,7 @@ from dynrd.core.arrays import Array, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Panel, require_data
 from dynrd.core.records import Fit, Owners, Scores
+from dynrd.core.wording import quote
 from dynrd.inference import Estimates
 
 
@@ -137,6 +138,8 @@ def _require_one_panel(one: Dataset, other: Dataset) -> None:
         problem = f"their periods are steps of {one.panel.step} and of {other.panel.step}"
     elif not len(here) and (names[0] != names[1] or periods[0] != periods[1]):
         problem = f"they share no vote, and their keys differ ({names[0]}; {names[1]})"
+    elif respelled := _respelled(one.panel, other.panel):
+        problem = f"they spell their keys differently ({names[0]}), as in {respelled}"
     elif not len(here) and _share_histories(one, other):
         problem = f"they hold the same votes, but spell their keys differently ({names[0]})"
     elif (
@@ -150,6 +153,16 @@ def _require_one_panel(one: Dataset, other: Dataset) -> None:
             f"The fits cannot be matched, as they are not on one panel: {problem}. Fit both on one "
             "frame, with subset= for subgroups."
         )
+
+
+def _respelled(one: Panel, other: Panel) -> str:
+    """Give a unit's two labels, where leading zeros alone keep the panels' units apart."""
+    here, there = (
+        set(_unit_labels(panel, np.arange(panel.n_units)).astype(str)) for panel in (one, other)
+    )
+    bare = {label.lstrip("0"): label for label in there - here}
+    twins = sorted(label for label in here - there if label.lstrip("0") in bare)
+    return f"{quote(twins[0])} and {quote(bare[twins[0].lstrip('0')])}" if twins else ""
 
 
 def _share_histories(one: Dataset, other: Dataset) -> bool:

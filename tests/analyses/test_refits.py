@@ -212,6 +212,8 @@ def test_fits_that_do_not_match_are_refused(data, clean):
     for keys in ({"district": data.district.map("{:04d}".format)}, {"year": data.year + 1990}):
         with refused("spell their keys differently"):
             clean.minus(fit(data.assign(**keys)))
+    with refused("spell their keys differently", "'1' and '01'"):
+        clean.minus(fit(data.assign(district=data.district.map("{:02d}".format))))
     with refused("clusters differ", "county"):
         clean.minus(fit(data, cov_type="cluster", cov_kwds={"groups": "county"}))
     with refused("no horizon in common"):
