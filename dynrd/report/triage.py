@@ -55,7 +55,7 @@ _OF_THE_FIT = (
         "If the vote moves it",
         OWN,
         "The vote may move a term of the model",
-        "Adjusting for something that the vote changes removes part of the effect, or adds one.",
+        "Adjusting for what the vote changes, or choosing votes by it, biases the effect.",
         "Refit with the term lagged, or without it, and compare.",
     ),
     _Kind(
