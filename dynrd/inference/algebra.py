@@ -56,6 +56,10 @@ class Estimates:
         weights = np.atleast_2d(weights)
         return Estimates(weights @ self.values, weights @ self.scores)
 
+    def unless_rounding(self, size: Floats) -> Estimates:
+        """Make zero each difference that, with its error, is nothing beside its parts' `size`."""
+        return self.times(1.0 * (self.se + np.abs(self.values) > 1e-9 * size))
+
     def mean(self) -> Estimates:
         """Give the plain average."""
         return self.combined(np.full(len(self.values), 1 / len(self.values)))

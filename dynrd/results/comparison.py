@@ -95,7 +95,9 @@ class Comparison(Summarized, Generic[ResultsT]):
         means = weights.reindex(tau, fill_value=0).to_numpy() * (
             model == np.arange(len(fits))[:, None]
         )
-        found = self._stacked().combined(means[1:] - means[0]).test(any(fit.use_t for fit in fits))
+        each = self._stacked().combined(means)
+        gaps = (each[1:] - each[0]).unless_rounding(each.se[1:] + each.se[0])
+        found = gaps.test(any(fit.use_t for fit in fits))
         averaged = tau_names(shared[weights > 0].tolist())
         warn_once(cautions := Effects._against(fits))
         cautions = list(dict.fromkeys([*cautions, *(t for fit in fits for t in fit._fit.doubts)]))

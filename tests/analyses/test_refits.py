@@ -206,6 +206,18 @@ def test_two_estimands_differ_only_after_the_vote(data, clean):
         gap.test_placebo()
 
 
+@pytest.mark.parametrize("last", range(1, 6))
+def test_a_twin_adds_nothing_to_a_test_of_equal_effects(data, last):
+    one = fit(data, window=(0, last), method="joint")
+    other = fit(data, window=(0, last), cohorts=2)
+    twin = fit(data.assign(price=data.price / 3 * 3), window=(0, last), method="joint")
+    with refused("nothing to test"):
+        compare({"one": one, "twin": twin}).test()
+    expected = compare({"one": one, "other": other}).test()
+    found = compare({"one": one, "twin": twin, "other": other}).test()
+    assert (found.df, found.pvalue) == (1, pytest.approx(expected.pvalue))
+
+
 def test_fits_that_do_not_match_are_refused(data, clean):
     with refused("not on one panel"):
         clean.minus(fit(simulate(400, 14, seed=2, hold_threshold=0.9).data))
