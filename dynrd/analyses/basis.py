@@ -77,6 +77,11 @@ class Basis(ABC):
         return self.plan
 
     @property
+    def pools_periods(self) -> bool:
+        """Whether the fit compares votes of different periods, with no effects for the periods."""
+        return False
+
+    @property
     def pins(self) -> Pins | None:
         """The fit's own cells and bandwidths, if it has any."""
         return None
@@ -193,6 +198,14 @@ class DynamicBasis(Basis):
     def sides(self) -> Bools:
         """The sides of the cutoff."""
         return self.plan.study.sides.treated
+
+    @property
+    def pools_periods(self) -> bool:
+        """Whether a cohort has several periods, and no time effects."""
+        study = self.plan.study
+        periods = self.dataset.panel.period.codes[study.rows]
+        n_pairs = np.unique([study.cohort, periods], axis=1).shape[1]
+        return not study.design.time_effects and n_pairs > len(np.unique(study.cohort))
 
     @cached_property
     def pins(self) -> Pins:

@@ -29,6 +29,12 @@ OFTEN = 0.1
 UNLIKE = 1.5
 """The factor by which the shuffles' errors may differ from the fit's."""
 
+OFF_CENTRE, NARROW = 0.25, 0.8
+"""The mean and the spread of the shuffles' estimates, in standard errors, that are amiss."""
+
+CLEAR, ENOUGH = 3, 19
+"""By how many of their own errors they must be so, and in how many shuffles."""
+
 _AT_A_TIME = 25
 _COLUMNS = ["estimate", "se", "df", "pvalue"]
 
@@ -171,6 +177,7 @@ def calibrate(
     numbers = numbers[:, exists]
     remarks += _lacking(numbers[..., -1], names) + unmoved(basis, shuffler.deck)
     remarks += _precision(shuffler.paths, numbers[:, : len(se), 1] / se)
+    remarks += _calendar(basis, numbers[:, : len(se)], names)
     basis.heed(*(text for text, is_grave in remarks if is_grave))
     notes = [_what_moved(shuffler, basis.fit.outcome, draws)]
     notes += [text for text, is_grave in remarks if not is_grave]
@@ -239,6 +246,25 @@ def _precision(paths: Paths, ratios: Floats) -> list[tuple[str, bool]]:
         return []
     text = f"The shuffles' errors are {ratio:.2g} times the fit's, so the detectable effects are"
     return [(f"{text} {cause} Use detectable_scaled.", True)]
+
+
+def _calendar(basis: Basis, numbers: Floats, names: list[str]) -> list[tuple[str, bool]]:
+    """Caution where what a period's outcomes share, which no shuffle moves, shows in the draws."""
+    if not basis.pools_periods:
+        return []
+    estimate, se = (pd.DataFrame(numbers[..., i]) for i in (0, 1))
+    typical, noise = np.sqrt((se**2).mean()), CLEAR / np.sqrt(estimate.count())
+    is_off = estimate.mean().abs() > OFF_CENTRE * typical + noise * estimate.std()
+    is_narrow = estimate.std() * np.exp(noise) < NARROW * typical
+    if not len(found := np.flatnonzero((is_off | is_narrow) & (estimate.count() >= ENOUGH))):
+        return []
+    text = (
+        f"At {some([names[i] for i in found])}, the shuffles' estimates are off centre, or vary "
+        "far less than their errors say. Shocks common to a period do that, as they and the votes' "
+        "periods are the same in every shuffle. Rejects and the detectable effects then do not "
+        "show how the usual test behaves. Fit with time_effects=True."
+    )
+    return [(text, True)]
 
 
 def _what_moved(shuffler: Shuffler, outcome: str, draws: int) -> str:

@@ -241,6 +241,12 @@ def _terms(
         cause = "The data's columns do not give the values that were fitted."
     except (DataError, FormulaError) as error:
         cause = str(error)
+    if reading and (outside := list(map(quote, sorted(_reads(part.products) - set(columns))))):
+        raise DataError(
+            f"{problem} That cannot be computed again: the terms read {some(outside)} from Python, "
+            "which must be as it was when the model was made. Write the value into the formula "
+            "and fit again, or pass eval_env=."
+        )
     raise DataError(
         f"{problem} That cannot be computed again. {cause} Write it as a term of the outcome's "
         "column, such as np.log(lag(y)), and fit again."

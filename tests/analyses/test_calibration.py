@@ -6,6 +6,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from patsy import EvalEnvironment
 from scipy import stats
 
 import dynrd
@@ -234,6 +235,27 @@ def test_shuffles_that_are_unlike_the_fit_draw_a_warning(data):
     assert "What stays with the vote (proxy)" in said(res.calibrate, 5)
     data["price"] = data["z"] * np.where(data["vote_margin"].abs() < 0.03, 10, 1)
     assert "noisier near the cutoff" in said(fit(data, **QUICK).calibrate, 5)
+
+
+def test_shocks_common_to_a_period_draw_a_warning_until_they_are_removed(data):
+    data["price"] = data["z"]
+    assert not said(fit(data, **QUICK).calibrate, 60)
+    data["price"] += 4 * (data["year"] % 2)
+    assert "Shocks common to a period" in said(fit(data, **QUICK).calibrate, 60)
+    assert not said(fit(data, time_effects=True, **QUICK).calibrate, 60)
+
+
+def test_a_python_name_that_has_changed_or_gone_is_named(data):
+    def with_lag(k):
+        return DynamicRD.from_formula(formula, data, window=(0, 0)).fit()
+
+    formula = "price ~ approve + np.log(lag(price, k)) | vote_margin"
+    res = with_lag(1)
+    with refused("read 'k' from Python"):
+        res.calibrate(1)
+    with refused("read 'k' from Python"):
+        res.calibrate(1, eval_env=EvalEnvironment([{"np": np, "k": 2}]))
+    assert len(res.calibrate(1, eval_env=EvalEnvironment([{"np": np, "k": 1}])).draws)
 
 
 def test_the_figures_follow_from_the_draws(data):
