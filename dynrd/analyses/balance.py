@@ -99,7 +99,10 @@ def balance_of(basis: Basis, terms: Mapping[str, Floats]) -> Balance:
             basis.heed(f"{name} jumps exactly at the cutoff, so the vote itself decides it.")
             exact = True
         else:
-            basis.heed(f"{name} hardly varies near the cutoff, so the joint test leaves it out.")
+            how = " within a period" * plan.study.design.time_effects
+            basis.heed(
+                f"{name} hardly varies{how} near the cutoff, so the joint test leaves it out."
+            )
     if not (found or exact):
         raise DataError(f"No term can be tested for balance. {' '.join(basis.cautions)}")
     frame["nobs"] = frame["nobs"].fillna(0).astype(int)

@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 
 import pandas as pd
 
@@ -141,6 +142,15 @@ def balance(subject: Subject) -> Finding:
         "Make sure that each term was settled before the vote. Add those that jump as covariates, "
         "and report the estimate with and without them.",
     )
+    if subject.specification.kind == "StackedRD":
+        concern = replace(
+            concern,
+            meaning="A stacked cohort drops the failures that pass later, which can do this even "
+            "where close votes are as good as random. Either way, part of the estimate may be a "
+            "difference that was already there.",
+            remedy="Test the same terms with DynamicRD, which keeps those failures. If they are "
+            "balanced there, prefer its estimate.",
+        )
     found_at = DETECTABLE * frame["se"]
     sizes = some([f"{number(size)} in {term}" for term, size in found_at.items()], separator="; ")
     return Finding(
