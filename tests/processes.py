@@ -139,6 +139,28 @@ def confounded(seed, n=1500, n_cohorts=3):
     return votes.panel(np.outer(0.1 * votes.z, OFFSETS) + votes.noise(0.1), passes), EFFECT
 
 
+def uneven(seed, role, n=1000, n_cohorts=2):
+    """A trait's effect grows in every other cohort, and there those without it pass again more.
+
+    Its `role` is to be "take-up", another kind's pass on the "ballot", or the "condition" z. On the
+    ballot, the two shares nearly coincide only in those cohorts.
+    """
+    votes = Votes(seed, n, n_cohorts)
+    rng, odd = votes.rng, votes.cohort % 2
+    trait = {
+        "take-up": votes.won & (rng.random(n) < 0.6),
+        "ballot": (votes.margin + rng.normal(0, np.where(odd, 0.005, 0.3)) > 0) & (votes.z > -0.5),
+        "condition": votes.z > 0.25,
+    }[role]
+    treated = trait if role == "take-up" else votes.won
+    effects = 0.3 * treated[:, None] + np.outer(trait * odd, 0.3 * OFFSETS)
+    passes = votes.draw(np.where(trait | treated, 0.03, np.where(odd, 0.4, 0.1)))
+    data = votes.panel((OFFSETS >= 0) * effects + votes.noise(0.15), passes, size=0.0)
+    data.loc[data.focal, "approve"] = treated
+    data["passed_other" if role == "ballot" else "z"] = data.focal & trait[data.district]
+    return data, 0.3 + 0.15 * np.arange(4) * (role == "take-up")
+
+
 def unconfounded(seed, n=4000, driver=1.0):
     """Given z, whether a repeat vote passes says nothing of the outcome; holding one does.
 

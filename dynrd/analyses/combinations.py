@@ -25,8 +25,8 @@ def difference(one: Fit, other: Fit) -> Fit:
     horizons = _shared(one, other)
     (first, second), owners = _matched(one, other)
     first, second = _at(first, one, horizons), _at(second, other, horizons)
-    found = first - second
-    same = found.se + np.abs(found.values) <= 1e-9 * (first.se + second.se)
+    found = (first - second).unless_rounding(first.se + second.se)
+    same = found.se + np.abs(found.values) == 0
     same_outcome = one.outcome == other.outcome
     words = _Words(
         "Difference between two fits",
@@ -39,7 +39,7 @@ def difference(one: Fit, other: Fit) -> Fit:
             else "",
         ],
     )
-    return _combined((one, other), horizons, found.times(1.0 * ~same), owners, words)
+    return _combined((one, other), horizons, found, owners, words)
 
 
 def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tuple[Fit, list[str]]:
@@ -73,7 +73,7 @@ def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tupl
         caution = (
             f"The denominator, the effect on {other.outcome}, is weak{where}: its |t| is under "
             f"{WEAK}. The ratio may be far off, and its interval too narrow."
-        ) + f" {SETS}" * is_sound
+        ) + f" The ratio's own {SETS}" * is_sound
     note = (
         f"Estimates are the effect on {one.outcome} over that on {other.outcome}, {how}, with "
         "delta-method errors."

@@ -15,7 +15,7 @@ MOST_MISSING = 1 / 3
 WEAK = 3
 """Below this ``|t|`` of its denominator, a ratio's delta-method interval cannot be trusted."""
 
-SETS = "That fit's anderson_rubin() gives sets that allow for this."
+SETS = "anderson_rubin() gives sets that allow for this."
 
 ONE_ANCHOR = (
     "Version 0.2 saved these estimates. Because of passed_later, it learnt the vote's immediate "

@@ -38,6 +38,10 @@ class Groups:
         """Count, by group, the nearest `n` votes, or those of them `marked` with a 1."""
         return self.totals(np.ones(n) if marked is None else marked[:n])
 
+    def shares_of(self, some: Bools) -> Floats:
+        """Give the shares of `some` groups, and 0 for the others."""
+        return np.asarray(self.shares) * some
+
     def centred(self, values: Floats, among: Floats | None = None) -> Floats:
         """Subtract each group's mean, taken over all votes or those that `among` marks with a 1."""
         sums = self.totals(values if among is None else values * among)
@@ -68,6 +72,18 @@ class Groups:
         order = self.codes.argsort(kind="stable")
         order = order if self.weights is None else order[self.weights[order] > 0]
         return np.split(order, np.flatnonzero(np.diff(self.codes[order])) + 1)
+
+
+def own_slopes(rows: Floats, codes: Ints, shares: Floats) -> Floats:
+    """Give regressors that, beside `rows`, give each group with a share its own slopes on them.
+
+    The other groups get the mean of those slopes, weighted by `shares`.
+    """
+    if len(groups := np.flatnonzero(shares)) < 2:
+        return rows[:0]
+    members, ratios = codes == groups[:, None], shares[groups] / shares[groups[0]]
+    contrasts = (members - np.outer(ratios, members[0]))[1:]
+    return (rows[:, None] * contrasts).reshape(-1, len(codes))
 
 
 class GroupEffects:

@@ -130,5 +130,17 @@ def fuzzy():
     ).T
 
 
+def uneven():
+    """Let take-up, the other kind or a condition matter differently in each cohort."""
+    options = {"take-up": {"fuzzy": True}, "ballot": {}, "condition": {"conditional_on": "z"}}
+
+    def one_draw(role, n_cohorts, seed):
+        data, truth = processes.uneven(seed, role, n_cohorts=n_cohorts)
+        return errors(fit(data, COHORTS, method="joint", **DESIGN, **options[role]), truth)
+
+    keys = [(role, n_cohorts) for role in options for n_cohorts in (6, 20)]
+    return pd.DataFrame({key: overall(repeat(partial(one_draw, *key))) for key in keys}).T
+
+
 if __name__ == "__main__":
-    run([later, alarms, kinds, fuzzy], __doc__)
+    run([later, alarms, kinds, fuzzy, uneven], __doc__)

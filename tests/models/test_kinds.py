@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from dynrd import OneStepRD, RecursiveRD, StackedRD, build_panel, compare, datasets
 from tests import processes
 from tests.benchmarks.designs import kind_fits
-from tests.helpers import POOLED, TEXAS, assert_same, cell, fit, flat, refused
+from tests.helpers import COHORTS, POOLED, TEXAS, assert_same, cell, fit, flat, refused
 from tests.messages import said
 
 KEYS = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
@@ -38,6 +38,13 @@ def test_both_kinds_and_their_difference_are_recovered(spread):
     shared = first.scores["tau[0]"].mul(second.scores["tau[0]"]).sum()
     assert cov.loc[("a", 0), ("b", 0)] == pytest.approx(shared)
     assert shared != 0
+
+
+def test_the_other_kind_s_effect_may_differ_by_cohort():
+    data, truth = processes.uneven(0, "ballot", n=30_000)
+    res = fit(data, COHORTS, method="joint", **processes.DESIGN)
+    assert (abs(res.params - truth) < 3 * res.bse).all()
+    assert res.bse.max() < 0.03
 
 
 @pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from dynrd import DynamicRD, OneStepRD, RecursiveRD, StackedRD, build_panel, datasets
-from tests.helpers import POOLED, assert_same, fit
+from tests import processes
+from tests.helpers import COHORTS, POOLED, assert_same, fit, flat
 from tests.messages import MODELS, said, said_of
 
 KEYS = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
@@ -187,3 +188,25 @@ def test_a_term_in_subset_is_not_taken_for_a_column(data):
     text = said_of(data, subset="I(approve == 0)")
     assert "not a term" in text
     assert "Did you mean" not in text
+
+
+def test_a_condition_whose_slope_differs_by_cohort():
+    data, truth = processes.uneven(0, "condition", n=40_000)
+    options = {"formula": COHORTS, "method": "joint", **processes.DESIGN}
+    text = said(fit, data, conditional_on="z", **options)
+    remedy = pasted(r'conditional_on=".*?"', text) | options
+    res = fit(data.assign(x=data.z * 1.0), **remedy)
+    assert (abs(res.params - truth) < 3 * res.bse).all()
+    even = fit(processes.confounded(0, n=40_000)[0], conditional_on="z", **options)
+    assert "share one slope" not in flat(res.summary()) + flat(even.summary())
+
+
+def test_later_passes_where_the_outcome_comes_every_other_period(data):
+    data["passed_later"] = data.vote_margin.lt(0) & (data.district % 5 == 0)
+    data["price"] = data.price.where(data.year % 2 == 0)
+    options = pasted(r"passed_later=False", said_of(data, window=(0, 0)))
+    plain = data.drop(columns="passed_later")
+    assert_same(
+        run(DynamicRD, data, window=(0, 0), lookback=0, **options),
+        run(DynamicRD, plain, window=(0, 0), lookback=0),
+    )

@@ -29,6 +29,10 @@ def test_each_kind_and_their_difference_cover():
     assert_covers(found["coverage"])
 
 
+def test_take_up_and_the_other_kind_may_matter_differently_in_each_cohort():
+    assert_covers(designs.uneven().loc[["take-up", "ballot"], "coverage"])
+
+
 def test_fuzzy_intervals_and_sets_cover():
     found = designs.fuzzy()
     assert_covers(found.loc[["two-sided", "one-sided", "rare"], "coverage"])

@@ -20,7 +20,7 @@ import numpy as np
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.options import FitOptions
 from dynrd.inference import Estimates
-from dynrd.smoothing.grouped import GroupedFit, Groups
+from dynrd.smoothing.grouped import GroupedFit, Groups, own_slopes
 
 VOTES_PER_COEFFICIENT = 5
 """With fewer stand-ins than this for each coefficient, their plain mean replaces their curve."""
@@ -87,13 +87,25 @@ class CutoffMeans:
         n_marks: int = 0,
     ) -> None:
         self.groups, self._widths, self._options = groups, (h, b), options
-        self._conditions, self._n_marks = conditions, n_marks
+        self._conditions = conditions
+        self._own = np.empty((0, 0)) if conditions is None else conditions[: -n_marks or None]
         self.doubts, self.most_degrees = set[str](), np.inf
 
     @cached_property
     def everyone(self) -> Regression:
         """The regression on all votes."""
         return Regression(self.groups, *self._widths, self._options, None)
+
+    def with_own_slopes(self, marked: Floats | None) -> "CutoffMeans":
+        """Give a ``gamma`` of its own to each cohort that has enough `marked` votes, if two do."""
+        if marked is None or not len(own := self._own) or (groups := self.groups).size == 1:
+            return self
+        counts = groups.counts(marked, groups.kernel.inside(groups.distance, self._widths[1]))
+        shares = groups.shares_of(counts >= 2 * VOTES_PER_COEFFICIENT * len(own))
+        if not len(apart := own_slopes(own, groups.codes, shares)):
+            return self
+        conditions = np.vstack([cast(Floats, self._conditions), apart])
+        return CutoffMeans(groups, *self._widths, self._options, conditions, len(conditions))
 
     def among(self, marked: Floats) -> Regression:
         """Give the regression on the votes that are `marked` with a 1."""
@@ -153,8 +165,7 @@ class CutoffMeans:
         if conditional:
             through_slopes = (reach - inner) @ conditions.T @ fit.covariate_weights
             scores[:, : fit.n] += through_slopes * residuals[1, : fit.n]
-        own = () if self._conditions is None else self._conditions[: -self._n_marks or None]
-        if len(own) and not _spans(fit, np.asarray(own), reach[0] != 0):
+        if len(self._own) and not _spans(fit, self._own, reach[0] != 0):
             self.doubts.add("unspanned")
         return Estimates(outer @ base + inner @ values, scores)
 

@@ -11,43 +11,73 @@ import numpy as np
 
 from dynrd.core.arrays import Bools, Floats
 from dynrd.dynamic.estimands.cutoff_means import CutoffMeans
+from dynrd.smoothing.grouped import Groups, own_slopes
 
 COMMON = 0.1
 """The share of a side's votes that may go without stand-ins of their own mark."""
 
 FEW = 5
 
+OWN_SLOPE = 2
+"""The votes that must tell a mark from the side, for a cohort to have its own covariate."""
+
 
 def usable_conditions(
-    conditions: Floats | None, marks: Mapping[str, Floats], donors: Floats | None
+    conditions: Floats | None,
+    marks: Mapping[str, Floats],
+    donors: Floats | None,
+    groups: Groups,
+    b: float,
 ) -> tuple[Floats | None, int, set[str]]:
-    """Drop the `marks`, which are the last `conditions`, that do not vary among the `donors`.
+    """Keep the `marks`, which are the last `conditions`, that vary among the `donors`.
 
-    Gives the rest, how many of them are marks, and the marks that leave common votes stranded.
+    A mark's slope is how a treatment's effect grows, which may differ by cohort. So a cohort has
+    its own if enough of its donors inside `b` have each value. Gives the conditions, how many of
+    them are for marks, and the marks that leave common votes stranded.
     """
     if conditions is None or not marks:
         return conditions, 0, set()
-    varies, stranded = [False] * len(marks), set()
+    n_own, stranded = len(conditions) - len(marks), set()
+    rows, n = [conditions[:n_own]], groups.kernel.inside(groups.distance, b)
     if donors is not None:
-        varies = [bool(0 < own @ donors < donors.sum()) for own in marks.values()]
-        for name, own in marks.items():
+        for row, (name, own) in zip(conditions[n_own:, None], marks.items(), strict=True):
+            if 0 < own @ donors < donors.sum():
+                shares = groups.shares_of(_rarer(groups, own, donors, n) > 0)
+                rows += [row, own_slopes(row, groups.codes, shares)]
             common = [kind for kind in (own, 1 - own) if kind.sum() >= max(FEW, COMMON * len(own))]
             stranded |= {name for kind in common if kind @ donors < 2}
-    conditions = conditions[[True] * (len(conditions) - len(marks)) + varies]
-    return conditions if len(conditions) else None, sum(varies), stranded
+    conditions = np.vstack(rows)
+    return conditions if len(conditions) else None, len(conditions) - n_own, stranded
 
 
-def composition(means: CutoffMeans, legs: Sequence[tuple[Floats, Floats]]) -> Floats:
-    """Give what conditioning adds to the linearized outcome ``z`` of one side's votes.
+def telling_cohorts(sides: Sequence[CutoffMeans], marks: Sequence[Floats]) -> Floats:
+    """Give the shares of the cohorts in which enough votes tell the mark from the side."""
+    counts = [
+        _rarer(side.groups, own, 1, side.everyone.main.n)
+        for side, own in zip(sides, marks, strict=True)
+    ]
+    return sides[0].groups.shares_of(np.add(*counts) >= OWN_SLOPE)
+
+
+def _rarer(groups: Groups, mark: Floats, among: Floats | int, n: int) -> Floats:
+    """Count by cohort, `among` some of the nearest `n` votes, those with the mark's rarer value."""
+    return np.minimum(*(groups.counts(kind * among, n) for kind in (mark, 1 - mark)))
+
+
+def conditioned_growth(means: CutoffMeans, legs: Sequence[tuple[Floats, Floats]]) -> Floats:
+    """Linearize the growth of one side's votes around what their cohort and conditions predict.
 
     ``z`` gives a vote that is not clean the mean growth. Where passing another kind goes with
-    staying clean, its slope on that mark would be off, so it gets the growth of its own conditions.
+    staying clean, its slope on that mark would be off.
     """
-    weights, total = means.everyone.main.kernel_weights, np.zeros(len(means.groups.distance))
+    groups, weights = means.groups, means.everyone.main.kernel_weights
+    total, n = np.zeros(len(groups.distance)), len(weights)
     for growth, clean in legs:
-        moved, own = means.moved(growth, means.stand_ins(clean)), weights * clean[: len(weights)]
-        moved -= moved[: len(own)] @ own / own.sum()
-        total += moved * (1 - clean * weights.sum() / own.sum())
+        moved, own = means.moved(growth, means.stand_ins(clean)), weights * clean[:n]
+        rest, sizes = growth - moved, groups.totals(own)
+        centres = groups.totals(rest[:n] * own) / np.where(sizes > 0, sizes, 1)
+        rest -= groups.spread(centres, len(rest))
+        total += moved + rest * clean * weights.sum() / own.sum()
     return total
 
 
@@ -57,8 +87,8 @@ def slope_scores(
     covariates: Sequence[Floats],
     slopes: Floats,
     kept: Bools,
-) -> list[Floats]:
-    """Give each side's scores for ``-(the last covariate's jump) * (the error of its slope)``."""
+) -> Floats:
+    """Give the scores of the `kept` covariates' slopes, over both sides' votes inside ``h``."""
     fits = [side.everyone.main for side in sides]
     parts = [
         fit.within(np.vstack([z - slopes @ x, x[kept]]))
@@ -68,14 +98,15 @@ def slope_scores(
     design = np.array(rows)
     weights = np.linalg.solve(design @ design.T, design)
     leverage = np.einsum("ij,ij->j", weights, design) + np.hstack([fit.leverage for fit in fits])
-    influence = weights[-1] * residuals / np.sqrt(np.maximum(1 - leverage, 1e-8))
-    below, above = (
-        side.everyone.average @ x[-1] for side, x in zip(sides, covariates, strict=True)
-    )
-    return [
-        sign * np.outer(above - below, np.pad(own, (0, len(z) - len(own))))
-        for sign, own, z in zip((1, -1), np.split(influence, [fits[0].n]), outcomes, strict=True)
-    ]
+    return weights * residuals / np.sqrt(np.maximum(1 - leverage, 1e-8))
+
+
+def jump_scores(
+    sides: Sequence[CutoffMeans], marks: Sequence[Floats], of_slopes: Sequence[Floats]
+) -> list[Floats]:
+    """Give each side's scores for ``-(the jumps in marks) @ (the errors of their slopes)``."""
+    below, above = (side.everyone.average @ own.T for side, own in zip(sides, marks, strict=True))
+    return [sign * (above - below) @ own for sign, own in zip((1, -1), of_slopes, strict=True)]
 
 
 def confounded(sides: Sequence[CutoffMeans], marks: Sequence[Floats]) -> bool:

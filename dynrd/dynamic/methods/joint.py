@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import is_, sub
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.estimands import Estimand
 from dynrd.dynamic.estimands.cutoff_means import CutoffMeans
@@ -17,11 +18,14 @@ from dynrd.dynamic.methods.sample import Sample
 from dynrd.dynamic.votes.study import OTHER
 from dynrd.inference import Estimates, SideEstimate
 from dynrd.smoothing.bandwidth import Widths
-from dynrd.smoothing.grouped import Groups
+from dynrd.smoothing.grouped import Groups, own_slopes
 from dynrd.smoothing.localpoly import KERNELS
 
 RARE = 0.1
 """The share of a side's votes that may go without their proper stand-ins."""
+
+CLEAR = 3.5
+"""The ``|t|`` of a shift that is no accident, at one of several horizons."""
 
 
 class Window(NamedTuple):
@@ -91,7 +95,7 @@ class Horizon:
     ) -> None:
         self.sample, self.estimand, self.columns, self._records = sample, estimand, columns, records
         self.windows: list[Window] = []
-        self._further: list[Floats] | None = None
+        self._ballot: tuple[Floats, Floats] | None = None
         study, self._options = sample.study, sample.options
         self._covariates = study.covariates[:, sample.members]
         self._conditions = None if study.conditions is None else study.conditions[:, sample.members]
@@ -136,8 +140,12 @@ class Horizon:
         means = [window.means for window in windows]
         columns = [_take(self.columns, window.votes) for window in windows]
         sides = self.estimand.jointly(means, columns)
-        if self._further is not None and windows is self.windows:
-            sides = list(map(Estimates.plus_scores, sides, self._further))
+        if windows is self.windows and _slopes_differ(self.estimand, means, columns, sides):
+            means[0].doubts.add("shared slopes")
+        if self._ballot is not None:
+            marks, scores = ([_take(each, w.votes) for w in windows] for each in self._ballot)
+            further = ballot.jump_scores(means, marks, scores)
+            sides = list(map(Estimates.plus_scores, sides, further))
         for record in records:
             record.diagnostics.doubts |= means[0].doubts | means[1].doubts
             record.diagnostics.most_degrees = [side.most_degrees for side in means]
@@ -243,7 +251,9 @@ class Horizon:
         given = None if self._conditions is None else _take(self._conditions, votes)
         marks = {name: own[sample.members[votes]] for name, own in sample.study.marks.items()}
         donors = self.estimand.stand_ins(_take(self.columns, votes)) if marks else None
-        given, n_marks, stranded = ballot.usable_conditions(given, marks, donors)
+        given, n_marks, stranded = ballot.usable_conditions(
+            given, marks, donors, groups, self._b[side]
+        )
         means = CutoffMeans(groups, self._h[side], self._b[side], self._options, given, n_marks)
         means.doubts |= stranded
         return Window(votes, means)
@@ -253,28 +263,56 @@ class Horizon:
         z = np.concatenate(self._linearized(self._h))
         fits = [window.means.everyone.main for window in self.windows]
         outcomes = [z[window.votes] for window in self.windows]
-        covariates = [_take(self._covariates, window.votes) for window in self.windows]
+        first_mark = len(self._covariates) - 1
         if with_other := OTHER in self.sample.study.marks:
-            for own, (votes, means) in zip(outcomes, self.windows, strict=True):
-                own += ballot.composition(means, self.estimand.legs(_take(self.columns, votes)))
+            self._add_the_ballot(outcomes)
+        covariates = [_take(self._covariates, window.votes) for window in self.windows]
         slopes, kept = covariate_slopes(fits, outcomes, covariates)
-        if with_other:
-            self._count_the_ballot(outcomes, covariates, slopes, kept)
+        if with_other and (n_marks := kept[first_mark:].sum()):
+            means, everyone = [w.means for w in self.windows], np.arange(len(z))
+            inside = [everyone[w.votes][: w.means.everyone.main.n] for w in self.windows]
+            scores = np.zeros((n_marks, len(z)))
+            found = ballot.slope_scores(means, outcomes, covariates, slopes, kept)
+            scores[:, np.concatenate(inside)] = found[-n_marks:]
+            self._ballot = self._covariates[kept][-n_marks:], scores
         self.columns = np.vstack([self.columns[0] - slopes @ self._covariates, self.columns[1:]])
         for record in self.kept:
             record.diagnostics.kept_covariates = kept
             record.diagnostics.n_for_slopes = sum(fit.n for fit in fits)
 
-    def _count_the_ballot(
-        self, outcomes: list[Floats], covariates: list[Floats], slopes: Floats, kept: Bools
-    ) -> None:
-        """Count the error in the slope of another kind's pass, or doubt that there is a slope."""
-        means, marks = [window.means for window in self.windows], self.sample.study.marks[OTHER]
-        if kept[-1]:
-            self._further = ballot.slope_scores(means, outcomes, covariates, slopes, kept)
-        if ballot.confounded(means, [marks[self.sample.members[w.votes]] for w in self.windows]):
+    def _add_the_ballot(self, outcomes: list[Floats]) -> None:
+        """Prepare `outcomes` and the covariates for the slopes of another kind's pass."""
+        sample, means = self.sample, [window.means for window in self.windows]
+        for own, (votes, side) in zip(outcomes, self.windows, strict=True):
+            if legs := self.estimand.legs(columns := _take(self.columns, votes)):
+                own[:] = columns[0] + ballot.conditioned_growth(side, legs)
+        marks = [sample.study.marks[OTHER][sample.members[w.votes]] for w in self.windows]
+        apart = own_slopes(
+            self._covariates[-1:], sample.cohort, ballot.telling_cohorts(means, marks)
+        )
+        self._covariates = np.vstack([self._covariates, apart])
+        if ballot.confounded(means, marks):
             for record in self.kept:
                 record.diagnostics.doubts.add("inseparable")
+
+
+def _slopes_differ(
+    estimand: Estimand,
+    means: Sequence[CutoffMeans],
+    columns: Sequence[Floats],
+    sides: Sequence[Estimates],
+) -> bool:
+    """Whether the jump moves, clearly and by much, once each cohort has its own ``gamma``."""
+    donors = [estimand.stand_ins(own) for own in columns]
+    apart = list(map(CutoffMeans.with_own_slopes, means, donors))
+    if all(map(is_, apart, means)):
+        return False
+    try:
+        below, above = map(sub, estimand.jointly(apart, columns), sides)
+    except NotEstimable:
+        return False
+    shift, error = abs(above.values[1] - below.values[1]), np.hypot(below.se[1], above.se[1])
+    return bool(shift > max(CLEAR * error, np.hypot(sides[0].se[1], sides[1].se[1]) / 2))
 
 
 def _take(rows: Floats, votes: Ints | slice) -> Floats:

@@ -71,6 +71,11 @@ def _remedy(run: Run, rule: Rule) -> str:
         remedy += ", or check covered=" if study.dataset.coverage is not None else ""
         if study.design.absent == "unknown":
             remedy += ', or pass absent="untreated" if no vote passed in the periods with no row'
+    if rule == Rule.MISSING_OUTCOME and study.anchor:
+        remedy += (
+            f", or, as undoing {study.dataset.names.passed_later!r} needs the outcome of the "
+            "period before the vote too, pass passed_later=False to leave those passes' effects in"
+        )
     if rule == Rule.SKIPPED_CELL and len(study.cohorts.labels) > 1:
         remedy += ", or pool the cohorts"
         remedy += ', or fit with method="joint"' if run.options.method != "joint" else ""

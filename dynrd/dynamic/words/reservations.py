@@ -88,6 +88,9 @@ def _doubts(run: Run, names: Sequence[str]) -> dict[str, str]:
         "unspanned": f"the votes that stand in for those treated again do not span their "
         f"{own.conditional_on!r}, so the estimate extrapolates. Use coarser terms in "
         "conditional_on=, or a subset where the two overlap.",
+        "shared slopes": f"growth depends on {own.conditional_on!r} differently in each cohort, "
+        "but the cohorts share one slope, which biases their average. Interact the terms with "
+        'the cohorts or the periods, as in conditional_on="x:C(year)", or read .cells.',
         "borrowed": "hardly any repeat votes fail on one side of the cutoff. "
         + (
             "Passes are rare there, so all the votes that pass nothing next stand in for them, "
@@ -127,7 +130,7 @@ def _weak_take_up(run: Run, names: Sequence[str]) -> str:
     return (
         f"At {some([names[i] for i in run.estimated[weak]])}, the jump in take-up is weak: its |t| "
         f"is under {WEAK}. The estimates may be far off, and their intervals too narrow. "
-        f"{SETS} If the jump should be large, check cutoff=."
+        f"The fuzzy fit's {SETS} If the jump should be large, check cutoff=."
     )
 
 

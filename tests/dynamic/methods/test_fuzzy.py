@@ -118,6 +118,13 @@ def test_growing_effects_are_recovered(always, sign):
     np.testing.assert_allclose(rates, [[always, 0.8]] * 4, atol=0.04)
 
 
+def test_effects_may_grow_differently_in_each_cohort():
+    data, truth = processes.uneven(0, "take-up", n=30_000)
+    res = fit(data, COHORTS, fuzzy=True, **DESIGN)
+    assert (abs(res.params - truth) < 3 * res.bse).all()
+    assert res.bse.max() < 0.035
+
+
 def test_votes_with_no_clean_stand_in_are_named():
     data = processes.fuzzy(0, 0, 0.3)[0]
     refusers = data.district[data.focal & (data.vote_margin > 0) & ~data.approve]
