@@ -74,7 +74,8 @@ def unsettled(
 def unsettled_subset(formula: Formula, dataset: Dataset, sides: Bools) -> list[str]:
     """Name a subset that the vote seems to move. `sides` are known for the chosen votes.
 
-    It is judged within the margins that it keeps on each side, so a donut or a window is no sign.
+    It is judged within the margins and periods that it keeps, so a donut or a window is no sign.
+    One that keeps only units' first votes is judged among those, as re-runs may crowd one side.
     """
     margin, chosen = dataset.votes.margin, dataset.votes.chosen
     if chosen.all() or (centred := _centred(margin[chosen], sides[chosen])) is None:
@@ -84,6 +85,10 @@ def unsettled_subset(formula: Formula, dataset: Dataset, sides: Bools) -> list[s
     for side in (offset < 0, offset > 0):
         if len(kept := margin[side & chosen]):
             spanned |= (kept.min() <= margin) & (margin <= kept.max())
+    panel, rows = dataset.panel, dataset.votes.rows
+    spanned &= np.isin(period := panel.period.codes[rows], period[chosen])
+    if (first := np.diff(panel.unit[rows], prepend=-1) != 0)[chosen].all():
+        spanned &= first
     above = compare_sides(centred, sides[chosen]).treated_above
     suspect = Suspect("subset", "", [], chosen[None].astype(float))
     return unsettled([suspect], formula, dataset, spanned, (offset > 0) == above)

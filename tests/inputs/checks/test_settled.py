@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dynrd import DynamicRD, OneStepRD
+from tests import processes
 from tests.helpers import POOLED, TEXAS, fit, flat
 from tests.messages import MODELS, said, said_of
 
@@ -102,6 +103,12 @@ def test_a_settled_subset_or_one_of_margins_is_left_alone(data, subset):
     assert MOVED not in said_of(data, subset=data.eval(subset))
     shifted = "price ~ approve | I(50 - vote_margin)"
     assert MOVED not in said_of(data, shifted, OneStepRD, subset=data.eval(subset))
+
+
+@pytest.mark.parametrize("subset", ["focal", "focal and z > 0", "focal and cohort == 2"])
+def test_leaving_out_re_runs_that_all_pass_is_no_sign(subset):
+    data, _ = processes.confounded(0, n=10_000)
+    assert MOVED not in said_of(data, subset=data.eval(subset), window=(0, 3))
 
 
 def test_the_check_reads_arrays_and_a_regression_with_no_cutoff(data):
