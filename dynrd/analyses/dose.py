@@ -10,6 +10,7 @@ from dynrd.core.records import Fit, Record
 from dynrd.core.wording import count
 from dynrd.dynamic.estimands import Companion, TakeUp
 from dynrd.dynamic.record import scores_of
+from dynrd.dynamic.votes.study import OTHER
 
 
 def reduced_form(basis: Basis) -> Fit:
@@ -37,9 +38,11 @@ def dose(basis: Basis, term: str) -> Fit:
             f"The dose {name!r} is zero or missing for every eligible vote that passed."
         )
     of = study.estimands if plan.pins else study.estimands[:1]
-    kind = TakeUp if study.is_ratio else Companion  # In take-up's place, it is adjusted alike.
+    # In take-up's place, or beside another kind's pass, it must be adjusted as the outcome is.
+    adjust = study.is_ratio or OTHER in study.marks
+    kind = TakeUp if adjust else Companion
     estimands = [kind(e.horizon, e, lambda t: values[t.rows]) for e in of]
-    run = basis.run(estimands, None, plan, adjust=study.is_ratio)
+    run = basis.run(estimands, None, plan, adjust=adjust)
     if not len(run.estimated):
         raise DataError(f"Too few passes near the cutoff have a known {name!r}. Fill it in.")
     effects, horizons = run.effects, run.estimated + study.design.window[0]

@@ -131,6 +131,7 @@ SAID_OTHERWISE = {"sensitivity": ["left out", "skipped"], "calibrate": ["left ou
 REFUSALS = {
     "cohort_averages": ['needs a fit with histories="all"'],
     "anderson_rubin": ["is for a ratio"],
+    "per, of a fit": ["weak ratios themselves"],
     "test_placebo": ["before the vote"],
     "test_cohorts": ["two cohorts"],
     "test_common_trends": ["needs two untreated periods", "too few votes"],
