@@ -21,6 +21,9 @@ FEW = 5
 OWN_SLOPE = 2
 """The votes that must tell a mark from the side, for a cohort to have its own covariate."""
 
+DRIFT = 10
+"""The votes with a mark's rarer value that let its slope drift with the running variable."""
+
 
 def usable_conditions(
     conditions: Floats | None,
@@ -32,8 +35,8 @@ def usable_conditions(
     """Keep the `marks`, which are the last `conditions`, that vary among the `donors`.
 
     A mark's slope is how a treatment's effect grows, which may differ by cohort. So a cohort has
-    its own if enough of its donors inside `b` have each value. Gives the conditions, how many of
-    them are for marks, and the marks that leave common votes stranded.
+    its own if its donors inside `b` have each value. It may drift with the distance too. Gives the
+    conditions, how many of them are for marks, and the marks that leave common votes stranded.
     """
     if conditions is None or not marks:
         return conditions, 0, set()
@@ -42,8 +45,9 @@ def usable_conditions(
     if donors is not None:
         for row, (name, own) in zip(conditions[n_own:, None], marks.items(), strict=True):
             if 0 < own @ donors < donors.sum():
-                shares = groups.shares_of(_rarer(groups, own, donors, n) > 0)
-                rows += [row, own_slopes(row, groups.codes, shares)]
+                rarer = _rarer(groups, own, donors, n)
+                rows += [row, own_slopes(row, groups.codes, groups.shares_of(rarer > 0))]
+                rows += [own[None] * groups.distance / b] * bool(rarer.sum() >= DRIFT)
             common = [kind for kind in (own, 1 - own) if kind.sum() >= max(FEW, COMMON * len(own))]
             stranded |= {name for kind in common if kind @ donors < 2}
     conditions = np.vstack(rows)
@@ -57,6 +61,12 @@ def telling_cohorts(sides: Sequence[CutoffMeans], marks: Sequence[Floats]) -> Fl
         for side, own in zip(sides, marks, strict=True)
     ]
     return sides[0].groups.shares_of(np.add(*counts) >= OWN_SLOPE)
+
+
+def jumps(sides: Sequence[CutoffMeans], marks: Sequence[Floats]) -> bool:
+    """Whether the mark jumps at the cutoff, so that its slope must be the one at the cutoff."""
+    below, above = map(CutoffMeans.mean, sides, marks)
+    return bool(abs(above.values[0] - below.values[0]) > 2 * np.hypot(above.se[0], below.se[0]))
 
 
 def _rarer(groups: Groups, mark: Floats, among: Floats | int, n: int) -> Floats:

@@ -286,11 +286,16 @@ class Horizon:
         for own, (votes, side) in zip(outcomes, self.windows, strict=True):
             if legs := self.estimand.legs(columns := _take(self.columns, votes)):
                 own[:] = columns[0] + ballot.conditioned_growth(side, legs)
-        marks = [sample.study.marks[OTHER][sample.members[w.votes]] for w in self.windows]
+        mark = sample.study.marks[OTHER][sample.members]
+        marks = [mark[window.votes] for window in self.windows]
         apart = own_slopes(
             self._covariates[-1:], sample.cohort, ballot.telling_cohorts(means, marks)
         )
         self._covariates = np.vstack([self._covariates, apart])
+        if ballot.jumps(means, marks):
+            drift = mark * sample.distance / max(self._h)
+            drift[sample.halves[0]] *= -1
+            self._covariates = np.vstack([self._covariates, drift])
         if ballot.confounded(means, marks):
             for record in self.kept:
                 record.diagnostics.doubts.add("inseparable")
