@@ -161,6 +161,24 @@ def uneven(seed, role, n=1000, n_cohorts=2):
     return data, 0.3 + 0.15 * np.arange(4) * (role == "take-up")
 
 
+def drifting(seed, role, n=1000, drift=2.0):
+    """A trait's effect and its growth `drift` with the margin. Those without it pass again more.
+
+    Its `role` is to be "take-up", or another kind's pass on the "ballot", with a share close by.
+    """
+    votes = Votes(seed, n)
+    rng, is_take_up = votes.rng, role == "take-up"
+    trait = (votes.margin + (0 if is_take_up else rng.normal(0, 0.005, n)) > 0) & (votes.z > -0.25)
+    treated = trait if is_take_up else votes.won
+    effects = 0.3 * treated[:, None] + np.outer(trait * (0.1 + drift * votes.margin), OFFSETS + 1)
+    passes = votes.draw(np.where(trait, 0.03, 0.3))
+    data = votes.panel((OFFSETS >= 0) * effects + votes.noise(0.15), passes, size=0.0)
+    data.loc[data.focal, "approve"] = treated
+    if not is_take_up:
+        data["passed_other"] = data.focal & trait[data.district]
+    return data, 0.3 + 0.1 * np.arange(1, 5) * is_take_up
+
+
 def unconfounded(seed, n=4000, driver=1.0):
     """Given z, whether a repeat vote passes says nothing of the outcome; holding one does.
 
@@ -200,12 +218,13 @@ def two_outcomes(seed, n=1500):
     return pd.concat(parts, ignore_index=True)
 
 
-def two_kinds(seed, spread, n=1500, shared=0.5, together=0.0):
+def two_kinds(seed, spread, n=1500, shared=0.5, together=0.0, level=0.0, trend=0.0):
     """Give outcomes and a list of ballots, with `n` focal votes of each of two kinds.
 
     A share of the votes are `shared` ballots, on which the two margins differ by about `spread`.
     Operations add 0.3 for good. Buildings add 0.5 at once, and 0.1 more in each later period.
-    Passing both adds `together` too. Any pass makes later ones of either kind less likely.
+    Passing both adds `together` too. Any pass makes later ones of either kind less likely. Units
+    with a shared ballot are higher by `level` at the vote, and grow faster by `trend`.
     """
     votes = Votes(seed, round(n * (2 - shared)))
     rng, position = votes.rng, np.arange(votes.n)
@@ -216,6 +235,7 @@ def two_kinds(seed, spread, n=1500, shared=0.5, together=0.0):
     )
     passed, price, ballots = margins > 0, votes.noise(0.2), []
     price[:, 3:] += together * passed.all(axis=0)[:, None]
+    price += np.outer(~np.isnan(margins).any(axis=0), level + trend * OFFSETS)
     for kind, name in enumerate(("operations", "buildings")):
         later = votes.draw(0.16 - 0.06 * passed[0] - 0.06 * passed[1])
         margin = np.column_stack([margins[kind], np.where(later, 0.1, np.nan)])

@@ -88,8 +88,9 @@ def build_panel(
     subset : str or array of bool, optional
         The kind of vote to study: a 0/1 column of `votes`, or a mask of its rows. Only these may be
         kept, counted or totalled. A pass of another kind is marked in ``passed_later`` if it came
-        after the kept vote, and otherwise in ``passed_other``. The models read both. The rows of
-        the panel are the same for every subset.
+        after the kept vote, and otherwise in ``passed_other``. The models read both.
+        ``held_other``, a covariate for the formula, is like ``passed_other`` but marks failures
+        too. The rows of the panel are the same for every subset.
 
     Returns
     -------
@@ -134,7 +135,7 @@ def build_panel(
     studied = keyed if subset is None else read_subset(votes, subset, keyed)
     own_keys = keys if date is None else keys[:-1]
     ballots = Ballots(votes, own_keys, running, cutoff, treatment, passes, studied)
-    marks = ["passed_later", "passed_other"][: 2 if subset is not None else first]
+    marks = ["passed_later", "passed_other", "held_other"][: 3 if subset is not None else first]
     ballots.refuse_collisions(outcomes, ["held", "n_votes", *marks])
     cells, own_row, cell = _cells(matched, outcomes, keys, date is not None)
 
@@ -154,8 +155,8 @@ def build_panel(
         return np.bincount(cell[chosen], minlength=len(cells))[cells >= 0]
 
     added = {"held": number(studied).clip(0, 1), "n_votes": number(studied)}
-    for name, passing in zip(marks, (others.later, others.earlier), strict=False):
-        added[name] = number(passing).clip(0, 1)
+    for name, marked in zip(marks, (others.later, others.earlier, others.beside), strict=False):
+        added[name] = number(marked).clip(0, 1)
     cautions = [
         *ballots.cautions,
         *overlap_cautions(matched, own_row[cell], date is not None),

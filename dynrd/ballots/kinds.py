@@ -38,12 +38,14 @@ class Others:
     """The votes that could not be kept.
 
     Those that passed are `later` than their period's kept vote, or else `earlier`: before it, on
-    its ballot, or in a period without one. `unordered` marks the passes that could be either, with
-    their kept votes. `unknown` marks the votes whose missing result leaves a mark in doubt.
+    its ballot, or in a period without one. `beside` marks all that are not later, passed or not.
+    `unordered` marks the passes that could be either, with their kept votes. `unknown` marks the
+    votes whose missing result leaves a mark in doubt.
     """
 
     later: Bools
     earlier: Bools
+    beside: Bools
     unordered: Bools
     unknown: Bools
 
@@ -75,4 +77,4 @@ def beside_the_kept(others: Bools, passed: Ints, cell: Ints, when: Floats, kept:
     unordered[kept[unordered]] = True
     mark = 2 * cell + after
     unknown = others & (passed == UNKNOWN) & (np.bincount(mark, passes)[mark] == 0)
-    return Others(passes & after, passes & ~after, unordered, unknown)
+    return Others(passes & after, passes & ~after, others & ~after, unordered, unknown)

@@ -13,6 +13,7 @@ from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
 from dynrd.inputs.checks.settled import unsettled, unsettled_subset
+from dynrd.inputs.checks.shared_ballots import unlike_shared_ballots
 from dynrd.inputs.checks.suspicions import outcome_only_at_votes
 from dynrd.inputs.reader import Reader
 from dynrd.results.registry import RESTORERS
@@ -55,11 +56,16 @@ class PanelModel:
         self._name_parameters(design.horizons)
 
     def _check_terms(self, reader: Reader, votes: Bools, sides: Bools, *cautions: str) -> None:
-        """Add `cautions` to the dataset's, with any on terms that the studied `votes` move."""
+        """Add `cautions` to the dataset's, with any on terms that mislead among studied `votes`."""
         dataset = self._dataset
         moved = unsettled(reader.suspects(dataset), reader.formula, dataset, votes, sides)
         moved += unsettled_subset(reader.formula, dataset, sides)
-        if found := [*filter(None, cautions), *moved]:
+        is_dynamic = isinstance(design := self._design, Design)
+        compares = {"periods": not is_dynamic or design.time_effects, "levels": is_dynamic}
+        shared = unlike_shared_ballots(
+            reader.source, reader.grid, dataset, votes, sides, **compares
+        )
+        if found := [*filter(None, (*cautions, *moved, shared))]:
             self._stored = replace(dataset, cautions=(*dataset.cautions, *found))
             vars(self).pop("_study", None)
 

@@ -59,6 +59,13 @@ _OF_THE_FIT = (
         "Refit with the term lagged, or without it, and compare.",
     ),
     _Kind(
+        "share their period with another kind",
+        OWN,
+        "Units with shared ballots differ from the rest",
+        "The other kind's effect is misjudged, and with it the effect of this one.",
+        "Refit with held_other as a covariate, and compare.",
+    ),
+    _Kind(
         "the jump in take-up is weak",
         "first_stage",
         "The cutoff hardly changes take-up",

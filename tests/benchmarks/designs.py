@@ -11,7 +11,7 @@ import pandas as pd
 from dynrd import OneStepRD, build_panel, simulate
 from tests import processes
 from tests.benchmarks.accuracy import METHODS, PERSISTENT, repeat, run
-from tests.helpers import COHORTS, fit
+from tests.helpers import COHORTS, POOLED, fit, flat
 from tests.messages import said
 from tests.processes import DESIGN
 
@@ -36,7 +36,7 @@ def overall(draws):
     found = {"draws": len(draws), "bias": bias[worst], "rmse": rmse[worst], "bias at 3": bias[3]}
     found |= {"coverage": covers.mean(), "lowest": covers.min(), "highest": covers.max()}
     return found | {
-        name: draws[name].mean().mean() for name in ("set covers", "t") if name in draws
+        name: draws[name].mean().mean() for name in ("set covers", "t", "warned") if name in draws
     }
 
 
@@ -142,5 +142,32 @@ def uneven():
     return pd.DataFrame({key: overall(repeat(partial(one_draw, *key))) for key in keys}).T
 
 
+def drifting():
+    """Let the effect of take-up or of the other kind change with the margin."""
+
+    def one_draw(role, seed):
+        data, truth = processes.drifting(seed, role)
+        return errors(fit(data, method="joint", fuzzy=role == "take-up", **DESIGN), truth)
+
+    roles = ("take-up", "ballot")
+    return pd.DataFrame({role: overall(repeat(partial(one_draw, role))) for role in roles}).T
+
+
+def shared():
+    """Let units with shared ballots differ, and fit with and without ``held_other``."""
+
+    def one_draw(gap, formula, seed):
+        res = next(kind_fits(*processes.two_kinds(seed, 0.005, **gap), formula=formula))
+        warned = "Add held_other" in flat(res.summary())
+        return errors(res, np.full(4, 0.3)) | {("warned", 0): float(warned)}
+
+    gaps = {"alike": {}, "0.05 higher": {"level": 0.05}, "0.2 higher": {"level": 0.2}}
+    formulas = {"plain": POOLED, "held_other": POOLED.replace("|", "+ held_other |")}
+    keys = [(gap, formula) for gap in gaps for formula in formulas]
+    return pd.DataFrame(
+        {(a, b): overall(repeat(partial(one_draw, gaps[a], formulas[b]))) for a, b in keys}
+    ).T
+
+
 if __name__ == "__main__":
-    run([later, alarms, kinds, fuzzy, uneven], __doc__)
+    run([later, alarms, kinds, fuzzy, uneven, drifting, shared], __doc__)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from dynrd import OneStepRD, RecursiveRD, StackedRD, build_panel, compare, datasets
+from dynrd import DynamicRD, OneStepRD, RecursiveRD, StackedRD, build_panel, compare, datasets
 from tests import processes
 from tests.benchmarks.designs import kind_fits
 from tests.helpers import COHORTS, POOLED, TEXAS, assert_same, cell, fit, flat, refused
@@ -28,7 +28,7 @@ def mixed(data):
 
 @pytest.mark.parametrize("spread", [0.1, 0.005])
 def test_both_kinds_and_their_difference_are_recovered(spread):
-    first, second = kind_fits(*processes.two_kinds(0, spread, n=15_000))
+    first, second = kind_fits(*processes.two_kinds(0, spread, n=20_000))
     truth = 0.5 + 0.1 * np.arange(4)
     for res, expected in ((first, 0.3), (second, truth), (second.minus(first), truth - 0.3)):
         assert (abs(res.params - expected) < 3 * res.bse).all()
@@ -47,6 +47,40 @@ def test_the_other_kind_s_effect_may_differ_by_cohort():
     assert res.bse.max() < 0.03
 
 
+@pytest.mark.parametrize("role", ["ballot", "take-up"])
+def test_a_mark_s_effect_may_drift_with_the_margin(role):
+    data, truth = processes.drifting(0, role, n=30_000)
+    res = fit(data, method="joint", fuzzy=role == "take-up", **processes.DESIGN)
+    assert (abs(res.params - truth) < 3 * res.bse).all()
+    assert res.bse.max() < 0.03
+
+
+@pytest.mark.parametrize("cls", [DynamicRD, OneStepRD, RecursiveRD, StackedRD])
+@pytest.mark.parametrize("gap", [{}, {"level": 0.5}, {"trend": 0.2}])
+def test_units_with_shared_ballots_may_differ(cls, gap):
+    is_dynamic = cls is DynamicRD
+    panel = operations(0, 0.005, n=15_000 if is_dynamic else 4000, **gap)
+    design, options = ({}, {"method": "joint"}) if is_dynamic else ({"degree": 1}, {})
+    plain, mended = (
+        cls.from_formula(formula, panel, **processes.DESIGN, **design).fit(**options)
+        for formula in (POOLED, POOLED.replace("|", "+ held_other |"))
+    )
+    matters = "trend" in gap or ("level" in gap and is_dynamic)
+    assert ("Add held_other" in flat(plain.summary())) == matters
+    assert (abs(plain.params - 0.3) > 3 * plain.bse).any() == matters
+    assert "Add held_other" not in flat(mended.summary())
+    assert (abs(mended.params - 0.3) < 3 * mended.bse).all()
+
+
+def test_a_dose_is_adjusted_for_the_other_kind_as_the_outcome_is():
+    """The measure is twice as large where the other kind passes too, and so is its effect."""
+    panel = operations(0, 0.005, n=20_000, together=0.3)
+    panel["amount"] = panel.approve.eq(True) * (0.6 + 0.6 * panel.passed_other)
+    res = fit(panel, method="joint", **processes.DESIGN).per("amount")
+    assert (abs(res.params - 0.3 / 0.6) < 3 * res.bse).all()
+    assert res.bse.max() < 0.05
+
+
 @pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
 def test_the_regressions_take_the_other_kind_out(cls):
     panel = operations(0, 0.005, n=8000)
@@ -60,15 +94,15 @@ def test_the_regressions_take_the_other_kind_out(cls):
 
 
 def test_at_the_vote_it_is_a_regression_whose_error_counts_the_slope_s():
-    panel = operations(0, 0.005, shared=1)
+    panel = operations(0, 0.005, n=10_000, shared=1)
     res = fit(panel, method="joint", bandwidth=0.1, cov_type="HC2", **processes.DESIGN)
     votes = panel[panel.focal.eq(True) & (panel.vote_margin.abs() < 0.1)]
     weights = 1 - votes.vote_margin.abs() / 0.1
-    formula = "price ~ I(1.0 * (vote_margin > 0)) * vote_margin + passed_other"
+    formula = "price ~ I(1.0 * (vote_margin > 0)) * vote_margin + passed_other * vote_margin"
     expected = smf.wls(formula, votes, weights=weights).fit(cov_type="HC2")
     row = res.summary_frame().loc[0]
     assert row["conventional"] == pytest.approx(expected.params.iloc[1])
-    assert row["conventional_se"] == pytest.approx(expected.bse.iloc[1], rel=0.01)
+    assert row["conventional_se"] == pytest.approx(expected.bse.iloc[1], rel=0.005)
 
 
 def test_away_from_the_votes_it_is_any_other_treatment(mixed):

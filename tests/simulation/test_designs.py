@@ -30,7 +30,21 @@ def test_each_kind_and_their_difference_cover():
 
 
 def test_take_up_and_the_other_kind_may_matter_differently_in_each_cohort():
-    assert_covers(designs.uneven().loc[["take-up", "ballot"], "coverage"])
+    """Take-up in 20 cohorts is not judged: its fits warn of skipped cohorts, a different target."""
+    assert_covers(designs.uneven().loc[[("take-up", 6), ("ballot", 6), ("ballot", 20)], "coverage"])
+
+
+def test_take_up_and_the_other_kind_may_matter_differently_along_the_margin():
+    found = designs.drifting()
+    assert_unbiased(found)
+    assert_covers(found["coverage"])
+
+
+def test_held_other_mends_what_the_warning_on_shared_ballots_finds():
+    found = designs.shared()
+    assert_covers(found.xs("held_other", level=1)["coverage"])
+    assert found.loc[("alike", "plain"), "warned"] < 0.01
+    assert found.loc[("0.2 higher", "plain"), "warned"] > 0.99
 
 
 def test_fuzzy_intervals_and_sets_cover():

@@ -132,7 +132,8 @@ def _assumptions(study: Study) -> list[str]:
         FAMILIES[design.estimand].meaning if dynamic else "",
         *_fuzzy(study),
         f"The rest of the ballot ({names.passed_other!r}) is held as it was. Where its shares are "
-        "close to this vote's, that assumes that the two effects add up."
+        "close to this vote's, that assumes that the two effects add up, and that units with "
+        "shared ballots are like the rest, or that held_other is a covariate."
         if OTHER in study.marks
         else "",
         f"The assumption need hold only among units with equal {names.conditional_on}."

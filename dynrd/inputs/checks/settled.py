@@ -41,8 +41,8 @@ def unsettled(
     if not suspects:
         return []
     rows, margin, sides = dataset.votes.rows[votes], dataset.votes.margin[votes], sides[votes]
-    treated, centred = dataset.treated[rows], _centred(margin, sides)
-    (earlier,) = _outcomes_at(dataset, rows, [-1])
+    treated, centred = dataset.treated[rows], centred_margin(margin, sides)
+    (earlier,) = outcomes_at(dataset, rows, [-1])
     n_columns = 2 * sum(len(suspect.columns) for suspect in suspects)
     decisive, cautions = max(DECISIVE, -ndtri(1e-3 / max(n_columns, 1))), []
     for role, name, terms, columns in suspects:
@@ -78,7 +78,7 @@ def unsettled_subset(formula: Formula, dataset: Dataset, sides: Bools) -> list[s
     One that keeps only units' first votes is judged among those, as re-runs may crowd one side.
     """
     margin, chosen = dataset.votes.margin, dataset.votes.chosen
-    if chosen.all() or (centred := _centred(margin[chosen], sides[chosen])) is None:
+    if chosen.all() or (centred := centred_margin(margin[chosen], sides[chosen])) is None:
         return []
     offset = margin - (margin[chosen] - centred)[0]
     spanned = np.zeros_like(chosen)
@@ -94,7 +94,8 @@ def unsettled_subset(formula: Formula, dataset: Dataset, sides: Bools) -> list[s
     return unsettled([suspect], formula, dataset, spanned, (offset > 0) == above)
 
 
-def _outcomes_at(dataset: Dataset, rows: Ints, offsets: Sequence[int]) -> Floats:
+def outcomes_at(dataset: Dataset, rows: Ints, offsets: Sequence[int]) -> Floats:
+    """Give the outcome at each of `offsets` from `rows`, or NaN."""
     found = dataset.panel.shift(rows, np.array(offsets))
     return np.where(found >= 0, dataset.outcome[found], np.nan)
 
@@ -110,7 +111,7 @@ def _copies(columns: Floats, dataset: Dataset, rows: Ints) -> str:
         varies = np.minimum((ordered != ordered[:, :1]).sum(1), (ordered != ordered[:, -1:]).sum(1))
         return np.where(varies >= 15, np.minimum((steps > 0).sum(1), (steps < 0).sum(1)), np.inf)
 
-    earlier, *outcomes = _outcomes_at(dataset, rows, range(-1, 6))
+    earlier, *outcomes = outcomes_at(dataset, rows, range(-1, 6))
     copies = np.any([reversals(outcome) == 0 for outcome in outcomes], axis=0)
     is_copy = copies.any() and (copies & (reversals(earlier) >= 8)).any()
     return "is the outcome in the vote's period or a later one, on some scale" * bool(is_copy)
@@ -160,7 +161,7 @@ def _nearest(distance: Floats) -> Bools:
     return distance <= values[: int(3 * len(values) ** (2 / 3))].max(initial=0)
 
 
-def _centred(margin: Floats, sides: Bools) -> Floats | None:
+def centred_margin(margin: Floats, sides: Bools) -> Floats | None:
     """Measure from the cutoff, which a regression need not be given. None if there is no one."""
     if sides.all() or not sides.any():
         return None
