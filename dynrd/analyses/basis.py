@@ -162,10 +162,17 @@ class Basis(ABC):
             problem = "some of the eligible votes behind this analysis, mostly on one side"
         else:
             return
+        remedy = "To leave those out, give the model a subset= of the votes that have outcomes."
+        if self._skipped[votes][strays].mean() > 0.5:
+            remedy = "Most are in cells that it skipped. Use fewer cohorts, or a wider bandwidth=."
         self.heed(
-            f"The fit itself could not use {problem}, so the two describe different votes. To "
-            "leave those out, give the model a subset= of the votes that have outcomes."
+            f"The fit itself could not use {problem}, so the two describe different votes. {remedy}"
         )
+
+    @property
+    def _skipped(self) -> Bools:
+        """The votes that are usable, but only in cells that were skipped."""
+        return np.zeros_like(self.votes)
 
 
 class DynamicBasis(Basis):
@@ -188,6 +195,12 @@ class DynamicBasis(Basis):
     def used(self) -> Bools:
         """The votes that have scores."""
         return np.isin(np.arange(len(self.votes)), cast(Scores, self.record.scores).owners)
+
+    @property
+    def _skipped(self) -> Bools:
+        study = self.plan.study
+        usable = study.votes[study.usable(study.rows).any(axis=0)]
+        return np.isin(np.arange(len(self.votes)), usable) & ~self.used
 
     @cached_property
     def plan(self) -> Plan:

@@ -187,3 +187,12 @@ def test_rows_that_only_voters_have_are_not_followed(data, cls):
             res.test_common_trends(horizon=2).summary_frame() for res in (longer, cut)
         )
         np.testing.assert_allclose(found, expected)
+
+
+def test_votes_in_skipped_cells_are_not_said_to_lack_outcomes():
+    votes = Votes(0, 2000, n_cohorts=2)
+    data = votes.panel(votes.noise(0.1), np.outer(votes.cohort, [True, False, False]))
+    res = fit(data, COHORTS, subset="focal", window=(1, 3), **JOINT)
+    text = said(res.balance, "z")
+    assert "cells that it skipped" in text
+    assert "have outcomes" not in text

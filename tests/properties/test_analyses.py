@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from dynrd import EventStudyResults
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.words.notes import _explained_placebos
 from dynrd.dynamic.words.reservations import of_run
@@ -79,6 +80,12 @@ def wording(caution):
     return max(re.split(r"[\d:]|\bcells?\b", caution), key=len)
 
 
+def repeated_in(value, warning):
+    """Give the lines of a fit's `warning` that an analysis's summary has word for word."""
+    shown = flat(value.summary()) if isinstance(value, EventStudyResults) else ""
+    return "".join(line for line in warning.splitlines() if line in shown)
+
+
 @pytest.fixture
 def runs(monkeypatch):
     """Every run of the estimator that chooses its own cells, however it is started."""
@@ -105,6 +112,8 @@ def test_an_analysis_has_the_cautions_of_every_run_inside_it(case, runs):
             names, explained = ["0"] * len(run.estimands), _explained_placebos(run)
             is_refit = run.adjust and run.study.design.window == thin.settings["window"]
             for kind, text in of_run(run, names, explained).items():
-                of_fit = thin.heard.text * (is_refit or kind not in ("left out", "skipped"))
+                of_fit = thin.heard.text
+                if kind in ("left out", "skipped") and not is_refit:
+                    of_fit = repeated_in(heard.value, of_fit)
                 if kind not in SAID_OTHERWISE.get(name, []):
                     assert wording(text) in heard.text + of_fit, f"{name}: {text}"

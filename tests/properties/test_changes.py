@@ -41,13 +41,16 @@ def test_rows_that_no_studied_vote_reads_change_nothing(case):
 def test_one_studied_vote_changes_little(case):
     """It is flagged, or loses its outcome. The bandwidth is fixed, and leaves it out.
 
+    No vote inside the bandwidth reads its period, either.
     After any later pass, every vote needs the outcome of the period before, as the summary says.
     """
     if case.is_dynamic:
         case = case.among((case.clock - 1).isin(case.clock[case.data.price.notna()]))
         case = case.but(bandwidth=0.7, bias_bandwidth=0.7)
     data = case.data
-    losses = data[case.studied & (data.approve == 0) & data.year.between(2004, 2007)]
+    near = case.clock[case.studied & (data.margin.abs() < 0.7)].to_numpy()
+    apart = ~np.isin(case.clock, np.add.outer(near, range(-2, 3)))
+    losses = data[case.studied & apart & (data.approve == 0) & data.year.between(2004, 2007)]
     is_it = data.index == (losses.margin + 0.8).abs().idxmin()
     changes = {"price": case.but(data.assign(price=data.price.mask(is_it)))}
     for option in ("passed_later", "passed_other"):

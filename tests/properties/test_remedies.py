@@ -104,7 +104,7 @@ def votes_that_have_no_outcome(case):
     def balance(case):
         return lambda *_: case.res.balance("wealth")
 
-    return balance(spoilt), "describe different votes", balance(spoilt.among(known))
+    return balance(spoilt), "the votes that have outcomes", balance(spoilt.among(known))
 
 
 TROUBLES = [

@@ -218,5 +218,5 @@ def _minimize(error: Callable[[float], float], least: float, most: float) -> flo
     errors = [at(step) for step in grid]
     best = int(np.argmin(errors))
     around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    found = optimize.minimize_scalar(at, bounds=around, method="bounded", options={"xatol": 1e-4})
+    found = optimize.minimize_scalar(at, bounds=around, method="bounded", options={"xatol": 1e-7})
     return float(least * np.exp(found.x if found.fun < errors[best] else grid[best]))
