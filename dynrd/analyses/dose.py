@@ -5,12 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from dynrd.analyses.basis import Basis
+from dynrd.analyses.combinations import difference
+from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import DataError
+from dynrd.core.options import RegressionDesign
 from dynrd.core.records import Fit, Record
-from dynrd.core.wording import count
+from dynrd.core.wording import count, tau_name, tau_names
 from dynrd.dynamic.estimands import Companion, TakeUp
 from dynrd.dynamic.record import scores_of
 from dynrd.dynamic.votes.study import OTHER
+
+CLEAR, NOTABLE = 3.5, 0.05
+"""The ``|t|``, and the share of the dose, from which a gap between two of its estimates counts."""
 
 
 def reduced_form(basis: Basis) -> Fit:
@@ -63,4 +69,32 @@ def dose(basis: Basis, term: str) -> Fit:
         replace(basis.record.report, title="its mean among narrow passes", cautions=basis.cautions),
         scores_of(plan, run, effects.scores),
     )
-    return replace(basis.fit, outcome=name, record=record)
+    found = replace(basis.fit, outcome=name, record=record)
+    if isinstance(design := basis.fit.design, RegressionDesign):
+        basis.heed(_weighed_otherwise(basis, found, values, design.window))
+    return found
+
+
+def _weighed_otherwise(basis: Basis, dose: Fit, values: Floats, window: tuple[int, int]) -> str:
+    """Caution if a regression finds another dose, in an outcome that rises by just the `values`."""
+    dataset, lags = basis.dataset, np.arange(max(window[0], 0), window[1] + 1)
+    passes = np.intersect1d(dataset.votes.rows, dataset.treated.nonzero()[0])
+    later = dataset.panel.shift(passes, lags)
+    known = np.nan_to_num(values[passes], nan=float(np.nanmean(values[passes])))
+    amounts = np.broadcast_to(known, later.shape)
+    path = np.bincount(later[later >= 0], amounts[later >= 0], len(values))
+    if not path.any():
+        return ""
+    own = basis.refit(replace(dataset, outcome=np.where(np.isnan(dataset.outcome), np.nan, path)))
+    gap = difference(replace(dose, record=own), dose).record
+    size = dose.record.params[0]
+    least = np.maximum(CLEAR * np.sqrt(gap.cov.diagonal()), NOTABLE * abs(size))
+    if not (off := (np.abs(gap.params) > least) & (gap.horizons >= 0)).any():
+        return ""
+    worst = np.abs(gap.params * off).argmax()
+    return (
+        f"At {tau_names(gap.horizons[off].tolist())}, the regression weighs the votes unlike the "
+        f"dose {dose.outcome!r}, so the ratio is biased. By its weights, the dose at "
+        f"{tau_name(gap.horizons[worst])} is {size + gap.params[worst]:.3g}, not {size:.3g}. Use "
+        "DynamicRD, whose dose has each horizon's own votes and adjustments."
+    )

@@ -225,7 +225,8 @@ class EventStudyResults(Presented):
         Warns
         -----
         EstimationWarning
-            If the denominator's ``|t|`` is under 3.
+            If the denominator's ``|t|`` is under 3. A regression has no cells, so its dose is the
+            jump among all its votes; it warns where its own weights give a clearly different one.
         """
         refuse_bias_aware(denominator, "per")
         if isinstance(denominator, Effects):

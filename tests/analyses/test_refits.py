@@ -19,6 +19,7 @@ from dynrd import (
 )
 from tests import processes
 from tests.helpers import COHORTS, POOLED, assert_same, at, cell, fit, flat, refused, static_rd
+from tests.messages import said
 
 METHODS = pytest.mark.parametrize("method", ["cellwise", "joint"])
 GIVEN = {"bandwidth": 0.2, "bias_bandwidth": 0.3, "cov_type": "HC2"}
@@ -384,3 +385,18 @@ def test_other_statsmodels_habits(clean, tmp_path):
     assert not hasattr(clean, "llf")
     with refused("no likelihood", error=NotImplementedError):
         _ = clean.llf
+
+
+@pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
+@pytest.mark.parametrize("growth", [1.0, 1.3])
+def test_a_regression_s_dose_is_right_or_warns(cls, growth):
+    """Each dollar adds 1. The panel ends early, so long horizons see only the early votes."""
+    votes = processes.Votes(0, 6000, n_cohorts=5)
+    amount = growth**votes.cohort * votes.rng.uniform(0.8, 1.2, votes.n)
+    price = np.outer(amount * votes.won, processes.OFFSETS >= 0) + votes.noise(0.1)
+    data = votes.panel(price, np.zeros((votes.n, 3)), size=0.0)
+    data = data.assign(amount=amount[data.district]).query("year <= 2004")
+    res = cls.from_formula(POOLED, data, window=(0, 3), degree=1).fit()
+    ratio = res.per("amount")
+    assert (abs(ratio.params - 1) > 3 * ratio.bse).any() == (growth > 1)
+    assert ("weighs the votes unlike the dose" in said(res.per, "amount")) == (growth > 1)
