@@ -101,9 +101,10 @@ class Reader:
         other, other_name = self._marks("passed_other")
         treated, panel, coverage, covered = treatment == 1, self.grid.panel, None, None
         if self._layout.covered is None:
+            others = rows[:0] if other is None else other.nonzero()[0]
             of_span = [
-                beyond_the_record(panel, rows, outcome),
-                holes_in_the_record(panel, held.nonzero()[0]),
+                beyond_the_record(panel, np.union1d(rows, others), outcome),
+                holes_in_the_record(panel, np.union1d(held.nonzero()[0], others)),
             ]
         else:
             coverage, covered, *of_span = read_coverage(

@@ -7,13 +7,13 @@ from types import SimpleNamespace
 from typing import Any, ClassVar
 
 from dynrd.analyses.basis import Basis
-from dynrd.core.arrays import Bools
+from dynrd.core.arrays import Bools, Ints
 from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
 from dynrd.inputs.checks.settled import unsettled, unsettled_subset
-from dynrd.inputs.checks.shared_ballots import unlike_shared_ballots
+from dynrd.inputs.checks.shared_ballots import HELD, unlike_shared_ballots
 from dynrd.inputs.checks.suspicions import outcome_only_at_votes
 from dynrd.inputs.reader import Reader
 from dynrd.results.registry import RESTORERS
@@ -60,14 +60,17 @@ class PanelModel:
         dataset = self._dataset
         moved = unsettled(reader.suspects(dataset), reader.formula, dataset, votes, sides)
         moved += unsettled_subset(reader.formula, dataset, sides)
-        is_dynamic = isinstance(design := self._design, Design)
-        compares = {"periods": not is_dynamic or design.time_effects, "levels": is_dynamic}
-        shared = unlike_shared_ballots(
-            reader.source, reader.grid, dataset, votes, sides, **compares
-        )
-        if found := [*filter(None, (*cautions, *moved, shared))]:
+        if dataset.passed_other is not None and HELD in reader.source.names:
+            shared = reader.grid.arrange(reader.source.column(HELD).isin([1]).to_numpy())
+            moved.append(unlike_shared_ballots(shared, dataset, votes, sides, *self._compares))
+        if found := [*filter(None, (*cautions, *moved))]:
             self._stored = replace(dataset, cautions=(*dataset.cautions, *found))
             vars(self).pop("_study", None)
+
+    @property
+    def _compares(self) -> tuple[Ints, bool]:
+        """The groups within which votes are compared, and whether in levels as well as growth."""
+        return self._dataset.panel.period.codes[self._dataset.votes.rows], False
 
     def _name_parameters(self, horizons: Iterable[int]) -> None:
         self.exog_names = [tau_name(horizon) for horizon in horizons]

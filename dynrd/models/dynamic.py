@@ -11,6 +11,7 @@ import numpy as np
 
 from dynrd.analyses import bias_aware
 from dynrd.analyses.basis import DynamicBasis
+from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError, warn_once
 from dynrd.core.options import Design, FitOptions, gather, read_fit_options
 from dynrd.core.panel import Labels
@@ -394,6 +395,13 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         self._check_terms(self._reader, eligible, study.sides.treated, caution)
         if design.window[1] > 0:
             self._reader.refuse_vote_list(self._dataset)
+
+    @property
+    def _compares(self) -> tuple[Ints, bool]:
+        study = self._study
+        groups = super()._compares[0].astype(int) * study.design.time_effects
+        groups[study.votes] = groups[study.votes] * len(study.cohorts.labels) + study.cohort
+        return groups, True
 
     @cached_property
     def _study(self) -> Study:
