@@ -179,6 +179,26 @@ def drifting(seed, role, n=1000, drift=2.0):
     return data, 0.3 + 0.1 * np.arange(1, 5) * is_take_up
 
 
+def seasonal(seed, role, n=1000):
+    """A trait with a growing effect is common in odd years, and rare in even ones.
+
+    Its `role` is as in `drifting`. Those without it pass again more, and all share calendar shocks.
+    """
+    votes = Votes(seed, n, 4)
+    rng, is_take_up = votes.rng, role == "take-up"
+    trait = votes.margin + (0 if is_take_up else rng.normal(0, 0.005, n)) > 0
+    trait &= rng.random(n) < np.where(votes.cohort % 2, 0.9, 0.2)
+    treated = trait if is_take_up else votes.won
+    effects = 0.3 * treated[:, None] + np.outer(trait, OFFSETS)
+    shocks = rng.normal(size=10)[votes.cohort[:, None] + OFFSETS + 3]
+    passes = votes.draw(np.where(trait | treated, 0.03, 0.1 + 0.4 * (votes.cohort % 2)))
+    data = votes.panel((OFFSETS >= 0) * effects + shocks + votes.noise(0.15), passes, size=0.0)
+    data.loc[data.focal, "approve"] = treated
+    if not is_take_up:
+        data["passed_other"] = data.focal & trait[data.district]
+    return data, 0.3 + np.arange(4) * is_take_up
+
+
 def unconfounded(seed, n=4000, driver=1.0):
     """Given z, whether a repeat vote passes says nothing of the outcome; holding one does.
 

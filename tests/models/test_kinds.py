@@ -48,11 +48,29 @@ def test_the_other_kind_s_effect_may_differ_by_cohort():
 
 
 @pytest.mark.parametrize("role", ["ballot", "take-up"])
-def test_a_mark_s_effect_may_drift_with_the_margin(role):
-    data, truth = processes.drifting(0, role, n=30_000)
-    res = fit(data, method="joint", fuzzy=role == "take-up", **processes.DESIGN)
+@pytest.mark.parametrize("process", [processes.drifting, processes.seasonal])
+def test_a_mark_may_change_with_the_margin_or_the_period(process, role):
+    data, truth = process(0, role, n=30_000)
+    options = {"fuzzy": role == "take-up", "time_effects": process is processes.seasonal}
+    res = fit(data, method="joint", **options, **processes.DESIGN)
     assert (abs(res.params - truth) < 3 * res.bse).all()
     assert res.bse.max() < 0.03
+
+
+def test_shared_ballots_are_compared_within_the_fit_s_cohorts_and_periods():
+    data, _ = processes.seasonal(0, "ballot", n=4000)
+    data["held_other"] = data.passed_other | (data.focal & (data.cohort % 2 == 1))
+    options = {"method": "joint", **processes.DESIGN}
+    assert "Add held_other" in said(fit, data, **options)
+    assert "Add held_other" not in said(fit, data, COHORTS, **options)
+    assert "Add held_other" not in said(fit, data, time_effects=True, **options)
+
+
+def test_other_kinds_passes_show_that_a_period_is_on_record(data):
+    early, late = data.year < data.year.min() + 5, data.copy()
+    late.loc[early, ["approve", "vote_margin"]] = 0, np.nan
+    assert "before the first vote" in said(fit, late)
+    assert "before the first vote" not in said(fit, late.assign(passed_other=early * data.approve))
 
 
 @pytest.mark.parametrize("cls", [DynamicRD, OneStepRD, RecursiveRD, StackedRD])

@@ -17,17 +17,25 @@ class PeriodEffects:
     """Removes period effects within one cell.
 
     They come from a regression that also has the treated indicator and a slope on each side.
-    Plain period means would hold part of the treatment effect.
+    Plain period means would hold part of the treatment effect. So too the effects of the `marks`,
+    take-up and another kind's pass, which get a level on each side and a drift.
     """
 
     def __init__(
-        self, period: Ints, treated: Bools, distance: Floats, weights: Floats | None
+        self,
+        period: Ints,
+        treated: Bools,
+        distance: Floats,
+        weights: Floats | None,
+        marks: Sequence[Floats],
     ) -> None:
         periods, self._period = np.unique(period, return_inverse=True)
         self.n_periods = len(periods)
         self._weights = np.ones(len(period)) if weights is None else weights
         slope = distance / (distance.max(initial=0) or 1)
-        self._controls = np.array([treated, slope * treated, slope * ~treated])
+        parts = treated, ~treated, np.where(treated, slope, -slope)
+        of_marks = [mark * part for mark in marks for part in parts]
+        self._controls = np.array([treated, slope * treated, slope * ~treated, *of_marks])
         self._fits: dict[bytes | None, Callable[[Floats], Floats]] = {}
 
     def __call__(self, values: Floats, among: Floats | None) -> Floats:

@@ -56,7 +56,8 @@ class Sample:
     def _period_effects(self, own: Ints | slice) -> PeriodEffects:
         period = self.study.dataset.panel.period.codes[self.study.rows[self.members[own]]]
         weights = None if self.weights is None else self.weights[own]
-        return PeriodEffects(period, self.treated[own], self.distance[own], weights)
+        marks = [mark[self.members[own]] for mark in self.study.marks.values()]
+        return PeriodEffects(period, self.treated[own], self.distance[own], weights, marks)
 
     @cached_property
     def covariates(self) -> Floats:
