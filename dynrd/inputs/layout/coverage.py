@@ -20,6 +20,9 @@ WELL_BEFORE = 3
 UNLIKELY = 10
 """A stretch without votes is no accident if even slow periods would have put this many in it."""
 
+NEAR = 10
+"""How many of the nearest periods with votes set the pace, as a record may be thin far away."""
+
 
 def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> tuple[Ints, str, str]:
     """Give each row's distance from both ends of `covered`, the span in words, and any caution."""
@@ -130,20 +133,19 @@ def beyond_the_record(panel: Panel, votes: Ints, outcome: Floats) -> str:
     if (first < WELL_BEFORE and last == n_periods - 1) or np.diff(panel.unit[votes]).all():
         return ""  # Where no unit votes twice, no further vote is to be expected.
     n_rows = np.bincount(codes, minlength=n_periods)
-    usual_pause = int(np.diff(voted).max()) - 1
-    rates = np.log(n_votes[voted] / n_rows[voted])
 
-    def unlikely(n_empty: int, rows: int) -> bool:
+    def unlikely(n_empty: int, rows: int, near: Ints) -> bool:
+        rates, usual_pause = np.log(n_votes[near] / n_rows[near]), np.diff(near).max() - 1
         slow = np.exp(rates.mean() - 3 * rates.std(ddof=1) / np.sqrt(max(n_empty, 1)))
-        expected = rows * slow * len(voted) / (last - first + 1)
+        expected = rows * slow * len(near) / (np.ptp(near) + 1)
         return bool(n_empty > 2 * usual_pause and expected > UNLIKELY)
 
     after = codes[(codes > last) & ~np.isnan(outcome)]
     n_after = len(np.unique(after))
     found = []
-    if first >= WELL_BEFORE and unlikely(first, n_rows[:first].sum()):
+    if first >= WELL_BEFORE and unlikely(first, n_rows[:first].sum(), voted[:NEAR]):
         found.append(f"starts {count(first, 'period')} before the first vote")
-    if unlikely(n_after, len(after)):
+    if unlikely(n_after, len(after), voted[-NEAR:]):
         found.append(f"has outcomes for {count(n_after, 'period')} after the last vote")
     if not found:
         return ""
@@ -158,17 +160,20 @@ def holes_in_the_record(panel: Panel, votes: Ints) -> str:
     """Caution against a stretch or two without `votes` inside a record that is otherwise busy."""
     n_votes = np.bincount(panel.period.codes[votes])
     voted = n_votes.nonzero()[0]
-    empty = np.setdiff1d(np.arange(voted[0], voted[-1]), voted)
-    if not 0 < (np.diff(voted) > 1).sum() <= min(2, len(voted) // 5):
+    n_rows, holes = np.bincount(panel.period.codes), []
+    for at in (np.diff(voted) > 1).nonzero()[0]:
+        near = voted[max(at + 1 - NEAR // 2, 0) :][:NEAR]
+        rates, hole = np.log(n_votes[near] / n_rows[near]), np.arange(voted[at] + 1, voted[at + 1])
+        slow = np.exp(rates.mean() - 3 * rates.std(ddof=1))
+        if (np.diff(near) > 1).sum() <= 2 and slow * n_rows[hole].sum() > UNLIKELY:
+            holes.append(hole)
+    if not 0 < len(holes) <= min(2, len(voted) // 5) or np.diff(panel.unit[votes]).all():
         return ""  # Regular pauses are a calendar of elections.
-    n_rows = np.bincount(panel.period.codes)
-    rates = np.log(n_votes[voted] / n_rows[voted])
-    slow = np.exp(rates.mean() - 3 * rates.std(ddof=1))
-    if slow * n_rows[empty].sum() <= UNLIKELY or np.diff(panel.unit[votes]).all():
-        return ""
+    empty = np.concatenate(holes)
     return (
         f"No vote is on record in {some(list(map(quote, panel.period.values[empty])))}, though "
         "the periods around have many. Every unit counts as untreated there. If votes are missing, "
-        "drop those periods' rows, which makes them unknown. If there really were none, say so "
+        "drop those periods' rows, which makes them unknown; OneStepRD and StackedRD need a "
+        "covered= on one side of the gap instead. If there really were none, say so "
         f"with {_span(panel, 0, -1)}."
     )

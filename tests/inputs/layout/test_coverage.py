@@ -120,3 +120,23 @@ def test_whole_years_on_a_panel_of_fiscal_starts_are_doubted(data):
     data["year"] = (data.year + 2000).astype(str) + "-09-01"
     assert "covered=('2002-09-01', '2009-09-01')" in said_of(data, covered=(2003, 2010))
     assert "counts years" not in said_of(data, covered=("2003-09-01", "2010-09-01"))
+
+
+def test_a_record_that_is_thin_long_ago_hides_no_gap(texas):
+    formula = "debt_service ~ passed | margin"
+    early = texas[texas.year == 1998].sort_values("margin").head(100)
+    voted = np.arange(100) == 0
+    early.loc[~voted, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
+    idle = early.assign(margin=np.nan, passed=0, held=0, passed_later=0)
+    long_ago = [(idle if year % 7 else early).assign(year=year) for year in range(1960, 1998)]
+    texas = pd.concat([*long_ago, texas[texas.year < 2026]], ignore_index=True)
+    assert "on record" not in said_of(texas, formula)
+    for years, words in (([2023, 2024, 2025], "after the last vote"), ([2015], "record in 2015")):
+        cut = texas.copy()
+        cut.loc[cut.year.isin(years), ["margin", "passed", "held", "passed_later"]] = (
+            np.nan,
+            0,
+            0,
+            0,
+        )
+        assert words in said_of(cut, formula)
