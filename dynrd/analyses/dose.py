@@ -14,6 +14,7 @@ from dynrd.core.wording import count, tau_name, tau_names
 from dynrd.dynamic.estimands import Companion, TakeUp
 from dynrd.dynamic.record import scores_of
 from dynrd.dynamic.votes.study import OTHER
+from dynrd.dynamic.words.exclusions import why_not
 
 CLEAR, NOTABLE = 3.5, 0.05
 """The ``|t|``, and the share of the dose, from which a gap between two of its estimates counts."""
@@ -49,13 +50,17 @@ def dose(basis: Basis, term: str) -> Fit:
     kind = TakeUp if adjust else Companion
     estimands = [kind(e.horizon, e, lambda t: values[t.rows]) for e in of]
     run = basis.run(estimands, None, plan, adjust=adjust)
+    unknown = int(np.isnan(values[study.rows]).sum())
+    if not len(run.estimated) and not unknown:
+        problem = f"The jump in {name!r} cannot be estimated: {why_not(run, 0)}. Check cutoff=."
+        raise DataError(" ".join([problem, *basis.cautions]))
     if not len(run.estimated):
         raise DataError(f"Too few passes near the cutoff have a known {name!r}. Fill it in.")
     effects, horizons = run.effects, run.estimated + study.design.window[0]
     if not plan.pins:
         horizons = basis.record.horizons
         effects = effects[np.zeros(len(horizons), dtype=int)]
-    if unknown := int(np.isnan(values[study.rows]).sum()):
+    if unknown:
         basis.heed(
             f"The dose {name!r} is missing for {count(unknown, 'eligible vote')} that passed. Its "
             "mean is taken over the others."
@@ -78,16 +83,17 @@ def dose(basis: Basis, term: str) -> Fit:
 def _weighed_otherwise(basis: Basis, dose: Fit, values: Floats, window: tuple[int, int]) -> str:
     """Caution if a regression finds another dose, in an outcome that rises by just the `values`."""
     dataset, lags = basis.dataset, np.arange(max(window[0], 0), window[1] + 1)
-    passes = np.intersect1d(dataset.votes.rows, dataset.treated.nonzero()[0])
-    later = dataset.panel.shift(passes, lags)
-    known = np.nan_to_num(values[passes], nan=float(np.nanmean(values[passes])))
-    amounts = np.broadcast_to(known, later.shape)
+    size = float(dose.record.params[0])
+    amounts = np.where(dataset.treated, np.nan_to_num(values, nan=size), 0)
+    if dataset.passed_later is not None:
+        amounts += size * dataset.passed_later
+    later = dataset.panel.shift(amounts.nonzero()[0], lags)
+    amounts = np.broadcast_to(amounts[amounts != 0], later.shape)
     path = np.bincount(later[later >= 0], amounts[later >= 0], len(values))
     if not path.any():
         return ""
     own = basis.refit(replace(dataset, outcome=np.where(np.isnan(dataset.outcome), np.nan, path)))
     gap = difference(replace(dose, record=own), dose).record
-    size = dose.record.params[0]
     least = np.maximum(CLEAR * np.sqrt(gap.cov.diagonal()), NOTABLE * abs(size))
     if not (off := (np.abs(gap.params) > least) & (gap.horizons >= 0)).any():
         return ""

@@ -400,3 +400,17 @@ def test_a_regression_s_dose_is_right_or_warns(cls, growth):
     ratio = res.per("amount")
     assert (abs(ratio.params - 1) > 3 * ratio.bse).any() == (growth > 1)
     assert ("weighs the votes unlike the dose" in said(res.per, "amount")) == (growth > 1)
+
+
+@pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
+def test_later_passes_do_not_cast_doubt_on_a_regression_s_dose(cls):
+    data, _ = processes.retried(0, 0.3)
+    res = cls.from_formula(POOLED, data, degree=1, **processes.DESIGN).fit()
+    assert "unlike the dose" not in said(res.per, "I(1.0 * approve)")
+
+
+def test_a_dose_with_no_cutoff_to_jump_at_asks_for_one(data):
+    share = data.vote_margin + 0.5
+    data = data.assign(vote_margin=share.mask(share == share.min(), -0.1))
+    with refused("cutoff="):
+        OneStepRD.from_formula(POOLED, data).fit().per("I(2.0 * approve)")

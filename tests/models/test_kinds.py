@@ -66,6 +66,16 @@ def test_shared_ballots_are_compared_within_the_fit_s_cohorts_and_periods():
     assert "Add held_other" not in said(fit, data, time_effects=True, **options)
 
 
+def test_effects_that_differ_by_cohort_are_no_gap_between_ballots():
+    data, _ = processes.seasonal(0, "ballot", n=4000)
+    odd = data.cohort % 2
+    won = data.approve.where(data.focal).groupby(data.district).ffill().eq(True)
+    data["price"] += 2 * odd * won
+    shared = np.random.default_rng(0).random(len(data)) < np.where(odd, 0.9, 0.2)
+    data["held_other"] = data.passed_other.where(data.approve, shared)
+    assert "Add held_other" not in said(fit, data, COHORTS, method="joint", **processes.DESIGN)
+
+
 def test_other_kinds_passes_show_that_a_period_is_on_record(data):
     early, late = data.year < data.year.min() + 5, data.copy()
     late.loc[early, ["approve", "vote_margin"]] = 0, np.nan

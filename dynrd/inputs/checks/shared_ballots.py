@@ -33,11 +33,12 @@ def unlike_shared_ballots(
     margin = centred_margin(dataset.votes.margin[votes], sides)
     if margin is None or abs(jumps(passed[None], margin, sides)[0]) < 2:
         return ""
-    curves = [side * margin**power for side in (sides, ~sides) for power in range(3)]
-    terms = np.vstack([*curves, passed, dataset.votes.covariates[:, votes], shared[rows]])
+    curves = [side * margin**power for side in (sides, ~sides) for power in (1, 2)]
+    terms = np.vstack([*curves, dataset.votes.covariates[:, votes], shared[rows]])
+    cells = 4 * groups[votes].astype(int) + 2 * sides + passed  # Effects may differ by group.
     now, *earlier = outcomes_at(dataset, rows, range(0, -4, -1))
     t = max(
-        _gap(np.vstack([outcome, terms]), groups[votes], dataset.panel.unit[rows])
+        _gap(np.vstack([outcome, terms]), cells, dataset.panel.unit[rows])
         for outcome in [now] * levels + [now - before for before in earlier]
     )
     return (
