@@ -104,7 +104,7 @@ class Reader:
             others = rows[:0] if other is None else other.nonzero()[0]
             of_span = [
                 beyond_the_record(panel, np.union1d(rows, others), outcome),
-                holes_in_the_record(panel, np.union1d(held.nonzero()[0], others)),
+                holes_in_the_record(self.grid, np.union1d(held.nonzero()[0], others)),
             ]
         else:
             coverage, covered, *of_span = read_coverage(

@@ -20,6 +20,9 @@ WELL_BEFORE = 3
 UNLIKELY = 10
 """A stretch without votes is no accident if even slow periods would have put this many in it."""
 
+CYCLES = (2, 3, 4, 5, 6, 12)
+"""The lengths, in periods, of the calendars that may leave some periods without votes."""
+
 NEAR = 10
 """How many of the nearest periods with votes set the pace, as a record may be thin far away."""
 
@@ -135,7 +138,7 @@ def beyond_the_record(panel: Panel, votes: Ints, outcome: Floats) -> str:
     n_rows = np.bincount(codes, minlength=n_periods)
 
     def unlikely(n_empty: int, rows: int, near: Ints) -> bool:
-        rates, usual_pause = np.log(n_votes[near] / n_rows[near]), np.diff(near).max() - 1
+        rates, usual_pause = _log_rates(n_votes[near], n_rows[near]), np.diff(near).max() - 1
         slow = np.exp(rates.mean() - 3 * rates.std(ddof=1) / np.sqrt(max(n_empty, 1)))
         expected = rows * slow * len(near) / (np.ptp(near) + 1)
         return bool(n_empty > 2 * usual_pause and expected > UNLIKELY)
@@ -156,20 +159,43 @@ def beyond_the_record(panel: Panel, votes: Ints, outcome: Floats) -> str:
     )
 
 
-def holes_in_the_record(panel: Panel, votes: Ints) -> str:
-    """Caution against a stretch or two without `votes` inside a record that is otherwise busy."""
-    n_votes = np.bincount(panel.period.codes[votes])
+def _log_rates(n_votes: Ints, n_rows: Ints) -> Floats:
+    """Give the pace of some periods. Of five or more, the slowest may hold only a stray vote."""
+    return np.sort(np.log(n_votes / n_rows))[int(len(n_votes) >= 5) :]
+
+
+def _is_scheduled(lags: Ints, paces: Floats) -> bool:
+    """Whether an empty period's phase in some cycle is a slow one.
+
+    The periods on record lie `lags` from it. `paces` are 1 where as busy as those around the gap.
+    """
+    for cycle in CYCLES:
+        others = paces[(lags % cycle == 0) & (lags != 0) & (np.abs(lags) <= min(3 * cycle, 24))]
+        if len(others) >= 1 + (cycle > 4) and np.quantile(others, 0.75) < 0.5:
+            return True
+    return False
+
+
+def holes_in_the_record(grid: Grid, votes: Ints) -> str:
+    """Caution against stretches without `votes` inside a record that is otherwise busy."""
+    panel, clock = grid.panel, grid.ordinals // grid.length
+    n_votes = np.bincount(panel.period.codes[votes], minlength=len(clock))
     voted = n_votes.nonzero()[0]
-    n_rows, holes = np.bincount(panel.period.codes), []
-    for at in (np.diff(voted) > 1).nonzero()[0]:
+    gaps = (np.diff(voted) > 1).nonzero()[0]
+    if not 0 < len(gaps) < len(voted) / 2 or np.diff(panel.unit[votes]).all():
+        return ""  # Votes in scattered periods follow a calendar of elections.
+    n_rows, record = np.bincount(panel.period.codes), slice(voted[0], voted[-1] + 1)
+    scheduled: dict[int, bool] = {}
+    for at in gaps:
         near = voted[max(at + 1 - NEAR // 2, 0) :][:NEAR]
-        rates, hole = np.log(n_votes[near] / n_rows[near]), np.arange(voted[at] + 1, voted[at + 1])
-        slow = np.exp(rates.mean() - 3 * rates.std(ddof=1))
-        if (np.diff(near) > 1).sum() <= 2 and slow * n_rows[hole].sum() > UNLIKELY:
-            holes.append(hole)
-    if not 0 < len(holes) <= min(2, len(voted) // 5) or np.diff(panel.unit[votes]).all():
-        return ""  # Regular pauses are a calendar of elections.
-    empty = np.concatenate(holes)
+        rates = _log_rates(n_votes[near], n_rows[near])
+        hole = np.arange(voted[at] + 1, voted[at + 1])
+        if np.exp(rates.mean() - 3 * rates.std(ddof=1)) * n_rows[hole].sum() > UNLIKELY:
+            paces = n_votes[record] / n_rows[record].clip(1) / np.exp(rates.mean())
+            scheduled |= {each: _is_scheduled(clock[record] - clock[each], paces) for each in hole}
+    has_calendar = 2 * sum(scheduled.values()) > len(scheduled)
+    if not (empty := [each for each in scheduled if not (has_calendar and scheduled[each])]):
+        return ""
     return (
         f"No vote is on record in {some(list(map(quote, panel.period.values[empty])))}, though "
         "the periods around have many. Every unit counts as untreated there. If votes are missing, "

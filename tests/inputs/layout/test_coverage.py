@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynrd import DynamicRD, OneStepRD, simulate
-from tests.helpers import POOLED, assert_same, flat, refused
-from tests.messages import MODELS, said_of
+from dynrd import DynamicRD, OneStepRD, build_panel, datasets, simulate
+from tests.helpers import POOLED, assert_same, fit, flat, refused
+from tests.messages import MODELS, said, said_of
 
 MONTHS = pd.period_range("2000-11", periods=15, freq="M")
 FISCAL = pd.period_range("1990", periods=15, freq=pd.offsets.YearEnd(month=6))
@@ -132,11 +132,38 @@ def test_a_record_that_is_thin_long_ago_hides_no_gap(texas):
     texas = pd.concat([*long_ago, texas[texas.year < 2026]], ignore_index=True)
     assert "on record" not in said_of(texas, formula)
     for years, words in (([2023, 2024, 2025], "after the last vote"), ([2015], "record in 2015")):
-        cut = texas.copy()
-        cut.loc[cut.year.isin(years), ["margin", "passed", "held", "passed_later"]] = (
-            np.nan,
-            0,
-            0,
-            0,
-        )
-        assert words in said_of(cut, formula)
+        assert words in without_votes(texas, texas.year.isin(years))
+
+
+def without_votes(texas, rows):
+    texas = texas.copy()
+    texas.loc[rows, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
+    return said_of(texas, "debt_service ~ passed | margin")
+
+
+def test_many_holes_are_named_but_a_calendar_is_not(texas):
+    assert "in 2012, 2016, 2021," in without_votes(texas, texas.year.isin([2012, 2016, 2021]))
+    for cycle in (2, 3, 4):
+        assert "on record in" not in without_votes(texas, texas.year % cycle == 0)
+    assert "in 2015," in without_votes(texas, (texas.year % 4 == 0) | (texas.year == 2015))
+
+
+def test_a_stray_vote_hides_no_gap(texas):
+    texas = texas[texas.year < 2026]
+    stray = texas.index == texas.margin[texas.year == 2025].first_valid_index()
+    assert "on record in 2020, 2021" in without_votes(texas, (texas.year > 2019) & ~stray)
+
+
+@pytest.mark.parametrize("frequency", ["Q", "M"])
+def test_the_seasons_of_texas_s_elections_are_no_holes(frequency):
+    bonds = datasets.load_texas_tables()[1].sort_values("district").head(2000)
+    bonds = bonds.assign(margin=bonds.yes / (bonds.yes + bonds.no) - 0.5)
+    keys = [bonds.district.unique(), pd.period_range("2009-01", "2024-12", freq=frequency)]
+    rows = pd.MultiIndex.from_product(keys, names=["district", "t"]).to_frame(index=False)
+    rows["y"] = np.random.default_rng(0).normal(size=len(rows))
+    names = {"unit": "district", "time": "t"}
+    panel = build_panel(
+        rows, bonds, date="date", running="margin", treatment="passed", keep="first", **names
+    )
+    text = said(fit, panel, "y ~ passed | margin", window=(0, 1), mismatch="drop", **names)
+    assert "on record in" not in text
