@@ -184,7 +184,7 @@ def calibrate(
     index = pd.MultiIndex.from_product([range(draws), names], names=["shuffle", "test"])
     return Calibration(
         pd.DataFrame(numbers.reshape(-1, 4), index, _COLUMNS),
-        basis.cautions,
+        basis.with_inherited(restates=False),
         pd.DataFrame(own.numbers[exists], pd.Index(names, name="test"), _COLUMNS),
         tuple(record.horizons.tolist()),
         tuple(notes),

@@ -81,18 +81,19 @@ def dose(basis: Basis, term: str) -> Fit:
 
 
 def _weighed_otherwise(basis: Basis, dose: Fit, values: Floats, window: tuple[int, int]) -> str:
-    """Caution if a regression finds another dose, in an outcome that rises by just the `values`."""
-    dataset, lags = basis.dataset, np.arange(max(window[0], 0), window[1] + 1)
-    size = float(dose.record.params[0])
-    amounts = np.where(dataset.treated, np.nan_to_num(values, nan=size), 0)
-    if dataset.passed_later is not None:
-        amounts += size * dataset.passed_later
-    later = dataset.panel.shift(amounts.nonzero()[0], lags)
-    amounts = np.broadcast_to(amounts[amounts != 0], later.shape)
-    path = np.bincount(later[later >= 0], amounts[later >= 0], len(values))
-    if not path.any():
+    """Caution if a regression finds another dose, in an outcome that rises by just the `values`.
+
+    It is given only what they differ by from the dose, so its other errors do not count here.
+    """
+    dataset, size = basis.dataset, float(dose.record.params[0])
+    passes = np.flatnonzero(dataset.treated & (np.abs(values - size) > 1e-9 * abs(size)))
+    later = dataset.panel.shift(passes, np.arange(max(window[0], 0), window[1] + 1))
+    excess = np.broadcast_to(values[passes] - size, later.shape)
+    path = np.bincount(later[later >= 0], excess[later >= 0], len(values))
+    if not path[~np.isnan(dataset.outcome)].any():
         return ""
     own = basis.refit(replace(dataset, outcome=np.where(np.isnan(dataset.outcome), np.nan, path)))
+    own = replace(own, params=own.params + size)
     gap = difference(replace(dose, record=own), dose).record
     least = np.maximum(CLEAR * np.sqrt(gap.cov.diagonal()), NOTABLE * abs(size))
     if not (off := (np.abs(gap.params) > least) & (gap.horizons >= 0)).any():

@@ -327,3 +327,9 @@ def test_memory_grows_only_with_the_results(data):
     res.calibrate(1)
     few, many = (peak_memory(lambda n=n: res.calibrate(n, progress=False)) for n in (25, 250))
     assert many < 1.1 * few + 225 * 1000
+
+
+def test_it_repeats_the_fit_s_doubts_about_the_data(texas):
+    texas.loc[texas.year == 2015, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
+    res = fit(texas, "debt_service ~ passed | margin", window=(0, 1))
+    assert "No vote is on record in 2015" in flat(res.calibrate(draws=3).summary())

@@ -76,6 +76,14 @@ def test_effects_that_differ_by_cohort_are_no_gap_between_ballots():
     assert "Add held_other" not in said(fit, data, COHORTS, method="joint", **processes.DESIGN)
 
 
+def test_later_passes_are_no_gap_between_ballots():
+    panel = operations(0, 0.005, n=4000)
+    again = panel.focal.eq(True) & panel.held_other.eq(1) & (panel.district % 2 == 0)
+    panel["passed_later"] = again
+    panel["price"] += again.groupby(panel.district).cummax()
+    assert "Add held_other" not in said(fit, panel, method="joint", **processes.DESIGN)
+
+
 def test_other_kinds_passes_show_that_a_period_is_on_record(data):
     early, late = data.year < data.year.min() + 5, data.copy()
     late.loc[early, ["approve", "vote_margin"]] = 0, np.nan

@@ -18,6 +18,9 @@ HELD = "held_other"
 CLEAR = 3.5
 """The ``|t|`` of a gap that is no accident, in one of four tests."""
 
+HISTORY = 8
+"""For how many periods an earlier pass may explain a gap, as the models allow for such passes."""
+
 _FEW = 15
 
 
@@ -34,7 +37,11 @@ def unlike_shared_ballots(
     if margin is None or abs(jumps(passed[None], margin, sides)[0]) < 2:
         return ""
     curves = [side * margin**power for side in (sides, ~sides) for power in (1, 2)]
-    terms = np.vstack([*curves, dataset.votes.covariates[:, votes], shared[rows]])
+    before = dataset.panel.shift(rows, -np.arange(1, HISTORY + 1))
+    passes = [dataset.treated[rows], *((before >= 0) & dataset.any_pass[before])]
+    if dataset.passed_later is not None:
+        passes.append(dataset.passed_later[rows])
+    terms = np.vstack([*curves, *passes, dataset.votes.covariates[:, votes], shared[rows]])
     cells = 4 * groups[votes].astype(int) + 2 * sides + passed  # Effects may differ by group.
     now, *earlier = outcomes_at(dataset, rows, range(0, -4, -1))
     t = max(
