@@ -71,13 +71,13 @@ def dose(basis: Basis, term: str) -> Fit:
         run.covariance(effects.scores),
         int(run.used.any(axis=0).sum()),
         {"nobs": np.zeros(len(horizons), dtype=int)},
-        replace(basis.record.report, title="its mean among narrow passes", cautions=basis.cautions),
+        replace(basis.record.report, title="its mean among narrow passes"),
         scores_of(plan, run, effects.scores),
     )
     found = replace(basis.fit, outcome=name, record=record)
     if isinstance(design := basis.fit.design, RegressionDesign):
         basis.heed(_weighed_otherwise(basis, found, values, design.window))
-    return found
+    return replace(found, record=record.reworded(cautions=basis.cautions))
 
 
 def _weighed_otherwise(basis: Basis, dose: Fit, values: Floats, window: tuple[int, int]) -> str:

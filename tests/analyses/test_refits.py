@@ -399,7 +399,8 @@ def test_a_regression_s_dose_is_right_or_warns(cls, growth):
     res = cls.from_formula(POOLED, data, window=(0, 3), degree=1).fit()
     ratio = res.per("amount")
     assert (abs(ratio.params - 1) > 3 * ratio.bse).any() == (growth > 1)
-    assert ("weighs the votes unlike the dose" in said(res.per, "amount")) == (growth > 1)
+    for text in (said(res.per, "amount"), flat(ratio.summary())):
+        assert ("weighs the votes unlike the dose" in text) == (growth > 1)
 
 
 @pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
