@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.collinearity import orthonormalize, standardize
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Panel
-from dynrd.smoothing.collinearity import orthonormalize, standardize
 from dynrd.smoothing.localpoly import powers_of
 
 MAX_REGRESSORS = 6_000

@@ -24,7 +24,8 @@ from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
 from dynrd.inputs.formula.parser import GRAMMAR, Formula, Term, parse_terms, product_name
-from dynrd.inputs.layout.coverage import beyond_the_record, holes_in_the_record, read_coverage
+from dynrd.inputs.layout.coverage import read_coverage
+from dynrd.inputs.layout.gaps import beyond_the_record, holes_in_the_record, studied_rows
 from dynrd.inputs.layout.grid import Grid, read_grid
 from dynrd.inputs.layout.keys import find_keys
 
@@ -102,9 +103,10 @@ class Reader:
         treated, panel, coverage, covered = treatment == 1, self.grid.panel, None, None
         if self._layout.covered is None:
             others = rows[:0] if other is None else other.nonzero()[0]
+            studied = studied_rows(panel, rows, chosen)
             of_span = [
-                beyond_the_record(panel, np.union1d(rows, others), outcome),
-                holes_in_the_record(self.grid, np.union1d(held.nonzero()[0], others)),
+                beyond_the_record(panel, np.union1d(rows, others), outcome, studied),
+                holes_in_the_record(self.grid, np.union1d(held.nonzero()[0], others), studied),
             ]
         else:
             coverage, covered, *of_span = read_coverage(

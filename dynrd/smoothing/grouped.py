@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.collinearity import orthonormalize
 from dynrd.core.exceptions import NotEstimable
-from dynrd.smoothing.collinearity import orthonormalize
 from dynrd.smoothing.localpoly import TOO_FEW_VALUES, Kernel, LocalFit, Side, factor, powers_of
 from dynrd.smoothing.neighbours import Neighbours
 from dynrd.smoothing.residuals import NeighbourResiduals, inflate

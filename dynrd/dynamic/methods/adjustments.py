@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.collinearity import orthonormalize
 from dynrd.core.exceptions import NotEstimable
-from dynrd.smoothing.collinearity import orthonormalize
 from dynrd.smoothing.grouped import GroupedFit
 from dynrd.smoothing.localpoly import LocalFit
 

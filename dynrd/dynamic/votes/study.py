@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.collinearity import standardize
 from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, Sides, Votes
 from dynrd.dynamic.estimands import FAMILIES, FIRST_STAGES, Estimand
 from dynrd.dynamic.estimands.timeline import Timeline
 from dynrd.dynamic.votes.cohorts import form_cohorts
-from dynrd.smoothing.collinearity import standardize
 from dynrd.smoothing.localpoly import TOLERANCE
 
 OTHER, TAKE_UP = "passed_other", "take-up"

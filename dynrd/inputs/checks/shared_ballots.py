@@ -9,9 +9,9 @@ from typing import cast
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.collinearity import orthonormalize, standardize
 from dynrd.core.panel import Dataset
 from dynrd.inputs.checks.settled import centred_margin, jumps, outcomes_at
-from dynrd.smoothing.collinearity import orthonormalize, standardize
 
 HELD = "held_other"
 

@@ -135,10 +135,10 @@ def test_a_record_that_is_thin_long_ago_hides_no_gap(texas):
         assert words in without_votes(texas, texas.year.isin(years))
 
 
-def without_votes(texas, rows):
+def without_votes(texas, rows, **options):
     texas = texas.copy()
     texas.loc[rows, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
-    return said_of(texas, "debt_service ~ passed | margin")
+    return said_of(texas, "debt_service ~ passed | margin", **options)
 
 
 def test_many_holes_are_named_but_a_calendar_is_not(texas):
@@ -146,6 +146,18 @@ def test_many_holes_are_named_but_a_calendar_is_not(texas):
     for cycle in (2, 3, 4):
         assert "on record in" not in without_votes(texas, texas.year % cycle == 0)
     assert "in 2015," in without_votes(texas, (texas.year % 4 == 0) | (texas.year == 2015))
+
+
+def test_a_hole_in_a_biennial_record_is_named(texas):
+    assert "in 2014," in without_votes(texas, (texas.year % 2 == 1) | (texas.year == 2014))
+
+
+def test_a_subset_of_units_is_judged_by_its_own_record(texas):
+    texas["north"] = texas.district.astype(int) % 2 == 0
+    hole = texas.year.isin([2015, 2016])
+    assert "in 2015, 2016" in without_votes(texas, hole & texas.north, subset="north")
+    short = texas[~texas.north | (texas.year < 2015)]
+    assert "on record" not in without_votes(short, hole[short.index], subset="north")
 
 
 def test_a_stray_vote_hides_no_gap(texas):
