@@ -102,11 +102,13 @@ class Reader:
         other, other_name = self._marks("passed_other")
         treated, panel, coverage, covered = treatment == 1, self.grid.panel, None, None
         if self._layout.covered is None:
-            others = rows[:0] if other is None else other.nonzero()[0]
+            # A kind may be newer than the others. One that stops while they go on is still a gap.
+            early = panel.period.codes < panel.period.codes[rows].min()
+            others = rows[:0] if other is None else (other & early).nonzero()[0]
             studied = studied_rows(panel, rows, chosen)
             of_span = [
                 beyond_the_record(panel, np.union1d(rows, others), outcome, studied),
-                holes_in_the_record(self.grid, np.union1d(held.nonzero()[0], others), studied),
+                holes_in_the_record(self.grid, held.nonzero()[0], studied),
             ]
         else:
             coverage, covered, *of_span = read_coverage(

@@ -84,11 +84,14 @@ def test_later_passes_are_no_gap_between_ballots():
     assert "Add held_other" not in said(fit, panel, method="joint", **processes.DESIGN)
 
 
-def test_other_kinds_passes_show_that_a_period_is_on_record(data):
+def test_a_kind_may_start_after_the_others_but_not_end_before_them(data):
     early, late = data.year < data.year.min() + 5, data.copy()
     late.loc[early, ["approve", "vote_margin"]] = 0, np.nan
     assert "before the first vote" in said(fit, late)
     assert "before the first vote" not in said(fit, late.assign(passed_other=early * data.approve))
+    last, short = data.year > data.year.max() - 4, data.copy()
+    short.loc[last, ["approve", "vote_margin"]] = 0, np.nan
+    assert "after the last vote" in said(fit, short.assign(passed_other=last * data.approve))
 
 
 @pytest.mark.parametrize("cls", [DynamicRD, OneStepRD, RecursiveRD, StackedRD])
