@@ -1,64 +1,166 @@
-"""``python -m dynrd.demo``: fit Texas's school bonds, and save a figure of the effects."""
-
-from __future__ import annotations
+"""Fit an example, print its summary, and save a figure of its effects in the current folder."""
 
 import argparse
+import textwrap
 import warnings
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from dynrd.core.exceptions import EstimationWarning
-from dynrd.datasets import load_texas
-from dynrd.display import canvas, plots
-from dynrd.display.canvas import Figure
-from dynrd.models.dynamic import DynamicRD
-from dynrd.results.comparison import compare
-from dynrd.results.dynamic import DynamicRDResults
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator
 
-FORMULA = "debt_service ~ passed + lag(debt_service) | margin"
-ADVICE = "Read this as an example of the method, not as a finding about Texas."
+from dynrd import DataError, DynamicRD, DynamicRDResults, EstimationWarning, compare, datasets
+
+BOND_FORMULA = "debt_service ~ passed + lag(debt_service) | margin"
+HOUSE_FORMULA = "score ~ democrat | demvoteshare"
+HOUSE_GAPS = [0, 5, 10]
+"""The violations of common trends to allow for, in points of the ADA score a term."""
+
+
+class Fits(NamedTuple):
+    """The direct effect and the static RD, for one design."""
+
+    direct: DynamicRDResults
+    static: DynamicRDResults
+
+
+class Example(NamedTuple):
+    """What the demo prints and draws for one data set."""
+
+    title: str
+    tables: list[str]
+    limits: str
+    figure: Figure
 
 
 def main() -> None:
-    """Print the summary, and write the figure."""
-    argparse.ArgumentParser(prog="python -m dynrd.demo", description=__doc__).parse_args()
-    data = load_texas()
+    """Run the example that the command line names."""
+    examples = {"simulated": _simulated, "house": _house, "texas": _texas}
+    parser = argparse.ArgumentParser(prog="python -m dynrd.demo", description=__doc__)
+    parser.add_argument(
+        "data",
+        nargs="?",
+        choices=examples,
+        default="simulated",
+        help="simulated school bonds (the default), real House elections (which need the package "
+        "causaldata), or real Texas school bonds (which are downloaded on first use)",
+    )
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # The summary repeats the fit's.
-        direct, ordinary = (
-            DynamicRD.from_formula(FORMULA, data, cohorts=6, time_effects=True, estimand=name).fit(
-                method="joint", cov_type="cluster"
-            )
-            for name in ("adte", "itt")
-        )
-        figure = _draw(direct, ordinary)
-    print(f"Texas school bonds (real data): {FORMULA}\n\n{direct.summary()}\n")
-    print(ADVICE)
+        warnings.simplefilter("ignore", EstimationWarning)  # Each summary repeats its warnings.
+        try:
+            example = examples[parser.parse_args().data]()
+        except (DataError, ImportError) as error:
+            raise SystemExit(str(error)) from error
+    print(example.title, *example.tables, textwrap.fill(example.limits, 78), sep="\n\n")
+
+    example.figure.suptitle(example.title)
+    example.figure.supxlabel(textwrap.fill(example.limits, 150), fontsize="small")
     path = Path("dynrd_demo.png")
     try:
-        figure.savefig(path, dpi=150)
+        example.figure.savefig(path, dpi=150)
     except OSError as error:
         raise SystemExit(f"Cannot save {path} in the current folder: {error.strerror}.") from error
-    print(f"The direct effect is drawn beside the ordinary RD in {path}")
+    print(f"\nThe direct effect is drawn beside the static RD in {path}")
 
 
-def _draw(direct: DynamicRDResults, ordinary: DynamicRDResults) -> Figure:
-    figure, (left, right) = canvas.panels(None, 2)
-    figure.set_size_inches(10, 4.4)
-    xlabel = "Years since the vote"
-    compare({"Direct effect": direct, "Ordinary RD": ordinary}).plot(
-        left,
-        xlabel=xlabel,
-        ylabel="2024 dollars a pupil, with 95% intervals",
-        title="Effect of passing a Texas school bond on debt service",
+def _simulated() -> Example:
+    data = datasets.load_simulated_bonds()
+    fits = _fit(BOND_FORMULA, data, cohorts=6)
+    event_times = fits.direct.summary_frame().index
+    truth = pd.Series(data.attrs["true_effects"]["debt_service"]).loc[event_times]
+    columns = {
+        "True effect": truth,
+        "Direct effect": fits.direct.summary_frame()["estimate"],
+        "Static RD": fits.static.summary_frame()["estimate"],
+    }
+    table = pd.DataFrame(columns).round().astype(int).T.to_string()
+    return Example(
+        "Simulated school bonds: the effect of passing a bond on debt service",
+        [str(fits.direct.summary()), table],
+        "These data are simulated, so the true effect is known, and the method's assumptions hold "
+        "by design. The static RD falls short of it because many narrow losers pass a later bond.",
+        _bond_figure(fits, "Dollars a pupil", truth),
     )
-    left.title.set_fontsize("medium")
-    rates = direct.first_stage("any_passed").summary_frame()
-    canvas.legend(right, plots.rates(right, rates, ("Narrow losers", "Narrow winners")))
-    canvas.whole_ticks(right, rates.index.tolist())
-    canvas.label(right, xlabel, "Share", "Districts that have passed a later bond")
-    right.set_ylim(0, 1)
-    caveat = f"The placebos reject (p = {direct.test_placebo().pvalue:.3f}). {ADVICE}"
-    figure.supxlabel(caveat, fontsize="small")
+
+
+def _texas() -> Example:
+    fits = _fit(BOND_FORMULA, datasets.load_texas(), cohorts=6)
+    return Example(
+        "Texas school bonds (real data): the effect of passing a bond on debt service",
+        [str(fits.direct.summary())],
+        f"The placebos reject (p = {fits.direct.test_placebo().pvalue:.3f}): narrow winners "
+        "already paid more debt service before the vote. Read this as an example of the method, "
+        "not as a finding about Texas.",
+        _bond_figure(fits, "2024 dollars a pupil"),
+    )
+
+
+def _house() -> Example:
+    # Redistricting interrupts the record every ten years, so most votes lack longer horizons.
+    fits = _fit(HOUSE_FORMULA, datasets.load_house(), cutoff=0.5, lookback=0, window=(-3, 1))
+    bounds = fits.direct.trend_bounds(HOUSE_GAPS)
+    figure, (left, right) = _two_panels()
+    _draw_effects(left, fits, "Terms since the election", "ADA score (higher is more liberal)")
+    bounds.plot(
+        right,
+        tau=1,
+        xlabel="Violation of common trends, in points a term",
+        ylabel="Direct effect one term later",
+        title="Bounds, if common trends fails",
+    )
+    later = fits.direct.summary_frame().loc[1]
+    return Example(
+        "U.S. House elections (real data): the effect of electing a Democrat on the ADA score",
+        [str(fits.direct.summary()), str(bounds.summary())],
+        f"The placebos pass (p = {fits.direct.test_placebo().pvalue:.2f}), but the direct effect "
+        f"one term later is {later['estimate']:.1f} (standard error {later['se']:.1f}), where Lee, "
+        "Moretti and Butler's result suggests zero. It moves with the specification, and is no "
+        f"longer significant if common trends fails by {bounds.breakdown[1]:.1f} points a term.",
+        figure,
+    )
+
+
+def _fit(formula: str, data: pd.DataFrame, **design: Any) -> Fits:
+    def fit(estimand: str) -> DynamicRDResults:
+        model = DynamicRD.from_formula(
+            formula, data, estimand=estimand, time_effects=True, **design
+        )
+        return model.fit(method="joint", cov_type="cluster")
+
+    return Fits(direct=fit("adte"), static=fit("itt"))
+
+
+def _two_panels() -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(10, 5), layout="constrained")
+    return figure, [figure.add_subplot(1, 2, position) for position in (1, 2)]
+
+
+def _draw_effects(ax: Axes, fits: Fits, xlabel: str, ylabel: str) -> None:
+    both = compare({"Direct effect": fits.direct, "Static RD": fits.static})
+    both.plot(ax, xlabel=xlabel, ylabel=ylabel, title="Estimates, with 95% intervals")
+
+
+def _bond_figure(fits: Fits, units: str, truth: pd.Series | None = None) -> Figure:
+    figure, (left, right) = _two_panels()
+    xlabel = "Years since the vote"
+    _draw_effects(left, fits, xlabel, units)
+    if truth is not None:
+        times = truth.index
+        marks = left.hlines(truth, times - 0.4, times + 0.4, color="black", lw=1.5)
+        left.add_artist(Legend(left, [marks], ["True effect"], frameon=False, loc="upper left"))
+
+    shares = fits.direct.first_stage("any_passed").summary_frame()
+    right.plot(shares["untreated"], "o-", color="gray", label="Narrow losers")
+    right.plot(shares["treated"], "s--", color="black", label="Narrow winners")
+    right.set(xlabel=xlabel, ylabel="Share", ylim=(0, 1))
+    right.set_title("Districts that have passed a later bond", pad=24)
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    right.legend(
+        frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1)
+    )
     return figure
 
 

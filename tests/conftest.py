@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from dynrd import datasets, simulate
 from tests.helpers import COHORTS, fit
+from tests.loopback import downloads_from_loopback
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -19,6 +20,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_outside_downloads(tmp_path_factory):
+    """Make a test that downloads by mistake fail, without contacting an outside host."""
+    cache = tmp_path_factory.mktemp("cache")
+    with pytest.MonkeyPatch.context() as patch, downloads_from_loopback(patch, cache):
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -52,7 +61,28 @@ def res():
 
 
 @pytest.fixture(scope="session")
-def _texas():
+def _bond_panel():
+    return datasets.load_simulated_bonds()
+
+
+@pytest.fixture
+def bond_panel(_bond_panel):
+    """The panel of simulated school bonds."""
+    return _bond_panel.copy()
+
+
+@pytest.fixture(scope="session")
+def texas_folder():
+    return private_folder("texas")
+
+
+@pytest.fixture
+def texas_tables(texas_folder):
+    return datasets.load_texas_tables()
+
+
+@pytest.fixture(scope="session")
+def _texas(texas_folder):
     return datasets.load_texas()
 
 

@@ -16,7 +16,7 @@ from dynrd import DataError, DynamicRD, EstimationWarning, build_panel
 
 POOLED = "price ~ approve | vote_margin"
 COHORTS = POOLED + " + cohort"
-TEXAS = {
+RECOMMENDED = {
     "formula": "debt_service ~ passed + lag(debt_service) | margin",
     "cohorts": 6,
     "time_effects": True,

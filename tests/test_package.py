@@ -20,11 +20,13 @@ from dynrd.analyses.calibration import Calibration
 from dynrd.analyses.describe import Description
 from dynrd.analyses.sensitivity import Sensitivity
 from dynrd.analyses.trends import CommonTrendsTest
+from dynrd.demo import main
 from dynrd.report.study import StudyReport
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.comparison import Comparison
 from dynrd.simulation.experiment import MonteCarloResults
 from dynrd.simulation.process import Simulation
+from tests.helpers import flat
 
 ROOT = Path(__file__).parents[1]
 RETURNED = [Comparison, Sensitivity, CommonTrendsTest, MonteCarloResults, Simulation]
@@ -40,13 +42,40 @@ def python(*arguments, folder):
     )
 
 
-def test_the_demo_fits_texas_says_that_the_placebos_reject_and_saves_a_plot(tmp_path):
-    run = python("-m", "dynrd.demo", folder=tmp_path)
-    assert run.stdout.index("Texas") < run.stdout.index("std err")
-    pvalue = re.search(r"placebos reject \(p = ([\d.]+)\)", run.stdout)[1]
-    assert float(pvalue) < 0.05
+def demo(*arguments, folder):
+    """Run the demo, check that it saves a figure, and give what it prints on one line."""
+    run = python("-m", "dynrd.demo", *arguments, folder=folder)
     assert "Warning" not in run.stderr
-    assert (tmp_path / "dynrd_demo.png").read_bytes().startswith(b"\x89PNG")
+    assert (folder / "dynrd_demo.png").read_bytes().startswith(b"\x89PNG")
+    return flat(run.stdout)
+
+
+def test_the_demo_sets_the_simulated_bonds_beside_their_truth(tmp_path, monkeypatch):
+    monkeypatch.delenv("DYNRD_DATA", raising=False)
+    text = demo(folder=tmp_path)
+    assert text.startswith("Simulated school bonds")
+    assert "True effect 0 0 800 1050 1200 1250 1250 1250" in text
+
+
+def test_the_house_demo_states_its_limits_and_shows_the_bounds(tmp_path):
+    text = demo("house", folder=tmp_path)
+    assert float(re.search(r"placebos pass \(p = ([\d.]+)\)", text)[1]) > 0.05
+    assert "one term later is -9.5 (standard error 3.5)" in text
+    assert "breakdown" in text
+
+
+def test_the_texas_demo_says_that_the_placebos_reject(tmp_path, texas_folder, monkeypatch):
+    monkeypatch.setenv("DYNRD_DATA", str(texas_folder.resolve().parent))
+    text = demo("texas", folder=tmp_path)
+    assert text.startswith("Texas")
+    assert float(re.search(r"placebos reject \(p = ([\d.]+)\)", text)[1]) < 0.05
+
+
+def test_the_texas_demo_explains_a_failed_download_without_a_traceback(monkeypatch):
+    monkeypatch.delenv("DYNRD_DATA", raising=False)
+    monkeypatch.setattr(sys, "argv", ["demo", "texas"])
+    with pytest.raises(SystemExit, match="DYNRD_DATA"):
+        main()
 
 
 def test_a_fit_imports_nothing_that_it_does_not_need(tmp_path):
@@ -59,6 +88,7 @@ def test_a_fit_imports_nothing_that_it_does_not_need(tmp_path):
     loaded = set(python("-c", script, folder=tmp_path).stdout.split())
     assert "dynrd" in loaded
     assert not loaded & {"matplotlib", "joblib", "tqdm", "rdrobust", "rddensity", "causaldata"}
+    assert "pooch" not in loaded
 
 
 def public_callables():
@@ -106,4 +136,4 @@ def test_the_readme_goes_from_the_tables_to_a_report_in_eight_lines(tmp_path, mo
     monkeypatch.chdir(tmp_path)
     exec(script, {})
     assert len(script.splitlines()) <= 8
-    assert "placebos reject" in (tmp_path / "study.html").read_text(encoding="utf-8")
+    assert "debt_service" in (tmp_path / "study.html").read_text(encoding="utf-8")

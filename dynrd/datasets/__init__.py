@@ -1,12 +1,20 @@
-"""Example panels: real ones from Texas and the House, and a simulated one."""
+"""Example panels: simulated ones with known effects, and real ones from Texas and the House."""
 
 import pandas as pd
 
 from dynrd.core.exceptions import import_extra
+from dynrd.datasets.simulated_bonds import load_simulated_bond_tables, load_simulated_bonds
 from dynrd.datasets.texas import load_texas, load_texas_tables
 from dynrd.simulation import process
 
-__all__ = ["load_house", "load_referenda", "load_texas", "load_texas_tables"]
+__all__ = [
+    "load_house",
+    "load_referenda",
+    "load_simulated_bond_tables",
+    "load_simulated_bonds",
+    "load_texas",
+    "load_texas_tables",
+]
 
 
 def load_referenda() -> pd.DataFrame:

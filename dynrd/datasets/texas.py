@@ -1,41 +1,56 @@
-"""Texas's school bond elections and district finances, which ship with the package."""
+"""Texas's school bond elections and district finances, read from their compiler's files."""
 
+import json
 import warnings
-from importlib import resources
-from typing import NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from dynrd.ballots.build import build_panel
 from dynrd.core.exceptions import EstimationWarning
+from dynrd.datasets.bond_panel import BondTables, bond_panel
+from dynrd.datasets.texas_source import read_file
 
 FIRST_DAY = "1997-09-01"
+FINANCE_FIELDS = {
+    "pupils": "enrollment",
+    "debt_service": "debt_ps",
+    "instruction": "instruction_ps",
+    "security": "security_ps",
+    "federal_revenue": "federal_ps",
+}
+
+# Pickles of the tables from version 0.3 look their class up under this name.
+TexasTables = BondTables
 
 
-class TexasTables(NamedTuple):
-    """What `load_texas_tables` returns."""
-
-    finances: pd.DataFrame
-    bonds: pd.DataFrame
-
-
-def load_texas_tables() -> TexasTables:
+def load_texas_tables() -> BondTables:
     """Give the real finances and bond elections of Texas's school districts, as two tables.
 
     The records are those of the Texas Education Agency and the Texas Bond Review Board.
-    DataWiseGus compiled them (GusAI40/texas-isd-finances on GitHub) under the MIT licence, which
-    is installed beside the files. They have not been compared with the agencies' own copies.
+    DataWiseGus compiled them (GusAI40/texas-isd-finances on GitHub) under the MIT license. They
+    have not been compared with the agencies' own copies.
+
+    The records are not part of dynrd. If the environment variable ``DYNRD_DATA`` names a folder
+    with ``texas/bond_data.json`` and ``texas/trend_data.json``, those files are read. Otherwise
+    the first call downloads them (4 MB) from the folder ``static`` of that repository, at commit
+    b44cd9f, and keeps them in ``pooch.os_cache("dynrd")``, so that later calls need no network.
+    ``DYNRD_DATA_URL`` replaces the address of that folder, for example with a mirror's.
 
     Returns
     -------
     finances : DataFrame
         A row for each ``district`` and fiscal ``year``, 2009 to 2025, for 1,201 districts and
-        charter schools: the enrolment, ``pupils``, and in 2024 dollars a pupil ``debt_service``,
+        charter schools: the enrollment, ``pupils``, and in 2024 dollars a pupil ``debt_service``,
         ``instruction``, ``security`` and ``federal_revenue``.
     bonds : DataFrame
         A row for each of 4,992 propositions, 1958 to May 2026: the ``district``, ``date`` and
         ``question``; its ``purpose``, by the compiler's keyword rule; the ``amount`` asked, in the
         dollars of its year; the votes ``yes`` and ``no``; and whether it ``passed``.
+
+    Raises
+    ------
+    DataError
+        If a file cannot be downloaded or cached, or does not have the expected SHA-256 hash.
 
     Notes
     -----
@@ -47,19 +62,21 @@ def load_texas_tables() -> TexasTables:
     Examples
     --------
     >>> from dynrd import datasets
-    >>> finances, bonds = datasets.load_texas_tables()
-    >>> finances.shape, bonds.shape
+    >>> finances, bonds = datasets.load_texas_tables()  # doctest: +SKIP
+    >>> finances.shape, bonds.shape  # doctest: +SKIP
     ((20122, 7), (4992, 8))
     """
-    return TexasTables(_read("finances"), _read("bonds"))
+    return BondTables(
+        _finances(_districts("trend_data.json")), _bonds(_districts("bond_data.json"))
+    )
 
 
 def load_texas() -> pd.DataFrame:
     """Give the panel of Texas's real school bonds, ready for a model.
 
-    It is `build_panel` of the tables of `load_texas_tables`, which gives their sources. The
-    placebos of debt service reject on this data, so its effects illustrate the method and are no
-    finding about Texas.
+    It is `build_panel` of the tables of `load_texas_tables`, which gives their sources and
+    explains the download that the first call may need. The placebos of debt service reject on this
+    data, so its effects illustrate the method and are no finding about Texas.
 
     Returns
     -------
@@ -83,26 +100,50 @@ def load_texas() -> pd.DataFrame:
     Examples
     --------
     >>> from dynrd import datasets
-    >>> int(datasets.load_texas()["margin"].count())
+    >>> int(datasets.load_texas()["margin"].count())  # doctest: +SKIP
     2727
     """
     finances, bonds = load_texas_tables()
-    bonds = bonds[bonds["date"] >= FIRST_DAY]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There are votes but no outcomes", EstimationWarning)
-        return build_panel(
-            finances,
-            bonds.assign(margin=bonds["yes"] / (bonds["yes"] + bonds["no"]) - 0.5),
-            unit="district",
-            time="year",
-            date="date",
-            year_end=8,
-            running="margin",
-            treatment="passed",
-            keep="first",
-        )
+        # The files are fixed, and the one warning is about the two districts without finances.
+        warnings.simplefilter("ignore", EstimationWarning)
+        return bond_panel(finances, bonds[bonds["date"] >= FIRST_DAY])
 
 
-def _read(name: str) -> pd.DataFrame:
-    with (resources.files("dynrd.datasets") / "texas_files" / f"{name}.csv.gz").open("rb") as file:
-        return pd.read_csv(file, compression="gzip", dtype={"district": str})
+def _districts(name: str) -> dict[str, Any]:
+    return json.loads(read_file(name))["districts"]
+
+
+def _finances(districts: dict[str, Any]) -> pd.DataFrame:
+    rows = [
+        {"district": number, "year": year}
+        | {column: district["series"][field][i] for column, field in FINANCE_FIELDS.items()}
+        for number, district in districts.items()
+        for i, year in enumerate(district["years"])
+    ]
+    return _with_integers(pd.DataFrame(rows))
+
+
+def _bonds(districts: dict[str, Any]) -> pd.DataFrame:
+    rows = [
+        {
+            "district": number,
+            "date": election["date"],
+            "question": election["purpose"],
+            "purpose": election["category"],
+            "amount": election["amount"],
+            # Where no tally was reported, the file has a placeholder.
+            "yes": election["for"] if election["votes_reported"] else None,
+            "no": election["against"] if election["votes_reported"] else None,
+            "passed": int(election["passed"]),
+        }
+        for number, district in districts.items()
+        for election in district["elections"]
+    ]
+    return _with_integers(pd.DataFrame(rows))
+
+
+def _with_integers(table: pd.DataFrame) -> pd.DataFrame:
+    """Store as integers the columns that hold only whole numbers, which the files write as 12.0."""
+    is_whole = (table.select_dtypes("float") % 1 == 0).all()
+    return table.astype(dict.fromkeys(is_whole.index[is_whole], "int64"))

@@ -15,7 +15,7 @@ from dynrd.analyses import shuffles
 from dynrd.analyses.dealing import Deck
 from dynrd.dynamic.votes.study import Study
 from dynrd.inputs.formula.evaluator import Evaluator
-from tests.helpers import POOLED, TEXAS, at, fit, flat, peak_memory, refused
+from tests.helpers import POOLED, RECOMMENDED, at, fit, flat, peak_memory, refused
 from tests.messages import said
 
 LAGGED = "price ~ approve + lag(price) | vote_margin"
@@ -277,8 +277,8 @@ def test_the_figures_follow_from_the_draws(data):
     assert scaled == pytest.approx(size * res.bse["tau[0]"] / se.median())
 
 
-def test_texas_draws_no_warning_and_its_result_stands_alone(texas):
-    res = fit(texas, **TEXAS)
+def test_a_clean_panel_draws_no_warning_and_its_result_stands_alone(bond_panel):
+    res = fit(bond_panel, **RECOMMENDED)
     found = res.calibrate(10)
     assert not found.cautions
     assert list(found.summary_frame().index) == [-3, -2, 0, 1, 2, 3, 4, 5]
@@ -329,7 +329,12 @@ def test_memory_grows_only_with_the_results(data):
     assert many < 1.1 * few + 225 * 1000
 
 
-def test_it_repeats_the_fit_s_doubts_about_the_data(texas):
-    texas.loc[texas.year == 2015, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
-    res = fit(texas, "debt_service ~ passed | margin", window=(0, 1))
+def test_it_repeats_the_fit_s_doubts_about_the_data(bond_panel):
+    bond_panel.loc[bond_panel.year == 2015, ["margin", "passed", "held", "passed_later"]] = (
+        np.nan,
+        0,
+        0,
+        0,
+    )
+    res = fit(bond_panel, "debt_service ~ passed | margin", window=(0, 1))
     assert "No vote is on record in 2015" in flat(res.calibrate(draws=3).summary())

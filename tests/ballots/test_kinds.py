@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynrd import EstimationWarning, build_panel, datasets
+from dynrd import EstimationWarning, build_panel
 from tests.helpers import refused
 from tests.messages import said
 
@@ -120,8 +120,8 @@ def test_a_column_called_passed_other_is_not_overwritten():
         build_panel(OUTCOMES.assign(passed_other=0), VOTES, subset=POOL, **FIRST)
 
 
-def test_every_year_of_texas_with_an_athletics_vote_is_held(texas):
-    finances, bonds = datasets.load_texas_tables()
+def test_every_year_of_texas_with_an_athletics_vote_is_held(texas, texas_tables):
+    finances, bonds = texas_tables
     bonds = bonds[bonds.date >= "1997-09-01"].eval("margin = yes / (yes + no) - 0.5")
     options = {"unit": "district", "time": "year", "running": "margin", "treatment": "passed"}
     options |= {"date": "date", "year_end": 8, "keep": "first"}

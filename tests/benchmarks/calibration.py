@@ -8,7 +8,7 @@ import pandas as pd
 
 from dynrd import datasets
 from tests.benchmarks.accuracy import SEED, repeat, run
-from tests.helpers import TEXAS, fit
+from tests.helpers import RECOMMENDED, fit
 from tests.processes import OFFSETS, Votes, usual_passes
 
 SHUFFLES = 39
@@ -67,7 +67,7 @@ def equal():
 
 
 def texas():
-    return fit(datasets.load_texas(), **TEXAS).calibrate(n_jobs=-1, progress=False).tests()
+    return fit(datasets.load_texas(), **RECOMMENDED).calibrate(n_jobs=-1, progress=False).tests()
 
 
 if __name__ == "__main__":

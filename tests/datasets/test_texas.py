@@ -1,18 +1,16 @@
 """The Texas tables, their panel, and its estimates."""
 
-from importlib import resources
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from dynrd import EstimationWarning, build_panel, datasets
-from tests.helpers import TEXAS, assert_same, fit, static_rd
+from tests.helpers import RECOMMENDED, assert_same, fit, static_rd
 from tests.messages import said
 
 
 @pytest.fixture(scope="module")
-def votes():
+def votes(texas_folder):
     """Each district's first ballot of a fiscal year, from the raw tables by pandas alone."""
     finances, bonds = datasets.load_texas_tables()
     date = pd.to_datetime(bonds.date)
@@ -61,12 +59,12 @@ def test_the_pooled_direct_effect_is_a_sum_of_rdrobust_calls(texas, votes, tau):
 
 
 def test_the_recommended_fit_warns_only_of_its_one_skipped_cell(texas):
-    (caution,) = said(fit, texas, **TEXAS).splitlines()
+    (caution,) = said(fit, texas, **RECOMMENDED).splitlines()
     assert caution.startswith("Skipped 1 of 46 cells")
-    assert fit(texas, **TEXAS).cells["skipped"].drop(-1, level="tau").count() == 1
+    assert fit(texas, **RECOMMENDED).cells["skipped"].drop(-1, level="tau").count() == 1
 
 
-@pytest.mark.parametrize("options", [TEXAS, {"formula": "instruction ~ passed | margin"}])
+@pytest.mark.parametrize("options", [RECOMMENDED, {"formula": "instruction ~ passed | margin"}])
 def test_one_call_of_build_panel_gives_the_same_estimates(texas, options):
     finances, bonds = datasets.load_texas_tables()
     bonds["margin"] = bonds.yes / (bonds.yes + bonds.no) - 0.5
@@ -77,7 +75,14 @@ def test_one_call_of_build_panel_gives_the_same_estimates(texas, options):
     assert_same(fit(panel, **options), fit(texas, held="held", **options))
 
 
-def test_the_licence_and_the_credit_are_installed_with_the_tables():
-    folder = resources.files("dynrd.datasets") / "texas_files"
-    assert "Copyright (c) 2026 DataWiseGus" in (folder / "LICENSE.txt").read_text()
-    assert "Texas Bond Review Board" in (folder / "CREDIT.txt").read_text()
+@pytest.mark.parametrize("name", ["finances", "bonds"])
+def test_the_tables_equal_the_reference_copies(texas_folder, texas_tables, name):
+    if not (path := texas_folder / f"{name}.csv").exists():
+        pytest.skip(f"DYNRD_DATA has no reference copy texas/{name}.csv")
+    expected = pd.read_csv(path, dtype={"district": str})
+    pd.testing.assert_frame_equal(getattr(texas_tables, name), expected, check_exact=True)
+
+
+def test_the_panel_has_the_documented_votes_and_gives_no_warning(texas):
+    assert texas["margin"].count() == 2727
+    assert not said(datasets.load_texas)

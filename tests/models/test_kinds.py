@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from dynrd import DynamicRD, OneStepRD, RecursiveRD, StackedRD, build_panel, compare, datasets
+from dynrd import DynamicRD, OneStepRD, RecursiveRD, StackedRD, build_panel, compare
 from tests import processes
 from tests.benchmarks.designs import kind_fits
-from tests.helpers import COHORTS, POOLED, TEXAS, assert_same, cell, fit, flat, refused
+from tests.helpers import COHORTS, POOLED, RECOMMENDED, assert_same, cell, fit, flat, refused
 from tests.messages import said
 
 KEYS = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
@@ -162,8 +162,8 @@ def test_what_it_cannot_serve_is_said(mixed):
     )
 
 
-def test_texas_s_athletics_bonds_are_all_accounted_for():
-    finances, bonds = datasets.load_texas_tables()
+def test_texas_s_athletics_bonds_are_all_accounted_for(texas_tables):
+    finances, bonds = texas_tables
     bonds["margin"] = bonds.yes / (bonds.yes + bonds.no) - 0.5
     keys = {"unit": "district", "time": "year", "date": "date", "year_end": 8, "running": "margin"}
     panel = build_panel(
@@ -174,7 +174,7 @@ def test_texas_s_athletics_bonds_are_all_accounted_for():
         subset=bonds.purpose == "athletics",
         **keys,
     )
-    res = fit(panel, mismatch="drop", **TEXAS | {"cohorts": 2})
+    res = fit(panel, mismatch="drop", **RECOMMENDED | {"cohorts": 2})
     own = bonds[bonds.purpose == "athletics"]
     years = own.groupby(
         [own.district, (pd.to_datetime(own.date) + pd.DateOffset(months=4)).dt.year]

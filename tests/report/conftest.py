@@ -3,14 +3,14 @@ import warnings
 import pytest
 
 from dynrd import datasets
-from tests.helpers import TEXAS, fit
+from tests.helpers import RECOMMENDED, fit
 
 LABEL = "<b>x</b> $a_1$ & 5% #{"
 
 
 @pytest.fixture(scope="package")
 def texas_report(_texas):
-    results = fit(_texas, **TEXAS)
+    results = fit(_texas, **RECOMMENDED)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         return results.report()

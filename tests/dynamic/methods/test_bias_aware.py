@@ -168,7 +168,7 @@ def test_the_plots_draw_the_intervals(aware):
     assert_allclose(np.array(bars)[:, :, 1], aware.conf_int().iloc[1:])
 
 
-def test_the_summary_states_the_assumption(aware, texas):
+def test_the_summary_states_the_assumption(aware, bond_panel):
     text = flat(aware.summary())
     assert "tau[1], tau[2] 3 2" in text
     assert "smoothness is an assumption" in text
@@ -176,7 +176,7 @@ def test_the_summary_states_the_assumption(aware, texas):
     assert "not bias-corrected" in text
     assert "P>" not in text
     formula = "debt_service ~ passed + lag(debt_service) | margin"
-    text = flat(model(texas, formula, cohorts=6, time_effects=True).fit_bias_aware().summary())
+    text = flat(model(bond_panel, formula, cohorts=6, time_effects=True).fit_bias_aware().summary())
     assert "less the fitted part of the covariates and the time effects" in text
     assert "Left out tau[-1], as expected" in text
     assert "rule of thumb reads it off a quartic" in text

@@ -22,11 +22,11 @@ def heard(panel, subset, cls=DynamicRD):
         (lambda p: p.amount > 3e7, "amount"),
     ],
 )
-def test_a_subset_on_the_ballots(texas, subset, column):
-    texas = texas.drop(columns="question")
+def test_a_subset_on_the_ballots(bond_panel, subset, column):
+    bond_panel = bond_panel.drop(columns="question")
     for cls in (DynamicRD, OneStepRD):
-        assert f"by {column!r}" in heard(texas, subset(texas), cls)
-        assert REMEDY in heard(texas, subset(texas), cls)
+        assert f"by {column!r}" in heard(bond_panel, subset(bond_panel), cls)
+        assert REMEDY in heard(bond_panel, subset(bond_panel), cls)
 
 
 @pytest.mark.parametrize(
@@ -36,24 +36,24 @@ def test_a_subset_on_the_ballots(texas, subset, column):
         lambda p: p.pupils > 1000,
         lambda p: p.margin.abs() < 0.2,
         lambda p: p.date > "2012-01-01",
-        lambda p: (p.held == 1) & (p.district < "1"),
+        lambda p: (p.held == 1) & (p.district < "900500"),
         lambda p: p.n_votes == 1,
         lambda p: p.passed_later == 0,
         lambda p: p.yes.notna(),
     ],
 )
-def test_other_subsets_are_quiet(texas, subset):
-    assert REMEDY not in heard(texas, subset(texas))
+def test_other_subsets_are_quiet(bond_panel, subset):
+    assert REMEDY not in heard(bond_panel, subset(bond_panel))
 
 
-def test_groups_on_the_ballots(texas):
-    res = fit(texas, FORMULA, window=(0, 0), mismatch="drop")
+def test_groups_on_the_ballots(bond_panel):
+    res = fit(bond_panel, FORMULA, window=(0, 0), mismatch="drop")
     assert REMEDY in said(res.by, "I(purpose == 'athletics')")
     assert REMEDY not in said(res.by, "I(lag(pupils) > 1000)")
 
 
 def test_the_remedy_works():
-    finances, bonds = datasets.load_texas_tables()
+    finances, bonds = datasets.load_simulated_bond_tables()
     bonds = bonds.eval("margin = yes / (yes + no) - 0.5")
     keys = {"unit": "district", "time": "year", "running": "margin", "treatment": "passed"}
     panel = build_panel(

@@ -5,7 +5,7 @@ import pytest
 
 from dynrd import DynamicRD, OneStepRD
 from tests import processes
-from tests.helpers import POOLED, TEXAS, fit, flat
+from tests.helpers import POOLED, RECOMMENDED, fit, flat
 from tests.messages import MODELS, said, said_of
 
 MOVED = "If the vote moves it"
@@ -43,14 +43,14 @@ def test_every_model_names_a_covariate_that_the_vote_moves(data, cls, term, sign
     assert MOVED not in said_of(data, f"price ~ approve + lag({term}) | vote_margin", cls)
 
 
-def test_stored_copies_of_later_outcomes_and_later_passes_are_named(texas):
-    paths = texas.groupby("district").debt_service
-    texas = texas.assign(
-        stored=np.arcsinh(texas.debt_service), lead=paths.shift(-2), before=paths.shift(2)
+def test_stored_copies_of_later_outcomes_and_later_passes_are_named(bond_panel):
+    paths = bond_panel.groupby("district").debt_service
+    bond_panel = bond_panel.assign(
+        stored=np.arcsinh(bond_panel.debt_service), lead=paths.shift(-2), before=paths.shift(2)
     )
     signs = {"stored": "is the outcome", "lead": "is the outcome", "passed_later": "reads whether"}
     for term, sign in (signs | {"before": None}).items():
-        text = said(fit, texas, f"debt_service ~ passed + {term} | margin", window=(0, 1))
+        text = said(fit, bond_panel, f"debt_service ~ passed + {term} | margin", window=(0, 1))
         assert sign in text if sign else MOVED not in text
 
 
@@ -139,7 +139,9 @@ def test_copies_of_one_vote_are_no_jump(data):
 
 def test_texas_s_lags_are_settled(texas):
     formula = "debt_service ~ passed + lag(debt_service) + np.log(lag(pupils)) | margin"
-    assert MOVED not in said(fit, texas, **TEXAS | {"formula": formula}, weights="lag(pupils)")
+    assert MOVED not in said(
+        fit, texas, **RECOMMENDED | {"formula": formula}, weights="lag(pupils)"
+    )
 
 
 def test_copies_of_one_vote_must_share_a_cluster(data):
@@ -154,9 +156,11 @@ def test_copies_of_one_vote_must_share_a_cluster(data):
         assert "look like copies" not in said(fit, data.round({"vote_margin": digits}))
 
 
-def test_a_stored_threshold_of_the_outcome_is_named(texas):
-    texas["big"] = (texas.debt_service > 1500).where(texas.debt_service.notna(), False)
-    texas["was_big"] = texas.groupby("district").big.shift(fill_value=False)
+def test_a_stored_threshold_of_the_outcome_is_named(bond_panel):
+    bond_panel["big"] = (bond_panel.debt_service > 1500).where(
+        bond_panel.debt_service.notna(), False
+    )
+    bond_panel["was_big"] = bond_panel.groupby("district").big.shift(fill_value=False)
     for formula in ("debt_service ~ passed + {} | margin", "debt_service ~ passed | margin + {}"):
-        assert "is the outcome" in said(fit, texas, formula.format("big"), window=(0, 1))
-        assert MOVED not in said(fit, texas, formula.format("was_big"), window=(0, 1))
+        assert "is the outcome" in said(fit, bond_panel, formula.format("big"), window=(0, 1))
+        assert MOVED not in said(fit, bond_panel, formula.format("was_big"), window=(0, 1))

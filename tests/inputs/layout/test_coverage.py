@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynrd import DynamicRD, OneStepRD, build_panel, datasets, simulate
+from dynrd import DynamicRD, OneStepRD, build_panel, simulate
 from tests.helpers import POOLED, assert_same, fit, flat, refused
 from tests.messages import MODELS, said, said_of
 
@@ -108,12 +108,12 @@ def test_fiscal_years_named_for_their_ends_but_dated_by_their_starts(data):
         test_covered_takes_any_spelling_of_a_period(data, lambda t: f"{1989 + t}-07-01", covered)
 
 
-def test_a_hole_inside_the_record_of_votes_is_named(texas):
-    formula, hole = "debt_service ~ passed | margin", texas.year.isin([2015, 2016])
-    texas.loc[hole, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
-    assert "No vote is on record in 2015, 2016" in said_of(texas, formula)
-    assert "on record in" not in said_of(texas[~hole], formula)
-    assert "on record in" not in said_of(texas, formula, covered=(1998, 2026))
+def test_a_hole_inside_the_record_of_votes_is_named(bond_panel):
+    formula, hole = "debt_service ~ passed | margin", bond_panel.year.isin([2015, 2016])
+    bond_panel.loc[hole, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
+    assert "No vote is on record in 2015, 2016" in said_of(bond_panel, formula)
+    assert "on record in" not in said_of(bond_panel[~hole], formula)
+    assert "on record in" not in said_of(bond_panel, formula, covered=(2007, 2025))
 
 
 def test_whole_years_on_a_panel_of_fiscal_starts_are_doubted(data):
@@ -135,28 +135,34 @@ def test_a_record_that_is_thin_long_ago_hides_no_gap(texas):
         assert words in without_votes(texas, texas.year.isin(years))
 
 
-def without_votes(texas, rows, **options):
-    texas = texas.copy()
-    texas.loc[rows, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
-    return said_of(texas, "debt_service ~ passed | margin", **options)
+def without_votes(panel, rows, **options):
+    panel = panel.copy()
+    panel.loc[rows, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
+    return said_of(panel, "debt_service ~ passed | margin", **options)
 
 
-def test_many_holes_are_named_but_a_calendar_is_not(texas):
-    assert "in 2012, 2016, 2021," in without_votes(texas, texas.year.isin([2012, 2016, 2021]))
+def test_many_holes_are_named_but_a_calendar_is_not(bond_panel):
+    assert "in 2012, 2016, 2021," in without_votes(
+        bond_panel, bond_panel.year.isin([2012, 2016, 2021])
+    )
     for cycle in (2, 3, 4):
-        assert "on record in" not in without_votes(texas, texas.year % cycle == 0)
-    assert "in 2015," in without_votes(texas, (texas.year % 4 == 0) | (texas.year == 2015))
+        assert "on record in" not in without_votes(bond_panel, bond_panel.year % cycle == 0)
+    assert "in 2015," in without_votes(
+        bond_panel, (bond_panel.year % 4 == 0) | (bond_panel.year == 2015)
+    )
 
 
-def test_a_hole_in_a_biennial_record_is_named(texas):
-    assert "in 2014," in without_votes(texas, (texas.year % 2 == 1) | (texas.year == 2014))
+def test_a_hole_in_a_biennial_record_is_named(bond_panel):
+    assert "in 2014," in without_votes(
+        bond_panel, (bond_panel.year % 2 == 1) | (bond_panel.year == 2014)
+    )
 
 
-def test_a_subset_of_units_is_judged_by_its_own_record(texas):
-    texas["north"] = texas.district.astype(int) % 2 == 0
-    hole = texas.year.isin([2015, 2016])
-    assert "in 2015, 2016" in without_votes(texas, hole & texas.north, subset="north")
-    short = texas[~texas.north | (texas.year < 2015)]
+def test_a_subset_of_units_is_judged_by_its_own_record(bond_panel):
+    bond_panel["north"] = bond_panel.district.astype(int) % 2 == 0
+    hole = bond_panel.year.isin([2015, 2016])
+    assert "in 2015, 2016" in without_votes(bond_panel, hole & bond_panel.north, subset="north")
+    short = bond_panel[~bond_panel.north | (bond_panel.year < 2015)]
     assert "on record" not in without_votes(short, hole[short.index], subset="north")
 
 
@@ -167,8 +173,8 @@ def test_a_stray_vote_hides_no_gap(texas):
 
 
 @pytest.mark.parametrize("frequency", ["Q", "M"])
-def test_the_seasons_of_texas_s_elections_are_no_holes(frequency):
-    bonds = datasets.load_texas_tables()[1].sort_values("district").head(2000)
+def test_the_seasons_of_texas_s_elections_are_no_holes(texas_tables, frequency):
+    bonds = texas_tables.bonds.sort_values("district").head(2000)
     bonds = bonds.assign(margin=bonds.yes / (bonds.yes + bonds.no) - 0.5)
     keys = [bonds.district.unique(), pd.period_range("2009-01", "2024-12", freq=frequency)]
     rows = pd.MultiIndex.from_product(keys, names=["district", "t"]).to_frame(index=False)
