@@ -4,11 +4,20 @@ Start with `DynamicRD.from_formula`. Only the names in ``__all__`` are public.
 """
 
 from dynrd import datasets
-from dynrd.ballots.build import build_panel
-from dynrd.core.exceptions import DataError, EstimationWarning, FormulaError
+from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.exceptions import (
+    DataError,
+    DataWarning,
+    EstimationWarning,
+    FormulaError,
+    IdentificationWarning,
+    InferenceWarning,
+    SampleWarning,
+)
 from dynrd.models.classic import OneStepRD, RecursiveRD, StackedRD
 from dynrd.models.dynamic import DynamicRD
 from dynrd.models.moved import alias_modules as _alias_modules
+from dynrd.panels import build_panel
 from dynrd.results.base import EventStudyResults
 from dynrd.results.comparison import compare
 from dynrd.results.dynamic import DynamicRDResults
@@ -21,13 +30,18 @@ __version__ = "0.3.0"
 
 __all__ = [
     "DataError",
+    "DataWarning",
+    "Diagnostic",
     "DynamicRD",
     "DynamicRDResults",
     "EstimationWarning",
     "EventStudyResults",
     "FormulaError",
+    "IdentificationWarning",
+    "InferenceWarning",
     "OneStepRD",
     "RecursiveRD",
+    "SampleWarning",
     "StackedRD",
     "build_panel",
     "compare",

@@ -7,10 +7,11 @@ import numpy as np
 from dynrd.analyses import combinations
 from dynrd.analyses.balance import Balance, balance_of
 from dynrd.analyses.basis import Basis
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit
 from dynrd.dynamic.estimands import FIRST_STAGES
-from dynrd.dynamic.record import record_of
+from dynrd.fitting.dynamic import record_of
 
 LAGS = 3
 _REACH = {"RecursiveRD": "before", "StackedRD": "clean"}
@@ -27,7 +28,7 @@ class Specification:
     estimand: str | None
     facts: tuple[tuple[str, str], ...]
     options: dict[str, object]
-    cautions: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
 
     @property
     def is_combination(self) -> bool:
@@ -48,7 +49,7 @@ def specification(fit: Fit) -> Specification:
     for internal in ("reach", "matches", "one_anchor", "scale"):
         options.pop(internal, None)
     names = fit.kind, words.title, fit.formula, fit.outcome, options.get("estimand")
-    return Specification(*names, words.facts, options, words.cautions)
+    return Specification(*names, words.facts, options, words.diagnostics)
 
 
 def ordinary_rd(basis: Basis) -> Fit:
@@ -61,7 +62,6 @@ def ordinary_rd(basis: Basis) -> Fit:
         dataset = dataset.with_votes(chosen=basis.votes)
     study = study.redesigned(dataset, estimand="itt", balanced=False, one_anchor=False)
     record = record_of(replace(plan, study=study))
-    basis.heed(*record.report.cautions, label="The ordinary RD")
     record = record.reworded(notes=tuple(basis.notes))
     return replace(basis.fit, kind="DynamicRD", design=study.design, dataset=dataset, record=record)
 

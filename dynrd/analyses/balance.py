@@ -10,33 +10,36 @@ from dynrd import inference
 from dynrd.analyses.basis import Basis
 from dynrd.analyses.hypotheses import TestResult
 from dynrd.core.arrays import Floats
+from dynrd.core.diagnostic import Diagnostic, as_sentences
 from dynrd.core.exceptions import DataError
+from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
-from dynrd.display.summary import number_format, probability, renamed, warnings_as_notes
+from dynrd.diagnostics.postestimation.validity import exact_jump, untestable_term
+from dynrd.display.summary import number_format, probability, renamed
 from dynrd.display.tables import Summarized, Summary, Table
 from dynrd.dynamic.estimands import Static
 from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.record import side_means
 from dynrd.dynamic.votes.study import Rule
+from dynrd.fitting.dynamic import side_means
 
 _COLUMNS = [*SIDES, "estimate", "se", "pvalue", "nobs"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Balance(Summarized):
+class Balance(Summarized, HasDiagnostics):
     """What `EventStudyResults.balance` returns.
 
     Attributes
     ----------
     test : TestResult
         The F test that no term jumps.
-    cautions : tuple of str
-        Any reservations, as they were warned, with the fit's about its data.
+    diagnostics : tuple of Diagnostic
+        The problems that this analysis found, followed by those in the fit's data.
     """
 
     _frame: pd.DataFrame
     test: TestResult
-    cautions: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     _notes: tuple[str, ...]
 
     def summary_frame(self) -> pd.DataFrame:
@@ -70,7 +73,7 @@ class Balance(Summarized):
             f"Joint test that no term jumps: {self.test.outcome}.",
         ]
         table = Table(header, rows, "Balance at the cutoff")
-        return Summary([table], [*notes, *warnings_as_notes(self.cautions)])
+        return Summary([table], notes, self.diagnostics)
 
 
 def balance(basis: Basis, text: str) -> Balance:
@@ -96,15 +99,14 @@ def balance_of(basis: Basis, terms: Mapping[str, Floats]) -> Balance:
         if se[0] > 2 * run.study.dataset.resolution:
             found.append(effect)
         elif abs(effect.values[0]) > 1e4 * se[0]:
-            basis.heed(f"{name} jumps exactly at the cutoff, so the vote itself decides it.")
+            basis.add(exact_jump(name))
             exact = True
         else:
-            how = " within a period" * plan.study.design.time_effects
-            basis.heed(
-                f"{name} hardly varies{how} near the cutoff, so the joint test leaves it out."
-            )
+            basis.add(untestable_term(name, within_period=plan.study.design.time_effects))
     if not (found or exact):
-        raise DataError(f"No term can be tested for balance. {' '.join(basis.cautions)}")
+        raise DataError(
+            f"No term can be tested for balance. {' '.join(as_sentences(basis.diagnostics))}"
+        )
     frame["nobs"] = frame["nobs"].fillna(0).astype(int)
     wald = inference.Wald(np.inf, len(found) + 1) if exact else inference.stack(found).test()
     test = TestResult.of("no term jumps at the cutoff", wald)
@@ -116,7 +118,7 @@ def _static(basis: Basis, name: str, values: Floats) -> Run | None:
     outcome = np.full(len(study.dataset.outcome), np.nan)
     outcome[study.rows] = values[study.votes]
     if not np.fmin.reduce(outcome) < np.fmax.reduce(outcome):
-        basis.heed(f"Left out {name}: it does not vary among the eligible votes.")
+        basis.add(untestable_term(name))
         return None
     study = study.of_outcome(outcome, [Static(0)])
     run = basis.run(study.estimands, [name], replace(basis.plan, study=study))

@@ -1,39 +1,45 @@
-"""What every analysis starts from: the votes of a fit, refits on them, and their cautions."""
+"""What every analysis starts from: the votes of a fit, refits on them, and their diagnostics."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from dynrd.classic import record as regressions
 from dynrd.classic.regressors import on_record
 from dynrd.core.arrays import Array, Bools, Ints
-from dynrd.core.cautions import ONE_ANCHOR
+from dynrd.core.diagnostic import Diagnostic, as_sentences, collect, merge_by_code, without_notes
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, require_data
 from dynrd.core.records import Fit, Record, Scores
+from dynrd.diagnostics.data.cutoff import check_sides
+from dynrd.diagnostics.data.predetermined import ModelTerm, check_predetermined
+from dynrd.diagnostics.data.terms import check_terms
+from dynrd.diagnostics.fits.dynamic import check_run
+from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
+from dynrd.diagnostics.postestimation.old_files import outdated
+from dynrd.diagnostics.postestimation.samples import check_attrition
 from dynrd.dynamic import methods
 from dynrd.dynamic.estimands import Estimand
 from dynrd.dynamic.methods.run import Pins, Plan, Run, unit_clusters
-from dynrd.dynamic.record import pins_of, record_of
 from dynrd.dynamic.votes.study import Study
-from dynrd.dynamic.words.reservations import of_run
-from dynrd.inputs.checks.settled import DECISIVE, Suspect, jumps, unsettled
-from dynrd.inputs.checks.sides import read_sides
+from dynrd.fitting import regressions
+from dynrd.fitting.dynamic import pins_of, record_of
 from dynrd.inputs.formula.evaluator import Environment
+from dynrd.inputs.formula.events import TermEvent
 from dynrd.inputs.formula.parser import parse_terms
 from dynrd.inputs.reader import Reader
+from dynrd.inputs.sides import read_sides
 from dynrd.inputs.terms import TermReader
 
 
 class Basis(ABC):
     """One analysis's hold on a fit. Each model class names the kind that suits it.
 
-    Whatever is read or refitted through it adds to `cautions`, which the user is then warned of.
+    Whatever is read or refitted through it adds to `diagnostics`, which are raised at the end.
     """
 
     def __init__(
@@ -41,7 +47,8 @@ class Basis(ABC):
     ) -> None:
         self.fit, self.record, self.dataset = fit, fit.record, require_data(fit.dataset)
         self._reader, self._environment = reader, environment
-        self._heard = [ONE_ANCHOR] if ONE_ANCHOR in fit.record.report.cautions else []
+        self._found = outdated(fit.diagnostics)
+        self._term_events: list[TermEvent] = []
 
     @property
     @abstractmethod
@@ -64,7 +71,7 @@ class Basis(ABC):
 
     @abstractmethod
     def refit(self, dataset: Dataset) -> Record:
-        """Fit the same model to a changed dataset. Its cautions are for `heed`."""
+        """Fit the same model to a changed dataset. The caller adds its diagnostics."""
 
     @property
     def sides(self) -> Bools:
@@ -100,74 +107,73 @@ class Basis(ABC):
                 "read a term. Make the model again from the data, and fit it."
             )
         title = "the data as it was when the model was made"
-        return TermReader(self._reader, self.dataset, self._environment, title, self._heard)
+        return TermReader(self._reader, self.dataset, self._environment, self._term_events, title)
 
     @property
-    def cautions(self) -> tuple[str, ...]:
-        """All that the analysis has to say so far."""
-        return tuple(dict.fromkeys(self._heard))
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """What the analysis has found so far, beyond what the fit itself found."""
+        if self._reader is not None and self._term_events:
+            self.add(*check_terms(self._reader, self.dataset, self._term_events))
+            self._term_events.clear()
+        return collect(*self._found)
 
-    def with_inherited(self, restates: bool) -> tuple[str, ...]:
-        """Give `cautions` and then the fit's, for an analysis to keep and to show.
+    def with_inherited(self, restates: bool) -> tuple[Diagnostic, ...]:
+        """Return `diagnostics` followed by the fit's, for the analysis to keep and to show.
 
-        One that `restates` the estimates has all of the fit's; another has its `doubts`.
+        An analysis that `restates` the estimates inherits all of the fit's warnings. A test
+        inherits only those that bear on any test.
         """
-        own = self.record.report.cautions if restates else self.fit.doubts
-        return tuple(dict.fromkeys([*self.cautions, *own]))
+        own = self.fit.diagnostics
+        inherited = without_notes(own) if restates else inherited_by_tests(own)
+        return collect(*self.diagnostics, *inherited)
 
-    def heed(self, *cautions: str, label: str = "") -> None:
-        """Take on those of `cautions` that the fit itself has not raised."""
-        new = [text for text in cautions if text and text not in self.record.report.cautions]
-        self._heard += [f"{label}: {text}" if label else text for text in new]
+    def add(self, *diagnostics: Diagnostic | None) -> None:
+        """Keep those of `diagnostics` that the fit itself has not raised."""
+        self._found += self._new(collect(*diagnostics))
+
+    def add_by_source(self, by_source: Mapping[str, Iterable[Diagnostic]]) -> None:
+        """Keep the new warnings of several labeled refits, with each code once."""
+        self._found += merge_by_code({name: self._new(own) for name, own in by_source.items()})
+
+    def _new(self, diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+        return [each for each in diagnostics if each not in self.fit.diagnostics]
 
     def run(
         self,
         estimands: Sequence[Estimand],
         names: Sequence[str] | None,
         plan: Plan | None = None,
-        label: str = "",
         adjust: bool = False,
     ) -> Run:
         """Estimate `estimands` by the fit's plan or another, with covariates only to `adjust`.
 
-        The run's cautions call them by `names`. None is a decision to report them in another way.
+        The run is checked, and its diagnostics call the estimands by `names`, unless that is None.
         """
         run = methods.estimate(plan or self.plan, estimands, adjust)
         if names is not None:
-            self.heed_run(run, names, label)
+            self.check_run(run, names)
         return run
 
     def again(self) -> Run:
         """Estimate a dynamic RD's own effects again, for what its record does not keep."""
         return methods.effects(replace(self.plan, pins=self.pins))
 
-    def heed_run(self, run: Run, names: Sequence[str], label: str = "") -> None:
-        """Take on all that a run has to say."""
-        self.heed(*of_run(run, names).values(), label=label)
-        self.heed_strays(run.study.votes[run.used.any(axis=0)])
+    def check_run(self, run: Run, names: Sequence[str]) -> None:
+        """Check a run whose estimands are called `names`."""
+        self.add(*check_run(run, names))
+        self.check_attrition(run.study.votes[run.used.any(axis=0)])
 
-    def heed_unsettled(self, role: str, text: str, columns: Array, known: Bools) -> None:
-        """Caution against a term that the vote may move. `columns` have a value for each vote."""
+    def check_predetermined(self, role: str, text: str, columns: Array, known: Bools) -> None:
+        """Check that the vote does not affect a term. `columns` have a value for each vote."""
         formula = cast(Reader, self._reader).formula
-        columns = np.where(known, columns, np.nan)
-        term = Suspect(role, text, parse_terms(text, role)[0], columns)
-        self.heed(*unsettled([term], formula, self.dataset, self.votes, self.sides))
+        term = ModelTerm(role, text, parse_terms(text, role)[0], np.where(known, columns, np.nan))
+        self.add(*check_predetermined([term], formula, self.dataset, self.votes, self.sides))
 
-    def heed_strays(self, votes: Ints) -> None:
-        """Caution if the fit could not use many of some `votes`, or more on one side."""
-        strays, margin = (self.votes & ~self.used)[votes], self.dataset.votes.margin[votes]
-        if 3 * strays.sum() > len(votes):
-            problem = "many of the eligible votes behind this analysis"
-        elif strays.any() and abs(jumps(strays[None], margin, self.sides[votes])[0]) > DECISIVE:
-            problem = "some of the eligible votes behind this analysis, mostly on one side"
-        else:
-            return
-        remedy = "To leave those out, give the model a subset= of the votes that have outcomes."
-        if self._skipped[votes][strays].mean() > 0.5:
-            remedy = "Most are in cells that it skipped. Use fewer cohorts, or a wider bandwidth=."
-        self.heed(
-            f"The fit itself could not use {problem}, so the two describe different votes. {remedy}"
-        )
+    def check_attrition(self, votes: Ints) -> None:
+        """Check how many of the analysis's `votes` the fit could not use, and on which side."""
+        if (unused := (self.votes & ~self.used)[votes]).any():
+            margin, sides = self.dataset.votes.margin[votes], self.sides[votes]
+            self.add(*check_attrition(unused, self._skipped[votes], margin, sides))
 
     @property
     def _skipped(self) -> Bools:
@@ -273,7 +279,12 @@ class RegressionBasis(Basis):
         if dataset.passed_other is not None:  # Pooled, the two methods differ only in this.
             options = replace(options, method="joint")
         study = _study(dataset, Design(window, lookback=0, estimand="itt", mismatch="drop"))
-        self.heed(*study.sides.cautions)
+        mismatches = check_sides(dataset, study.sides, fuzzy=False)
+        if mismatches and len(np.unique(study.treated)) < 2:
+            raise DataError(
+                " ".join(["This analysis needs the cutoff.", *as_sentences(mismatches)])
+            )
+        self.add(*mismatches)
         return Plan(study, options, unit_clusters(dataset))
 
     @property

@@ -22,18 +22,21 @@ from dynrd import inference
 from dynrd.analyses.basis import Basis
 from dynrd.core import checks
 from dynrd.core.arrays import Floats, Ints
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
+from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
 from dynrd.core.records import Scores
 from dynrd.core.wording import percent, tau_name, tau_names
+from dynrd.diagnostics.postestimation.validity import no_pretrend, pooled_pretrend
 from dynrd.display import range_plots
 from dynrd.display.canvas import Axes, Figure
 from dynrd.display.plots import AxisNames
-from dynrd.display.summary import AVERAGE, number_format, warnings_as_notes
+from dynrd.display.summary import AVERAGE, number_format
 from dynrd.display.tables import Summarized, Summary, Table
 from dynrd.dynamic.estimands import Companion, DirectEffect, Estimand, PreTrend
 from dynrd.dynamic.estimands.timeline import Timeline
-from dynrd.dynamic.words.exclusions import why_not
+from dynrd.dynamic.exclusions import why_not
 from dynrd.inference import Estimates
 
 MULTIPLES = (0, 0.5, 1, 1.5, 2)
@@ -41,7 +44,7 @@ _COLUMNS = ["lower", "upper", "ci_lower", "ci_upper"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class TrendBounds(Summarized):
+class TrendBounds(Summarized, HasDiagnostics):
     """What `DynamicRDResults.trend_bounds` returns.
 
     Attributes
@@ -56,8 +59,8 @@ class TrendBounds(Summarized):
     observed, observed_se : Series
         For the ``untreated`` and the ``treated`` side, how much faster the units that are treated
         again grew than the others, each period, before the vote. NaN if that cannot be estimated.
-    cautions : tuple of str
-        Any reservations, as they were warned, with those of the fit.
+    diagnostics : tuple of Diagnostic
+        The problems that this analysis found, followed by the fit's warnings.
     """
 
     _frame: pd.DataFrame
@@ -66,7 +69,7 @@ class TrendBounds(Summarized):
     average_breakdown: float
     observed: pd.Series
     observed_se: pd.Series
-    cautions: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     _curves: dict[int | None, pd.DataFrame]
     _plain: pd.Series
     _alpha: float
@@ -108,7 +111,7 @@ class TrendBounds(Summarized):
         if self.observed.notna().all():
             seen = (f"{show(self.observed[s])} ({show(self.observed_se[s])}) if {s}" for s in SIDES)
             notes.append(f"Before the vote the gap was {', and '.join(seen)}.")
-        return Summary([table], [*notes, *warnings_as_notes(self.cautions), self._sentence()])
+        return Summary([table], [*notes, self._sentence()], self.diagnostics)
 
     def plot(self, ax: Axes | None = None, tau: int | None = None, **labels: str) -> Figure:
         """Draw the bounds and their interval as they widen with the gap.
@@ -224,7 +227,8 @@ def trend_bounds(basis: Basis, gaps: Any, alpha: float, names: AxisNames) -> Tre
     horizons = record.horizons[after]
     observed, errors, reason = _observed(basis, int(horizons[-1]))
     gaps = _read_gaps(gaps, observed, reason)
-    basis.heed(reason and f"The gap before the vote cannot be estimated: {reason}.")
+    if reason:
+        basis.add(no_pretrend(reason))
     effects, reaches = _with_reaches(basis, horizons)
     bounded = partial(_Bounded, alpha=checks.level(alpha), use_t=record.use_t)
     each = {tau: bounded(effects[i], reaches[i]) for i, tau in enumerate(horizons.tolist())}
@@ -289,8 +293,8 @@ def _observed(basis: Basis, horizon: int) -> tuple[Floats, Floats, str]:
         run = basis.run(run.estimands, None, basis.plan.pooled())
         if not len(run.estimated):
             return nothing, nothing, why_not(run, 0)
-        basis.heed("No cohort can show the gap before the vote, so it comes from all votes pooled.")
-    basis.heed_run(run, ["the gap"], "The gap before the vote")
+        basis.add(pooled_pretrend())
+    basis.check_run(run, ["the trends before the vote"])
     sides = run.by_side(0).times(-1 / (lookback - 1))
     return sides.values, np.sqrt(run.covariance(sides.scores).diagonal()), ""
 

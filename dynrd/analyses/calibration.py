@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,33 +15,23 @@ from dynrd.analyses.dealing import unmoved
 from dynrd.analyses.shuffles import Shuffler, Tested
 from dynrd.core import checks
 from dynrd.core.arrays import Floats
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
+from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.repeats import repeated
 from dynrd.core.wording import count, some, tau_name
+from dynrd.diagnostics.postestimation import permutations
 from dynrd.display import calibration as display
 from dynrd.display.canvas import Axes, Figure
 from dynrd.display.tables import Summarized, Summary
-from dynrd.inputs.paths import Paths
 
 POWER = 0.8
-OFTEN = 0.1
-"""The share of shuffles beyond which their caution becomes a warning."""
-
-UNLIKE = 1.5
-"""The factor by which the shuffles' errors may differ from the fit's."""
-
-OFF_CENTRE, NARROW = 0.25, 0.8
-"""The mean and the spread of the shuffles' estimates, in standard errors, that are amiss."""
-
-CLEAR, ENOUGH = 3, 19
-"""By how many of their own errors they must be so, and in how many shuffles."""
-
 _AT_A_TIME = 25
 _COLUMNS = ["estimate", "se", "df", "pvalue"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Calibration(Summarized):
+class Calibration(Summarized, HasDiagnostics):
     """What `EventStudyResults.calibrate` returns.
 
     Attributes
@@ -48,12 +39,12 @@ class Calibration(Summarized):
     draws : DataFrame
         The ``estimate``, ``se``, ``df`` and ``pvalue`` of each ``shuffle`` and ``test``. The tests
         are the fit's parameters, ``"average"`` and ``"placebo"``. One that could not be run is NaN.
-    cautions : tuple of str
-        Any reservations, as they were warned.
+    diagnostics : tuple of Diagnostic
+        The problems that this analysis found, followed by those in the fit's data.
     """
 
     draws: pd.DataFrame
-    cautions: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     _own: pd.DataFrame
     _horizons: tuple[int, ...]
     _notes: tuple[str, ...]
@@ -117,7 +108,7 @@ class Calibration(Summarized):
         alpha : float
             As in `summary_frame`.
         """
-        return display.summary(self.tests(alpha), alpha, self._time, self._notes, self.cautions)
+        return display.summary(self.tests(alpha), alpha, self._time, self._notes, self.diagnostics)
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
         """Draw each horizon's t statistic among the shuffles', and how often its test rejects.
@@ -171,100 +162,77 @@ def calibrate(
             "describe another fit. Make the model again from the data, and fit it."
         )
     outcomes = repeated(shuffler, draws, seed, n_jobs, progress, _AT_A_TIME)
-    numbers, remarks = _gather(outcomes, draws, own)
+    numbers = _gather(basis, outcomes, draws, own)
     exists = ~np.isnan(own.numbers[:, -1])
     names = np.array([*map(tau_name, record.horizons), "average", "placebo"])[exists].tolist()
     numbers = numbers[:, exists]
-    remarks += _lacking(numbers[..., -1], names) + unmoved(basis, shuffler.deck)
-    remarks += _precision(shuffler.paths, numbers[:, : len(se), 1] / se)
-    remarks += _calendar(basis, numbers[:, : len(se)], names)
-    basis.heed(*(text for text, is_grave in remarks if is_grave))
-    notes = [_what_moved(shuffler, basis.fit.outcome, draws)]
-    notes += [text for text, is_grave in remarks if not is_grave]
+    _check_draws(basis, shuffler, numbers, names, se)
     index = pd.MultiIndex.from_product([range(draws), names], names=["shuffle", "test"])
     return Calibration(
         pd.DataFrame(numbers.reshape(-1, 4), index, _COLUMNS),
         basis.with_inherited(restates=False),
         pd.DataFrame(own.numbers[exists], pd.Index(names, name="test"), _COLUMNS),
         tuple(record.horizons.tolist()),
-        tuple(notes),
+        (_what_moved(shuffler, basis.fit.outcome, draws),),
         basis.fit.outcome,
         basis.fit.time,
     )
 
 
-def _gather(
-    outcomes: Iterable[Tested | str], draws: int, own: Tested
-) -> tuple[Floats, list[tuple[str, bool]]]:
-    """Keep each shuffle's numbers, and one example of each failure or caution that is new."""
-    numbers, failed = np.full((draws, *own.numbers.shape), np.nan), "failed"
-    counts, examples = Counter[str](), dict[str, str]()
+def _gather(basis: Basis, outcomes: Iterable[Tested | str], draws: int, own: Tested) -> Floats:
+    """Keep each permutation's numbers, and report failures and the diagnostics that are new."""
+    numbers = np.full((draws, *own.numbers.shape), np.nan)
+    known = {each.code for each in own.diagnostics}
+    counts, examples = Counter[str](), dict[str, Diagnostic]()
+    n_failed, first_error = 0, ""
     for i, outcome in enumerate(outcomes):
         if isinstance(outcome, str):
-            outcome = Tested(numbers[i], {failed: outcome})
+            n_failed, first_error = n_failed + 1, first_error or outcome
+            continue
         numbers[i] = outcome.numbers
-        new = {kind: text for kind, text in outcome.cautions.items() if kind not in own.cautions}
+        new = {each.code: each for each in outcome.diagnostics if each.code not in known}
         counts.update(new.keys())
         examples = new | examples
-    if counts[failed] == draws:
-        raise DataError(f"No shuffle could be fitted. The first: {examples[failed]}")
-    return numbers, [
-        (
-            f"Left out {n:,} of {count(draws, 'shuffle')} that failed. The first: {examples[kind]}",
-            True,
-        )
-        if kind == failed
-        else (
-            f"{n:,} of {count(draws, 'shuffle')} drew a caution like this. {examples[kind]}",
-            n > OFTEN * draws,
-        )
-        for kind, n in counts.items()
-    ]
+    if n_failed == draws:
+        raise DataError(f"No shuffle could be fitted. The first: {first_error}")
+    basis.add(permutations.check_failed_draws(n_failed, draws, "permutation", first_error))
+    for code, n_raised in counts.items():
+        basis.add(permutations.summarize_permutations(examples[code], n_raised, draws))
+    return numbers
 
 
-def _lacking(pvalues: Floats, names: list[str]) -> list[tuple[str, bool]]:
-    """Remark on the tests that some of the shuffles that were fitted could not run."""
-    lacking = np.isnan(pvalues[~np.isnan(pvalues).all(axis=1)]).sum(axis=0)
-    listed = [f"{name} in {n:,}" for name, n in zip(names, lacking, strict=True) if n]
-    text = f"Some shuffles had no estimate, and do not count there: {some(listed)}."
-    return [(text, True)] if listed else []
-
-
-def _precision(paths: Paths, ratios: Floats) -> list[tuple[str, bool]]:
-    """Caution where the shuffles' errors, as `ratios` to the fit's, say little about its power."""
-    ratios = ratios[np.isfinite(ratios)]
-    low, ratio, high = np.quantile(ratios, [0.01, 0.5, 0.99]) if len(ratios) else np.ones(3)
-    if high < 1 and ratio < 1 / UNLIKE:
-        cause = "too small, as the outcome is noisier near the cutoff than elsewhere."
-    elif low > 1 and ratio > UNLIKE and paths.kept:
-        cause = (
-            f"too large. What stays with the vote ({some(paths.kept)}) suits its own unit's "
-            "outcome, and not another's. That is to be expected of weights or of a strong "
-            "covariate. If a column is made from the outcome, write it as a term, such as lag(y)."
-        )
-    else:
-        return []
-    text = f"The shuffles' errors are {ratio:.2g} times the fit's, so the detectable effects are"
-    return [(f"{text} {cause} Use detectable_scaled.", True)]
-
-
-def _calendar(basis: Basis, numbers: Floats, names: list[str]) -> list[tuple[str, bool]]:
-    """Caution where what a period's outcomes share, which no shuffle moves, shows in the draws."""
-    if not basis.pools_periods:
-        return []
-    estimate, se = (pd.DataFrame(numbers[..., i]) for i in (0, 1))
-    typical, noise = np.sqrt((se**2).mean()), CLEAR / np.sqrt(estimate.count())
-    is_off = estimate.mean().abs() > OFF_CENTRE * typical + noise * estimate.std()
-    is_narrow = estimate.std() * np.exp(noise) < NARROW * typical
-    if not len(found := np.flatnonzero((is_off | is_narrow) & (estimate.count() >= ENOUGH))):
-        return []
-    text = (
-        f"At {some([names[i] for i in found])}, the shuffles' estimates are off centre, or vary "
-        "far less than their errors say. Shocks common to a period do that, as they and the votes' "
-        "periods are the same in every shuffle. Rejects and the detectable effects then do not "
-        "show how the usual test behaves. Fit with time_effects=True."
+def _check_draws(
+    basis: Basis, shuffler: Shuffler, numbers: Floats, names: list[str], se: Floats
+) -> None:
+    """Check the permutations' `numbers`, for the tests `names`, against the fit's `se`."""
+    horizons, pvalues = basis.record.horizons, numbers[..., -1]
+    estimates, errors = (pd.DataFrame(numbers[:, : len(se), i], columns=horizons) for i in (0, 1))
+    n_missing = np.isnan(pvalues[~np.isnan(pvalues).all(axis=1)]).sum(axis=0)
+    gain = partial(_gain_of_fixed_terms, shuffler, se)
+    basis.add(
+        permutations.check_missing_tests(dict(zip(names, n_missing, strict=True))),
+        unmoved(basis, shuffler.deck),
+        permutations.check_precision(errors.to_numpy() / se, shuffler.paths.kept, gain),
+        permutations.check_period_shocks(estimates, errors) if basis.pools_periods else None,
     )
-    return [(text, True)]
+
+
+def _gain_of_fixed_terms(shuffler: Shuffler, se: Floats) -> float:
+    """Return how much the fit's `se` grow if the covariates that stay with the vote are noise."""
+    dataset = shuffler.paths.dataset
+    if dataset.names.weights in shuffler.paths.kept:
+        return np.inf  # Weights that suit one unit's noise cannot suit another's.
+    moved = shuffler.paths.dealt(shuffler.deck.deal(np.random.SeedSequence(0))).votes
+    rng, scrambled = np.random.default_rng(0), {}
+    for field in ("covariates", "conditions"):
+        if (values := getattr(dataset.votes, field)) is None:
+            continue
+        scrambled[field] = values = values.copy()
+        for row, after in zip(values, getattr(moved, field), strict=True):
+            if np.array_equal(row, after, equal_nan=True):
+                row[~np.isnan(row)] = rng.permutation(row[~np.isnan(row)])
+    found = shuffler.tested(replace(shuffler.refit)(dataset.with_votes(**scrambled)))
+    return float(np.nanmedian(found.numbers[: len(se), 1] / se))
 
 
 def _what_moved(shuffler: Shuffler, outcome: str, draws: int) -> str:

@@ -10,10 +10,11 @@ import pandas as pd
 from dynrd import inference
 from dynrd.analyses import pairing
 from dynrd.core.arrays import Ints
-from dynrd.core.cautions import SETS, WEAK
+from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code, without_notes
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit, Owners, Record, Report, Scores
 from dynrd.core.wording import tau_names
+from dynrd.diagnostics.fits.denominators import check_ratio, has_weak_ratio
 from dynrd.inference import Estimates
 from dynrd.inputs import contrasts
 
@@ -42,8 +43,13 @@ def difference(one: Fit, other: Fit) -> Fit:
     return _combined((one, other), horizons, found, owners, words)
 
 
-def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tuple[Fit, list[str]]:
-    """Divide `one` by `other`: at each horizon, or by its mean `over` some. Gives cautions too."""
+def ratio(
+    one: Fit, other: Fit, over: Any = None, is_dose: bool = False
+) -> tuple[Fit, Diagnostic | None]:
+    """Divide `one` by `other`: at each horizon, or by its mean `over` some.
+
+    It also returns the diagnostic of a weak denominator, which the caller must raise.
+    """
     (top, bottom), owners = _matched(one, other)
     if over is None:
         horizons = _shared(one, other)
@@ -65,15 +71,9 @@ def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tupl
     found = _at(top, one, horizons) / bottom
     scores = (inference.summed(each.scores, clusters) for each in (found, bottom))
     denominator = inference.denominator(bottom.values, *scores)
-    weak, caution = denominator.weak, ""
-    # The sets take both parts to be normal, which a weak ratio is not.
-    is_sound = not any(SETS in text for fit in (one, other) for text in fit.record.report.cautions)
-    if weak.any():
-        where = f" at {tau_names(horizons[weak].tolist())}" if over is None else ""
-        caution = (
-            f"The denominator, the effect on {other.outcome}, is weak{where}: its |t| is under "
-            f"{WEAK}. The ratio may be far off, and its interval too narrow."
-        ) + f" The ratio's own {SETS}" * is_sound
+    # Anderson-Rubin sets take both parts to be normal, which a weak ratio is not.
+    is_sound = not has_weak_ratio([*one.diagnostics, *other.diagnostics])
+    weak = check_ratio(denominator, horizons, other.outcome, has_confidence_sets=is_sound)
     note = (
         f"Estimates are the effect on {one.outcome} over that on {other.outcome}, {how}, with "
         "delta-method errors."
@@ -83,12 +83,12 @@ def ratio(one: Fit, other: Fit, over: Any = None, is_dose: bool = False) -> tupl
         f"{one.outcome} per {other.outcome}",
         ("Numerator", "Denominator"),
         [note],
-        caution,
+        weak,
     )
     fit = _combined((one, other), horizons, found, owners, words)
     return replace(
         fit, record=replace(fit.record, denominator=denominator if is_sound else None)
-    ), [caution] * bool(caution)
+    ), weak
 
 
 class _Words(NamedTuple):
@@ -98,7 +98,7 @@ class _Words(NamedTuple):
     outcome: str
     roles: tuple[str, str]
     notes: Sequence[str]
-    caution: str = ""
+    diagnostic: Diagnostic | None = None
 
 
 def _matched(one: Fit, other: Fit) -> tuple[list[Estimates], Owners]:
@@ -126,11 +126,11 @@ def _combined(
     clusters, parts = pairing.cluster_codes(owners), dict(zip(words.roles, fits, strict=True))
     errors = "robust" if clusters is None else f"cluster by {owners.cluster_name or 'unit'}"
     facts = [(role, _described(fit)) for role, fit in parts.items()]
-    inherited = [
-        text if all(text in each.record.report.cautions for each in fits) else f"{role}: {text}"
+    shared = [each for each in without_notes(fits[0].diagnostics) if each in fits[1].diagnostics]
+    separate = {
+        f"the {role.lower()} fit": [each for each in fit.diagnostics if each not in shared]
         for role, fit in parts.items()
-        for text in fit.record.report.cautions
-    ]
+    }
     report = Report(
         title=words.title,
         cov_type="cluster" if clusters is not None else fits[0].record.report.cov_type,
@@ -139,7 +139,7 @@ def _combined(
             *filter(None, words.notes),
             "Each horizon's count of votes is that of the larger fit.",
         ),
-        cautions=tuple(dict.fromkeys(filter(None, [words.caution, *inherited]))),
+        diagnostics=collect(words.diagnostic, *shared, *merge_by_code(separate)),
     )
     counts = [
         pd.Series(fit.record.extras["nobs"], fit.record.horizons).reindex(horizons) for fit in fits

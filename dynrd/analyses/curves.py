@@ -14,11 +14,11 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.wording import quote, some, tau_name
 from dynrd.display.cutoff_plots import Picture, Trace
 from dynrd.dynamic.estimands import DirectEffect, Estimand, HsuShen, TakeUp
+from dynrd.dynamic.exclusions import why_not
 from dynrd.dynamic.methods import joint
 from dynrd.dynamic.methods.cellwise import CellEstimator
 from dynrd.dynamic.methods.run import Pins, Plan, Run
 from dynrd.dynamic.methods.sample import Sample
-from dynrd.dynamic.words.exclusions import why_not
 
 _POINTS = 50
 
@@ -72,7 +72,7 @@ def picture(
         1 if study.weights is None else study.weights[members]
     )
     votes = np.vstack([study.distance[members], weights, columns])
-    reach = 2 * sum(r.weight * max(r.diagnostics.h) for r in run.cells if r.weight)
+    reach = 2 * sum(r.weight * max(r.details.h) for r in run.cells if r.weight)
     binned = [
         _bin(votes[:, (study.treated[members] == i) & (weights > 0)], reach, bins) for i in (0, 1)
     ]
@@ -103,7 +103,7 @@ def _cell_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Flo
             continue
         record, sample = kept[cell.cohort], Sample(plan.study, cell.members, plan.options)
         estimator = CellEstimator(sample, estimand, adjust=True)
-        columns, widths = estimator.prepare(cell.columns), record.diagnostics.h
+        columns, widths = estimator.prepare(cell.columns), record.details.h
         main = [side.fit(h, plan.options.p) for side, h in zip(sample.sides, widths, strict=True)]
         columns = np.vstack([columns[0] - estimator.covariate_part(columns, main), columns[1:]])
         for i, own in enumerate(sample.split(columns)):

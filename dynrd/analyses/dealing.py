@@ -8,13 +8,11 @@ import numpy as np
 
 from dynrd.analyses.basis import Basis
 from dynrd.core.arrays import Bools, Ints
-from dynrd.core.cautions import copied_votes
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Labels, Panel
-from dynrd.core.wording import count
-
-MANY = 0.1
-"""The share of the votes whose units may keep their own paths without a warning."""
+from dynrd.diagnostics.fits.precision import check_unclustered_copies
+from dynrd.diagnostics.postestimation.permutations import check_unpermuted, split_clusters
 
 
 @dataclass(frozen=True)
@@ -49,30 +47,26 @@ def deck_of(basis: Basis, known: Bools) -> Deck:
     name, clusters = _clusters(basis)
     deck = _sorted(dataset.panel, known, studied, clusters, name)
     if deck.alone[studied].all():
-        raise DataError(f"There is nothing to shuffle: every unit {' '.join(_no_partner(deck))}")
-    remedy = (
-        "Shuffles cannot show that, as they part those units, so all their figures mislead. "
-        "Cluster by who voted, or collapse the rows."
-    )
-    basis.heed(copied_votes(dataset, basis.votes.nonzero()[0], clusters[voters], remedy))
+        if name:
+            raise DataError(
+                f"There is nothing to shuffle: no two clusters of {name!r} have as many units with "
+                "the outcome in the same periods. Use finer clusters, or periods in which most "
+                "units are observed."
+            )
+        raise DataError(
+            "There is nothing to shuffle: no two units have the outcome in the same periods. Keep "
+            "to periods in which most units are observed."
+        )
+    # Permutations part the units that share a vote, so they cannot reveal this problem.
+    if copies := check_unclustered_copies(dataset, basis.votes.nonzero()[0], clusters[voters]):
+        basis.add_by_source({"the permutations": [copies]})
     return deck
 
 
-def unmoved(basis: Basis, deck: Deck) -> list[tuple[str, bool]]:
-    """Remark on the units that keep their own paths, and say whether they are many."""
+def unmoved(basis: Basis, deck: Deck) -> Diagnostic | None:
+    """Report the studied units that keep their own paths."""
     units = _voters(basis)
-    if not (alone := deck.alone[units]).any():
-        return []
-    (cause, remedy), n_units = _no_partner(deck), len(np.unique(units[alone]))
-    text = (
-        f"No path was dealt to {count(n_units, 'unit')}, with {alone.mean():.1%} of the votes. "
-        f"Each {cause}"
-    )
-    if alone.mean() <= MANY:
-        return [(text, False)]
-    return [
-        (f"{text} Their real effects stay in every shuffle, and bias its figures. {remedy}", True)
-    ]
+    return check_unpermuted(units, deck.alone[units], deck.clusters)
 
 
 def _voters(basis: Basis) -> Ints:
@@ -92,26 +86,8 @@ def _clusters(basis: Basis) -> tuple[str | None, Ints]:
     found[units] = codes = cast(Labels, basis.plan.clusters).codes[study.votes[usable]]
     if (found[units] == codes).all():
         return name, found
-    basis.heed(
-        f"Some units have votes in several clusters of {name!r}, so units were shuffled one by "
-        "one. That breaks up whatever a cluster's outcomes share: the shuffles cannot check the "
-        "clustered errors, and the detectable effects may be too small."
-    )
+    basis.add(split_clusters(name))
     return None, own
-
-
-def _no_partner(deck: Deck) -> tuple[str, str]:
-    """Give the cause and the remedy."""
-    if deck.clusters:
-        return (
-            f"lacks a partner, as no other cluster of {deck.clusters!r} has as many units with the "
-            "outcome in the same periods.",
-            "Use finer clusters, or periods in which most units are observed.",
-        )
-    return (
-        "lacks a partner that has the outcome in the same periods.",
-        "Keep to periods in which most units are observed.",
-    )
 
 
 def _sorted(panel: Panel, known: Bools, studied: Bools, clusters: Ints, name: str | None) -> Deck:

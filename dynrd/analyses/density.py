@@ -14,12 +14,10 @@ from dynrd.analyses.hypotheses import TestResult
 from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, import_extra
+from dynrd.diagnostics.postestimation.validity import check_ties_at_cutoff
 from dynrd.display import cutoff_plots
 from dynrd.display.canvas import Axes, Figure, Labels
 from dynrd.smoothing.localpoly import TOLERANCE
-
-LEVEL = 0.05
-"""Ties decide the test if they move its p-value across this."""
 
 _TIE, _SLACK = 1e-12, 0.01
 
@@ -53,40 +51,21 @@ def test(basis: Basis, eligible: bool) -> TestResult:
     margin = _margins(basis, eligible)
     found = _rddensity(margin).test
     statistic, pvalue = float(found["t_jk"]), float(found["p_jk"])
-    basis.heed(_deciding_ties(margin, pvalue))
+    basis.add(check_ties_at_cutoff(margin, _ties(margin), pvalue, _pvalue))
     whose = "" if basis.dataset.votes.chosen.all() else " of the subset"
     sample = f"all {len(margin):,} votes{whose}, eligible or not"
     if eligible:
         sample = f"the {len(margin):,} eligible votes"
     null = f"the density is continuous at the cutoff, among {sample}"
-    return TestResult(null, statistic, None, pvalue, basis.cautions)
+    return TestResult(null, statistic, None, pvalue, basis.diagnostics)
 
 
-def _deciding_ties(margin: Floats, pvalue: float) -> str:
-    """Test again with no more ties than the nearest values have, as a coarse score needs some."""
-    tied = _ties(margin)
-    values, counts = np.unique(margin[~tied], return_counts=True)
-    usual = counts[np.abs(values).argsort()[:4]].mean()
-    if (n_tied := int(tied.sum())) <= usual + 2 * math.sqrt(usual):
-        return ""
-    kept = np.sort(margin[tied])[np.linspace(0, n_tied - 1, round(usual)).astype(int)]
+def _pvalue(margin: Floats) -> float | None:
+    """Return the test's p-value, or None if it cannot be run."""
     try:
-        without = float(_rddensity(np.append(margin[~tied], kept)).test["p_jk"])
+        return float(_rddensity(margin).test["p_jk"])
     except DataError:
-        return ""
-    heap = f"{n_tied:,} votes are exactly at the cutoff, against about {usual:,.0f} at each value"
-    advice = (
-        "If the heap comes from rounding or small electorates, leave the ties out with subset=. If "
-        "not, it is itself a sign of sorting."
-    )
-    if (pvalue < LEVEL) != (without < LEVEL):
-        return (
-            f"Ties decide the density test: {heap} near it. Without the excess, the p-value is "
-            f"{without:.3f}. {advice}"
-        )
-    if pvalue >= LEVEL and n_tied >= max(20, 3 * usual, 0.005 * len(margin)):
-        return f"The density test overlooks a heap of ties: {heap} near it. {advice}"
-    return ""
+        return None
 
 
 def plot(basis: Basis, eligible: bool, bins: int | None, ax: Axes | None, labels: Labels) -> Figure:

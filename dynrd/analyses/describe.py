@@ -9,24 +9,33 @@ import pandas as pd
 
 from dynrd.analyses.basis import Basis
 from dynrd.core.arrays import Bools, Floats
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import tau_name
 from dynrd.display.summary import number_format, renamed, with_errors
 from dynrd.display.tables import Summarized, Summary, Table
 from dynrd.dynamic.estimands import FIRST_STAGES
-from dynrd.dynamic.record import first_horizon, inside_bandwidth
+from dynrd.fitting.dynamic import first_horizon, inside_bandwidth
 
 _HEADINGS = {"all": "All", "eligible": "Eligible", "bandwidth": "Near"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Description(Summarized):
-    """What `EventStudyResults.describe` returns."""
+class Description(Summarized, HasDiagnostics):
+    """What `EventStudyResults.describe` returns.
+
+    Attributes
+    ----------
+    diagnostics : tuple of Diagnostic
+        The problems that this analysis found, followed by those in the fit's data.
+    """
 
     _frame: pd.DataFrame
     _sizes: dict[tuple[str, str], int]
     _note: str
+    diagnostics: tuple[Diagnostic, ...]
 
     def summary_frame(self) -> pd.DataFrame:
         """Give one row for each term, sample and side.
@@ -54,7 +63,11 @@ class Description(Summarized):
         header = ["", *(f"{_HEADINGS[sample]}\n{side}" for sample, side in self._sizes)]
         footer = [["Votes", *map(str, self._sizes.values())]]
         note = "Unweighted means in the vote's period, with standard deviations in parentheses."
-        return Summary([Table(header, rows, "Summary statistics", footer)], [note + self._note])
+        return Summary(
+            [Table(header, rows, "Summary statistics", footer)],
+            [note + self._note],
+            self.diagnostics,
+        )
 
 
 def describe(basis: Basis, text: str | None) -> Description:
@@ -74,7 +87,8 @@ def describe(basis: Basis, text: str | None) -> Description:
     }
     index = pd.MultiIndex.from_tuples(rows, names=["term", "sample", "side"])
     frame = pd.DataFrame(list(rows.values()), index, ["mean", "sd", "min", "max", "nobs"])
-    return Description(frame, {key: int(marked.sum()) for key, marked in parts.items()}, note)
+    sizes = {key: int(marked.sum()) for key, marked in parts.items()}
+    return Description(frame, sizes, note, basis.with_inherited(restates=False))
 
 
 def _own_terms(basis: Basis) -> dict[str, Floats]:

@@ -7,17 +7,16 @@ import numpy as np
 from dynrd.analyses.basis import Basis
 from dynrd.analyses.combinations import difference
 from dynrd.core.arrays import Floats
+from dynrd.core.diagnostic import Diagnostic, as_sentences
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import RegressionDesign
 from dynrd.core.records import Fit, Record
-from dynrd.core.wording import count, tau_name, tau_names
+from dynrd.diagnostics.postestimation.intensity import check_intensity_weights
+from dynrd.diagnostics.postestimation.samples import check_missing_term
 from dynrd.dynamic.estimands import Companion, TakeUp
-from dynrd.dynamic.record import scores_of
+from dynrd.dynamic.exclusions import why_not
 from dynrd.dynamic.votes.study import OTHER
-from dynrd.dynamic.words.exclusions import why_not
-
-CLEAR, NOTABLE = 3.5, 0.05
-"""The ``|t|``, and the share of the dose, from which a gap between two of its estimates counts."""
+from dynrd.fitting.dynamic import scores_of
 
 
 def reduced_form(basis: Basis) -> Fit:
@@ -41,9 +40,8 @@ def dose(basis: Basis, term: str) -> Fit:
         basis.dataset.treated[study.dataset.votes.rows], amounts, 0
     )
     if not np.nan_to_num(values[study.rows]).any():
-        raise DataError(
-            f"The dose {name!r} is zero or missing for every eligible vote that passed."
-        )
+        problem = f"The dose {name!r} is zero or missing for every eligible vote that passed."
+        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
     of = study.estimands if plan.pins else study.estimands[:1]
     # In take-up's place, or beside another kind's pass, it must be adjusted as the outcome is.
     adjust = study.is_ratio or OTHER in study.marks
@@ -53,18 +51,14 @@ def dose(basis: Basis, term: str) -> Fit:
     unknown = int(np.isnan(values[study.rows]).sum())
     if not len(run.estimated) and not unknown:
         problem = f"The jump in {name!r} cannot be estimated: {why_not(run, 0)}. Check cutoff=."
-        raise DataError(" ".join([problem, *basis.cautions]))
+        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
     if not len(run.estimated):
         raise DataError(f"Too few passes near the cutoff have a known {name!r}. Fill it in.")
     effects, horizons = run.effects, run.estimated + study.design.window[0]
     if not plan.pins:
         horizons = basis.record.horizons
         effects = effects[np.zeros(len(horizons), dtype=int)]
-    if unknown:
-        basis.heed(
-            f"The dose {name!r} is missing for {count(unknown, 'eligible vote')} that passed. Its "
-            "mean is taken over the others."
-        )
+    basis.add(check_missing_term(name, unknown, "Its mean is taken over the other passes."))
     record = Record(
         horizons,
         effects.values,
@@ -76,12 +70,14 @@ def dose(basis: Basis, term: str) -> Fit:
     )
     found = replace(basis.fit, outcome=name, record=record)
     if isinstance(design := basis.fit.design, RegressionDesign):
-        basis.heed(_weighed_otherwise(basis, found, values, design.window))
-    return replace(found, record=record.reworded(cautions=basis.cautions))
+        basis.add(_check_weights(basis, found, values, design.window))
+    return replace(found, record=record.reworded(diagnostics=basis.diagnostics))
 
 
-def _weighed_otherwise(basis: Basis, dose: Fit, values: Floats, window: tuple[int, int]) -> str:
-    """Caution if a regression finds another dose, in an outcome that rises by just the `values`.
+def _check_weights(
+    basis: Basis, dose: Fit, values: Floats, window: tuple[int, int]
+) -> Diagnostic | None:
+    """Check whether a regression finds another dose, in an outcome that rises by just the `values`.
 
     It is given only what they differ by from the dose, so its other errors do not count here.
     """
@@ -91,17 +87,8 @@ def _weighed_otherwise(basis: Basis, dose: Fit, values: Floats, window: tuple[in
     excess = np.broadcast_to(values[passes] - size, later.shape)
     path = np.bincount(later[later >= 0], excess[later >= 0], len(values))
     if not path[~np.isnan(dataset.outcome)].any():
-        return ""
+        return None
     own = basis.refit(replace(dataset, outcome=np.where(np.isnan(dataset.outcome), np.nan, path)))
     own = replace(own, params=own.params + size)
     gap = difference(replace(dose, record=own), dose).record
-    least = np.maximum(CLEAR * np.sqrt(gap.cov.diagonal()), NOTABLE * abs(size))
-    if not (off := (np.abs(gap.params) > least) & (gap.horizons >= 0)).any():
-        return ""
-    worst = np.abs(gap.params * off).argmax()
-    return (
-        f"At {tau_names(gap.horizons[off].tolist())}, the regression weighs the votes unlike the "
-        f"dose {dose.outcome!r}, so the ratio is biased. By its weights, the dose at "
-        f"{tau_name(gap.horizons[worst])} is {size + gap.params[worst]:.3g}, not {size:.3g}. Use "
-        "DynamicRD, whose dose has each horizon's own votes and adjustments."
-    )
+    return check_intensity_weights(dose.outcome, size, gap)

@@ -7,10 +7,11 @@ import numpy as np
 
 from dynrd.analyses.basis import Basis
 from dynrd.core import checks
+from dynrd.core.diagnostic import collect, without_notes
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit, Scores
 from dynrd.core.wording import count
-from dynrd.dynamic.record import record_of
+from dynrd.fitting.dynamic import record_of
 
 _LATER = {"passed": "a later pass", "held": "a later vote", "any_passed": "any later pass"}
 
@@ -29,10 +30,11 @@ def first_stage(basis: Basis, of: str) -> Fit:
     window = 0 if study.anchor and of != "held" else 1, max(study.design.window[1], 1)
     study = study.redesigned(dataset, estimand=of, window=window, balanced=False, one_anchor=False)
     record = record_of(replace(plan, study=study))
-    basis.heed(*record.report.cautions)
-    basis.heed_strays(cast(Scores, record.scores).owners)
+    basis.add(*without_notes(record.report.diagnostics))
+    basis.check_attrition(cast(Scores, record.scores).owners)
     notes = [*record.report.notes, *basis.notes]
     if dropped := int((~basis.votes[study.votes]).sum()):
         notes.append(f"It also follows the {count(dropped, 'vote')} that the fit left out.")
-    record = record.reworded(notes=tuple(notes))
+    diagnostics = collect(*record.report.diagnostics, *basis.diagnostics)
+    record = record.reworded(notes=tuple(notes), diagnostics=diagnostics)
     return Fit("DynamicRD", None, name, basis.fit.time, study.design, dataset, record)

@@ -11,20 +11,19 @@ from scipy import sparse
 from dynrd import inference
 from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats
-from dynrd.core.cautions import WEAK
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
-from dynrd.core.panel import SIDES
+from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.records import Record
 from dynrd.core.wording import tau_names
+from dynrd.display.tables import diagnostic_line
 from dynrd.dynamic.methods.run import Run
 
 MAX_CELLS = 3_000
-FEW_CLEAN = 8
-"""With fewer clean votes on a side, a fit's own residuals overstate its degrees of freedom."""
 
 
 @dataclass(frozen=True, repr=False)
-class TestResult:
+class TestResult(HasDiagnostics):
     """The outcome of one hypothesis test.
 
     Attributes
@@ -37,8 +36,8 @@ class TestResult:
         Its degrees of freedom: for a Wald test, the number of constraints.
     pvalue : float
         The probability, under the null, of a statistic this far from zero.
-    cautions : tuple of str
-        Any reservations, as they were warned, with the fit's about its data.
+    diagnostics : tuple of Diagnostic
+        The problems that this test found, followed by those in the fit's data.
     outcome : str
         The statistic and its p-value, in one line.
     df_denom : float
@@ -52,15 +51,17 @@ class TestResult:
     statistic: float
     df: float | None
     pvalue: float
-    cautions: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
     df_denom: float = np.inf
 
     @classmethod
-    def of(cls, null: str, wald: inference.Wald, cautions: Sequence[str] = ()) -> "TestResult":
+    def of(
+        cls, null: str, wald: inference.Wald, diagnostics: Sequence[Diagnostic] = ()
+    ) -> "TestResult":
         """Report a Wald test."""
         if not wald.df:
             raise DataError(f"There is nothing to test: by construction there is {null}.")
-        return cls(null, wald.statistic, wald.df, wald.pvalue, tuple(cautions), wald.df_denom)
+        return cls(null, wald.statistic, wald.df, wald.pvalue, tuple(diagnostics), wald.df_denom)
 
     @property
     def outcome(self) -> str:
@@ -72,10 +73,12 @@ class TestResult:
         return f"{name} = {value:.3f}, p-value = {self.pvalue:.3f}"
 
     def __repr__(self) -> str:
-        return "\nWarning: ".join([f"H0: {self.null}\n{self.outcome}", *self.cautions])
+        return "\n".join(
+            [f"H0: {self.null}", self.outcome, *map(diagnostic_line, self.diagnostics)]
+        )
 
 
-def placebo(record: Record, df_denom: float, cautions: Sequence[str]) -> TestResult:
+def placebo(record: Record, df_denom: float, diagnostics: Sequence[Diagnostic]) -> TestResult:
     """Test that the effects before the vote are zero."""
     before = record.horizons < 0
     if not before.any():
@@ -85,19 +88,15 @@ def placebo(record: Record, df_denom: float, cautions: Sequence[str]) -> TestRes
         )
     found = inference.wald(record.params[before], record.cov[np.ix_(before, before)], df_denom)
     null = f"no effect at {tau_names(record.horizons[before].tolist())}"
-    return TestResult.of(null, found, cautions)
+    return TestResult.of(null, found, diagnostics)
 
 
-def rejected_placebos(record: Record, df_denom: float) -> str:
-    """Tell the reader of a summary if the placebos reject at 5%."""
-    before = record.horizons < 0
+def placebo_pvalue(record: Record, df_denom: float) -> float:
+    """Return the p-value of `placebo`, or NaN if there is nothing to test."""
+    if not (before := record.horizons < 0).any():
+        return np.nan
     found = inference.wald(record.params[before], record.cov[np.ix_(before, before)], df_denom)
-    if not (found.df and found.pvalue < 0.05):
-        return ""
-    return (
-        f"The placebos reject (p = {found.pvalue:.3f}): the two sides differed before the vote, so "
-        "the effects may not be the vote's alone."
-    )
+    return found.pvalue if found.df else np.nan
 
 
 def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
@@ -120,39 +119,13 @@ def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
 
 
 def cohorts(
-    cells: pd.DataFrame, cov: Floats, df: Floats, groups: str, cautions: Sequence[str]
+    cells: pd.DataFrame, cov: Floats, df: Floats, groups: str, diagnostics: Sequence[Diagnostic]
 ) -> TestResult:
     """Test each of `cells` against the mean of its horizon. `groups` says what they are."""
     tau = cells.index.get_level_values("tau").to_numpy()
     found = inference.agreement(cells["estimate"].to_numpy(), cov, tau, df)
     null = f"all {groups} have the same effect at {tau_names(np.unique(tau).tolist())}"
-    return TestResult.of(null, found, cautions)
-
-
-def thin_cells(cells: pd.DataFrame) -> list[str]:
-    """Caution against testing many cells that have little more than their coefficients to fit."""
-    clean = np.min([cells[f"n_{side}"] * cells[f"clean_{side}"] for side in SIDES], axis=0)
-    if (thin := int((clean < FEW_CLEAN).sum())) <= len(cells) / 5:
-        return []
-    return [
-        f"{thin:,} of the {len(cells):,} cells have under {FEW_CLEAN} clean votes on a side of the "
-        "bandwidth, and then this test rejects too often. Form fewer cohorts."
-    ]
-
-
-def weak_cells(take_up: Run, tested: Bools) -> list[str]:
-    """Caution against comparing cohorts whose own jumps in take-up are weak."""
-    cells = [cell for cell, wanted in zip(take_up.cells, tested, strict=True) if wanted]
-    weak = sum(
-        abs(cell.values[1] - cell.values[0]) * cell.weight
-        < WEAK * np.linalg.norm(take_up.scores[cell.target, take_up.span(cell)])
-        for cell in cells
-    )
-    caution = (
-        f"In {weak:,} of the {len(cells):,} cells the jump in take-up is weak, with |t| under "
-        f"{WEAK}, so this test can hardly tell them apart. Form fewer cohorts."
-    )
-    return [caution] * bool(weak)
+    return TestResult.of(null, found, diagnostics)
 
 
 def cell_spread(apart: Run, tested: Bools) -> tuple[Floats, Floats]:

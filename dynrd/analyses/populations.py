@@ -8,37 +8,25 @@ import numpy as np
 from dynrd.analyses import pairing
 from dynrd.analyses.basis import Basis
 from dynrd.core.arrays import Ints
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
-from dynrd.core.wording import tau_name, tau_names
-
-NOTABLE = 0.05
-"""The share of two fits' votes that may be in only one of them."""
+from dynrd.diagnostics.postestimation.samples import SharedVotes, check_shared_votes
 
 
-def mixed(bases: Sequence[Basis]) -> str:
-    """Caution against fits that share some votes, but not all. Subgroups and kinds share none."""
+def check_same_votes(bases: Sequence[Basis]) -> Diagnostic | None:
+    """Count the votes that each pair of fits shares, and report the first pair that differs."""
     for one, other in combinations(bases, 2):
         here, there = pairing.shared_votes(one.dataset, other.dataset)
         if pairing.are_kinds(one.dataset, other.dataset):
             here, there = _same_questions(one.dataset, other.dataset, here, there)
         counts = {}
         for tau in np.intersect1d(one.record.horizons, other.record.horizons).tolist():
-            used = one.used_at(tau), other.used_at(tau)
-            counts[tau] = (
-                *map(np.count_nonzero, used),
-                np.count_nonzero(used[0][here] & used[1][there]),
-            )
-        shares = {tau: 1 - both / (a + b - both) for tau, (a, b, both) in counts.items() if both}
-        if differing := [tau for tau, share in shares.items() if share > NOTABLE]:
-            worst = max(differing, key=shares.__getitem__)
-            return (
-                f"The fits rest on different votes at {tau_names(differing)}: at "
-                f"{tau_name(worst)}, "
-                "they use {:,} and {:,}, and share {:,}. ".format(*counts[worst])
-                + "Where effects differ by vote, that alone sets them apart. Give both the same "
-                "subset=, covariates and cohorts, and compare their .sample."
-            )
-    return ""
+            first, second = one.used_at(tau), other.used_at(tau)
+            both = first[here] & second[there]
+            counts[tau] = SharedVotes(int(first.sum()), int(second.sum()), int(both.sum()))
+        if found := check_shared_votes(counts):
+            return found
+    return None
 
 
 def _same_questions(one: Dataset, other: Dataset, here: Ints, there: Ints) -> tuple[Ints, Ints]:

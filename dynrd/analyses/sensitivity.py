@@ -14,29 +14,31 @@ from dynrd.analyses.basis import Basis
 from dynrd.analyses.variations import VARIATIONS, defaults
 from dynrd.core import checks
 from dynrd.core.arrays import Array, Ints
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import percent, some, tau_name, tau_names
+from dynrd.core.legacy import HasDiagnostics
+from dynrd.core.wording import percent, tau_names
+from dynrd.diagnostics.fits.dynamic import check_run
+from dynrd.diagnostics.postestimation.samples import check_refit_losses
 from dynrd.display import plots, range_plots
 from dynrd.display.canvas import Figure
-from dynrd.display.summary import number_format, probability, warnings_as_notes
+from dynrd.display.summary import number_format, probability
 from dynrd.display.tables import Summary, Table
 from dynrd.dynamic import methods
+from dynrd.dynamic.exclusions import why_not
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.votes.study import Rule
-from dynrd.dynamic.words.exclusions import why_not
-from dynrd.dynamic.words.reservations import of_run
 
 BASELINE = "baseline"
-NOTABLE_LOSS = 0.1
 
 
-class Sensitivity:
+class Sensitivity(HasDiagnostics):
     """What `DynamicRDResults.sensitivity` returns.
 
     Attributes
     ----------
-    cautions : tuple of str
-        Any reservations, as they were warned, with those of the fit.
+    diagnostics : tuple of Diagnostic
+        The problems that this analysis found, followed by the fit's warnings.
     """
 
     _averages: pd.DataFrame | None = None  # A pickle from version 0.1 has none.
@@ -46,10 +48,10 @@ class Sensitivity:
         frame: pd.DataFrame,
         averages: pd.DataFrame,
         names: plots.AxisNames,
-        cautions: tuple[str, ...],
+        diagnostics: tuple[Diagnostic, ...],
     ) -> None:
         self._frame, self._averages, self._names = frame, averages, names
-        self._refits, self.cautions = averages.index, cautions
+        self._refits, self.diagnostics = averages.index, diagnostics
 
     def __repr__(self) -> str:
         show = number_format(self._frame["estimate"], self._frame["se"])
@@ -124,7 +126,7 @@ class Sensitivity:
             * ("cutoff" in frame.index.unique("check"))
         ]
         table = Table(header, rows, f"Sensitivity of the effect on {self._names.outcome}")
-        return Summary([table], [*notes, *warnings_as_notes(self.cautions)])
+        return Summary([table], notes, self.diagnostics)
 
     def plot(
         self, ax: Any = None, alpha: float = 0.05, by_horizon: bool = False, **labels: str
@@ -169,28 +171,25 @@ def refit(basis: Basis, changes: Mapping[str, Any], names: plots.AxisNames) -> S
     ]
     if not refits:
         raise DataError("sensitivity was given no value to try. Give some, or leave all out.")
-    run, said = methods.effects(plan), dict[str, dict[str, str]]()
+    run, by_refit = methods.effects(plan), {}
     horizons = np.array(plan.study.design.horizons)
     averaged = _averaged(horizons[run.estimated]) - horizons[0]
     found: dict[tuple[str, Any], pd.DataFrame] = {(BASELINE, 0.0): _estimates(run, averaged)}
-    taus = list(map(tau_name, horizons))
-    known = {*of_run(run, taus), "left out", "skipped"}  # The frame and _losses show those two.
+    # Dropped cohorts and event times are shown in the frame, and are judged together below.
+    known = {"dropped-event-time", "dropped-cohort", *(each.code for each in check_run(run))}
     for check, value in refits:
         try:
             changed = methods.effects(VARIATIONS[check].change(plan, value))
             frame = _estimates(changed, averaged)
-            for kind, text in of_run(changed, taus).items():
-                said.setdefault(kind, {})[_label(check, value)] = text
+            new = [each for each in check_run(changed) if each.code not in known]
+            by_refit[_label(check, value).lower()] = new
         except DataError as error:  # Such as too few periods left for cohorts=.
             frame = found[BASELINE, 0].assign(
                 estimate=np.nan, se=np.nan, df=np.nan, nobs=0, lost=1.0, skipped=str(error)
             )
         found[check, value if isinstance(value, str) else float(value)] = frame
-    basis.heed(_losses(found))
-    for kind, texts in said.items():
-        first, *others = texts
-        if kind not in known:
-            basis.heed(texts[first], label=first + f" (and likewise {some(others)})" * bool(others))
+    basis.add(check_refit_losses(_extra_losses(found)))
+    basis.add_by_source(by_refit)
     whole = pd.concat(found.values(), ignore_index=True)
     if not np.isfinite(whole["df"]).any():
         del whole["df"]
@@ -208,14 +207,10 @@ def refit(basis: Basis, changes: Mapping[str, Any], names: plots.AxisNames) -> S
     )
 
 
-def _losses(found: Mapping[tuple[str, Any], pd.DataFrame]) -> str:
+def _extra_losses(found: Mapping[tuple[str, Any], pd.DataFrame]) -> dict[str, float]:
+    """Return the most by which each refit's share of dropped votes exceeds the baseline's."""
     usual = found[BASELINE, 0]["lost"][:-1]
-    worse = [key for key, frame in found.items() if (frame["lost"] - usual > NOTABLE_LOSS).any()]
-    refits = [f"{check} {_text(value)}" for check, value in worse]
-    return (
-        f"Some refits skip cells with over {NOTABLE_LOSS:.0%} more of a horizon's votes than "
-        f"the baseline does: {some(refits)}. See the columns lost and skipped."
-    ) * bool(refits)
+    return {_label(*key).lower(): (frame["lost"] - usual).max() for key, frame in found.items()}
 
 
 def _averaged(horizons: Any) -> Ints:

@@ -1,6 +1,5 @@
 """Fit a model again with its outcome paths dealt out at random, and keep only its tests."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
@@ -10,20 +9,20 @@ import numpy as np
 from dynrd import inference
 from dynrd.analyses.basis import Basis, DynamicBasis
 from dynrd.analyses.dealing import Deck, deck_of
-from dynrd.classic import record as regressions
 from dynrd.core.arrays import Floats, Ints
-from dynrd.core.cautions import exact_fits
+from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, RegressionDesign
 from dynrd.core.panel import Dataset
 from dynrd.core.records import Scores
-from dynrd.core.wording import tau_name
+from dynrd.diagnostics.fits.dynamic import check_run
+from dynrd.diagnostics.fits.precision import check_exact_fit
 from dynrd.dynamic import methods
 from dynrd.dynamic.estimands import FIRST_STAGES
 from dynrd.dynamic.methods.run import Plan
 from dynrd.dynamic.methods.sample import Samples
-from dynrd.dynamic.words.exclusions import no_cell
-from dynrd.dynamic.words.reservations import of_run
+from dynrd.fitting import regressions
+from dynrd.fitting.dynamic import no_cell
 from dynrd.inputs.formula.evaluator import Environment
 from dynrd.inputs.formula.parser import parse
 from dynrd.inputs.paths import Paths, read_paths, reads_outcome
@@ -31,13 +30,13 @@ from dynrd.inputs.reader import Reader
 
 
 class Found(NamedTuple):
-    """What one fit found. `scores` are summed by cluster, and `cautions` are keyed by kind."""
+    """What one fit found. `scores` are summed by cluster."""
 
     horizons: Ints
     params: Floats
     cov: Floats
     scores: Floats
-    cautions: dict[str, str]
+    diagnostics: tuple[Diagnostic, ...]
 
 
 class Tested(NamedTuple):
@@ -47,7 +46,7 @@ class Tested(NamedTuple):
     """
 
     numbers: Floats
-    cautions: dict[str, str]
+    diagnostics: tuple[Diagnostic, ...]
 
 
 @dataclass(frozen=True)
@@ -68,10 +67,11 @@ class DynamicRefit:
         horizons = np.array(run.study.design.horizons)
         scores = run.summed(run.effects.scores)
         cov = inference.floored(inference.covariance(scores), dataset.resolution)
-        cautions = of_run(run, list(map(tau_name, horizons)), range(len(horizons)))
-        if exact := exact_fits(np.sqrt(cov.diagonal()), dataset, "horizon"):
-            cautions["exact"] = exact
-        return Found(horizons[run.estimated], run.effects.values, cov, scores, cautions)
+        diagnostics = collect(
+            *check_run(run, expected_missing=range(len(horizons))),
+            check_exact_fit(np.sqrt(cov.diagonal()), dataset),
+        )
+        return Found(horizons[run.estimated], run.effects.values, cov, scores, diagnostics)
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,10 @@ class RegressionRefit:
     design: RegressionDesign
 
     def __call__(self, dataset: Dataset) -> Found:
-        """Tell the kinds of caution apart by their first words."""
+        """Run the regression."""
         record = regressions.record_of(self.kind, dataset, self.design, False)
-        cautions = {
-            " ".join(re.findall("[A-Za-z]+", text)[:3]): text for text in record.report.cautions
-        }
         scores = cast(Scores, record.scores).values
-        return Found(record.horizons, record.params, record.cov, scores, cautions)
+        return Found(record.horizons, record.params, record.cov, scores, record.report.diagnostics)
 
 
 @dataclass(frozen=True, eq=False)  # Dask hashes it.
@@ -128,7 +125,7 @@ class Shuffler:
             df_denom = inference.joint_degrees(own @ found.scores)
             wald = inference.wald(own @ found.params, own @ found.cov @ own.T, df_denom)
             numbers[-1, -1] = wald.pvalue
-        return Tested(numbers, found.cautions)
+        return Tested(numbers, found.diagnostics)
 
 
 def shuffler_of(basis: Basis, reader: Reader | None, environment: Environment) -> Shuffler:

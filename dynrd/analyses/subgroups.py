@@ -9,7 +9,8 @@ import numpy as np
 from dynrd.analyses.basis import Basis
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import GROUP, Fit
-from dynrd.core.wording import count
+from dynrd.diagnostics.postestimation.old_files import outdated
+from dynrd.diagnostics.postestimation.samples import check_missing_term, dropped_groups
 
 MAX_GROUPS = 50
 
@@ -23,23 +24,28 @@ def subgroups(basis: Basis, term: str) -> dict[Any, Fit]:
             f"by needs a term with 2 to {MAX_GROUPS} values among the votes, but {labels.name!r} "
             f"has {len(codes):,}. To split a number, write a term such as I(income > 50)."
         )
-    if missing := int((basis.used & (labels.codes < 0)).sum()):
-        basis.heed(f"{labels.name!r} is missing for {count(missing, 'vote')}, in no group.")
-    basis.heed_unsettled("subgroup", term, labels.codes == codes[:, None], labels.codes >= 0)
-    fits, parent = {}, basis.record.report.group
+    n_missing = int((basis.used & (labels.codes < 0)).sum())
+    basis.add(check_missing_term(labels.name, n_missing, "They are in no group."))
+    basis.check_predetermined("subgroup", term, labels.codes == codes[:, None], labels.codes >= 0)
+    fits, errors, parent = {}, {}, basis.record.report.group
     for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
         name = ", ".join(filter(None, [parent, _group_name(labels.name, value)]))
         dataset = basis.dataset.with_votes(chosen=chosen & (labels.codes == code))
         try:
             record = basis.refit(dataset)
         except DataError as error:
-            basis.heed(f"Left out the group {name}, which cannot be fitted. {error}")
+            errors[name] = error
             continue
-        basis.heed(*record.report.cautions, label=name)
-        record = record.reworded(facts=(*record.report.facts, (GROUP, name)))
+        record = record.reworded(
+            facts=(*record.report.facts, (GROUP, name)),
+            diagnostics=(*record.report.diagnostics, *outdated(basis.fit.diagnostics)),
+        )
         fits[value] = replace(basis.fit, dataset=dataset, record=record)
     if not fits:
-        raise DataError(" ".join(basis.cautions))
+        name, first = next(iter(errors.items()))
+        raise DataError(f"No group can be fitted. For {name}: {first}")
+    if errors:
+        basis.add(dropped_groups(list(errors)))
     return fits
 
 

@@ -10,44 +10,45 @@ from dynrd import inference
 from dynrd.analyses.basis import Basis
 from dynrd.core import checks, options
 from dynrd.core.arrays import Floats
+from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
+from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.wording import count, quote, tau_name
-from dynrd.display.summary import number_format, probability, warnings_as_notes, with_errors
+from dynrd.diagnostics.fits.dynamic import check_run
+from dynrd.diagnostics.postestimation.validity import check_trends_test
+from dynrd.display.summary import number_format, probability, with_errors
 from dynrd.display.tables import Summarized, Summary, Table
 from dynrd.dynamic.estimands import FIRST_STAGES, Companion, PreTrend
+from dynrd.dynamic.exclusions import why_not
 from dynrd.dynamic.methods.run import Run
 from dynrd.dynamic.votes.study import Study
-from dynrd.dynamic.words.advice import fewest_votes
-from dynrd.dynamic.words.exclusions import why_not
 
 MAX_PAIRS = 500
 
 POWER, LEVEL = 0.8, 0.05
 
-FEW_OF_A_KIND = 10
-"""With fewer votes of one kind on a side of a cell, the paper's ratio has no reliable error."""
-
+_SOURCES = {"by cohort": "the test by cohort", "pooled": "the pooled test"}
 _COLUMNS = [
     *("treated", "treated_se", "untreated", "untreated_se", "statistic", "pvalue"),
     *("treated_pvalue", "untreated_pvalue", "df_denom", "detectable", "bias"),
 ]
 
 
-class CommonTrendsTest(Summarized):
+class CommonTrendsTest(Summarized, HasDiagnostics):
     """What `DynamicRDResults.test_common_trends` returns.
 
     Attributes
     ----------
     horizon : int
         Up to which horizon a unit must stay untreated to count as clean.
-    cautions : tuple of str
-        Any reservations, as they were warned, with the fit's about its data.
+    diagnostics : tuple of Diagnostic
+        The problems that this analysis found, followed by those in the fit's data.
     """
 
     def __init__(
-        self, frames: dict[str, pd.DataFrame], horizon: int, cautions: Sequence[str]
+        self, frames: dict[str, pd.DataFrame], horizon: int, diagnostics: Sequence[Diagnostic]
     ) -> None:
-        self._frames, self.horizon, self.cautions = frames, horizon, tuple(cautions)
+        self._frames, self.horizon, self.diagnostics = frames, horizon, tuple(diagnostics)
 
     def summary_frame(self, pooled: bool = False) -> pd.DataFrame:
         """Give one row for each pair of periods.
@@ -87,7 +88,7 @@ class CommonTrendsTest(Summarized):
         )
         if self.summary_frame(pooled=True).reindex(columns=["bias"]).notna().any(axis=None):
             power += f'Such a gap would move {tau_name(self.horizon)} by "bias".'
-        return Summary(tables, [note, power, *warnings_as_notes(self.cautions)])
+        return Summary(tables, [note, power], self.diagnostics)
 
 
 def common_trends(basis: Basis, pairs: Any, horizon: int | None) -> CommonTrendsTest:
@@ -106,10 +107,16 @@ def common_trends(basis: Basis, pairs: Any, horizon: int | None) -> CommonTrends
     plans = {"pooled": plan}
     if dataset.votes.cohort is not None or design.cohorts is not None:
         plans = {"by cohort": plan, "pooled": plan.pooled()}
-    names, runs = [f"({estimand.u}, {estimand.v})" for estimand in estimands], {}
-    for name, each in plans.items():
-        runs[name] = basis.run(estimands, names, each, name.capitalize())
-        basis.heed(_unreliable(runs[name]), label=name.capitalize())
+    names = [f"the pair ({estimand.u}, {estimand.v})" for estimand in estimands]
+    runs = {name: basis.run(estimands, None, each) for name, each in plans.items()}
+    basis.add_by_source(
+        {
+            _SOURCES[name]: collect(*check_run(run, names), check_trends_test(run))
+            for name, run in runs.items()
+        }
+    )
+    for run in runs.values():
+        basis.check_attrition(run.study.votes[run.used.any(axis=0)])
     if not any(len(run.estimated) for run in runs.values()):
         raise DataError(
             f"Common trends cannot be tested up to horizon {horizon}: "
@@ -123,15 +130,6 @@ def common_trends(basis: Basis, pairs: Any, horizon: int | None) -> CommonTrends
         for frame in frames.values():
             frame["bias"] /= abs(take_up.values[nearest])
     return CommonTrendsTest(frames, horizon, basis.with_inherited(restates=False))
-
-
-def _unreliable(run: Run) -> str:
-    if run.options.method == "joint" or not fewest_votes(run, both_kinds=True) < FEW_OF_A_KIND:
-        return ""
-    return (
-        f"Some cell has under {FEW_OF_A_KIND} votes of one kind on a side, and there the paper's "
-        'method does not hold this test\'s size. Fit with method="joint".'
-    )
 
 
 def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
@@ -165,13 +163,13 @@ def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
 
 def _frame(run: Run, estimands: Sequence[PreTrend]) -> pd.DataFrame:
     values = np.full((len(estimands), len(_COLUMNS)), np.nan)
-    clean = np.reshape([cell.diagnostics.clean for cell in run.cells], (-1, 2)).clip(0, 1)
+    clean = np.reshape([cell.details.clean for cell in run.cells], (-1, 2)).clip(0, 1)
     reach = _reach(run, run.average(clean[:, 0] - clean[:, 1]), estimands[0].horizon)
     for i, target in enumerate(run.estimated):
         sides, estimand = run.by_side(i)[::-1], estimands[target]
         cov = run.covariance(sides.scores)
         se, scores = np.sqrt(cov.diagonal()), run.summed(sides.scores)
-        most = np.min([cell.diagnostics.most_degrees for cell in run.by_target[target]], axis=0)
+        most = np.min([cell.details.most_degrees for cell in run.by_target[target]], axis=0)
         df = np.minimum(inference.degrees(scores), most[::-1])
         df_denom = min(inference.joint_degrees(scores), inference.degrees_together(df))
         test = inference.wald(sides.values, cov, df_denom)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
@@ -48,25 +47,6 @@ class Others:
     beside: Bools
     unordered: Bools
     unknown: Bools
-
-    def cautions(self, units: pd.Series) -> list[str]:
-        """Say what had to be assumed."""
-        found = []
-        if (unplaced := self.unordered & self.earlier).any():
-            found.append(
-                f"The order of {count(int(unplaced.sum()), 'passed vote')} outside the subset is "
-                f"not known, so each is taken to share the kept vote's ballot: "
-                f"{offenders(units, unplaced)}. If one came later, the kept vote may have caused "
-                "it, which biases the estimates. Pass order= with the date or month of every "
-                "vote, and equal values for questions on one ballot."
-            )
-        if self.unknown.any():
-            found.append(
-                f"There is no result for {count(int(self.unknown.sum()), 'vote')} that could not "
-                f"be kept, so each counts as a failure: {offenders(units, self.unknown)}. Give "
-                "every vote its result, in a treatment= column."
-            )
-        return found
 
 
 def beside_the_kept(others: Bools, passed: Ints, cell: Ints, when: Floats, kept: Ints) -> Others:

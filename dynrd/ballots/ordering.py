@@ -3,46 +3,48 @@
 import calendar
 import re
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
 
-from dynrd.core.arrays import Floats, Ints
+from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import count, quote, some
+from dynrd.core.wording import MONTHS
 from dynrd.inputs.columns.numbers import MISSING, as_text, distinct, read_numbers, spread
 from dynrd.inputs.columns.periods import FISCAL, read_times
 
 _MONTHS = {
     name.lower(): number
-    for names in (calendar.month_name, calendar.month_abbr)
-    for number, name in enumerate(names)
-    if name
+    # The locale's own names are accepted too, but never in place of the English ones.
+    for names in (calendar.month_name[1:], calendar.month_abbr[1:], MONTHS, [m[:3] for m in MONTHS])
+    for number, name in enumerate(names, 1)
 } | {"sept": 9}
 _MONTH_COLUMN = re.compile(r"month|(\b|_)(mon?|mn?th|mm)(\b|_)", re.IGNORECASE)
 _UNALPHABETICAL = "spring|summer|fall|autumn|winter|primary|general"
 
 
+class OrderReading(Enum):
+    """How the column that orders the votes was understood, where it could mean something else."""
+
+    MONTHS = auto()
+    NUMBERS = auto()
+    ALPHABETICAL = auto()
+
+
 @dataclass(frozen=True)
 class Order:
-    """Each vote's place in time, NaN if it is not known.
+    """Each vote's place in time, which is NaN if it is not known.
 
-    The column may also be read as any of `rivals`, for the reason in `doubt`.
+    `rivals` are the places that other readings of the column `name` would give. Months were put
+    in a year that ends in the month `year_end`.
     """
 
     when: Floats
     rivals: tuple[Floats, ...] = ()
-    doubt: str = ""
-
-    def caution(self, cell: Ints) -> str:
-        """Speak if another reading would change the order within a cell."""
-        rows = np.lexsort((self.when, cell))
-        turned = np.zeros(len(rows) - 1, dtype=bool)
-        for rival in self.rivals:
-            turned |= (np.diff(rival[rows]) < 0) & (np.diff(cell[rows]) == 0)
-        if not (n_cells := len(np.unique(cell[rows[1:][turned]]))):
-            return ""
-        return f"The order of the votes is in doubt in {count(n_cells, 'period')}. {self.doubt}"
+    reading: OrderReading | None = None
+    name: str = ""
+    year_end: int = 12
 
 
 def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:
@@ -62,18 +64,8 @@ def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Ord
             return Order(np.where(dated, own, np.nan))
     name, (when, *rivals) = str(column.name), [(values - last - 1) % 12 for last in endings]
     if named or (_MONTH_COLUMN.search(name) and not FISCAL.search(name)):
-        doubt = (
-            f"The months in {name!r} were put in a year that ends in "
-            f"{calendar.month_name[endings[0]]}. Pass the month in which it ends, such as "
-            f"year_end={endings[0]}, or order the votes by their dates."
-        )
-        return Order(when, tuple(rivals), doubt)
-    doubt = (
-        f"The numbers in {name!r} were taken in rising order, which is wrong for calendar months "
-        "in a fiscal or school year. If they are months, call the column 'month'. If not, make it "
-        "an ordered category."
-    )
-    return Order(values, () if dated.any() else (when, *rivals), doubt)
+        return Order(when, tuple(rivals), OrderReading.MONTHS, name, endings[0])
+    return Order(values, () if dated.any() else (when, *rivals), OrderReading.NUMBERS, name)
 
 
 def _read_plain(column: pd.Series) -> tuple[Floats, bool]:
@@ -110,11 +102,7 @@ def _read_categories(column: pd.Series, days: Floats, endings: tuple[int, ...]) 
     except DataError:
         if not (alphabetical and as_text(levels).str.contains(_UNALPHABETICAL).any()):
             return Order(given)
-        doubt = (
-            f"The categories of {column.name!r} run {some(list(map(quote, levels)))}, which is "
-            "alphabetical. Number them in the order of time, with .map, or give dates."
-        )
-        return Order(given, (-given,), doubt)
+        return Order(given, (-given,), OrderReading.ALPHABETICAL, str(column.name))
     falls = np.diff(values, append=values[0]) < 0
     shifted = falls.sum() == 1 and not falls[-1]  # Such as July to June.
     if not alphabetical and (shifted or not named):

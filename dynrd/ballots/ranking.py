@@ -9,8 +9,6 @@ import pandas as pd
 from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import count
-from dynrd.inputs.checks.sides import FUZZY, best_split, compare_sides
 from dynrd.inputs.columns.flags import UNKNOWN, read_flags
 from dynrd.inputs.columns.margins import read_cutoff, subtract_cutoff
 from dynrd.inputs.columns.numbers import (
@@ -18,7 +16,8 @@ from dynrd.inputs.columns.numbers import (
     read_numbers,
     refuse_infinite,
 )
-from dynrd.inputs.columns.source import Source, offenders, row_hashes
+from dynrd.inputs.columns.source import Source, row_hashes
+from dynrd.inputs.sides import best_split, compare_sides
 
 _RULES = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.less}
 
@@ -27,7 +26,9 @@ class Ballots:
     """The list of votes, read far enough to rank them.
 
     Only the `studied` votes show which side passes, as other kinds may have other rules.
-    `doubt` says why the ranking of a period's votes may be wrong, if it may.
+    For the checks, `n_assumed_ties` counts the ties that the default rule decided, and
+    `n_misplaced` the `n_decided` votes with a result that no cutoff explains. It is None if all
+    have the same result. `duplicates` marks, for each total, the rows that repeat another.
     """
 
     def __init__(
@@ -40,7 +41,10 @@ class Ballots:
         passes: str | None,
         studied: Bools,
     ) -> None:
-        self._votes, self.cautions, self.doubt = votes, list[str](), ""
+        self._votes = votes
+        self.n_assumed_ties, self.n_decided = 0, 0
+        self.n_misplaced: int | None = 0
+        self.duplicates: dict[Hashable, Bools] = {}
         self._columns = {name: votes.column(name) for name in votes.names if name not in keys}
         column = votes.column(running, "running=")
         values = read_numbers(column)
@@ -75,11 +79,8 @@ class Ballots:
                 "Every vote is on one side of the cutoff, so all would pass or all would fail. "
                 "Pass cutoff= on the scale of the running variable."
             )
-        if passes is None and (ties := int((margin == 0).sum())):
-            self.cautions.append(
-                f"Counted {count(ties, 'vote')} exactly at the cutoff as passed. Pass passes='>=' "
-                "to confirm that, passes='>' if ties fail, or a treatment= column."
-            )
+        if passes is None:
+            self.n_assumed_ties = int((margin == 0).sum())
         self._columns["treated"] = pd.Series(np.where(unknown, np.nan, passed))
         return np.where(unknown, UNKNOWN, passed), rule.startswith(">")
 
@@ -88,15 +89,9 @@ class Ballots:
         known = (self.passed != UNKNOWN) & ~np.isnan(margin)
         margin, passed = margin[known], self.passed[known] == 1
         if passed.all() or not passed.any():
-            self.doubt = "every vote has the same result, so only cutoff= shows which side passes"
+            self.n_misplaced = None
             return compare_sides(margin, passed).treated_above
-        if (n_wrong := best_split(margin, passed).n_wrong) > FUZZY * len(margin):
-            self.doubt = (
-                f"no one cutoff separates passes from failures ({n_wrong:,} would be on the wrong "
-                "side). If thresholds differ by vote, name their column in cutoff=. If "
-                "treatment= is "
-                "the actual treatment of a fuzzy design, pass the vote's own result there instead"
-            )
+        self.n_decided, self.n_misplaced = len(margin), best_split(margin, passed).n_wrong
         ranks = pd.Series(margin).rank().to_numpy()
         return bool(ranks[passed].mean() >= ranks[~passed].mean())
 
@@ -128,13 +123,7 @@ class Ballots:
         if name in self._roles or name not in self._columns:
             raise DataError(f"total= names {name!r}, which is not an amount to add up. Remove it.")
         amounts = np.where(together & (self.passed == 1), read_numbers(column).astype(float), 0)
-        if (copies := self._votes.copies(np.abs(amounts) > 0)).any():
-            self.cautions.append(
-                f"The total of {name!r} includes {count(int(copies.sum()), 'duplicate row')} of "
-                f"votes, identical to an earlier one: {offenders(column, copies)}. If a vote is "
-                "listed twice, pass votes.drop_duplicates(). If they are separate questions, add a "
-                "column that tells them apart."
-            )
+        self.duplicates[name] = self._votes.copies(np.abs(amounts) > 0)
         sums = pd.Series(amounts).sort_values()  # So that row order cannot change the rounding.
         totals = np.bincount(cell[sums.index], sums)[cell]
         self._columns[name] = pd.Series(np.where(self.passed == UNKNOWN, np.nan, totals))

@@ -46,25 +46,3 @@ def refuse_unordered(unordered: Bools, units: pd.Series, order: Hashable | None)
             f'keep="first" needs the order of {count(int(unordered.sum()), "vote")} that '
             f"share a unit and period: {offenders(units, unordered)}. {remedy}"
         )
-
-
-def replaced_losses(rounds: Rounds, cell: Ints, passed: Ints) -> str:
-    """Caution against keeping a pass that followed a loss, or may have."""
-
-    def cells_with(votes: Bools) -> Bools:
-        return np.bincount(cell, votes) > 0
-
-    mixed = cells_with(passed == 1) & cells_with(rounds.opening & (passed == 0))
-    sure = int((mixed & ~cells_with(rounds.opening & (passed == 1))).sum())
-    if not sure + (unsure := int((mixed & cells_with(rounds.unordered)).sum())):
-        return ""
-    found = (
-        "a unit both lost and passed a vote, and the pass was kept. If it was a re-run, that"
-        if unsure
-        else "a unit's loss was replaced by its later pass. That"
-    )
-    order = ", with order= naming the date or month of each vote" if unsure else ""
-    return (
-        f"In {count(sure + unsure, 'period')}, {found} moves losers who try again across the "
-        f'cutoff, and biases the estimates. Pass keep="first"{order}.'
-    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +34,13 @@ class Estimate:
     n_unknown: int = 0
 
 
+class CohortSize(NamedTuple):
+    """The votes of one stacked cohort that has an estimate."""
+
+    passes: int
+    failures: int
+
+
 @dataclass(frozen=True)
 class Finding:
     """An estimator's result at `horizons`, with what it has to say about it."""
@@ -40,7 +48,7 @@ class Finding:
     horizons: Ints
     estimate: Estimate
     notes: Sequence[str]
-    cautions: Sequence[str] = ()
+    cohort_sizes: Sequence[CohortSize] = ()
     cells: Columns | None = None
     cell_cov: Floats | None = None
     cell_df: Floats | None = None

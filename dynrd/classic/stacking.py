@@ -1,6 +1,6 @@
 """Estimate the effect of each period's votes among that cohort's units, and average the cohorts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 
@@ -8,17 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from dynrd import inference
-from dynrd.classic.estimators import NOT_IDENTIFIED, Estimate, Finding, one_step
+from dynrd.classic.estimators import NOT_IDENTIFIED, CohortSize, Estimate, Finding, one_step
 from dynrd.classic.regressors import VoteTerms
 from dynrd.core.arrays import Array, Bools, Floats, Ints
-from dynrd.core.cautions import FEW_CLUSTERS, FEW_ON_A_SIDE, skipped_cells, tally
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
 from dynrd.core.records import Columns
-from dynrd.core.wording import count, tau_name
-
-UNITS_PER_TERM = 15
+from dynrd.core.skip_reasons import tally
 
 
 @dataclass(frozen=True)
@@ -55,7 +52,7 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
     skipped[kept] = None
     if not kept.any():
         raise NotEstimable(tally(skipped[listed] if listed.any() else skipped))
-    used, lost = np.bincount(slot, size * kept), np.bincount(slot, size * (listed & ~kept))
+    used = np.bincount(slot, size * kept)
     weight = np.where(kept, size / used[slot], 0)
     average = sparse.csr_matrix(
         (weight[kept], (slot[kept], np.arange(kept.sum()))), (n, kept.sum())
@@ -80,13 +77,9 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
         rows=np.concatenate([cohort.rows for cohort in cohorts]),
         n_unknown=sum(cohort.n_unknown for cohort in cohorts),
     )
-    names = [tau_name(horizon) for horizon in horizons]
-    caution = skipped_cells(
-        skipped[listed & ~kept & (used[slot] > 0)], int(listed.sum()), names, lost, used
-    )
-    cautions = [caution, _small_cohorts(cohorts) or _many_terms(cohorts, terms)]
+    sizes = [CohortSize(each.passes, each.failures) for each in cohorts if each.scores.shape[0]]
     cell_df = inference.deviation_degrees(scores, slot[kept])
-    return Finding(horizons, averaged, (), cautions, cells, cell_cov, cell_df)
+    return Finding(horizons, averaged, (), sizes, cells, cell_cov, cell_df)
 
 
 def studied(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
@@ -95,37 +88,6 @@ def studied(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Int
         votes for _, *votes in _members(dataset, terms, design.reach) if all(map(len, votes))
     ]
     return np.concatenate([terms.rows[:0], *chain(*cohorts)])
-
-
-def _small_cohorts(cohorts: Sequence[_Cohort]) -> str:
-    """Caution against cohorts that are fitted almost exactly, so that their scores vanish."""
-    fitted = [cohort for cohort in cohorts if cohort.scores.shape[0]]
-    small = [
-        cohort.size
-        for cohort in fitted
-        if cohort.size < FEW_CLUSTERS or min(cohort.passes, cohort.failures) < FEW_ON_A_SIDE
-    ]
-    if not small:
-        return ""
-    return (
-        f"{len(small)} of {count(len(fitted), 'cohort')} have "
-        + f"fewer than {FEW_CLUSTERS} units (the smallest has {min(small)}), or "
-        * (min(small) < FEW_CLUSTERS)
-        + f"fewer than {FEW_ON_A_SIDE} passes or failures. Their "
-        "estimates can be wild while their errors are small. See .cells, and leave "
-        "those periods out with subset=."
-    )
-
-
-def _many_terms(cohorts: Sequence[_Cohort], terms: VoteTerms) -> str:
-    """Caution against cohorts whose own regressors take up much of their residuals."""
-    size = np.mean([cohort.size for cohort in cohorts if cohort.scores.shape[0]])
-    if size >= UNITS_PER_TERM * (n_terms := 1 + int(terms.basis[0].sum())):
-        return ""
-    return (
-        f"The cohorts have {size:.0f} units on average, for {n_terms} regressors at each horizon, "
-        "which makes the standard errors too small. Lower degree=, or use OneStepRD or DynamicRD."
-    )
 
 
 def _fit(

@@ -1,9 +1,10 @@
-"""The errors and the warning that dynrd raises."""
+"""The errors and the warnings that dynrd raises."""
 
 import importlib
 import warnings
-from collections.abc import Sequence
 from types import ModuleType
+
+from dynrd.core.diagnostic import Diagnostic
 
 
 class FormulaError(ValueError):
@@ -21,20 +22,38 @@ class DataError(ValueError):
 
 
 class EstimationWarning(UserWarning):
-    """A result is valid only with a reservation, such as a skipped cell.
+    """The base class of every warning that dynrd raises.
 
-    A fit warns at most once, and its summary repeats the text.
+    Each diagnostic is a warning of its own, whose text starts with its code. To silence one, use
+    ``warnings.filterwarnings("ignore", "few-clusters")``. The result keeps it in any case.
+
+    Attributes
+    ----------
+    diagnostic : Diagnostic
+        The record behind the warning.
     """
+
+    diagnostic: Diagnostic
+
+
+class DataWarning(EstimationWarning):
+    """The data could be read, but probably not in the way that was meant."""
+
+
+class SampleWarning(EstimationWarning):
+    """Some votes, cohorts or event times are left out of the estimates."""
+
+
+class IdentificationWarning(EstimationWarning):
+    """An assumption of the design seems to fail, so the estimates may be biased."""
+
+
+class InferenceWarning(EstimationWarning):
+    """The standard errors, intervals or tests may be unreliable."""
 
 
 class NotEstimable(Exception):
     """One cell cannot be estimated. The engine keeps the reason and goes on."""
-
-
-def warn_once(cautions: Sequence[str], depth: int = 0) -> None:
-    """Raise all `cautions` as one warning, at the line that called our caller, or `depth` above."""
-    if cautions:
-        warnings.warn("\n".join(cautions), EstimationWarning, stacklevel=3 + depth)
 
 
 def import_extra(package: str, extra: str, feature: str) -> ModuleType:

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
+from dynrd.core.legacy import from_sentences
 from dynrd.core.wording import SHOWN, quote, some
 
 SIDES = ("untreated", "treated")
@@ -149,8 +151,8 @@ class Dataset:
     """A user's data after every check.
 
     `outcome`, `treated` and `held` have an entry for each row of the panel. `held` is also
-    true where a vote is known to have taken place but has no running variable. `cautions`
-    are sentences for the fit's warning.
+    true where a vote is known to have taken place but has no running variable. `diagnostics`
+    are the problems that were found while the data was read.
 
     `passed_later` marks the rows in which another vote passed after the kept one, and
     `passed_other` those in which one of another kind passed otherwise. `coverage` has two rows: how
@@ -164,11 +166,17 @@ class Dataset:
     treated: Bools
     held: Bools
     votes: Votes
-    cautions: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...] = ()
     passed_later: Bools | None = None
     coverage: Ints | None = None
     passed_other: Bools | None = None
     row_weights: Floats | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, in which versions 0.1 to 0.3 kept the diagnostics as sentences."""
+        vars(self).update(state)
+        if sentences := vars(self).pop("cautions", ()):
+            vars(self)["diagnostics"] = from_sentences(sentences, about_data=sentences)
 
     @cached_property
     def own_kind(self) -> Bools:
@@ -237,7 +245,6 @@ class Sides:
     treated_above: bool
     treated: Bools
     contradicts: Bools
-    cautions: tuple[str, ...] = ()
 
 
 def require_data(dataset: Dataset | None) -> Dataset:

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from dynrd.core.arrays import Array, Bools, Floats, Ints
-from dynrd.core.cautions import ONE_ANCHOR, SETS, WEAK
+from dynrd.core.arrays import Array, Floats, Ints
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset
 
@@ -30,13 +29,13 @@ class Columns:
 
 @dataclass(frozen=True)
 class Report:
-    """The words of a summary. `cautions` are the sentences of the fit's warning."""
+    """The words of a summary: its title, the design as it was read, notes and diagnostics."""
 
     title: str
     cov_type: str
     facts: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
-    cautions: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
 
     @property
     def group(self) -> str | None:
@@ -92,11 +91,6 @@ class Denominator:
     se: Floats
     cov: Floats
 
-    @property
-    def weak(self) -> Bools:
-        """Where the delta method cannot be trusted."""
-        return np.abs(self.values) < WEAK * self.se
-
 
 @dataclass(frozen=True)
 class Record:
@@ -144,8 +138,6 @@ class Fit:
     record: Record
 
     @property
-    def doubts(self) -> tuple[str, ...]:
-        """Those of the fit's cautions that bear on any test of it, and not only on some cells."""
-        of_data = () if self.dataset is None else self.dataset.cautions
-        signs = *of_data, SETS, ONE_ANCHOR
-        return tuple(text for text in self.record.report.cautions if any(s in text for s in signs))
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The problems that were found in the data and in the fit."""
+        return self.record.report.diagnostics

@@ -28,6 +28,7 @@ def repeated(
     root = SeedSequence(checks.whole("seed", seed, 0))
     if n_jobs is not None and not (checks.is_number(n_jobs) and n_jobs == int(n_jobs) != 0):
         raise DataError(f"n_jobs must be a number of workers, or -1 for all, not {quote(n_jobs)}.")
+    n_jobs = None if n_jobs is None else int(n_jobs)  # joblib refuses a float such as 2.0.
     bar = tqdm(total=draws, unit="draw", delay=3, disable=not checks.switch("progress", progress))
     # In batches, because not every joblib backend can hand back results as they come.
     batch = max(8, at_a_time) * effective_n_jobs(n_jobs)

@@ -7,6 +7,11 @@ import numpy as np
 
 SHOWN = 4
 """How many offending values a message lists."""
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June", "July"),
+    *("August", "September", "October", "November", "December"),
+)
+"""The English names. Those of the `calendar` module change with the process's locale."""
 
 
 def count(number: int, noun: str) -> str:
@@ -26,6 +31,24 @@ def some(items: Sequence[str], total: int | None = None, separator: str = ", ") 
     """List the first few `items`, and say how many of `total` are not shown."""
     hidden = (len(items) if total is None else total) - SHOWN
     return separator.join(items[:SHOWN]) + (f" and {hidden:,} more" if hidden > 0 else "")
+
+
+def listed(items: Sequence[str], most: int = SHOWN) -> str:
+    """Write ``a, b and c``, naming at most `most` of the items."""
+    shown = list(items[:most])
+    if len(items) > most:
+        shown.append(f"{len(items) - most:,} more")
+    *others, last = shown
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def event_times(taus: Iterable[int]) -> str:
+    """Write ``event time 3``, ``event times 1 and 3`` or ``event times 0 to 5``."""
+    ordered = sorted(map(int, taus))
+    if len(ordered) > 2 and ordered[-1] - ordered[0] == len(ordered) - 1:
+        return f"event times {ordered[0]} to {ordered[-1]}"
+    noun = "event time" if len(ordered) == 1 else "event times"
+    return f"{noun} {listed(list(map(str, ordered)), 2 * SHOWN)}"
 
 
 def span(values: Sequence[float], spec: str = ".3g") -> str:

@@ -7,7 +7,7 @@ from dynrd.core.records import Report
 from dynrd.core.wording import percent, tau_name, tau_names
 from dynrd.display import canvas
 from dynrd.display.canvas import BLUE, RED, Axes, Figure, Labels
-from dynrd.display.summary import AVERAGE, number_format, warnings_as_notes
+from dynrd.display.summary import AVERAGE, number_format
 from dynrd.display.tables import Facts, Summary, Table
 
 _NUMBERS = ["estimate", "se", "max_bias", "ci_lower", "ci_upper"]
@@ -37,7 +37,7 @@ def summary(
         Table([*header, "h", "in h"], rows, footer=footer, time=time),
         _smoothness(frame),
     ]
-    return Summary(tables, [*notes, *warnings_as_notes(report.cautions)])
+    return Summary(tables, notes, report.diagnostics)
 
 
 def _smoothness(frame: pd.DataFrame) -> Table:

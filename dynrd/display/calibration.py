@@ -8,15 +8,20 @@ import pandas as pd
 from scipy.stats import binom
 
 from dynrd.core.arrays import Floats
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.wording import percent
 from dynrd.display import canvas
 from dynrd.display.canvas import BLUE, GREY, RED, Figure, Labels
-from dynrd.display.summary import number_format, probability, warnings_as_notes
+from dynrd.display.summary import number_format, probability
 from dynrd.display.tables import Summary, Table
 
 
 def summary(
-    tests: pd.DataFrame, alpha: float, time: str, notes: Sequence[str], cautions: Sequence[str]
+    tests: pd.DataFrame,
+    alpha: float,
+    time: str,
+    notes: Sequence[str],
+    diagnostics: Sequence[Diagnostic],
 ) -> Summary:
     """Lay out a row for each horizon, with the average and the placebo test below."""
     sizes = tests[["estimate", "detectable"]].to_numpy().ravel()
@@ -48,7 +53,7 @@ def summary(
         "Shuffles cannot reveal smoothing bias.",
     ]
     table = Table(header, rows[:n], "Calibration on shuffled outcomes", rows[n:], time)
-    return Summary([table], [*notes, *legend, *warnings_as_notes(cautions)])
+    return Summary([table], [*notes, *legend], diagnostics)
 
 
 def plot(

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core import checks
+from dynrd.core.diagnostic import Diagnostic, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Report
 from dynrd.core.wording import span, tau_name, tau_names
 from dynrd.display.plots import AxisNames
-from dynrd.display.summary import number_format, renamed, warnings_as_notes
+from dynrd.display.summary import number_format, renamed
 from dynrd.display.tables import Summary, Table
 
 _LEVELS = (0.1, 0.05, 0.01)
@@ -37,9 +38,17 @@ class Column:
 
 
 def table(
-    columns: Sequence[Column], horizons: Sequence[int], digits: Any, stars: Any, labels: Any
+    columns: Sequence[Column],
+    horizons: Sequence[int],
+    digits: Any,
+    stars: Any,
+    labels: Any,
+    diagnostics: Sequence[Diagnostic],
 ) -> Summary:
-    """Lay `columns` out, with the user's `digits`, `stars` and `labels`."""
+    """Lay `columns` out, with the user's `digits`, `stars` and `labels`.
+
+    `diagnostics` concern the table as a whole, and come before those of its columns.
+    """
     levels, (headings, names) = _read_stars(stars), _read_labels(labels, columns, horizons)
     stubs = [text for tau in horizons for text in (names[tau_name(tau)], "")]
     stubs += [names[_AVERAGE], "", *(names[row] for row in (*_COUNTS, _OUTCOME))]
@@ -51,7 +60,11 @@ def table(
     laid_out = Table(
         ["", *headings], body, "Effects by horizon", footer, times.pop() if len(times) == 1 else ""
     )
-    return Summary([laid_out], _notes(columns, headings, levels))
+    by_heading: dict[str, list[Diagnostic]] = {}
+    for heading, column in zip(headings, columns, strict=True):
+        by_heading.setdefault(heading, []).extend(column.report.diagnostics)
+    notes = _notes(columns, headings, levels)
+    return Summary([laid_out], notes, [*diagnostics, *merge_by_code(by_heading)])
 
 
 def _cells(
@@ -162,5 +175,4 @@ def _notes(
         " ".join(filter(None, first)),
         *once(averaged),
         *once(lambda column: [f"{column.report.title}; {column.report.cov_type} errors."]),
-        *warnings_as_notes(once(lambda column: column.report.cautions)),
     ]

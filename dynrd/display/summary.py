@@ -39,11 +39,6 @@ def with_errors(
     ]
 
 
-def warnings_as_notes(cautions: Sequence[str]) -> list[str]:
-    """Mark the sentences of a warning, for the foot of a summary."""
-    return [f"Warning: {caution}" for caution in cautions]
-
-
 def probability(pvalue: float) -> str:
     """Write a p-value."""
     return "" if np.isnan(pvalue) else f"{pvalue:.3f}"
@@ -93,7 +88,7 @@ def of_fit(
         tables.append(_cohorts(frame, cells, title))
     if by_cohort:
         notes.append("Standard errors are in parentheses. A blank cell could not be estimated.")
-    return Summary(tables, [*notes, *warnings_as_notes(report.cautions)])
+    return Summary(tables, notes, report.diagnostics)
 
 
 def _estimates(frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str) -> Table:

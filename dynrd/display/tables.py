@@ -12,6 +12,7 @@ from typing import Any
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from dynrd.core.diagnostic import Diagnostic, without_notes
 from dynrd.display import latex
 
 WIDTH = 78
@@ -123,13 +124,27 @@ class Facts(Table):
         return latex.facts(self.title, self._rows, center)
 
 
-class Summary(summary.Summary):
-    """Tables followed by notes, one to a line of `extra_txt`."""
+def diagnostic_line(diagnostic: Diagnostic) -> str:
+    """Write a diagnostic for the foot of a summary."""
+    kind = "Note" if diagnostic.severity == "note" else "Warning"
+    return f"{kind} ({diagnostic.code}): {diagnostic.message} {diagnostic.remedy}".strip()
 
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+
+class Summary(summary.Summary):
+    """Tables followed by notes and then diagnostics, one to a line of `extra_txt`."""
+
+    _n_warnings = 0
+
+    def __init__(
+        self, tables: Sequence[Table], notes: Sequence[str], diagnostics: Sequence[Diagnostic] = ()
+    ) -> None:
         super().__init__()
         self.tables = list(tables)
-        self.extra_txt = "\n".join(note.replace("\n", " ") for note in notes)
+        warned = without_notes(diagnostics)
+        in_order = [*(each for each in diagnostics if each not in warned), *warned]
+        lines = [*notes, *map(diagnostic_line, in_order)]
+        self.extra_txt = "\n".join(" ".join(line.splitlines()) for line in lines)
+        self._n_warnings = len(warned)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -137,6 +152,11 @@ class Summary(summary.Summary):
     @property
     def _notes(self) -> list[str]:
         return (self.extra_txt or "").splitlines()
+
+    @property
+    def notes_without_warnings(self) -> list[str]:
+        """The lines under the tables, for a document that shows the warnings elsewhere."""
+        return self._notes[: len(self._notes) - self._n_warnings]
 
     def as_text(self) -> str:
         """Write the summary within 80 columns."""

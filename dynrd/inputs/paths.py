@@ -17,12 +17,12 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import quote, some
-from dynrd.inputs.checks.lags import Lags, LagSum
 from dynrd.inputs.columns.numbers import read_numbers
 from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
 from dynrd.inputs.formula.parser import Formula, Term, parse_terms, product_name, quoted_column
+from dynrd.inputs.lags import Lags, LagSum
 from dynrd.inputs.layout.grid import Grid
 from dynrd.inputs.reader import Reader
 

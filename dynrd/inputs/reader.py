@@ -1,21 +1,19 @@
 """Read a formula's columns into a checked `Dataset`."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Labels, Names, Votes
+from dynrd.core.subsample import subsample
 from dynrd.core.wording import count, quote
-from dynrd.inputs.checks.questions import unseen_by_subset
-from dynrd.inputs.checks.settled import Suspect
-from dynrd.inputs.checks.suspicions import refuse_filler, suspicions
 from dynrd.inputs.columns.flags import UNKNOWN, read_flags
 from dynrd.inputs.columns.labels import read_labels
 from dynrd.inputs.columns.margins import read_cutoff, subtract_cutoff
@@ -23,9 +21,9 @@ from dynrd.inputs.columns.numbers import LARGEST, read_numbers, refuse_infinite
 from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
+from dynrd.inputs.formula.events import TermEvent
 from dynrd.inputs.formula.parser import GRAMMAR, Formula, Term, parse_terms, product_name
-from dynrd.inputs.layout.coverage import read_coverage
-from dynrd.inputs.layout.gaps import beyond_the_record, holes_in_the_record, studied_rows
+from dynrd.inputs.layout.coverage import Coverage, read_coverage
 from dynrd.inputs.layout.grid import Grid, read_grid
 from dynrd.inputs.layout.keys import find_keys
 
@@ -46,26 +44,45 @@ class Layout:
     passed_other: Any = None
 
 
+@dataclass(frozen=True)
+class Reading:
+    """A dataset as it was read, with the further facts that the checks of the data need.
+
+    `running` is the running variable at each vote, before the cutoff is subtracted. `untallied`
+    marks the rows in which `build_panel` found a vote that has no running variable.
+    """
+
+    dataset: Dataset
+    running: Array
+    untallied: Bools
+    coverage: Coverage | None
+    term_events: list[TermEvent]
+
+
 class Reader:
     """Reads one frame, and stays with the model to read the clusters that a fit may name."""
 
     def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
         self.source, self.formula, self._layout = source, formula, layout
         cohort = formula.cohort.column if formula.cohort else None
-        keys = find_keys(
+        self.keys = find_keys(
             source, layout.unit, layout.time, cohort if cohort in source.names else None
         )
-        self._time = keys.time
         try:
-            self.grid: Grid = read_grid(source, keys, layout.step)
+            self.grid: Grid = read_grid(source, self.keys, layout.step)
         except DataError as error:
             if not (misreading := source.misreading()):
                 raise
             raise DataError(f"The unit and period cannot be read.{misreading}") from error
 
+    @property
+    def layout(self) -> Layout:
+        """Where the user says each part of the data is."""
+        return self._layout
+
     def read(
         self, environment: Environment | None, own_held: bool = False, by_row: bool = False
-    ) -> Dataset:
+    ) -> Reading:
         """Evaluate and check every part of the model.
 
         With `own_held`, the column ``held`` that `build_panel` makes is read without being named.
@@ -82,7 +99,7 @@ class Reader:
         rows = (held & ~np.isnan(values)).nonzero()[0]
         at_votes = values[rows]
         if self._layout.held is None:
-            refuse_filler(str(running.name), at_votes)
+            _refuse_placeholder(str(running.name), at_votes)
         self._require(held & (treatment == UNKNOWN), None, "treatment", formula.treatment.name)
         if not len(rows):
             raise DataError(
@@ -100,20 +117,9 @@ class Reader:
         cohort = self._cohort(evaluator, rows)
         later, later_name = self._marks("passed_later")
         other, other_name = self._marks("passed_other")
-        treated, panel, coverage, covered = treatment == 1, self.grid.panel, None, None
-        if self._layout.covered is None:
-            # A kind may be newer than the others. One that stops while they go on is still a gap.
-            early = panel.period.codes < panel.period.codes[rows].min()
-            others = rows[:0] if other is None else (other & early).nonzero()[0]
-            studied = studied_rows(panel, rows, chosen)
-            of_span = [
-                beyond_the_record(panel, np.union1d(rows, others), outcome, studied),
-                holes_in_the_record(self.grid, held.nonzero()[0], studied),
-            ]
-        else:
-            coverage, covered, *of_span = read_coverage(
-                self._layout.covered, self.grid, self._time, held
-            )
+        coverage = None
+        if self._layout.covered is not None:
+            coverage = read_coverage(self._layout.covered, self.grid, self.keys.time, held)
         names = Names(
             outcome=formula.outcome.name,
             treatment=formula.treatment.name,
@@ -123,7 +129,7 @@ class Reader:
             covariate_terms=tuple(map(product_name, formula.covariates)),
             weights=weights_name,
             passed_later=later_name,
-            covered=covered,
+            covered=None if coverage is None else coverage.text,
             passed_other=other_name,
         )
         votes = Votes(
@@ -135,71 +141,34 @@ class Reader:
             covariates.values,
         )
         dataset = Dataset(
-            names,
-            panel,
-            outcome,
-            treated,
-            held,
-            votes,
-            (),
-            later,
-            coverage,
-            other,
-            weights if by_row else None,
+            names=names,
+            panel=self.grid.panel,
+            outcome=outcome,
+            treated=treatment == 1,
+            held=held,
+            votes=votes,
+            passed_later=later,
+            coverage=None if coverage is None else coverage.distances,
+            passed_other=other,
+            row_weights=weights if by_row else None,
         )
-        cautions = (
-            *self.grid.cautions,
-            *evaluator.cautions,
-            *(text for term, text in formula.doubts if term.name in covariates.names),
-            *suspicions(dataset, at_votes, self._layout.held is not None, listed),
-            unseen_by_subset(self.source, self.grid, dataset, self._layout.subset),
-            *of_span,
-        )
-        return replace(dataset, cautions=tuple(dict.fromkeys(filter(None, cautions))))
+        return Reading(dataset, at_votes, listed, coverage, evaluator.events)
 
-    def suspects(self, dataset: Dataset) -> list[Suspect]:
-        """Give the parts of the model that must be settled before the vote."""
-        formula, names, votes = self.formula, dataset.names, dataset.votes
-        found = []
-        for product in formula.covariates:
-            own = [_is_column_of(product, name) for name in names.covariates]
-            found.append(
-                Suspect("covariate", product_name(product), product, votes.covariates[own])
-            )
-        if votes.conditions is not None:
-            terms = list(chain(*formula.conditions))
-            found.append(Suspect("condition", str(names.conditional_on), terms, votes.conditions))
-        if votes.weights is not None:
-            name = str(names.weights)
-            term = self._weight_term() or Term(name, name)
-            found.append(Suspect("weight", name, [term], votes.weights[None]))
-        if formula.cohort is not None and votes.cohort is not None:
-            codes = np.where(votes.cohort.codes < 0, np.nan, votes.cohort.codes)[None]
-            is_time = formula.cohort.column == self.grid.panel.period.name
-            found += [Suspect("cohort", formula.cohort.name, [formula.cohort], codes)] * (
-                not is_time
-            )
-        return found
-
-    def require_parts(self, dataset: Dataset, wanted: Ints) -> str:
+    def require_parts(self, dataset: Dataset, wanted: Ints) -> Ints:
         """Refuse those of the `wanted` votes that lack a cohort or a column's weight.
 
-        A term such as a lag is bound to be missing somewhere, so that only draws a caution.
+        A term such as a lag is bound to be missing somewhere, so the rows of the votes that lack
+        only such a weight are returned instead.
         """
         votes, name = dataset.votes, dataset.names.weights
         wanted = wanted[~np.isnan(votes.covariates[:, wanted]).any(axis=0)]
         if votes.cohort is not None:
             self._require_of(votes, wanted, votes.cohort.codes < 0, "cohort", votes.cohort.name)
         if votes.weights is None:
-            return ""
-        if self._weight_term() is None:
+            return votes.rows[:0]
+        if self.weight_term() is None:
             self._require_of(votes, wanted, np.isnan(votes.weights), "weight", name)
-        if not len(rows := votes.rows[wanted][np.isnan(votes.weights[wanted])]):
-            return ""
-        return (
-            f"Left out {count(len(rows), 'vote')} whose weight {name!r} is missing: "
-            f"{self.grid.panel.describe(rows)}. Fill it in, or leave them out with subset=."
-        )
+        return votes.rows[wanted][np.isnan(votes.weights[wanted])]
 
     def _require_of(
         self, votes: Votes, wanted: Ints, lacking: Bools, role: str, name: object
@@ -232,7 +201,7 @@ class Reader:
                 "again, and the other votes would count as having a missing outcome. Add a row for "
                 "each period without a vote; build_panel joins a list of votes to a panel of "
                 "outcomes. For the ordinary RD alone, use DynamicRD with window=(0, 0) and "
-                f"lookback=0. {' '.join(self.grid.cautions)}".strip()
+                f"lookback=0. {' '.join(as_sentences(dataset.diagnostics))}".strip()
             )
 
     def _read_as(self, role: str, read: Callable[[pd.Series], Array], column: pd.Series) -> Array:
@@ -330,7 +299,7 @@ class Reader:
         self._require(chosen & np.isnan(margin), rows, "cutoff", name, optional=True)
         return margin, name
 
-    def _weight_term(self) -> Term | None:
+    def weight_term(self) -> Term | None:
         """Give the weights as a term, unless they are a column or its values."""
         text = self._layout.weights
         if (
@@ -346,7 +315,7 @@ class Reader:
         """Give a weight for each row, which is 0 unless it is `wanted`."""
         if self._layout.weights is None:
             return None, None
-        term = self._weight_term()
+        term = self.weight_term()
         column = (
             evaluator.series(term)
             if term
@@ -376,8 +345,15 @@ class Reader:
         return read_labels(pd.Series(at_votes, name=column.name))
 
 
-def _is_column_of(product: Sequence[Term], name: str) -> bool:
-    """Whether patsy would give `name` to one of the columns of a covariate."""
-    return (
-        re.fullmatch(":".join(rf"{re.escape(t.name)}(\[.*\])?" for t in product), name) is not None
-    )
+def _refuse_placeholder(name: str, running: Array) -> None:
+    """Refuse a running variable that mostly holds one value, which must mean "no vote"."""
+    if len(running) < 2:
+        return
+    values, counts = np.unique(running[subsample(len(running))], return_counts=True)
+    value = values[counts.argmax()]
+    if 2 * (repeats := np.count_nonzero(running == value)) > len(running):
+        raise DataError(
+            f"The running variable {name!r} is {quote(value)} in {repeats:,} of its "
+            f"{len(running):,} rows, so that value seems to stand for 'no vote'. Pass held= with a "
+            "0/1 column that marks the rows with a vote, or make the other rows missing."
+        )

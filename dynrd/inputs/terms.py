@@ -9,11 +9,11 @@ import numpy as np
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import FormulaError
 from dynrd.core.panel import Dataset, Labels
-from dynrd.inputs.checks.questions import unseen_questions
 from dynrd.inputs.columns.labels import read_labels
 from dynrd.inputs.columns.numbers import read_numbers, refuse_infinite
 from dynrd.inputs.formula.covariates import read_covariates
 from dynrd.inputs.formula.evaluator import Environment, Evaluator
+from dynrd.inputs.formula.events import ReadAtVotes, TermEvent, UsedAsGroups
 from dynrd.inputs.formula.parser import Term, parse_terms, product_name
 from dynrd.inputs.reader import Reader
 
@@ -21,7 +21,7 @@ from dynrd.inputs.reader import Reader
 class TermReader:
     """Evaluates terms on the frame behind a dataset, and gives their values at its votes.
 
-    Messages call the frame by `title`. What evaluating has to say is added to `cautions`.
+    Messages call the frame by `title`. What the checks need to know is appended to `events`.
     """
 
     def __init__(
@@ -29,13 +29,13 @@ class TermReader:
         reader: Reader,
         dataset: Dataset,
         environment: Environment | None,
+        events: list[TermEvent],
         title: str = "data",
-        cautions: list[str] | None = None,
     ) -> None:
         source = copy.copy(reader.source)
         source.title = title
         self._evaluator = Evaluator(source, reader.grid, environment)
-        self._evaluator.cautions = [] if cautions is None else cautions
+        self._evaluator.events = events
         self._grid = reader.grid
         self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
 
@@ -64,9 +64,7 @@ class TermReader:
         """Give one term's values as labels."""
         term = _single(text, role)
         column = self._evaluator.series(term)
-        self._evaluator.check_blanks(term, column, self._positions)
-        if caution := unseen_questions(self._evaluator.source, self._grid, self._dataset, column):
-            self._evaluator.cautions.append(caution)
+        self._evaluator.events += [ReadAtVotes(term, column, self._positions), UsedAsGroups(column)]
         return replace(read_labels(column.iloc[self._positions]), name=term.name)
 
     def conditioned(self, products: Sequence[Sequence[Term]]) -> Dataset:
@@ -79,7 +77,6 @@ class TermReader:
             dataset,
             names=replace(dataset.names, conditional_on=text),
             votes=replace(dataset.votes, conditions=values),
-            cautions=(*dataset.cautions, *dict.fromkeys(self._evaluator.cautions)),
         )
 
 

@@ -8,14 +8,19 @@ from typing import Any, ClassVar
 
 from dynrd.analyses.basis import Basis
 from dynrd.core.arrays import Bools, Ints
+from dynrd.core.diagnostic import Diagnostic, as_about_data
 from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
-from dynrd.inputs.checks.settled import unsettled, unsettled_subset
-from dynrd.inputs.checks.shared_ballots import HELD, unlike_shared_ballots
-from dynrd.inputs.checks.suspicions import outcome_only_at_votes
-from dynrd.inputs.reader import Reader
+from dynrd.diagnostics.data.dataset import check_dataset
+from dynrd.diagnostics.data.predetermined import (
+    check_predetermined,
+    check_predetermined_subset,
+    model_terms,
+)
+from dynrd.diagnostics.data.shared_ballots import HELD, check_shared_ballots
+from dynrd.inputs.reader import Reader, Reading
 from dynrd.results.registry import RESTORERS
 
 
@@ -45,9 +50,10 @@ class PanelModel:
         elif "_formula" in (parts := vars(self._reader)):  # Version 0.2's name.
             parts["formula"] = parts.pop("_formula")
 
-    def _adopt(self, dataset: Dataset, design: Any) -> None:
-        if design.window != (0, 0) and (caution := outcome_only_at_votes(dataset)):
-            dataset = replace(dataset, cautions=(*dataset.cautions, caution))
+    def _adopt(self, reader: Reader, reading: Reading, design: Any) -> None:
+        """Check the data that was read, and keep it with the design."""
+        found = check_dataset(reader, reading, design.window)
+        dataset = replace(reading.dataset, diagnostics=as_about_data(found))
         self._stored: Dataset | None = dataset
         self._design, period, step = design, dataset.panel.period.name, dataset.panel.step
         self._time = period if step == "1" else f"{period}, step {step}"
@@ -55,16 +61,23 @@ class PanelModel:
         self.endog_names = dataset.names.outcome
         self._name_parameters(design.horizons)
 
-    def _check_terms(self, reader: Reader, votes: Bools, sides: Bools, *cautions: str) -> None:
-        """Add `cautions` to the dataset's, with any on terms that mislead among studied `votes`."""
-        dataset = self._dataset
-        moved = unsettled(reader.suspects(dataset), reader.formula, dataset, votes, sides)
-        moved += unsettled_subset(reader.formula, dataset, sides)
+    def _check_terms(
+        self, reader: Reader, votes: Bools, sides: Bools, *others: Diagnostic | None
+    ) -> None:
+        """Check the terms among the studied `votes`, and keep what is found with the `others`."""
+        dataset, formula = self._dataset, reader.formula
+        found = [
+            *others,
+            *check_predetermined(
+                list(model_terms(reader, dataset)), formula, dataset, votes, sides
+            ),
+            *check_predetermined_subset(formula, dataset, sides),
+        ]
         if dataset.passed_other is not None and HELD in reader.source.names:
             shared = reader.grid.arrange(reader.source.column(HELD).isin([1]).to_numpy())
-            moved.append(unlike_shared_ballots(shared, dataset, votes, sides, *self._compares))
-        if found := [*filter(None, (*cautions, *moved))]:
-            self._stored = replace(dataset, cautions=(*dataset.cautions, *found))
+            found.append(check_shared_ballots(shared, dataset, votes, sides, *self._compares))
+        if new := as_about_data(found):
+            self._stored = replace(dataset, diagnostics=(*dataset.diagnostics, *new))
             vars(self).pop("_study", None)
 
     @property

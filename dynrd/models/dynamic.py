@@ -9,25 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from dynrd.analyses import bias_aware
 from dynrd.analyses.basis import DynamicBasis
 from dynrd.core.arrays import Ints
-from dynrd.core.exceptions import DataError, FormulaError, warn_once
+from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.options import Design, FitOptions, gather, read_fit_options
 from dynrd.core.panel import Labels
 from dynrd.core.records import Fit
+from dynrd.diagnostics.data.values import check_missing_weights
+from dynrd.diagnostics.raising import raise_warnings
 from dynrd.dynamic.estimands import OFFERED
 from dynrd.dynamic.methods.run import Plan, unit_clusters
-from dynrd.dynamic.record import record_of
 from dynrd.dynamic.votes.study import Study
-from dynrd.inputs.checks.sides import read_sides
+from dynrd.fitting import bias_aware
+from dynrd.fitting.dynamic import record_of
 from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.formula.parser import Formula, parse, parse_terms
 from dynrd.inputs.reader import Layout, Reader
+from dynrd.inputs.sides import read_sides
 from dynrd.inputs.tabulate import tabulate
 from dynrd.inputs.terms import TermReader
 from dynrd.models.base import PanelModel
+from dynrd.models.keywords import explains_keywords
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.dynamic import DynamicRDResults
 from dynrd.smoothing.localpoly import KERNELS
@@ -241,6 +244,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         model.formula = formula
         return model
 
+    @explains_keywords
     def fit(
         self,
         *,
@@ -293,14 +297,15 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         Warns
         -----
         EstimationWarning
-            At most once, for skipped cells and other reservations. The summary repeats it.
+            One for each of the results' ``diagnostics``, other than notes.
         """
         if method is None:
             method = "joint" if self._design.fuzzy else "cellwise"
         record = record_of(self._plan(read_fit_options(locals(), KERNELS), cov_kwds))
-        warn_once(record.report.cautions)
+        raise_warnings(record.report.diagnostics)
         return self._results(record)
 
+    @explains_keywords
     def fit_bias_aware(
         self,
         smoothness: float | tuple[float, float] | None = None,
@@ -340,7 +345,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         Warns
         -----
         EstimationWarning
-            At most once: as `fit` does, and where few votes or few values carry an estimate.
+            One for each of the results' ``diagnostics``, other than notes.
 
         References
         ----------
@@ -357,7 +362,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         """
         chosen, bound = bias_aware.read_options(locals())
         record = bias_aware.record_of(self._plan(chosen, cov_kwds), bound)
-        warn_once(record.report.cautions)
+        raise_warnings(record.report.diagnostics)
         names = bias_aware.KIND, self.formula, self.endog_names, self._time
         return BiasAwareResults(Fit(*names, self._design, None, record))
 
@@ -376,23 +381,30 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
     ) -> None:
         _refuse_conflicts(terms, design)
         self._reader = Reader(source, terms, layout)
-        dataset = self._reader.read(environment, own_held=design.estimand != "hsu-shen")
+        reading = self._reader.read(environment, own_held=design.estimand != "hsu-shen")
+        dataset = reading.dataset
         if terms.conditions:
-            dataset = TermReader(self._reader, dataset, environment).conditioned(terms.conditions)
+            term_reader = TermReader(self._reader, dataset, environment, reading.term_events)
+            dataset = term_reader.conditioned(terms.conditions)
         others = dataset.passed_other
         if design.estimand == "hsu-shen" and others is not None and others.any():
             raise DataError(
                 f'estimand="hsu-shen" has no failed votes to stand in for the other kinds that '
                 f'{dataset.names.passed_other!r} marks. Use estimand="adte".'
             )
-        self._adopt(dataset, design)
+        self._adopt(self._reader, replace(reading, dataset=dataset), design)
         study, votes = self._study, dataset.votes
         wanted = study.lacking.nonzero()[0]
-        caution = self._reader.require_parts(
+        unweighted = self._reader.require_parts(
             dataset, wanted[study.usable(votes.rows[wanted]).any(0)]
         )
         eligible = np.bincount(study.votes, minlength=len(votes.rows)) > 0
-        self._check_terms(self._reader, eligible, study.sides.treated, caution)
+        self._check_terms(
+            self._reader,
+            eligible,
+            study.sides.treated,
+            check_missing_weights(dataset, unweighted, "vote"),
+        )
         if design.window[1] > 0:
             self._reader.refuse_vote_list(self._dataset)
 

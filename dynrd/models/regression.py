@@ -8,11 +8,12 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from dynrd.analyses.basis import RegressionBasis
-from dynrd.classic.record import record_of
 from dynrd.core import checks, options
-from dynrd.core.exceptions import warn_once
 from dynrd.core.options import RegressionDesign
-from dynrd.inputs.checks.suspicions import contradictions
+from dynrd.diagnostics.data.cutoff import check_regression_cutoff
+from dynrd.diagnostics.fits.regressions import check_row_weights
+from dynrd.diagnostics.raising import raise_warnings
+from dynrd.fitting.regressions import record_of
 from dynrd.inputs.columns.source import Source
 from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.formula.parser import Formula, parse
@@ -138,10 +139,10 @@ class RegressionRD(PanelModel):
         Warns
         -----
         EstimationWarning
-            At most once, for horizons that are not identified and other reservations.
+            One for each of the results' ``diagnostics``, other than notes.
         """
         record = record_of(self._kind, self._dataset, self._design, checks.switch("use_t", use_t))
-        warn_once(record.report.cautions)
+        raise_warnings(record.report.diagnostics)
         return self._results(record)
 
     @classmethod
@@ -166,9 +167,14 @@ class RegressionRD(PanelModel):
         environment: Environment | None,
     ) -> None:
         self._reader = reader = Reader(source, terms, layout)
-        dataset = reader.read(environment, by_row=True)
+        self._adopt(reader, reader.read(environment, by_row=True), design)
+        dataset, votes = self._dataset, self._dataset.votes
         reader.refuse_vote_list(dataset)
-        self._adopt(dataset, design)
-        votes = dataset.votes
         studied = votes.chosen & ~np.isnan(votes.covariates).any(axis=0)
-        self._check_terms(reader, studied, dataset.treated[votes.rows], contradictions(dataset))
+        self._check_terms(
+            reader,
+            studied,
+            dataset.treated[votes.rows],
+            check_regression_cutoff(dataset),
+            check_row_weights(dataset),
+        )

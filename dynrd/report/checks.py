@@ -1,10 +1,11 @@
 """The list of checks, and running them so that each one's warnings and refusal are kept."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
-from dynrd.core.exceptions import DataError, EstimationWarning
+from dynrd.core.diagnostic import collect, without_notes
+from dynrd.core.exceptions import DataError
+from dynrd.diagnostics.raising import internal_calls
 from dynrd.report import design, estimates, robustness, triage
 from dynrd.report.findings import Finding, Subject
 
@@ -27,22 +28,16 @@ TITLES = {triage.OWN: "The fit's warnings"} | {name: title for name, (title, _) 
 def run_all(subject: Subject) -> dict[str, Finding]:
     """Give a finding for each of `TITLES`."""
     found = {name: _run(check, subject) for name, (_, check) in CHECKS.items()}
-    return triage.with_warnings(found, subject.specification.cautions)
+    return triage.with_warnings(found, subject.specification.diagnostics)
 
 
 def _run(check: Callable[[Subject], Finding], subject: Subject) -> Finding:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EstimationWarning)
-        try:
+    """Run one check, and keep those of its warnings that are not the fit's own."""
+    try:
+        with internal_calls():
             finding = check(subject)
-        except DataError as reason:
-            finding = Finding.not_run(reason)
-    said = []
-    for warning in caught:
-        if issubclass(warning.category, EstimationWarning):
-            said += str(warning.message).splitlines()
-        else:
-            warnings.warn_explicit(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
-    return replace(finding, warnings=tuple(dict.fromkeys(said)))
+    except DataError as reason:
+        return Finding.not_run(reason)
+    own = subject.specification.diagnostics
+    new = (each for each in without_notes(finding.diagnostics) if each not in own)
+    return replace(finding, diagnostics=collect(*new))

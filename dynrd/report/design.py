@@ -1,12 +1,11 @@
 """The checks on the votes: who is studied, whether close votes are as good as random."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
 
-from dynrd.core.exceptions import DataError, EstimationWarning
+from dynrd.core.exceptions import DataError
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import count, some, tau_name
 from dynrd.display.tables import Summary, Table
@@ -40,9 +39,9 @@ def sample(subject: Subject) -> Finding:
         f"thinnest horizon, one side has {fewest:,} inside the bandwidth."
     )
     after = counts.loc[0:]
-    kept = after["used"] / (after["used"] + after["skipped_cell"]).clip(lower=1)
+    usable = after["used"] + after["skipped_cell"]
     concerns = _few_votes(fewest, result)
-    if len(lost := after.index[kept < 1 - MOST_SKIPPED]):
+    if len(lost := after.index[after["skipped_cell"] > MOST_SKIPPED * usable]):
         seen = f"At {horizons(lost)}, over a third of the usable votes give no estimate."
         result += f" {seen}"
         concerns.append(
@@ -93,9 +92,7 @@ def density(subject: Subject) -> Finding:
     """Test for votes that heap on one side of the cutoff."""
     results = subject.results
     if subject.specification.estimand is None:  # A regression's ordinary RD has the same votes.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EstimationWarning)  # The effect's check keeps these.
-            results = subject.ordinary()[ORDINARY]
+        results = subject.ordinary()[ORDINARY]
     plot = Plot("density", "The votes around the cutoff.", results.plot_density)
     try:
         test = results.test_density()
@@ -118,7 +115,9 @@ def density(subject: Subject) -> Finding:
         "With a few hundred close votes, this test has little power against a modest heap. It "
         "cannot see steering that goes both ways."
     )
-    return Finding(result, [concern] * jumps, plots=[plot], blind_spot=blind_spot)
+    return Finding(
+        result, [concern] * jumps, plots=[plot], blind_spot=blind_spot, diagnostics=test.diagnostics
+    )
 
 
 def balance(subject: Subject) -> Finding:
@@ -159,6 +158,7 @@ def balance(subject: Subject) -> Finding:
         [found.summary()],
         blind_spot=f"It could well miss a jump of under {sizes}.",
         weak=are_lags and found_at.min() > abs(subject.average["estimate"]),
+        diagnostics=found.diagnostics,
     )
 
 
@@ -192,4 +192,5 @@ def first_stage(subject: Subject) -> Finding:
         [Summary(tables_of(stage.summary()), [])],
         [Plot("first-stage", caption, stage.plot)],
         judged=imputes or is_fuzzy,
+        diagnostics=stage.diagnostics,
     )

@@ -4,6 +4,7 @@ from functools import partial
 
 import pandas as pd
 
+from dynrd.core.diagnostic import merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import tau_name
 from dynrd.display.summary import number_format, probability
@@ -17,7 +18,6 @@ from dynrd.report.findings import (
     Plot,
     Subject,
     horizons,
-    notes_of,
     number,
     p_value,
     with_interval,
@@ -51,10 +51,17 @@ def effect(subject: Subject) -> Finding:
         beside = f"has no estimate at {horizons(taus.difference(estimated))}"
     result = f"{subject.headline} The ordinary RD, which includes later votes' effects, {beside}."
     table = both.summary()
-    notes = notes_of(table)
+    notes = table.notes_without_warnings
     if subject.specification.estimand is None:
         notes.append("The ordinary RD is a polynomial on each side, of the regression's degree.")
-    return Finding(result, (), [*summaries, Summary(table.tables, notes)], plots, judged=False)
+    new = [each for each in ordinary.diagnostics if each not in results.diagnostics]
+    return Finding(
+        result,
+        summaries=[*summaries, Summary(table.tables, notes)],
+        plots=plots,
+        judged=False,
+        diagnostics=merge_by_code({"the static RD": new}),
+    )
 
 
 def placebo(subject: Subject) -> Finding:
@@ -85,6 +92,7 @@ def placebo(subject: Subject) -> Finding:
         [Summary([_placebos(before)], [f"Joint test that all are zero: {test.outcome}."])],
         blind_spot=f"It could well miss an effect before the vote of under {number(found_at)}.",
         weak=found_at > abs(subject.average["estimate"]),
+        diagnostics=test.diagnostics,
     )
 
 
@@ -121,4 +129,5 @@ def cohorts(subject: Subject) -> Finding:
         blind_spot=f"At one horizon, two typical cohorts could differ by {number(found_at)} "
         "and still look alike.",
         weak=found_at > abs(subject.average["estimate"]),
+        diagnostics=test.diagnostics,
     )

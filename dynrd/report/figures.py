@@ -4,7 +4,7 @@ import io
 import warnings
 from typing import Any
 
-from dynrd.core.exceptions import EstimationWarning
+from dynrd.diagnostics.raising import internal_calls
 from dynrd.report.findings import Plot
 
 WIDTH = 4.9
@@ -26,8 +26,7 @@ def drawn(plot: Plot, kind: str) -> bytes:
 
     file = io.BytesIO()
     settings = _STYLE | {"svg.hashsalt": plot.name}
-    with style.context(["default", settings]), warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # The check has kept its own.
+    with style.context(["default", settings]), warnings.catch_warnings(), internal_calls():
         if kind == "svg":  # The browser sets the text, in fonts of its own.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
         figure = Figure((WIDTH, plot.height), layout="constrained")

@@ -9,7 +9,9 @@ import pandas as pd
 
 from dynrd.analyses.background import Specification
 from dynrd.analyses.balance import Balance
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
+from dynrd.core.legacy import from_sentences
 from dynrd.display.tables import Facts, Summary, Table
 
 LEVEL = 0.05
@@ -66,14 +68,6 @@ class Subject:
         raise DataError(f"{self.specification.kind} has no {name}. Fit DynamicRD for this check.")
 
 
-_OWN_OPTIONS = {
-    "gaps=": "trend_bounds",
-    "pairs=": "test_common_trends",
-    "horizon=": "test_common_trends",
-}
-"""Options that an analysis's refusal may offer, with the analysis that takes each."""
-
-
 @dataclass(frozen=True)
 class Concern:
     """What was seen, what it means for the estimate, and what to try."""
@@ -109,18 +103,18 @@ class Finding:
     weak: bool = False
     judged: bool = True
     ran: bool = True
-    warnings: Sequence[str] = ()
+    diagnostics: Sequence[Diagnostic] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, in which version 0.3 kept the diagnostics as sentences."""
+        vars(self).update(state)
+        if sentences := vars(self).pop("warnings", ()):
+            vars(self)["diagnostics"] = from_sentences(sentences)
 
     @classmethod
-    def not_run(cls, reason: Exception, **shown: Any) -> "Finding":
+    def not_run(cls, reason: Exception | str, **shown: Any) -> "Finding":
         """Give the `reason`, with anything that can be `shown` all the same."""
-        calls = [
-            f"{call}({option}...)" for option, call in _OWN_OPTIONS.items() if option in str(reason)
-        ]
-        alone = (
-            f" A report takes no such option, so call {calls[0]} on the results." if calls else ""
-        )
-        return cls(f"Not run. {reason}{alone}", ran=False, **shown)
+        return cls(f"Not run. {reason}", ran=False, **shown)
 
     @property
     def status(self) -> str:
@@ -137,12 +131,6 @@ class Finding:
         if self.status == "Little power":
             return f"{self.result} The test has little power. {self.blind_spot}"
         return self.result
-
-
-def notes_of(summary: Summary) -> list[str]:
-    """Give a summary's notes without its warnings, which a report shows apart."""
-    notes = (summary.extra_txt or "").splitlines()
-    return [note for note in notes if not note.startswith("Warning: ")]
 
 
 def tables_of(summary: Summary) -> list[Table]:

@@ -11,7 +11,7 @@ from dynrd.analyses.background import Specification
 from dynrd.core.wording import count
 from dynrd.display.tables import Table
 from dynrd.report.checks import TITLES
-from dynrd.report.findings import Finding, Plot, notes_of, tables_of
+from dynrd.report.findings import Finding, Plot, tables_of
 
 _LIBRARIES = "numpy", "pandas", "scipy", "statsmodels", "patsy", "matplotlib", "rddensity"
 _NO_SEAL = (
@@ -91,10 +91,11 @@ def opening(
 
 def all_warnings(findings: Mapping[str, Finding]) -> Iterator[Block]:
     """List the warnings by check, for a summary that has no sections to hold them."""
-    if any(finding.warnings for finding in findings.values()):
+    if any(finding.diagnostics for finding in findings.values()):
         yield Heading("Warnings")
     for name, finding in findings.items():
-        yield from (Text(text, f"{TITLES[name]}:", "warning") for text in finding.warnings)
+        for each in finding.diagnostics:
+            yield Text(str(each), f"{TITLES[name]}:", "warning")
 
 
 def sections(findings: Mapping[str, Finding]) -> Iterator[Block]:
@@ -104,11 +105,12 @@ def sections(findings: Mapping[str, Finding]) -> Iterator[Block]:
         yield Text(finding.result)
         if finding.blind_spot and not finding.concerns:
             yield Text(finding.blind_spot, "Its limits.")
-        yield from (Text(text, "Warning.", "warning") for text in finding.warnings)
+        for each in finding.diagnostics:
+            yield Text(f"{each.message} {each.remedy}", f"Warning ({each.code}).", "warning")
         yield from finding.plots
         for summary in finding.summaries:
             yield from tables_of(summary)
-            if notes := notes_of(summary):
+            if notes := summary.notes_without_warnings:
                 yield Text(" ".join(notes), kind="note")
 
 

@@ -16,7 +16,10 @@ def trends(subject: Subject) -> Finding:
     """Test common trends before the vote, with Bonferroni's level for the pairs of periods."""
     run = subject.analysis("test_common_trends")
     _require_common_trends(subject)
-    test = run(horizon=int(subject.frame.index[-1]))
+    try:
+        test = run(horizon=int(subject.frame.index[-1]))
+    except DataError as reason:
+        return _not_run_by_default(reason, "test_common_trends")
     frame = test.summary_frame().dropna(subset="pvalue")
     if frame.empty:
         frame = test.summary_frame(pooled=True).dropna(subset="pvalue")
@@ -44,6 +47,7 @@ def trends(subject: Subject) -> Finding:
         blind_spot=f"It could well miss a gap of {number(best['detectable'])} a period, which "
         f"would move the effect at horizon {test.horizon} by {number(best['bias'])}.",
         weak=best["bias"] > last["ci_upper"] - last["estimate"],
+        diagnostics=test.diagnostics,
     )
 
 
@@ -51,7 +55,10 @@ def bounds(subject: Subject) -> Finding:
     """Ask whether the effect survives a gap in trends like the one before the vote."""
     run = subject.analysis("trend_bounds")
     _require_common_trends(subject)
-    found = run()
+    try:
+        found = run()
+    except DataError as reason:
+        return _not_run_by_default(reason, "trend_bounds")
     breakdown, seen = found.average_breakdown, found.observed.abs().max()
     at_least = (found.observed.abs() - 1.96 * found.observed_se).max()
     if breakdown == 0:
@@ -83,7 +90,13 @@ def bounds(subject: Subject) -> Finding:
         else "The gap before the vote is a noisy estimate, and the gap after it may be larger.",
         weak=0 < breakdown < seen,
         judged=breakdown > 0,
+        diagnostics=found.diagnostics,
     )
+
+
+def _not_run_by_default(reason: DataError, method: str) -> Finding:
+    """Explain a refusal that may name options, none of which a report takes."""
+    return Finding.not_run(f"{reason} To set its options, call {method}() on the results.")
 
 
 def _require_common_trends(subject: Subject) -> None:
@@ -126,6 +139,7 @@ def sensitivity(subject: Subject) -> Finding:
         [plot],
         f"No refit can raise a concern unless it moves the effect by over {number(least)}.",
         weak=least > abs(baseline["estimate"]),
+        diagnostics=found.diagnostics,
     )
 
 

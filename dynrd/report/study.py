@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import quote
 from dynrd.display.tables import WIDTH, Summarized, Summary, Table
@@ -36,6 +37,11 @@ class StudyReport(Summarized):
         rows = [(own.in_words, bool(own.concerns), own.ran) for own in self._findings.values()]
         index = pd.Index(list(self._findings), name="check")
         return pd.DataFrame(rows, index, ["result", "concern", "ran"])
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The warnings of the fit, followed by those of the report's analyses."""
+        return collect(*(each for own in self._findings.values() for each in own.diagnostics))
 
     def summary(self) -> Summary:
         """Show the concerns, each check's result, all warnings, and what was fitted."""

@@ -22,19 +22,21 @@ from dynrd.analyses import (
 from dynrd.analyses.balance import Balance
 from dynrd.analyses.basis import Basis
 from dynrd.analyses.shuffles import shuffler_of
-from dynrd.core.exceptions import DataError, warn_once
+from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit
 from dynrd.core.wording import tau_name
+from dynrd.diagnostics.raising import raise_warnings
 from dynrd.inputs.formula.evaluator import Environment, capture
 from dynrd.inputs.reader import Reader
 from dynrd.report.findings import ORDINARY, Subject
 from dynrd.report.study import StudyReport
-from dynrd.results import storage
 from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.comparison import Comparison
 from dynrd.results.effects import Effects
 from dynrd.results.presentation import Presented
 from dynrd.results.registry import RESTORERS, restore
+from dynrd.storage import files
 
 
 class EventStudyResults(Presented):
@@ -54,7 +56,15 @@ class EventStudyResults(Presented):
     """
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return unpickle, (storage.to_bytes(self._saved(with_data=True)),)
+        return unpickle, (files.to_bytes(self._saved(with_data=True)),)
+
+    def __copy__(self) -> EventStudyResults:
+        # Unlike a pickle, a copy keeps the user's frame, from which analyses read their terms.
+        return restore(self._fit, self._reader)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> EventStudyResults:
+        # A fit and its data are never changed in place, so the copy can share them.
+        return self.__copy__()
 
     def first_stage(self, of: str = "passed") -> EventStudyResults:
         """Estimate the effect of passing a vote on the unit's later votes.
@@ -131,7 +141,12 @@ class EventStudyResults(Presented):
         """
         with self._analysis(capture(eval_env)) as basis:
             fits = subgroups.subgroups(basis, term)
-        return Comparison({value: restore(fit, self._reader) for value, fit in fits.items()}, True)
+            groups = {value: restore(fit, self._reader) for value, fit in fits.items()}
+            comparison = Comparison(groups, are_groups=True, own=basis.diagnostics)
+            basis.add_by_source(
+                {str(fit.record.report.group): fit.diagnostics for fit in fits.values()}
+            )
+        return comparison
 
     def calibrate(
         self,
@@ -170,7 +185,7 @@ class EventStudyResults(Presented):
         Warns
         -----
         EstimationWarning
-            If shuffles fail, lack a horizon or often draw a caution, or many units cannot swap.
+            If shuffles fail, lack a horizon or often raise a diagnostic, or many units cannot swap.
         """
         with self._analysis() as basis:
             shuffler = shuffler_of(basis, self._reader, capture(eval_env))
@@ -198,7 +213,7 @@ class EventStudyResults(Presented):
             raise DataError(
                 f"minus takes the results of a dynrd model, not a {type(other).__name__}."
             )
-        return self._combined(other, combinations.difference(self._fit, other._fit), [])
+        return self._combined(other, combinations.difference(self._fit, other._fit), None)
 
     def per(
         self, denominator: str | Effects, horizons: Any = None, eval_env: Any = 0
@@ -238,10 +253,10 @@ class EventStudyResults(Presented):
                 "A term has one value for each vote, so it takes no horizons=. Leave them out."
             )
         with self._analysis(capture(eval_env)) as basis:
-            fit, cautions = combinations.ratio(
+            fit, weak = combinations.ratio(
                 dose.reduced_form(basis), dose.dose(basis, denominator), is_dose=True
             )
-            basis.heed(*cautions)
+            basis.add(weak)
         return restore(fit)
 
     def report(self, terms: str | None = None, eval_env: Any = 0) -> StudyReport:
@@ -277,13 +292,12 @@ class EventStudyResults(Presented):
             ordinary = restore(background.ordinary_rd(basis))
         return Comparison({"This fit": self, ORDINARY: ordinary})
 
-    def _combined(self, other: Effects, fit: Fit, cautions: list[str]) -> EventStudyResults:
-        """Give a combination with `other` its results, and warn of what is new in it."""
-        mixed = self._against([self, other])
-        warn_once([*cautions, *mixed], depth=1)
-        record = fit.record.reworded(
-            cautions=tuple(dict.fromkeys([*fit.record.report.cautions, *mixed]))
-        )
+    def _combined(self, other: Effects, fit: Fit, weak: Diagnostic | None) -> EventStudyResults:
+        """Give a combination with `other` its results, and raise what is new in it."""
+        together = self._check_together([self, other])
+        raise_warnings(collect(weak, *together))
+        new = [each for each in together if each not in (*self.diagnostics, *other.diagnostics)]
+        record = fit.record.reworded(diagnostics=(*fit.diagnostics, *new))
         return restore(replace(fit, record=record))
 
     @contextmanager
@@ -291,12 +305,12 @@ class EventStudyResults(Presented):
         """Give an analysis its basis, and then warn of all that was gathered there."""
         basis = self._basis(environment)
         yield basis
-        warn_once(basis.cautions, depth=2)
+        raise_warnings(basis.diagnostics)
 
 
 def unpickle(content: bytes) -> EventStudyResults:
     """Rebuild pickled results. Pickles name this function, so it must stay where it is."""
-    return restore(storage.from_bytes(content, "The pickle"))
+    return restore(files.from_bytes(content, "The pickle"))
 
 
 def _combination(fit: Fit, reader: Reader | None) -> EventStudyResults:

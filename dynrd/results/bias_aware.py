@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from dynrd import inference
-from dynrd.analyses.bias_aware import KIND
 from dynrd.core import checks
 from dynrd.core.arrays import Floats
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit, Scores
 from dynrd.core.wording import tau_name, tau_names
@@ -19,10 +19,11 @@ from dynrd.display import bias_aware as display
 from dynrd.display import plots
 from dynrd.display.canvas import Axes, Figure
 from dynrd.display.tables import Summary
+from dynrd.fitting.bias_aware import KIND
 from dynrd.inference.worst_case import margin
 from dynrd.inputs import contrasts
-from dynrd.results import storage
 from dynrd.results.registry import RESTORERS
+from dynrd.storage import files
 
 _IGNORES_BIAS = (
     "would ignore the bias that the intervals of fit_bias_aware allow for. Read its "
@@ -47,7 +48,7 @@ class BiasAwareResults:
         return f"<BiasAwareResults: {self._fit.outcome}, {horizons}. See .summary().>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return unpickle, (storage.to_bytes(self._fit),)
+        return unpickle, (files.to_bytes(self._fit),)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name in _NOT_OFFERED or "test" in name.split("_"):
@@ -63,6 +64,11 @@ class BiasAwareResults:
     def nobs(self) -> int:
         """The votes used at any horizon."""
         return self._record.nobs
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The problems that were found in the data and in the fit, as `Diagnostic` records."""
+        return self._fit.diagnostics
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the intervals, centred on `params`.
@@ -208,7 +214,7 @@ class BiasAwareResults:
         frame = self.by_smoothness(multiples, horizons, alpha)
         return display.widening(ax, frame, alpha, quantity, labels)
 
-    def save(self, path: storage.Target) -> None:
+    def save(self, path: files.Target) -> None:
         """Write the results, so that `EventStudyResults.load` opens them.
 
         Parameters
@@ -216,7 +222,7 @@ class BiasAwareResults:
         path : str, path or binary file
             Where to write. If writing fails, a file that was there stays whole.
         """
-        storage.write(self._fit, path)
+        files.write(self._fit, path)
 
     def _interval(self, weights: Floats, alpha: float, multiple: float = 1) -> dict[str, float]:
         record = self._record
@@ -237,7 +243,7 @@ def refuse_bias_aware(fit: object, action: str) -> None:
 
 def unpickle(content: bytes) -> BiasAwareResults:
     """Rebuild pickled results. Pickles name this function, so it must stay where it is."""
-    return BiasAwareResults(storage.from_bytes(content, "The pickle"))
+    return BiasAwareResults(files.from_bytes(content, "The pickle"))
 
 
 RESTORERS[KIND] = lambda fit, _: BiasAwareResults(fit)

@@ -10,8 +10,11 @@ import pandas as pd
 
 from dynrd.analyses import hypotheses
 from dynrd.core.arrays import Bools, Floats
-from dynrd.core.exceptions import warn_once
+from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.records import Columns, Record
+from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
+from dynrd.diagnostics.postestimation.old_files import mixed_cohort_estimates
+from dynrd.diagnostics.raising import raise_warnings
 from dynrd.display import plots
 from dynrd.display.canvas import Axes, Figure
 from dynrd.results.base import EventStudyResults
@@ -59,9 +62,11 @@ class CohortResults(EventStudyResults):
         tested = hypotheses.comparable_cells(cells, horizons)
         split = getattr(self._fit.design, "histories", None) == "all"
         groups = "cohorts and treatment histories" if split else "cohorts"
-        cov, df, cautions = self._cell_spread(tested)
-        result = hypotheses.cohorts(cells[tested], cov, df, groups, [*cautions, *self._fit.doubts])
-        warn_once(cautions)
+        cov, df = self._cell_spread(tested)
+        found = self._check_cells(tested)
+        inherited = inherited_by_tests(self._fit.diagnostics)
+        result = hypotheses.cohorts(cells[tested], cov, df, groups, [*found, *inherited])
+        raise_warnings(found)
         return result
 
     def plot_cohorts(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
@@ -84,12 +89,13 @@ class CohortResults(EventStudyResults):
         record = self._with_cells
         return [table.frame() for table in (record.cohort_averages, record.cells) if table]
 
-    def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats, list[str]]:
-        """Give the `tested` cells' covariance, their deviations' degrees, and any cautions."""
+    def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats]:
+        """Give the `tested` cells' covariance, and their deviations' degrees of freedom."""
         record = self._record
         tested = tested[self.cells["skipped"].isna().to_numpy()]
         cov = cast(Floats, record.cell_cov)[tested][:, tested]
-        if record.cell_df is not None:
-            return cov, record.cell_df[tested], []
-        old = "Version 0.1 saved these cells, which mix the cohorts' effects. Fit the model again."
-        return cov, np.full(len(cov), np.inf), [old]
+        return cov, np.full(len(cov), np.inf) if record.cell_df is None else record.cell_df[tested]
+
+    def _check_cells(self, tested: Bools) -> tuple[Diagnostic, ...]:
+        """Check that the `tested` cells can be compared."""
+        return (mixed_cohort_estimates(),) if self._record.cell_df is None else ()

@@ -12,8 +12,10 @@ from dynrd import inference
 from dynrd.analyses import combinations, pairing
 from dynrd.analyses.hypotheses import TestResult
 from dynrd.core import checks
-from dynrd.core.exceptions import DataError, warn_once
+from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code
+from dynrd.core.exceptions import DataError
 from dynrd.core.wording import quote, some, tau_names
+from dynrd.diagnostics.raising import raise_warnings
 from dynrd.display import journal, plots
 from dynrd.display.canvas import Figure
 from dynrd.display.tables import Summarized, Summary
@@ -28,9 +30,12 @@ class Comparison(Summarized, Generic[ResultsT]):
     """What `compare` and `EventStudyResults.by` return. Index it by label for one fit."""
 
     _are_groups = False
+    _own: tuple[Diagnostic, ...] = ()
 
-    def __init__(self, fits: dict[Any, ResultsT], are_groups: bool = False) -> None:
-        self._fits, self._are_groups = fits, are_groups
+    def __init__(
+        self, fits: dict[Any, ResultsT], are_groups: bool = False, own: Sequence[Diagnostic] = ()
+    ) -> None:
+        self._fits, self._are_groups, self._own = fits, are_groups, tuple(own)
 
     def __getitem__(self, label: Any) -> ResultsT:
         for own, fit in self._fits.items():
@@ -45,6 +50,15 @@ class Comparison(Summarized, Generic[ResultsT]):
 
     def __len__(self) -> int:
         return len(self._fits)
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The fits' warnings, with each code once and the fits that it concerns in ``sources``.
+
+        Any problems with the groups of ``by`` come first. Each fit keeps its own details and notes.
+        """
+        by_fit = {self._heading(label): fit._fit.diagnostics for label, fit in self._fits.items()}
+        return (*self._own, *merge_by_code(by_fit))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give one row for each fit and horizon.
@@ -99,11 +113,9 @@ class Comparison(Summarized, Generic[ResultsT]):
         gaps = (each[1:] - each[0]).unless_rounding(each.se[1:] + each.se[0])
         found = gaps.test(any(fit.use_t for fit in fits))
         averaged = tau_names(shared[weights > 0].tolist())
-        warn_once(cautions := Effects._against(fits))
-        cautions = list(dict.fromkeys([*cautions, *(t for fit in fits for t in fit._fit.doubts)]))
-        return TestResult.of(
-            f"one average effect over {averaged} in all {len(fits)} fits", found, cautions
-        )
+        raise_warnings(together := Effects._check_together(fits))
+        null = f"one average effect over {averaged} in all {len(fits)} fits"
+        return TestResult.of(null, found, collect(*together, *self.diagnostics))
 
     def summary(
         self,
@@ -133,7 +145,7 @@ class Comparison(Summarized, Generic[ResultsT]):
         columns = [
             _column(label, self._heading(label), fit, shown) for label, fit in self._fits.items()
         ]
-        return journal.table(columns, shown, digits, stars, labels)
+        return journal.table(columns, shown, digits, stars, labels, self._own)
 
     def plot(self, ax: Any = None, alpha: float = 0.05, **labels: str) -> Figure:
         """Draw all the event studies, with one pair of axes for each outcome.
@@ -207,6 +219,11 @@ def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
     Comparison
         With ``summary()``, ``summary_frame()``, ``plot()``, ``cov_params()`` and ``test()``.
 
+    Warns
+    -----
+    EstimationWarning
+        Once for each code that any of the fits has, with the labels of those fits.
+
     Examples
     --------
     >>> from dynrd import DynamicRD, OneStepRD, compare, datasets
@@ -229,4 +246,6 @@ def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
             )
     if len(set(map(str, results))) < len(results):
         raise DataError("Two of the labels read the same as text. Give each fit its own.")
-    return Comparison(dict(results))
+    comparison = Comparison(dict(results))
+    raise_warnings(comparison.diagnostics)
+    return comparison

@@ -13,14 +13,17 @@ from dynrd.analyses import bounds, curves, density, hypotheses, sensitivity, tre
 from dynrd.analyses.hypotheses import TestResult
 from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats
+from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Columns, Fit, Record
+from dynrd.diagnostics.fits.denominators import check_first_stage_by_cohort
+from dynrd.diagnostics.postestimation.validity import check_cohort_test
 from dynrd.display import cutoff_plots
 from dynrd.display.canvas import Axes, Figure
 from dynrd.dynamic import methods
 from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.record import with_cells
 from dynrd.dynamic.votes.study import Study
+from dynrd.fitting.dynamic import with_cells
 from dynrd.results.by_cohort import CohortResults
 
 
@@ -281,9 +284,13 @@ class DynamicRDResults(CohortResults):
         _ = self._with_cells
         return super()._saved(with_data)
 
-    def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats, list[str]]:
-        by_neighbours = self.cov_type == "nn"
-        cautions = [] if by_neighbours else hypotheses.thin_cells(self.cells[tested])
-        if self._apart.take_up is not None:
-            cautions += hypotheses.weak_cells(self._apart.take_up, tested)
-        return *hypotheses.cell_spread(self._apart, tested), cautions
+    def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats]:
+        return hypotheses.cell_spread(self._apart, tested)
+
+    def _check_cells(self, tested: Bools) -> tuple[Diagnostic, ...]:
+        take_up = self._apart.take_up
+        return collect(
+            # Nearest-neighbor residuals do not shrink in small cohorts, as a fit's own do.
+            None if self.cov_type == "nn" else check_cohort_test(self.cells[tested]),
+            None if take_up is None else check_first_stage_by_cohort(take_up, tested),
+        )

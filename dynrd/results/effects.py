@@ -13,15 +13,17 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from dynrd import inference
-from dynrd.analyses import combinations, populations
+from dynrd.analyses import combinations, hypotheses, populations
 from dynrd.analyses.basis import Basis
 from dynrd.core import checks
 from dynrd.core.arrays import Array, Floats
-from dynrd.core.cautions import ONE_ANCHOR
+from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Columns, Degrees, Fit, Record, Scores
 from dynrd.core.wording import tau_name
+from dynrd.diagnostics.postestimation.old_files import outdated
+from dynrd.diagnostics.postestimation.validity import check_placebo
 from dynrd.display.plots import AxisNames
 from dynrd.inputs import contrasts
 from dynrd.inputs.formula.evaluator import Environment
@@ -81,6 +83,14 @@ class Effects(LikelihoodModelResults):
     def cov_type(self) -> str:
         """The name of the variance estimator."""
         return self._record.report.cov_type
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The problems that were found in the data and in the fit, as `Diagnostic` records."""
+        if self._degrees is None:
+            return self._fit.diagnostics
+        pvalue = hypotheses.placebo_pvalue(self._record, self._degrees.placebo)
+        return collect(check_placebo(pvalue), *self._fit.diagnostics)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -263,11 +273,11 @@ class Effects(LikelihoodModelResults):
         return self.model._basis_class(self._fit, self._reader, environment)
 
     @staticmethod
-    def _against(fits: Sequence[Effects]) -> list[str]:
-        """Give the cautions that come of setting `fits` against one another."""
+    def _check_together(fits: Sequence[Effects]) -> tuple[Diagnostic, ...]:
+        """Check that `fits` can be set against one another."""
         bases = [fit._basis() for fit in fits if fit._fit.kind != combinations.KIND]
-        is_old = any(ONE_ANCHOR in text for fit in fits for text in fit._record.report.cautions)
-        return list(filter(None, [ONE_ANCHOR * is_old, populations.mixed(bases)]))
+        old = outdated(each for fit in fits for each in fit._fit.diagnostics)
+        return collect(*old[:1], populations.check_same_votes(bases))
 
     @property
     def _names(self) -> list[str]:

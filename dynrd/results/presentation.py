@@ -7,19 +7,19 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from dynrd.analyses import hypotheses
 from dynrd.core import checks
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit
 from dynrd.core.wording import tau_names
+from dynrd.diagnostics.fits.denominators import is_weak
 from dynrd.display import plots, summary
 from dynrd.display.canvas import Axes, Figure
 from dynrd.display.tables import Summary
 from dynrd.inputs import contrasts
 from dynrd.inputs.reader import Reader
-from dynrd.results import storage
 from dynrd.results.registry import restore
 from dynrd.results.testing import Tested
+from dynrd.storage import files
 
 ResultsT = TypeVar("ResultsT", bound="Presented")
 
@@ -64,15 +64,10 @@ class Presented(Tested):
         horizons, average = self._record.horizons, None
         if (horizons >= 0).sum() > 1:
             average = self._average(contrasts.mean_weights(horizons), alpha)
-        frame, report = self.summary_frame(alpha), self._record.report
-        if (
-            (horizons < 0).any()
-            and self._degrees
-            and (note := hypotheses.rejected_placebos(self._record, self._degrees.placebo))
-        ):
-            report = replace(report, notes=(note, *report.notes))
-        is_weak = (bottom := self._record.denominator) is not None and bottom.weak.any()
-        sets = self.anderson_rubin(alpha) if is_weak else None
+        frame, sets = self.summary_frame(alpha), None
+        report = replace(self._record.report, diagnostics=self.diagnostics)
+        if (bottom := self._record.denominator) and is_weak(bottom.values, bottom.se).any():
+            sets = self.anderson_rubin(alpha)
         return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time, sets)
 
     def plot(
@@ -98,10 +93,10 @@ class Presented(Tested):
 
     def save(
         self,
-        path: storage.Target | None = None,
+        path: files.Target | None = None,
         remove_data: bool = False,
         *,
-        fname: storage.Target | None = None,
+        fname: files.Target | None = None,
     ) -> None:
         """Write the results, so that `load` opens them in this and every later release.
 
@@ -116,16 +111,16 @@ class Presented(Tested):
         fname : optional
             statsmodels' name for `path`.
         """
-        storage.write(
+        files.write(
             self._saved(not checks.switch("remove_data", remove_data)), _one_name(path, fname)
         )
 
     @classmethod
     def load(
         cls: type[ResultsT],
-        path: storage.Target | None = None,
+        path: files.Target | None = None,
         *,
-        fname: storage.Target | None = None,
+        fname: files.Target | None = None,
     ) -> ResultsT:
         """Open what `save` wrote, for any model. Loading runs no code.
 
@@ -146,7 +141,7 @@ class Presented(Tested):
         DataError
             If the file is truncated, is not dynrd's, or is from a newer dynrd.
         """
-        return cast(ResultsT, restore(storage.read(_one_name(path, fname))))
+        return cast(ResultsT, restore(files.read(_one_name(path, fname))))
 
     def remove_data(self) -> None:
         """Drop the data and the scores, keeping the estimates and their tables.
@@ -166,7 +161,7 @@ class Presented(Tested):
         return replace(self._fit, dataset=None, record=record)
 
 
-def _one_name(path: storage.Target | None, fname: storage.Target | None) -> storage.Target:
+def _one_name(path: files.Target | None, fname: files.Target | None) -> files.Target:
     if (path is None) == (fname is None):
         raise TypeError("Give the file once: as path, or under statsmodels' name, fname.")
-    return cast(storage.Target, fname if path is None else path)
+    return cast(files.Target, fname if path is None else path)

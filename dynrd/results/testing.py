@@ -9,8 +9,11 @@ from statsmodels.stats.contrast import ContrastResults
 from dynrd import inference
 from dynrd.analyses import hypotheses
 from dynrd.core.arrays import Floats
-from dynrd.core.exceptions import FormulaError, warn_once
+from dynrd.core.exceptions import FormulaError
 from dynrd.core.wording import quote, tau_names
+from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
+from dynrd.diagnostics.postestimation.old_files import no_influence_functions
+from dynrd.diagnostics.raising import raise_warnings
 from dynrd.inputs import contrasts
 from dynrd.results.effects import Effects
 
@@ -106,10 +109,12 @@ class Tested(Effects):
             With the Wald ``statistic`` for ``df`` horizons. Its ``pvalue`` is from F, with
             ``df_denom`` degrees of freedom, as chi-squared rejects too often in small samples.
         """
-        old = "This file has no scores, so the p-value is from chi-squared, and may be too small."
-        df_denom, cautions = (self._degrees.placebo, []) if self._degrees else (np.inf, [old])
-        result = hypotheses.placebo(self._record, df_denom, [*cautions, *self._fit.doubts])
-        warn_once(cautions)
+        df_denom, found = np.inf, [no_influence_functions()]
+        if self._degrees is not None:
+            df_denom, found = self._degrees.placebo, []
+        inherited = inherited_by_tests(self._fit.diagnostics)
+        result = hypotheses.placebo(self._record, df_denom, [*found, *inherited])
+        raise_warnings(found)
         return result
 
     def _test(

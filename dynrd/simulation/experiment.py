@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core import checks
-from dynrd.core.exceptions import DataError, EstimationWarning, warn_once
+from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.core.exceptions import DataError
 from dynrd.core.repeats import repeated
+from dynrd.diagnostics.postestimation.permutations import check_failed_draws
+from dynrd.diagnostics.raising import internal_calls, raise_warnings
 from dynrd.display import plots
 from dynrd.display.canvas import Axes, Figure
 from dynrd.models.dynamic import DynamicRD
@@ -36,10 +38,16 @@ class MonteCarloResults:
         ``uniform_band`` rejects when the band misses the true path anywhere. ``placebo`` is the
         joint test. ``common_trends`` and ``common_trends_pooled`` use the widest pair of periods,
         (lookback, 1), and the last horizon.
+    diagnostics : tuple of Diagnostic
+        A record of any draws that could not be fitted.
     """
 
-    def __init__(self, draws: pd.DataFrame, tests: pd.DataFrame) -> None:
-        self.draws, self.tests = draws, tests
+    diagnostics: tuple[Diagnostic, ...] = ()
+
+    def __init__(
+        self, draws: pd.DataFrame, tests: pd.DataFrame, diagnostics: tuple[Diagnostic, ...]
+    ) -> None:
+        self.draws, self.tests, self.diagnostics = draws, tests, diagnostics
 
     def __repr__(self) -> str:
         rates = self.rejection_rates.to_string(float_format="{:.3f}".format)
@@ -105,8 +113,7 @@ class _Experiment:
 
     def _judge(self, seed: np.random.SeedSequence) -> _Judged | DataError:
         draw = simulate(seed=seed, **self.process)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EstimationWarning)
+        with internal_calls():
             try:
                 results = DynamicRD.from_formula(self.formula, draw.data, **self.model).fit(
                     **self.fit
@@ -208,13 +215,11 @@ def monte_carlo(
     errors = [outcome for outcome in outcomes if isinstance(outcome, DataError)]
     if len(errors) == len(outcomes):
         raise errors[0]
-    if errors:
-        warn_once(
-            [f"Left out {len(errors)} of {len(outcomes)} draws that failed. The first: {errors[0]}"]
-        )
+    first = str(errors[0]) if errors else ""
+    raise_warnings(found := collect(check_failed_draws(len(errors), len(outcomes), "draw", first)))
     done = {i: outcome for i, outcome in enumerate(outcomes) if not isinstance(outcome, DataError)}
     draws = pd.concat({i: frame for i, (frame, _) in done.items()}, names=["replication"])
     tests = pd.DataFrame(
         [row for _, row in done.values()], pd.Index(done, name="replication"), _TESTS
     )
-    return MonteCarloResults(draws, tests)
+    return MonteCarloResults(draws, tests, found)

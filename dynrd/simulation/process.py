@@ -14,7 +14,7 @@ from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Columns
 from dynrd.core.wording import nearest, quote
-from dynrd.dynamic.record import inside_bandwidth
+from dynrd.fitting.dynamic import inside_bandwidth
 from dynrd.results.dynamic import DynamicRDResults
 
 if TYPE_CHECKING:

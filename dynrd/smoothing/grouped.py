@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dynrd.core import skip_reasons
 from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.collinearity import orthonormalize
 from dynrd.core.exceptions import NotEstimable
@@ -142,7 +143,7 @@ class GroupedFit:
         raw, weights = self._regressors[:, : self.n], self.kernel_weights
         self.rank = len(raw) + int(self._present.sum())
         if np.count_nonzero(weights) <= self.rank:
-            raise NotEstimable("too few votes to estimate a variance")
+            raise NotEstimable(skip_reasons.NO_VARIANCE)
         self._means = self._group_means(raw)
         self._centred = raw - self.groups.spread(self._means, self.n)
         self._slopes = self._centred

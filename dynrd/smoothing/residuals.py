@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.smoothing.localpoly import LocalFit, Side
@@ -39,7 +40,7 @@ class NeighbourResiduals:
     def of(self, fit: LocalFit, n: int) -> Floats:
         """Give the residuals of the nearest `n` votes, which need no fit."""
         if n < 2:
-            raise NotEstimable("too few votes to estimate a variance")
+            raise NotEstimable(skip_reasons.NO_VARIANCE)
         if n not in self._windows:
             changed, first = self._neighbours.edge(n)
             mean = (self._total[n] - self._total[first]) / (n - first)
@@ -60,7 +61,7 @@ class FitResiduals:
     def of(self, fit: LocalFit, n: int) -> Floats:
         """Give the residuals of `fit`, extended to the nearest `n` votes."""
         if fit.n <= fit.order + 1:
-            raise NotEstimable("too few votes to estimate a variance")
+            raise NotEstimable(skip_reasons.NO_VARIANCE)
         if n == fit.n:
             fitted = fit.coefficients(self._centred) @ fit.powers
         else:

@@ -13,6 +13,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dynrd import inference
+from dynrd.core import skip_reasons
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.estimands.cutoff_means import CutoffMeans
@@ -27,9 +28,6 @@ Need = tuple[Floats | None, Floats | None, str]
 
 LEAST_SHARE = 0.05
 """What a share counts as, at the least, while the joint method chooses its bandwidths."""
-
-_NONE_CLEAN = "too few votes stay untreated afterwards (min_clean_share)"
-FEW_CLEAN = "too few votes inside the bandwidth stay untreated afterwards (min_obs)"
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ class Estimand(ABC):
 
     def needs(self, columns: Floats) -> list[Need]:
         """Say which votes each cohort must have on each side, under the joint method."""
-        return [(None, None, "too few votes inside the bandwidth (min_obs)")]
+        return [(None, None, skip_reasons.FEW_INSIDE)]
 
     def steady(self, means: Floats) -> Floats:
         """Move the shares that ``g`` divides by away from zero."""
@@ -113,7 +111,7 @@ class Estimand(ABC):
 
     def guard(self, means: Floats, minimum: float) -> None:
         """Refuse means at which ``g`` would divide by under `minimum`, or by nothing."""
-        guard_share(self.clean_share(means), minimum, _NONE_CLEAN)
+        guard_share(self.clean_share(means), minimum, skip_reasons.SMALL_UNTREATED_SHARE)
 
 
 def guard_share(share: float, minimum: float, reason: str) -> None:

@@ -72,7 +72,7 @@ class CutoffMeans:
     """Estimates means on one side, from the votes within its two bandwidths.
 
     `conditions` are the covariates of ``conditional_on``, followed by `n_marks` of dynrd's own.
-    `doubts` gather what had to give: "unspanned" if the stand-ins of some votes do not span them,
+    `flags` gather what had to give: "unspanned" if the stand-ins of some votes do not span them,
     "borrowed" if other votes stood in, and "flat" if their plain mean did. `most_degrees` are the
     degrees of freedom that the weights of a `contrast` allow.
     """
@@ -89,7 +89,7 @@ class CutoffMeans:
         self.groups, self._widths, self._options = groups, (h, b), options
         self._conditions = conditions
         self._own = np.empty((0, 0)) if conditions is None else conditions[: -n_marks or None]
-        self.doubts, self.most_degrees = set[str](), np.inf
+        self.flags, self.most_degrees = set[str](), np.inf
 
     @cached_property
     def everyone(self) -> Regression:
@@ -124,11 +124,11 @@ class CutoffMeans:
         few = groups.counts(marked, n) < options.joint_min_obs
         few &= groups.totals(needed) > 0
         if few.any():
-            self.doubts.add("borrowed")
+            self.flags.add("borrowed")
         marked = np.where(groups.spread(few, len(marked)), 1 - needed, marked)
         if marked[:n].sum() < VOTES_PER_COEFFICIENT * (options.q + 1):
             options = replace(options, p=0, q=0)
-            self.doubts.add("flat")
+            self.flags.add("flat")
         return Regression(self._only(marked), *self._widths, options, self._conditions)
 
     def mean(self, values: Floats) -> Estimates:
@@ -166,7 +166,7 @@ class CutoffMeans:
             through_slopes = (reach - inner) @ conditions.T @ fit.covariate_weights
             scores[:, : fit.n] += through_slopes * residuals[1, : fit.n]
         if len(self._own) and not _spans(fit, self._own, reach[0] != 0):
-            self.doubts.add("unspanned")
+            self.flags.add("unspanned")
         return Estimates(outer @ base + inner @ values, scores)
 
     def moved(self, values: Floats, donors: Regression) -> Floats:

@@ -8,8 +8,9 @@ from operator import add
 
 import numpy as np
 
+from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
-from dynrd.dynamic.estimands.base import FEW_CLEAN, LEAST_SHARE, Detrend, Estimand, Family, Need
+from dynrd.dynamic.estimands.base import LEAST_SHARE, Detrend, Estimand, Family, Need
 from dynrd.dynamic.estimands.cutoff_means import CutoffMeans
 from dynrd.dynamic.estimands.static import Static
 from dynrd.dynamic.estimands.timeline import Timeline
@@ -89,7 +90,7 @@ class DirectEffect(Estimand):
 
     def needs(self, columns: Floats) -> list[Need]:
         """Need clean votes."""
-        return [(columns[-1], None, FEW_CLEAN)]
+        return [(columns[-1], None, skip_reasons.FEW_UNTREATED)]
 
     def steady(self, means: Floats) -> Floats:
         """Raise each ``m[D]``."""

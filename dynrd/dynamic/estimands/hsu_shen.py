@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynrd import inference
+from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.estimands.base import LEAST_SHARE, Detrend, Estimand, Family, Need, guard_share
@@ -143,8 +144,7 @@ class HsuShen(Estimand):
 
     def needs(self, columns: Floats) -> list[Need]:
         """Need failures, unless passes are rare."""
-        few = "too few repeat votes inside the bandwidth fail (min_obs)"
-        return [*super().needs(columns), (columns[1], columns[0], few)]
+        return [*super().needs(columns), (columns[1], columns[0], skip_reasons.FEW_FAILURES)]
 
     def steady(self, means: Floats) -> Floats:
         """Raise ``m[P]`` and ``m[F]``."""
@@ -157,7 +157,7 @@ class HsuShen(Estimand):
 
     def guard(self, means: Floats, minimum: float) -> None:
         """Require enough failures to stand in for the passes."""
-        guard_share(self.clean_share(means), minimum, "too few repeat votes fail (min_clean_share)")
+        guard_share(self.clean_share(means), minimum, skip_reasons.SMALL_FAILURE_SHARE)
 
 
 def _stack(variables: Floats, passes: Floats, fails: Floats) -> Floats:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dynrd.core import skip_reasons
 from dynrd.core.arrays import Bools, Floats
 from dynrd.dynamic.estimands.base import (
-    FEW_CLEAN,
     LEAST_SHARE,
     Detrend,
     Estimand,
@@ -78,8 +78,10 @@ class PreTrend(Estimand):
 
     def needs(self, columns: Floats) -> list[Need]:
         """Need votes of both kinds."""
-        few = "too few votes inside the bandwidth are treated afterwards (min_obs)"
-        return [(columns[2], None, FEW_CLEAN), (1 - columns[2], None, few)]
+        return [
+            (columns[2], None, skip_reasons.FEW_UNTREATED),
+            (1 - columns[2], None, skip_reasons.FEW_TREATED_AGAIN),
+        ]
 
     def steady(self, means: Floats) -> Floats:
         """Keep ``m[D]`` from both 0 and 1."""
@@ -92,4 +94,4 @@ class PreTrend(Estimand):
     def guard(self, means: Floats, minimum: float) -> None:
         """Require enough votes of both kinds."""
         super().guard(means, minimum)
-        guard_share(1 - means[2], minimum, "too few votes are treated afterwards (min_clean_share)")
+        guard_share(1 - means[2], minimum, skip_reasons.SMALL_TREATED_SHARE)

@@ -16,7 +16,7 @@ from scipy import optimize
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.methods import joint
-from dynrd.dynamic.methods.run import Diagnostics, Plan, Run
+from dynrd.dynamic.methods.run import CellDetails, Plan, Run
 from dynrd.inference.worst_case import worst_bias
 from dynrd.smoothing import curvature
 from dynrd.smoothing.bandwidth import Widths
@@ -142,7 +142,7 @@ class Horizon(joint.Horizon):
         needed = self._needed_widths()
         width = self._pilot_width(needed)
         pilot = copy.copy(self)
-        pilot._records = [replace(record, diagnostics=Diagnostics()) for record in self.kept]
+        pilot._records = [replace(record, details=CellDetails()) for record in self.kept]
         pilot._settle(run, (width, width), (width, width))
         if not pilot.kept:
             return (width, width), (width, width)

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from dynrd import inference
+from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.estimands import Estimand
 from dynrd.dynamic.methods.adjustments import covariate_slopes
-from dynrd.dynamic.methods.run import Diagnostics, Run
+from dynrd.dynamic.methods.run import CellDetails, Run
 from dynrd.dynamic.methods.sample import Sample
 from dynrd.smoothing.bandwidth import Widths
 from dynrd.smoothing.localpoly import LocalFit, Side
@@ -29,7 +30,7 @@ def estimate(run: Run) -> None:
             if sample is None or not sample.holds(cell.members):
                 sample = run.plan.sampler(run.study, cell.members, run.options)
             estimator = CellEstimator(sample, run.estimands[cell.target], run.adjust)
-            record.diagnostics = estimator.diagnostics
+            record.details = estimator.details
             widths = None if run.pins is None else run.pins[cell.target, record.cohort]
             try:
                 found = estimator.estimate(cell.columns, widths)
@@ -45,20 +46,20 @@ class CellEstimator:
     def __init__(self, sample: Sample, estimand: Estimand, adjust: bool) -> None:
         self._sample, self._estimand, self._options = sample, estimand, sample.options
         self._adjust = adjust and len(sample.study.covariates) > 0
-        self.diagnostics = Diagnostics()
+        self.details = CellDetails()
 
     def estimate(
         self, columns: Floats, widths: tuple[Widths, Widths] | None
     ) -> tuple[list[inference.SideEstimate], float]:
         """Give each side's estimate and the jump in the level, or raise `NotEstimable`."""
-        sample, options, found = self._sample, self._options, self.diagnostics
+        sample, options, found = self._sample, self._options, self.details
         if min(len(side.distance) for side in sample.sides) < max(options.min_obs, 1):
-            raise NotEstimable("too few votes on one side of the cutoff (min_obs)")
+            raise NotEstimable(skip_reasons.FEW_ON_A_SIDE)
         columns = self.prepare(columns)
         found.h, found.b = widths or sample.bandwidths(lambda: self._pilot_outcomes(columns))
         found.n = list(map(Side.inside, sample.sides, found.h))
         if min(found.n) < options.min_obs:
-            raise NotEstimable("too few votes inside the bandwidth (min_obs)")
+            raise NotEstimable(skip_reasons.FEW_INSIDE)
         bias = [side.fit(b, options.q) for side, b in zip(sample.sides, found.b, strict=True)]
         main = [side.fit(h, options.p) for side, h in zip(sample.sides, found.h, strict=True)]
         means = self._means(columns, main)
@@ -69,7 +70,7 @@ class CellEstimator:
             if marked is not None and given is not None
             for half, fit in zip(sample.halves, main, strict=True)
         ):
-            found.doubts.add("borrowed")
+            found.flags.add("borrowed")
         linear, explained = self._linearize(columns, main, means, options.min_clean_share)
         residuals = sample.residuals([side.z for side in linear])
         levels = sample.split(columns[0] if explained is None else columns[0] - explained)
@@ -81,7 +82,7 @@ class CellEstimator:
     def prepare(self, columns: Floats) -> Floats:
         """Remove period effects, if the design asks for that."""
         if self._sample.study.design.time_effects:
-            self.diagnostics.n_periods = self._sample.period_effects.n_periods
+            self.details.n_periods = self._sample.period_effects.n_periods
             return self._estimand.detrended(columns, self._sample.period_effects)
         return columns
 
@@ -128,10 +129,10 @@ class CellEstimator:
         self, linear: Sequence[inference.Linearization], fits: Sequence[LocalFit]
     ) -> Floats:
         covariates = self._sample.covariates
-        slopes, self.diagnostics.kept_covariates = covariate_slopes(
+        slopes, self.details.kept_covariates = covariate_slopes(
             fits, [side.z for side in linear], [covariates[:, half] for half in self._sample.halves]
         )
-        self.diagnostics.n_for_slopes = sum(fit.n for fit in fits)
+        self.details.n_for_slopes = sum(fit.n for fit in fits)
         return slopes @ covariates
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.dynamic.estimands import Estimand
@@ -109,7 +110,7 @@ class Horizon:
         """Remove period effects, choose the bandwidths and the cohorts, and remove covariates."""
         sample, first = self.sample, self.kept[0]
         if min(len(side.distance) for side in sample.sides) < self._options.joint_min_obs:
-            raise NotEstimable("too few votes on one side of the cutoff (min_obs)")
+            raise NotEstimable(skip_reasons.FEW_ON_A_SIDE)
         if not run.adjust:
             self._covariates = self._covariates[:0]
         if sample.study.design.time_effects:
@@ -141,14 +142,14 @@ class Horizon:
         columns = [_take(self.columns, window.votes) for window in windows]
         sides = self.estimand.jointly(means, columns)
         if windows is self.windows and _slopes_differ(self.estimand, means, columns, sides):
-            means[0].doubts.add("shared slopes")
+            means[0].flags.add("shared slopes")
         if self._ballot is not None:
             marks, scores = ([_take(each, w.votes) for w in windows] for each in self._ballot)
             further = ballot.jump_scores(means, marks, scores)
             sides = list(map(Estimates.plus_scores, sides, further))
         for record in records:
-            record.diagnostics.doubts |= means[0].doubts | means[1].doubts
-            record.diagnostics.most_degrees = [side.most_degrees for side in means]
+            record.details.flags |= means[0].flags | means[1].flags
+            record.details.most_degrees = [side.most_degrees for side in means]
         levels = [m.everyone.average[1] @ own[0] for m, own in zip(means, columns, strict=True)]
         return (
             [self.sample.members[window.votes] for window in windows],
@@ -169,7 +170,7 @@ class Horizon:
         self.columns = self.columns.copy()
         for record in self._records:
             own, effects = self.sample.by_cohort[record.cohort]
-            record.diagnostics.n_periods = effects.n_periods
+            record.details.n_periods = effects.n_periods
             with _skipping([record]):
                 columns = self.estimand.detrended(self.columns.take(own, axis=1), effects)
                 self.columns[:, own] = columns
@@ -217,7 +218,7 @@ class Horizon:
                 few &= groups.counts(given, n) > RARE * inside
             lacking.append((few, reason))
         for record in self._records:
-            found, cohort = record.diagnostics, record.cohort
+            found, cohort = record.details, record.cohort
             found.h, found.b = self._h, self._b
             found.n = [*found.n[:side], int(inside[cohort])]
             found.clean = [*found.clean[:side], self.estimand.clean_share(means[:, cohort])]
@@ -255,7 +256,7 @@ class Horizon:
             given, marks, donors, groups, self._b[side]
         )
         means = CutoffMeans(groups, self._h[side], self._b[side], self._options, given, n_marks)
-        means.doubts |= stranded
+        means.flags |= stranded
         return Window(votes, means)
 
     def _remove_covariates(self) -> None:
@@ -277,8 +278,8 @@ class Horizon:
             self._ballot = self._covariates[kept][-n_marks:], scores
         self.columns = np.vstack([self.columns[0] - slopes @ self._covariates, self.columns[1:]])
         for record in self.kept:
-            record.diagnostics.kept_covariates = kept
-            record.diagnostics.n_for_slopes = sum(fit.n for fit in fits)
+            record.details.kept_covariates = kept
+            record.details.n_for_slopes = sum(fit.n for fit in fits)
 
     def _add_the_ballot(self, outcomes: list[Floats]) -> None:
         """Prepare `outcomes` and the covariates for the slopes of another kind's pass."""
@@ -298,7 +299,7 @@ class Horizon:
             self._covariates = np.vstack([self._covariates, drift])
         if ballot.confounded(means, marks):
             for record in self.kept:
-                record.diagnostics.doubts.add("inseparable")
+                record.details.flags.add("inseparable")
 
 
 def _slopes_differ(

@@ -25,11 +25,11 @@ NOT_PINNED = "the fit has no estimate here"
 
 
 @dataclass
-class Diagnostics:
+class CellDetails:
     """What is known of a cell so far, for each side. It outlives a cell that is skipped.
 
     `n_for_slopes` counts the votes behind the slopes of the `kept_covariates`. `n_periods` counts
-    the period effects removed. `doubts` are those of `CutoffMeans`, and others like them.
+    the period effects removed. `flags` are those of `CutoffMeans`, and others like them.
     `most_degrees` limits the degrees of freedom of each side's value.
     """
 
@@ -40,7 +40,7 @@ class Diagnostics:
     kept_covariates: Bools | None = None
     n_for_slopes: int = 0
     n_periods: int = 1
-    doubts: set[str] = field(default_factory=set)
+    flags: set[str] = field(default_factory=set)
     most_degrees: Sequence[float] = (np.inf, np.inf)
 
 
@@ -57,7 +57,7 @@ class CellRecord:
     target: int
     nobs: int
     size: float
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    details: CellDetails = field(default_factory=CellDetails)
     skipped: str | None = None
     values: tuple[float, float] = (np.nan, np.nan)
     conventional: float = np.nan
@@ -174,7 +174,7 @@ class Run:
     def widths(self) -> Pins:
         """The cells that were estimated, with their bandwidths."""
         kept = [cell for cells in self.by_target for cell in cells if cell.skipped is None]
-        return {(c.target, c.cohort): (c.diagnostics.h, c.diagnostics.b) for c in kept}
+        return {(c.target, c.cohort): (c.details.h, c.details.b) for c in kept}
 
     def alongside(self, estimands: Sequence[Estimand], adjust: bool = False) -> "Run":
         """Estimate something else for each estimand, in the same cells and bandwidths."""

@@ -12,7 +12,6 @@ from patsy import Term as PatsyTerm
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.panel import Labels
-from dynrd.core.wording import SHOWN, count, quote, some
 from dynrd.inputs.columns.flags import flags_as_numbers, is_flags
 from dynrd.inputs.columns.labels import read_labels
 from dynrd.inputs.columns.numbers import (
@@ -25,12 +24,11 @@ from dynrd.inputs.columns.numbers import (
     refuse_infinite,
 )
 from dynrd.inputs.formula.evaluator import Evaluator
+from dynrd.inputs.formula.events import ContrastFailed, ReadAsCategories, ReadAsMissing, ReadAtVotes
 from dynrd.inputs.formula.parser import MAX_COLUMNS, Term, product_name
 from dynrd.inputs.formula.transforms import reduced_contrast
 
-MANY_LEVELS = 10
-_RANGE = r"[(\[].*, .*[)\]]|[^-]*[0-9]\w? ?(?:-|to) ?[^-]*[0-9][^-]*"
-_SURELY_MISSING = ("", ".", "nan", "<na>", "#n/a")
+SURELY_MISSING = ("", ".", "nan", "<na>", "#n/a")
 _PYTHON_FLAGS = ("true", "false", "t", "f", "yes", "no", "y", "n", "none")
 
 
@@ -95,10 +93,7 @@ def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | 
             values = reduced_contrast(column, values.contrast, values.levels)
         except (PatsyError, ValueError, TypeError, AttributeError, IndexError) as error:
             values = None
-            evaluator.cautions.append(
-                f"The contrast or the levels of {term.code} cannot be used ({error}), so each "
-                "value has a dummy of its own."
-            )
+            evaluator.events.append(ContrastFailed(term, str(error)))
         if values is None:
             return read_labels(column.iloc[positions])
     if getattr(values, "ndim", 1) == 2 and values.shape[1] > 1:  # A spline basis, say.
@@ -106,17 +101,17 @@ def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | 
         columns = [evaluator.as_series(term, part) for _, part in parts]
     else:
         column = evaluator.as_series(term, values)
-        evaluator.check_blanks(term, column, positions)
+        evaluator.events.append(ReadAtVotes(term, column, positions))
         if not is_numeric(column):
             column = _without_idle_words(column, positions)
             if _is_labels(column):
                 labels = read_labels(column.iloc[positions])
-                evaluator.cautions += _numbers_as_levels(term, labels, column)
+                evaluator.events.append(ReadAsCategories(term, column, labels))
                 return labels
             stored, flags = column, not mostly_numbers(column)
             column = pd.Series(flags_as_numbers(column), name=column.name) if flags else column
             lost = stored.iloc[positions[np.isnan(read_numbers(column)[positions])]]
-            evaluator.cautions += _levels_as_missing(term, lost, flags)
+            evaluator.events.append(ReadAsMissing(term, lost, flags))
         columns = [column]
     numbers = np.column_stack([read_numbers(column)[positions] for column in columns]).astype(float)
     for column, at_votes in zip(columns, numbers.T, strict=True):
@@ -140,39 +135,8 @@ def _is_labels(column: pd.Series) -> bool:
     values = distinct(column)[1]
     words = as_text(values)
     # Beside "passed" and "failed", "none" is a third answer. Beside "True", "None" is Python's.
-    pythonic = "None" in values and words.isin((*_PYTHON_FLAGS, *_SURELY_MISSING)).all()
+    pythonic = "None" in values and words.isin((*_PYTHON_FLAGS, *SURELY_MISSING)).all()
     return not is_flags(column) or ((words == "none").any() and not pythonic)
-
-
-def _numbers_as_levels(term: Term, labels: Labels, column: pd.Series) -> list[str]:
-    """Caution against dummies for many values that look like amounts, not codes or ranges."""
-    text = as_text(pd.Index(labels.values))
-    is_code = text.str.fullmatch("[0-9]+").all() and (
-        as_text(distinct(column)[1]).str.len().nunique() == 1 or text.str.match("0[0-9]").any()
-    )
-    amounts = (text.str.match(r"[-+<>=~$€£¥(. ]*[0-9]") & ~text.str.fullmatch(_RANGE)).sum()
-    if amounts < MANY_LEVELS or is_code or "C(" in term.code:
-        return []
-    shown = some([quote(value) for value in labels.values[:SHOWN]], len(text))
-    return [
-        f"The covariate {term.name!r} is not stored as numbers, so each of its values ({shown}) "
-        f"has a dummy. Convert it to numbers, or write C({term.code}) if dummies are meant."
-    ]
-
-
-def _levels_as_missing(term: Term, lost: pd.Series, flags: bool) -> list[str]:
-    """Caution against votes that are `lost` to a word that could be an answer, such as "none"."""
-    codes, values = distinct(lost)
-    words = as_text(values)
-    doubtful = (~words.isin(_SURELY_MISSING) if flags else words == "none").to_numpy()
-    if not doubtful.any():
-        return []
-    return [
-        f"In the covariate {term.name!r}, {some(list(map(quote, values[doubtful])))} is read as "
-        f"missing, which leaves out {count(int(doubtful[codes[codes >= 0]].sum()), 'vote')}. If it "
-        f"is an answer, {f'write C({term.code})' if flags else 'replace it by its number'}. If "
-        "not, make it NaN."
-    ]
 
 
 def _width(factor: Labels | Floats) -> int:

@@ -2,8 +2,6 @@
 
 import ast
 import inspect
-import re
-import warnings
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -14,8 +12,6 @@ from patsy import EvalEnvironment, builtins
 from dynrd.core import checks, options
 from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError
-from dynrd.core.wording import count
-from dynrd.inputs.columns.labels import unanswered
 from dynrd.inputs.columns.numbers import (
     AmbiguousNumbers,
     distinct,
@@ -24,6 +20,7 @@ from dynrd.inputs.columns.numbers import (
     read_numbers,
 )
 from dynrd.inputs.columns.source import Source
+from dynrd.inputs.formula.events import Evaluated, TermEvent
 from dynrd.inputs.formula.operators import HELPERS, rewrite
 from dynrd.inputs.formula.parser import QUOTING, Term, quoted_column
 from dynrd.inputs.formula.transforms import is_stateful, learning
@@ -32,8 +29,6 @@ from dynrd.inputs.layout.grid import Grid
 Environment: TypeAlias = EvalEnvironment
 
 _TEXT_METHODS = ("str", "cat", "dt", "map")
-_BY_ROW = ("shift", "diff", "pct_change", "cumsum", "rolling", "ffill", "bfill")
-_MINDS_BLANKS = r"""lag\(|na\b|null\b|["'][ .]*["']"""
 _PATSY = {name: getattr(builtins, name) for name in builtins.__all__}
 
 
@@ -52,12 +47,15 @@ def capture(eval_env: Any) -> Environment:
 
 
 class Evaluator:
-    """Gives each term's values, one for each row of the user's frame."""
+    """Gives each term's values, one for each row of the user's frame.
+
+    It logs in `events` whatever the checks of the terms need to know.
+    """
 
     def __init__(self, source: Source, grid: Grid, environment: Environment | None) -> None:
         self.source, self._grid = source, grid
         self._environment = (environment or EvalEnvironment([])).with_outer_namespace(_PATSY)
-        self.cautions: list[str] = []
+        self.events: list[TermEvent] = []
 
     def series(self, term: Term) -> pd.Series:
         """Evaluate a term that must be one column."""
@@ -101,50 +99,19 @@ class Evaluator:
         for name in functions - set(namespace):
             if is_stateful(function := self._environment.namespace.get(name)):
                 namespace[name] = learning(function, self.source.frame.index, votes)
-        self._check_methods(term, tree)
         try:
             return self._run(term, namespace)
         except Exception as error:  # A term is the user's code, and can raise anything.
             raise self._explain(term, error, functions) from error
-
-    def check_blanks(self, term: Term, result: pd.Series, votes: Ints) -> None:
-        """Caution against a `result` for `votes` whose text is blank, as ``isin`` gives one."""
-        if term.column is not None or re.search(_MINDS_BLANKS, term.code):
-            return
-        nodes = ast.walk(ast.parse(term.code, mode="eval"))
-        for name in dict.fromkeys(quoted_column(x) for node in nodes for x in _text_operands(node)):
-            if name not in self.source.names or distinct(self.source.column(name))[1].size < 2:
-                continue
-            if n := int((unanswered(self.source.column(name)) > unanswered(result))[votes].sum()):
-                self.cautions.append(
-                    f"{name!r} is blank for {count(n, 'vote')}, but {term.code} counts that as "
-                    f'an answer. A comparison such as I({name} == "...") leaves them out. To keep '
-                    "them, fill in a label."
-                )
-
-    def _check_methods(self, term: Term, tree: ast.AST) -> None:
-        for node in ast.walk(tree):
-            if not (isinstance(node, ast.Attribute) and node.attr in _BY_ROW):
-                continue
-            if quoted_column(node.value) in self.source.names:
-                self.cautions.append(
-                    f"In {term.code}, .{node.attr} runs down the frame's rows, across units and "
-                    "gaps. For the same unit's earlier value, write lag(x, n)."
-                )
 
     def _run(self, term: Term, namespace: dict[str, Any]) -> Any:
         undefined: list[object] = []
         numpy_errors = np.errstate(
             all="ignore", invalid="call", call=lambda *e: undefined.append(e)
         )
-        with warnings.catch_warnings(), numpy_errors:
-            warnings.simplefilter("ignore")
+        with numpy_errors:
             values = self._environment.eval(rewrite(term.code), inner_namespace=namespace)
-        if undefined:
-            self.cautions.append(
-                f"{term.code} is undefined in some rows (like the log of a negative number), "
-                "which count as missing."
-            )
+        self.events.append(Evaluated(term, undefined=bool(undefined)))
         return values
 
     def _explain(self, term: Term, cause: Exception, functions: set[str]) -> ValueError:
@@ -189,7 +156,7 @@ class Evaluator:
     def _operands(self, tree: ast.Expression) -> dict[str, pd.Series]:
         """Prepare the columns of an expression, so that arithmetic on them is sound."""
         nodes = list(ast.walk(tree))
-        as_text = {quoted_column(part) for node in nodes for part in _text_operands(node)}
+        as_text = {quoted_column(part) for node in nodes for part in text_operands(node)}
         match tree.body:
             case ast.Call(ast.Name(id="lag"), [column, *_]):  # It is read as the plain column is.
                 as_text.add(quoted_column(column))
@@ -213,7 +180,7 @@ class Evaluator:
         return pd.Series(pd.api.extensions.take(values, taken, allow_fill=True), column.index)
 
 
-def _text_operands(node: ast.AST) -> list[ast.expr]:
+def text_operands(node: ast.AST) -> list[ast.expr]:
     """Give the operands that `node` treats as text, such as ``code`` in ``code == "01"``."""
     match node:
         case ast.Call(ast.Name(id="C"), operands):

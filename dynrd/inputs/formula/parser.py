@@ -6,7 +6,7 @@ import tokenize
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from patsy import ModelDesc, PatsyError
 from patsy.infix_parser import ParseNode
@@ -47,11 +47,19 @@ class Term:
         return self.column or self.code
 
 
+class Division(NamedTuple):
+    """A ``top / bottom`` among the covariates, which patsy reads as nesting. `term` is the top."""
+
+    term: Term
+    top: str
+    bottom: str
+
+
 @dataclass(frozen=True)
 class Formula:
     """The terms of a model. Each covariate is the product of its terms.
 
-    `doubts` pair a term with a caution that applies if the term turns out to be numbers.
+    `divisions` were probably meant as ratios if their terms turn out to be numbers.
     `conditions` are the terms of ``conditional_on``.
     """
 
@@ -60,7 +68,7 @@ class Formula:
     covariates: tuple[tuple[Term, ...], ...]
     running: Term
     cohort: Term | None
-    doubts: tuple[tuple[Term, str], ...] = ()
+    divisions: tuple[Division, ...] = ()
     conditions: tuple[tuple[Term, ...], ...] = ()
 
 
@@ -164,7 +172,7 @@ class _Parser:
             covariates=self._expand(covariates),
             running=self._single(running, "running variable"),
             cohort=self._single(cohorts[0], "cohort") if cohorts else None,
-            doubts=tuple(self._ratios(covariates)),
+            divisions=tuple(self._divisions(covariates)),
         )
         for role in ("outcome", "treatment"):
             term = getattr(formula, role)
@@ -176,8 +184,12 @@ class _Parser:
         if len(parse_formula(self._text or "1").args) > 1:
             raise _fault(self._text, "These are terms, not a formula, so they take no '~'.")
         summands = self._summands(0, len(self._text), "term")
-        for _, doubt in self._ratios(summands):
-            raise _fault(self._text, doubt)
+        for _, top, bottom in self._divisions(summands):
+            raise _fault(
+                self._text,
+                f"In a formula, {top} / {bottom} does not divide: it stands for {top} + "
+                f"{top}:{bottom}. Write that, or I({top} / {bottom}) for the ratio.",
+            )
         return self._expand(summands)
 
     def _too_many(self, summand: _Summand, where: str) -> FormulaError:
@@ -243,15 +255,11 @@ class _Parser:
                 *summand.span,
             )
 
-    def _ratios(self, summands: list[_Summand]) -> Iterator[tuple[Term, str]]:
+    def _divisions(self, summands: list[_Summand]) -> Iterator[Division]:
         for node in (node for summand in summands for node in _walk(summand.node)):
             if node.type == "/" and node.args[0].type == "PYTHON_EXPR":
                 top, bottom = (part.origin.relevant_code() for part in node.args)
-                yield (
-                    _term(node.args[0].token.extra),
-                    f"In a formula, {top} / {bottom} does not divide: it stands for {top} + "
-                    f"{top}:{bottom}. Write that, or I({top} / {bottom}) for the ratio.",
-                )
+                yield Division(_term(node.args[0].token.extra), top, bottom)
 
     def _single(self, summand: _Summand, role: str) -> Term:
         if summand.node.type != "PYTHON_EXPR":

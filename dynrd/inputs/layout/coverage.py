@@ -1,6 +1,6 @@
 """The span of periods whose votes are on record, as the user gives it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,23 @@ from dynrd.inputs.columns.periods import FREQUENCIES, Times, first_days, period_
 from dynrd.inputs.layout.grid import Grid
 
 
-def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> tuple[Ints, str, str]:
-    """Give each row's distance from both ends of `covered`, the span in words, and any caution."""
+class FiscalReadings(NamedTuple):
+    """The ``covered=`` that whole years mean, if fiscal years are named for their start or end."""
+
+    by_start: tuple[str, ...]
+    by_end: tuple[str, ...]
+
+
+class Coverage(NamedTuple):
+    """Each row's distances from both ends of ``covered=``, and the span as a summary shows it."""
+
+    distances: Ints
+    text: str
+    fiscal_readings: FiscalReadings | None
+
+
+def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> Coverage:
+    """Read the first and last period whose votes are on record."""
     panel = grid.panel
     whole = span_option(panel, 0, -1)
     if not checks.is_pair(covered):
@@ -33,19 +48,21 @@ def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> tup
     shown = " to ".join(map(str, period_labels(np.array([first, last]), grid.kind)))
     if first > last:
         raise DataError(f"covered= runs from {shown}, so it ends before it starts. Swap the two.")
-    caution = ""
+    readings = None
     if grid.kind == "year" and all(map(checks.is_number, covered)):
-        caution = _shifted(grid.ordinals[panel.period.codes[held]], first, last, read_times(time))
+        readings = _fiscal_readings(
+            grid.ordinals[panel.period.codes[held]], first, last, read_times(time)
+        )
     distances = np.array([grid.ordinals - first, last - grid.ordinals]) // grid.length
     if not (distances.min(axis=0) >= 0)[panel.period.codes[held]].any():
         raise DataError(
             f"covered= runs from {shown}, which holds no vote. All of {panel.period.name!r} "
             f"would be {whole}."
         )
-    return (
+    return Coverage(
         distances.clip(-(2**30), 2**30).astype(np.int32).take(panel.period.codes, axis=1),
         shown,
-        caution,
+        readings,
     )
 
 
@@ -85,19 +102,21 @@ def _on_the_first(own: Times) -> bool:
     return bool(day == day.astype("M8[M]"))
 
 
-def _shifted(voted: Ints, first: int, last: int, own: Times) -> str:
-    """Doubt whole years, where the panel dates fiscal ones by their start. Refuse them if off."""
+def _fiscal_readings(voted: Ints, first: int, last: int, own: Times) -> FiscalReadings | None:
+    """Give both readings of whole years, if the panel dates fiscal years by their first day."""
     if not (own.fiscal_month() and _on_the_first(own)):
-        return ""
+        return None
     by_start, by_end = (
         tuple(f"{year + origin}-{own.fiscal_month():02d}-01" for year in (first, last))
         for origin in (1970, 1969)
     )
-    reading = f"covered= counts years as {own.name!r} does, by the date on which each starts"
-    remedy = f"For fiscal years that are named for their ends, pass covered={by_end}."
     if first - 1 in voted and last not in voted:
-        raise DataError(f"{reading}, but the votes lie a year earlier. {remedy}")
-    return f"{reading}. {remedy} To confirm this reading, pass covered={by_start}."
+        raise DataError(
+            f"covered= counts years as {own.name!r} does, by the date on which each starts, but "
+            "the votes lie a year earlier. For fiscal years that are named for their ends, pass "
+            f"covered={by_end}."
+        )
+    return FiscalReadings(by_start, by_end)
 
 
 def _read_like(end: Any, time: pd.Series) -> Times | None:

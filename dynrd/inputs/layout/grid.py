@@ -15,8 +15,7 @@ from dynrd.inputs.columns.labels import read_labels
 from dynrd.inputs.columns.periods import FREQUENCIES, Times, period_labels, read_times
 from dynrd.inputs.columns.source import Source, offenders
 from dynrd.inputs.layout.duplicates import duplicates_advice
-from dynrd.inputs.layout.holes import period_cautions
-from dynrd.inputs.layout.keys import Keys, doubted_order
+from dynrd.inputs.layout.keys import SWAP_INDEX, Keys, index_seems_reversed
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,6 @@ class Grid:
     panel: Panel
     order: Ints | None
     consecutive: float
-    cautions: tuple[str, ...]
     ordinals: Ints
     length: int
     kind: str
@@ -51,7 +49,9 @@ def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
     try:
         times = read_times(keys.time)
     except DataError as error:
-        raise DataError(f"{error} {doubted_order(keys, 0, 1)}".strip()) from None
+        if not index_seems_reversed(keys, more_periods_than_units=True):
+            raise
+        raise DataError(f"{error} The index was read as (unit, period). {SWAP_INDEX}") from None
     keyed = keyed_rows(source, keys, labels, times)
     unit, unit_keys = combine_units(labels, keyed)
     order = _sort(unit, times, keyed)
@@ -78,21 +78,7 @@ def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
         step=str(length) if kind == "number" else count(length, kind),
         gapless=n_gaps == 0,
     )
-    cautions = [
-        _row_number(keys, n_pairs, len(ordinals)),
-        doubted_order(keys, len(unit_keys[0].codes), len(ordinals)),
-        *period_cautions(panel, ordinals, length, kind, consecutive),
-    ]
-    return Grid(panel, order, consecutive, tuple(filter(None, cautions)), ordinals, length, kind)
-
-
-def _row_number(keys: Keys, n_pairs: int, n_periods: int) -> str:
-    if n_pairs or n_periods == 1 or not keys.guessed_unit:
-        return ""
-    return (
-        f"{keys.units[0].name!r} was guessed to be the unit, but it differs in every row, like a "
-        "row number, so no unit has an earlier or later period. Pass unit= to name the unit."
-    )
+    return Grid(panel, order, consecutive, ordinals, length, kind)
 
 
 def keyed_rows(source: Source, keys: Keys, labels: Sequence[Labels], times: Times) -> Bools:

@@ -20,6 +20,11 @@ _UNIT = re.compile(
 )
 _TIME = re.compile(r"(.*[_ ])?(time|year|period|date)|yr|fy|quarter|month|week|wave", re.IGNORECASE)
 
+SWAP_INDEX = (
+    "If the first level is the period, use data.rename_axis(['period', 'unit']) with unit='unit' "
+    "and time='period'. If not, give those names in the other order."
+)
+
 
 @dataclass(frozen=True)
 class Keys:
@@ -67,17 +72,11 @@ def find_keys(source: Source, unit: Any, time: Any, cohort: Hashable | None = No
     raise DataError(_ask_for_keys(source, units, times, identifying))
 
 
-def doubted_order(keys: Keys, n_units: int, n_periods: int) -> str:
-    """Caution against an index that was read as (unit, period) but looks like (period, unit)."""
+def index_seems_reversed(keys: Keys, more_periods_than_units: bool) -> bool:
+    """Return whether an index that was read as (unit, period) looks like (period, unit)."""
     if not keys.by_position or _looks_like_time(keys.time):
-        return ""
-    if not (_looks_like_time(keys.units[0]) or n_periods > n_units):
-        return ""
-    return (
-        "The index was read as (unit, period), but its first level looks more like the period. "
-        "If it is, use data.rename_axis(['period', 'unit']) with unit='unit' and time='period'. "
-        "If not, give those names in the other order."
-    )
+        return False
+    return _looks_like_time(keys.units[0]) or more_periods_than_units
 
 
 def _looks_like_time(column: pd.Series) -> bool:

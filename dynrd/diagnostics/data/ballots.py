@@ -1,0 +1,163 @@
+"""Checks of how `build_panel` chose one vote for each unit and period."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dynrd.ballots.build import JoinedVotes
+from dynrd.ballots.ordering import OrderReading
+from dynrd.core.arrays import Bools
+from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.core.wording import MONTHS, count
+from dynrd.diagnostics.catalog import diagnose
+from dynrd.diagnostics.data.ballot_join import check_overlap
+from dynrd.inputs.columns.source import offenders
+from dynrd.inputs.sides import FUZZY
+
+
+def check_join(joined: JoinedVotes) -> tuple[Diagnostic, ...]:
+    """Run every check of `build_panel`."""
+    return collect(
+        _check_assumed_ties(joined),
+        *_check_duplicates(joined),
+        *check_overlap(joined.matched, joined.outcome_row, joined.is_dated),
+        _check_replaced_losses(joined),
+        _check_order_reading(joined),
+        _check_order_of_other_kinds(joined),
+        _check_missing_results(joined),
+        _check_ranking(joined),
+    )
+
+
+def _check_assumed_ties(joined: JoinedVotes) -> Diagnostic | None:
+    if not (n_ties := joined.ballots.n_assumed_ties):
+        return None
+    return diagnose(
+        "ties-assumed-passed",
+        f"Ties at the cutoff were counted as passes, which decides {count(n_ties, 'vote')}.",
+        "Pass passes='>=' to confirm that, passes='>' if ties fail, or a treatment= column.",
+    )
+
+
+def _check_duplicates(joined: JoinedVotes) -> Iterator[Diagnostic]:
+    for name, copies in joined.ballots.duplicates.items():
+        if copies.any():
+            yield diagnose(
+                "duplicate-ballots",
+                f"The total of {name!r} includes {count(int(copies.sum()), 'duplicate row')} of "
+                f"votes: {offenders(joined.votes.column(name), copies)}.",
+                "If a vote is listed twice, pass votes.drop_duplicates(). If they are separate "
+                "questions, add a column that tells them apart.",
+            )
+
+
+def _check_replaced_losses(joined: JoinedVotes) -> Diagnostic | None:
+    """Check whether ``keep="best"`` kept a pass that followed a loss, or may have."""
+    if joined.keeps_first:
+        return None
+
+    def periods_with(votes: Bools) -> Bools:
+        return np.bincount(joined.cell, votes & joined.studied) > 0
+
+    rounds, passed = joined.rounds, joined.ballots.passed
+    mixed = periods_with(passed == 1) & periods_with(rounds.opening & (passed == 0))
+    n_sure = int((mixed & ~periods_with(rounds.opening & (passed == 1))).sum())
+    n_unsure = int((mixed & periods_with(rounds.unordered)).sum())
+    if n_unsure:
+        return diagnose(
+            "replaced-votes",
+            f"In {count(n_sure + n_unsure, 'period')}, a unit both lost and passed a vote, and the "
+            "pass was kept. If it was a second attempt, that moves losers across the cutoff and "
+            "biases the estimates.",
+            'Pass keep="first", with order= naming the date or month of each vote.',
+        )
+    if n_sure:
+        return diagnose(
+            "replaced-votes",
+            f"In {count(n_sure, 'period')}, a unit's loss was replaced by its later pass. That "
+            "moves losers who try again across the cutoff, and biases the estimates.",
+            'Pass keep="first".',
+        )
+    return None
+
+
+def _check_order_reading(joined: JoinedVotes) -> Diagnostic | None:
+    """Check whether another reading of ``order=`` would change the order within a period."""
+    order, cell = joined.order, joined.cell
+    rows = np.lexsort((order.when, cell))
+    reversed_pairs = np.zeros(len(rows) - 1, dtype=bool)
+    for rival in order.rivals:
+        reversed_pairs |= (np.diff(rival[rows]) < 0) & (np.diff(cell[rows]) == 0)
+    if not (n_periods := len(np.unique(cell[rows[1:][reversed_pairs]]))):
+        return None
+    if order.reading is OrderReading.MONTHS:
+        cause = (
+            f"The months in {order.name!r} were put in a year that ends in "
+            f"{MONTHS[order.year_end - 1]}."
+        )
+        remedy = (
+            f"Pass the month in which the year ends, such as year_end={order.year_end}, or order "
+            "the votes by their dates."
+        )
+    elif order.reading is OrderReading.NUMBERS:
+        cause = (
+            f"The numbers in {order.name!r} were taken in rising order, which is wrong for "
+            "calendar months in a fiscal or school year."
+        )
+        remedy = "If they are months, call the column 'month'. If not, make it an ordered category."
+    else:
+        cause = f"The categories of {order.name!r} are in alphabetical order."
+        remedy = "Number them in the order of time with .map, or give dates."
+    return diagnose(
+        "uncertain-order",
+        f"The order of the votes is uncertain in {count(n_periods, 'period')}. {cause}",
+        remedy,
+    )
+
+
+def _check_order_of_other_kinds(joined: JoinedVotes) -> Diagnostic | None:
+    if not (unplaced := joined.others.unordered & joined.others.earlier).any():
+        return None
+    return diagnose(
+        "uncertain-order",
+        f"The timing of {count(int(unplaced.sum()), 'passed vote')} outside the subset is unknown, "
+        "so each is taken to share the studied vote's ballot. If one came later, the studied vote "
+        "may have caused it, which biases the estimates.",
+        "Pass order= with every vote's date or month, equal for questions on one ballot.",
+    )
+
+
+def _check_missing_results(joined: JoinedVotes) -> Diagnostic | None:
+    if not (unknown := joined.others.unknown).any():
+        return None
+    return diagnose(
+        "missing-results",
+        f"The result is missing for {count(int(unknown.sum()), 'vote')} beside the studied ones, "
+        f"and each counts as a failure: {offenders(joined.units, unknown)}.",
+        "Give every vote its result, in a treatment= column.",
+    )
+
+
+def _check_ranking(joined: JoinedVotes) -> Diagnostic | None:
+    """Check that the results show which side passes, where a period has votes to choose from."""
+    ballots = joined.ballots
+    n_choices = int((np.bincount(joined.cell[joined.candidates]) > 1).sum())
+    if ballots.n_misplaced is None:
+        cause = "every vote has the same result, so only cutoff= shows which side passes"
+        remedy = "Check cutoff=, and include the votes with the other result."
+    elif ballots.n_misplaced > FUZZY * ballots.n_decided:
+        cause = f"any one cutoff leaves {count(ballots.n_misplaced, 'vote')} on the wrong side"
+        remedy = (
+            "If thresholds differ by vote, name their column in cutoff=. In a fuzzy design, pass "
+            "the vote's own result as treatment=."
+        )
+    else:
+        return None
+    if not n_choices:
+        return None
+    return diagnose(
+        "uncertain-best-vote",
+        f"In {count(n_choices, 'period')} with several votes, the wrong one may have been kept, "
+        f"because {cause}.",
+        remedy,
+    )

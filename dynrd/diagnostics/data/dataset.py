@@ -1,0 +1,29 @@
+"""Gather the checks that every model makes of its data."""
+
+from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.diagnostics.data import panel_keys, values, vote_record
+from dynrd.diagnostics.data.hidden_questions import check_subset_of_questions
+from dynrd.diagnostics.data.terms import check_divisions, check_terms
+from dynrd.inputs.reader import Reader, Reading
+
+
+def check_dataset(
+    reader: Reader, reading: Reading, window: tuple[int, int]
+) -> tuple[Diagnostic, ...]:
+    """Check the data as it was read, before any votes are selected for the study."""
+    dataset, grid, has_held = reading.dataset, reader.grid, reader.layout.held is not None
+    return collect(
+        panel_keys.check_row_number(reader.keys, grid),
+        panel_keys.check_index_order(reader.keys, grid),
+        panel_keys.check_period_codes(grid),
+        panel_keys.check_sparse_periods(grid),
+        *check_terms(reader, dataset, reading.term_events),
+        *check_divisions(reader.formula, dataset),
+        values.check_placeholder(dataset, reading.running, has_held),
+        values.check_carried_forward(dataset, reading.running, has_held),
+        values.check_treated_without_vote(dataset, reading.untallied, has_held),
+        values.check_thousands_separator(dataset),
+        values.check_outcome_only_at_votes(dataset, window),
+        check_subset_of_questions(reader, dataset),
+        *vote_record.check_record(dataset, grid, reading.coverage),
+    )

@@ -1,0 +1,92 @@
+"""Check for votes that are chosen by kind after `build_panel` kept one question in each period."""
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core.arrays import Array, Bools
+from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.panel import Dataset
+from dynrd.core.wording import count
+from dynrd.diagnostics.catalog import diagnose
+from dynrd.diagnostics.data.values import FEW
+from dynrd.inputs.reader import Reader
+
+CHANCE = 1e-6
+"""A run of votes that are all left out is no accident if it is less likely than this."""
+
+
+def check_subset_of_questions(reader: Reader, dataset: Dataset) -> Diagnostic | None:
+    """Check a model's ``subset=``."""
+    if reader.layout.subset is None:
+        return None
+    choice = reader.source.argument(reader.layout.subset, "subset")
+    return _check_choice(reader, dataset, choice, is_subset=True)
+
+
+def check_groups_of_questions(
+    reader: Reader, dataset: Dataset, groups: pd.Series
+) -> Diagnostic | None:
+    """Check the term of ``by``."""
+    return _check_choice(reader, dataset, groups, is_subset=False)
+
+
+def _check_choice(
+    reader: Reader, dataset: Dataset, choice: pd.Series, is_subset: bool
+) -> Diagnostic | None:
+    """Check whether `choice` follows a column of the ballots in periods with several votes."""
+    source, grid = reader.source, reader.grid
+    if not {"held", "n_votes"} <= set(source.names):
+        return None
+    n_votes = pd.to_numeric(source.column("n_votes"), errors="coerce").to_numpy(float, na_value=1)
+    votes, idle = dataset.votes, n_votes == 0
+    positions = grid.positions(votes.rows)
+    several = n_votes[positions] > 1
+    if several.sum() < FEW or not idle.any() or choice[idle].nunique(dropna=False) > 1:
+        return None
+    chosen = votes.chosen if is_subset else _commonest(choice.iloc[positions])
+    if _ignores_the_question(dataset, chosen, several):
+        return None
+    ballots = {
+        name: _barred(column.iloc[positions], chosen)
+        for name, column in source.frame.items()
+        if column[idle].isna().all()
+    }
+    name = max(ballots, key=lambda name: ballots[name].sum(), default=None)
+    if name is None or not ballots[name].any():
+        return None
+    if (n_periods := int((several & ballots[name] if is_subset else several).sum())) < FEW:
+        return None
+    return diagnose(
+        "hidden-questions",
+        f"{'subset=' if is_subset else 'by()'} chooses votes by {name!r}, but build_panel kept "
+        f"only the best question of each period. In up to {count(n_periods, 'period')}, a vote of "
+        "the wanted kind may be hidden behind another, so the remaining ones are selected.",
+        "Choose the kind with build_panel(subset=) instead.",
+    )
+
+
+def _ignores_the_question(dataset: Dataset, chosen: Bools, several: Bools) -> bool:
+    """Whether the number of votes, the period, the unit or the margin explains the choice."""
+    panel, votes = dataset.panel, dataset.votes
+    return len(np.unique(chosen == several)) == 1 or any(
+        _barred(values, chosen).sum() >= 0.8 * (~chosen).sum()
+        for values in (panel.period.codes[votes.rows], panel.unit[votes.rows], votes.margin)
+    )
+
+
+def _commonest(groups: pd.Series) -> Bools:
+    codes = pd.factorize(groups)[0] + 1
+    return codes == np.bincount(codes).argmax()
+
+
+def _barred(values: Array | pd.Series, chosen: Bools) -> Bools:
+    """Mark the votes in runs of `values` that are never `chosen`, and too long to be chance."""
+    try:
+        codes = pd.factorize(values, sort=True)[0]
+    except (TypeError, NotImplementedError):  # Lists, say.
+        return np.zeros_like(chosen)
+    known = codes >= 0
+    taken = np.bincount(codes[known], chosen[known], minlength=1) > 0
+    run, out = taken.cumsum()[codes], known & ~taken[codes]
+    sizes = np.bincount(run, out)[run]
+    return out & ((1 - chosen.mean()) ** sizes < CHANCE)

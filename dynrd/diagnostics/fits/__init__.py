@@ -1,0 +1,1 @@
+"""Checks of what an estimator computed."""

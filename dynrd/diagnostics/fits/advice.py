@@ -1,0 +1,95 @@
+"""Suggestions for a better fit. They are notes in the summary, never warnings."""
+
+import numpy as np
+
+from dynrd.core.arrays import Ints
+from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.exceptions import NotEstimable
+from dynrd.diagnostics.catalog import diagnose
+from dynrd.dynamic.estimands import Estimand, Static
+from dynrd.dynamic.methods.run import Run
+from dynrd.smoothing.grouped import Groups
+from dynrd.smoothing.localpoly import KERNELS
+
+THIN = 20
+"""A cell is thin with fewer clean votes than this on a side of its bandwidth."""
+
+_ENOUGH = 1_500
+"""How many of the nearest votes are looked at to judge the lagged outcome."""
+
+
+def fewest_votes(run: Run, both_kinds: bool = False) -> float:
+    """Count the clean votes, or the rarer kind, on the poorest side of any estimated cell."""
+    found = [cell.details for cell in run.cells if cell.skipped is None]
+    n, share = np.array([each.n for each in found]), np.array([each.clean for each in found])
+    return float((n * (np.minimum(share, 1 - share) if both_kinds else share)).min(initial=np.inf))
+
+
+def suggest_joint_method(run: Run) -> Diagnostic | None:
+    """Point from thin cells to the joint method."""
+    is_split = len(run.study.cohorts.labels) > 1 and any(cell.skipped for cell in run.cells)
+    if run.options.method == "joint" or not (is_split or fewest_votes(run) < THIN):
+        return None
+    return diagnose(
+        "prefer-joint-method",
+        f"Some cohorts are small: on one side of the cutoff, under {THIN} of their votes inside "
+        "the bandwidth are in the comparison group.",
+        'fit(method="joint") is more precise on such samples, and drops fewer votes.',
+    )
+
+
+def suggest_lagged_outcome(run: Run) -> Diagnostic | None:
+    """Suggest the last outcome as a covariate, if it would halve the typical error."""
+    study = run.study
+    later = [run.estimands[i] for i in run.estimated if run.estimands[i].horizon >= 0]
+    if not later or study.design.estimand not in ("adte", "itt"):
+        return None
+    step = max(len(study.votes) // (2 * _ENOUGH), 1)
+    votes = np.arange(0, len(study.votes), step)
+    votes = votes[study.distance[votes] <= np.median(study.distance[votes])]
+    try:
+        ratio = _error_ratio(run, later[(len(later) - 1) // 2], votes)
+    except NotEstimable:
+        return None
+    if not ratio <= 0.5:
+        return None
+    name = study.dataset.names.outcome
+    term = (
+        name if name.isidentifier() or (name.endswith(")") and " (" not in name) else f"Q({name!r})"
+    )
+    return diagnose(
+        "persistent-outcome",
+        "The outcome is persistent, so adjusting for its lag would cut the standard errors to "
+        f"about {max(round(ratio, 1), 0.1):.0%} of these{' or less' if ratio < 0.1 else ''}.",
+        f"Add the covariate lag({term}).",
+    )
+
+
+def _error_ratio(run: Run, estimand: Estimand, votes: Ints) -> float:
+    """Give the spread of the linearized outcome given its lag, as a share of that without it."""
+    study = run.study
+    timeline = study.timeline(study.rows[votes], [estimand, Static(-1)])
+    known = ~(np.any(estimand.unknown(timeline), axis=0) | np.isnan(timeline.outcome(-1)))
+    votes, columns, lag = (
+        votes[known],
+        estimand.columns(timeline)[:, known],
+        timeline.outcome(-1)[known],
+    )
+    period = study.dataset.panel.period.codes[study.rows[votes]]
+    effects = period if study.design.time_effects else study.cohort[votes]
+    group = np.unique(2 * effects.astype(int) + study.treated[votes], return_inverse=True)[1]
+    if len(votes) < 30 + 2 * (group.max(initial=0) + len(study.covariates)):
+        raise NotEstimable
+
+    distance, treated = study.distance[votes], study.treated[votes]
+    within = Groups(distance, None, group, group.max() + 1, KERNELS["uniform"]).centred
+    columns = estimand.detrended(columns, within)
+    z = within(estimand.gradient(estimand.steady(columns.mean(axis=1))) @ columns)
+    rows = [distance * treated, distance * ~treated, *study.covariates[:, votes], lag]
+    design = np.transpose([row / (np.abs(row).max() or 1) for row in map(within, rows)])
+    z /= np.abs(z).max() or 1
+    before, after = (
+        float(np.linalg.norm(z - x @ np.linalg.lstsq(x, z, rcond=1e-10)[0]))
+        for x in (design[:, :-1], design)
+    )
+    return after / before if before > 1e-6 else 1.0

@@ -1,0 +1,26 @@
+"""Say which of a run's estimates a diagnostic concerns."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.wording import event_times, listed
+from dynrd.diagnostics.catalog import diagnose
+from dynrd.dynamic.methods.run import Run
+
+
+@dataclass(frozen=True)
+class Places:
+    """Labels a run's estimands by `names`, such as a balance test's terms, or by event time."""
+
+    run: Run
+    names: Sequence[str] | None = None
+
+    def diagnose(self, code: str, targets: Iterable[int], finding: str, remedy: str) -> Diagnostic:
+        """Make a diagnostic whose message starts by naming the estimands at positions `targets`."""
+        targets = sorted(set(targets))
+        if self.names is not None:
+            where = listed([self.names[target] for target in targets])
+            return diagnose(code, f"For {where}, {finding}", remedy)
+        taus = [self.run.estimands[target].horizon for target in targets]
+        return diagnose(code, f"At {event_times(taus)}, {finding}", remedy, taus)

@@ -1,0 +1,1 @@
+"""Checks of the analyses that start from a fit."""

@@ -1,1 +1,0 @@
-"""What a fit says: its notes, its cautions and its refusals. No estimate is made here."""

@@ -1,0 +1,70 @@
+"""From the arguments of ``fit_bias_aware`` to the record that its results keep."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dynrd.core import checks
+from dynrd.core.exceptions import DataError
+from dynrd.core.options import FitOptions, read_fit_options
+from dynrd.core.records import Record, Scores
+from dynrd.core.wording import quote
+from dynrd.dynamic.methods.bias_aware import Smoothness, estimate
+from dynrd.dynamic.methods.run import Plan
+from dynrd.fitting.bias_aware_notes import refuse_idle, refuse_unbounded, write_report
+from dynrd.fitting.dynamic import no_cell
+from dynrd.smoothing.localpoly import KERNELS
+
+KIND = "DynamicRD, bias-aware"
+
+_FIXED = {"method": "joint", "p": 1, "q": None, "bias_bandwidth": None, "min_clean_share": None}
+_KEPT = ("max_bias", "h", "smoothness_level", "smoothness_growth")
+
+
+def read_options(given: Mapping[str, Any]) -> tuple[FitOptions, Smoothness | None]:
+    """Check the arguments. The options ask for local linear fits with no correction."""
+    width, smoothness = given["bandwidth"], given["smoothness"]
+    if not (width is None or (checks.is_number(width) and width > 0)):
+        raise DataError(
+            "fit_bias_aware takes one positive number as the bandwidth of both sides, not "
+            f"{quote(width)}. Leave it out to have it chosen."
+        )
+    options = replace(read_fit_options({**given, **_FIXED, "bandwidth": width or 1}, KERNELS), q=1)
+    if width is None:
+        options = replace(options, bandwidth="worst-case MSE")
+    if smoothness is None:
+        return options, None
+    level, growth = smoothness if checks.is_pair(smoothness) else (smoothness, smoothness)
+    if not all(checks.is_number(each) and each >= 0 for each in (level, growth)):
+        raise DataError(
+            "smoothness must be a number of at least 0, or a (level, growth) pair of them, not "
+            f"{quote(smoothness)}. Leave it out for the rule of thumb."
+        )
+    return options, (float(level), float(growth))
+
+
+def record_of(plan: Plan, smoothness: Smoothness | None) -> Record:
+    """Estimate every horizon. The scores are kept summed by cluster, with no tie to the data."""
+    refuse_unbounded(plan.study)
+    refuse_idle(plan.study, smoothness)
+    run, bounds = estimate(plan, smoothness)
+    if not bounds:
+        raise no_cell(run)
+    extras = {name: np.array([getattr(bound, name) for bound in bounds]) for name in _KEPT}
+    counts = np.transpose([(cell.nobs, *cell.details.n) for cell in run.cells])
+    for name, row in zip(("nobs", "n_untreated", "n_treated"), counts, strict=True):
+        extras[name] = run.total(row).astype(int)
+    scores = run.summed(run.effects.scores)
+    scores = scores[:, scores.any(axis=0)]
+    return Record(
+        horizons=np.array(plan.study.design.horizons)[run.estimated],
+        params=run.effects.values,
+        cov=run.cov,
+        nobs=int(run.used.any(axis=0).sum()),
+        extras=extras,
+        report=write_report(run, bounds, smoothness),
+        scores=Scores(np.arange(scores.shape[1]), scores),
+        use_t=plan.options.use_t,
+    )

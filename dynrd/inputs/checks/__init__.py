@@ -1,1 +1,0 @@
-"""What every model asks of data that could be read."""
