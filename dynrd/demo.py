@@ -2,7 +2,6 @@
 
 import argparse
 import textwrap
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 
-from dynrd import DataError, DynamicRD, DynamicRDResults, EstimationWarning, compare, datasets
+from dynrd import DataError, DynamicRD, DynamicRDResults, compare, datasets
+from dynrd.diagnostics.raising import internal_calls
 
 BOND_FORMULA = "debt_service ~ passed + lag(debt_service) | margin"
 HOUSE_FORMULA = "score ~ democrat | demvoteshare"
@@ -48,8 +48,7 @@ def main() -> None:
         help="simulated school bonds (the default), real House elections (which need the package "
         "causaldata), or real Texas school bonds (which are downloaded on first use)",
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", EstimationWarning)  # Each summary repeats its warnings.
+    with internal_calls():  # Each summary shows its own diagnostics.
         try:
             example = examples[parser.parse_args().data]()
         except (DataError, ImportError) as error:

@@ -51,15 +51,14 @@ def refused(*fragments, error=DataError):
         assert fragment in str(caught.value)
 
 
-def warned(data, *fragments, formula=POOLED, **options):
-    """Fit, expecting exactly one warning that has every fragment, as the summary must."""
+def warned(data, *codes, formula=POOLED, **options):
+    """Fit, expecting warnings with exactly these codes, which the summary must show too."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results = fit(data, formula, **options)
-    assert [warning.category for warning in caught] == [EstimationWarning]
-    for fragment in fragments:
-        assert fragment in str(caught[0].message)
-        assert fragment in flat(results.summary())
+    assert {warning.message.diagnostic.code for warning in caught} == set(codes)
+    for code in codes:
+        assert f"Warning ({code})" in flat(results.summary())
     return results
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from dynrd.ballots.build import build_panel
+from dynrd.panels import build_panel
 
 
 class BondTables(NamedTuple):

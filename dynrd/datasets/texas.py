@@ -1,14 +1,13 @@
 """Texas's school bond elections and district finances, read from their compiler's files."""
 
 import json
-import warnings
 from typing import Any
 
 import pandas as pd
 
-from dynrd.core.exceptions import EstimationWarning
 from dynrd.datasets.bond_panel import BondTables, bond_panel
 from dynrd.datasets.texas_source import read_file
+from dynrd.diagnostics.raising import internal_calls
 
 FIRST_DAY = "1997-09-01"
 FINANCE_FIELDS = {
@@ -104,9 +103,8 @@ def load_texas() -> pd.DataFrame:
     2727
     """
     finances, bonds = load_texas_tables()
-    with warnings.catch_warnings():
+    with internal_calls():
         # The files are fixed, and the one warning is about the two districts without finances.
-        warnings.simplefilter("ignore", EstimationWarning)
         return bond_panel(finances, bonds[bonds["date"] >= FIRST_DAY])
 
 

@@ -1,0 +1,1 @@
+"""A scenario for each code of dynrd.diagnostics.data."""
