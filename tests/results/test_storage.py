@@ -21,9 +21,9 @@ from dynrd import (
     StackedRD,
     compare,
 )
-from dynrd.results import storage
+from dynrd.storage.schema import SCHEMA, VERSION
 from tests.helpers import POOLED, assert_same, fit, refused
-from tests.messages import said
+from tests.messages import codes, codes_in
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -89,7 +89,7 @@ def test_files_of_format_version_1_open_whole(name):
         baseline = loaded.sensitivity(donuts=[0.01]).summary_frame().loc["baseline"]
         np.testing.assert_allclose(baseline["se"], expected["se"], rtol=1e-9)
     else:
-        assert "Fit the model again" in str(loaded.test_cohorts())
+        assert codes_in(loaded.test_cohorts()) == ["outdated-file"]
         assert loaded.model.fit().params.index.equals(loaded.params.index)
 
 
@@ -153,7 +153,7 @@ def test_files_of_format_version_2_open_whole(name):
         np.testing.assert_allclose(bounds["ci_lower"], expected.loc[0:, "ci_lower"], rtol=1e-7)
         assert len(loaded.cohort_averages) > 0
     if "stacked" in name:
-        assert not loaded.test_cohorts().cautions
+        assert not loaded.test_cohorts().diagnostics
 
 
 @pytest.mark.parametrize(
@@ -191,15 +191,17 @@ def test_a_fit_saved_with_one_anchor_keeps_its_numbers_and_says_so():
     assert "Version 0.2" not in str(new.summary())
     calls = [old.trend_bounds, old.sensitivity, old.first_stage, lambda: old.plot_rd(1)]
     for call in [*calls, lambda: new.minus(old), compare({"a": new, "b": old}).test]:
-        assert "Version 0.2 saved" in said(call)
+        assert codes(call).count("legacy") == 1
 
 
 def test_the_fields_of_the_format_change_only_with_its_version():
-    fields = {
-        tag: [field.name for field in dataclasses.fields(cls)]
-        for tag, cls in storage.CLASSES.items()
-    }
-    assert fields == json.loads((FIXTURES / f"fields_v{storage.VERSION}.json").read_text())
+    fields = {tag: list(stored.attributes) for tag, stored in SCHEMA.items()}
+    assert fields == json.loads((FIXTURES / f"fields_v{VERSION}.json").read_text())
+
+
+def test_the_schema_stores_every_field_of_its_classes():
+    for cls, attributes in SCHEMA.values():
+        assert set(attributes.values()) == {field.name for field in dataclasses.fields(cls)}
 
 
 def test_a_truncated_or_damaged_file_is_named(clean):
