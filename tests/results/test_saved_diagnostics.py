@@ -73,7 +73,7 @@ def test_an_old_record_that_starts_late_is_mild_as_it_was():
 def test_what_release_3_returned_unpickles_with_its_warnings():
     found = pickle.loads((FIXTURES / "returned_v3.pickle").read_bytes())
     printed = {"placebo": "12.318", "balance": "-0.428", "bounds": "-1.486", "trends": "2.0022"}
-    printed |= {"calibration": "3.885", "sensitivity": "0.2038", "comparison": "-0.717"}
+    printed |= {"calibration": "3.885", "sensitivity": "0.2038", "comparison": "-0.7166"}
     for name, number in printed.items():
         shown = str(found[name] if name == "placebo" else found[name].summary())
         assert number in shown
