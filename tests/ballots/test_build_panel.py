@@ -69,13 +69,13 @@ def test_which_vote_is_kept():
 
 
 def test_ties_need_a_word():
-    with pytest.warns(EstimationWarning, match="1 vote exactly at the cutoff"):
+    with pytest.warns(EstimationWarning, match="^ties-assumed-passed: .* 1 vote"):
         assert kept(one_year(["50%"])).treated == 1
     assert kept(one_year([50]), passes=">").treated == 0
 
 
 def test_every_period_of_either_table_is_kept(data, outcomes, votes):
-    with pytest.warns(EstimationWarning, match="no outcomes for 1 unit: 1"):
+    with pytest.warns(EstimationWarning, match="^unmatched-units: .* 1 unit: 1"):
         panel = build_panel(outcomes.query("year > 5 and district > 1"), votes, **KEYS)
     expected = data[(data.year > 5) & (data.district > 1) | data.vote_margin.notna()]
     np.testing.assert_array_equal(panel[["district", "year"]], expected[["district", "year"]])
@@ -138,5 +138,7 @@ def test_dated_votes_fall_in_the_outcomes_fiscal_years(outcomes, votes, clean):
 
 
 def test_periods_that_never_meet(outcomes, votes):
-    with pytest.warns(EstimationWarning, match="Only 0 of .* count 'year' in the same way"):
+    with pytest.warns(
+        EstimationWarning, match="^unmatched-periods: .* ([0-9,]+) of \\1 votes.*'year'"
+    ):
         build_panel(outcomes.assign(year=outcomes.year + 1990), votes, **KEYS)

@@ -6,7 +6,7 @@ import pytest
 
 from dynrd import build_panel
 from tests.helpers import assert_same, fit, refused
-from tests.messages import said
+from tests.messages import codes, raised, said
 
 TOWNS = {"unit": "town", "time": "year", "running": "share", "cutoff": 50}
 KEYS = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
@@ -56,8 +56,10 @@ def test_the_default_keeps_the_best_and_counts_the_losses_that_it_replaces():
     np.testing.assert_array_equal(panel.share, [55, 60, 70, 48, np.nan])
     np.testing.assert_array_equal(panel.amount, [2, 24, 96, 0, np.nan])
     assert "passed_later" not in panel
-    assert "In 2 periods" in said(build_panel, OUTCOMES, VOTES, **TOWNS)
-    assert "In 1 period," in said(build_panel, OUTCOMES, VOTES, order="month", **TOWNS)
+    for order, n_periods in ((None, "2 periods"), ("month", "1 period")):
+        (found,) = raised(build_panel, OUTCOMES, VOTES, order=order, **TOWNS)
+        assert found.code == "replaced-votes"
+        assert n_periods in found.message
     assert not said(build_panel, OUTCOMES, VOTES[2:], order="month", **TOWNS)
 
 
@@ -89,7 +91,7 @@ def test_a_wrong_cutoff_does_not_turn_the_passing_side(sign, cutoff):
 
 def test_thresholds_that_were_not_given():
     votes = VOTES.assign(won=VOTES.share > np.where(VOTES.town == "b", 66, 50))
-    assert "cutoff=" in said(build_panel, OUTCOMES, votes, treatment="won", **TOWNS)
+    assert "uncertain-best-vote" in codes(build_panel, OUTCOMES, votes, treatment="won", **TOWNS)
 
 
 @pytest.fixture
@@ -113,7 +115,11 @@ def tables(data):
 def test_year_end_puts_votes_into_fiscal_years(tables, clean, spell):
     outcomes, votes = tables
     outcomes["year"] = outcomes.year.map(spell)
-    assert "year_end=" in said(build_panel, outcomes, votes, **KEYS)
+    if isinstance(spell(2001), pd.Timestamp) or str(spell(2001)).endswith("-06-30"):
+        assert codes(build_panel, outcomes, votes, **KEYS) == ["vote-after-outcome"]
+    else:
+        with refused("year_end="):
+            build_panel(outcomes, votes, **KEYS)
     assert not said(build_panel, outcomes, votes, year_end=6, **KEYS)
     assert_same(fit(build_panel(outcomes, votes, year_end=6, **KEYS)), clean)
 
@@ -153,11 +159,13 @@ def test_options_that_cannot_be_used(options, fragment):
 def test_votes_outside_the_outcomes_periods(data):
     outcomes, votes = data[["district", "year", "price"]], data.dropna().drop(columns="price")
     assert not said(build_panel, outcomes.query("year > 2"), votes, **KEYS)
-    assert "Outcomes run from 1 to 7" in said(
-        build_panel, outcomes.query("year < 8"), votes, **KEYS
-    )
+    (found,) = raised(build_panel, outcomes.query("year < 8"), votes, **KEYS)
+    assert found.code == "unmatched-periods"
+    assert "1 to 7" in found.message
     votes.iloc[0, votes.columns.get_loc("year")] = 2004
-    assert "1 vote is far" in said(build_panel, outcomes, votes, **KEYS)
+    (found,) = raised(build_panel, outcomes, votes, **KEYS)
+    assert found.code == "unmatched-periods"
+    assert " 1 vote " in found.message
 
 
 def test_date_places_and_orders_the_votes():

@@ -6,7 +6,7 @@ import pytest
 
 from dynrd import EstimationWarning, build_panel
 from tests.helpers import refused
-from tests.messages import said
+from tests.messages import raised, said
 
 TOWNS = {"unit": "town", "time": "year", "running": "share", "cutoff": 50}
 FIRST = TOWNS | {"keep": "first", "order": "month"}
@@ -58,7 +58,7 @@ def test_the_best_vote_of_the_subset_stands_for_all_of_its_kind():
     assert panel.passed_other.tolist() == [1, 1, 0, 1, 0, 0, 0, 0]
     assert panel.passed_later.tolist() == [0, 1, 1, 0, 0, 0, 0, 0]
     assert not said(build_panel, OUTCOMES, VOTES, order="month", **options)
-    with pytest.warns(EstimationWarning, match="order of 4 passed votes .* order="):
+    with pytest.warns(EstimationWarning, match="^uncertain-order: .* 4 passed votes"):
         panel = build_panel(OUTCOMES, VOTES, **options)
     assert panel.passed_other.tolist() == [1, 1, 1, 1, 0, 0, 0, 0]
     assert not panel.passed_later.any()
@@ -85,8 +85,10 @@ def test_only_a_date_that_decides_something_is_needed():
 
 def test_an_unknown_result_is_not_silently_a_failure():
     votes = VOTES.assign(share=VOTES.share.mask(VOTES.index.isin([4, 6, 7])))
-    assert "no result for 3 votes" in said(build_panel, OUTCOMES, votes, subset=POOL, **FIRST)
-    assert "no result for 1 vote " in said(build_panel, OUTCOMES, votes, **FIRST)
+    for subset, n_votes in ((POOL, " 3 votes "), (None, " 1 vote ")):
+        (found,) = raised(build_panel, OUTCOMES, votes, subset=subset, **FIRST)
+        assert found.code == "missing-results"
+        assert n_votes in found.message
     votes["won"] = VOTES.share > 50
     assert not said(build_panel, OUTCOMES, votes, subset=POOL, treatment="won", **FIRST)
 
@@ -128,8 +130,9 @@ def test_every_year_of_texas_with_an_athletics_vote_is_held(texas, texas_tables)
     athletics = bonds.purpose == "athletics"
     fiscal = (pd.to_datetime(bonds.date) + pd.DateOffset(months=4)).dt.year
     for subset in (~athletics, athletics):
-        with pytest.warns(EstimationWarning, match="^There are votes but no outcomes[^\n]*$"):
+        with pytest.warns(EstimationWarning, match="^unmatched-units: ") as caught:
             panel = build_panel(finances, bonds, subset=subset, **options)
+        assert len(caught) == 1
         assert panel[["district", "year"]].equals(texas[["district", "year"]])
         held = panel[panel.held == 1]
         years = set(zip(bonds.district[subset], fiscal[subset], strict=True))

@@ -3,26 +3,30 @@
 import calendar
 import io
 import re
+import runpy
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from dynrd import build_panel
+from dynrd.ballots import ordering
+from dynrd.inputs.columns.periods import read_times
 from tests.helpers import refused
-from tests.messages import said
+from tests.messages import codes, raised, said
 
 KEYS = {"unit": "town", "running": "share", "cutoff": 50, "keep": "first"}
 SCHOOL = "2001-02"
-NAMES = list(calendar.month_name[1:])
+NAMES = pd.date_range("2001-01-01", periods=12, freq="MS").month_name().tolist()
 
 
 def loss_then_pass(period, when, time="year", order="month", **options):
-    """Give the kept share, which is 48 for the loss, and all that was said."""
+    """Give the kept share, which is 48 for the loss, and the codes that were raised."""
     outcomes = pd.DataFrame({"town": ["a"], time: [period], "price": 0.0})
     votes = pd.DataFrame({"town": "a", time: [period] * 2, order: when, "share": [48, 55]})
     options = KEYS | {"time": time, "order": order} | options
     kept = build_panel(outcomes, votes, **options).share[0]
-    return kept, said(build_panel, outcomes, votes, **options)
+    return kept, codes(build_panel, outcomes, votes, **options)
 
 
 def ordered(values, categories=None):
@@ -48,28 +52,26 @@ def from_stata(values):
     ],
 )
 def test_autumn_comes_first_in_a_year_that_is_not_the_calendar_s(months):
-    assert loss_then_pass(SCHOOL, months) == (48, "")
-    assert loss_then_pass(SCHOOL, months, year_end=8) == (48, "")
-    assert loss_then_pass(2002, months, "fy", year_end=6) == (48, "")
-    assert loss_then_pass(pd.Period("2002", pd.offsets.YearEnd(month=6)), months) == (48, "")
-    assert loss_then_pass(pd.Timestamp("2002-06-30"), months, year_end=6) == (48, "")
+    assert loss_then_pass(SCHOOL, months) == (48, [])
+    assert loss_then_pass(SCHOOL, months, year_end=8) == (48, [])
+    assert loss_then_pass(2002, months, "fy", year_end=6) == (48, [])
+    assert loss_then_pass(pd.Period("2002", pd.offsets.YearEnd(month=6)), months) == (48, [])
+    assert loss_then_pass(pd.Timestamp("2002-06-30"), months, year_end=6) == (48, [])
 
 
 def test_a_year_s_end_is_asked_for_where_it_decides():
     for period, time in ((SCHOOL, "year"), (2002, "fiscal_year"), ("2002-06-30", "year")):
-        assert "year_end=" in loss_then_pass(period, ["Nov", "May"], time)[1]
-        assert loss_then_pass(period, ["Nov", "May"], time, year_end=6) == (48, "")
-        assert loss_then_pass(period, ["May", "Nov"], time, year_end=3) == (48, "")
+        assert loss_then_pass(period, ["Nov", "May"], time)[1] == ["uncertain-order"]
+        assert loss_then_pass(period, ["Nov", "May"], time, year_end=6) == (48, [])
+        assert loss_then_pass(period, ["May", "Nov"], time, year_end=3) == (48, [])
     with refused("calendar years with months", "'fiscal_year'"):
         loss_then_pass(2002, [11, 3], year_end=6)
 
 
 def test_numbers_that_may_not_be_months():
-    assert loss_then_pass(SCHOOL, [1, 2], order="round") == (48, "")
-    kept, text = loss_then_pass(SCHOOL, [5, 9], order="fiscal_month")
-    assert kept == 48
-    assert "call the column 'month'" in text
-    assert loss_then_pass(SCHOOL, ordered([5, 9]), order="fiscal_month") == (48, "")
+    assert loss_then_pass(SCHOOL, [1, 2], order="round") == (48, [])
+    assert loss_then_pass(SCHOOL, [5, 9], order="fiscal_month") == (48, ["uncertain-order"])
+    assert loss_then_pass(SCHOOL, ordered([5, 9]), order="fiscal_month") == (48, [])
 
 
 @pytest.mark.parametrize(
@@ -83,9 +85,23 @@ def test_the_alphabet_does_not_order_a_stata_file(when):
 
 
 def test_other_categories_keep_their_order_unless_it_looks_alphabetical():
-    assert loss_then_pass(2002, ordered(["first", "second"])) == (48, "")
-    assert loss_then_pass(2002, ordered(["Nov", "Mar"], ["Nov", "Mar"])) == (48, "")
-    assert "alphabetical" in loss_then_pass(2002, from_stata(["primary", "general"]))[1]
+    assert loss_then_pass(2002, ordered(["first", "second"])) == (48, [])
+    assert loss_then_pass(2002, ordered(["Nov", "Mar"], ["Nov", "Mar"])) == (48, [])
+    assert loss_then_pass(2002, from_stata(["primary", "general"]))[1] == ["uncertain-order"]
+
+
+def test_english_month_names_are_read_in_any_locale(monkeypatch):
+    """The other locale is the worst case: it uses the English abbreviations for other months."""
+    short = [name[:3] for name in NAMES]
+    monkeypatch.setattr(calendar, "month_name", ["", *(f"mese {n}" for n in range(1, 13))])
+    monkeypatch.setattr(calendar, "month_abbr", ["", *short[::-1]])
+    read_order = runpy.run_path(ordering.__file__)["read_order"]  # As if imported in that locale.
+    for names in (NAMES, short):
+        order = read_order(pd.Series(names, name="month"), np.full(12, np.nan), (12,))
+        assert order.when.tolist() == list(range(12))
+        times = read_times(pd.Series([f"23 {name} 2001" for name in names], name="day"))
+        dates = times.ticks[times.codes].astype("M8[D]").astype(str)
+        assert dates.tolist() == [f"2001-{month:02d}-23" for month in range(1, 13)]
 
 
 OUTCOMES = pd.DataFrame({"town": "a", "year": [2002, 2003], "price": 0.0})
@@ -103,7 +119,9 @@ def test_questions_on_the_first_of_a_month_share_a_ballot():
 def test_a_pass_that_is_listed_twice():
     options, twice = DATED | {"total": "amount"}, VOTES.iloc[[0, 1, 2, 0]].reset_index(drop=True)
     for votes in (twice, twice.reset_index()):
-        assert "'amount' includes 1 duplicate row" in said(build_panel, OUTCOMES, votes, **options)
+        (found,) = raised(build_panel, OUTCOMES, votes, **options)
+        assert found.code == "duplicate-ballots"
+        assert "'amount'" in found.message and "1 duplicate row" in found.message
     for votes in (twice.drop_duplicates(), twice.assign(n=range(4)), VOTES.iloc[[0, 1, 2, 2]]):
         assert not said(build_panel, OUTCOMES, votes, **options)
     assert not said(build_panel, OUTCOMES, twice, **DATED)

@@ -6,7 +6,7 @@ import pytest
 
 from dynrd import EstimationWarning, build_panel, datasets
 from tests.helpers import RECOMMENDED, assert_same, fit, static_rd
-from tests.messages import said
+from tests.messages import raised, said
 
 
 @pytest.fixture(scope="module")
@@ -59,8 +59,9 @@ def test_the_pooled_direct_effect_is_a_sum_of_rdrobust_calls(texas, votes, tau):
 
 
 def test_the_recommended_fit_warns_only_of_its_one_skipped_cell(texas):
-    (caution,) = said(fit, texas, **RECOMMENDED).splitlines()
-    assert caution.startswith("Skipped 1 of 46 cells")
+    (found,) = raised(fit, texas, **RECOMMENDED)
+    assert found.code == "dropped-cohort"
+    assert len(found.event_times) == 1
     assert fit(texas, **RECOMMENDED).cells["skipped"].drop(-1, level="tau").count() == 1
 
 
@@ -69,8 +70,9 @@ def test_one_call_of_build_panel_gives_the_same_estimates(texas, options):
     finances, bonds = datasets.load_texas_tables()
     bonds["margin"] = bonds.yes / (bonds.yes + bonds.no) - 0.5
     keys = {"unit": "district", "time": "year", "date": "date", "running": "margin"}
-    with pytest.warns(EstimationWarning, match=r"no outcomes for 2 units[^\n]*$"):
+    with pytest.warns(EstimationWarning, match="^unmatched-units: .* 2 units") as caught:
         panel = build_panel(finances, bonds, treatment="passed", keep="first", year_end=8, **keys)
+    assert len(caught) == 1
     assert_same(fit(panel, **options), fit(texas, **options))
     assert_same(fit(panel, **options), fit(texas, held="held", **options))
 

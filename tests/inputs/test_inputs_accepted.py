@@ -264,19 +264,19 @@ def test_changing_the_frame_afterwards_changes_no_fit(data, clean):
     assert_same(model.fit(), clean)
 
 
-def test_one_warning_covers_every_reservation(data):
+def test_each_of_several_problems_has_its_own_warning(data):
     data = data.assign(
         vote_margin=(np.floor(data.vote_margin * 50) + 0.5) / 50,
         year=20011 + 10 * ((data.year - 1) // 4) + (data.year - 1) % 4,
         state=data.district % 9,
         one=1,
     )
-    fragments = [
-        "Skipped",
-        "Dropped covariates",
-        "heavily tied",
-        "only 9 clusters",
-        "regular holes",
+    codes = [
+        "dropped-cohort",
+        "dropped-covariates",
+        "mass-points",
+        "few-clusters",
+        "irregular-periods",
     ]
     options = {
         "cov_type": "cluster",
@@ -286,7 +286,7 @@ def test_one_warning_covers_every_reservation(data):
     }
     warned(
         data,
-        *fragments,
+        *codes,
         formula="price ~ approve + one | vote_margin + cohort",
         min_obs=8,
         **options,
@@ -296,7 +296,7 @@ def test_one_warning_covers_every_reservation(data):
 def test_an_undefined_term_warns_in_our_words(data):
     res = warned(
         data.assign(price=data.price + 1),
-        "undefined",
+        "undefined-term",
         formula="np.log(price) ~ approve | vote_margin",
     )
     assert "np.log(price)" in flat(res.summary())

@@ -57,8 +57,8 @@ def _periods_without_outcomes(
     expected = ((low <= codes) & (codes <= high)).sum() if dated else len(codes)
     if (n_joined := int((joined[judged] >= 0).sum())) < max(MOST_JOIN * expected, dated):
         problem = (
-            f"Only {n_joined:,} of {count(len(codes), 'vote')} fall in a period for which the unit "
-            "has an outcome row. The others count only as treatments."
+            f"The unit has no outcome row in the vote's period for {len(codes) - n_joined:,} of "
+            f"{count(len(codes), 'vote')}, so those count only as treatments."
         )
     elif far.any():
         problem = f"The period of {count(int(far.sum()), 'vote')} is far from every outcome's."
@@ -111,8 +111,8 @@ def _after_the_outcome(matched: Matched, joined: Ints, judged: Bools) -> Diagnos
         )
     return diagnose(
         "vote-after-outcome",
-        f"The date of {n_votes} is after that of the outcome in the same calendar year, so their "
-        "effects would appear a period late.",
+        f"The date of {n_votes} is after that of the outcome in the same calendar year, so "
+        "the effects would appear a period late.",
         f"If the outcomes' year ends in {MONTHS[month - 1]}, pass year_end={month}. For calendar "
         "years, pass year_end=12.",
     )

@@ -120,9 +120,9 @@ def _check_order_of_other_kinds(joined: JoinedVotes) -> Diagnostic | None:
         return None
     return diagnose(
         "uncertain-order",
-        f"The timing of {count(int(unplaced.sum()), 'passed vote')} outside the subset is unknown, "
-        "so each is taken to share the studied vote's ballot. If one came later, the studied vote "
-        "may have caused it, which biases the estimates.",
+        f"The timing of {count(int(unplaced.sum()), 'passed vote')} outside the subset is unknown. "
+        "Such a vote is taken to share the studied vote's ballot. If it came later, the studied "
+        "vote may have caused it, which biases the estimates.",
         "Pass order= with every vote's date or month, equal for questions on one ballot.",
     )
 
@@ -132,8 +132,8 @@ def _check_missing_results(joined: JoinedVotes) -> Diagnostic | None:
         return None
     return diagnose(
         "missing-results",
-        f"The result is missing for {count(int(unknown.sum()), 'vote')} beside the studied ones, "
-        f"and each counts as a failure: {offenders(joined.units, unknown)}.",
+        f"The result is missing for {count(int(unknown.sum()), 'vote')} other than the studied "
+        f"ones: {offenders(joined.units, unknown)}. A missing result counts as a failure.",
         "Give every vote its result, in a treatment= column.",
     )
 

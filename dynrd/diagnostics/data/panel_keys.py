@@ -55,7 +55,7 @@ def check_sparse_periods(grid: Grid) -> Diagnostic | None:
         remedy += conversion(grid.ordinals, f"data[{panel.period.name!r}]")
     return diagnose(
         "sparse-periods",
-        f"With a step of {panel.step} in {panel.period.name!r}, only {grid.consecutive:.0%} of a "
+        f"With a step of {panel.step} in {panel.period.name!r}, {grid.consecutive:.0%} of a "
         "unit's adjacent rows are one period apart, so most votes lack later outcomes.",
         remedy,
     )

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynrd import DynamicRD, OneStepRD, RecursiveRD, datasets
+from dynrd import DataError, DynamicRD, FormulaError, OneStepRD, RecursiveRD, datasets
 from tests.helpers import POOLED, assert_same, fit, refused
-from tests.messages import MODELS, said_of
+from tests.messages import MODELS, codes_of, raised, said_of
 
 
 def filled(value):
@@ -40,68 +40,97 @@ def terms(*months):
 
 
 FAULTS = {
-    "a few rows coded 0": (filled(0), "is exactly 0.0"),
-    "a few rows coded -99": (filled(-99), "held="),
+    "a few rows coded 0": (filled(0), "placeholder-value"),
+    "a few rows coded -99": (filled(-99), "placeholder-value"),
     "zeros that count as passes": (
         lambda d: filled(0)(d).eval("approve = vote_margin >= 0"),
-        "is exactly 0.0",
+        "placeholder-value",
     ),
-    "a margin carried forward": (carried, "term of office"),
+    "a margin carried forward": (carried, "carried-forward"),
     "a treatment that stays on": (
         lambda d: d.assign(approve=d.approve.where(d.vote_margin.notna()).ffill()),
-        "with no vote",
+        "treated-without-vote",
     ),
     "an outcome only at votes": (
         lambda d: d.assign(price=d.price.where(d.vote_margin.notna())),
-        "missing in the rows with no vote",
+        "outcome-only-at-votes",
     ),
     "an unrelated running variable": (
         lambda d: d.assign(vote_margin=d.vote_margin * 0 + np.sin(d.index)),
-        "does not decide the treatment",
+        "cutoff-mismatch",
     ),
     "a fuzzy design": (
         lambda d: d.assign(approve=d.approve ^ (d.vote_margin.notna() & (d.district % 6 == 0))),
-        "fuzzy design",
+        "cutoff-mismatch",
     ),
-    "the period first": (lambda d: unnamed(d, "year", "district"), "unit='unit'"),
+    "the period first": (lambda d: unnamed(d, "year", "district"), "reversed-index"),
     "the period before named units": (
         lambda d: unnamed(d.assign(district="d" + d.district.astype(str)), "year", "district"),
-        "unit='unit'",
+        "reversed-index",
     ),
     "a row number": (
         lambda d: d.rename(columns={"district": "who"}).assign(id=d.index),
-        "'id' was guessed to be the unit",
+        "unit-is-row-number",
     ),
-    "two-digit years": (lambda d: d.assign(year=(d.year + 92) % 100), "four digits"),
-    "years of two forms": (lambda d: d.assign(year=d.year + 92 + 1900 * (d.year > 7)), "jump"),
+    "two-digit years": (lambda d: d.assign(year=(d.year + 92) % 100), "irregular-periods"),
+    "years of two forms": (
+        lambda d: d.assign(year=d.year + 92 + 1900 * (d.year > 7)),
+        "irregular-periods",
+    ),
     "school years as codes": (
         lambda d: d.assign(year=(d.year + 92) % 100 * 100 + (d.year + 93) % 100),
-        "four digits",
+        "irregular-periods",
     ),
-    "three terms": (terms(1, 4, 9), "regular holes"),
-    "two uneven terms": (terms(2, 10), "regular holes"),
-    "every fourth number unused": (lambda d: d.assign(year=d.year + d.year // 3), "regular holes"),
-    "Excel's dates": (lambda d: d.assign(year=33_000 + 1461 * d.year // 4), "1899-12-30"),
+    "three terms": (terms(1, 4, 9), "irregular-periods"),
+    "two uneven terms": (terms(2, 10), "irregular-periods"),
+    "every fourth number unused": (
+        lambda d: d.assign(year=d.year + d.year // 3),
+        "irregular-periods",
+    ),
+    "Excel's dates": (lambda d: d.assign(year=33_000 + 1461 * d.year // 4), "sparse-periods"),
     "semicolons": (lambda d: from_csv(d, sep=";"), "sep=';'"),
     "decimal commas": (lambda d: from_csv(d.fillna(0.5), sep=";", decimal=","), "sep=';'"),
     "points for thousands": (
         lambda d: from_csv(
             d.assign(price=[f"{1200 + 400 * y:,.0f}".replace(",", ".") for y in d.price])
         ),
-        "thousands='.'",
+        "thousands-separator",
     ),
     "tabs": (lambda d: from_csv(d, sep="\t"), r"sep='\t'"),
     "spaces": (lambda d: from_csv(d.fillna(0), sep=" "), "sep="),
     "a title in a sheet": (lambda d: from_csv(d, "Bonds,,,,,\n,,,,,\n"), "header=2"),
     "a title line": (lambda d: from_csv(d, "School bond votes\n"), "header=1"),
 }
+"""Each fault, with its code or, if no model accepts it, some words of the error."""
+REFUSALS = {
+    "a few rows coded 0": "is exactly 0.0",
+    "a few rows coded -99": "held=",
+    "an outcome only at votes": "missing in the rows with no vote",
+    "an unrelated running variable": "does not decide the treatment",
+    "a fuzzy design": "fuzzy design",
+    "the period first": "unit='unit'",
+    "the period before named units": "unit='unit'",
+    "a row number": "'id' was guessed",
+    "school years as codes": "four digits",
+    "three terms": "rank(method='dense')",
+    "two uneven terms": "rank(method='dense')",
+    "every fourth number unused": "rank(method='dense')",
+    "Excel's dates": "1899-12-30",
+}
+"""Words of the error, for the faults that only some models refuse."""
 
 
 @pytest.mark.parametrize("cls", [DynamicRD, OneStepRD, RecursiveRD])
 @pytest.mark.parametrize("name", FAULTS)
 def test_every_model_speaks(data, cls, name):
-    change, fragment = FAULTS[name]
-    assert fragment in said_of(change(data.query("district <= 150")), cls=cls, window=(0, 1))
+    change, expected = FAULTS[name]
+    data = change(data.query("district <= 150"))
+    try:
+        found = codes_of(data, cls=cls, window=(0, 1))
+    except (DataError, FormulaError) as error:
+        assert REFUSALS.get(name, expected) in str(error)
+    else:
+        assert expected in found
 
 
 @pytest.mark.parametrize("cls", MODELS[:3])
@@ -114,13 +143,14 @@ def test_rounding_and_uncontested_seats_are_no_fillers(data):
     rounded = data.assign(vote_margin=(20 * data.vote_margin).round())
     assert not said_of(rounded, cls=OneStepRD)
     formula = "score ~ democrat | demvoteshare"
-    assert not DynamicRD.from_formula(formula, datasets.load_house(), cutoff=0.5)._dataset.cautions
+    model = DynamicRD.from_formula(formula, datasets.load_house(), cutoff=0.5)
+    assert not model._dataset.diagnostics
 
 
 def test_a_regression_finds_thresholds_among_the_covariates(data):
     data["threshold"] = np.array([50, 55, 66.7])[data.district % 3]
     data["share"] = data.threshold + 100 * data.vote_margin
-    assert "cutoff=" in said_of(data, "price ~ approve | share", OneStepRD)
+    assert "cutoff-mismatch" in codes_of(data, "price ~ approve | share", OneStepRD)
     assert not said_of(data, "price ~ approve | share", OneStepRD, cutoff="threshold")
     for term in ("threshold", "C(threshold)"):
         assert not said_of(data, f"price ~ approve + {term} | share", OneStepRD)
@@ -128,9 +158,10 @@ def test_a_regression_finds_thresholds_among_the_covariates(data):
 
 def test_held_is_not_offered_once_it_is_given(data):
     data = filled(0)(data)
-    text = said_of(data, cls=OneStepRD, held=data.vote_margin.notna())
-    assert "is exactly 0.0" in text
-    assert "held=" not in text
+    for held in (None, data.vote_margin.notna()):
+        (found,) = raised(OneStepRD.from_formula(POOLED, data, held=held).fit)
+        assert found.code == "placeholder-value"
+        assert ("held=" in found.remedy) == (held is None)
 
 
 def test_two_columns_of_clusters(data):

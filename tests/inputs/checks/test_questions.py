@@ -2,15 +2,16 @@
 
 import pytest
 
-from dynrd import DynamicRD, OneStepRD, build_panel, datasets
+from dynrd import DynamicRD, OneStepRD
 from tests.helpers import fit
-from tests.messages import said, said_of
+from tests.messages import codes, codes_of
 
-FORMULA, REMEDY = "debt_service ~ passed | margin", "build_panel(subset=)"
+FORMULA, CODE = "debt_service ~ passed | margin", "hidden-questions"
 
 
 def heard(panel, subset, cls=DynamicRD):
-    return " ".join(cls.from_formula(FORMULA, panel, subset=subset)._dataset.cautions)
+    found = cls.from_formula(FORMULA, panel, subset=subset)._dataset.diagnostics
+    return [each for each in found if each.code == CODE]
 
 
 @pytest.mark.parametrize(
@@ -25,8 +26,8 @@ def heard(panel, subset, cls=DynamicRD):
 def test_a_subset_on_the_ballots(bond_panel, subset, column):
     bond_panel = bond_panel.drop(columns="question")
     for cls in (DynamicRD, OneStepRD):
-        assert f"by {column!r}" in heard(bond_panel, subset(bond_panel), cls)
-        assert REMEDY in heard(bond_panel, subset(bond_panel), cls)
+        (found,) = heard(bond_panel, subset(bond_panel), cls)
+        assert repr(column) in found.message
 
 
 @pytest.mark.parametrize(
@@ -43,23 +44,13 @@ def test_a_subset_on_the_ballots(bond_panel, subset, column):
     ],
 )
 def test_other_subsets_are_quiet(bond_panel, subset):
-    assert REMEDY not in heard(bond_panel, subset(bond_panel))
+    assert not heard(bond_panel, subset(bond_panel))
 
 
 def test_groups_on_the_ballots(bond_panel):
     res = fit(bond_panel, FORMULA, window=(0, 0), mismatch="drop")
-    assert REMEDY in said(res.by, "I(purpose == 'athletics')")
-    assert REMEDY not in said(res.by, "I(lag(pupils) > 1000)")
-
-
-def test_the_remedy_works():
-    finances, bonds = datasets.load_simulated_bond_tables()
-    bonds = bonds.eval("margin = yes / (yes + no) - 0.5")
-    keys = {"unit": "district", "time": "year", "running": "margin", "treatment": "passed"}
-    panel = build_panel(
-        finances, bonds, date="date", year_end=8, subset=bonds.purpose == "athletics", **keys
-    )
-    assert REMEDY not in heard(panel, panel.purpose == "athletics", OneStepRD)
+    assert CODE in codes(res.by, "I(purpose == 'athletics')")
+    assert CODE not in codes(res.by, "I(lag(pupils) > 1000)")
 
 
 def test_an_outcome_that_is_missing_in_the_few_rows_without_a_vote(data):
@@ -67,4 +58,4 @@ def test_an_outcome_that_is_missing_in_the_few_rows_without_a_vote(data):
         voted = (data.index * 7 + data.district) % rate > 0
         margin = ((data.index * 0.618) % 1 - 0.5).where(voted)
         panel = data.assign(vote_margin=margin, approve=margin > 0, price=data.price.where(voted))
-        assert ("vote again" in said_of(panel, cls=OneStepRD)) == is_heard
+        assert ("outcome-only-at-votes" in codes_of(panel, cls=OneStepRD)) == is_heard

@@ -9,7 +9,7 @@ import pytest
 from dynrd import OneStepRD
 from dynrd.inputs.columns.numbers import read_numbers
 from tests.helpers import assert_same, fit
-from tests.messages import said, said_of
+from tests.messages import codes, codes_of, said, said_of
 
 FORMULA, WINDOW = "price ~ approve + z | vote_margin", {"window": (0, 0)}
 
@@ -96,7 +96,7 @@ def test_blanks_that_are_meant(data):
 )
 def test_a_function_that_counts_blanks_as_answers(data, term, blank):
     data["area"] = np.array(["a", "b", blank])[data.district % 3]
-    assert "'area' is blank" in said_of(data, FORMULA.replace("z", term), **WINDOW)
-    assert "'area' is blank" in said(fit(data, **WINDOW).by, term)
+    assert "blank-text" in codes_of(data, FORMULA.replace("z", term), **WINDOW)
+    assert "blank-text" in codes(fit(data, **WINDOW).by, term)
     data["area"] = np.array(["a", "b", "c"])[data.district % 3]
     assert not said_of(data, FORMULA.replace("z", term), **WINDOW)

@@ -7,7 +7,7 @@ import pytest
 
 from dynrd import DataError, DynamicRD, FormulaError, OneStepRD
 from tests.helpers import assert_same, at, fit, refused
-from tests.messages import said_of
+from tests.messages import codes_of, raised, said_of
 
 FLAGS = {
     "int8": lambda flag: flag.astype("int8"),
@@ -113,13 +113,16 @@ def test_none_is_a_level(data, labels):
 )
 def test_a_word_that_is_read_as_missing_is_named(data, labels):
     data["last"] = np.array(labels)[data.district % 3]
-    assert f"'{labels[0]}' is read as missing" in said_of(data, covariate("last"))
+    found = {each.code: each for each in raised(fit, data, covariate("last"))}
+    assert repr(labels[0]) in found["category-as-missing"].message
 
 
 def test_amounts_that_become_dummies(data):
     size = data.district % 15 + 0.5
     for stored in (size.astype("category"), size.astype(str) + "k"):
-        assert "write C(size)" in said_of(data.assign(size=stored), covariate("size"), OneStepRD)
+        assert "numbers-as-categories" in codes_of(
+            data.assign(size=stored), covariate("size"), OneStepRD
+        )
         assert not said_of(data.assign(size=stored), covariate("C(size)"), OneStepRD)
     codes = (data.district % 15).map("{:03d}".format)
     for labels in (codes, pd.cut(size, 15), size.map(lambda x: f"{x}-{x + 1}")):
@@ -134,8 +137,8 @@ def test_a_square_as_in_arithmetic(data, term):
 
 def test_terms_that_do_not_do_what_they_seem_to(data):
     data = data.assign(a=np.sin(data.index), b=np.cos(data.index), c=data.district % 3)
-    assert "I(a / b)" in said_of(data, covariate("a / b"))
-    assert "lag(x, n)" in said_of(data, covariate("a.shift(1)"))
+    assert "formula-division" in codes_of(data, covariate("a / b"))
+    assert "shift-across-units" in codes_of(data, covariate("a.shift(1)"))
     for term in ("C(c) / b", "(a + b)**2", "a.groupby(district).shift(1)"):
         assert not said_of(data, covariate(term))
 
@@ -147,7 +150,7 @@ def test_contrasts(data):
         assert_same(fit(data, covariate(term)), dummies)
     assert_same(fit(data, covariate("C(c, [[0], [1], [4]])")), fit(data, covariate("I(c**2)")))
     for term in ("C(c, Treatment('x'))", "C(c, levels=[0, 1])", "C(c, [[0], [1]])", "C(c, 'x')"):
-        assert "cannot be used" in said_of(data, covariate(term))
+        assert "unusable-contrast" in codes_of(data, covariate(term))
 
 
 @pytest.mark.parametrize("term", ["bs(z, df=5)", "cr(z, df=4)", "center(z):w", "standardize(z):w"])
