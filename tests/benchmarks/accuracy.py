@@ -17,6 +17,7 @@ from joblib import Parallel, delayed
 from dynrd import DataError, DynamicRD, monte_carlo, simulate
 from tests import processes
 from tests.helpers import COHORTS, POOLED, california_panel, fit
+from tests.messages import codes_in
 from tests.processes import DESIGN, EFFECT
 
 SEED, DRAWS = 0, 1000
@@ -188,7 +189,7 @@ def tests():
         row = {name: np.nan if np.isnan(p) else p < 0.05 for name, p in row.items()}
         return row | {
             "trends ran": not np.isnan(row["trends"]),
-            "trends warned of size": "size" in " ".join(trends.cautions),
+            "trends warned of size": "small-cohorts" in codes_in(trends),
         }
 
     cases = {

@@ -11,7 +11,7 @@ import pandas as pd
 from dynrd import DynamicRD
 from tests import processes
 from tests.benchmarks.accuracy import repeat, run
-from tests.helpers import COHORTS, POOLED, flat
+from tests.helpers import COHORTS, POOLED
 from tests.processes import DESIGN, EFFECT, OFFSETS, Votes, usual_passes
 
 SMOOTHNESS = 10, 5
@@ -54,8 +54,8 @@ def one_draw(process, formula, design, options, seed):
         row[name + "length", 2] = high[2] - low[2]
         if own is res:
             row["bias", 2], row["max_bias", 2] = (low[2] + high[2]) / 2, frame.loc[2, "max_bias"]
-    text = flat(res.summary())
-    return row | {(sign, 2): sign in text for sign in ("few votes carry", "two distinct")}
+    found = {each.code for each in res.diagnostics}
+    return row | {(code, 2): code in found for code in ("few-effective-votes", "narrow-bandwidth")}
 
 
 def overall(*experiment):

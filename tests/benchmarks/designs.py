@@ -11,8 +11,8 @@ import pandas as pd
 from dynrd import OneStepRD, build_panel, simulate
 from tests import processes
 from tests.benchmarks.accuracy import METHODS, PERSISTENT, repeat, run
-from tests.helpers import COHORTS, POOLED, fit, flat
-from tests.messages import said
+from tests.helpers import COHORTS, POOLED, fit
+from tests.messages import codes, codes_in
 from tests.processes import DESIGN
 
 
@@ -51,7 +51,7 @@ def later():
 
 def alarms():
     """Count the warnings of any kind that are about terms, samples or histories, on clean data."""
-    signs = ("the vote moves", "could not use", "usable at no horizon", "different votes")
+    signs = {"post-treatment", "differential-attrition", "empty-cohorts", "different-samples"}
 
     def one_draw(seed):
         data, rng = simulate(450, seed=seed, **PERSISTENT).data, np.random.default_rng(seed)
@@ -67,13 +67,13 @@ def alarms():
             "method": "joint",
         }
         res = fit(data, formula, **options)
-        texts = {
-            "fit": str(res.summary()).replace("\n ", ""),
-            "regression": said(OneStepRD.from_formula(formula, data).fit),
-            "subset": said(fit, data, subset=(data.income > 1) & (data.vote_margin.abs() > 0.01)),
-            "analyses": said(res.by, "I(income > 1)") + said(res.balance, "income"),
+        found = {
+            "fit": codes_in(res),
+            "regression": codes(OneStepRD.from_formula(formula, data).fit),
+            "subset": codes(fit, data, subset=(data.income > 1) & (data.vote_margin.abs() > 0.01)),
+            "analyses": codes(res.by, "I(income > 1)") + codes(res.balance, "income"),
         }
-        return {name: any(sign in text for sign in signs) for name, text in texts.items()}
+        return {name: not signs.isdisjoint(raised) for name, raised in found.items()}
 
     return repeat(one_draw).mean().to_frame("share")
 
@@ -158,7 +158,7 @@ def shared():
 
     def one_draw(gap, formula, seed):
         res = next(kind_fits(*processes.two_kinds(seed, 0.005, **gap), formula=formula))
-        warned = "Add held_other" in flat(res.summary())
+        warned = "shared-ballots-differ" in codes_in(res)
         return errors(res, np.full(4, 0.3)) | {("warned", 0): float(warned)}
 
     gaps = {"alike": {}, "0.05 higher": {"level": 0.05}, "0.2 higher": {"level": 0.2}}

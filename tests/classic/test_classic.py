@@ -7,6 +7,7 @@ import statsmodels.api as sm
 
 from dynrd import EstimationWarning, OneStepRD, RecursiveRD, StackedRD, compare, datasets, simulate
 from tests.helpers import COHORTS, POOLED, assert_same, at, fit, flat, peak_memory, refused
+from tests.messages import codes_in
 
 MODELS = [OneStepRD, RecursiveRD, StackedRD]
 
@@ -102,7 +103,7 @@ def test_each_stacked_cohort_equals_ols_with_dummies(data):
             sizes.append(own.sum())
         assert res.cells.loc[year].index.tolist() == list(horizons)
     assert res.params["tau[2]"] == pytest.approx(np.average(estimates, weights=sizes))
-    assert "Skipped" not in flat(res.summary())
+    assert "dropped-cohort" not in codes_in(res)
 
 
 def test_a_unit_s_scores_add_up_across_stacked_cohorts(data):
@@ -153,7 +154,7 @@ def test_a_later_pass_in_the_vote_s_period_is_taken_out(cls):
 @pytest.mark.parametrize("cls", MODELS)
 @pytest.mark.parametrize("window", [(1, 5), (-3, -2)])
 def test_a_window_without_the_vote_s_own_period(data, cls, window):
-    with pytest.warns(EstimationWarning, match="leaves out the vote's own period"):
+    with pytest.warns(EstimationWarning, match="^window-omits-vote: "):
         cls.from_formula(POOLED, data, window=window).fit()
 
 
@@ -163,7 +164,7 @@ def test_a_window_that_ends_while_effects_are_clear(cls):
     data = datasets.load_referenda()
     for last, warns in [(1, cls is not RecursiveRD), (5, False)]:
         res = cls.from_formula(POOLED, data, window=(-2, last)).fit()
-        assert ("still clear" in flat(res.summary())) == warns
+        assert ("window-too-short" in codes_in(res)) == warns
 
 
 def test_recursive_equals_two_regressions_and_a_recursion(data):
@@ -205,7 +206,7 @@ def test_the_scale_and_origin_of_the_running_variable_do_not_matter(data, cls):
 
 def test_collinear_controls_are_dropped(data):
     data = data.assign(twice=2 * data.vote_margin, one=1.0)
-    with pytest.warns(EstimationWarning, match="collinear: twice, one"):
+    with pytest.warns(EstimationWarning, match="^dropped-covariates: .*twice.* one"):
         res = OneStepRD.from_formula("price ~ approve + twice + one | vote_margin", data).fit()
     assert_same(res, OneStepRD.from_formula(POOLED, data).fit())
 
@@ -218,8 +219,10 @@ def test_an_effect_that_is_not_identified_is_never_reported(data, cls):
         ).fit()
     # No vote of the first two years fails, so 12 years later passing is the same as voting.
     data.loc[(data.year <= 2) & (data.approve == 0), "vote_margin"] = np.nan
-    with pytest.warns(EstimationWarning, match=r"Left out tau\[12\] to tau\[14\], not identified"):
+    with pytest.warns(EstimationWarning, match="^dropped-event-time: "):
         res = cls.from_formula(POOLED, data, window=(0, 14), degree=1).fit()
+    (found,) = (each for each in res.diagnostics if each.code == "dropped-event-time")
+    assert found.event_times == (12, 13, 14)
     assert res.summary_frame().index.max() == 11
 
 
@@ -227,7 +230,7 @@ def test_a_vote_with_no_running_variable_takes_its_rows_with_it(data):
     data["held"] = data.vote_margin.notna()
     vote = data.query("held and year == 5").index[0]
     data.loc[vote, "vote_margin"] = np.nan
-    with pytest.warns(EstimationWarning, match="1 vote with no running variable.* 3 rows"):
+    with pytest.warns(EstimationWarning, match="^incomplete-votes: .* 1 vote .* 3 rows"):
         res = OneStepRD.from_formula(POOLED, data, held="held", window=(0, 2)).fit()
     assert res.nobs == len(data) - 3
 

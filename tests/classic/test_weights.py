@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 from dynrd import OneStepRD, RecursiveRD, StackedRD
 from tests.helpers import POOLED, assert_same, at, refused
-from tests.messages import said_of
+from tests.messages import codes_of
 
 REGRESSIONS = pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
 SHORT = {"window": (0, 2), "degree": 1}
@@ -91,8 +91,8 @@ def test_rows_without_a_weight_are_left_out(data, cls):
     assert_same(
         *(cls.from_formula(POOLED, own, weights="w", **SHORT).fit() for own in (zero, missing))
     )
-    assert "whose weight 'w' is missing" in said_of(missing, cls=cls, weights="w")
-    assert "whose weight" not in said_of(data, cls=cls, weights="lag(pupils)")
+    assert "missing-weights" in codes_of(missing, cls=cls, weights="w")
+    assert "missing-weights" not in codes_of(data, cls=cls, weights="lag(pupils)")
     with refused("negative for"):
         cls.from_formula(POOLED, data.assign(w=-1), weights="w")
     with refused("positive weight"):

@@ -9,7 +9,7 @@ from dynrd import DynamicRD, OneStepRD, RecursiveRD, StackedRD, build_panel, com
 from tests import processes
 from tests.benchmarks.designs import kind_fits
 from tests.helpers import COHORTS, POOLED, RECOMMENDED, assert_same, cell, fit, flat, refused
-from tests.messages import said
+from tests.messages import codes, codes_in
 
 KEYS = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
 
@@ -33,7 +33,7 @@ def test_both_kinds_and_their_difference_are_recovered(spread):
     for res, expected in ((first, 0.3), (second, truth), (second.minus(first), truth - 0.3)):
         assert (abs(res.params - expected) < 3 * res.bse).all()
         assert res.bse.max() < 0.03
-    assert "different votes" not in said(second.minus, first)
+    assert "different-samples" not in codes(second.minus, first)
     cov = compare({"a": first, "b": second}).cov_params()
     shared = first.scores["tau[0]"].mul(second.scores["tau[0]"]).sum()
     assert cov.loc[("a", 0), ("b", 0)] == pytest.approx(shared)
@@ -61,9 +61,9 @@ def test_shared_ballots_are_compared_within_the_fit_s_cohorts_and_periods():
     data, _ = processes.seasonal(0, "ballot", n=4000)
     data["held_other"] = data.passed_other | (data.focal & (data.cohort % 2 == 1))
     options = {"method": "joint", **processes.DESIGN}
-    assert "Add held_other" in said(fit, data, **options)
-    assert "Add held_other" not in said(fit, data, COHORTS, **options)
-    assert "Add held_other" not in said(fit, data, time_effects=True, **options)
+    assert "shared-ballots-differ" in codes(fit, data, **options)
+    assert "shared-ballots-differ" not in codes(fit, data, COHORTS, **options)
+    assert "shared-ballots-differ" not in codes(fit, data, time_effects=True, **options)
 
 
 def test_effects_that_differ_by_cohort_are_no_gap_between_ballots():
@@ -73,7 +73,9 @@ def test_effects_that_differ_by_cohort_are_no_gap_between_ballots():
     data["price"] += 2 * odd * won
     shared = np.random.default_rng(0).random(len(data)) < np.where(odd, 0.9, 0.2)
     data["held_other"] = data.passed_other.where(data.approve, shared)
-    assert "Add held_other" not in said(fit, data, COHORTS, method="joint", **processes.DESIGN)
+    assert "shared-ballots-differ" not in codes(
+        fit, data, COHORTS, method="joint", **processes.DESIGN
+    )
 
 
 def test_later_passes_are_no_gap_between_ballots():
@@ -81,17 +83,17 @@ def test_later_passes_are_no_gap_between_ballots():
     again = panel.focal.eq(True) & panel.held_other.eq(1) & (panel.district % 2 == 0)
     panel["passed_later"] = again
     panel["price"] += again.groupby(panel.district).cummax()
-    assert "Add held_other" not in said(fit, panel, method="joint", **processes.DESIGN)
+    assert "shared-ballots-differ" not in codes(fit, panel, method="joint", **processes.DESIGN)
 
 
 def test_a_kind_may_start_after_the_others_but_not_end_before_them(data):
     early, late = data.year < data.year.min() + 5, data.copy()
     late.loc[early, ["approve", "vote_margin"]] = 0, np.nan
-    assert "before the first vote" in said(fit, late)
-    assert "before the first vote" not in said(fit, late.assign(passed_other=early * data.approve))
+    assert "votes-start-late" in codes(fit, late)
+    assert "votes-start-late" not in codes(fit, late.assign(passed_other=early * data.approve))
     last, short = data.year > data.year.max() - 4, data.copy()
     short.loc[last, ["approve", "vote_margin"]] = 0, np.nan
-    assert "after the last vote" in said(fit, short.assign(passed_other=last * data.approve))
+    assert "votes-end-early" in codes(fit, short.assign(passed_other=last * data.approve))
 
 
 @pytest.mark.parametrize("cls", [DynamicRD, OneStepRD, RecursiveRD, StackedRD])
@@ -105,9 +107,9 @@ def test_units_with_shared_ballots_may_differ(cls, gap):
         for formula in (POOLED, POOLED.replace("|", "+ held_other |"))
     )
     matters = "trend" in gap or ("level" in gap and is_dynamic)
-    assert ("Add held_other" in flat(plain.summary())) == matters
+    assert ("shared-ballots-differ" in codes_in(plain)) == matters
     assert (abs(plain.params - 0.3) > 3 * plain.bse).any() == matters
-    assert "Add held_other" not in flat(mended.summary())
+    assert "shared-ballots-differ" not in codes_in(mended)
     assert (abs(mended.params - 0.3) < 3 * mended.bse).all()
 
 
@@ -156,8 +158,8 @@ def test_what_it_cannot_serve_is_said(mixed):
         fit(mixed)
     with refused("hsu-shen", "passed_other"):
         fit(mixed, estimand="hsu-shen")
-    assert not said(fit, mixed, method="joint")
-    assert "cannot be told apart" in said(
+    assert not codes(fit, mixed, method="joint")
+    assert "inseparable-questions" in codes(
         fit, mixed.assign(passed_other=mixed.approve), method="joint"
     )
 
@@ -190,5 +192,5 @@ def test_a_kind_and_the_whole_ballot_share_some_votes_and_two_kinds_none():
     first, second = kind_fits(outcomes, ballots)
     panel = build_panel(outcomes, ballots, keep="first", order="month", **KEYS)
     whole = fit(panel, method="joint", **processes.DESIGN)
-    assert "different votes" in said(first.minus, whole)
-    assert "different votes" not in said(first.minus, second)
+    assert "different-samples" in codes(first.minus, whole)
+    assert "different-samples" not in codes(first.minus, second)

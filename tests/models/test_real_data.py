@@ -17,6 +17,7 @@ from dynrd import (
     datasets,
 )
 from tests.helpers import california_panel, compiled, fit, flat, refused
+from tests.messages import codes_in
 
 FORMULA = "capital_outlay ~ passed | share"
 # Cellini, Ferreira and Rothstein (2010), Table IV: capital outlay, years 1 to 6.
@@ -88,7 +89,7 @@ def test_the_messages_lead_from_raw_measures_to_a_fit(california, california_fol
             outcomes, pd.read_csv(path).dropna(subset="district"), treatment="result", **keys
         )
     measures = pd.read_csv(path, keep_default_na=False, dtype={"district": str})
-    with pytest.warns(EstimationWarning, match="no outcomes for 17 units"):
+    with pytest.warns(EstimationWarning, match="^unmatched-units: .*17 units"):
         panel = build_panel(outcomes, measures, treatment="result", **keys)
     any_passed = (
         measures.assign(passed=measures.result == "P").groupby(["district", "year"]).passed.any()
@@ -117,8 +118,8 @@ def test_the_joint_method_is_steady_where_the_paper_s_swings_and_says_so(califor
     )
     assert np.ptp([res.params.item() for res in cellwise]) > 1500
     assert np.ptp([res.params.item() for res in joint]) < min(res.bse.item() for res in joint)
-    assert "One cell supplies most" in flat(cellwise[1].summary())
-    assert "tied" not in flat(cellwise[1].summary())
+    assert "dominant-cohort" in codes_in(cellwise[1])
+    assert "mass-points" not in codes_in(cellwise[1])
 
 
 @pytest.mark.parametrize("cov_type", ["HC2", "cluster"])
@@ -183,13 +184,13 @@ def test_the_first_of_california_s_measures(california, california_folder):
     later = (passed & (measures.month > opening)).groupby(years).any()
     assert (panel.result == "P").tolist() == at_once.tolist()
     assert panel.passed_later.tolist() == later.tolist()
-    with pytest.warns(EstimationWarning, match=f"In {(later & ~at_once).sum()} periods"):
+    with pytest.warns(EstimationWarning, match=f"^replaced-votes: .*{(later & ~at_once).sum()} "):
         build_panel(outcomes, measures, **keys)
 
 
-def test_california_draws_no_caution_about_its_data(california):
+def test_california_draws_no_diagnostic_about_its_data(california):
     for formula, options in [
         (FORMULA, {"held": "held", "cutoff": "threshold"}),
         ("capital_outlay ~ I(passed * go_bond) + threshold | share", {"held": "go_bond"}),
     ]:
-        assert not OneStepRD.from_formula(formula, california, **options)._dataset.cautions
+        assert not OneStepRD.from_formula(formula, california, **options)._dataset.diagnostics

@@ -9,8 +9,8 @@ import pytest
 
 from dynrd import DynamicRD, OneStepRD, RecursiveRD, StackedRD, build_panel, datasets
 from tests import processes
-from tests.helpers import COHORTS, POOLED, assert_same, fit, flat
-from tests.messages import MODELS, said, said_of
+from tests.helpers import COHORTS, POOLED, assert_same, fit
+from tests.messages import MODELS, codes, codes_in, codes_of, said, said_of
 
 KEYS = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
 each_model = pytest.mark.parametrize("cls", MODELS)
@@ -125,7 +125,7 @@ def test_a_list_of_votes_is_sent_to_the_model_that_takes_it(data, cls):
 def test_the_offered_window_draws_no_more_advice(cls, window):
     data = datasets.load_referenda()
     options = pasted(r"(?<=ass |ith )window=\(.*?\)", said_of(data, cls=cls, window=window))
-    assert "window" not in said_of(data, cls=cls, **options)
+    assert not {"window-omits-vote", "window-too-short"} & set(codes_of(data, cls=cls, **options))
 
 
 def serials(years):
@@ -163,7 +163,7 @@ def test_two_calendars(data, own, theirs, pattern, table):
     options = pasted(pattern, said(build_panel, **tables, **KEYS), **tables)
     if table is not None:
         tables[table]["year"], options = options, {}
-    assert not said(build_panel, **tables, **KEYS, **options)
+    assert not codes(build_panel, **tables, **KEYS, **options)
     assert_same(fit(build_panel(**tables, **KEYS, **options)), fit(data))
 
 
@@ -181,7 +181,7 @@ def test_no_single_cutoff_is_urged_where_thresholds_differ(data):
     data["threshold"] = np.where(data.district % 2, 55, 67)
     data["share"] = data.threshold + 50 * data.vote_margin
     assert "No one cutoff on 'share' fits" in said_of(data, "price ~ approve | share")
-    assert not said_of(data, "price ~ approve | share", cutoff="threshold")
+    assert not codes_of(data, "price ~ approve | share", cutoff="threshold")
 
 
 def test_a_term_in_subset_is_not_taken_for_a_column(data):
@@ -198,7 +198,7 @@ def test_a_condition_whose_slope_differs_by_cohort():
     res = fit(data.assign(x=data.z * 1.0), **remedy)
     assert (abs(res.params - truth) < 3 * res.bse).all()
     even = fit(processes.confounded(0, n=40_000)[0], conditional_on="z", **options)
-    assert "share one slope" not in flat(res.summary()) + flat(even.summary())
+    assert "slopes-differ" not in codes_in(res) + codes_in(even)
 
 
 def test_later_passes_where_the_outcome_comes_every_other_period(data):

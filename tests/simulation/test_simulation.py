@@ -126,7 +126,7 @@ def test_a_dask_cluster_gives_the_serial_result(serial):
 
 
 def test_draws_that_fail_are_reported():
-    with pytest.warns(EstimationWarning, match="Left out . of 10 draws"):
+    with pytest.warns(EstimationWarning, match="^failed-draws: .* . of 10 "):
         monte_carlo(10, seed=0, n_units=15, formula=POOLED, model={"window": (0, 0)})
     with refused("kernel"):
         monte_carlo(2, seed=0, fit={"kernel": "normal"}, **SMALL)

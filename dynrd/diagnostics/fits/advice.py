@@ -32,8 +32,8 @@ def suggest_joint_method(run: Run) -> Diagnostic | None:
         return None
     return diagnose(
         "prefer-joint-method",
-        f"Some cohorts are small: on one side of the cutoff, under {THIN} of their votes inside "
-        "the bandwidth are in the comparison group.",
+        f"Some cohorts are small: on one side of the cutoff, they have under {THIN} comparison "
+        "units inside the bandwidth.",
         'fit(method="joint") is more precise on such samples, and drops fewer votes.',
     )
 
@@ -60,7 +60,8 @@ def suggest_lagged_outcome(run: Run) -> Diagnostic | None:
     return diagnose(
         "persistent-outcome",
         "The outcome is persistent, so adjusting for its lag would cut the standard errors to "
-        f"about {max(round(ratio, 1), 0.1):.0%} of these{' or less' if ratio < 0.1 else ''}.",
+        f"about {max(round(ratio, 1), 0.1):.0%}{' or less' if ratio < 0.1 else ''} of their "
+        "current size.",
         f"Add the covariate lag({term}).",
     )
 

@@ -109,13 +109,13 @@ def check_mass_points(run: Run) -> Diagnostic | None:
             continue
         other_way = "report the estimates at several values of bandwidth="
         if study.conditions is None and study.design.estimand in ("adte", "itt"):
-            other_way = "fit_bias_aware(), which allows a discrete one"
+            other_way = "fit_bias_aware(), which allows a discrete running variable"
         return diagnose(
             "mass-points",
             f"On one side, the {len(near):,} votes inside the bandwidth take "
             f"{count(len(counts), 'value')} of {study.dataset.names.running!r}, and "
-            f"{counts.max():,} share the commonest. The method assumes a continuous running "
-            "variable.",
-            f"Use unrounded values, or {other_way}. Make any code for 'no vote' missing.",
+            f"{counts.max():,} of them share one value. The method assumes a continuous "
+            "running variable.",
+            f"Use unrounded values, or {other_way}. If a value means 'no vote', make it missing.",
         )
     return None

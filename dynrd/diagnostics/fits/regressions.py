@@ -174,7 +174,7 @@ def _check_missing_outcomes(dataset: Dataset, terms: VoteTerms, taus: Ints) -> D
 def _check_incomplete_votes(terms: VoteTerms, n_rows: int) -> Diagnostic | None:
     if not len(terms.unknown):
         return None
-    rows = f", and the {count(n_rows, 'row')} in their windows" if n_rows else ""
+    rows = f", and the {count(n_rows, 'row')} that this affects" if n_rows else ""
     return diagnose(
         "incomplete-votes",
         f"The regression leaves out {count(len(terms.unknown), 'vote')} with no running variable "

@@ -143,7 +143,7 @@ def check_empty_cohorts(run: Run) -> Diagnostic | None:
         "empty-cohorts",
         f"In {empty} of the {study.design.cohorts} cohorts, most votes cannot be used at any event "
         "time, so the estimates rest on fewer and wider cohorts than you asked for.",
-        f"Use subset= to keep the votes from {period.values[codes.min()]} to "
+        f"Use subset= to keep the votes in periods {period.values[codes.min()]} to "
         f"{period.values[codes.max()]}.",
     )
 
