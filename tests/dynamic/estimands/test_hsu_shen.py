@@ -83,10 +83,8 @@ def test_what_it_cannot_draw_or_bound_is_refused(data):
         res.trend_bounds()
 
 
-@pytest.mark.parametrize(
-    ("method", "fragment"), [("cellwise", "too small"), ("joint", "assumes more")]
-)
-def test_passes_with_hardly_any_failure_to_stand_in_are_warned_of(method, fragment):
+@pytest.mark.parametrize("method", ["cellwise", "joint"])
+def test_passes_with_hardly_any_failure_to_stand_in_are_warned_of(method):
     data, _ = processes.unconfounded(0)
     won_before = at(data, "approve", -1) == 1
     failures = data.index[won_before & (data.vote_margin < 0) & (at(data, "focal", -1) == 1)]
@@ -96,4 +94,4 @@ def test_passes_with_hardly_any_failure_to_stand_in_are_warned_of(method, fragme
         won_before & (data.approve == 1) & (data.district % 2 == 0), ["vote_margin", "approve"]
     ] = np.nan, False
     options = SHEN | {"window": (1, 1), "min_clean_share": 0}
-    warned(data, "hardly any repeat votes fail", fragment, method=method, **options)
+    warned(data, "few-comparison-units", "votes-start-late", method=method, **options)

@@ -16,7 +16,7 @@ from dynrd import DynamicRD, EventStudyResults, compare
 from tests import processes
 from tests.benchmarks.bias_aware import bent
 from tests.helpers import COHORTS, POOLED, cell, flat, refused
-from tests.messages import said
+from tests.messages import codes
 from tests.processes import DESIGN
 
 NUMBERS = ["estimate", "se", "max_bias", "ci_lower", "ci_upper", "h"]
@@ -241,11 +241,11 @@ def test_a_smoothness_of_growth_needs_growth(data):
 
 def test_a_coarse_score_is_offered_these_intervals_and_draws_no_warning_from_them():
     own = focal(bent(0, coarse=True)[0])
-    assert "fit_bias_aware()" in said(own.fit)
+    assert "mass-points" in codes(own.fit)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         own.fit_bias_aware(2)
-    assert "only two distinct values" in said(own.fit_bias_aware, 2, 0.09)
+    assert "narrow-bandwidth" in codes(own.fit_bias_aware, 2, 0.09)
 
 
 def test_two_values_on_a_side_need_a_smoothness_and_one_is_too_few(data):
@@ -261,14 +261,14 @@ def test_two_values_on_a_side_need_a_smoothness_and_one_is_too_few(data):
         model(data.assign(vote_margin=sign), held=sign.notna()).fit_bias_aware(0.1)
 
 
-def test_the_cautions_of_any_fit_and_its_own(data):
-    assert "few votes carry the estimate" in said(model(data).fit_bias_aware, 1, 0.01)
-    assert "Skipped" in said(model(data, cohorts=11).fit_bias_aware, 1, 0.03)
-    assert "The panel starts" in said(model(bent(0)[0], **DESIGN).fit_bias_aware)
+def test_the_diagnostics_of_any_fit_and_its_own(data):
+    assert "narrow-bandwidth" in codes(model(data).fit_bias_aware, 1, 0.01)
+    assert "dropped-cohort" in codes(model(data, cohorts=11).fit_bias_aware, 1, 0.03)
+    assert "votes-start-late" in codes(model(bent(0)[0], **DESIGN).fit_bias_aware)
     heaped = data.vote_margin.mask(data.vote_margin.between(-0.05, 0), -0.01)
-    assert "'no vote'" in said(model(data.assign(vote_margin=heaped)).fit_bias_aware, 1)
+    assert "placeholder-value" in codes(model(data.assign(vote_margin=heaped)).fit_bias_aware, 1)
 
 
 def test_a_coarse_score_draws_no_warning_at_the_chosen_bandwidth(data):
     data["vote_margin"] = data.vote_margin // 0.05 * 0.05 + 0.025
-    assert not said(model(data, window=(0, 1)).fit_bias_aware, 30)
+    assert not codes(model(data, window=(0, 1)).fit_bias_aware, 30)

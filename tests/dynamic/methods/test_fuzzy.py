@@ -9,7 +9,7 @@ from scipy import stats
 
 from tests import processes
 from tests.helpers import COHORTS, POOLED, assert_same, cell, fit, flat, refused, static_rd
-from tests.messages import said
+from tests.messages import codes, codes_in, said
 from tests.processes import DESIGN
 
 WIDTHS = {"bandwidth": 0.15, "bias_bandwidth": 0.25}
@@ -90,9 +90,9 @@ def test_the_hospitals_with_maryland_are_rdrobust(hospitals):
 def test_ties_treated_like_the_votes_below_draw_a_warning_until_the_signs_are_reversed(leaky, sign):
     margin = sign * leaky.vote_margin
     tied = leaky.assign(vote_margin=margin.mask(margin.between(-0.015, 0), 0))
-    assert "reverse the signs" in said(fit, tied, fuzzy=True)
+    assert "fuzzy-ties" in codes(fit, tied, fuzzy=True)
     turned = tied.assign(vote_margin=-tied.vote_margin)
-    assert "Ties" not in said(fit, turned, fuzzy=True)
+    assert "fuzzy-ties" not in codes(fit, turned, fuzzy=True)
 
 
 def test_the_bandwidths_are_the_numerator_s(leaky):
@@ -129,9 +129,9 @@ def test_votes_with_no_clean_stand_in_are_named():
     data = processes.fuzzy(0, 0, 0.3)[0]
     refusers = data.district[data.focal & (data.vote_margin > 0) & ~data.approve]
     next_period = data.focal.shift(fill_value=False) & data.district.isin(refusers)
-    assert "hardly any" not in said(fit, data, fuzzy=True, **DESIGN)
+    assert "few-comparison-units" not in codes(fit, data, fuzzy=True, **DESIGN)
     data.loc[next_period, ["approve", "vote_margin"]] = True, 0.1
-    assert "hardly any of them stays clean" in said(fit, data, fuzzy=True, **DESIGN)
+    assert "few-comparison-units" in codes(fit, data, fuzzy=True, **DESIGN)
 
 
 @pytest.mark.parametrize("never", [0.1, 0.42, 0.49])
@@ -151,11 +151,8 @@ def test_the_sets_are_the_values_that_rdrobust_does_not_reject(never):
         assert [t(lower), t(upper)] == pytest.approx([critical] * 2)
     for theta in (-1e3, -1, 0, 0.5, 2, 1e3):
         assert (t(theta) < critical) == ((lower < theta < upper) != (shape == "rays"))
-    assert (
-        ("Anderson-Rubin" in flat(res.summary()))
-        == ("weak" in flat(res.summary()))
-        == (never > 0.4)
-    )
+    assert ("weak-first-stage" in codes_in(res)) == (never > 0.4)
+    assert ("anderson_rubin()" in flat(res.summary())) == (never > 0.4)
 
 
 def test_any_ratio_has_the_sets_and_keeps_them_without_its_data(data):
@@ -170,7 +167,7 @@ def test_any_ratio_has_the_sets_and_keeps_them_without_its_data(data):
     shifted = f"I(price - {sets.loc[0, 'lower']:.15f} * noise) ~ approve | vote_margin"
     edge = fit(data, shifted, cov_type="cluster", window=(0, 1), **WIDTHS)
     assert edge.pvalues.iloc[0] == pytest.approx(0.05)
-    assert "Anderson-Rubin" in flat(ratio.summary())
+    assert "anderson_rubin()" in flat(ratio.summary())
     ratio.remove_data()
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(ratio)).anderson_rubin(), sets)
     with refused("fuzzy=True", "conf_int"):
@@ -239,22 +236,22 @@ def test_what_cannot_be_fuzzy_is_refused(leaky):
 
 def test_a_forgotten_cutoff_is_not_taken_for_a_fuzzy_design(data):
     data["vote_margin"] += 0.05
-    assert "pass cutoff=0.05" in said(fit, data, POOLED, fuzzy=True)
+    assert "cutoff=0.05" in said(fit, data, POOLED, fuzzy=True)
     assert "fuzzy" not in said(fit, data)
 
 
 def test_a_test_of_weak_fits_shows_that_they_are_weak():
     weak = fit(processes.fuzzy(1, 0.45, 0.45)[0], fuzzy=True, **DESIGN)
-    assert "take-up is weak" in str(weak.by("I(z > 0)").test())
+    assert "weak-first-stage" in str(weak.by("I(z > 0)").test())
 
 
 def test_low_take_up_is_not_blamed_on_the_cutoff(data):
     data["approve"] &= np.random.default_rng(0).random(len(data)) < 0.25
-    assert "Another cutoff" not in said(fit, data, fuzzy=True)
+    assert "cutoff-mismatch" not in codes(fit, data, fuzzy=True)
 
 
 def test_take_up_that_includes_later_passes_is_named(data):
     data["passed_later"] = (data.vote_margin < 0) & (data.district % 4 == 0)
     merged = data.assign(approve=data.approve | data.passed_later)
-    assert "counted twice" in said(fit, merged, fuzzy=True)
-    assert "counted twice" not in said(fit, merged, fuzzy=True, passed_later=False)
+    assert "take-up-counted-twice" in codes(fit, merged, fuzzy=True)
+    assert "take-up-counted-twice" not in codes(fit, merged, fuzzy=True, passed_later=False)

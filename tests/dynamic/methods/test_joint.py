@@ -201,7 +201,9 @@ def test_conditioning_warns_where_clean_votes_do_not_span_the_others(data):
         (again & (data.district % 2 == 0)).astype(int) + 2 * (data.w == 1),
     ):
         terms = "z" if z.dtype == float else "C(z)"
-        warned(data.assign(z=z), "do not span", conditional_on=terms, method="joint", window=(1, 1))
+        warned(
+            data.assign(z=z), "extrapolation", conditional_on=terms, method="joint", window=(1, 1)
+        )
 
 
 def test_conditioning_is_refused_where_it_has_no_meaning(data):
@@ -271,23 +273,23 @@ def test_monte_carlo_takes_the_method():
     assert experiment.tests.notna().all(axis=None)
 
 
+def all_codes(res):
+    return [each.code for each in res.diagnostics]
+
+
 def test_the_paper_s_method_points_to_the_joint_one_and_names_a_dominant_cell(res, data):
-    assert "are thin" in flat(res.summary())
-    assert "are thin" not in flat(fit(simulate(3000, seed=0).data).summary())
+    assert "prefer-joint-method" in all_codes(res)
+    assert "prefer-joint-method" not in all_codes(fit(simulate(3000, seed=0).data))
     data["price"] *= np.where(data.cohort == 1, 10, 1)
-    warned(
-        data,
-        "One cell supplies most",
-        "cohort 1 at tau[0]",
-        'method="joint"',
-        formula=COHORTS,
-        window=(0, 0),
-    )
+    noisy = warned(data, "dominant-cohort", formula=COHORTS, window=(0, 0))
+    (found,) = (each for each in noisy.diagnostics if each.code == "dominant-cohort")
+    assert found.event_times == (0,)
+    assert "cohort 1 " in found.message
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
 def test_the_lagged_outcome_is_suggested_when_it_would_halve_the_errors(data, method):
-    assert "lag(" not in flat(fit(data, method=method).summary())
+    assert "persistent-outcome" not in all_codes(fit(data, method=method))
     data["log price"] = data.price + 5 * np.sin(data.district)
     plain = fit(data, 'Q("log price") ~ approve | vote_margin', method=method)
     assert "lag(Q('log price'))" in flat(plain.summary())
@@ -295,7 +297,7 @@ def test_the_lagged_outcome_is_suggested_when_it_would_halve_the_errors(data, me
         data, """Q("log price") ~ approve + lag(Q('log price')) | vote_margin""", method=method
     )
     assert lagged.bse["tau[2]"] < plain.bse["tau[2]"] / 2
-    assert "persistent" not in flat(lagged.summary())
+    assert "persistent-outcome" not in all_codes(lagged)
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])

@@ -180,7 +180,10 @@ def test_a_cell_with_few_clean_votes_is_skipped_and_its_weight_spread(data):
     data.loc[data.district.isin(losers[2:]) & (data.year == 6), ["approve", "vote_margin"]] = 1, 0.3
     options = {"formula": COHORTS, "window": (1, 1), "bandwidth": 0.3}
     sizes = cell(data, 1).groupby("year").size()
-    res = warned(data, "min_clean_share", f"tau[1] {sizes[5] / sizes.sum():.0%}", **options)
+    res = warned(data, "dropped-cohort", **options)
+    assert res.diagnostics[0].event_times == (1,)
+    assert f" {sizes[5] / sizes.sum():.0%} " in res.diagnostics[0].message
+    assert "min_clean_share" in res.cells.loc[(5, 1), "skipped"]
     cells = res.cells.xs(1, level="tau")
     assert cells["skipped"].dropna().index.tolist() == [5]
     np.testing.assert_allclose(cells["weight"].drop(5), sizes.drop(5) / sizes.drop(5).sum())
@@ -197,14 +200,10 @@ def test_min_obs_counts_the_votes_inside_the_bandwidth(data):
 
 
 def test_a_horizon_beyond_the_panel_is_left_out(data):
-    res = warned(
-        data,
-        "Left out tau[10], tau[11]",
-        "missing outcome",
-        window=(8, 11),
-        lookback=4,
-        bandwidth=0.3,
-    )
+    res = warned(data, "dropped-event-time", window=(8, 11), lookback=4, bandwidth=0.3)
+    (found,) = (each for each in res.diagnostics if each.code == "dropped-event-time")
+    assert found.event_times == (10, 11)
+    assert "missing outcome" in found.message
     assert list(res.params.index) == ["tau[8]", "tau[9]"] == res.model.exog_names
     assert res.t_test("tau[9]").effect.item() == res.params["tau[9]"]
 

@@ -8,7 +8,7 @@ import pytest
 from dynrd import OneStepRD
 from tests import processes
 from tests.helpers import POOLED, assert_same, at, cell, fit, flat, linearized, static_rd, warned
-from tests.messages import said
+from tests.messages import codes, codes_in
 
 
 @pytest.fixture
@@ -82,7 +82,7 @@ def test_a_column_with_no_later_pass_changes_nothing(data, retried, clean):
 
 
 def test_hsu_shen_says_that_it_keeps_later_passes_in(retried):
-    warned(retried, "no stand-in", estimand="hsu-shen", window=(0, 1))
+    warned(retried, "later-passes-included", estimand="hsu-shen", window=(0, 1))
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
@@ -106,25 +106,26 @@ def test_the_summary_s_counts_add_up(data, method):
 def test_missing_values_that_take_over_a_third_of_the_votes_are_warned_of(data):
     gone = np.random.default_rng(0).random(len(data)) < 0.45
     holed = data.assign(price=data.price.mask(gone))
-    warned(holed, "Over a third", "missing outcome")
+    assert "missing outcome" in warned(holed, "missing-values").diagnostics[0].message
     formula = "price ~ approve + z | vote_margin"
-    warned(data.assign(z=data.district.mask(gone)), "Over a third", "covariate", formula=formula)
-    assert "Over a third" in said(OneStepRD.from_formula(POOLED, holed).fit)
+    res = warned(data.assign(z=data.district.mask(gone)), "missing-values", formula=formula)
+    assert "covariate" in res.diagnostics[0].message
+    assert "missing-values" in codes(OneStepRD.from_formula(POOLED, holed).fit)
 
 
 def test_the_panel_s_ends_are_no_missing_values(data):
     data["price"] = data.price.where(data.year.between(7, 12))
-    assert "Over a third" not in flat(fit(data).summary())
+    assert "missing-values" not in codes_in(fit(data))
 
 
 def test_an_outcome_known_only_at_votes_serves_an_ordinary_rd(data):
     data["price"] = data.price.where(data.vote_margin.notna())
-    assert "Warning" not in flat(fit(data, window=(0, 0)).summary())
+    assert not codes_in(fit(data, window=(0, 0)))
 
 
 def test_a_heap_at_one_value_is_warned_of(data):
     heaped = data.vote_margin.mask(data.vote_margin.between(0.01, 0.06), 0.03)
-    warned(data.assign(vote_margin=heaped), "heavily tied", window=(0, 0))
+    warned(data.assign(vote_margin=heaped), "mass-points", "placeholder-value", window=(0, 0))
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
