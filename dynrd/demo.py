@@ -115,8 +115,9 @@ def _house() -> Example:
         "U.S. House elections (real data): the effect of electing a Democrat on the ADA score",
         [str(fits.direct.summary()), str(bounds.summary())],
         f"The placebos pass (p = {fits.direct.test_placebo().pvalue:.2f}), but the direct effect "
-        f"one term later is {later['estimate']:.1f} (standard error {later['se']:.1f}), where Lee, "
-        "Moretti and Butler's result suggests zero. It moves with the specification, and is no "
+        f"one term later is {later['estimate']:.1f} (standard error {later['se']:.1f}), although "
+        "Lee, Moretti and Butler's finding that voters elect policies, rather than affect them, "
+        "suggests zero. It moves with the specification, and is no "
         f"longer significant if common trends fails by {bounds.breakdown[1]:.1f} points a term.",
         figure,
     )
@@ -149,7 +150,7 @@ def _bond_figure(fits: Fits, units: str, truth: pd.Series | None = None) -> Figu
     if truth is not None:
         times = truth.index
         marks = left.hlines(truth, times - 0.4, times + 0.4, color="black", lw=1.5)
-        left.add_artist(Legend(left, [marks], ["True effect"], frameon=False, loc="upper left"))
+        left.add_artist(Legend(left, [marks], ["True effect"], loc="lower right"))
 
     shares = fits.direct.first_stage("any_passed").summary_frame()
     right.plot(shares["untreated"], "o-", color="gray", label="Narrow losers")

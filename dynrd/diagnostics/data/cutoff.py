@@ -80,9 +80,9 @@ def _check_dropped_votes(
         remedy = cutoff_advice(names, margin, treated)
     return diagnose(
         "cutoff-mismatch",
-        f"The treatment {names.treatment!r} contradicts the side of the cutoff {names.cutoff_text} "
-        f"in {n_wrong:,} of {count(len(margin), 'vote')}. They are left out, which biases the "
-        "estimates unless they are recording errors.",
+        f"The treatment {names.treatment!r} is on the wrong side of the cutoff "
+        f"({names.cutoff_text}) in {n_wrong:,} of {count(len(margin), 'vote')}. They are left "
+        "out, which biases the estimates unless they are recording errors.",
         remedy,
     )
 

@@ -51,7 +51,8 @@ def _check_choice(
         for name, column in source.frame.items()
         if column[idle].isna().all()
     }
-    name = max(ballots, key=lambda name: ballots[name].sum(), default=None)
+    # Where several columns explain the choice equally well, name the one that the user gave.
+    name = max(ballots, key=lambda name: (ballots[name].sum(), name == choice.name), default=None)
     if name is None or not ballots[name].any():
         return None
     if (n_periods := int((several & ballots[name] if is_subset else several).sum())) < FEW:

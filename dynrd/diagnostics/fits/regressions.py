@@ -147,7 +147,7 @@ def _check_cohort_sizes(finding: Finding) -> Diagnostic | None:
         f"In {n_small} of {count(len(sizes), 'cohort')}, there are fewer than {FEW_CLUSTERS} units "
         f"or fewer than {FEW_ON_A_SIDE} passes or failures. Their estimates can be far off while "
         "their standard errors are small.",
-        "Find their periods in .cells, and leave those out with subset=.",
+        "Count the passes and failures by period, and leave out the small periods with subset=.",
     )
 
 

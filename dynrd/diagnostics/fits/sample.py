@@ -67,7 +67,7 @@ def _keep_more_cohorts(run: Run) -> str:
     if len(run.study.cohorts.labels) < 2:
         return "Use a wider bandwidth=."
     if run.options.method == "joint":
-        return "Use fewer cohorts, or a wider bandwidth=."
+        return "Use fewer cohorts. Sometimes a wider bandwidth= is enough."
     return 'Use fewer cohorts, or fit(method="joint").'
 
 
@@ -123,7 +123,7 @@ def check_missing_share(taus: Array, shares: Array, causes: str) -> Diagnostic |
         f"Missing values remove over a third of the eligible votes at {event_times(taus[many])}. "
         f"The largest loss is {shares.max():.0%} ({causes}). If the vote affects what is missing, "
         "the estimates are biased.",
-        "Fill in the values, or keep the units that have them with subset=.",
+        "Fill in the values, or use a subset= that is defined before the vote.",
         taus[many],
     )
 
