@@ -10,11 +10,12 @@ import numpy as np
 
 from dynrd.classic.regressors import on_record
 from dynrd.core.arrays import Array, Bools, Ints
-from dynrd.core.diagnostic import Diagnostic, as_sentences, collect, merge_by_code, without_notes
+from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code, without_notes
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, require_data
 from dynrd.core.records import Fit, Record, Scores
+from dynrd.core.wording import count
 from dynrd.diagnostics.data.cutoff import check_sides
 from dynrd.diagnostics.data.predetermined import ModelTerm, check_predetermined
 from dynrd.diagnostics.data.terms import check_terms
@@ -32,7 +33,7 @@ from dynrd.inputs.formula.evaluator import Environment
 from dynrd.inputs.formula.events import TermEvent
 from dynrd.inputs.formula.parser import parse_terms
 from dynrd.inputs.reader import Reader
-from dynrd.inputs.sides import read_sides
+from dynrd.inputs.sides import cutoff_advice, read_sides
 from dynrd.inputs.terms import TermReader
 
 
@@ -279,12 +280,15 @@ class RegressionBasis(Basis):
         if dataset.passed_other is not None:  # Pooled, the two methods differ only in this.
             options = replace(options, method="joint")
         study = _study(dataset, Design(window, lookback=0, estimand="itt", mismatch="drop"))
-        mismatches = check_sides(dataset, study.sides, fuzzy=False)
-        if mismatches and len(np.unique(study.treated)) < 2:
+        if study.sides.contradicts.any() and len(np.unique(study.treated)) < 2:
+            votes, n_wrong = dataset.votes, int(study.sides.contradicts.sum())
+            advice = cutoff_advice(dataset.names, votes.margin[chosen], self.sides[chosen])
             raise DataError(
-                " ".join(["This analysis needs the cutoff.", *as_sentences(mismatches)])
+                "Unlike the regression, this analysis needs the right cutoff. The cutoff "
+                f"{dataset.names.cutoff_text} puts {count(n_wrong, 'vote')} on the wrong side, "
+                f"and the other votes all have the same result. {advice}"
             )
-        self.add(*mismatches)
+        self.add(*check_sides(dataset, study.sides, fuzzy=False))
         return Plan(study, options, unit_clusters(dataset))
 
     @property

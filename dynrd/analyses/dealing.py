@@ -1,7 +1,7 @@
 """Which units may swap their outcome paths, and one random deal of them."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -57,9 +57,9 @@ def deck_of(basis: Basis, known: Bools) -> Deck:
             "There is nothing to shuffle: no two units have the outcome in the same periods. Keep "
             "to periods in which most units are observed."
         )
-    # Permutations part the units that share a vote, so they cannot reveal this problem.
     if copies := check_unclustered_copies(dataset, basis.votes.nonzero()[0], clusters[voters]):
-        basis.add_by_source({"the permutations": [copies]})
+        consequence = "The permutations separate those units, so they cannot reveal this."
+        basis.add(replace(copies, message=f"{copies.message} {consequence}"))
     return deck
 
 

@@ -53,7 +53,8 @@ def dose(basis: Basis, term: str) -> Fit:
         problem = f"The jump in {name!r} cannot be estimated: {why_not(run, 0)}. Check cutoff=."
         raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
     if not len(run.estimated):
-        raise DataError(f"Too few passes near the cutoff have a known {name!r}. Fill it in.")
+        problem = f"Too few passes near the cutoff have a known {name!r}. Fill it in."
+        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
     effects, horizons = run.effects, run.estimated + study.design.window[0]
     if not plan.pins:
         horizons = basis.record.horizons

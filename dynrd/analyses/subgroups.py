@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dynrd.analyses.basis import Basis
+from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import GROUP, Fit
 from dynrd.diagnostics.postestimation.old_files import outdated
@@ -43,7 +44,8 @@ def subgroups(basis: Basis, term: str) -> dict[Any, Fit]:
         fits[value] = replace(basis.fit, dataset=dataset, record=record)
     if not fits:
         name, first = next(iter(errors.items()))
-        raise DataError(f"No group can be fitted. For {name}: {first}")
+        problem = f"No group can be fitted. For {name}: {first}"
+        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
     if errors:
         basis.add(dropped_groups(list(errors)))
     return fits

@@ -6,10 +6,14 @@ import pytest
 from dynrd import DynamicRD, OneStepRD, StackedRD, build_panel, compare, datasets
 from tests import processes
 from tests.helpers import COHORTS, POOLED, assert_same, cell, fit, flat
-from tests.messages import said
+from tests.messages import codes, raised
 from tests.processes import DESIGN, OFFSETS, Votes
 
 JOINT = {"method": "joint"}
+
+
+def by_code(call, *arguments, **options):
+    return {each.code: each for each in raised(call, *arguments, **options)}
 
 
 def test_a_stacked_fit_is_balanced_and_described_on_the_votes_that_it_kept():
@@ -31,13 +35,13 @@ def test_balance_says_when_the_fit_lost_votes_on_one_side():
     data = votes.panel(votes.noise(0.1), processes.usual_passes(votes))
     lost = (~votes.won & (votes.z > 0)).repeat(len(OFFSETS))
     data["price"] = data.price.mask(lost)
-    assert "mostly on one side" in said(fit(data, **DESIGN).balance, "z")
-    assert not said(fit(data, subset=data.focal & ~lost, window=(0, 3), **JOINT).balance, "z")
+    assert "differential-attrition" in codes(fit(data, **DESIGN).balance, "z")
+    assert not codes(fit(data, subset=data.focal & ~lost, window=(0, 3), **JOINT).balance, "z")
 
 
 def test_a_term_that_jumps_exactly_fails_the_balance_test(data):
     res = fit(data.assign(rule=3.0 * (data.vote_margin >= 0)))
-    assert "jumps exactly" in said(res.balance, "rule + lag(price)")
+    assert "post-treatment" in codes(res.balance, "rule + lag(price)")
     assert res.balance("rule + lag(price)").test.pvalue == res.balance("rule").test.pvalue == 0
 
 
@@ -51,11 +55,11 @@ def test_fits_on_partly_different_votes_say_so_when_they_meet(data):
         lambda b: whole.per(b),
         lambda b: compare({1: whole, 2: b}).test(),
     ):
-        assert "different votes" in said(meet, late)
-        assert "different votes" not in said(meet, debt)
-    assert "different votes" in flat(whole.minus(late).summary())
+        assert "different-samples" in codes(meet, late)
+        assert "different-samples" not in codes(meet, debt)
+    assert "different-samples" in flat(whole.minus(late).summary())
     groups = whole.by("I(district > 200)")
-    assert not said(groups[True].minus, groups[False])
+    assert not codes(groups[True].minus, groups[False])
 
 
 def test_the_untreated_mean_is_weighted_like_the_fit(data):
@@ -85,17 +89,18 @@ def test_a_weight_may_be_a_term(data):
     data["before"] = data.groupby("district")["size"].shift()
     assert_same(fit(data, weights="lag(size)"), fit(data, weights="before"))
     assert_same(fit(data, weights="1/size"), fit(data, weights=1 / data["size"]))
-    assert "whose weight 'lag(size)' is missing" in said(fit, data, weights="lag(size)", lookback=0)
+    found = by_code(fit, data, weights="lag(size)", lookback=0)
+    assert "'lag(size)'" in found["missing-weights"].message
 
 
 def test_by_fits_the_groups_that_it_can_and_asks_nothing_of_unused_votes(data):
     data["area"] = np.where(data.district < 4, "tiny", np.where(data.year > 12, "late", "rest"))
     res = fit(data, cohorts=3, window=(0, 1), **JOINT)
-    text = said(res.by, "area")
-    assert "Left out the group area = tiny" in text
-    assert "Left out the group area = late" in text
+    message = by_code(res.by, "area")["dropped-group"].message
+    assert "area = tiny" in message
+    assert "area = late" in message
     assert list(res.by("area")) == ["rest"]
-    assert "missing" not in said(res.by, "I(lag(price, 3) > 0)")
+    assert "missing-term-values" not in codes(res.by, "I(lag(price, 3) > 0)")
 
 
 def test_a_heading_names_only_its_own_group(clean):
@@ -108,8 +113,8 @@ def test_a_heading_names_only_its_own_group(clean):
 def test_cohorts_that_went_to_votes_with_no_outcome_are_named(data):
     data["price"] = data.price.where(data.year > 8)
     options = {"cohorts": 3, "window": (0, 1)} | JOINT
-    assert "run from 9 to 14" in said(fit, data, **options)
-    assert "usable at no horizon" not in said(fit, data, subset=data.year > 8, **options)
+    assert "9 to 14" in str(by_code(fit, data, **options)["empty-cohorts"])
+    assert "empty-cohorts" not in codes(fit, data, subset=data.year > 8, **options)
 
 
 def test_the_bounds_pass_on_what_their_yardstick_lost():
@@ -117,30 +122,34 @@ def test_the_bounds_pass_on_what_their_yardstick_lost():
     again = (votes.z > 0) & (~votes.won | (votes.cohort == 0))
     data = votes.panel(votes.noise(0.1), np.outer(again, [True, False, False]))
     bounds = fit(data, COHORTS, **DESIGN, **JOINT).trend_bounds()
-    assert "The gap before the vote: Skipped 1 of 2 cells" in bounds.cautions[0]
+    first = bounds.diagnostics[0]
+    # The fit's own dropped cohorts would name their event times.
+    assert (first.code, first.event_times) == ("dropped-cohort", ())
 
 
 def test_sensitivity_passes_on_what_only_a_refit_has_to_say(data):
     res = fit(data, cov_type="cluster", **JOINT)
-    assert "Bandwidths times 0.04: Some estimates rest on only" in said(
-        res.sensitivity, bandwidth_multiples=0.04
-    )
-    assert not said(res.sensitivity, bandwidth_multiples=2)
+    found = by_code(res.sensitivity, bandwidth_multiples=0.04)
+    assert found["few-clusters"].sources == ("bandwidths times 0.04",)
+    assert not codes(res.sensitivity, bandwidth_multiples=2)
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
 def test_hsu_shen_says_when_it_divides_by_next_to_nothing(method):
     options = {"estimand": "hsu-shen", "method": method}
-    assert "which is weak" in said(fit, datasets.load_referenda(), window=(0, 2), **options)
-    assert "which is weak" not in said(fit, datasets.load_referenda(), window=(0, 1), **options)
-    assert not said(
+    assert "rare-repeat-passes" in codes(fit, datasets.load_referenda(), window=(0, 2), **options)
+    assert "rare-repeat-passes" not in codes(
+        fit, datasets.load_referenda(), window=(0, 1), **options
+    )
+    assert not codes(
         fit, processes.unconfounded(0, driver=0)[0], covered=(1997, 2003), **DESIGN, **options
     )
 
 
 def test_hsu_shen_says_when_a_plain_mean_stands_in():
     data = processes.unconfounded(0, n=300)[0]
-    assert "plain mean" in said(fit, data, estimand="hsu-shen", bandwidth=0.1, **DESIGN, **JOINT)
+    found = codes(fit, data, estimand="hsu-shen", bandwidth=0.1, **DESIGN, **JOINT)
+    assert "few-comparison-units" in found
 
 
 def test_only_the_direct_effect_has_a_bias_from_trends(data):
@@ -151,9 +160,9 @@ def test_only_the_direct_effect_has_a_bias_from_trends(data):
 
 def test_an_exact_fit_has_no_count_of_clusters(data):
     data["price"] = data.approve * data.district * (data.year > 4)
-    text = said(fit, data, cov_type="cluster", window=(-1, 0), **JOINT)
-    assert "does not vary" in text
-    assert "0 clusters" not in text
+    found = by_code(fit, data, cov_type="cluster", window=(-1, 0), **JOINT)
+    assert "exact-fit" in found
+    assert "few-clusters" not in found
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
@@ -168,9 +177,9 @@ def test_no_vote_is_clean_beyond_the_panel_s_end(data, method):
 
 
 def test_histories_from_before_the_panel_are_named(data):
-    assert "covered=(1, 14)" in said(fit, data, absent="untreated")
-    assert not said(fit, data, absent="untreated", covered=(1, 14))
-    assert not said(fit, data, absent="untreated", covered=(-2, 14))
+    assert "covered=(1, 14)" in by_code(fit, data, absent="untreated")["unrecorded-history"].remedy
+    assert not codes(fit, data, absent="untreated", covered=(1, 14))
+    assert not codes(fit, data, absent="untreated", covered=(-2, 14))
 
 
 @pytest.mark.parametrize("cls", [DynamicRD, OneStepRD])
@@ -193,6 +202,6 @@ def test_votes_in_skipped_cells_are_not_said_to_lack_outcomes():
     votes = Votes(0, 2000, n_cohorts=2)
     data = votes.panel(votes.noise(0.1), np.outer(votes.cohort, [True, False, False]))
     res = fit(data, COHORTS, subset="focal", window=(1, 3), **JOINT)
-    text = said(res.balance, "z")
-    assert "cells that it skipped" in text
-    assert "have outcomes" not in text
+    remedy = by_code(res.balance, "z")["different-samples"].remedy
+    assert "bandwidth=" in remedy
+    assert "subset=" not in remedy

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dynrd import EstimationWarning
 from tests import processes
 from tests.helpers import COHORTS, cell, fit, flat, linearized, refused, static_rd
+from tests.messages import codes
 
 METHODS = pytest.mark.parametrize("method", ["cellwise", "joint"])
 
@@ -56,7 +56,8 @@ def test_the_gap_before_the_vote_is_found_and_sets_the_default_gaps(method):
     np.testing.assert_allclose(gaps / bounds.observed["untreated"], [0, 0.5, 1, 1.5, 2])
     rows = bounds.summary_frame().xs(3, level="tau")
     assert rows["ci_lower"].iloc[0] > truth[3] > rows["ci_lower"].iloc[2]
-    assert flat(bounds.summary()).endswith("times the larger gap seen before the vote.")
+    before_warnings = flat(bounds.summary()).split(" Warning (")[0]
+    assert before_warnings.endswith("times the larger gap seen before the vote.")
     assert [len(bounds.plot(tau=tau).axes[0].collections) for tau in (None, 2)] == [2, 2]
 
 
@@ -89,8 +90,8 @@ def test_what_cannot_be_bounded_is_explained(data, clean):
     short = fit(data, COHORTS, lookback=1)
     with refused("gaps=", "lookback"):
         short.trend_bounds()
-    with pytest.warns(EstimationWarning, match="before the vote cannot"):
-        assert short.trend_bounds([0.1]).observed.isna().all()
+    assert "no-pretrend" in codes(short.trend_bounds, [0.1])
+    assert short.trend_bounds([0.1]).observed.isna().all()
     with refused("gaps"):
         clean.trend_bounds([-1])
     with refused("window="):

@@ -9,14 +9,14 @@ import pytest
 from patsy import EvalEnvironment
 from scipy import stats
 
-import dynrd
-from dynrd import DataError, DynamicRD, OneStepRD, RecursiveRD, StackedRD
+from dynrd import DataError, DynamicRD, EstimationWarning, OneStepRD, RecursiveRD, StackedRD
 from dynrd.analyses import shuffles
 from dynrd.analyses.dealing import Deck
+from dynrd.diagnostics.catalog import diagnose
 from dynrd.dynamic.votes.study import Study
 from dynrd.inputs.formula.evaluator import Evaluator
 from tests.helpers import POOLED, RECOMMENDED, at, fit, flat, peak_memory, refused
-from tests.messages import said
+from tests.messages import codes, codes_in, raised
 
 LAGGED = "price ~ approve + lag(price) | vote_margin"
 JOINT = {"method": "joint", "window": (-2, 1)}
@@ -179,7 +179,7 @@ def test_the_units_of_a_cluster_move_together(data, deals):
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "district"}, **options}
     res = fit(rows, LAGGED, **clustered)
     found = res.calibrate(1)
-    assert not found.cautions
+    assert not codes_in(found)
     districts = np.sort(rows["district"].to_numpy())
     pairs = pd.DataFrame({"own": districts, "donor": districts[deals[0]]}).query("own != donor")
     assert (
@@ -189,18 +189,19 @@ def test_the_units_of_a_cluster_move_together(data, deals):
     rows = rows.sort_values(["district", "school", "year"])
     moved = rows.assign(price=rows["price"].to_numpy()[deals[0]])
     assert_matches(found, 0, fit(moved, LAGGED, **clustered))
-    assert "they part those units" in said(fit(rows, **options).calibrate, 1)
+    assert "unclustered-copies" in codes(fit(rows, **options).calibrate, 1)
     by_year = fit(data, cov_type="cluster", cov_kwds={"groups": "year"}, **QUICK)
-    assert "several clusters of 'year'" in said(by_year.calibrate, 1)
+    assert "split-clusters" in codes(by_year.calibrate, 1)
 
 
 def test_units_without_a_partner_are_reported(data):
     holes = np.random.default_rng(0).random(len(data)) < 0.3
     res = fit(data.assign(price=data["price"].mask(holes)), **QUICK)
-    assert "real effects stay in every shuffle" in said(res.calibrate, 1)
+    assert "unpermuted-units" in codes(res.calibrate, 1)
     data["county"] = np.sqrt(2 * data["district"] + 0.25).round()
     res = fit(data.query("county < 25"), cov_type="cluster", cov_kwds={"groups": "county"}, **QUICK)
-    assert "no other cluster of 'county'" in said(res.calibrate, 1)
+    found = {each.code: each for each in raised(res.calibrate, 1)}
+    assert "'county'" in found["unpermuted-units"].message
 
 
 def test_trouble_inside_the_shuffles_reaches_the_user(data, monkeypatch):
@@ -212,37 +213,48 @@ def test_trouble_inside_the_shuffles_reaches_the_user(data, monkeypatch):
             raise DataError("No cell is left.")
         if turn == 2:
             parts = found.horizons[1:], found.params[1:], found.cov[1:, 1:], found.scores[1:]
-            return shuffles.Found(*parts, {"thin": "The cells are thin."})
+            return shuffles.Found(*parts, (diagnose("small-cohorts", "They are thin.", "Pool."),))
         return found
 
     monkeypatch.setattr(shuffles.DynamicRefit, "__call__", troubled)
-    with pytest.warns(dynrd.EstimationWarning) as caught:
+    with pytest.warns(EstimationWarning) as caught:
         found = res.calibrate(4)
-    for text in (
-        "1 of 4 shuffles that failed",
-        "No cell",
-        "are thin",
-        "tau[-2] in 1, placebo in 1",
-    ):
-        assert text in str(caught[0].message)
-        assert text in flat(found)
+    assert [each.message.diagnostic for each in caught] == list(found.diagnostics)
+    assert codes_in(found) == ["failed-draws", "permutation-warnings", "failed-draws"]
+    facts = [["1 of 4", "No cell"], ["small-cohorts", "are thin"], ["tau[-2] in 1", "placebo in 1"]]
+    for diagnostic, texts in zip(found.diagnostics, facts, strict=True):
+        for text in texts:
+            assert text in diagnostic.message
+            assert text in flat(found)
     assert found.tests()["shuffles"].tolist() == [2, 3, 3, 3, 3, 2]
 
 
 def test_shuffles_that_are_unlike_the_fit_draw_a_warning(data):
     data["proxy"] = data["price"] + 0.2 * data["price"].std() * data["z"]
     res = fit(data, "price ~ approve + proxy | vote_margin", **QUICK)
-    assert "What stays with the vote (proxy)" in said(res.calibrate, 5)
+    (found,) = raised(res.calibrate, 5)
+    assert found.code == "permutation-precision"
+    assert "proxy" in found.message
     data["price"] = data["z"] * np.where(data["vote_margin"].abs() < 0.03, 10, 1)
-    assert "noisier near the cutoff" in said(fit(data, **QUICK).calibrate, 5)
+    assert "permutation-precision" in codes(fit(data, **QUICK).calibrate, 5)
+
+
+def test_a_covariate_that_is_pure_noise_is_not_blamed_for_a_strong_effect(data):
+    """Permuted effects act as noise, so the permutations are far less precise than the fit."""
+    data["price"] = np.random.default_rng(1).normal(size=len(data)) + 20 * data["approve"]
+    res = fit(data, "price ~ approve + z | vote_margin", **QUICK)
+    found = res.calibrate(5)
+    assert found.draws["se"].min() > 3 * res.bse.iloc[0]
+    assert not codes_in(found)
 
 
 def test_shocks_common_to_a_period_draw_a_warning_until_they_are_removed(data):
     data["price"] = data["z"]
-    assert not said(fit(data, **QUICK).calibrate, 60)
+    assert not codes(fit(data, **QUICK).calibrate, 60)
     data["price"] += 4 * (data["year"] % 2)
-    assert "Shocks common to a period" in said(fit(data, **QUICK).calibrate, 60)
-    assert not said(fit(data, time_effects=True, **QUICK).calibrate, 60)
+    found = {each.code: each for each in raised(fit(data, **QUICK).calibrate, 60)}
+    assert found["period-shocks"].event_times == (0,)
+    assert not codes(fit(data, time_effects=True, **QUICK).calibrate, 60)
 
 
 def test_a_python_name_that_has_changed_or_gone_is_named(data):
@@ -280,7 +292,7 @@ def test_the_figures_follow_from_the_draws(data):
 def test_a_clean_panel_draws_no_warning_and_its_result_stands_alone(bond_panel):
     res = fit(bond_panel, **RECOMMENDED)
     found = res.calibrate(10)
-    assert not found.cautions
+    assert not codes_in(found)
     assert list(found.summary_frame().index) == [-3, -2, 0, 1, 2, 3, 4, 5]
     for text in ("average", "placebo", "Moved with the path: lag(debt_service)"):
         assert text in flat(found)
@@ -298,6 +310,14 @@ def test_threads_give_the_serial_result(data):
         threaded = res.calibrate(30, seed=3)
     pd.testing.assert_frame_equal(threaded.draws, res.calibrate(30, 3).draws, check_exact=True)
     assert not res.calibrate(1, 4).draws.equals(threaded.draws.loc[[0]])
+
+
+def test_a_whole_number_of_workers_may_be_a_float(data):
+    res = fit(data, **QUICK)
+    with joblib.parallel_config(backend="threading"):
+        pd.testing.assert_frame_equal(res.calibrate(2, n_jobs=2.0).draws, res.calibrate(2).draws)
+    with refused("n_jobs"):
+        res.calibrate(2, n_jobs=2.5)
 
 
 @pytest.mark.slow
@@ -337,4 +357,4 @@ def test_it_repeats_the_fit_s_doubts_about_the_data(bond_panel):
         0,
     )
     res = fit(bond_panel, "debt_service ~ passed | margin", window=(0, 1))
-    assert "No vote is on record in 2015" in flat(res.calibrate(draws=3).summary())
+    assert "gap-in-votes" in flat(res.calibrate(draws=3).summary())

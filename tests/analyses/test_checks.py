@@ -9,8 +9,9 @@ import pytest
 import rddensity
 from scipy import stats
 
-from dynrd import EstimationWarning
+from dynrd.analyses import trends
 from tests.helpers import COHORTS, at, cell, fit, flat, intercept, refused, static_rd
+from tests.messages import codes, codes_in, raised
 
 
 def trend_outcome(side, h):
@@ -63,9 +64,8 @@ def test_the_trends_test_finds_its_detectable_gap_four_times_in_five(data):
 
 
 def test_the_paper_s_method_says_where_the_trends_test_loses_its_size(res):
-    with pytest.warns(EstimationWarning, match='size. Fit with method="joint"'):
-        res.test_common_trends()
-    assert "size" not in str(res.model.fit(method="joint").test_common_trends())
+    assert "small-cohorts" in codes(res.test_common_trends)
+    assert "small-cohorts" not in codes_in(res.model.fit(method="joint").test_common_trends())
 
 
 def test_common_trends_by_cohort_and_pooled(data, clean):
@@ -96,8 +96,8 @@ def test_common_trends_explain_what_cannot_be_tested(data, clean):
     never_again.loc[~never_again["first"], ["approve", "vote_margin"]] = 0, np.nan
     with refused("too few votes are treated afterwards"):
         fit(never_again).test_common_trends()
-    with pytest.warns(EstimationWarning, match="By cohort: Skipped"):
-        fit(data, COHORTS).test_common_trends()
+    found = {each.code: each for each in raised(fit(data, COHORTS).test_common_trends)}
+    assert found["dropped-cohort"].sources == (trends._SOURCES["by cohort"],)
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
@@ -117,9 +117,8 @@ def test_cohorts_adds_up_normal_scores_of_the_deviations(data, method):
 
 
 def test_cohorts_says_when_its_cells_are_too_thin(data):
-    with pytest.warns(EstimationWarning, match="rejects too often. Form fewer cohorts"):
-        fit(data, COHORTS, method="joint").test_cohorts()
-    assert not fit(data, cohorts=2, method="joint").test_cohorts().cautions
+    assert "small-cohorts" in codes(fit(data, COHORTS, method="joint").test_cohorts)
+    assert not fit(data, cohorts=2, method="joint").test_cohorts().diagnostics
 
 
 def test_the_placebo_test_is_hotelling_s(clean):
@@ -204,8 +203,10 @@ def test_sensitivity_tries_every_kind_by_default_and_keeps_failures(clean):
         "cohorts",
         "method",
     ]
-    with pytest.warns(EstimationWarning, match="donut 5"):
-        failed = clean.sensitivity(donuts=[5]).summary_frame().loc["donut"]
+    (found,) = raised(clean.sensitivity, donuts=[5])
+    assert found.code == "different-samples"
+    assert "donut 5" in found.message
+    failed = clean.sensitivity(donuts=[5]).summary_frame().loc["donut"]
     assert failed["estimate"].isna().all()
     assert failed["skipped"].str.contains("inside the donut").all()
 

@@ -1,13 +1,14 @@
 """The density test's sample, and coarse running variables."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import rddensity
 
-from dynrd import EstimationWarning
 from tests.helpers import cell, fit
-from tests.messages import said
+from tests.messages import codes, raised
 
 
 def scored(score, passed=None, cutoff=0):
@@ -32,11 +33,16 @@ def test_a_heap_of_ties_decides_the_test_or_escapes_it(ties_pass):
     smooth = np.linspace(-1, 1, 6000)
     score = np.append(smooth, np.zeros(150))
     res = scored(score, score >= 0 if ties_pass else score > 0)
-    with pytest.warns(EstimationWarning, match="150 votes are exactly at the cutoff"):
-        test = res.test_density()
-    assert rddensity.rddensity(smooth, c=0).test["p_jk"] > 0.05
+    test, (found,) = res.test_density(), raised(res.test_density)
+    assert found.code == "ties-at-cutoff"
+    assert "150 votes" in found.message
+    without = rddensity.rddensity(smooth, c=0).test["p_jk"]
+    assert without > 0.05
     assert (test.pvalue > 0.05) == ties_pass
-    assert ("overlooks a heap" if ties_pass else "Ties decide") in str(test)
+    assert "ties-at-cutoff" in str(test)
+    # Only ties that decide the test come with the p-value that it has without them.
+    quoted = [float(each) for each in re.findall(r"\d\.\d{3}", found.message)]
+    assert quoted == ([] if ties_pass else [pytest.approx(without, abs=0.1)])
 
 
 def test_ties_that_are_usual_or_decide_nothing():
@@ -46,7 +52,7 @@ def test_ties_that_are_usual_or_decide_nothing():
         np.append(smooth, np.zeros(5)),
         np.concatenate((smooth, smooth[3000:], np.zeros(150))),
     ):
-        assert not said(scored(score).test_density)
+        assert not codes(scored(score).test_density)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Averages, first stages, balance, summary statistics, differences and ratios."""
 
+import copy
 import pickle
 import warnings
 
@@ -8,7 +9,6 @@ import pandas as pd
 import pytest
 
 from dynrd import (
-    EstimationWarning,
     EventStudyResults,
     FormulaError,
     OneStepRD,
@@ -19,7 +19,7 @@ from dynrd import (
 )
 from tests import processes
 from tests.helpers import COHORTS, POOLED, assert_same, at, cell, fit, flat, refused, static_rd
-from tests.messages import said
+from tests.messages import codes, codes_in, raised
 
 METHODS = pytest.mark.parametrize("method", ["cellwise", "joint"])
 GIVEN = {"bandwidth": 0.2, "bias_bandwidth": 0.3, "cov_type": "HC2"}
@@ -128,8 +128,9 @@ def test_balance_is_rdrobust_for_each_term(data, method):
 
 def test_balance_finds_a_jump_and_names_what_it_cannot_test(data):
     data = data.assign(one=1, income=data.income + 2 * data.approve)
-    with pytest.warns(EstimationWarning, match="Left out one"):
-        assert fit(data).balance("income + one").test.pvalue < 1e-4
+    found = {each.code: each for each in raised(fit(data).balance, "income + one")}
+    assert "'one'" in found["untestable-term"].message
+    assert fit(data).balance("income + one").test.pvalue < 1e-4
     for terms, fragment in (
         ("incme", "income"),
         ("debt / amount", "I("),
@@ -264,10 +265,9 @@ def test_the_effect_for_each_unit_of_another_fit(data):
     np.testing.assert_allclose(
         price.per(debt, [1, 2]).params, price.params / debt.average([1, 2])["estimate"]
     )
-    with pytest.warns(EstimationWarning, match="under 3"):
-        debt.per(price)
-    with pytest.warns(EstimationWarning, match="missing for"):
-        fit(data.assign(amount=data.amount.where(data.year > 5))).per("amount")
+    assert "weak-denominator" in codes(debt.per, price)
+    partly_known = fit(data.assign(amount=data.amount.where(data.year > 5)))
+    assert "missing-term-values" in codes(partly_known.per, "amount")
     with refused("horizons="):
         price.per("amount", [1])
 
@@ -313,8 +313,7 @@ def test_a_regression_needs_a_cutoff_only_for_what_is_estimated_at_it(data):
         counts = each.describe().summary_frame().loc["price"].loc["eligible", "nobs"]
         assert counts.tolist() == data.dropna().groupby("approve").size().tolist()
     for analysis in (off.first_stage, lambda: off.balance("income"), lambda: off.per("amount")):
-        with pytest.warns(EstimationWarning, match="contradicts the side of the cutoff"):
-            analysis()
+        assert "cutoff-mismatch" in codes(analysis)
 
 
 @METHODS
@@ -360,7 +359,55 @@ def test_the_journal_table(data):
 def test_notes_are_not_repeated_for_each_column(data):
     res = fit(data, COHORTS)
     text = flat(compare({"a": res, "b": res, "c": fit(data)}).summary())
-    assert text.count("Skipped") == text.count("nn errors") == text.count("a, b: Skipped") == 1
+    assert text.count("dropped-cohort") == text.count("nn errors") == 1
+
+
+def test_compare_raises_each_code_once_and_names_the_fits(data, clean):
+    few = {"cov_type": "cluster", "cov_kwds": {"groups": data.district % 10}}
+    fits = {"a": fit(data, COHORTS), "b": fit(data, COHORTS, **few), "c": clean}
+    found = raised(compare, fits)
+    assert sorted(each.code for each in found) == sorted(
+        {*codes_in(fits["a"]), *codes_in(fits["b"])}
+    )
+    sources = {each.code: each.sources for each in found}
+    assert sources["dropped-cohort"] == ("a", "b")
+    assert sources["few-clusters"] == ("b",)
+    assert list(compare(fits).diagnostics) == found
+
+
+def test_by_raises_each_code_once_and_names_the_groups(data):
+    data["county"] = data.district.where(data.region == "c", data.district % 12)
+    res = fit(data, cov_type="cluster", cov_kwds={"groups": "county"}, window=(0, 1), bandwidth=0.2)
+    (found,) = raised(res.by, "region")
+    assert (found.code, found.sources) == ("few-clusters", ("region = a", "region = b"))
+    groups = res.by("region")
+    assert groups.diagnostics == (found,)
+    assert ["few-clusters" in codes_in(groups[name]) for name in "abc"] == [True, True, False]
+
+
+def test_a_test_or_table_of_several_fits_shows_their_diagnostics(data):
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": data.district % 10}, "window": (0, 1)}
+    price, debt = (fit(data, f"{y} ~ approve | vote_margin", **options) for y in ("price", "debt"))
+    both = compare({"price": price, "debt": debt})
+    for combined in (
+        both,
+        both.test(),
+        price.by("region").test(),
+        debt.minus(price),
+        price.per(debt),
+    ):
+        assert codes_in(combined).count("few-clusters") == 1
+        shown = combined.summary() if hasattr(combined, "summary") else combined
+        assert flat(shown).count("few-clusters") == 1
+
+
+def test_a_deep_copy_can_still_read_terms(data):
+    res = fit(data, window=(0, 0), **GIVEN)
+    twin = copy.deepcopy(res)
+    assert_same(twin.per("amount"), res.per("amount"))
+    res.remove_data()
+    assert list(twin.by("region")) == list("abc")
+    assert twin.balance("income").test.df == 1
 
 
 def test_labelled_contrasts_work_wherever_a_matrix_is_taken(clean):
@@ -399,15 +446,15 @@ def test_a_regression_s_dose_is_right_or_warns(cls, growth):
     res = cls.from_formula(POOLED, data, window=(0, 3), degree=1).fit()
     ratio = res.per("amount")
     assert (abs(ratio.params - 1) > 3 * ratio.bse).any() == (growth > 1)
-    for text in (said(res.per, "amount"), flat(ratio.summary())):
-        assert ("weighs the votes unlike the dose" in text) == (growth > 1)
+    for found in (codes(res.per, "amount"), flat(ratio.summary())):
+        assert ("unequal-intensity" in found) == (growth > 1)
 
 
 @pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
 def test_later_passes_do_not_cast_doubt_on_a_regression_s_dose(cls):
     data, _ = processes.retried(0, 0.3)
     res = cls.from_formula(POOLED, data, degree=1, **processes.DESIGN).fit()
-    assert "unlike the dose" not in said(res.per, "I(1.0 * approve)")
+    assert "unequal-intensity" not in codes(res.per, "I(1.0 * approve)")
 
 
 def test_a_dose_with_no_cutoff_to_jump_at_asks_for_one(data):
@@ -415,3 +462,15 @@ def test_a_dose_with_no_cutoff_to_jump_at_asks_for_one(data):
     data = data.assign(vote_margin=share.mask(share == share.min(), -0.1))
     with refused("cutoff="):
         OneStepRD.from_formula(POOLED, data).fit().per("I(2.0 * approve)")
+
+
+@pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
+@pytest.mark.parametrize("pass_rate", [0.3, 0.04])
+def test_an_omitted_cutoff_that_contradicts_every_pass_is_named(data, cls, pass_rate):
+    """Most votes fail and one has a negative share, so the side above 0 seems to be untreated."""
+    share = 50 + 40 * (data.vote_margin - data.vote_margin.quantile(1 - pass_rate))
+    data = data.assign(vote_margin=share.mask(share == share.min(), -1), approve=share > 50)
+    with refused("cutoff=50"):
+        cls.from_formula(POOLED, data, window=(0, 0)).fit().per("amount")
+    res = cls.from_formula(POOLED, data, window=(0, 0), cutoff=50).fit()
+    assert "cutoff-mismatch" not in codes(res.per, "amount")

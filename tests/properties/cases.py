@@ -39,21 +39,27 @@ class Heard:
 
     value: object
     text: str
+    diagnostics: tuple = ()
+
+    @property
+    def codes(self):
+        return [each.code for each in self.diagnostics]
 
 
 def hear(call, *arguments):
-    """Allow our own refusals, and one warning of our own."""
+    """Allow our own refusals, and our own warnings, each raised once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimationWarning)
         try:
             value = call(*arguments)
         except (DataError, FormulaError) as error:
             return Heard(None, str(error))
-    said = [str(each.message) for each in caught if each.category is EstimationWarning]
-    assert len(said) <= 1, said
+    ours = [each for each in caught if issubclass(each.category, EstimationWarning)]
+    found = tuple(each.message.diagnostic for each in ours)
+    assert len(set(found)) == len(found), found
     if isinstance(value, Figure):
         pyplot.close(value)
-    return Heard(value, "".join(said))
+    return Heard(value, "\n".join(map(str, found)), found)
 
 
 @dataclass(frozen=True, eq=False)

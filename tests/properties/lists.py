@@ -124,8 +124,11 @@ COSTLY = ["by", "calibrate", "fit_bias_aware", "plot_rd", "sensitivity", "test_d
 # The analyses that read more than the fit does, and why.
 READS_MORE = {"calibrate": "It deals out whole outcome paths."}
 
-# Kinds of caution that an analysis shows in its tables, or in words of its own.
-SAID_OTHERWISE = {"sensitivity": ["left out", "skipped"], "calibrate": ["left out"]}
+# The codes that an analysis shows in its tables, or under a code of its own.
+SAID_OTHERWISE = {
+    "sensitivity": ["dropped-event-time", "dropped-cohort"],
+    "calibrate": ["dropped-event-time"],
+}
 
 # The reasons for which an analysis may be refused. Any other refusal is a failure.
 REFUSALS = {
@@ -149,6 +152,7 @@ EXEMPT = {
         ["params", "bse", "nobs", "sample", "scores", "summary", "cov_type", "use_t"],
         "The properties read these of every fit.",
     ),
+    "diagnostics": "The properties compare them with the warnings of every fit and analysis.",
     **dict.fromkeys(
         ["tvalues", "pvalues", "normalized_cov_params", "t_test", "f_test", "wald_test"],
         "They are functions of params and cov_params.",

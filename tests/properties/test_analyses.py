@@ -1,4 +1,4 @@
-"""An analysis works or says why not, is about the fit's votes, and passes on its cautions."""
+"""An analysis works or says why not, is about the fit's votes, and passes on its diagnostics."""
 
 import re
 
@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from dynrd import EventStudyResults
+from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.words.notes import _explained_placebos
-from dynrd.dynamic.words.reservations import of_run
+from dynrd.fitting.dynamic_notes import _explained_placebos
 from tests.helpers import assert_same, flat
 from tests.properties.cases import figures, hear
 from tests.properties.lists import ANALYSES, REFUSALS, SAID_OTHERWISE
@@ -19,12 +19,17 @@ def test_each_analysis_works_or_says_why_not(case):
         if heard.value is None:
             assert any(text in heard.text for text in REFUSALS.get(name, [])), (name, heard.text)
             continue
-        assert figures(heard.value).notna().any(axis=None) or "Left out" in heard.text, name
+        is_dropped = {"dropped-event-time", "dropped-group", "untestable-term"} & set(heard.codes)
+        assert figures(heard.value).notna().any(axis=None) or is_dropped, name
         if hasattr(heard.value, "summary"):
             shown = flat(heard.value.summary())
             assert "nan" not in shown.split(), name
-            for caution in heard.text.splitlines():
-                assert squeezed(caution.split(": ", 1)[-1]) in squeezed(shown), name
+            for each in heard.diagnostics:
+                assert each.code in [own.code for own in heard.value.diagnostics], name
+                assert each.code in squeezed(shown), name
+                # A table of groups names them all, but gives the details for only one.
+                for text in each.sources if name == "by" and each.sources else [each.message]:
+                    assert squeezed(text.split(": ", 1)[-1]) in squeezed(shown), name
 
 
 def squeezed(text):
@@ -42,7 +47,9 @@ def test_an_analysis_counts_the_votes_of_its_fit(case):
     found, n = {name: heard.value for name, heard in case.analyses.items()}, n_studied(case)
     assert found["describe"].xs("eligible", level="sample").nobs.sum() == n
     if lost := n - found["balance"].summary_frame().nobs.item():
-        assert re.search(f"Skipped|leaves out {lost} of them", flat(found["balance"].summary()))
+        assert re.search(
+            f"dropped-cohort|leaves out {lost} of them", flat(found["balance"].summary())
+        )
     if case.model == "stacked":
         cells = case.res.cells
         assert cells[cells.skipped.isna()].nobs.groupby("cohort").max().sum() == n
@@ -57,33 +64,26 @@ def test_an_analysis_counts_the_votes_of_its_fit(case):
         np.testing.assert_allclose(limits, case.res.summary_frame().loc[0:, limits.columns], 1e-6)
 
 
-def test_a_subgroup_is_a_subset_with_all_its_cautions(case):
+def test_a_subgroup_is_a_subset_with_all_its_diagnostics(case):
     groups, alone = case.analyses["by"], case.among(case.data.urban == 1)
     if alone.heard.value is None:
-        assert "Left out the group urban = 1" in groups.text
+        (dropped,) = (each for each in groups.diagnostics if each.code == "dropped-group")
+        assert "urban = 1" in dropped.message
         return
     assert_same(groups.value[1], alone.res)
-    for caution in alone.heard.text.splitlines():
-        assert wording(caution) in groups.text + case.heard.text, caution
+    assert set(alone.heard.codes) <= {*groups.codes, *case.heard.codes}
 
 
 def test_an_outcome_less_itself_is_nothing_or_names_the_other_votes(case):
     assert not case.res.minus(case.res).params.any()
     data = case.data.assign(price=case.data.price.mask(case.data.district % 3 == 0))
-    assert "different votes" in hear(case.res.minus, case.but(data).res).text
+    assert "different-samples" in hear(case.res.minus, case.but(data).res).codes
 
 
-def wording(caution):
-    """Give the longest stretch of a caution that has no figure, name or list of reasons."""
-    if caution.startswith(("Skipped", "Left out")):
-        return caution[:8]
-    return max(re.split(r"[\d:]|\bcells?\b", caution), key=len)
-
-
-def repeated_in(value, warning):
-    """Give the lines of a fit's `warning` that an analysis's summary has word for word."""
-    shown = flat(value.summary()) if isinstance(value, EventStudyResults) else ""
-    return "".join(line for line in warning.splitlines() if line in shown)
+def repeated_in(value, diagnostics):
+    """Give the codes of a fit's `diagnostics` that an analysis keeps unchanged."""
+    kept = value.diagnostics if isinstance(value, EventStudyResults) else ()
+    return [each.code for each in diagnostics if each in kept]
 
 
 @pytest.fixture
@@ -99,7 +99,7 @@ def runs(monkeypatch):
     return found
 
 
-def test_an_analysis_has_the_cautions_of_every_run_inside_it(case, runs):
+def test_an_analysis_has_the_diagnostics_of_every_run_inside_it(case, runs):
     """Two fifths of the units leave thin cells, so that there is something to say."""
     thin = case.but(case.data[case.data.district % 5 < 2])
     if thin.heard.value is None or thin.but(outcome="spending").heard.value is None:
@@ -109,11 +109,12 @@ def test_an_analysis_has_the_cautions_of_every_run_inside_it(case, runs):
         runs.clear()
         heard = hear(ANALYSES[name], thin.res, thin)
         for run in [run for run in runs if len(run.estimated) and heard.value is not None]:
-            names, explained = ["0"] * len(run.estimands), _explained_placebos(run)
             is_refit = run.adjust and run.study.design.window == thin.settings["window"]
-            for kind, text in of_run(run, names, explained).items():
-                of_fit = thin.heard.text
-                if kind in ("left out", "skipped") and not is_refit:
-                    of_fit = repeated_in(heard.value, of_fit)
-                if kind not in SAID_OTHERWISE.get(name, []):
-                    assert wording(text) in heard.text + of_fit, f"{name}: {text}"
+            for found in check_run(run, ["0"] * len(run.estimands), _explained_placebos(run)):
+                of_fit = thin.heard.codes
+                if found.code in ("dropped-event-time", "dropped-cohort") and not is_refit:
+                    of_fit = repeated_in(heard.value, thin.heard.diagnostics)
+                known = [*heard.codes, *of_fit, *SAID_OTHERWISE.get(name, [])]
+                # A permutation's diagnostic is quoted under calibrate's own code.
+                is_quoted = "permutation-warnings" in heard.codes and found.code in heard.text
+                assert found.code in known or is_quoted, f"{name}: {found}"

@@ -5,7 +5,7 @@ import numpy as np
 from dynrd import OneStepRD, RecursiveRD
 from dynrd.smoothing.residuals import inflate
 from tests.helpers import POOLED, assert_same, at, cell, fit, flat
-from tests.messages import said
+from tests.messages import codes
 
 SHORT = {"window": (0, 2), "degree": 1}
 
@@ -31,7 +31,7 @@ def test_regressions_that_weights_set_apart_rest_on_different_votes(data):
     def run(**options):
         return OneStepRD.from_formula(POOLED, data, **SHORT, **options).fit()
 
-    assert "different votes" in said(run().minus, run(weights=data.district % 2))
+    assert "different-samples" in codes(run().minus, run(weights=data.district % 2))
 
 
 def test_the_votes_that_a_later_pass_costs_are_counted(data):

@@ -1,7 +1,7 @@
 """Following a message's remedy makes the message go away, whatever else the model was given.
 
-Each trouble spoils a case, and gives a call, words of its message, and the call that follows it.
-It gives None for a case that cannot have the trouble.
+Each trouble spoils a case, and gives a call, its code or words of its error, and the call that
+follows the remedy. It gives None for a case that cannot have the trouble.
 """
 
 import functools
@@ -54,13 +54,13 @@ def a_record_that_ends_early(case):
     data, late = case.data.copy(), case.data.year > 2008
     data.loc[late, "margin"] = np.nan
     data.loc[late, ["approve", "held", "defies", "slip"]] = 0
-    return refit(case.but(data, covered=None), "after the last vote", r"covered=\(.*?\)")
+    return refit(case.but(data, covered=None), "votes-end-early", r"covered=\(.*?\)")
 
 
 def a_lookback_before_the_panel(case):
     if case.is_dynamic and case.settings["lookback"] > 1 and not case.settings.get("balanced"):
         spoilt = case.but(absent="untreated", covered=None, covariates=None, weights=None)
-        return refit(spoilt, "starts before the panel", r"covered=\(.*?\)")
+        return refit(spoilt, "unrecorded-history", r"covered=\(.*?\)")
     return None
 
 
@@ -75,14 +75,17 @@ def missing_weights(case):
     spoilt = case.but(data, weights="pupils", subset=None)
     if case.is_dynamic:
         return refit(spoilt, "weight 'pupils' is missing", r"subset=\S+\(\)")
-    return spoilt.fit, "or set it to 0", lambda _: spoilt.but(data.fillna({"pupils": 0})).fit()
+    return spoilt.fit, "missing-weights", lambda _: spoilt.but(data.fillna({"pupils": 0})).fit()
 
 
 def a_subgroup_that_the_vote_moves(case):
     def call(term):
         return lambda *_: case.res.by(term)
 
-    return call("I(spending > 2)"), "If the vote moves it", call("I(lag(spending, 3) > 1)")
+    spoilt = call("I(spending > 2)")
+    # If the term also parts winners from losers, no group can be fitted and the error says why.
+    words = "post-treatment" if hear(spoilt).value is not None else "predetermined"
+    return spoilt, words, call("I(lag(spending, 3) > 1)")
 
 
 def fits_on_different_votes(case):
@@ -92,7 +95,7 @@ def fits_on_different_votes(case):
     def same_subset(_):
         return case.among(known).res.minus(other.among(known).res)
 
-    return lambda: case.res.minus(other.res), "rest on different votes", same_subset
+    return lambda: case.res.minus(other.res), "different-samples", same_subset
 
 
 def votes_that_have_no_outcome(case):
@@ -104,7 +107,7 @@ def votes_that_have_no_outcome(case):
     def balance(case):
         return lambda *_: case.res.balance("wealth")
 
-    return balance(spoilt), "the votes that have outcomes", balance(spoilt.among(known))
+    return balance(spoilt), "different-samples", balance(spoilt.among(known))
 
 
 TROUBLES = [
@@ -129,7 +132,7 @@ def quick_cases(model):
 
 def assert_ended(call, words, follow):
     before = hear(call)
-    assert words in before.text
+    assert words in (before.text if before.value is None else before.codes)
     after = hear(follow, before.text)
     assert after.value is not None, after.text
     assert words not in after.text

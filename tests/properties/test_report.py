@@ -14,5 +14,5 @@ def test_a_report_runs_and_draws_for_every_case(case):
     assert report.findings.loc[["sample", "density", "balance", "first_stage"], "ran"].all()
     shown = flat(report.summary())
     assert "nan" not in shown.split()
-    assert all(caution in shown for caution in case.heard.text.splitlines())
+    assert all(each.message in shown for each in case.heard.diagnostics)
     assert "<svg" in report._repr_html_()

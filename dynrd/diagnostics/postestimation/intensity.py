@@ -22,8 +22,8 @@ def check_intensity_weights(name: str, intensity: float, difference: Record) -> 
     return diagnose(
         "unequal-intensity",
         f"At {event_times(taus)}, the regression weights the votes differently from the mean of "
-        f"{name!r}, which biases the ratio. With its weights, that mean would be as far off as "
-        f"{intensity + difference.params[worst]:.3g} instead of {intensity:.3g}.",
-        "Use DynamicRD, which estimates both from the same votes.",
+        f"{name!r} that divides it, which biases the ratio. That mean is {intensity:.3g}, but "
+        f"would be {intensity + difference.params[worst]:.3g} with the regression's weights.",
+        "Use DynamicRD, which estimates the effect and that mean from the same votes.",
         taus,
     )

@@ -65,12 +65,14 @@ def check_shared_votes(by_event_time: Mapping[int, SharedVotes]) -> Diagnostic |
         return None
     worst = max(taus, key=unshared.__getitem__)
     votes = by_event_time[worst]
+    where = f"At event time {worst}, they" if len(taus) > 1 else "They"
     return diagnose(
         "different-samples",
-        f"The fits rest on different votes at {event_times(taus)}. At event time {worst}, they use "
-        f"{votes.first:,} and {votes.second:,} votes and share {votes.both:,}, which alone can "
-        "make their estimates differ.",
-        "Give both the same subset=, covariates and cohorts, and compare their .sample.",
+        f"The fits rest on different votes at {event_times(taus)}. {where} use {votes.first:,} and "
+        f"{votes.second:,} votes, with {votes.both:,} in common. That alone can make their "
+        "estimates differ.",
+        "Give both fits the same subset=, covariates and cohorts. A dynamic RD's .sample counts "
+        "the votes that it leaves out.",
         taus,
     )
 

@@ -26,9 +26,10 @@ def check_placebo(pvalue: float) -> Diagnostic | None:
     """Tell the reader of a summary if the placebo test rejects."""
     if not pvalue < LEVEL:
         return None
+    shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
     return diagnose(
         "placebo-rejects",
-        f"The placebos reject (p = {pvalue:.3f}): winners and losers differed before the vote, so "
+        f"The placebo test rejects ({shown}): winners and losers differed before the vote, so "
         "the later differences may not be the vote's effect alone.",
         "Report test_placebo() beside the estimates.",
     )
@@ -65,9 +66,9 @@ def untestable_term(name: str, within_period: bool = False) -> Diagnostic:
     where = "within a period " if within_period else ""
     return diagnose(
         "untestable-term",
-        f"The term {name} does not vary {where}among the votes near the cutoff, so the joint test "
-        "leaves it out.",
-        "Leave it out of the terms.",
+        f"The term {name!r} does not vary {where}among the votes near the cutoff, so the joint "
+        "test leaves it out.",
+        "Remove it from the terms that you test.",
     )
 
 
@@ -75,7 +76,7 @@ def exact_jump(name: str) -> Diagnostic:
     """Report a term of a balance test that the side of the cutoff determines."""
     return diagnose(
         "post-treatment",
-        f"The term {name} jumps at the cutoff without any noise, so the vote itself decides it.",
+        f"The term {name!r} jumps at the cutoff without any noise, so the vote itself decides it.",
         "Test only terms that were determined before the vote.",
     )
 
@@ -86,7 +87,8 @@ def no_pretrend(reason: str) -> Diagnostic:
         "no-pretrend",
         f"The difference in trends before the vote cannot be estimated ({reason}), so the bounds "
         "have no benchmark.",
-        "Use a lookback= of 2 or more, with outcomes for those periods.",
+        "Use a lookback= of 2 or more, with outcomes for those periods. If few units are treated "
+        "again, use a wider bandwidth= or a longer window=.",
     )
 
 
@@ -94,8 +96,8 @@ def pooled_pretrend() -> Diagnostic:
     """Report that the trends before the vote could not be estimated by cohort."""
     return diagnose(
         "no-pretrend",
-        "No cohort is large enough to estimate the difference in trends before the vote, so it is "
-        "estimated from all votes pooled.",
+        "No single cohort has enough units that are treated again, and enough that are not, so the "
+        "difference in their trends before the vote is estimated from all votes pooled.",
         "Use fewer cohorts.",
     )
 
