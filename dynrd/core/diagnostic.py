@@ -101,9 +101,10 @@ def _merged(by_source: Mapping[str, list[Diagnostic]]) -> Diagnostic:
     """Name every source of one code, and quote the first source's messages."""
     sources = list(by_source)
     first = by_source[sources[0]]
-    lead = f"For {listed(sources, _SOURCES_NAMED)}"
+    names = [f'"{source}"' for source in sources] if len(sources) > 1 else sources
+    lead = f"For {listed(names, _SOURCES_NAMED)}"
     if any(own != first for own in by_source.values()):
-        lead += f" (details for {sources[0]})"
+        lead += " (the details are for the first)"
     event_times = {tau for own in by_source.values() for each in own for tau in each.event_times}
     return replace(
         first[0],

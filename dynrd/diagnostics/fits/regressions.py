@@ -179,7 +179,7 @@ def _check_incomplete_votes(terms: VoteTerms, n_rows: int) -> Diagnostic | None:
         "incomplete-votes",
         f"The regression leaves out {count(len(terms.unknown), 'vote')} with no running variable "
         f"or a missing covariate{rows}.",
-        "Fill in the missing values, or drop the covariate.",
+        "Fill in the missing values, or drop any covariate that has them.",
     )
 
 

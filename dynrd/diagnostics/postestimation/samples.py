@@ -86,7 +86,7 @@ def check_refit_losses(extra_losses: Mapping[str, float]) -> Diagnostic | None:
         f"With {listed(worse)}, the share of votes in dropped cohorts is over "
         f"{100 * MOST_EXTRA_LOSS:.0f} percentage points larger than in the main fit at some event "
         "times, so part of the difference may come from the sample.",
-        'Use fewer cohorts or fit(method="joint"), which drop fewer votes.',
+        "Use fewer cohorts, or compare only the specifications that keep the same votes.",
     )
 
 
