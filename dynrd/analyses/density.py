@@ -1,9 +1,7 @@
 """The density of the running variable at the cutoff."""
 
 import contextlib
-import io
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -107,8 +105,7 @@ def _rddensity(margin: Floats) -> Any:
 @contextlib.contextmanager
 def _quietly(n_votes: int) -> Iterator[None]:
     try:
-        with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             yield
     except Exception as error:  # These packages raise plain Exceptions.
         raise DataError(f"rddensity cannot test these {n_votes:,} votes: {error}") from error

@@ -5,6 +5,7 @@ import warnings
 from types import ModuleType
 
 from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.lock import PROCESS_LOCK
 
 
 class FormulaError(ValueError):
@@ -59,7 +60,8 @@ class NotEstimable(Exception):
 def import_extra(package: str, extra: str, feature: str) -> ModuleType:
     """Import an optional package, or say what to install."""
     try:
-        with warnings.catch_warnings():  # Some packages silence all warnings as they load.
+        # Some packages, such as rddensity, add warning filters as they load.
+        with PROCESS_LOCK, warnings.catch_warnings():
             return importlib.import_module(package)
     except ImportError as error:
         raise ImportError(

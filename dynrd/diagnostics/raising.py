@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from types import FrameType
 
 from dynrd.core.diagnostic import Diagnostic, without_notes
+from dynrd.core.lock import PROCESS_LOCK
 from dynrd.diagnostics.catalog import CATALOG
 
 # A context variable belongs to one thread, unlike the filters of the `warnings` module.
@@ -21,7 +22,8 @@ def raise_warnings(diagnostics: Iterable[Diagnostic]) -> None:
     for diagnostic in without_notes(diagnostics):
         warning = CATALOG[diagnostic.code].category(str(diagnostic))
         warning.diagnostic = diagnostic
-        warnings.warn(warning, stacklevel=_level_of_caller())
+        with PROCESS_LOCK:  # Otherwise another thread may have swapped the filters for a moment.
+            warnings.warn(warning, stacklevel=_level_of_caller())
 
 
 @contextmanager

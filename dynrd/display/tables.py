@@ -2,6 +2,7 @@
 
 import csv
 import html
+import inspect
 import io
 import re
 import textwrap
@@ -13,6 +14,7 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 from dynrd.core.diagnostic import Diagnostic, without_notes
+from dynrd.core.lock import locked
 from dynrd.display import latex
 
 WIDTH = 78
@@ -185,7 +187,16 @@ class Summary(summary.Summary):
 
 
 class Summarized:
-    """What an analysis returns prints as its summary."""
+    """What an analysis returns prints as its summary.
+
+    Its public methods work on frames or draw, so each of them holds the lock.
+    """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, member in list(vars(cls).items()):
+            if inspect.isfunction(member) and not name.startswith("_"):
+                setattr(cls, name, locked(member))
 
     def __repr__(self: Any) -> str:
         return self.summary().as_text()

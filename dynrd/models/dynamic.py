@@ -12,6 +12,7 @@ import numpy as np
 from dynrd.analyses.basis import DynamicBasis
 from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.lock import PROCESS_LOCK, locked
 from dynrd.core.options import Design, FitOptions, gather, read_fit_options
 from dynrd.core.panel import Labels
 from dynrd.core.records import Fit
@@ -86,6 +87,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
     _basis_class = DynamicBasis
     _design: Design
 
+    @locked
     def __init__(
         self,
         endog: Any,
@@ -237,10 +239,11 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         FrozenList(['cohort', 'tau'])
         """
         design, layout = _options(locals())
-        terms, model = parse(formula), object.__new__(cls)
-        if conditional_on is not None:
-            terms = replace(terms, conditions=parse_terms(conditional_on, "conditional_on"))
-        model._read(Source(data), terms, layout, design, capture(eval_env))
+        with PROCESS_LOCK:
+            terms, model = parse(formula), object.__new__(cls)
+            if conditional_on is not None:
+                terms = replace(terms, conditions=parse_terms(conditional_on, "conditional_on"))
+            model._read(Source(data), terms, layout, design, capture(eval_env))
         model.formula = formula
         return model
 
@@ -420,6 +423,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         dataset, design = self._dataset, self._design
         return Study(dataset, design, read_sides(dataset, design.mismatch, design.fuzzy))
 
+    @locked
     def _clusters(self, groups: Any) -> Labels:
         """Give each vote's cluster."""
         panel, votes = self._dataset.panel, self._dataset.votes

@@ -9,6 +9,7 @@ import numpy as np
 
 from dynrd.analyses.basis import RegressionBasis
 from dynrd.core import checks, options
+from dynrd.core.lock import PROCESS_LOCK, locked
 from dynrd.core.options import RegressionDesign
 from dynrd.diagnostics.data.cutoff import check_regression_cutoff
 from dynrd.diagnostics.fits.regressions import check_row_weights
@@ -34,6 +35,7 @@ class RegressionRD(PanelModel):
     _own_option: ClassVar[tuple[str, int, int] | None] = None
     """The name, the default and the minimum of the option that only this estimator takes."""
 
+    @locked
     def __init__(
         self,
         endog: Any,
@@ -116,8 +118,9 @@ class RegressionRD(PanelModel):
         """
         design = cls._read_design(window, degree, own)
         layout = options.gather(Layout, locals())
-        terms, model = parse(formula), object.__new__(cls)
-        model._read(Source(data), terms, layout, design, capture(eval_env))
+        with PROCESS_LOCK:
+            terms, model = parse(formula), object.__new__(cls)
+            model._read(Source(data), terms, layout, design, capture(eval_env))
         model.formula = formula
         return model
 

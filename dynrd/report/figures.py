@@ -4,6 +4,7 @@ import io
 import warnings
 from typing import Any
 
+from dynrd.core.lock import locked
 from dynrd.diagnostics.raising import internal_calls
 from dynrd.report.findings import Plot
 
@@ -19,6 +20,7 @@ _STYLE: dict[Any, Any] = {
 _NO_METADATA = {"svg": ("Creator", "Date", "Format", "Type"), "pdf": ("CreationDate",)}
 
 
+@locked
 def drawn(plot: Plot, kind: str) -> bytes:
     """Give the content of an "svg" or a "pdf" file. It is the same on every call."""
     from matplotlib import style
@@ -26,6 +28,7 @@ def drawn(plot: Plot, kind: str) -> bytes:
 
     file = io.BytesIO()
     settings = _STYLE | {"svg.hashsalt": plot.name}
+    # matplotlib takes these settings only from rcParams, and has no switch for its font warnings.
     with style.context(["default", settings]), warnings.catch_warnings(), internal_calls():
         if kind == "svg":  # The browser sets the text, in fonts of its own.
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
+from dynrd.core.lock import locked
 from dynrd.core.wording import quote
 from dynrd.display.tables import WIDTH, Summarized, Summary, Table
 from dynrd.report import appendix, checks, outline, page
@@ -22,6 +23,7 @@ class StudyReport(Summarized):
     Figures are drawn only then. So a report keeps the fit, and a pickle of it holds the fit's data.
     """
 
+    @locked
     def __init__(self, subject: Subject) -> None:
         specification = subject.specification
         self._findings = checks.run_all(subject)
@@ -29,6 +31,7 @@ class StudyReport(Summarized):
         self._record = list(outline.record(specification, subject.terms))
 
     @property
+    @locked
     def findings(self) -> pd.DataFrame:
         """One row for each ``check``: its ``result`` in words, ``concern``, and whether it ``ran``.
 
@@ -72,6 +75,7 @@ class StudyReport(Summarized):
         else:
             path.write_text(page.whole(self._blocks), encoding="utf-8")
 
+    @locked
     def _repr_html_(self) -> str:
         return page.fragment(self._blocks)
 

@@ -24,6 +24,7 @@ from dynrd.analyses.basis import Basis
 from dynrd.analyses.shuffles import shuffler_of
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
+from dynrd.core.lock import PROCESS_LOCK, locked
 from dynrd.core.records import Fit
 from dynrd.core.wording import tau_name
 from dynrd.diagnostics.raising import raise_warnings
@@ -187,10 +188,15 @@ class EventStudyResults(Presented):
         EstimationWarning
             If shuffles fail, lack a horizon or often raise a diagnostic, or many units cannot swap.
         """
-        with self._analysis() as basis:
+        with PROCESS_LOCK:
+            basis = self._basis()
             shuffler = shuffler_of(basis, self._reader, capture(eval_env))
-            return calibration.calibrate(basis, shuffler, draws, seed, n_jobs, progress)
+        # Unlike the other analyses, this one runs workers, so it must not hold the lock.
+        found = calibration.calibrate(basis, shuffler, draws, seed, n_jobs, progress)
+        raise_warnings(basis.diagnostics)
+        return found
 
+    @locked
     def minus(self, other: Effects) -> EventStudyResults:
         """Estimate the difference from another fit: of another subgroup, outcome or estimand.
 
@@ -245,9 +251,9 @@ class EventStudyResults(Presented):
         """
         refuse_bias_aware(denominator, "per")
         if isinstance(denominator, Effects):
-            return self._combined(
-                denominator, *combinations.ratio(self._fit, denominator._fit, horizons)
-            )
+            with PROCESS_LOCK:
+                ratio, weak = combinations.ratio(self._fit, denominator._fit, horizons)
+                return self._combined(denominator, ratio, weak)
         if horizons is not None:
             raise DataError(
                 "A term has one value for each vote, so it takes no horizons=. Leave them out."
@@ -303,8 +309,9 @@ class EventStudyResults(Presented):
     @contextmanager
     def _analysis(self, environment: Environment | None = None) -> Iterator[Basis]:
         """Give an analysis its basis, and then warn of all that was gathered there."""
-        basis = self._basis(environment)
-        yield basis
+        with PROCESS_LOCK:
+            basis = self._basis(environment)
+            yield basis
         raise_warnings(basis.diagnostics)
 
 

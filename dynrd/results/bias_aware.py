@@ -13,6 +13,7 @@ from dynrd.core import checks
 from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
+from dynrd.core.lock import locked
 from dynrd.core.records import Fit, Scores
 from dynrd.core.wording import tau_name, tau_names
 from dynrd.display import bias_aware as display
@@ -56,6 +57,7 @@ class BiasAwareResults:
         raise AttributeError(f"'BiasAwareResults' object has no attribute {name!r}")
 
     @property
+    @locked
     def params(self) -> pd.Series:
         """The effects, indexed ``tau[-3]``, ``tau[-2]`` and so on."""
         return pd.Series(self._record.params, map(tau_name, self._record.horizons), copy=True)
@@ -70,6 +72,7 @@ class BiasAwareResults:
         """The problems that were found in the data and in the fit, as `Diagnostic` records."""
         return self._fit.diagnostics
 
+    @locked
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the intervals, centred on `params`.
 
@@ -86,6 +89,7 @@ class BiasAwareResults:
         limits = self.summary_frame(alpha)[["ci_lower", "ci_upper"]]
         return pd.DataFrame(limits.to_numpy(), self.params.index)
 
+    @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give one row for each horizon.
 
@@ -104,6 +108,7 @@ class BiasAwareResults:
         rows = [self._interval(weights, alpha) for weights in np.eye(len(horizons))]
         return pd.DataFrame(rows, pd.Index(horizons, name="tau")).assign(**self._record.extras)
 
+    @locked
     def average(self, horizons: Any = None, weights: Any = None, alpha: float = 0.05) -> pd.Series:
         """Average the effects, and their worst biases, over some horizons.
 
@@ -124,6 +129,7 @@ class BiasAwareResults:
         shares = contrasts.mean_weights(self._record.horizons, horizons, weights)
         return pd.Series(self._interval(shares, alpha), name="average")
 
+    @locked
     def by_smoothness(
         self,
         multiples: Sequence[float] = (0, 0.5, 1, 2, 4),
@@ -156,6 +162,7 @@ class BiasAwareResults:
         rows = [self._interval(shares, alpha, factor) for factor in factors]
         return pd.DataFrame(rows, pd.Index(factors, name="multiple"))
 
+    @locked
     def summary(self, alpha: float = 0.05) -> Summary:
         """Show the design, the intervals with their average, the smoothness, and notes.
 
@@ -168,6 +175,7 @@ class BiasAwareResults:
         frame = self.summary_frame(alpha)
         return display.summary(self._record.report, frame, average, alpha, self._fit.time)
 
+    @locked
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
         """Draw the event study.
 
@@ -183,6 +191,7 @@ class BiasAwareResults:
         names = plots.AxisNames(self._fit.outcome, self._fit.time)
         return plots.event_study(ax, self.summary_frame(alpha), None, alpha, names, labels)
 
+    @locked
     def plot_smoothness(
         self,
         horizons: Any = None,
@@ -214,6 +223,7 @@ class BiasAwareResults:
         frame = self.by_smoothness(multiples, horizons, alpha)
         return display.widening(ax, frame, alpha, quantity, labels)
 
+    @locked
     def save(self, path: files.Target) -> None:
         """Write the results, so that `EventStudyResults.load` opens them.
 

@@ -11,6 +11,7 @@ import pandas as pd
 from dynrd.analyses import hypotheses
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.lock import locked
 from dynrd.core.records import Columns, Record
 from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
 from dynrd.diagnostics.postestimation.old_files import mixed_cohort_estimates
@@ -24,6 +25,7 @@ class CohortResults(EventStudyResults):
     """Effects by horizon that are averages over cohorts, as `StackedRD` returns them."""
 
     @property
+    @locked
     def cells(self) -> pd.DataFrame:
         """One row for each cohort and horizon that has a usable vote.
 
@@ -36,6 +38,7 @@ class CohortResults(EventStudyResults):
         """
         return cast(Columns, self._with_cells.cells).frame()
 
+    @locked
     def test_cohorts(self, horizons: int | Sequence[int] | None = None) -> hypotheses.TestResult:
         """Test that all cohorts have the same effects.
 
@@ -69,6 +72,7 @@ class CohortResults(EventStudyResults):
         raise_warnings(found)
         return result
 
+    @locked
     def plot_cohorts(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
         """Draw each cohort's estimates, with their average and its interval.
 

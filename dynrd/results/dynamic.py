@@ -15,6 +15,7 @@ from dynrd.core import checks
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
+from dynrd.core.lock import locked
 from dynrd.core.records import Columns, Fit, Record
 from dynrd.diagnostics.fits.denominators import check_first_stage_by_cohort
 from dynrd.diagnostics.postestimation.validity import check_cohort_test
@@ -45,6 +46,7 @@ class DynamicRDResults(CohortResults):
     """
 
     @property
+    @locked
     def sample(self) -> pd.DataFrame:
         """For each horizon, how many votes each rule excluded, and how many were ``used``.
 
@@ -53,6 +55,7 @@ class DynamicRDResults(CohortResults):
         return cast(Columns, self._record.sample).frame()
 
     @property
+    @locked
     def cohort_averages(self) -> pd.DataFrame:
         """Each cohort's effects, averaged over its treatment histories, by cohort and horizon.
 
@@ -65,6 +68,7 @@ class DynamicRDResults(CohortResults):
         return averages.frame()
 
     @property
+    @locked
     def scores(self) -> pd.DataFrame:
         """Each used vote's score at each horizon, labelled by unit and period.
 

@@ -19,6 +19,7 @@ from dynrd.core import checks
 from dynrd.core.arrays import Array, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
+from dynrd.core.lock import locked
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Columns, Degrees, Fit, Record, Scores
 from dynrd.core.wording import tau_name
@@ -93,6 +94,7 @@ class Effects(LikelihoodModelResults):
         return collect(check_placebo(pvalue), *self._fit.diagnostics)
 
     @property
+    @locked
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as ``cov_params()``."""
         return pd.DataFrame(self._record.cov, self._names, self._names, copy=True)
@@ -104,6 +106,7 @@ class Effects(LikelihoodModelResults):
             "An event study has no likelihood, and so no llf. Compare fits with minus."
         )
 
+    @locked
     def cov_params(
         self,
         r_matrix: Any = None,
@@ -135,6 +138,7 @@ class Effects(LikelihoodModelResults):
             contrasts.by_position(other, horizons),
         )
 
+    @locked
     def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
         """Give confidence intervals, centred on `params`.
 
@@ -160,6 +164,7 @@ class Effects(LikelihoodModelResults):
             limits = [columns["estimate"] - margin, columns["estimate"] + margin]
         return pd.DataFrame(np.transpose(limits), self._names)
 
+    @locked
     def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give confidence sets that hold however weak the denominator of a ratio is.
 
@@ -196,6 +201,7 @@ class Effects(LikelihoodModelResults):
         sets = inference.anderson_rubin(record.params, columns["se"], record.denominator, t)
         return Columns({"tau": record.horizons}, sets).frame()
 
+    @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give one row for each horizon.
 
@@ -219,6 +225,7 @@ class Effects(LikelihoodModelResults):
         record = self._record
         return Columns({"tau": record.horizons}, self._columns(alpha) | record.extras).frame()
 
+    @locked
     def average(self, horizons: Any = None, weights: Any = None, alpha: float = 0.05) -> pd.Series:
         """Give the mean effect over some horizons.
 
@@ -348,6 +355,7 @@ class Effects(LikelihoodModelResults):
             {name: float(values[0]) for name, values in columns.items()}, name="average"
         )
 
+    @locked
     def _series(self, column: str) -> pd.Series:
         return pd.Series(self._columns()[column], self._names, copy=True)
 

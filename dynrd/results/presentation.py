@@ -9,6 +9,7 @@ import pandas as pd
 
 from dynrd.core import checks
 from dynrd.core.exceptions import DataError
+from dynrd.core.lock import locked
 from dynrd.core.records import Fit
 from dynrd.core.wording import tau_names
 from dynrd.diagnostics.fits.denominators import is_weak
@@ -37,6 +38,7 @@ class Presented(Tested):
         )
 
     @property
+    @locked
     def scores(self) -> pd.DataFrame:
         """Each unit's score at each horizon, so that ``scores.T @ scores`` is the covariance.
 
@@ -50,6 +52,7 @@ class Presented(Tested):
             index = pd.MultiIndex.from_arrays([owners.unit, owners.period], names=names)
         return pd.DataFrame(scores.values.T, index, self._names, copy=True)
 
+    @locked
     def summary(self, alpha: float = 0.05, cohorts: bool = False) -> Summary:
         """Show the design as it was read, the estimates with their average, and notes.
 
@@ -70,6 +73,7 @@ class Presented(Tested):
             sets = self.anderson_rubin(alpha)
         return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time, sets)
 
+    @locked
     def plot(
         self, ax: Axes | None = None, alpha: float = 0.05, uniform: bool = False, **labels: str
     ) -> Figure:
@@ -91,6 +95,7 @@ class Presented(Tested):
             ax, self.summary_frame(alpha), band, alpha, self._axis_names, labels
         )
 
+    @locked
     def save(
         self,
         path: files.Target | None = None,
@@ -116,6 +121,7 @@ class Presented(Tested):
         )
 
     @classmethod
+    @locked
     def load(
         cls: type[ResultsT],
         path: files.Target | None = None,

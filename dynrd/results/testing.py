@@ -10,6 +10,7 @@ from dynrd import inference
 from dynrd.analyses import hypotheses
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import FormulaError
+from dynrd.core.lock import locked
 from dynrd.core.wording import quote, tau_names
 from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
 from dynrd.diagnostics.postestimation.old_files import no_influence_functions
@@ -117,6 +118,7 @@ class Tested(Effects):
         raise_warnings(found)
         return result
 
+    @locked
     def _test(
         self, name: str, r_matrix: Any, cov_p: Any, **kwargs: Any
     ) -> tuple[ContrastResults, Floats]:

@@ -12,6 +12,7 @@ from patsy import EvalEnvironment, builtins
 from dynrd.core import checks, options
 from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.lock import locked
 from dynrd.inputs.columns.numbers import (
     AmbiguousNumbers,
     distinct,
@@ -61,6 +62,7 @@ class Evaluator:
         """Evaluate a term that must be one column."""
         return self.as_series(term, self.evaluate(term))
 
+    @locked
     def as_series(self, term: Term, values: Any) -> pd.Series:
         """Line up the result of `evaluate` with the rows. ``C(x)`` becomes a categorical."""
         if hasattr(values, "contrast"):
@@ -78,6 +80,7 @@ class Evaluator:
         except (ValueError, TypeError, NotImplementedError) as error:
             raise FormulaError(f"The term {term.code!r} is not one column: {error}") from error
 
+    @locked
     def evaluate(self, term: Term, votes: Ints | None = None) -> Any:
         """Evaluate a term. A plain column comes back as it is stored.
 

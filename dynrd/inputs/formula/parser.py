@@ -3,7 +3,6 @@
 import ast
 import math
 import tokenize
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -101,9 +100,7 @@ def _parsed(text: str, read: Callable[["_Parser"], _Parsed]) -> _Parsed:
         )
     text = text.replace("\n", " ").replace("\r", " ").replace("\t", " ").strip()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Python remarks on odd literals as it parses.
-            return read(_Parser(text))
+        return read(_Parser(text))
     except FormulaError:
         raise
     except _UNREADABLE as error:
