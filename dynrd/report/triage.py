@@ -91,12 +91,13 @@ def with_warnings(
         for each in warned
         if each.severity == "serious"
     ]
-    found = {OWN: Finding(_overview(len(warned), concerns), diagnostics=warned), **findings}
+    overview = _overview(len(warned), [_place(heading, findings) for _, heading in concerns])
+    found = {OWN: Finding(overview, diagnostics=warned), **findings}
     of_analyses = [each for finding in findings.values() for each in finding.diagnostics]
     for code, heading in _OF_ANALYSES.items():
         concerns += [(each, heading) for each in of_analyses if each.code == code][:1]
     for diagnostic, heading in concerns:
-        check = heading.check if found[heading.check].ran else OWN
+        check = _place(heading, findings)
         result = found[check].result
         if check == OWN and diagnostic not in warned:
             result += " An analysis of the fit gave a serious warning."
@@ -110,12 +111,18 @@ def with_warnings(
     return found
 
 
-def _overview(n_warnings: int, serious: Sequence[tuple[Diagnostic, _Heading]]) -> str:
+def _place(heading: _Heading, findings: Mapping[str, Finding]) -> str:
+    """Name the check that shows a concern. One that did not run cannot."""
+    return heading.check if heading.check != OWN and findings[heading.check].ran else OWN
+
+
+def _overview(n_warnings: int, serious: Sequence[str]) -> str:
+    """Count the fit's warnings. `serious` names the check that shows each serious one."""
     if not n_warnings:
         return "The fit gave no warning."
     if not serious:
         return f"The fit gave {count(n_warnings, 'warning')} about its sample or precision."
     text = f"The fit gave {count(n_warnings, 'warning')} ({len(serious)} serious)."
-    if elsewhere := [heading.check for _, heading in serious if heading.check != OWN]:
-        text += f" See also {', '.join(dict.fromkeys(elsewhere))}."
+    if elsewhere := [check.replace("_", " ") for check in serious if check != OWN]:
+        text += f" See also the check of the {' and the '.join(dict.fromkeys(elsewhere))}."
     return text

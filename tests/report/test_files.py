@@ -4,7 +4,7 @@ import os
 import re
 import shutil
 import subprocess
-from html import escape
+from html import escape, unescape
 
 import matplotlib
 import numpy as np
@@ -13,6 +13,7 @@ from matplotlib import pyplot
 
 import dynrd
 from tests.helpers import refused
+from tests.messages import codes_in
 from tests.report.conftest import LABEL
 
 FLAGS = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
@@ -59,6 +60,26 @@ def test_the_page_in_a_browser(browser, saved_page, width):
     assert "<i>early</i>" in page.locator("svg text").all_text_contents()
     assert page.locator("figure svg").count() == 7
     assert page.locator("figure svg").first.bounding_box()["width"] > 330
+
+
+def test_no_table_is_cut_off_in_a_window_of_1000_pixels(browser, saved_page):
+    page = browser.new_page(viewport={"width": 1000, "height": 800}, offline=True)
+    page.goto(saved_page.as_uri())
+    assert page.locator(".dynrd-scroll", has_text="breakdown").count() == 1
+    cut_off = "nodes => nodes.filter(n => n.scrollWidth > n.clientWidth).map(n => n.innerText)"
+    assert page.locator(".dynrd-scroll").evaluate_all(cut_off) == []
+
+
+def test_the_page_cites_only_columns_that_its_tables_show(labelled, saved_page):
+    # The frame of refits has columns that count such lost votes, but the page's table does not.
+    assert "different-samples" in codes_in(labelled)
+    page = saved_page.read_text(encoding="utf-8")
+    prose = unescape(" ".join(re.findall(r'<p class="dynrd-(?:note|warning)">(.*?)</p>', page)))
+    cited = re.findall(r'(?<=\s)"(\w+)"', prose)
+    for names in re.findall(r"\bcolumns? (\w+)(?: and (\w+))?", prose):
+        cited += filter(None, names)
+    assert cited
+    assert set(cited) <= set(re.findall(r"<th>(.*?)</th>", page))
 
 
 def test_the_page_records_the_formula_the_options_and_the_versions(saved_page):

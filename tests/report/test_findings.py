@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 import sys
 
 import numpy as np
@@ -16,9 +17,13 @@ from dynrd import (
     build_panel,
     datasets,
 )
+from dynrd.diagnostics.catalog import diagnose
+from dynrd.report import triage
+from dynrd.report.findings import Finding
 from tests import processes
 from tests.benchmarks import report as benchmark
 from tests.helpers import POOLED, california_panel, fit, flat, refused
+from tests.messages import codes_in
 from tests.processes import OFFSETS, Votes, usual_passes
 
 CHECKS = {"warnings", "sample", "density", "balance", "first_stage", "effect", "placebo"}
@@ -52,8 +57,8 @@ def test_texas_raises_the_placebos_and_keeps_every_warning(texas_report):
     assert not not_run(texas_report)
     assert text.index("The placebos find") < text.index("Every check")
     assert "little power" in texas_report.findings.loc["trends", "result"]
-    assert "The fit's warnings: Skipped" in text
-    assert "Common trends: By cohort: Skipped" in text
+    assert "The fit's warnings: dropped-cohort:" in text
+    assert "Common trends: dropped-cohort:" in text
     assert max(map(len, str(texas_report).splitlines())) <= 80
 
 
@@ -125,7 +130,7 @@ FAULTS = {
         lambda: fit(panel(passes=lambda v: v.draw(1.0 * ~v.won)), **FOCAL),
     ),
     "lost to missing values": ("sample", lambda: without_outcomes(lambda v: v.z > 0)),
-    "drop out on one side": (
+    "Attrition differs": (
         "sample",
         lambda: without_outcomes(lambda v: v.approve & (v.z > 0.1)),
     ),
@@ -156,7 +161,7 @@ FAULTS = {
         "sensitivity",
         lambda: fit(panel(lambda v: after(v.margin > 0.1)), **FOCAL),
     ),
-    "may move a term": ("warnings", moved_covariate),
+    "may be post-treatment": ("warnings", moved_covariate),
     "denominator is weak": ("warnings", lambda: fit(panel(), **FOCAL).per("z")),
     "may be too small": (
         "warnings",
@@ -174,13 +179,20 @@ FAULTS = {
 }
 
 
-# These are known by the words of a warning, which other changes may alter, so they always run.
-WORDED = {"lost to missing values", "drop out on one side", "Many votes are exactly at"}
-WORDED |= {"hardly changes take-up", "may move a term", "denominator is weak", "may be too small"}
+# These concerns come from a diagnostic with this code. They are quick enough to run by default.
+CODES = {
+    "lost to missing values": "missing-values",
+    "Attrition differs": "differential-attrition",
+    "Many votes are exactly at": "ties-at-cutoff",
+    "hardly changes take-up": "weak-first-stage",
+    "may be post-treatment": "post-treatment",
+    "denominator is weak": "weak-denominator",
+    "may be too small": "few-clusters",
+}
 
 
 @pytest.mark.parametrize(
-    "title", [pytest.param(t, marks=[] if t in WORDED else pytest.mark.slow) for t in FAULTS]
+    "title", [pytest.param(t, marks=[] if t in CODES else pytest.mark.slow) for t in FAULTS]
 )
 def test_a_fault_raises_its_concern_and_the_report_opens_with_it(title):
     check, results = FAULTS[title]
@@ -188,7 +200,47 @@ def test_a_fault_raises_its_concern_and_the_report_opens_with_it(title):
     opening = flat(report.summary()).split("Every check")[0]
     assert check in raised(report)
     assert title in opening
+    if title in CODES:
+        assert (CODES[title], "serious") in {(d.code, d.severity) for d in report.diagnostics}
     assert opening.count("What it means.") == opening.count("What to try.") >= len(raised(report))
+
+
+def test_a_second_defect_does_not_clear_the_first(data):
+    def report(first, last):
+        kept = data["year"].between(data["year"].min() + first, data["year"].max() - last)
+        votes = data.assign(
+            vote_margin=data["vote_margin"].where(kept), approve=data["approve"].where(kept, 0)
+        )
+        return OneStepRD.from_formula(POOLED, votes).fit().report()
+
+    one, both = report(0, 5), report(5, 5)
+    assert "votes-start-late" in set(codes_in(both)) - set(codes_in(one))
+    for found in (one, both):
+        (early,) = (each for each in found.diagnostics if each.code == "votes-end-early")
+        assert early.severity == "serious"
+        assert "warnings" in raised(found)
+        assert early.message in found.findings.loc["warnings", "result"]
+
+
+@pytest.mark.parametrize("ran", [True, False])
+@pytest.mark.parametrize("of_fit", [[], ["dropped-cohort"], ["dropped-cohort", "missing-values"]])
+def test_the_count_of_serious_warnings_agrees_with_the_concerns(of_fit, ran):
+    ties = diagnose("ties-at-cutoff", "Seen.", "Try.")
+    findings = {"sample": Finding("", ran=ran), "density": Finding("", ran=ran, diagnostics=[ties])}
+    found = triage.with_warnings(findings, [diagnose(code, "Seen.", "Try.") for code in of_fit])
+    overview, is_serious = found["warnings"].result, "missing-values" in of_fit
+    assert sum(len(each.concerns) for each in found.values()) == 1 + is_serious
+    assert re.findall(r"(\d+) serious", overview) == (["1"] if is_serious else [])
+    assert ("See also" in overview) == bool(found["sample"].concerns)
+
+
+def test_no_concern_comes_from_dividing_zero_by_zero():
+    """Without noise, every placebo, gap and change is zero, and so is its standard error."""
+    votes = Votes(0, 400)
+    results = fit(votes.panel(votes.noise(0), usual_passes(votes)), **FOCAL)
+    assert codes_in(results) == ["exact-fit"]
+    assert raised(results.report()) == {"warnings"}
+    assert raised(results.minus(results).report()) == {"warnings"}
 
 
 @pytest.mark.slow
