@@ -110,7 +110,10 @@ def test_every_public_name_documents_its_parameters(name):
     item = public_callables()[name]
     doc = NumpyDocString(inspect.getdoc(item))
     assert doc["Summary"]
-    if not (inspect.isclass(item) and issubclass(item, Exception | dynrd.EventStudyResults)):
+    if item is dynrd.Diagnostic:  # Users read its fields, and never build one.
+        fields = {name for name in inspect.signature(item).parameters if name[0] != "_"}
+        assert fields == {entry.name for entry in doc["Attributes"]}
+    elif not (inspect.isclass(item) and issubclass(item, Exception | dynrd.EventStudyResults)):
         documented = {
             part.strip(" *") for entry in doc["Parameters"] for part in entry.name.split(",")
         }
