@@ -6,11 +6,13 @@ from typing import Any
 import pandas as pd
 
 from dynrd.ballots.build import JoinOptions, join_votes
+from dynrd.core.lock import locked
 from dynrd.core.options import gather
 from dynrd.diagnostics.data.ballots import check_join
 from dynrd.diagnostics.raising import raise_warnings
 
 
+@locked
 def build_panel(
     outcomes: Any,
     votes: Any,

@@ -18,6 +18,7 @@ from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
+from dynrd.core.lock import PROCESS_LOCK
 from dynrd.core.repeats import repeated
 from dynrd.core.wording import count, some, tau_name
 from dynrd.diagnostics.postestimation import permutations
@@ -166,17 +167,18 @@ def calibrate(
     exists = ~np.isnan(own.numbers[:, -1])
     names = np.array([*map(tau_name, record.horizons), "average", "placebo"])[exists].tolist()
     numbers = numbers[:, exists]
-    _check_draws(basis, shuffler, numbers, names, se)
-    index = pd.MultiIndex.from_product([range(draws), names], names=["shuffle", "test"])
-    return Calibration(
-        pd.DataFrame(numbers.reshape(-1, 4), index, _COLUMNS),
-        basis.with_inherited(restates=False),
-        pd.DataFrame(own.numbers[exists], pd.Index(names, name="test"), _COLUMNS),
-        tuple(record.horizons.tolist()),
-        (_what_moved(shuffler, basis.fit.outcome, draws),),
-        basis.fit.outcome,
-        basis.fit.time,
-    )
+    with PROCESS_LOCK:  # The workers have finished.
+        _check_draws(basis, shuffler, numbers, names, se)
+        index = pd.MultiIndex.from_product([range(draws), names], names=["shuffle", "test"])
+        return Calibration(
+            pd.DataFrame(numbers.reshape(-1, 4), index, _COLUMNS),
+            basis.with_inherited(restates=False),
+            pd.DataFrame(own.numbers[exists], pd.Index(names, name="test"), _COLUMNS),
+            tuple(record.horizons.tolist()),
+            (_what_moved(shuffler, basis.fit.outcome, draws),),
+            basis.fit.outcome,
+            basis.fit.time,
+        )
 
 
 def _gather(basis: Basis, outcomes: Iterable[Tested | str], draws: int, own: Tested) -> Floats:

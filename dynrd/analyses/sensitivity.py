@@ -17,6 +17,7 @@ from dynrd.core.arrays import Array, Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
+from dynrd.core.lock import locked
 from dynrd.core.wording import percent, tau_names
 from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.diagnostics.postestimation.samples import check_refit_losses
@@ -53,12 +54,14 @@ class Sensitivity(HasDiagnostics):
         self._frame, self._averages, self._names = frame, averages, names
         self._refits, self.diagnostics = averages.index, diagnostics
 
+    @locked
     def __repr__(self) -> str:
         show = number_format(self._frame["estimate"], self._frame["se"])
         values = self._frame["estimate"].to_numpy().reshape(len(self._refits), -1)
         wide = pd.DataFrame(values, self._refits, self._frame.index.unique("tau"))
         return wide.to_string(float_format=show)
 
+    @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give one row for each refit and horizon.
 
@@ -77,6 +80,7 @@ class Sensitivity(HasDiagnostics):
         """
         return _with_tests(self._frame, alpha)
 
+    @locked
     def average(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give each refit's average effect, over the baseline's horizons from 0 on.
 
@@ -95,6 +99,7 @@ class Sensitivity(HasDiagnostics):
             raise DataError("Version 0.1 kept no averages. Call sensitivity() on the fit again.")
         return _with_tests(self._averages, alpha)
 
+    @locked
     def summary(self, alpha: float = 0.05) -> Summary:
         """Show the average effect under each specification.
 
@@ -128,6 +133,7 @@ class Sensitivity(HasDiagnostics):
         table = Table(header, rows, f"Sensitivity of the effect on {self._names.outcome}")
         return Summary([table], notes, self.diagnostics)
 
+    @locked
     def plot(
         self, ax: Any = None, alpha: float = 0.05, by_horizon: bool = False, **labels: str
     ) -> Figure:

@@ -14,6 +14,7 @@ from dynrd.analyses.hypotheses import TestResult
 from dynrd.core import checks
 from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code
 from dynrd.core.exceptions import DataError
+from dynrd.core.lock import locked
 from dynrd.core.wording import quote, some, tau_names
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.display import journal, plots
@@ -206,6 +207,7 @@ def _column(label: Any, heading: str, fit: Effects, shown: Sequence[int]) -> jou
     )
 
 
+@locked
 def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
     """Put several fits side by side.
 

@@ -36,6 +36,11 @@ def density(path):
     return test.pvalue, test.diagnostics
 
 
+def permutations(path):
+    found = fitted().calibrate(4)
+    return found.draws.to_csv(), str(found.summary()), found.diagnostics
+
+
 def report(path):
     found = OneStepRD.from_formula(FORMULA, DATA, window=(-2, 1)).fit().report()
     found.save(path)
@@ -64,7 +69,7 @@ def run(tasks, n_threads, folder):
 
 @pytest.mark.parametrize("repeats", [2, pytest.param(20, marks=pytest.mark.slow)])
 def test_four_threads_give_the_results_and_warnings_of_one(repeats, tmp_path):
-    tasks = [report, fit, density, fit]
+    tasks = [report, fit, density, permutations]
     alone, warned = run(tasks, 1, tmp_path)
     assert any(text.startswith("few-clusters") for text in warned)
     together, all_warned = run(tasks * repeats, 4, tmp_path)
