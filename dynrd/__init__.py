@@ -14,17 +14,17 @@ from dynrd.core.exceptions import (
     InferenceWarning,
     SampleWarning,
 )
-from dynrd.models.classic import OneStepRD, RecursiveRD, StackedRD
 from dynrd.models.dynamic import DynamicRD
-from dynrd.models.moved import alias_modules as _alias_modules
+from dynrd.models.regressions import OneStepRD, RecursiveRD, StackedRD
 from dynrd.panels import build_panel
 from dynrd.results.base import EventStudyResults
 from dynrd.results.comparison import compare
 from dynrd.results.dynamic import DynamicRDResults
 from dynrd.simulation.experiment import monte_carlo
 from dynrd.simulation.process import simulate
+from dynrd.storage.old_modules import install as _serve_old_pickles
 
-_alias_modules()
+_serve_old_pickles()
 
 __version__ = "0.3.0"
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from dynrd.ballots.build import JoinOptions, join_votes
 from dynrd.core.lock import locked
 from dynrd.core.options import gather
+from dynrd.data.ballots.build import JoinOptions, join_votes
 from dynrd.diagnostics.data.ballots import check_join
 from dynrd.diagnostics.raising import raise_warnings
 

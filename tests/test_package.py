@@ -14,13 +14,13 @@ from numpydoc.docscrape import NumpyDocString
 
 import dynrd
 from dynrd import datasets
-from dynrd.analyses.balance import Balance
-from dynrd.analyses.bounds import TrendBounds
-from dynrd.analyses.calibration import Calibration
-from dynrd.analyses.describe import Description
-from dynrd.analyses.sensitivity import Sensitivity
-from dynrd.analyses.trends import CommonTrendsTest
 from dynrd.demo import main
+from dynrd.postestimation.describe import Description
+from dynrd.postestimation.robustness.bounds import TrendBounds
+from dynrd.postestimation.robustness.calibration import Calibration
+from dynrd.postestimation.robustness.sensitivity import Sensitivity
+from dynrd.postestimation.validity.balance import Balance
+from dynrd.postestimation.validity.common_trends import CommonTrendsTest
 from dynrd.report.study import StudyReport
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.comparison import Comparison

@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
-from dynrd.core.checks import choice, is_number, is_pair, number, switch, whole
 from dynrd.core.exceptions import DataError
+from dynrd.core.validate import choice, is_number, is_pair, number, switch, whole
 from dynrd.core.wording import quote
 
 MAX_PERIODS = 500

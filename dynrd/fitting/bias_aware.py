@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from dynrd.core import checks
+from dynrd.core import validate
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import FitOptions, read_fit_options
 from dynrd.core.records import Record, Scores
 from dynrd.core.wording import quote
-from dynrd.dynamic.methods.bias_aware import Smoothness, estimate
-from dynrd.dynamic.methods.run import Plan
+from dynrd.estimation.dynamic.methods.bias_aware import Smoothness, estimate
+from dynrd.estimation.dynamic.methods.run import Plan
+from dynrd.estimation.local_polynomial.local_fit import KERNELS
 from dynrd.fitting.bias_aware_notes import refuse_idle, refuse_unbounded, write_report
 from dynrd.fitting.dynamic import no_cell
-from dynrd.smoothing.localpoly import KERNELS
 
 KIND = "DynamicRD, bias-aware"
 
@@ -26,7 +26,7 @@ _KEPT = ("max_bias", "h", "smoothness_level", "smoothness_growth")
 def read_options(given: Mapping[str, Any]) -> tuple[FitOptions, Smoothness | None]:
     """Check the arguments. The options ask for local linear fits with no correction."""
     width, smoothness = given["bandwidth"], given["smoothness"]
-    if not (width is None or (checks.is_number(width) and width > 0)):
+    if not (width is None or (validate.is_number(width) and width > 0)):
         raise DataError(
             "fit_bias_aware takes one positive number as the bandwidth of both sides, not "
             f"{quote(width)}. Leave it out to have it chosen."
@@ -36,8 +36,8 @@ def read_options(given: Mapping[str, Any]) -> tuple[FitOptions, Smoothness | Non
         options = replace(options, bandwidth="worst-case MSE")
     if smoothness is None:
         return options, None
-    level, growth = smoothness if checks.is_pair(smoothness) else (smoothness, smoothness)
-    if not all(checks.is_number(each) and each >= 0 for each in (level, growth)):
+    level, growth = smoothness if validate.is_pair(smoothness) else (smoothness, smoothness)
+    if not all(validate.is_number(each) and each >= 0 for each in (level, growth)):
         raise DataError(
             "smoothness must be a number of at least 0, or a (level, growth) pair of them, not "
             f"{quote(smoothness)}. Leave it out for the rule of thumb."

@@ -6,9 +6,9 @@ from dataclasses import replace
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Report
 from dynrd.diagnostics.fits.bias_aware import check_bandwidths
-from dynrd.dynamic.methods.bias_aware import Bound, Smoothness
-from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.votes.study import OTHER, Study
+from dynrd.estimation.dynamic.methods.bias_aware import Bound, Smoothness
+from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.study import OTHER, Study
 from dynrd.fitting import dynamic_notes
 
 

@@ -14,14 +14,14 @@ from dynrd.core.options import FitOptions
 from dynrd.core.panel import SIDES
 from dynrd.core.records import Columns, Record, Scores
 from dynrd.diagnostics.data.cutoff import check_sides
-from dynrd.dynamic import methods
-from dynrd.dynamic.estimands import FIRST_STAGES, Companion, Estimand
-from dynrd.dynamic.estimands.timeline import Timeline
-from dynrd.dynamic.exclusions import no_estimate_error
-from dynrd.dynamic.methods.run import Pins, Plan, Run
-from dynrd.dynamic.votes.study import Rule, Study
+from dynrd.estimation.dynamic import methods
+from dynrd.estimation.dynamic.estimands import FIRST_STAGES, Companion, Estimand
+from dynrd.estimation.dynamic.estimands.timeline import Timeline
+from dynrd.estimation.dynamic.exclusions import no_estimate_error
+from dynrd.estimation.dynamic.methods.run import Pins, Plan, Run
+from dynrd.estimation.dynamic.study import Rule, Study
+from dynrd.estimation.local_polynomial.local_fit import KERNELS
 from dynrd.fitting.dynamic_notes import write_report
-from dynrd.smoothing.localpoly import KERNELS
 
 
 def record_of(plan: Plan) -> Record:

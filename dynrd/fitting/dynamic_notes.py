@@ -7,13 +7,11 @@ from dynrd.core.panel import Labels
 from dynrd.core.records import Report
 from dynrd.core.wording import count, span, tau_names
 from dynrd.diagnostics.fits.dynamic import check_dynamic_fit
-from dynrd.dynamic.estimands import FAMILIES, Static
-from dynrd.dynamic.exclusions import (
-    unused_votes,
-)
-from dynrd.dynamic.methods.adjustments import EXPLAINED
-from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.votes.study import OTHER, Study
+from dynrd.estimation.dynamic.estimands import FAMILIES, Static
+from dynrd.estimation.dynamic.exclusions import unused_votes
+from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
+from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.study import OTHER, Study
 from dynrd.fitting.facts import data_facts
 
 

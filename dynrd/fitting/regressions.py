@@ -7,9 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dynrd import inference
-from dynrd.classic import estimators, stacking
-from dynrd.classic.estimators import NOT_IDENTIFIED, Finding
-from dynrd.classic.regressors import VoteTerms, on_record, vote_terms
 from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import as_sentences, collect
 from dynrd.core.exceptions import DataError, NotEstimable
@@ -18,6 +15,9 @@ from dynrd.core.panel import Dataset
 from dynrd.core.records import Columns, Record, Report, Scores
 from dynrd.core.wording import count
 from dynrd.diagnostics.fits.regressions import check_regression, check_window_end
+from dynrd.estimation.regressions import estimators, stacking
+from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, Finding
+from dynrd.estimation.regressions.regressors import VoteTerms, on_record, vote_terms
 from dynrd.fitting.facts import data_facts
 
 

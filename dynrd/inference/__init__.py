@@ -2,8 +2,7 @@
 
 from dynrd.inference.algebra import Estimates, stack
 from dynrd.inference.delta import Linearization, SideEstimate, estimate_side, linearize
-from dynrd.inference.ratios import anderson_rubin, denominator
-from dynrd.inference.reference import (
+from dynrd.inference.distributions import (
     Wald,
     agreement,
     bounds_margin,
@@ -17,4 +16,11 @@ from dynrd.inference.reference import (
     upper_tail,
     wald,
 )
-from dynrd.inference.scores import by_group, count_clusters, covariance, floored, summed
+from dynrd.inference.influence_functions import (
+    by_group,
+    count_clusters,
+    covariance,
+    floored,
+    summed,
+)
+from dynrd.inference.ratios import anderson_rubin, denominator

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dynrd.core.arrays import Array, Floats
-from dynrd.inference.reference import Wald, degrees, estimate_columns, joint_degrees, wald
+from dynrd.inference.distributions import Wald, degrees, estimate_columns, joint_degrees, wald
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dynrd.core.arrays import Floats
-from dynrd.inference.reference import bounds_margin
+from dynrd.inference.distributions import bounds_margin
 
 
 def worst_bias(weights: Floats, distance: Floats) -> float:

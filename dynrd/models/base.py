@@ -6,13 +6,13 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
-from dynrd.analyses.basis import Basis
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.diagnostic import Diagnostic, as_about_data
 from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
+from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data.dataset import check_dataset
 from dynrd.diagnostics.data.predetermined import (
     check_predetermined,
@@ -20,7 +20,7 @@ from dynrd.diagnostics.data.predetermined import (
     model_terms,
 )
 from dynrd.diagnostics.data.shared_ballots import HELD, check_shared_ballots
-from dynrd.inputs.reader import Reader, Reading
+from dynrd.postestimation.context import Basis
 from dynrd.results.registry import RESTORERS
 
 

@@ -9,32 +9,32 @@ from typing import Any
 
 import numpy as np
 
-from dynrd.analyses.basis import DynamicBasis
 from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.lock import PROCESS_LOCK, locked
 from dynrd.core.options import Design, FitOptions, gather, read_fit_options
 from dynrd.core.panel import Labels
 from dynrd.core.records import Fit
+from dynrd.data.columns.source import Source
+from dynrd.data.cutoff_sides import read_sides
+from dynrd.data.formula.evaluator import Environment, capture
+from dynrd.data.formula.parser import Formula, parse, parse_terms
+from dynrd.data.from_arrays import tabulate
+from dynrd.data.reader import Layout, Reader
+from dynrd.data.terms import TermReader
 from dynrd.diagnostics.data.values import check_missing_weights
 from dynrd.diagnostics.raising import raise_warnings
-from dynrd.dynamic.estimands import OFFERED
-from dynrd.dynamic.methods.run import Plan, unit_clusters
-from dynrd.dynamic.votes.study import Study
+from dynrd.estimation.dynamic.estimands import OFFERED
+from dynrd.estimation.dynamic.methods.run import Plan, unit_clusters
+from dynrd.estimation.dynamic.study import Study
+from dynrd.estimation.local_polynomial.local_fit import KERNELS
 from dynrd.fitting import bias_aware
 from dynrd.fitting.dynamic import record_of
-from dynrd.inputs.columns.source import Source
-from dynrd.inputs.formula.evaluator import Environment, capture
-from dynrd.inputs.formula.parser import Formula, parse, parse_terms
-from dynrd.inputs.reader import Layout, Reader
-from dynrd.inputs.sides import read_sides
-from dynrd.inputs.tabulate import tabulate
-from dynrd.inputs.terms import TermReader
 from dynrd.models.base import PanelModel
 from dynrd.models.keywords import explains_keywords
+from dynrd.postestimation.context import DynamicBasis
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.dynamic import DynamicRDResults
-from dynrd.smoothing.localpoly import KERNELS
 
 
 class DynamicRD(PanelModel, saved_as="DynamicRD"):

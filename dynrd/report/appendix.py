@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from dynrd.display import latex
+from dynrd.output import latex
 from dynrd.report import figures
 from dynrd.report.findings import Plot
 from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text

@@ -8,7 +8,7 @@ import pandas as pd
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import count, some, tau_name
-from dynrd.display.tables import Summary, Table
+from dynrd.output.tables.formats import Summary, Table
 from dynrd.report.findings import (
     DETECTABLE,
     LEVEL,

@@ -7,8 +7,8 @@ import pandas as pd
 from dynrd.core.diagnostic import merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import tau_name
-from dynrd.display.summary import number_format, probability
-from dynrd.display.tables import Summary, Table
+from dynrd.output.tables.formats import Summary, Table
+from dynrd.output.tables.summary import number_format, probability
 from dynrd.report.findings import (
     DETECTABLE,
     LEVEL,

@@ -7,12 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from dynrd.analyses.background import Specification
-from dynrd.analyses.balance import Balance
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import from_sentences
-from dynrd.display.tables import Facts, Summary, Table
+from dynrd.output.tables.formats import Facts, Summary, Table
+from dynrd.postestimation.report_inputs import Specification
+from dynrd.postestimation.validity.balance import Balance
 
 LEVEL = 0.05
 """A test raises a concern when its p-value is under this."""

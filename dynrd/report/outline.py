@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib import metadata
 
-from dynrd.analyses.background import Specification
 from dynrd.core.wording import count
-from dynrd.display.tables import Table
+from dynrd.output.tables.formats import Table
+from dynrd.postestimation.report_inputs import Specification
 from dynrd.report.checks import TITLES
 from dynrd.report.findings import Finding, Plot, tables_of
 

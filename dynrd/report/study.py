@@ -11,7 +11,7 @@ from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.wording import quote
-from dynrd.display.tables import WIDTH, Summarized, Summary, Table
+from dynrd.output.tables.formats import WIDTH, Summarized, Summary, Table
 from dynrd.report import appendix, checks, outline, page
 from dynrd.report.findings import Subject
 from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text

@@ -1,4 +1,4 @@
-"""The results that every model returns. Each further analysis is a call into `dynrd.analyses`."""
+"""The results that every model returns. Each further analysis is a call into `dynrd.postestimation`."""
 
 from __future__ import annotations
 
@@ -9,32 +9,26 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from dynrd.analyses import (
-    background,
-    balance,
-    calibration,
-    combinations,
-    describe,
-    dose,
-    first_stage,
-    subgroups,
-)
-from dynrd.analyses.balance import Balance
-from dynrd.analyses.basis import Basis
-from dynrd.analyses.shuffles import shuffler_of
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import PROCESS_LOCK, locked
 from dynrd.core.records import Fit
 from dynrd.core.wording import tau_name
+from dynrd.data.formula.evaluator import Environment, capture
+from dynrd.data.reader import Reader
 from dynrd.diagnostics.raising import raise_warnings
-from dynrd.inputs.formula.evaluator import Environment, capture
-from dynrd.inputs.reader import Reader
+from dynrd.postestimation import describe, report_inputs
+from dynrd.postestimation.context import Basis
+from dynrd.postestimation.effects import combinations, intensity, subgroups
+from dynrd.postestimation.robustness import calibration
+from dynrd.postestimation.robustness.permutation import shuffler_of
+from dynrd.postestimation.validity import balance, first_stage
+from dynrd.postestimation.validity.balance import Balance
 from dynrd.report.findings import ORDINARY, Subject
 from dynrd.report.study import StudyReport
 from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.comparison import Comparison
-from dynrd.results.effects import Effects
+from dynrd.results.estimates import Effects
 from dynrd.results.presentation import Presented
 from dynrd.results.registry import RESTORERS, restore
 from dynrd.storage import files
@@ -260,7 +254,7 @@ class EventStudyResults(Presented):
             )
         with self._analysis(capture(eval_env)) as basis:
             fit, weak = combinations.ratio(
-                dose.reduced_form(basis), dose.dose(basis, denominator), is_dose=True
+                intensity.reduced_form(basis), intensity.dose(basis, denominator), is_dose=True
             )
             basis.add(weak)
         return restore(fit)
@@ -286,16 +280,16 @@ class EventStudyResults(Presented):
         tested = kept._lagged_balance
         if terms is not None:
             tested = partial(kept.balance, terms, capture(eval_env))
-        specification = background.specification(self._fit)
+        specification = report_inputs.specification(self._fit)
         return StudyReport(Subject(kept, specification, terms, tested, kept._beside_ordinary))
 
     def _lagged_balance(self) -> Balance:
         with self._analysis() as basis:
-            return background.lagged_balance(basis)
+            return report_inputs.lagged_balance(basis)
 
     def _beside_ordinary(self) -> Comparison[EventStudyResults]:
         with self._analysis() as basis:
-            ordinary = restore(background.ordinary_rd(basis))
+            ordinary = restore(report_inputs.ordinary_rd(basis))
         return Comparison({"This fit": self, ORDINARY: ordinary})
 
     def _combined(self, other: Effects, fit: Fit, weak: Diagnostic | None) -> EventStudyResults:

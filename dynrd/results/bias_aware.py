@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from dynrd import inference
-from dynrd.core import checks
+from dynrd.core import validate
 from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.records import Fit, Scores
 from dynrd.core.wording import tau_name, tau_names
-from dynrd.display import bias_aware as display
-from dynrd.display import plots
-from dynrd.display.canvas import Axes, Figure
-from dynrd.display.tables import Summary
+from dynrd.data import contrasts
 from dynrd.fitting.bias_aware import KIND
 from dynrd.inference.worst_case import margin
-from dynrd.inputs import contrasts
+from dynrd.output import bias_aware as display
+from dynrd.output.figures import plots
+from dynrd.output.figures.canvas import Axes, Figure
+from dynrd.output.tables.formats import Summary
 from dynrd.results.registry import RESTORERS
 from dynrd.storage import files
 
@@ -156,7 +156,7 @@ class BiasAwareResults:
             Indexed by ``multiple``, with the columns of `average`.
         """
         shares = contrasts.mean_weights(self._record.horizons, horizons)
-        factors = [checks.number("Each of multiples", m, 0) for m in checks.several(multiples)]
+        factors = [validate.number("Each of multiples", m, 0) for m in validate.several(multiples)]
         if not factors:
             raise DataError("multiples must have at least one number, like [1, 2, 4].")
         rows = [self._interval(shares, alpha, factor) for factor in factors]
@@ -215,7 +215,7 @@ class BiasAwareResults:
         **labels
             ``xlabel``, ``ylabel`` and ``title``.
         """
-        multiples = np.linspace(0, checks.number("up_to", up_to, 1), 41).tolist()
+        multiples = np.linspace(0, validate.number("up_to", up_to, 1), 41).tolist()
         known = self._record.horizons
         shown = known[contrasts.mean_weights(known, horizons) > 0].tolist()
         effect = "Average effect" if len(shown) > 1 else "Effect"
@@ -240,7 +240,7 @@ class BiasAwareResults:
         bias = multiple * float(weights @ record.extras["max_bias"])
         scores = weights @ cast(Scores, record.scores).values
         df = inference.degrees(scores[None])[0] if record.use_t else np.inf
-        reach = margin(se, bias, df, checks.level(alpha))
+        reach = margin(se, bias, df, validate.level(alpha))
         limits = {"ci_lower": estimate - reach, "ci_upper": estimate + reach}
         return {"estimate": estimate, "se": se, "max_bias": bias} | limits
 

@@ -8,7 +8,6 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from dynrd.analyses import hypotheses
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.lock import locked
@@ -16,8 +15,9 @@ from dynrd.core.records import Columns, Record
 from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
 from dynrd.diagnostics.postestimation.old_files import mixed_cohort_estimates
 from dynrd.diagnostics.raising import raise_warnings
-from dynrd.display import plots
-from dynrd.display.canvas import Axes, Figure
+from dynrd.output.figures import plots
+from dynrd.output.figures.canvas import Axes, Figure
+from dynrd.postestimation import hypotheses
 from dynrd.results.base import EventStudyResults
 
 

@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 
 from dynrd import inference
-from dynrd.analyses import combinations, pairing
-from dynrd.analyses.hypotheses import TestResult
-from dynrd.core import checks
+from dynrd.core import validate
 from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.wording import quote, some, tau_names
+from dynrd.data import contrasts
 from dynrd.diagnostics.raising import raise_warnings
-from dynrd.display import journal, plots
-from dynrd.display.canvas import Figure
-from dynrd.display.tables import Summarized, Summary
-from dynrd.inputs import contrasts
+from dynrd.output.figures import plots
+from dynrd.output.figures.canvas import Figure
+from dynrd.output.tables import journal
+from dynrd.output.tables.formats import Summarized, Summary
+from dynrd.postestimation.effects import combinations, matching
+from dynrd.postestimation.hypotheses import TestResult
 from dynrd.results.bias_aware import refuse_bias_aware
-from dynrd.results.effects import Effects
+from dynrd.results.estimates import Effects
 
 ResultsT = TypeVar("ResultsT", bound=Effects)
 
@@ -142,7 +143,7 @@ class Comparison(Summarized, Generic[ResultsT]):
             Which to show. The average is over those of them from 0 on. By default, all.
         """
         known = self.summary_frame().index.unique("tau").tolist()
-        shown = sorted(set(known if horizons is None else checks.read_horizons(horizons, known)))
+        shown = sorted(set(known if horizons is None else validate.read_horizons(horizons, known)))
         columns = [
             _column(label, self._heading(label), fit, shown) for label, fit in self._fits.items()
         ]
@@ -178,7 +179,7 @@ class Comparison(Summarized, Generic[ResultsT]):
         return str(self._fits[label]._record.report.group if self._are_groups else label)
 
     def _stacked(self) -> inference.Estimates:
-        return pairing.independent([pairing.of_fit(fit._fit) for fit in self._fits.values()])
+        return matching.independent([matching.of_fit(fit._fit) for fit in self._fits.values()])
 
 
 def _column(label: Any, heading: str, fit: Effects, shown: Sequence[int]) -> journal.Column:

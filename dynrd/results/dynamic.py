@@ -9,9 +9,7 @@ from typing import cast
 
 import pandas as pd
 
-from dynrd.analyses import bounds, curves, density, hypotheses, sensitivity, trends
-from dynrd.analyses.hypotheses import TestResult
-from dynrd.core import checks
+from dynrd.core import validate
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
@@ -19,12 +17,16 @@ from dynrd.core.lock import locked
 from dynrd.core.records import Columns, Fit, Record
 from dynrd.diagnostics.fits.denominators import check_first_stage_by_cohort
 from dynrd.diagnostics.postestimation.validity import check_cohort_test
-from dynrd.display import cutoff_plots
-from dynrd.display.canvas import Axes, Figure
-from dynrd.dynamic import methods
-from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.votes.study import Study
+from dynrd.estimation.dynamic import methods
+from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.study import Study
 from dynrd.fitting.dynamic import with_cells
+from dynrd.output.figures import cutoff_plots
+from dynrd.output.figures.canvas import Axes, Figure
+from dynrd.postestimation import hypotheses, rd_plot
+from dynrd.postestimation.hypotheses import TestResult
+from dynrd.postestimation.robustness import bounds, sensitivity
+from dynrd.postestimation.validity import common_trends, density
 from dynrd.results.by_cohort import CohortResults
 
 
@@ -82,7 +84,7 @@ class DynamicRDResults(CohortResults):
 
     def test_common_trends(
         self, pairs: Sequence[tuple[int, int]] | None = None, horizon: int | None = None
-    ) -> trends.CommonTrendsTest:
+    ) -> common_trends.CommonTrendsTest:
         """Test common trends on the periods before the vote: the paper's Table 2.
 
         On each side of the cutoff, it compares the outcome's change from ``u`` to ``v`` periods
@@ -104,7 +106,7 @@ class DynamicRDResults(CohortResults):
             would have found, and what bias that gap would cause.
         """
         with self._analysis() as basis:
-            return trends.common_trends(basis, pairs, horizon)
+            return common_trends.common_trends(basis, pairs, horizon)
 
     def trend_bounds(
         self, gaps: Sequence[float] | None = None, alpha: float = 0.05
@@ -245,7 +247,7 @@ class DynamicRDResults(CohortResults):
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
         """
         with self._analysis() as basis:
-            picture = curves.picture(basis, tau, cohort, bins, checks.switch("take_up", take_up))
+            picture = rd_plot.picture(basis, tau, cohort, bins, validate.switch("take_up", take_up))
             return cutoff_plots.local_fits(ax, picture, labels)
 
     def plot_density(

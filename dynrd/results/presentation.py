@@ -7,19 +7,20 @@ from typing import Any, TypeVar, cast
 
 import pandas as pd
 
-from dynrd.core import checks
+from dynrd.core import validate
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.records import Fit
 from dynrd.core.wording import tau_names
+from dynrd.data import contrasts
+from dynrd.data.reader import Reader
 from dynrd.diagnostics.fits.denominators import is_weak
-from dynrd.display import plots, summary
-from dynrd.display.canvas import Axes, Figure
-from dynrd.display.tables import Summary
-from dynrd.inputs import contrasts
-from dynrd.inputs.reader import Reader
+from dynrd.output.figures import plots
+from dynrd.output.figures.canvas import Axes, Figure
+from dynrd.output.tables import summary
+from dynrd.output.tables.formats import Summary
+from dynrd.results.hypothesis_tests import Tested
 from dynrd.results.registry import restore
-from dynrd.results.testing import Tested
 from dynrd.storage import files
 
 ResultsT = TypeVar("ResultsT", bound="Presented")
@@ -63,7 +64,7 @@ class Presented(Tested):
         cohorts : bool
             Add the estimates of each cohort.
         """
-        by_cohort = self._by_cohort() if checks.switch("cohorts", cohorts) else []
+        by_cohort = self._by_cohort() if validate.switch("cohorts", cohorts) else []
         horizons, average = self._record.horizons, None
         if (horizons >= 0).sum() > 1:
             average = self._average(contrasts.mean_weights(horizons), alpha)
@@ -90,7 +91,7 @@ class Presented(Tested):
         **labels
             ``xlabel``, ``ylabel`` and ``title``.
         """
-        band = self.conf_int(alpha, True) if checks.switch("uniform", uniform) else None
+        band = self.conf_int(alpha, True) if validate.switch("uniform", uniform) else None
         return plots.event_study(
             ax, self.summary_frame(alpha), band, alpha, self._axis_names, labels
         )
@@ -117,7 +118,7 @@ class Presented(Tested):
             statsmodels' name for `path`.
         """
         files.write(
-            self._saved(not checks.switch("remove_data", remove_data)), _one_name(path, fname)
+            self._saved(not validate.switch("remove_data", remove_data)), _one_name(path, fname)
         )
 
     @classmethod

@@ -5,7 +5,7 @@ from typing import Any
 
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit
-from dynrd.inputs.reader import Reader
+from dynrd.data.reader import Reader
 
 RESTORERS: dict[str, Callable[[Fit, Reader | None], Any]] = {}
 """For each kind of fit, what turns it into results. Each model class enters its own."""

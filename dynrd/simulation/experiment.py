@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dynrd.core import checks
+from dynrd.core import validate
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
-from dynrd.core.repeats import repeated
+from dynrd.core.parallel import repeated
 from dynrd.diagnostics.postestimation.permutations import check_failed_draws
 from dynrd.diagnostics.raising import internal_calls, raise_warnings
-from dynrd.display import plots
-from dynrd.display.canvas import Axes, Figure
 from dynrd.models.dynamic import DynamicRD
+from dynrd.output.figures import plots
+from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.results.dynamic import DynamicRDResults
 from dynrd.simulation.process import Process, simulate
 
@@ -208,9 +208,9 @@ def monte_carlo(
     [2, 2]
     """
     Process.checked(parameters)
-    replications = checks.whole("replications", replications, 1)
+    replications = validate.whole("replications", replications, 1)
     process = {"n_units": n_units, "n_periods": n_periods, **parameters}
-    experiment = _Experiment(process, formula, model or {}, fit or {}, checks.level(alpha))
+    experiment = _Experiment(process, formula, model or {}, fit or {}, validate.level(alpha))
     outcomes = list(repeated(experiment, replications, seed, n_jobs, progress))
     errors = [outcome for outcome in outcomes if isinstance(outcome, DataError)]
     if len(errors) == len(outcomes):

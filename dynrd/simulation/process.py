@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from dynrd.core import checks
+from dynrd.core import validate
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Columns
@@ -62,13 +62,13 @@ class Process:
             if name not in defaults:
                 raise TypeError(f"The process has no parameter {name!r}.{nearest(name, defaults)}")
             if isinstance(defaults[name], tuple):
-                checked[name] = [checks.number(name, item) for item in checks.several(value)]
+                checked[name] = [validate.number(name, item) for item in validate.several(value)]
             elif name == "slope_periods":
-                checked[name] = checks.whole(name, value, 0)
+                checked[name] = validate.whole(name, value, 0)
             else:
                 limits = {"persistence": (-1, 1), "initial_share": (0, 1)}
                 default = (0 if name.endswith("_sd") else -np.inf, np.inf)
-                checked[name] = checks.number(name, value, *limits.get(name, default))
+                checked[name] = validate.number(name, value, *limits.get(name, default))
         return cls(**checked)
 
 
@@ -169,8 +169,8 @@ def simulate(
     [0.4, 0.3, 0.2]
     """
     n_units, n_periods = (
-        checks.whole("n_units", n_units, 1),
-        checks.whole("n_periods", n_periods, 1),
+        validate.whole("n_units", n_units, 1),
+        validate.whole("n_periods", n_periods, 1),
     )
     process, rng = Process.checked(parameters), np.random.default_rng(seed)
     taste = rng.normal(0, process.hold_unit_sd, n_units)

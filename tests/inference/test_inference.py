@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dynrd import inference
-from dynrd.dynamic.estimands import DirectEffect, HsuShen, PreTrend
-from dynrd.smoothing.localpoly import KERNELS, Side
-from dynrd.smoothing.neighbours import Neighbours
-from dynrd.smoothing.residuals import NeighbourResiduals
+from dynrd.estimation.dynamic.estimands import DirectEffect, HsuShen, PreTrend
+from dynrd.estimation.local_polynomial.local_fit import KERNELS, Side
+from dynrd.estimation.local_polynomial.neighbors import Neighbours
+from dynrd.estimation.local_polynomial.residuals import NeighbourResiduals
 from tests.helpers import at, cell, fit, linearized, static_rd
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from dynrd import EventStudyResults
 from dynrd.diagnostics.fits.dynamic import check_run
-from dynrd.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import Run
 from dynrd.fitting.dynamic_notes import _explained_placebos
 from tests.helpers import assert_same, flat
 from tests.properties.cases import figures, hear

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dynrd import OneStepRD, RecursiveRD
-from dynrd.smoothing.residuals import inflate
+from dynrd.estimation.local_polynomial.residuals import inflate
 from tests.helpers import POOLED, assert_same, at, cell, fit, flat
 from tests.messages import codes
 

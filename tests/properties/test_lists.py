@@ -25,9 +25,9 @@ def test_every_model_and_method_is_listed():
     public = (getattr(dynrd, name) for name in dynrd.__all__)
     assert {cls for cls in public if inspect.isclass(cls) and hasattr(cls, "fit")} == CLASSES
     methods = {settings.get("method") for _, settings in MODELS.values()}
-    assert set(dynrd.dynamic.methods.METHODS) <= methods
+    assert set(dynrd.estimation.dynamic.methods.METHODS) <= methods
     estimands = {settings.get("estimand", "adte") for settings in OPTIONS.values()}
-    assert set(dynrd.dynamic.estimands.OFFERED) == estimands
+    assert set(dynrd.estimation.dynamic.estimands.OFFERED) == estimands
 
 
 def test_every_option_is_listed():

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dynrd.ballots.joining import Matched
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.wording import MONTHS, count, quote, some
+from dynrd.data.ballots.joining import Matched
+from dynrd.data.columns.periods import conversion
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.inputs.columns.periods import conversion
 
 MOST_JOIN = 0.75
 """The share of votes that should meet an outcome. A few years of earlier votes are usual."""

@@ -4,15 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dynrd.ballots.build import JoinedVotes
-from dynrd.ballots.ordering import OrderReading
 from dynrd.core.arrays import Bools
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.wording import MONTHS, count
+from dynrd.data.ballots.build import JoinedVotes
+from dynrd.data.ballots.ordering import OrderReading
+from dynrd.data.columns.source import offenders
+from dynrd.data.cutoff_sides import FUZZY
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.ballot_join import check_overlap
-from dynrd.inputs.columns.source import offenders
-from dynrd.inputs.sides import FUZZY
 
 
 def check_join(joined: JoinedVotes) -> tuple[Diagnostic, ...]:

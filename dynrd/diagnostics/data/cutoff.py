@@ -7,10 +7,10 @@ from scipy.stats import hypergeom
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset, Sides
-from dynrd.core.subsample import subsample
 from dynrd.core.wording import count
+from dynrd.data.cutoff_sides import FUZZY, MANY, best_split, compare_sides, cutoff_advice, decides
+from dynrd.data.subsample import subsample
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.inputs.sides import FUZZY, MANY, best_split, compare_sides, cutoff_advice, decides
 
 TIES_LEVEL = 0.005
 """The level of the test of ties. It is strict because a few ties often differ by chance."""

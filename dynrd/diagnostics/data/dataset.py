@@ -1,10 +1,10 @@
 """Gather the checks that every model makes of its data."""
 
 from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data import panel_keys, values, vote_record
 from dynrd.diagnostics.data.hidden_questions import check_subset_of_questions
 from dynrd.diagnostics.data.terms import check_divisions, check_terms
-from dynrd.inputs.reader import Reader, Reading
 
 
 def check_dataset(

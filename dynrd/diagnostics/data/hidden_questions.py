@@ -7,9 +7,9 @@ from dynrd.core.arrays import Array, Bools
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import count
+from dynrd.data.reader import Reader
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.values import FEW
-from dynrd.inputs.reader import Reader
 
 CHANCE = 1e-6
 """A run of votes that are all left out is no accident if it is less likely than this."""

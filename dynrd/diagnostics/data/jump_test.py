@@ -3,7 +3,7 @@
 import numpy as np
 
 from dynrd.core.arrays import Array, Bools, Floats
-from dynrd.inputs.sides import FUZZY, best_split, compare_sides
+from dynrd.data.cutoff_sides import FUZZY, best_split, compare_sides
 
 DECISIVE = 4.0
 """A jump needs this ``|t|``, so that checks that run on every fit are quiet on clean data."""

@@ -4,10 +4,10 @@ import numpy as np
 
 from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import Diagnostic
+from dynrd.data.columns.periods import conversion
+from dynrd.data.panel.grid import Grid
+from dynrd.data.panel.keys import SWAP_INDEX, Keys, index_seems_reversed
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.inputs.columns.periods import conversion
-from dynrd.inputs.layout.grid import Grid
-from dynrd.inputs.layout.keys import SWAP_INDEX, Keys, index_seems_reversed
 
 LEAST_CONSECUTIVE = 0.5
 """In a real panel, at least this share of a unit's adjacent rows are one period apart."""

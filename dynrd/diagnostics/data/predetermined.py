@@ -12,6 +12,9 @@ from scipy.special import ndtri
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
+from dynrd.data.cutoff_sides import compare_sides
+from dynrd.data.formula.parser import Formula, Term, product_name, quoted_column
+from dynrd.data.reader import Reader
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.jump_test import (
     DECISIVE,
@@ -19,9 +22,6 @@ from dynrd.diagnostics.data.jump_test import (
     jump_statistics,
     nearest_votes,
 )
-from dynrd.inputs.formula.parser import Formula, Term, product_name, quoted_column
-from dynrd.inputs.reader import Reader
-from dynrd.inputs.sides import compare_sides
 
 _CHANCE = 1e-4
 """A pattern that is less likely than this on clean data is taken to be real."""

@@ -9,12 +9,12 @@ from typing import cast
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
-from dynrd.core.collinearity import orthonormalize, standardize
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.jump_test import centred_margin, jump_statistics
 from dynrd.diagnostics.data.predetermined import outcomes_at
+from dynrd.estimation.collinearity import orthonormalize, standardize
 
 HELD = "held_other"
 

@@ -9,16 +9,16 @@ import pandas as pd
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import SHOWN, count, quote, some
+from dynrd.data.columns.labels import unanswered
+from dynrd.data.columns.numbers import as_text, distinct
+from dynrd.data.columns.source import Source
+from dynrd.data.formula import events
+from dynrd.data.formula.covariates import SURELY_MISSING
+from dynrd.data.formula.evaluator import text_operands
+from dynrd.data.formula.parser import Formula, Term, quoted_column
+from dynrd.data.reader import Reader
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.hidden_questions import check_groups_of_questions
-from dynrd.inputs.columns.labels import unanswered
-from dynrd.inputs.columns.numbers import as_text, distinct
-from dynrd.inputs.columns.source import Source
-from dynrd.inputs.formula import events
-from dynrd.inputs.formula.covariates import SURELY_MISSING
-from dynrd.inputs.formula.evaluator import text_operands
-from dynrd.inputs.formula.parser import Formula, Term, quoted_column
-from dynrd.inputs.reader import Reader
 
 MANY_LEVELS = 10
 """Fewer numeric labels than this are usually a scale, such as grades, and not an amount."""

@@ -5,8 +5,8 @@ import numpy as np
 from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
-from dynrd.core.subsample import subsample
 from dynrd.core.wording import count, quote
+from dynrd.data.subsample import subsample
 from dynrd.diagnostics.catalog import diagnose
 
 FEW = 10

@@ -8,9 +8,9 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset, Panel
 from dynrd.core.wording import count, quote, some
+from dynrd.data.panel.coverage import Coverage, span_option
+from dynrd.data.panel.grid import Grid
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.inputs.layout.coverage import Coverage, span_option
-from dynrd.inputs.layout.grid import Grid
 
 WELL_BEFORE = 3
 """Fewer periods before the first vote are usual, since they supply the default lookback."""

@@ -6,10 +6,10 @@ from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import NotEstimable
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.dynamic.estimands import Estimand, Static
-from dynrd.dynamic.methods.run import Run
-from dynrd.smoothing.grouped import Groups
-from dynrd.smoothing.localpoly import KERNELS
+from dynrd.estimation.dynamic.estimands import Estimand, Static
+from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.local_polynomial.grouped_fit import Groups
+from dynrd.estimation.local_polynomial.local_fit import KERNELS
 
 THIN = 20
 """A cell is thin with fewer clean votes than this on a side of its bandwidth."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.diagnostics.fits.places import Places
-from dynrd.dynamic.methods.bias_aware import Bound
-from dynrd.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.bias_aware import Bound
+from dynrd.estimation.dynamic.methods.run import Run
 
 MOST_LEVERAGE = 0.2
 """If one vote has a larger share of the squared weights, the normal approximation is doubtful."""

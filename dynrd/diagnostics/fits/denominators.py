@@ -11,9 +11,9 @@ from dynrd.core.records import Denominator
 from dynrd.core.wording import event_times
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
-from dynrd.dynamic.estimands import Companion, HsuShen
-from dynrd.dynamic.estimands.timeline import Timeline
-from dynrd.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.estimands import Companion, HsuShen
+from dynrd.estimation.dynamic.estimands.timeline import Timeline
+from dynrd.estimation.dynamic.methods.run import Run
 
 WEAK = 3
 """A denominator with a smaller ``|t|`` is weak. This is about the usual first-stage F of 10."""

@@ -9,7 +9,7 @@ from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.diagnostics.data.cutoff import check_sides
 from dynrd.diagnostics.fits import advice, denominators, identification, precision, sample
 from dynrd.diagnostics.fits.places import Places
-from dynrd.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import Run
 
 
 def check_dynamic_fit(

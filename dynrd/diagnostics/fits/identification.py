@@ -8,8 +8,8 @@ from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.wording import count
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
-from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.votes.study import OTHER, TAKE_UP
+from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.study import OTHER, TAKE_UP
 
 FEW_VALUES = 20
 """With fewer distinct values inside the bandwidth, the running variable is in effect discrete."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.wording import event_times, listed
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import Run
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from dynrd.core.panel import Dataset
 from dynrd.core.wording import count, quote
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
-from dynrd.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import Run
 
 FEW_CLUSTERS = 30
 """The usual rule of thumb, under which clustered standard errors are biased downward."""

@@ -4,8 +4,6 @@ from typing import cast
 
 import numpy as np
 
-from dynrd.classic.estimators import NOT_IDENTIFIED, Finding
-from dynrd.classic.regressors import VoteTerms
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.options import MAX_PERIODS, RegressionDesign
@@ -16,6 +14,8 @@ from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.values import check_missing_weights
 from dynrd.diagnostics.fits import precision, sample
 from dynrd.diagnostics.fits.precision import FEW_CLUSTERS, FEW_ON_A_SIDE
+from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, Finding
+from dynrd.estimation.regressions.regressors import VoteTerms
 
 FEW_UNWEIGHTED = 0.02
 """This share of rows may lack a weight, because units that enter late lack a lag."""

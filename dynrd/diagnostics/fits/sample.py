@@ -10,10 +10,10 @@ from dynrd.core.skip_reasons import explain
 from dynrd.core.wording import count, event_times, listed, quote
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
-from dynrd.dynamic.estimands import FIRST_STAGES, Estimand
-from dynrd.dynamic.exclusions import describe_exclusions
-from dynrd.dynamic.methods.run import Run
-from dynrd.dynamic.votes.study import Rule, Study
+from dynrd.estimation.dynamic.estimands import FIRST_STAGES, Estimand
+from dynrd.estimation.dynamic.exclusions import describe_exclusions
+from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.study import Rule, Study
 
 MOST_MISSING = 1 / 3
 """Real panels often lack a fifth of their outcomes. Above this share, selection is a real risk."""

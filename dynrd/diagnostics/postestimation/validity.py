@@ -12,7 +12,7 @@ from dynrd.core.panel import SIDES
 from dynrd.core.wording import count
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.advice import fewest_votes
-from dynrd.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import Run
 
 LEVEL = 0.05
 """The conventional level, at which the placebo and density tests are read."""

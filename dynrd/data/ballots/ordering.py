@@ -1,0 +1,112 @@
+"""Read the column that orders the votes within a period."""
+
+import calendar
+import re
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import MONTHS
+from dynrd.data.columns.numbers import MISSING, as_text, distinct, read_numbers, spread
+from dynrd.data.columns.periods import FISCAL, read_times
+
+_MONTHS = {
+    name.lower(): number
+    # The locale's own names are accepted too, but never in place of the English ones.
+    for names in (calendar.month_name[1:], calendar.month_abbr[1:], MONTHS, [m[:3] for m in MONTHS])
+    for number, name in enumerate(names, 1)
+} | {"sept": 9}
+_MONTH_COLUMN = re.compile(r"month|(\b|_)(mon?|mn?th|mm)(\b|_)", re.IGNORECASE)
+_UNALPHABETICAL = "spring|summer|fall|autumn|winter|primary|general"
+
+
+class OrderReading(Enum):
+    """How the column that orders the votes was understood, where it could mean something else."""
+
+    MONTHS = auto()
+    NUMBERS = auto()
+    ALPHABETICAL = auto()
+
+
+@dataclass(frozen=True)
+class Order:
+    """Each vote's place in time, which is NaN if it is not known.
+
+    `rivals` are the places that other readings of the column `name` would give. Months were put
+    in a year that ends in the month `year_end`.
+    """
+
+    when: Floats
+    rivals: tuple[Floats, ...] = ()
+    reading: OrderReading | None = None
+    name: str = ""
+    year_end: int = 12
+
+
+def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:
+    """Read numbers, dates, months or ordered categories.
+
+    Months that are those of the votes' `days` keep their year. Others run through a year that ends
+    in one of the months `endings`, the likeliest first.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return _read_categories(column, days, endings)
+    values, named = _read_plain(column)
+    if not np.isin(values[~np.isnan(values)], range(1, 13)).all():
+        return Order(values)
+    if (dated := ~np.isnan(days) & ~np.isnan(values)).any():
+        own = np.nan_to_num(days).astype("M8[D]").astype("M8[M]").astype(float)
+        if (own % 12 + 1 == values)[dated].all():
+            return Order(np.where(dated, own, np.nan))
+    name, (when, *rivals) = str(column.name), [(values - last - 1) % 12 for last in endings]
+    if named or (_MONTH_COLUMN.search(name) and not FISCAL.search(name)):
+        return Order(when, tuple(rivals), OrderReading.MONTHS, name, endings[0])
+    return Order(values, () if dated.any() else (when, *rivals), OrderReading.NUMBERS, name)
+
+
+def _read_plain(column: pd.Series) -> tuple[Floats, bool]:
+    """Give a number for each vote, and whether those come from the names of months."""
+    if column.dtype.kind in "biuf":
+        return read_numbers(column).astype(float), False
+    codes, values = distinct(column)
+    text = as_text(values)
+    months = text.str.rstrip(".").map(_MONTHS).to_numpy(dtype=float)
+    if len(months) and not np.isnan(months[~text.isin(MISSING).to_numpy()]).any():
+        return spread(months, codes, np.nan), True
+    try:
+        times = read_times(column)
+    except DataError as error:
+        raise DataError(
+            f"order={column.name!r} must hold numbers, dates, names of months or ordered "
+            f"categories. {error}"
+        ) from None
+    return spread(times.ticks.astype(float), times.codes, np.nan), False
+
+
+def _read_categories(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:
+    """Follow the categories' own order, unless it is only the alphabet's or the calendar's.
+
+    pandas marks every labelled column of a Stata file as ordered.
+    """
+    levels = column.cat.categories
+    given = np.where(column.isna(), np.nan, column.cat.codes.to_numpy())
+    if levels.inferred_type != "string":
+        return Order(given)
+    alphabetical = levels.is_monotonic_increasing or as_text(levels).is_monotonic_increasing
+    try:
+        values, named = _read_plain(pd.Series(levels, name=column.name))
+    except DataError:
+        if not (alphabetical and as_text(levels).str.contains(_UNALPHABETICAL).any()):
+            return Order(given)
+        return Order(given, (-given,), OrderReading.ALPHABETICAL, str(column.name))
+    falls = np.diff(values, append=values[0]) < 0
+    shifted = falls.sum() == 1 and not falls[-1]  # Such as July to June.
+    if not alphabetical and (shifted or not named):
+        return Order(given)
+    if shifted and named and endings == (12,):  # Two or three names may be both.
+        endings = (12, int(values[-1]))
+    return read_order(column.astype(object), days, endings)

@@ -1,0 +1,142 @@
+"""Read a list of votes, and rank those of each unit and period."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core import validate
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.data.columns.flags import UNKNOWN, read_flags
+from dynrd.data.columns.margins import read_cutoff, subtract_cutoff
+from dynrd.data.columns.numbers import is_numeric, read_numbers, refuse_infinite
+from dynrd.data.columns.source import Source, row_hashes
+from dynrd.data.cutoff_sides import best_split, compare_sides
+
+_RULES = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.less}
+
+
+class Ballots:
+    """The list of votes, read far enough to rank them.
+
+    Only the `studied` votes show which side passes, as other kinds may have other rules.
+    For the checks, `n_assumed_ties` counts the ties that the default rule decided, and
+    `n_misplaced` the `n_decided` votes with a result that no cutoff explains. It is None if all
+    have the same result. `duplicates` marks, for each total, the rows that repeat another.
+    """
+
+    def __init__(
+        self,
+        votes: Source,
+        keys: Sequence[Hashable],
+        running: Hashable,
+        cutoff: Any,
+        treatment: Hashable | None,
+        passes: str | None,
+        studied: Bools,
+    ) -> None:
+        self._votes = votes
+        self.n_assumed_ties, self.n_decided = 0, 0
+        self.n_misplaced: int | None = 0
+        self.duplicates: dict[Hashable, Bools] = {}
+        self._columns = {name: votes.column(name) for name in votes.names if name not in keys}
+        column = votes.column(running, "running=")
+        values = read_numbers(column)
+        refuse_infinite(column, values)
+        thresholds, _ = read_cutoff(votes, cutoff, np.arange(len(votes)))
+        self._columns[running] = pd.Series(values)
+        self._treatment = "treated" if treatment is None else treatment
+        self._roles = [running, self._treatment]
+        if isinstance(cutoff, str):
+            self._columns[cutoff] = pd.Series(thresholds)
+            self._roles.append(cutoff)
+        margin = subtract_cutoff(values, thresholds)
+        if treatment is None:
+            self.passed, above = self._apply_rule(margin, passes)
+        elif passes is not None:
+            raise DataError("treatment= already says which votes passed. Leave out passes=.")
+        else:
+            self.passed = read_flags(votes.column(treatment, "treatment="))
+            above = self._passes_above(np.where(studied, margin, np.nan))
+        self._lead = margin if above else -margin
+
+    def _apply_rule(self, margin: Floats, passes: str | None) -> tuple[Ints, bool]:
+        rule = ">=" if passes is None else validate.choice("passes", passes, _RULES)
+        if "treated" in self._columns:
+            raise DataError(
+                'votes has a column "treated". Rename it, or pass treatment="treated"'
+                f"{'' if passes is None else ' in place of passes='}."
+            )
+        passed, unknown = _RULES[rule](margin, 0), np.isnan(margin)
+        if len(np.unique(passed[~unknown])) < 2:
+            raise DataError(
+                "Every vote is on one side of the cutoff, so all would pass or all would fail. "
+                "Pass cutoff= on the scale of the running variable."
+            )
+        if passes is None:
+            self.n_assumed_ties = int((margin == 0).sum())
+        self._columns["treated"] = pd.Series(np.where(unknown, np.nan, passed))
+        return np.where(unknown, UNKNOWN, passed), rule.startswith(">")
+
+    def _passes_above(self, margin: Floats) -> bool:
+        """Find the passing side from the results alone, so that a wrong cutoff cannot turn it."""
+        known = (self.passed != UNKNOWN) & ~np.isnan(margin)
+        margin, passed = margin[known], self.passed[known] == 1
+        if passed.all() or not passed.any():
+            self.n_misplaced = None
+            return compare_sides(margin, passed).treated_above
+        self.n_decided, self.n_misplaced = len(margin), best_split(margin, passed).n_wrong
+        ranks = pd.Series(margin).rank().to_numpy()
+        return bool(ranks[passed].mean() >= ranks[~passed].mean())
+
+    def refuse_collisions(self, outcomes: Source, added: Sequence[str]) -> None:
+        """Refuse a name that would stand for two different columns that the model needs."""
+        for source, names in ((outcomes, [*self._roles, *added]), (self._votes, added)):
+            if taken := [name for name in names if name in source.names]:
+                raise DataError(
+                    f"{source.title} already has columns that build_panel would fill from the "
+                    f"votes. Rename them, or pass {source.title}.drop(columns={taken})."
+                )
+
+    def best(self, cell: Ints, candidates: Bools, n_cells: int) -> Ints:
+        """Give each cell's best candidate, or -1.
+
+        Votes rank by passed, unknown, failed; then by lead; then by content, never by row.
+        """
+        rank = np.select([self.passed == 1, self.passed == UNKNOWN], [0, 1], 2)
+        ranked = np.lexsort((row_hashes(self._columns.values()), -self._lead, rank))
+        ranked = ranked[candidates[ranked]]
+        voted, top = np.unique(cell[ranked], return_index=True)
+        rows = np.full(n_cells, -1)
+        rows[voted] = ranked[top]
+        return rows
+
+    def add_up(self, name: Hashable, cell: Ints, together: Bools) -> None:
+        """Replace a column by its sum over each cell's passes, among the votes `together`."""
+        column = self._votes.column(name, "total=")
+        if name in self._roles or name not in self._columns:
+            raise DataError(f"total= names {name!r}, which is not an amount to add up. Remove it.")
+        amounts = np.where(together & (self.passed == 1), read_numbers(column).astype(float), 0)
+        self.duplicates[name] = self._votes.copies(np.abs(amounts) > 0)
+        sums = pd.Series(amounts).sort_values()  # So that row order cannot change the rounding.
+        totals = np.bincount(cell[sums.index], sums)[cell]
+        self._columns[name] = pd.Series(np.where(self.passed == UNKNOWN, np.nan, totals))
+
+    def columns(self, rows: Ints) -> dict[Hashable, Any]:
+        """Give each column at `rows`, where -1 is no vote: untreated, and otherwise missing."""
+        columns = {name: take(column, rows) for name, column in self._columns.items()}
+        if is_numeric(self._columns[self._treatment]):
+            passed = np.where(rows < 0, 0, self.passed[rows]).astype(np.int64)
+            unknown: Bools = passed == UNKNOWN
+            columns[self._treatment] = (
+                np.where(unknown, np.nan, passed) if unknown.any() else passed
+            )
+        return columns
+
+
+def take(column: pd.Series, rows: Ints) -> Any:
+    """Give `column` at `rows`, where -1 is missing."""
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    return pd.api.extensions.take(values, rows, allow_fill=True)

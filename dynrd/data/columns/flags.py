@@ -1,0 +1,74 @@
+"""Columns that say yes or no: the treatment, `held` and `subset`."""
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core.arrays import Floats, Ints
+from dynrd.core.exceptions import DataError
+from dynrd.core.wording import SHOWN, quote, some
+from dynrd.data.columns.numbers import MISSING, as_text, distinct, spread
+from dynrd.data.columns.source import offenders
+
+UNKNOWN = -1
+_UNREADABLE = -2
+
+_YES = "yes y true t pass passed p win won w approved approve"
+_NO = "no n false f fail failed loss lost lose l rejected reject"
+_MEANINGS = (
+    dict.fromkeys(_YES.split(), 1) | dict.fromkeys(_NO.split(), 0) | dict.fromkeys(MISSING, UNKNOWN)
+)
+
+
+def read_flags(column: pd.Series) -> Ints:
+    """Read `column` as 1, 0 or `UNKNOWN`."""
+    flags = _interpret(column)
+    if (flags == _UNREADABLE).any():
+        name, values = column.name, distinct(column)[1]
+        raise DataError(
+            f"{name!r} must say yes or no (1/0, True/False, pass/fail and the like), but its "
+            f"values are {some([quote(value) for value in values[:SHOWN]], len(values))}. These "
+            f"have no known meaning: {offenders(column, flags == _UNREADABLE)}. Say which value "
+            f"means yes: in a formula, as in {_comparisons(column, flags)}; elsewhere, by recoding "
+            "the column with .map."
+        )
+    return flags
+
+
+def is_flags(column: pd.Series) -> bool:
+    """Whether `column` has at most one word for yes and one for no, and nothing else."""
+    flags = _interpret(column)
+    words = as_text(distinct(column[flags >= 0])[1]).nunique()
+    return not (flags == _UNREADABLE).any() and words == len(np.unique(flags[flags >= 0]))
+
+
+def flags_as_numbers(column: pd.Series) -> Floats:
+    """Read `column` as 1.0, 0.0 or NaN."""
+    flags = read_flags(column)
+    return np.where(flags == UNKNOWN, np.nan, flags.astype(float))
+
+
+def _comparisons(column: pd.Series, flags: Ints) -> str:
+    """Write the terms that could mean yes. A guess among unknown words could flip every sign."""
+    name = str(column.name)
+    name = name if name.isidentifier() or name.endswith(")") else f'Q("{name}")'
+    values = [f'"{value}"' for value in distinct(column[flags == 1])[1]]
+    numbers = pd.to_numeric(as_text(distinct(column[flags != UNKNOWN])[1]), errors="coerce")
+    if numbers.notna().all():
+        values = [f"{number:g}" for number in np.unique(numbers[numbers > 0])]
+        values = values if len(values) in (1, 2) else ["..."]
+    elif len(values) != 1:
+        values = ['"..."']
+    return " or ".join(f"I({name} == {value})" for value in values)
+
+
+def _interpret(column: pd.Series) -> Ints:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        values = column.to_numpy()
+        flags = (values == 1).astype(np.int8)
+        other = (values != flags).nonzero()[0]
+        flags[other] = np.where(np.isnan(values[other]), UNKNOWN, _UNREADABLE)
+        return flags
+    codes, labels = distinct(column)
+    text = as_text(labels).str.replace(r"^([01])[.,]0*$", r"\1", regex=True)
+    meanings = text.map(_MEANINGS | {"1": 1, "0": 0}).to_numpy(dtype=float)
+    return spread(np.nan_to_num(meanings, nan=_UNREADABLE).astype(np.int8), codes, UNKNOWN)

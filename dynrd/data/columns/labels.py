@@ -1,0 +1,91 @@
+"""Columns of labels: units, cohorts and clusters."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core.arrays import Array, Bools
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Labels
+from dynrd.core.wording import SHOWN, count, quote, some
+from dynrd.data.columns.numbers import distinct, spread
+
+BLANKS = ("", ".")
+
+
+def read_labels(column: pd.Series) -> Labels:
+    """Code `column` by its sorted distinct values. Blanks and "." are missing; "NA" is a label."""
+    codes, found = distinct(column)
+    values = _plain(found)
+    blank = np.zeros(len(values), dtype=bool)
+    if values.dtype == object:
+        blank = _check_text(str(column.name), values, found)
+    order = _order(column, found, values)
+    order = order[~blank[order]]
+    ranks = np.full(len(values), -1, dtype=np.int32)
+    ranks[order] = np.arange(len(order))
+    return Labels(str(column.name), spread(ranks, codes, -1), values[order])
+
+
+def unanswered(column: pd.Series) -> Bools:
+    """Mark the missing and the blank entries. Beside a single label, such as "x", blank is no."""
+    if column.dtype.kind in "biufmM":
+        return column.isna().to_numpy()
+    codes, values = distinct(column)
+    blank = fold(np.array(list(map(str, values)), dtype=object)).isin(BLANKS).to_numpy()
+    return spread(blank & ((~blank).sum() > 1), codes, True)
+
+
+def fold(labels: Array) -> pd.Series:
+    """Write labels without the differences of case and spacing that a reader overlooks."""
+    text = pd.Series(labels.astype(str) if labels.dtype != object else labels, dtype=object)
+    text = text.str.normalize("NFKC").str.casefold().str.replace("[\u200b\ufeff]", "", regex=True)
+    return text.str.replace(r"\s+", " ", regex=True).str.strip()
+
+
+def bare(labels: Array) -> pd.Series:
+    """Fold labels, and write them without leading zeros or a decimal point too."""
+    return fold(labels).str.replace(r"^0+(?=.)|\.0*$", "", regex=True)
+
+
+def _plain(found: pd.Index) -> Array:
+    """Turn distinct labels into numbers or text, the two kinds that results keep."""
+    found = found.infer_objects() if found.dtype == object else found
+    if found.dtype.kind not in "biuf":
+        if found.inferred_type == "string":
+            return found.to_numpy(dtype=object)
+        return np.array(list(map(str, found)), dtype=object)
+    values = found.to_numpy(dtype=getattr(found.dtype, "numpy_dtype", found.dtype))
+    if values.dtype.kind == "f" and (np.abs(values) < 2**63).all() and (values % 1 == 0).all():
+        return values.astype(np.int64)
+    return values
+
+
+def _order(column: pd.Series, found: pd.Index, values: Array) -> Array:
+    """Sort labels in their own order where they have one, and otherwise as text."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return column.dtype.categories.get_indexer(found).argsort()
+    return (values if found.dtype == object else found).argsort(kind="stable")
+
+
+def _check_text(name: str, values: Array, found: pd.Index) -> Bools:
+    """Refuse labels that are one label spelled twice, and mark the blank ones."""
+    # As text, "01" and "1" may be two labels. The number 1 beside "01" has only lost its zero.
+    folded = bare(values) if found.inferred_type.startswith("mixed") else fold(values)
+    blank = folded.isin(BLANKS).to_numpy()
+    twins = folded[folded.duplicated(keep=False).to_numpy() & ~blank]
+    if len(twins):
+        spellings = twins.unique()
+        shown = [
+            " and ".join(map(quote, found[twins.index[twins == s]][:3])) for s in spellings[:SHOWN]
+        ]
+        column = term[1] if (term := re.fullmatch(r"(?:C|lag)\((\w+)(?:,.*)?\)", name)) else name
+        raise DataError(
+            f"{name!r} spells {count(len(spellings), 'label')} in ways that differ only in case, "
+            f"spaces or type: {some(shown, len(spellings), '; ')}. If each is one label, clean "
+            f"them with data[{column!r}].astype(str).str.split().str.join(' ').str.upper()"
+            ".str.normalize('NFKC'), and restore any leading zeros with .str.zfill. If not, "
+            "rename them."
+        )
+    return blank

@@ -1,0 +1,35 @@
+"""Measure votes from their cutoff."""
+
+from typing import Any
+
+import numpy as np
+
+from dynrd.core import validate
+from dynrd.core.arrays import Array, Floats, Ints
+from dynrd.data.columns.numbers import read_numbers, refuse_infinite
+from dynrd.data.columns.source import Source
+
+
+def read_cutoff(source: Source, cutoff: Any, positions: Ints) -> tuple[Array, str | float]:
+    """Give the cutoff of the frame's rows at `positions`, and its name or constant value."""
+    if isinstance(cutoff, str) or hasattr(cutoff, "__len__"):
+        column = source.argument(cutoff, "cutoff")
+        values = read_numbers(column)[positions]
+        refuse_infinite(column, values, positions)
+        return values, str(column.name)
+    validate.number("cutoff", cutoff)
+    return np.asarray(
+        cutoff, dtype=cutoff.dtype if isinstance(cutoff, np.floating) else float
+    ), float(str(cutoff))
+
+
+def subtract_cutoff(running: Array, cutoff: Array) -> Floats:
+    """Subtract in float64, giving 0 where the two agree at the precision of the coarser."""
+    margin = running.astype(float) - cutoff.astype(float)
+    coarser = min(running.dtype, cutoff.dtype, key=lambda dtype: dtype.itemsize)
+    with np.errstate(over="ignore"):
+        tied = running.astype(coarser) == cutoff.astype(coarser)
+    # A computed share, such as 100 * yes / total, may be off in its last digit or two.
+    tied |= np.abs(margin) <= 2 * np.finfo(float).eps * np.abs(cutoff.astype(float))
+    margin[tied] = 0
+    return margin

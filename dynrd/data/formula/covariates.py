@@ -1,0 +1,159 @@
+"""Expand the covariates of a formula into a matrix, at the votes only."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from patsy import INTERCEPT, LookupFactor, ModelDesc, NAAction, PatsyError, dmatrix
+from patsy import Term as PatsyTerm
+
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.panel import Labels
+from dynrd.data.columns.flags import flags_as_numbers, is_flags
+from dynrd.data.columns.labels import read_labels
+from dynrd.data.columns.numbers import (
+    as_text,
+    distinct,
+    is_numeric,
+    is_words,
+    mostly_numbers,
+    read_numbers,
+    refuse_infinite,
+)
+from dynrd.data.formula.evaluator import Evaluator
+from dynrd.data.formula.events import ContrastFailed, ReadAsCategories, ReadAsMissing, ReadAtVotes
+from dynrd.data.formula.parser import MAX_COLUMNS, Term, product_name
+from dynrd.data.formula.transforms import reduced_contrast
+
+SURELY_MISSING = ("", ".", "nan", "<na>", "#n/a")
+_PYTHON_FLAGS = ("true", "false", "t", "f", "yes", "no", "y", "n", "none")
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """One row of `values` for each of `names`, and one column for each vote."""
+
+    names: tuple[str, ...]
+    values: Floats
+
+
+def read_covariates(
+    products: Sequence[Sequence[Term]], evaluator: Evaluator, positions: Ints, every: bool = False
+) -> Covariates:
+    """Read the covariates in the frame's rows at `positions`. A vote that lacks any gets NaN.
+
+    With `every`, no category gives way to an intercept.
+    """
+    if not products:
+        return Covariates((), np.empty((0, len(positions))))
+    factors: dict[str, Labels | Floats] = {}
+    n_columns = 0
+    for product in products:
+        for term in product:
+            if term.name not in factors:
+                factors[term.name] = _read_factor(term, evaluator, positions)
+        # Alone, a categorical gives up one level to the intercept.
+        widths = [_width(factors[term.name]) for term in product]
+        alone = len(product) == 1 and isinstance(factors[product[0].name], Labels)
+        n_columns += math.prod(widths) - alone
+        if n_columns > MAX_COLUMNS:
+            raise FormulaError(
+                f"With {product_name(product)}, the covariates expand to "
+                f"{n_columns:,} columns. The limit is {MAX_COLUMNS:,}. Use fewer categories. For "
+                "period effects, DynamicRD has time_effects=True, and the regressions need nothing."
+            )
+    complete = np.all([_is_known(name, factor) for name, factor in factors.items()], axis=0)
+    if not complete.any():
+        raise DataError(f"No vote has all of the covariates {', '.join(factors)}. Drop some.")
+    terms = [PatsyTerm([LookupFactor(term.name) for term in product]) for product in products]
+    data = {name: _for_patsy(factor, complete) for name, factor in factors.items()}
+    skipped = [] if every else [INTERCEPT]
+    with np.errstate(all="ignore"):
+        matrix = dmatrix(ModelDesc([], [*skipped, *terms]), data, NA_action=NAAction(NA_types=[]))
+    if not (finite := np.isfinite(matrix).all(axis=0)).all():
+        name = matrix.design_info.column_names[finite.argmin()]
+        raise DataError(f"The product {name!r} is too large to compute. Rescale its terms.")
+    names = matrix.design_info.column_names[len(skipped) :]
+    if every and isinstance(factors[name := products[0][0].name], Labels) and len(factors) == 1:
+        names = [own.replace(f"{name}[", f"{name}[T.", 1) for own in names]  # As in a fit.
+    values = np.full((len(names), len(positions)), np.nan)
+    values[:, complete] = np.asarray(matrix)[:, len(skipped) :].T
+    return Covariates(tuple(names), values)
+
+
+def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | Floats:
+    """Read a term as labels, or as numbers with one row for each vote."""
+    values = evaluator.evaluate(term, positions)
+    if hasattr(values, "contrast"):
+        column = evaluator.as_series(term, values)
+        try:
+            values = reduced_contrast(column, values.contrast, values.levels)
+        except (PatsyError, ValueError, TypeError, AttributeError, IndexError) as error:
+            values = None
+            evaluator.events.append(ContrastFailed(term, str(error)))
+        if values is None:
+            return read_labels(column.iloc[positions])
+    if getattr(values, "ndim", 1) == 2 and values.shape[1] > 1:  # A spline basis, say.
+        parts = values.items() if isinstance(values, pd.DataFrame) else enumerate(values.T)
+        columns = [evaluator.as_series(term, part) for _, part in parts]
+    else:
+        column = evaluator.as_series(term, values)
+        evaluator.events.append(ReadAtVotes(term, column, positions))
+        if not is_numeric(column):
+            column = _without_idle_words(column, positions)
+            if _is_labels(column):
+                labels = read_labels(column.iloc[positions])
+                evaluator.events.append(ReadAsCategories(term, column, labels))
+                return labels
+            stored, flags = column, not mostly_numbers(column)
+            column = pd.Series(flags_as_numbers(column), name=column.name) if flags else column
+            lost = stored.iloc[positions[np.isnan(read_numbers(column)[positions])]]
+            evaluator.events.append(ReadAsMissing(term, lost, flags))
+        columns = [column]
+    numbers = np.column_stack([read_numbers(column)[positions] for column in columns]).astype(float)
+    for column, at_votes in zip(columns, numbers.T, strict=True):
+        refuse_infinite(column, at_votes, positions)
+    return numbers
+
+
+def _without_idle_words(column: pd.Series, positions: Ints) -> pd.Series:
+    """Blank any words in the rows with no vote, if that leaves a column of numbers."""
+    idle = is_words(column) & (column.dtype != "category")
+    idle[positions] = False
+    return cleared if idle.any() and mostly_numbers(cleared := column.mask(idle)) else column
+
+
+def _is_labels(column: pd.Series) -> bool:
+    """Whether a column that is not stored as numbers is neither numbers nor yes and no."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if mostly_numbers(column):
+        return False
+    values = distinct(column)[1]
+    words = as_text(values)
+    # Beside "passed" and "failed", "none" is a third answer. Beside "True", "None" is Python's.
+    pythonic = "None" in values and words.isin((*_PYTHON_FLAGS, *SURELY_MISSING)).all()
+    return not is_flags(column) or ((words == "none").any() and not pythonic)
+
+
+def _width(factor: Labels | Floats) -> int:
+    return max(len(factor.values), 2) if isinstance(factor, Labels) else factor.shape[1]
+
+
+def _is_known(name: str, factor: Labels | Floats) -> Bools:
+    known = factor.codes >= 0 if isinstance(factor, Labels) else ~np.isnan(factor).any(axis=1)
+    if not known.any():
+        raise DataError(
+            f"The covariate {name!r} is missing in every vote's row. Fill it in or drop it."
+        )
+    return np.asarray(known)
+
+
+def _for_patsy(factor: Labels | Floats, complete: Bools) -> pd.Series | Floats:
+    if not isinstance(factor, Labels):
+        return factor[complete]
+    present, codes = np.unique(factor.codes[complete], return_inverse=True)
+    return pd.Series(pd.Categorical.from_codes(codes, factor.values[present].tolist()))

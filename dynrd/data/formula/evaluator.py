@@ -1,0 +1,225 @@
+"""Evaluate the terms of a formula on the user's columns, keeping dtypes and every row."""
+
+import ast
+import inspect
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from patsy import EvalEnvironment, builtins
+
+from dynrd.core import options, validate
+from dynrd.core.arrays import Ints
+from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.lock import locked
+from dynrd.data.columns.numbers import (
+    AmbiguousNumbers,
+    distinct,
+    is_numeric,
+    mostly_numbers,
+    read_numbers,
+)
+from dynrd.data.columns.source import Source
+from dynrd.data.formula.events import Evaluated, TermEvent
+from dynrd.data.formula.operators import HELPERS, rewrite
+from dynrd.data.formula.parser import QUOTING, Term, quoted_column
+from dynrd.data.formula.transforms import is_stateful, learning
+from dynrd.data.panel.grid import Grid
+
+Environment: TypeAlias = EvalEnvironment
+
+_TEXT_METHODS = ("str", "cat", "dt", "map")
+_PATSY = {name: getattr(builtins, name) for name in builtins.__all__}
+
+
+def capture(eval_env: Any) -> Environment:
+    """Take the variables of the code that called our caller, or of one `eval_env` calls above.
+
+    As in statsmodels, -1 takes none.
+    """
+    if isinstance(eval_env, int) and eval_env == -1:
+        eval_env = EvalEnvironment([])
+    try:
+        environment = EvalEnvironment.capture(eval_env, reference=2)
+    except (TypeError, ValueError, AssertionError) as error:
+        raise DataError(f"eval_env must be a depth or a patsy.EvalEnvironment: {error}") from error
+    return environment.with_outer_namespace({"np": np})
+
+
+class Evaluator:
+    """Gives each term's values, one for each row of the user's frame.
+
+    It logs in `events` whatever the checks of the terms need to know.
+    """
+
+    def __init__(self, source: Source, grid: Grid, environment: Environment | None) -> None:
+        self.source, self._grid = source, grid
+        self._environment = (environment or EvalEnvironment([])).with_outer_namespace(_PATSY)
+        self.events: list[TermEvent] = []
+
+    def series(self, term: Term) -> pd.Series:
+        """Evaluate a term that must be one column."""
+        return self.as_series(term, self.evaluate(term))
+
+    @locked
+    def as_series(self, term: Term, values: Any) -> pd.Series:
+        """Line up the result of `evaluate` with the rows. ``C(x)`` becomes a categorical."""
+        if hasattr(values, "contrast"):
+            column = self.as_series(term, values.data)
+            distinct(column)  # Refuses values, such as lists, that cannot be categories.
+            return column.astype("category")
+        if not pd.api.types.is_list_like(values) or isinstance(values, dict | set | Iterator):
+            if term.column is not None:
+                raise FormulaError(self.source.unknown(term.column, "The formula"))
+            raise FormulaError(f"The term {term.code!r} must give one value for each row.")
+        try:
+            return self.source.align(values, term.name)
+        except DataError:
+            raise
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise FormulaError(f"The term {term.code!r} is not one column: {error}") from error
+
+    @locked
+    def evaluate(self, term: Term, votes: Ints | None = None) -> Any:
+        """Evaluate a term. A plain column comes back as it is stored.
+
+        Transforms such as ``center`` learn from the rows at `votes`, or else from all rows.
+        """
+        if term.column in self.source.names:
+            return self.source.column(term.column)
+        tree = ast.parse(term.code, mode="eval")
+        columns = self._operands(tree)
+
+        def quoted(name: str) -> pd.Series:
+            if name not in self.source.names:
+                raise FormulaError(self.source.unknown(name, "The formula"))
+            return columns[name] if name in columns else self.source.column(name)
+
+        functions = self._functions(tree)
+        namespace = {name: column for name, column in columns.items() if name not in functions}
+        namespace = {"lag": self._lag} | namespace | {"Q": quoted} | HELPERS
+        for name in functions - set(namespace):
+            if is_stateful(function := self._environment.namespace.get(name)):
+                namespace[name] = learning(function, self.source.frame.index, votes)
+        try:
+            return self._run(term, namespace)
+        except Exception as error:  # A term is the user's code, and can raise anything.
+            raise self._explain(term, error, functions) from error
+
+    def _run(self, term: Term, namespace: dict[str, Any]) -> Any:
+        undefined: list[object] = []
+        numpy_errors = np.errstate(
+            all="ignore", invalid="call", call=lambda *e: undefined.append(e)
+        )
+        with numpy_errors:
+            values = self._environment.eval(rewrite(term.code), inner_namespace=namespace)
+        self.events.append(Evaluated(term, undefined=bool(undefined)))
+        return values
+
+    def _explain(self, term: Term, cause: Exception, functions: set[str]) -> ValueError:
+        if isinstance(cause, DataError | FormulaError):
+            return type(cause)(*cause.args)
+        for name in sorted(functions & set(_PATSY) - {"Q"}):
+            if (own := self._environment.namespace[name]) is not _PATSY[name]:
+                return FormulaError(
+                    f"The term {term.code!r} cannot be evaluated, because your Python variable "
+                    f"{name} (of type {type(own).__name__}) hides patsy's {name}(). Rename or "
+                    f"delete the variable, or pass eval_env=-1 to use none of yours. ({cause})"
+                )
+        if isinstance(cause, NotImplementedError) and "bs" in functions:
+            return FormulaError(
+                f"In {term.code}, some votes lie outside the spline's bounds. Widen lower_bound= "
+                "and upper_bound=, or leave them out."
+            )
+        if isinstance(cause, NameError) and cause.name:
+            if cause.name in functions:
+                return FormulaError(
+                    f"The term {term.code!r} calls {cause.name!r}, which is not defined. Write "
+                    "numpy's functions as np.log(x), and define or import any other."
+                )
+            return FormulaError(f"{self.source.unknown(cause.name, 'The formula')} {QUOTING}")
+        return FormulaError(
+            f"The term {term.code!r} cannot be evaluated. {type(cause).__name__}: {cause}"
+        )
+
+    def _functions(self, tree: ast.AST) -> set[str]:
+        """Find the names used as functions or modules, which a column must not hide."""
+        known = self._environment.namespace
+        found = set()
+        for node in ast.walk(tree):
+            match node:
+                case ast.Call(ast.Name(id=name)):
+                    found.add(name)
+                case ast.Attribute(ast.Name(id=name), attr) if inspect.ismodule(known.get(name)):
+                    if hasattr(known[name], attr):
+                        found.add(name)
+        return found
+
+    def _operands(self, tree: ast.Expression) -> dict[str, pd.Series]:
+        """Prepare the columns of an expression, so that arithmetic on them is sound."""
+        nodes = list(ast.walk(tree))
+        as_text = {quoted_column(part) for node in nodes for part in text_operands(node)}
+        match tree.body:
+            case ast.Call(ast.Name(id="lag"), [column, *_]):  # It is read as the plain column is.
+                as_text.add(quoted_column(column))
+        columns = {}
+        for name in dict.fromkeys(map(quoted_column, nodes)):
+            if name is not None and name in self.source.names:
+                stored = self.source.column(name)
+                keep = name in as_text and not is_numeric(stored)
+                columns[name] = stored if keep else _operand(stored)
+        return columns
+
+    def _lag(self, x: Any, n: int = 1) -> pd.Series:
+        """Give the same unit's `x` from `n` periods earlier."""
+        n = validate.whole("The n of lag(x, n)", n, 0, options.MAX_PERIODS)
+        column = self.as_series(Term("the x of lag(x)", None), x)
+        rows = np.arange(len(self._grid.panel.clock))
+        earlier = self._grid.panel.shift(rows, np.array([-n]))[0]
+        taken = np.full(len(column), -1)
+        taken[self._grid.positions(rows)] = np.where(earlier < 0, -1, self._grid.positions(earlier))
+        values = read_numbers(column) if is_numeric(column) else column.array
+        return pd.Series(pd.api.extensions.take(values, taken, allow_fill=True), column.index)
+
+
+def text_operands(node: ast.AST) -> list[ast.expr]:
+    """Give the operands that `node` treats as text, such as ``code`` in ``code == "01"``."""
+    match node:
+        case ast.Call(ast.Name(id="C"), operands):
+            return operands
+        case ast.Attribute(value, attr) if attr in _TEXT_METHODS:
+            return [value]
+        case ast.Call(ast.Attribute(value), arguments):
+            operands = [value, *arguments]
+        case ast.Compare(left, _, others):
+            operands = [left, *others]
+        case ast.BinOp(left, _, right):
+            operands = [left, right]
+        case _:
+            return []
+    return operands if any(map(_is_text, operands)) else []
+
+
+def _is_text(node: ast.expr) -> bool:
+    if isinstance(node, ast.List | ast.Tuple | ast.Set):
+        return any(map(_is_text, node.elts))
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _operand(column: pd.Series) -> pd.Series:
+    """Widen integers, and read text that is numbers."""
+    kind = column.dtype.kind
+    if kind in "mM":
+        return column
+    if kind in "biu" and not column.hasnans:
+        return column.astype(bool if kind == "b" else np.int64)
+    if kind == "b":
+        return column.astype("boolean")
+    try:
+        values = read_numbers(column)
+    except DataError as error:
+        if isinstance(error, AmbiguousNumbers) or mostly_numbers(column):
+            raise
+        return column
+    return pd.Series(values, column.index, name=column.name)

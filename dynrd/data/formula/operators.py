@@ -1,0 +1,105 @@
+"""Make a term's operators give the same result however its columns are stored.
+
+Left to pandas, ``a + b`` on booleans is a logical or, integers overflow, ``a | b`` fails on 0.0
+and 1.0, and ``x > 0`` is false where ``x`` is missing.
+"""
+
+import ast
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynrd.data.columns.flags import UNKNOWN, flags_as_numbers, is_flags, read_flags
+from dynrd.data.columns.labels import BLANKS, unanswered
+from dynrd.data.columns.numbers import distinct, is_numeric, read_numbers
+
+_LOGICAL = ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert
+_TRANSPARENT = "I", "C", "lag"
+
+
+def rewrite(code: str) -> str:
+    """Wrap the operands in `code` with the functions of `HELPERS`."""
+    return ast.unparse(_Rewriter().visit(ast.parse(code, mode="eval")))
+
+
+class _Rewriter(ast.NodeTransformer):
+    # Inside any other function, a comparison stays as Python has it, for that function to use.
+    _keep_missing = True
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        helper = "_flag" if isinstance(node.op, _LOGICAL) else "_number"
+        left, right = (_call(helper, self.visit(side)) for side in (node.left, node.right))
+        return ast.BinOp(left, node.op, right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        helper = "_flag" if isinstance(node.op, _LOGICAL) else "_number"
+        return ast.UnaryOp(node.op, _call(helper, self.visit(node.operand)))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        sides = [node.left, *node.comparators]
+        if any(isinstance(s, ast.Constant) and isinstance(s.value, int | float) for s in sides):
+            sides = [_call("_comparable", side) for side in sides]
+            node.left, node.comparators = sides[0], sides[1:]
+        return _call("_known", node, node.left, *node.comparators) if self._keep_missing else node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        outer = self._keep_missing
+        self._keep_missing &= isinstance(node.func, ast.Name) and node.func.id in _TRANSPARENT
+        self.generic_visit(node)
+        self._keep_missing = outer
+        match node:
+            case ast.Call(ast.Attribute(ast.Name(id="np"), "where"), [condition, *rest]):
+                node.args = [_call("_flag", condition), *rest]
+            case ast.Call(ast.Attribute(ast.Name(id="np"), name), [ast.Name() as column, *rest]):
+                if isinstance(getattr(np, name, None), np.ufunc) and not name.startswith("logical"):
+                    node.args = [_call("_number", column), *rest]
+        return node
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(name), list(arguments), [])
+
+
+def _number(values: Any) -> Any:
+    """Turn booleans, yes/no text and integers into floats, unless an integer would be rounded."""
+    if not isinstance(values, pd.Series) or values.dtype.kind in "fmM":
+        return values
+    if values.dtype.kind in "biu":
+        numbers = read_numbers(values)
+        return values if (np.abs(numbers) > 2**53).any() else pd.Series(numbers, values.index)
+    return pd.Series(flags_as_numbers(values), values.index) if is_flags(values) else values
+
+
+def _comparable(values: Any) -> Any:
+    """Prepare text to be compared with a number, which it would otherwise never equal."""
+    if not isinstance(values, pd.Series) or is_numeric(values):
+        return values
+    is_text = distinct(values)[1].inferred_type == "string"
+    return pd.Series(flags_as_numbers(values), values.index) if is_text else values
+
+
+def _flag(values: Any) -> Any:
+    """Turn anything that says yes or no into booleans."""
+    if not isinstance(values, pd.Series):
+        return values
+    flags = read_flags(values)
+    return _with_missing(pd.Series(flags == 1, values.index), flags == UNKNOWN)
+
+
+def _known(result: Any, *operands: Any) -> Any:
+    """Make a comparison missing wherever one of its operands is, or is blank."""
+    if not isinstance(result, pd.Series):
+        return result
+    asked = any(isinstance(side, str) and side.strip() in BLANKS for side in operands)
+    columns = [side for side in operands if isinstance(side, pd.Series)]
+    missing = [side.isna().to_numpy() if asked else unanswered(side) for side in columns]
+    return _with_missing(result, np.any(missing, axis=0))
+
+
+def _with_missing(flags: pd.Series, missing: Any) -> pd.Series:
+    return flags.astype("boolean").mask(missing) if missing.any() else flags
+
+
+HELPERS = {helper.__name__: helper for helper in (_number, _comparable, _flag, _known)}

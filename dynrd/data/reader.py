@@ -1,0 +1,359 @@
+"""Read a formula's columns into a checked `Dataset`."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core.arrays import Array, Bools, Floats, Ints
+from dynrd.core.diagnostic import as_sentences
+from dynrd.core.exceptions import DataError
+from dynrd.core.panel import Dataset, Labels, Names, Votes
+from dynrd.core.wording import count, quote
+from dynrd.data.columns.flags import UNKNOWN, read_flags
+from dynrd.data.columns.labels import read_labels
+from dynrd.data.columns.margins import read_cutoff, subtract_cutoff
+from dynrd.data.columns.numbers import LARGEST, read_numbers, refuse_infinite
+from dynrd.data.columns.source import Source
+from dynrd.data.formula.covariates import read_covariates
+from dynrd.data.formula.evaluator import Environment, Evaluator
+from dynrd.data.formula.events import TermEvent
+from dynrd.data.formula.parser import GRAMMAR, Formula, Term, parse_terms, product_name
+from dynrd.data.panel.coverage import Coverage, read_coverage
+from dynrd.data.panel.grid import Grid, read_grid
+from dynrd.data.panel.keys import find_keys
+from dynrd.data.subsample import subsample
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the user says each part of the data is."""
+
+    unit: Any
+    time: Any
+    step: int | str | None = None
+    cutoff: Any = 0
+    held: Any = None
+    subset: Any = None
+    weights: Any = None
+    covered: Any = None
+    passed_later: Any = None
+    passed_other: Any = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A dataset as it was read, with the further facts that the checks of the data need.
+
+    `running` is the running variable at each vote, before the cutoff is subtracted. `untallied`
+    marks the rows in which `build_panel` found a vote that has no running variable.
+    """
+
+    dataset: Dataset
+    running: Array
+    untallied: Bools
+    coverage: Coverage | None
+    term_events: list[TermEvent]
+
+
+class Reader:
+    """Reads one frame, and stays with the model to read the clusters that a fit may name."""
+
+    def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
+        self.source, self.formula, self._layout = source, formula, layout
+        cohort = formula.cohort.column if formula.cohort else None
+        self.keys = find_keys(
+            source, layout.unit, layout.time, cohort if cohort in source.names else None
+        )
+        try:
+            self.grid: Grid = read_grid(source, self.keys, layout.step)
+        except DataError as error:
+            if not (misreading := source.misreading()):
+                raise
+            raise DataError(f"The unit and period cannot be read.{misreading}") from error
+
+    @property
+    def layout(self) -> Layout:
+        """Where the user says each part of the data is."""
+        return self._layout
+
+    def read(
+        self, environment: Environment | None, own_held: bool = False, by_row: bool = False
+    ) -> Reading:
+        """Evaluate and check every part of the model.
+
+        With `own_held`, the column ``held`` that `build_panel` makes is read without being named.
+        Weights are read in the votes' rows, or `by_row` in every row.
+        """
+        formula, evaluator = self.formula, Evaluator(self.source, self.grid, environment)
+        outcome = self._outcome(evaluator.series(formula.outcome))
+        treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
+        running = evaluator.series(formula.running)
+        values = self._read_as("running variable", read_numbers, running)
+        held, listed = self._held(values), self._listed(values)
+        if own_held:
+            held = held | listed
+        rows = (held & ~np.isnan(values)).nonzero()[0]
+        at_votes = values[rows]
+        if self._layout.held is None:
+            _refuse_placeholder(str(running.name), at_votes)
+        self._require(held & (treatment == UNKNOWN), None, "treatment", formula.treatment.name)
+        if not len(rows):
+            raise DataError(
+                f"There are no votes: the running variable {running.name!r} is missing in every "
+                f"row{'' if self._layout.held is None else ' that held= marks'}. Fill it in."
+            )
+        positions = self.grid.positions(rows)
+        refuse_infinite(running, at_votes, positions)
+        chosen = self._subset(rows)
+        margin, cutoff = self._margin(at_votes, rows, chosen)
+        weighted = np.full(len(outcome), by_row)
+        weighted[rows[chosen]] = True
+        weights, weights_name = self._weights(evaluator, weighted)
+        covariates = read_covariates(formula.covariates, evaluator, positions)
+        cohort = self._cohort(evaluator, rows)
+        later, later_name = self._marks("passed_later")
+        other, other_name = self._marks("passed_other")
+        coverage = None
+        if self._layout.covered is not None:
+            coverage = read_coverage(self._layout.covered, self.grid, self.keys.time, held)
+        names = Names(
+            outcome=formula.outcome.name,
+            treatment=formula.treatment.name,
+            running=formula.running.name,
+            cutoff=cutoff,
+            covariates=covariates.names,
+            covariate_terms=tuple(map(product_name, formula.covariates)),
+            weights=weights_name,
+            passed_later=later_name,
+            covered=None if coverage is None else coverage.text,
+            passed_other=other_name,
+        )
+        votes = Votes(
+            rows,
+            margin,
+            chosen,
+            None if weights is None else weights[rows],
+            cohort,
+            covariates.values,
+        )
+        dataset = Dataset(
+            names=names,
+            panel=self.grid.panel,
+            outcome=outcome,
+            treated=treatment == 1,
+            held=held,
+            votes=votes,
+            passed_later=later,
+            coverage=None if coverage is None else coverage.distances,
+            passed_other=other,
+            row_weights=weights if by_row else None,
+        )
+        return Reading(dataset, at_votes, listed, coverage, evaluator.events)
+
+    def require_parts(self, dataset: Dataset, wanted: Ints) -> Ints:
+        """Refuse those of the `wanted` votes that lack a cohort or a column's weight.
+
+        A term such as a lag is bound to be missing somewhere, so the rows of the votes that lack
+        only such a weight are returned instead.
+        """
+        votes, name = dataset.votes, dataset.names.weights
+        wanted = wanted[~np.isnan(votes.covariates[:, wanted]).any(axis=0)]
+        if votes.cohort is not None:
+            self._require_of(votes, wanted, votes.cohort.codes < 0, "cohort", votes.cohort.name)
+        if votes.weights is None:
+            return votes.rows[:0]
+        if self.weight_term() is None:
+            self._require_of(votes, wanted, np.isnan(votes.weights), "weight", name)
+        return votes.rows[wanted][np.isnan(votes.weights[wanted])]
+
+    def _require_of(
+        self, votes: Votes, wanted: Ints, lacking: Bools, role: str, name: object
+    ) -> None:
+        if lacking[wanted].any():
+            self._require(lacking & votes.chosen, votes.rows, role, name, optional=True)
+
+    def clusters(self, groups: Any, votes: Votes, wanted: Ints) -> Labels:
+        """Read each vote's cluster from a column or an array. The `wanted` votes must have one."""
+        n_columns = groups.shape[1] if len(getattr(groups, "shape", ())) == 2 else 1
+        listed = isinstance(groups, list | tuple) and 0 < len(groups) < min(len(self.source), 10)
+        if listed and all(isinstance(item, str) or np.ndim(item) == 1 for item in groups):
+            n_columns, groups = len(groups), groups[0]
+        if n_columns > 1:
+            raise DataError(
+                f"groups has {n_columns} columns, but two-way clustering is not offered. Pass one "
+                "column. If they name a cluster together, as state and county do, number the "
+                "combinations with data.groupby([...]).ngroup()."
+            )
+        labels = self._labels(self.source.argument(groups, "groups"), votes.rows)
+        self._require_of(votes, wanted, labels.codes < 0, "cluster", labels.name)
+        # The others have no scores here. Should a refit use some, joining a cluster is cautious.
+        return replace(labels, codes=labels.codes.clip(0))
+
+    def refuse_vote_list(self, dataset: Dataset) -> None:
+        """Refuse a list of votes, in which only the units that vote again have later outcomes."""
+        if dataset.held.all() and self.grid.consecutive < 0.5:
+            raise DataError(
+                "The data has only vote rows, so a later outcome exists only where a unit voted "
+                "again, and the other votes would count as having a missing outcome. Add a row for "
+                "each period without a vote; build_panel joins a list of votes to a panel of "
+                "outcomes. For the ordinary RD alone, use DynamicRD with window=(0, 0) and "
+                f"lookback=0. {' '.join(as_sentences(dataset.diagnostics))}".strip()
+            )
+
+    def _read_as(self, role: str, read: Callable[[pd.Series], Array], column: pd.Series) -> Array:
+        """Read a column, whose faults may only mean that the terms are in the wrong order."""
+        try:
+            return self.grid.arrange(read(column))
+        except DataError as error:
+            raise DataError(f"{error}\nIt stands as the {role} in: {GRAMMAR}") from None
+
+    def _require(
+        self, lacking: Bools, rows: Ints | None, role: str, name: object, optional: bool = False
+    ) -> None:
+        """Refuse votes that lack something. `lacking` runs over `rows`, or over all rows.
+
+        A part is `optional` if only the votes in the subset need it.
+        """
+        if not lacking.any():
+            return
+        bad = lacking.nonzero()[0] if rows is None else rows[lacking]
+        remedy = ""
+        if optional:
+            how = "subset=" if self._layout.subset is None else "a narrower subset"
+            if how == "subset=" and name in self.source.names:
+                missing = self.source.column(name).isna().to_numpy()[self.grid.positions(bad)]
+                how += f"data[{name!r}].notna()" if missing.all() else ""
+            remedy = f", or keep those votes only as treatments, with {how}"
+        raise DataError(
+            f"The {role} {name!r} is missing for {count(len(bad), 'vote')}: "
+            f"{self.grid.panel.describe(bad)}. Fill it in{remedy}. Dropping their rows would erase "
+            "any treatment in them."
+        )
+
+    def _outcome(self, column: pd.Series) -> Floats:
+        values = read_numbers(column)
+        refuse_infinite(column, values)
+        outcome = self.grid.arrange(values).astype(float)
+        low, high = np.fmin.reduce(outcome), np.fmax.reduce(outcome)
+        if not low < high:
+            problem = "is missing" if np.isnan(low) else f"is constant: it is {quote(low)}"
+            raise DataError(
+                f"The outcome {column.name!r} {problem} in all rows, so there is nothing to "
+                "estimate. Check the column, and the merge that made it."
+            )
+        if high - low < 1 / LARGEST:
+            raise DataError(
+                f"The outcome {column.name!r} varies by only {high - low:g}. Rescale it."
+            )
+        return outcome
+
+    def _held(self, values: Array) -> Bools:
+        present = ~np.isnan(values)
+        if self._layout.held is None:
+            return present
+        column = self.source.argument(self._layout.held, "held")
+        flags = self.grid.arrange(read_flags(column))
+        self._require(
+            (flags == UNKNOWN) & present & (values != 0), None, "held= column", column.name
+        )
+        return flags == 1
+
+    def _listed(self, values: Array) -> Bools:
+        """Mark the votes that `build_panel` found, but that have no running variable."""
+        if self._layout.held is not None or not {"held", "n_votes"} <= set(self.source.names):
+            return np.zeros(len(values), dtype=bool)
+        return self.grid.arrange(self.source.column("held").isin([1]).to_numpy()) & np.isnan(values)
+
+    def _marks(self, name: str) -> tuple[Bools | None, str | None]:
+        """Read the option `name`, which by default is the column of that name if there is one."""
+        given = getattr(self._layout, name)
+        if isinstance(given, bool | np.bool_):
+            given = name if given else False
+        if given is False or (given is None and name not in self.source.names):
+            return None, None
+        try:
+            column = self.source.argument(name if given is None else given, name)
+            return self.grid.arrange(read_flags(column)) == 1, str(column.name)
+        except DataError:
+            if given is None:  # The user's own column, which only shares the name.
+                return None, None
+            raise
+
+    def _subset(self, rows: Ints) -> Bools:
+        if self._layout.subset is None:
+            return np.ones(len(rows), dtype=bool)
+        column = self.source.argument(self._layout.subset, "subset")
+        flags = read_flags(column)[self.grid.positions(rows)]
+        self._require(flags == UNKNOWN, rows, "subset= column", column.name)
+        if not flags.any():
+            raise DataError(f"subset={column.name!r} is false for every vote. Choose some.")
+        return flags == 1
+
+    def _margin(self, running: Array, rows: Ints, chosen: Bools) -> tuple[Floats, str | float]:
+        cutoff, name = read_cutoff(self.source, self._layout.cutoff, self.grid.positions(rows))
+        margin = subtract_cutoff(running, cutoff)
+        self._require(chosen & np.isnan(margin), rows, "cutoff", name, optional=True)
+        return margin, name
+
+    def weight_term(self) -> Term | None:
+        """Give the weights as a term, unless they are a column or its values."""
+        text = self._layout.weights
+        if (
+            not isinstance(text, str)
+            or text in self.source.names
+            or not re.search(r"[-+*/(]", text)
+        ):
+            return None
+        ((term,),) = parse_terms(f"I({text})", "weights")
+        return Term(term.code[2:-1], None)
+
+    def _weights(self, evaluator: Evaluator, wanted: Bools) -> tuple[Floats | None, str | None]:
+        """Give a weight for each row, which is 0 unless it is `wanted`."""
+        if self._layout.weights is None:
+            return None, None
+        term = self.weight_term()
+        column = (
+            evaluator.series(term)
+            if term
+            else self.source.argument(self._layout.weights, "weights")
+        )
+        weights = np.where(wanted, self.grid.arrange(read_numbers(column)).astype(float), 0)
+        refuse_infinite(column, weights, self.grid.positions(np.arange(len(weights))))
+        if len(negative := (weights < 0).nonzero()[0]):
+            noun = "row" if wanted.all() else "vote"
+            raise DataError(
+                f"The weights {column.name!r} are negative for {count(len(negative), noun)}: "
+                f"{self.grid.panel.describe(negative, weight=weights[negative])}. Correct "
+                "them, or set them to 0."
+            )
+        return weights / (np.fmax.reduce(weights, initial=0) or 1), str(column.name)
+
+    def _cohort(self, evaluator: Evaluator, rows: Ints) -> Labels | None:
+        term, period = self.formula.cohort, self.grid.panel.period
+        if term is None:
+            return None
+        if term.column == period.name:
+            return replace(period, codes=period.codes[rows])
+        return self._labels(evaluator.series(term), rows)
+
+    def _labels(self, column: pd.Series, rows: Ints) -> Labels:
+        at_votes = column.array.take(self.grid.positions(rows))
+        return read_labels(pd.Series(at_votes, name=column.name))
+
+
+def _refuse_placeholder(name: str, running: Array) -> None:
+    """Refuse a running variable that mostly holds one value, which must mean "no vote"."""
+    if len(running) < 2:
+        return
+    values, counts = np.unique(running[subsample(len(running))], return_counts=True)
+    value = values[counts.argmax()]
+    if 2 * (repeats := np.count_nonzero(running == value)) > len(running):
+        raise DataError(
+            f"The running variable {name!r} is {quote(value)} in {repeats:,} of its "
+            f"{len(running):,} rows, so that value seems to stand for 'no vote'. Pass held= with a "
+            "0/1 column that marks the rows with a vote, or make the other rows missing."
+        )

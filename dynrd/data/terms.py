@@ -1,0 +1,89 @@
+"""Read further terms at a model's votes: to condition on, to describe, or to split by."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import FormulaError
+from dynrd.core.panel import Dataset, Labels
+from dynrd.data.columns.labels import read_labels
+from dynrd.data.columns.numbers import read_numbers, refuse_infinite
+from dynrd.data.formula.covariates import read_covariates
+from dynrd.data.formula.evaluator import Environment, Evaluator
+from dynrd.data.formula.events import ReadAtVotes, TermEvent, UsedAsGroups
+from dynrd.data.formula.parser import Term, parse_terms, product_name
+from dynrd.data.reader import Reader
+
+
+class TermReader:
+    """Evaluates terms on the frame behind a dataset, and gives their values at its votes.
+
+    Messages call the frame by `title`. What the checks need to know is appended to `events`.
+    """
+
+    def __init__(
+        self,
+        reader: Reader,
+        dataset: Dataset,
+        environment: Environment | None,
+        events: list[TermEvent],
+        title: str = "data",
+    ) -> None:
+        source = copy.copy(reader.source)
+        source.title = title
+        self._evaluator = Evaluator(source, reader.grid, environment)
+        self._evaluator.events = events
+        self._grid = reader.grid
+        self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
+
+    def columns(self, text: object, role: str, every: bool = False) -> dict[str, Floats]:
+        """Expand each term by itself, so that one term's missing values cost the others nothing.
+
+        With `every`, the first category has a column too.
+        """
+        found: dict[str, Floats] = {}
+        for product in parse_terms(text, role):
+            expanded = read_covariates([product], self._evaluator, self._positions, every)
+            found |= zip(expanded.names, expanded.values, strict=True)
+        if not found:
+            raise FormulaError(f"{role}={text!r} takes only one value among the votes.")
+        return found
+
+    def numbers(self, text: object, role: str) -> tuple[str, Floats]:
+        """Give one term's name and its numbers."""
+        term = _single(text, role)
+        column = self._evaluator.series(term)
+        values = read_numbers(column)[self._positions].astype(float)
+        refuse_infinite(column, values, self._positions)
+        return term.name, values
+
+    def labels(self, text: object, role: str) -> Labels:
+        """Give one term's values as labels."""
+        term = _single(text, role)
+        column = self._evaluator.series(term)
+        self._evaluator.events += [ReadAtVotes(term, column, self._positions), UsedAsGroups(column)]
+        return replace(read_labels(column.iloc[self._positions]), name=term.name)
+
+    def conditioned(self, products: Sequence[Sequence[Term]]) -> Dataset:
+        """Give the dataset with the terms of ``conditional_on``."""
+        dataset, text = self._dataset, " + ".join(map(product_name, products))
+        values = read_covariates(products, self._evaluator, self._positions).values
+        if not len(values) or (np.nanmin(values, axis=1) == np.nanmax(values, axis=1)).all():
+            raise FormulaError(f"conditional_on={text!r} takes only one value among the votes.")
+        return replace(
+            dataset,
+            names=replace(dataset.names, conditional_on=text),
+            votes=replace(dataset.votes, conditions=values),
+        )
+
+
+def _single(text: object, role: str) -> Term:
+    match parse_terms(text, role):
+        case [[term]]:
+            return term
+    raise FormulaError(
+        f"{role} must be one column or expression, not {text!r}. Write arithmetic inside I(...)."
+    )

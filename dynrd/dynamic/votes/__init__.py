@@ -1,1 +1,0 @@
-"""Who is studied: the eligible votes, and their cohorts."""

@@ -1,0 +1,19 @@
+"""What can be estimated at the cutoff, with a file for each estimand."""
+
+from dynrd.estimation.dynamic.estimands.base import Estimand
+from dynrd.estimation.dynamic.estimands.direct import ADTE, DirectEffect
+from dynrd.estimation.dynamic.estimands.hsu_shen import HSU_SHEN, HsuShen
+from dynrd.estimation.dynamic.estimands.pretrend import PreTrend
+from dynrd.estimation.dynamic.estimands.static import (
+    FIRST_STAGES,
+    ITT,
+    Companion,
+    LaterVote,
+    Static,
+    TakeUp,
+)
+
+OFFERED = {"adte": ADTE, "itt": ITT, "hsu-shen": HSU_SHEN}
+"""The values of ``estimand=``."""
+
+FAMILIES = OFFERED | FIRST_STAGES

@@ -1,0 +1,150 @@
+"""The paper's method: each cell alone is adjusted, given bandwidths, guarded and linearized."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dynrd import inference
+from dynrd.core import skip_reasons
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import NotEstimable
+from dynrd.estimation.dynamic.estimands import Estimand
+from dynrd.estimation.dynamic.methods.adjustments import covariate_slopes
+from dynrd.estimation.dynamic.methods.run import CellDetails, Run
+from dynrd.estimation.dynamic.methods.sample import Sample
+from dynrd.estimation.local_polynomial.bandwidth import Widths
+from dynrd.estimation.local_polynomial.local_fit import LocalFit, Side
+from dynrd.estimation.local_polynomial.residuals import Residuals
+
+FEW_STAND_INS = 3
+
+
+def estimate(run: Run) -> None:
+    """Estimate every cell of `run` alone, then scale its scores by its weight."""
+    sample = None
+    for cell in run.study.cells(run.estimands):
+        for record in run.add(cell):
+            if record.skipped:
+                continue
+            if sample is None or not sample.holds(cell.members):
+                sample = run.plan.sampler(run.study, cell.members, run.options)
+            estimator = CellEstimator(sample, run.estimands[cell.target], run.adjust)
+            record.details = estimator.details
+            widths = None if run.pins is None else run.pins[cell.target, record.cohort]
+            try:
+                found = estimator.estimate(cell.columns, widths)
+                run.enter([record], sample.split(cell.members), *found)
+            except NotEstimable as reason:
+                record.skipped = str(reason)
+    run.weigh_scores()
+
+
+class CellEstimator:
+    """Estimates one estimand on one sample."""
+
+    def __init__(self, sample: Sample, estimand: Estimand, adjust: bool) -> None:
+        self._sample, self._estimand, self._options = sample, estimand, sample.options
+        self._adjust = adjust and len(sample.study.covariates) > 0
+        self.details = CellDetails()
+
+    def estimate(
+        self, columns: Floats, widths: tuple[Widths, Widths] | None
+    ) -> tuple[list[inference.SideEstimate], float]:
+        """Give each side's estimate and the jump in the level, or raise `NotEstimable`."""
+        sample, options, found = self._sample, self._options, self.details
+        if min(len(side.distance) for side in sample.sides) < max(options.min_obs, 1):
+            raise NotEstimable(skip_reasons.FEW_ON_A_SIDE)
+        columns = self.prepare(columns)
+        found.h, found.b = widths or sample.bandwidths(lambda: self._pilot_outcomes(columns))
+        found.n = list(map(Side.inside, sample.sides, found.h))
+        if min(found.n) < options.min_obs:
+            raise NotEstimable(skip_reasons.FEW_INSIDE)
+        bias = [side.fit(b, options.q) for side, b in zip(sample.sides, found.b, strict=True)]
+        main = [side.fit(h, options.p) for side, h in zip(sample.sides, found.h, strict=True)]
+        means = self._means(columns, main)
+        found.clean = [self._estimand.clean_share(m) for m in means]
+        if any(
+            given[half][: fit.n].any() and marked[half][: fit.n].sum() < FEW_STAND_INS
+            for marked, given, _ in self._estimand.needs(columns)
+            if marked is not None and given is not None
+            for half, fit in zip(sample.halves, main, strict=True)
+        ):
+            found.flags.add("borrowed")
+        linear, explained = self._linearize(columns, main, means, options.min_clean_share)
+        residuals = sample.residuals([side.z for side in linear])
+        levels = sample.split(columns[0] if explained is None else columns[0] - explained)
+        sides, (below, above) = zip(
+            *map(_estimate_side, linear, levels, residuals, main, bias), strict=True
+        )
+        return list(sides), above - below
+
+    def prepare(self, columns: Floats) -> Floats:
+        """Remove period effects, if the design asks for that."""
+        if self._sample.study.design.time_effects:
+            self.details.n_periods = self._sample.period_effects.n_periods
+            return self._estimand.detrended(columns, self._sample.period_effects)
+        return columns
+
+    def covariate_part(self, columns: Floats, main: Sequence[LocalFit]) -> Floats:
+        """Give what the covariates explain of each vote's linearized outcome."""
+        if not self._adjust:
+            return np.zeros(columns.shape[1])
+        return self._explained(self._expand(columns, self._means(columns, main), 0), main)
+
+    def _pilot_outcomes(self, columns: Floats) -> list[Floats]:
+        pilot = self._sample.selector.pilot_fits
+        linear, _ = self._linearize(columns, pilot, self._means(columns, pilot), 0)
+        return [side.z for side in linear]
+
+    def _means(self, columns: Floats, fits: Sequence[LocalFit]) -> list[Floats]:
+        halves = self._sample.halves
+        return [fit.means(columns[:, half]) for half, fit in zip(halves, fits, strict=True)]
+
+    def _expand(
+        self, columns: Floats, means: Sequence[Floats], min_share: float
+    ) -> list[inference.Linearization]:
+        for m in means:
+            self._estimand.guard(m, min_share)
+        return self._estimand.linearize(self._sample.split(columns), means)
+
+    def _linearize(
+        self, columns: Floats, fits: Sequence[LocalFit], means: Sequence[Floats], min_share: float
+    ) -> tuple[list[inference.Linearization], Floats | None]:
+        """Linearize each side less what the covariates explain, and give that part too."""
+        linear = self._expand(columns, means, min_share)
+        if not self._adjust:
+            return linear, None
+        explained = self._explained(linear, fits)
+        return [
+            replace(
+                side,
+                value=side.value - float(fit.means(explained[half])),
+                z=side.z - explained[half],
+            )
+            for side, half, fit in zip(linear, self._sample.halves, fits, strict=True)
+        ], explained
+
+    def _explained(
+        self, linear: Sequence[inference.Linearization], fits: Sequence[LocalFit]
+    ) -> Floats:
+        covariates = self._sample.covariates
+        slopes, self.details.kept_covariates = covariate_slopes(
+            fits, [side.z for side in linear], [covariates[:, half] for half in self._sample.halves]
+        )
+        self.details.n_for_slopes = sum(fit.n for fit in fits)
+        return slopes @ covariates
+
+
+def _estimate_side(
+    linear: inference.Linearization,
+    level: Floats,
+    residuals: Residuals,
+    main: LocalFit,
+    bias: LocalFit,
+) -> tuple[inference.SideEstimate, float]:
+    """Give one side's estimate, and its corrected mean of `level`."""
+    n, plain, correction = max(main.n, bias.n), main.weights(0), main.correction(bias)
+    errors = residuals.of(main, n), residuals.of(bias, n)
+    mean = float(plain @ level[: main.n] + correction @ level[: bias.n])
+    return inference.estimate_side(linear, plain, correction, errors), mean

@@ -1,0 +1,72 @@
+"""The summary of a bias-aware fit, and the plot of its intervals against the smoothness."""
+
+import numpy as np
+import pandas as pd
+
+from dynrd.core.records import Report
+from dynrd.core.wording import percent, tau_name, tau_names
+from dynrd.output.figures import canvas
+from dynrd.output.figures.canvas import BLUE, RED, Axes, Figure, Labels
+from dynrd.output.tables.formats import Facts, Summary, Table
+from dynrd.output.tables.summary import AVERAGE, number_format
+
+_NUMBERS = ["estimate", "se", "max_bias", "ci_lower", "ci_upper"]
+
+
+def summary(
+    report: Report, frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str
+) -> Summary:
+    """Lay out the design, the intervals and the smoothness behind them."""
+    show = number_format(frame[["ci_lower", "ci_upper"]], frame["se"])
+    header = ["", "coef", "std err", "max bias", f"[{alpha / 2:.6g}", f"{1 - alpha / 2:.6g}]"]
+    rows = [
+        [
+            tau_name(tau),
+            *map(show, row[_NUMBERS]),
+            f"{row['h']:.3g}",
+            f"{row['n_untreated'] + row['n_treated']:.0f}",
+        ]
+        for tau, row in frame.iterrows()
+    ]
+    footer, notes = [], list(report.notes)
+    if average is not None:
+        footer = [[AVERAGE, *map(show, average[_NUMBERS]), "", ""]]
+        notes.append(f"The average is over {tau_names(frame.index[frame.index >= 0].tolist())}.")
+    tables = [
+        Facts(report.facts, report.title),
+        Table([*header, "h", "in h"], rows, footer=footer, time=time),
+        _smoothness(frame),
+    ]
+    return Summary(tables, notes, report.diagnostics)
+
+
+def _smoothness(frame: pd.DataFrame) -> Table:
+    """Give one row to the horizons that assume the same."""
+    bounds = frame[["smoothness_level", "smoothness_growth"]].dropna(axis=1, how="all")
+    horizons: dict[tuple[str, ...], list[int]] = {}
+    for tau, *row in bounds.itertuples():
+        horizons.setdefault(tuple("" if np.isnan(m) else f"{m:.4g}" for m in row), []).append(tau)
+    header = ["", "of the level", "of clean votes' growth"][: 1 + bounds.shape[1]]
+    rows = [[tau_names(own), *texts] for texts, own in horizons.items()]
+    return Table(header, rows, "The smoothness assumed: the largest second derivative")
+
+
+def widening(
+    given: Axes | None, frame: pd.DataFrame, alpha: float, quantity: str, labels: Labels
+) -> Figure:
+    """Draw one estimate's interval against multiples of the smoothness."""
+    figure, (ax,) = canvas.panels(given)
+    band = ax.fill_between(
+        frame.index, frame["ci_lower"], frame["ci_upper"], color=BLUE, alpha=0.25, lw=0
+    )
+    entries = [
+        (ax.plot(frame.index, frame["estimate"], color=BLUE)[0], "Estimate"),
+        (band, f"{percent(1 - alpha)} interval"),
+        (ax.axvline(1, color=RED, linestyle="--", lw=1.4), "As assumed"),
+    ]
+    ax.axhline(0, color=canvas.ink(), lw=0.7)
+    ax.margins(x=0.01)
+    canvas.legend(ax, entries)
+    canvas.label(ax, "Multiple of the smoothness assumed", quantity)
+    canvas.relabel([ax], labels)
+    return figure

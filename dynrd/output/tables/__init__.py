@@ -1,0 +1,1 @@
+"""Tables of estimates as text, HTML, LaTeX and CSV."""

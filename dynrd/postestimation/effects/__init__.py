@@ -1,0 +1,1 @@
+"""Further effects made from fits: subgroups, differences and ratios."""

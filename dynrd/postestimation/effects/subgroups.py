@@ -1,0 +1,59 @@
+"""The same model on each subgroup of its votes."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dynrd.core.diagnostic import as_sentences
+from dynrd.core.exceptions import DataError
+from dynrd.core.records import GROUP, Fit
+from dynrd.diagnostics.postestimation.old_files import outdated
+from dynrd.diagnostics.postestimation.samples import check_missing_term, dropped_groups
+from dynrd.postestimation.context import Basis
+
+MAX_GROUPS = 50
+
+
+def subgroups(basis: Basis, term: str) -> dict[Any, Fit]:
+    """Fit each value that `term` takes."""
+    labels, chosen = basis.terms.labels(term, "term"), basis.dataset.votes.chosen
+    codes = np.unique(labels.codes[basis.used & (labels.codes >= 0)])
+    if not 1 < len(codes) <= MAX_GROUPS:
+        raise DataError(
+            f"by needs a term with 2 to {MAX_GROUPS} values among the votes, but {labels.name!r} "
+            f"has {len(codes):,}. To split a number, write a term such as I(income > 50)."
+        )
+    n_missing = int((basis.used & (labels.codes < 0)).sum())
+    basis.add(check_missing_term(labels.name, n_missing, "They are in no group."))
+    basis.check_predetermined("subgroup", term, labels.codes == codes[:, None], labels.codes >= 0)
+    fits, errors, parent = {}, {}, basis.record.report.group
+    for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
+        name = ", ".join(filter(None, [parent, _group_name(labels.name, value)]))
+        dataset = basis.dataset.with_votes(chosen=chosen & (labels.codes == code))
+        try:
+            record = basis.refit(dataset)
+        except DataError as error:
+            errors[name] = error
+            continue
+        record = record.reworded(
+            facts=(*record.report.facts, (GROUP, name)),
+            diagnostics=(*record.report.diagnostics, *outdated(basis.fit.diagnostics)),
+        )
+        fits[value] = replace(basis.fit, dataset=dataset, record=record)
+    if not fits:
+        name, first = next(iter(errors.items()))
+        problem = f"No group can be fitted. For {name}: {first}"
+        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
+    if errors:
+        basis.add(dropped_groups(list(errors)))
+    return fits
+
+
+def _group_name(term: str, value: object) -> str:
+    term = term[2:-1] if term.startswith(("I(", "C(")) and term.endswith(")") else term
+    if isinstance(value, bool):
+        compound = re.search(r"[&|^]|\b(and|or|if)\b", term)
+        return term if value else f"not ({term})" if compound else f"not {term}"
+    return f"({term}) = {value}" if re.search("[<>=]", term) else f"{term} = {value}"

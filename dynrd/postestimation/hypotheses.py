@@ -1,0 +1,145 @@
+"""Joint tests on a fit's estimates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from dynrd import inference
+from dynrd.core import validate
+from dynrd.core.arrays import Bools, Floats
+from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.exceptions import DataError
+from dynrd.core.legacy import HasDiagnostics
+from dynrd.core.records import Record
+from dynrd.core.wording import tau_names
+from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.output.tables.formats import diagnostic_line
+
+MAX_CELLS = 3_000
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult(HasDiagnostics):
+    """The outcome of one hypothesis test.
+
+    Attributes
+    ----------
+    null : str
+        The hypothesis, in words.
+    statistic : float
+        Chi-squared in large samples, or standard normal if `df` is None.
+    df : float or None
+        Its degrees of freedom: for a Wald test, the number of constraints.
+    pvalue : float
+        The probability, under the null, of a statistic this far from zero.
+    diagnostics : tuple of Diagnostic
+        The problems that this test found, followed by those in the fit's data.
+    outcome : str
+        The statistic and its p-value, in one line.
+    df_denom : float
+        The degrees of freedom of the covariance. Where they are finite, `pvalue` refers
+        ``statistic * df_denom / (df * (df_denom + df - 1))`` to F.
+    """
+
+    __test__ = False  # Not a test case, whatever pytest makes of the name.
+
+    null: str
+    statistic: float
+    df: float | None
+    pvalue: float
+    diagnostics: tuple[Diagnostic, ...] = ()
+    df_denom: float = np.inf
+
+    @classmethod
+    def of(
+        cls, null: str, wald: inference.Wald, diagnostics: Sequence[Diagnostic] = ()
+    ) -> "TestResult":
+        """Report a Wald test."""
+        if not wald.df:
+            raise DataError(f"There is nothing to test: by construction there is {null}.")
+        return cls(null, wald.statistic, wald.df, wald.pvalue, tuple(diagnostics), wald.df_denom)
+
+    @property
+    def outcome(self) -> str:
+        """The statistic and its p-value, in one line."""
+        name, value = "z" if self.df is None else f"chi2({self.df:.4g})", self.statistic
+        if self.df is not None and np.isfinite(self.df_denom):
+            name = f"F({self.df}, {self.df_denom:.1f})"
+            value = inference.Wald(self.statistic, self.df, self.df_denom).f
+        return f"{name} = {value:.3f}, p-value = {self.pvalue:.3f}"
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [f"H0: {self.null}", self.outcome, *map(diagnostic_line, self.diagnostics)]
+        )
+
+
+def placebo(record: Record, df_denom: float, diagnostics: Sequence[Diagnostic]) -> TestResult:
+    """Test that the effects before the vote are zero."""
+    before = record.horizons < 0
+    if not before.any():
+        raise DataError(
+            "There is no placebo to test: no horizon before the vote was estimated. Use a window "
+            "that starts earlier, such as window=(-3, 5)."
+        )
+    found = inference.wald(record.params[before], record.cov[np.ix_(before, before)], df_denom)
+    null = f"no effect at {tau_names(record.horizons[before].tolist())}"
+    return TestResult.of(null, found, diagnostics)
+
+
+def placebo_pvalue(record: Record, df_denom: float) -> float:
+    """Return the p-value of `placebo`, or NaN if there is nothing to test."""
+    if not (before := record.horizons < 0).any():
+        return np.nan
+    found = inference.wald(record.params[before], record.cov[np.ix_(before, before)], df_denom)
+    return found.pvalue if found.df else np.nan
+
+
+def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
+    """Mark the estimated cells at `horizons` that have another cohort to be compared with."""
+    tau = cells.index.get_level_values("tau")
+    wanted = tau >= 0 if horizons is None else tau.isin(validate.read_horizons(horizons, tau))
+    tested = pd.Series(cells["estimate"].notna().to_numpy() & wanted)
+    tested &= tested.groupby(tau.to_numpy()).transform("sum") > 1
+    if not tested.any():
+        raise DataError(
+            "There are no two cohorts to compare at these horizons. Add a cohort term to the "
+            "formula, or pass cohorts=."
+        )
+    if tested.sum() > MAX_CELLS:
+        raise DataError(
+            f"The test would compare {tested.sum():,} cells, and the limit is {MAX_CELLS:,}. "
+            "Pass fewer horizons=, or use fewer cohorts."
+        )
+    return tested.to_numpy()
+
+
+def cohorts(
+    cells: pd.DataFrame, cov: Floats, df: Floats, groups: str, diagnostics: Sequence[Diagnostic]
+) -> TestResult:
+    """Test each of `cells` against the mean of its horizon. `groups` says what they are."""
+    tau = cells.index.get_level_values("tau").to_numpy()
+    found = inference.agreement(cells["estimate"].to_numpy(), cov, tau, df)
+    null = f"all {groups} have the same effect at {tau_names(np.unique(tau).tolist())}"
+    return TestResult.of(null, found, diagnostics)
+
+
+def cell_spread(apart: Run, tested: Bools) -> tuple[Floats, Floats]:
+    """Give the covariance of the `tested` cells, and the degrees of their deviations."""
+    records = [record for record, wanted in zip(apart.cells, tested, strict=True) if wanted]
+    spans = list(map(apart.span, records))
+    values = [
+        apart.scores[r.target, span] / r.weight for r, span in zip(records, spans, strict=True)
+    ]
+    votes = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    starts = np.cumsum([0, *map(len, values)])
+    shape = len(records), apart.scores.shape[1]
+    scores = apart.summed(sparse.csr_matrix((np.concatenate(values), votes, starts), shape))
+    targets = np.array([record.target for record in records])
+    cov = inference.floored(inference.covariance(scores), apart.study.dataset.resolution)
+    is_exact = np.sqrt(cov.diagonal()) < 2 * apart.study.dataset.resolution
+    return cov, np.where(is_exact, np.inf, inference.deviation_degrees(scores, targets))

@@ -1,0 +1,79 @@
+"""What a report needs beside the public analyses: the specification, and two default refits."""
+
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.exceptions import DataError
+from dynrd.core.records import Fit
+from dynrd.estimation.dynamic.estimands import FIRST_STAGES
+from dynrd.fitting.dynamic import record_of
+from dynrd.postestimation.context import Basis
+from dynrd.postestimation.effects import combinations
+from dynrd.postestimation.validity.balance import Balance, balance_of
+
+LAGS = 3
+_REACH = {"RecursiveRD": "before", "StackedRD": "clean"}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What was fitted, and what the fit warned of. Only a dynamic RD has an `estimand`."""
+
+    kind: str
+    title: str
+    formula: str | None
+    outcome: str
+    estimand: str | None
+    facts: tuple[tuple[str, str], ...]
+    options: dict[str, object]
+    diagnostics: tuple[Diagnostic, ...]
+
+    @property
+    def is_combination(self) -> bool:
+        """Whether this is a difference or a ratio of two fits."""
+        return self.kind == combinations.KIND
+
+
+def specification(fit: Fit) -> Specification:
+    """Describe a fit, with or without its data. Options have the names that users give them."""
+    record, words = fit.record, fit.record.report
+    options = {} if fit.kind == combinations.KIND else asdict(fit.design)
+    options |= asdict(record.options) if record.options else {}
+    options["use_t"] = record.use_t
+    if fit.kind in _REACH:
+        options[_REACH[fit.kind]] = options["reach"]
+    if options.get("cov_type") == "nn":
+        options["cov_kwds"] = {"matches": options["matches"]}
+    for internal in ("reach", "matches", "one_anchor", "scale"):
+        options.pop(internal, None)
+    names = fit.kind, words.title, fit.formula, fit.outcome, options.get("estimand")
+    return Specification(*names, words.facts, options, words.diagnostics)
+
+
+def ordinary_rd(basis: Basis) -> Fit:
+    """Estimate the plain jump at each horizon, with the fit's own rules and options."""
+    plan = basis.unselected
+    study, dataset = plan.study, plan.study.dataset
+    if study.design.estimand in FIRST_STAGES:
+        raise DataError("A first stage is itself an ordinary RD, of later votes.")
+    if study.design.balanced:  # That rule looks at the estimand, which is about to change.
+        dataset = dataset.with_votes(chosen=basis.votes)
+    study = study.redesigned(dataset, estimand="itt", balanced=False, one_anchor=False)
+    record = record_of(replace(plan, study=study))
+    record = record.reworded(notes=tuple(basis.notes))
+    return replace(basis.fit, kind="DynamicRD", design=study.design, dataset=dataset, record=record)
+
+
+def lagged_balance(basis: Basis) -> Balance:
+    """Test the outcome's last few values before the vote. Loaded results have those too."""
+    dataset, terms = basis.dataset, {}
+    earlier = dataset.panel.shift(dataset.votes.rows, -np.arange(1, LAGS + 1))
+    for lag, rows in enumerate(earlier, 1):
+        values = np.where(rows >= 0, dataset.outcome[rows], np.nan)
+        if not np.isnan(values[basis.votes]).all():
+            terms[f"lag({dataset.names.outcome}{f', {lag}' * (lag > 1)})"] = values
+    if not terms:
+        raise DataError("No vote has an outcome before it. Name what to test, with terms=.")
+    return balance_of(basis, terms)

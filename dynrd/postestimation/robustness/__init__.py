@@ -1,0 +1,1 @@
+"""How the estimates change with the specification, under bounds, and under permutation."""

@@ -1,0 +1,146 @@
+"""The density of the running variable at the cutoff."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dynrd.core import validate
+from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.exceptions import DataError, import_extra
+from dynrd.diagnostics.postestimation.validity import check_ties_at_cutoff
+from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
+from dynrd.output.figures import cutoff_plots
+from dynrd.output.figures.canvas import Axes, Figure, Labels
+from dynrd.postestimation.context import Basis
+from dynrd.postestimation.hypotheses import TestResult
+
+_TIE, _SLACK = 1e-12, 0.01
+
+
+def _margins(basis: Basis, eligible: bool) -> Floats:
+    """Give the votes' signed distances. A tie that belongs below the cutoff is just under 0."""
+    votes, sides = basis.dataset.votes, basis.plan.study.sides
+    chosen = _once_each(
+        basis, basis.votes if validate.switch("eligible", eligible) else votes.chosen
+    )
+    margin = votes.margin[chosen]
+    below = (margin == 0) & (sides.treated[chosen] != sides.treated_above)
+    return np.where(below, -_TIE * np.abs(margin).max(), margin)
+
+
+def _once_each(basis: Basis, chosen: Bools) -> Ints:
+    """Find the `chosen` votes. One that all of a cluster's sub-units share counts once."""
+    votes, clusters, at = basis.dataset.votes, basis.plan.clusters, chosen.nonzero()[0]
+    if clusters is None:
+        return at
+    cells = np.column_stack((clusters.codes[at], basis.dataset.panel.period.codes[votes.rows[at]]))
+    _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    shared = (votes.margin[at] == votes.margin[at[first]][cell.ravel()]).all()
+    return at[np.sort(first)] if shared else at
+
+
+def _ties(margin: Floats) -> Bools:
+    return np.abs(margin) <= _TIE * np.abs(margin).max()
+
+
+def test(basis: Basis, eligible: bool) -> TestResult:
+    """Run rddensity with its defaults."""
+    margin = _margins(basis, eligible)
+    found = _rddensity(margin).test
+    statistic, pvalue = float(found["t_jk"]), float(found["p_jk"])
+    basis.add(check_ties_at_cutoff(margin, _ties(margin), pvalue, _pvalue))
+    whose = "" if basis.dataset.votes.chosen.all() else " of the subset"
+    sample = f"all {len(margin):,} votes{whose}, eligible or not"
+    if eligible:
+        sample = f"the {len(margin):,} eligible votes"
+    null = f"the density is continuous at the cutoff, among {sample}"
+    return TestResult(null, statistic, None, pvalue, basis.diagnostics)
+
+
+def _pvalue(margin: Floats) -> float | None:
+    """Return the test's p-value, or None if it cannot be run."""
+    try:
+        return float(_rddensity(margin).test["p_jk"])
+    except DataError:
+        return None
+
+
+def plot(basis: Basis, eligible: bool, bins: int | None, ax: Axes | None, labels: Labels) -> Figure:
+    """Draw the histogram under the densities that the test compares."""
+    margin, above = _margins(basis, eligible), basis.plan.study.sides.treated_above
+    bars = _histogram(margin, bins)
+    named = {"ylabel": "Eligible votes", **labels} if eligible else labels
+    return cutoff_plots.histogram(ax, bars, _curves(margin), above, basis.dataset.names, named)
+
+
+def _curves(margin: Floats) -> list[tuple[Floats, Floats]]:
+    """Give the densities that the test compares, below and above; none if it cannot be run."""
+    try:
+        fitted = _rddensity(margin)
+    except (ImportError, DataError):
+        return []
+    lpdensity, found = import_extra("lpdensity", "density", "plot_density"), []
+    sides = margin[margin < 0], margin[margin >= 0]
+    for side, sign, width in zip(sides, (-1, 1), fitted.h[["left", "right"]], strict=True):
+        grid = sign * np.linspace(0, min(2 * width, np.quantile(np.abs(side), 0.95)), 25)
+        share = (len(side) - 1) / (len(margin) - 1)
+        with _quietly(len(margin)):
+            curve = lpdensity.lpdensity(
+                side, np.sort(grid), float(width), 2, 3, scale=share
+            ).Estimate
+        found.append((curve["grid"].to_numpy(), curve["f_q"].to_numpy()))
+    return found
+
+
+def _rddensity(margin: Floats) -> Any:
+    rddensity = import_extra("rddensity", "density", "test_density")
+    with _quietly(len(margin)):
+        found = rddensity.rddensity(margin, c=0, bino_flag=False)
+        if not math.isfinite(found.test["t_jk"]):
+            raise ValueError("there are too few distinct values near the cutoff.")
+    return found
+
+
+@contextlib.contextmanager
+def _quietly(n_votes: int) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception as error:  # These packages raise plain Exceptions.
+        raise DataError(f"rddensity cannot test these {n_votes:,} votes: {error}") from error
+
+
+def _histogram(margin: Floats, bins: int | None) -> list[tuple[Floats, Ints]]:
+    """Give the edges and counts of equal bins that meet at the cutoff: those below, then above."""
+    if bins is None:
+        bins = int(np.clip(math.sqrt(len(margin)), 10, 80))
+    width = float(np.ptp(margin)) / validate.whole("bins", bins, 2, 10_000)
+    step = _spacing(margin, width)
+    per_bin = max(round(width / step), 1) if step else 1
+    width, sides = per_bin * step or width, (margin < 0, margin >= 0)
+    if step:  # Count each side's possible values from the first. The cutoff's goes with most ties.
+        n_below, n_above = (int((_ties(margin) & side).sum()) for side in sides)
+        owns = np.where(margin < 0, n_below > n_above, n_above >= max(n_below, 1))
+        places = (np.ceil(np.abs(margin) / step - _SLACK) - 1 + owns).clip(0) // per_bin
+    else:
+        places = np.abs(margin) * (1 - TOLERANCE) // width
+    below, above = (np.bincount(places[side].astype(int)) for side in sides)
+    return [
+        (np.arange(-len(below), 1, dtype=np.float64) * width, below[::-1]),
+        (np.arange(len(above) + 1, dtype=np.float64) * width, above),
+    ]
+
+
+def _spacing(margin: Floats, width: float) -> float:
+    """Give the step between a coarse score's values, or 0. A few may lie between the steps."""
+    values, counts = np.unique(np.round(margin / width, 4), return_counts=True)
+    gaps = np.diff(values) * width
+    order = gaps.argsort()
+    weight = np.minimum(counts[1:], counts[:-1])[order].cumsum()
+    rough = gaps[order][weight.searchsorted(weight[-1] / 2)]
+    step = float(gaps[np.abs(gaps / rough - 1) < _SLACK].mean())
+    steps = (margin - values[counts.argmax()] * width) / step
+    return step if (np.abs(steps - steps.round()) < 10 * _SLACK).mean() > 0.9 else 0.0

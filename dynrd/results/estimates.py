@@ -1,0 +1,371 @@
+"""The statsmodels face of an event study: its estimates and intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any, NoReturn, cast
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+
+from dynrd import inference
+from dynrd.core import validate
+from dynrd.core.arrays import Array, Floats
+from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.core.exceptions import DataError
+from dynrd.core.lock import locked
+from dynrd.core.panel import Dataset, require_data
+from dynrd.core.records import Columns, Degrees, Fit, Record, Scores
+from dynrd.core.wording import tau_name
+from dynrd.data import contrasts
+from dynrd.data.formula.evaluator import Environment
+from dynrd.data.reader import Reader
+from dynrd.diagnostics.postestimation.old_files import outdated
+from dynrd.diagnostics.postestimation.validity import check_placebo
+from dynrd.output.figures.plots import AxisNames
+from dynrd.postestimation import hypotheses
+from dynrd.postestimation.context import Basis
+from dynrd.postestimation.effects import combinations, common_sample
+
+
+class _NotOffered(NotImplementedError, AttributeError):
+    """A member that an event study lacks. Table makers that probe for it see no attribute."""
+
+
+class Effects(LikelihoodModelResults):
+    """Effects by horizon with their joint covariance, as `EventStudyResults` offers them."""
+
+    scale = 1.0
+    df_resid = np.inf
+
+    _fit: Fit
+    _reader: Reader | None
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t and F, with degrees of freedom read off the scores."""
+        return self._record.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(
+            self._fit, record=replace(self._record, use_t=validate.switch("use_t", value))
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The effects, indexed ``tau[-3]``, ``tau[-2]`` and so on."""
+        return self._series("estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self._series("se")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z, or t, statistics of `params`."""
+        return self._series("z")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `params`."""
+        return self._series("pvalue")
+
+    @property
+    def nobs(self) -> int:
+        """The votes used at any horizon; for a regression, its rows."""
+        return self._record.nobs
+
+    @property
+    def cov_type(self) -> str:
+        """The name of the variance estimator."""
+        return self._record.report.cov_type
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The problems that were found in the data and in the fit, as `Diagnostic` records."""
+        if self._degrees is None:
+            return self._fit.diagnostics
+        pvalue = hypotheses.placebo_pvalue(self._record, self._degrees.placebo)
+        return collect(check_placebo(pvalue), *self._fit.diagnostics)
+
+    @property
+    @locked
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as ``cov_params()``."""
+        return pd.DataFrame(self._record.cov, self._names, self._names, copy=True)
+
+    @property
+    def llf(self) -> NoReturn:
+        """Not offered, as an event study has no likelihood."""
+        raise _NotOffered(
+            "An event study has no likelihood, and so no llf. Compare fits with minus."
+        )
+
+    @locked
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Give the covariance of `params`.
+
+        Parameters
+        ----------
+        r_matrix, column, scale, cov_p, other : optional
+            As in statsmodels. `column` may hold names.
+
+        Returns
+        -------
+        DataFrame
+            Labelled by horizon; an array if any argument is given.
+        """
+        if all(given is None for given in (r_matrix, column, scale, cov_p, other)):
+            return self.normalized_cov_params
+        horizons = self._record.horizons
+        return self._on_arrays().cov_params(
+            contrasts.by_position(r_matrix, horizons),
+            None if column is None else contrasts.positions(column, horizons),
+            scale,
+            contrasts.square(cov_p, horizons),
+            contrasts.by_position(other, horizons),
+        )
+
+    @locked
+    def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
+        """Give confidence intervals, centred on `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        uniform : bool
+            Give a sup-t band, which covers all horizons at once. It is the same on every call.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0, and the upper in column 1.
+        """
+        columns = self._columns(alpha)
+        limits = [columns["ci_lower"], columns["ci_upper"]]
+        if validate.switch("uniform", uniform):
+            quantile = inference.sup_t_quantile(self._record.cov, alpha)
+            if "df" in columns:  # Each horizon's own t gets the same tail.
+                quantile = inference.critical_value(inference.upper_tail(quantile), columns["df"])
+            margin = quantile * columns["se"]
+            limits = [columns["estimate"] - margin, columns["estimate"] + margin]
+        return pd.DataFrame(np.transpose(limits), self._names)
+
+    @locked
+    def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give confidence sets that hold however weak the denominator of a ratio is.
+
+        They are for a fuzzy fit, or for what `per` returns.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% sets.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``tau``, with ``lower``, ``upper`` and ``shape``: "interval" for the range
+            between the two, "rays" for everything but that range, or "everything".
+
+        References
+        ----------
+        T. W. Anderson and Herman Rubin (1949), "Estimation of the Parameters of a Single Equation
+        in a Complete System of Stochastic Equations", *Annals of Mathematical Statistics* 20(1).
+        """
+        record, columns = self._record, self._columns(alpha)
+        if record.denominator is None:
+            raise DataError(
+                "anderson_rubin is for a ratio: a fit with fuzzy=True, or what per returns. For "
+                "any other fit, use conf_int. There are no sets for a ratio or a difference of "
+                "fits that are weak ratios themselves; divide the reduced forms instead. A ratio "
+                "that version 0.2 saved must be formed again."
+            )
+        is_exact = columns["se"] <= 1e-9 * np.abs(record.params)  # Its scores are only rounding.
+        t = inference.critical_value(
+            alpha / 2, np.where(is_exact, np.inf, columns.get("df", np.inf))
+        )
+        sets = inference.anderson_rubin(record.params, columns["se"], record.denominator, t)
+        return Columns({"tau": record.horizons}, sets).frame()
+
+    @locked
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give one row for each horizon.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``tau``, with ``estimate``, ``se``, ``z``, ``pvalue``, ``ci_lower``,
+            ``ci_upper``, with `use_t` the degrees of freedom ``df``, and ``nobs``, the votes behind
+            the estimate. A dynamic RD adds ``conventional`` and ``conventional_se``, before bias
+            correction, and the votes inside the bandwidth, ``n_untreated`` and ``n_treated``. A
+            direct effect adds its two terms, ``level`` and ``growth``. A first stage adds each
+            side's rate, ``untreated`` and ``treated``. A fuzzy fit adds ``reduced_form``, the jump
+            ``take_up`` that it is divided by, ``take_up_se``, and each side's rate,
+            ``take_up_untreated`` and ``take_up_treated``.
+        """
+        record = self._record
+        return Columns({"tau": record.horizons}, self._columns(alpha) | record.extras).frame()
+
+    @locked
+    def average(self, horizons: Any = None, weights: Any = None, alpha: float = 0.05) -> pd.Series:
+        """Give the mean effect over some horizons.
+
+        Parameters
+        ----------
+        horizons : sequence of int or dict, optional
+            Each horizon to include, such as ``range(1, 4)``, or a dict from horizons to their
+            weights. By default, all from 0 on.
+        weights : sequence of float or dict, optional
+            One for each horizon. They are scaled to add up to 1.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        Series
+            With ``estimate``, ``se``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+
+        Examples
+        --------
+        >>> from dynrd import DynamicRD, datasets
+        >>> data = datasets.load_referenda()
+        >>> res = DynamicRD.from_formula("price ~ approve | vote_margin", data).fit()
+        >>> round(float(res.average([0, 1])["estimate"]), 1)
+        0.3
+        """
+        row = self._average(contrasts.mean_weights(self._record.horizons, horizons, weights), alpha)
+        return row[["estimate", "se", "pvalue", "ci_lower", "ci_upper"]]
+
+    def _not_offered(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Raise, as an event study has neither predictions nor a design matrix of terms."""
+        raise NotImplementedError(
+            "An event study has neither predictions nor terms. For hypotheses about its horizons, "
+            "use t_test or wald_test."
+        )
+
+    predict = t_test_pairwise = wald_test_terms = _not_offered
+
+    @property
+    def _record(self) -> Record:
+        return self._fit.record
+
+    @property
+    def _dataset(self) -> Dataset:
+        return require_data(self._fit.dataset)
+
+    def _basis(self, environment: Environment | None = None) -> Basis:
+        if self._fit.kind == combinations.KIND:
+            raise DataError(
+                "A difference or a ratio has no sample of its own. Ask one of its two fits."
+            )
+        return self.model._basis_class(self._fit, self._reader, environment)
+
+    @staticmethod
+    def _check_together(fits: Sequence[Effects]) -> tuple[Diagnostic, ...]:
+        """Check that `fits` can be set against one another."""
+        bases = [fit._basis() for fit in fits if fit._fit.kind != combinations.KIND]
+        old = outdated(each for fit in fits for each in fit._fit.diagnostics)
+        return collect(*old[:1], common_sample.check_same_votes(bases))
+
+    @property
+    def _names(self) -> list[str]:
+        return [tau_name(horizon) for horizon in self._record.horizons]
+
+    @property
+    def _axis_names(self) -> AxisNames:
+        fit = self._fit
+        omitted = fit.kind in ("OneStepRD", "StackedRD") and -1 in fit.design.horizons
+        return AxisNames(fit.outcome, fit.time, -1 if omitted else None)
+
+    @property
+    def _scores(self) -> Scores:
+        _ = self._dataset  # Raises once the data, and so the scores, are removed.
+        return cast(Scores, self._record.scores)
+
+    @cached_property
+    def _independent(self) -> Floats | None:
+        """The scores, summed by cluster; None once the data is removed."""
+        if (scores := self._record.scores) is None:
+            return None
+        clusters = None if scores.clusters is None else scores.clusters[scores.owners]
+        return inference.summed(scores.values, clusters, scores.n_clusters)
+
+    @cached_property
+    def _degrees(self) -> Degrees | None:
+        """None only for a file of format version 1 that was saved without its data."""
+        if (scores := self._independent) is None:
+            return self._record.degrees
+        before = self._record.horizons < 0
+        average = (
+            np.nan if before.all() else inference.degrees(scores[~before].mean(axis=0)[None])[0]
+        )
+        placebo = inference.joint_degrees(scores[before]) if before.any() else np.nan
+        return Degrees(inference.degrees(scores), float(average), placebo)
+
+    def _degrees_of(self, rows: Floats, jointly: bool = False) -> Floats:
+        """Give the degrees of freedom of some contrasts, each alone or together.
+
+        Without the scores, they are those of the poorest horizon involved.
+        """
+        if (scores := self._independent) is not None:
+            scores = rows @ scores
+            return (
+                np.array([inference.joint_degrees(scores)])
+                if jointly
+                else inference.degrees(scores)
+            )
+        if self._degrees is None:
+            return np.full(1 if jointly else len(rows), np.inf)
+        after = self._record.horizons >= 0
+        df = np.where(rows != 0, self._degrees.horizons, np.inf).min(axis=1)
+        if after.any():
+            df[np.isclose(rows, after / after.sum()).all(axis=1)] = self._degrees.average
+        return np.array([max(df.min() - len(rows) + 1, 1)]) if jointly else df
+
+    def _columns(self, alpha: float = 0.05) -> dict[str, Array]:
+        record = self._record
+        df = self._degrees.horizons if record.use_t and self._degrees else None
+        return inference.estimate_columns(record.params, np.sqrt(record.cov.diagonal()), alpha, df)
+
+    def _average(self, weights: Floats, alpha: float) -> pd.Series:
+        record, rows = self._record, weights[None]
+        se = np.sqrt(rows @ record.cov @ weights)
+        df = self._degrees_of(rows) if record.use_t else None
+        columns = inference.estimate_columns(rows @ record.params, se, alpha, df)
+        return pd.Series(
+            {name: float(values[0]) for name, values in columns.items()}, name="average"
+        )
+
+    @locked
+    def _series(self, column: str) -> pd.Series:
+        return pd.Series(self._columns()[column], self._names, copy=True)
+
+    def _on_arrays(self) -> LikelihoodModelResults:
+        """Give statsmodels' tests the arrays and the names that they need."""
+        names = self._names
+        model = SimpleNamespace(
+            exog_names=names, data=SimpleNamespace(cov_names=names, param_names=names)
+        )
+        plain = LikelihoodModelResults(model, self._record.params, self._record.cov.copy())
+        plain.df_resid = plain.df_resid_inference = 1e9  # Infinity would make an F test NaN.
+        return plain

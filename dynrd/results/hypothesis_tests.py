@@ -1,0 +1,138 @@
+"""Tests of hypotheses about an event study's horizons."""
+
+from typing import Any
+
+import numpy as np
+from patsy import DesignInfo, PatsyError
+from statsmodels.stats.contrast import ContrastResults
+
+from dynrd import inference
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import FormulaError
+from dynrd.core.lock import locked
+from dynrd.core.wording import quote, tau_names
+from dynrd.data import contrasts
+from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
+from dynrd.diagnostics.postestimation.old_files import no_influence_functions
+from dynrd.diagnostics.raising import raise_warnings
+from dynrd.postestimation import hypotheses
+from dynrd.results.estimates import Effects
+
+
+class Tested(Effects):
+    """The tests that `EventStudyResults` offer, as statsmodels names them, and the placebos'."""
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Such as ``"tau[5] = tau[1]"``, or a matrix as in statsmodels.
+        cov_p, use_t : optional
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        found, rows = self._test("t_test", r_matrix, cov_p, use_t=False)
+        if not (self.use_t if use_t is None else use_t):
+            return found
+        df = np.minimum(self._degrees_of(rows), 1e9)
+        df_denom = df if len(df) > 1 else df[0]
+        return ContrastResults(
+            t=found.statistic, sd=found.sd, effect=found.effect, df_denom=df_denom
+        )
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly: by chi-squared, or with `use_t` by F.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Such as ``"tau[1] = 0, tau[2] = 0"``, or a matrix as in statsmodels.
+        cov_p, invcov, use_f, df_constraints, scalar : optional
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        use_f = self.use_t if use_f is None else use_f
+        found, rows = self._test(
+            "wald_test",
+            r_matrix,
+            cov_p,
+            invcov=invcov,
+            use_f=use_f and not self.use_t,
+            df_constraints=df_constraints,
+            scalar=scalar,
+        )
+        if not (use_f and self.use_t):
+            return found
+        df_denom = float(min(self._degrees_of(rows, jointly=True)[0], 1e9))
+        wald = inference.Wald(found.statistic, found.df_denom, df_denom)
+        return ContrastResults(F=wald.f, df_num=wald.df, df_denom=df_denom)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """Give `wald_test` as an F statistic, with its p-value.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in `wald_test`.
+        cov_p, invcov : optional
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def test_placebo(self) -> hypotheses.TestResult:
+        """Test that all effects before the vote are zero.
+
+        Returns
+        -------
+        TestResult
+            With the Wald ``statistic`` for ``df`` horizons. Its ``pvalue`` is from F, with
+            ``df_denom`` degrees of freedom, as chi-squared rejects too often in small samples.
+        """
+        df_denom, found = np.inf, [no_influence_functions()]
+        if self._degrees is not None:
+            df_denom, found = self._degrees.placebo, []
+        inherited = inherited_by_tests(self._fit.diagnostics)
+        result = hypotheses.placebo(self._record, df_denom, [*found, *inherited])
+        raise_warnings(found)
+        return result
+
+    @locked
+    def _test(
+        self, name: str, r_matrix: Any, cov_p: Any, **kwargs: Any
+    ) -> tuple[ContrastResults, Floats]:
+        """Run one of statsmodels' tests, and give the rows of its constraint too."""
+        horizons = self._record.horizons
+        constraint, cov_p = (
+            contrasts.by_position(r_matrix, horizons),
+            contrasts.square(cov_p, horizons),
+        )
+        try:
+            rows = DesignInfo(self._names).linear_constraint(constraint).coefs
+            return getattr(self._on_arrays(), name)(constraint, cov_p=cov_p, **kwargs), rows
+        except (PatsyError, ValueError) as error:
+            raise FormulaError(
+                f"The constraint {quote(r_matrix)} cannot be tested. The parameters are "
+                f"{tau_names(horizons.tolist())}. {error}"
+            ) from error
