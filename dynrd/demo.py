@@ -149,8 +149,8 @@ def _bond_figure(fits: Fits, units: str, truth: pd.Series | None = None) -> Figu
     _draw_effects(left, fits, xlabel, units)
     if truth is not None:
         times = truth.index
-        marks = left.hlines(truth, times - 0.4, times + 0.4, color="black", lw=1.5)
-        left.add_artist(Legend(left, [marks], ["True effect"], loc="lower right"))
+        indicators = left.hlines(truth, times - 0.4, times + 0.4, color="black", lw=1.5)
+        left.add_artist(Legend(left, [indicators], ["True effect"], loc="lower right"))
 
     shares = fits.direct.first_stage("any_passed").summary_frame()
     right.plot(shares["untreated"], "o-", color="gray", label="Narrow losers")

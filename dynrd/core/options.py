@@ -54,7 +54,7 @@ class _Window:
 class Design(_Window):
     """Which votes a dynamic RD studies, and what it estimates from them.
 
-    `one_anchor` marks a fit that version 0.2 saved, whose growth all runs from the period before
+    `legacy_growth` marks a fit that version 0.2 saved, whose growth all runs from the period before
     the vote. It is never set on a new fit.
     """
 
@@ -68,7 +68,7 @@ class Design(_Window):
     absent: str = "unknown"
     mismatch: str = "raise"
     fuzzy: bool = False
-    one_anchor: bool = False
+    legacy_growth: bool = False
 
     def checked(self, estimands: Collection[str]) -> "Design":
         """Check what a user gave, and return it in canonical form."""

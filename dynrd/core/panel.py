@@ -179,22 +179,26 @@ class Dataset:
             vars(self)["diagnostics"] = from_sentences(sentences, about_data=sentences)
 
     @cached_property
-    def own_kind(self) -> Bools:
+    def studied_kind_passed(self) -> Bools:
         """The rows in which the kept vote passed, or a later one."""
         return self.treated if self.passed_later is None else self.treated | self.passed_later
 
     @cached_property
     def any_pass(self) -> Bools:
         """The rows in which any vote passed, of whatever kind."""
-        return self.own_kind if self.passed_other is None else self.own_kind | self.passed_other
+        return (
+            self.studied_kind_passed
+            if self.passed_other is None
+            else self.studied_kind_passed | self.passed_other
+        )
 
     @cached_property
-    def ballots_only(self) -> Bools:
+    def vote_only_periods(self) -> Bools:
         """The periods in which units seem to have a row only because they voted."""
         codes, size = self.panel.period.codes, len(self.panel.period.values)
         rows, measured, voted = (
-            np.bincount(codes, marks, size)
-            for marks in (None, ~np.isnan(self.outcome), self.held | self.any_pass)
+            np.bincount(codes, indicators, size)
+            for indicators in (None, ~np.isnan(self.outcome), self.held | self.any_pass)
         )
         return (measured == 0) & (2 * voted > rows) & (rows < 0.9 * np.median(rows[measured > 0]))
 
@@ -202,7 +206,7 @@ class Dataset:
         """Change some fields of the votes."""
         return replace(self, votes=replace(self.votes, **changes))
 
-    def measures(self, rows: Ints, offset: int) -> Bools:
+    def within_measured_periods(self, rows: Ints, offset: int) -> Bools:
         """Mark the `rows` from which `offset` stays within the periods that have any outcome."""
         (first, last), reached = self._measured, self.panel.period.codes[rows] + offset
         return (first <= reached) & (reached <= last)

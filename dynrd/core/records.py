@@ -14,7 +14,7 @@ GROUP = "Group"
 
 
 @dataclass(frozen=True)
-class Columns:
+class FrameData:
     """A table, made into a frame only when a user asks for it."""
 
     index: dict[str, Array]
@@ -28,7 +28,7 @@ class Columns:
 
 
 @dataclass(frozen=True)
-class Report:
+class SummaryText:
     """The words of a summary: its title, the design as it was read, notes and diagnostics."""
 
     title: str
@@ -44,15 +44,15 @@ class Report:
 
 
 @dataclass(frozen=True)
-class Scores:
-    """A row of `values` for each horizon, and a column for each of `owners`.
+class InfluenceFunctions:
+    """A row of `values` for each horizon, and a column for each of `observations`.
 
     A dynamic RD's owners are votes, each with one of `cohorts`; `clusters` has a code for
     every vote of the dataset, and `cluster_labels` says what the codes stand for, unless they are
-    units. A regression's owners are units. A combination's are rows of its `Owners`.
+    units. A regression's owners are units. A combination's are rows of its `InfluenceIndex`.
     """
 
-    owners: Ints
+    observations: Ints
     values: Floats
     cohorts: Ints | None = None
     clusters: Ints | None = None
@@ -62,7 +62,7 @@ class Scores:
 
 
 @dataclass(frozen=True)
-class Owners:
+class InfluenceIndex:
     """The labels of some columns of scores, by which those of two fits are matched.
 
     A column that belongs to a whole unit has the period "". `cluster` is None without clusters.
@@ -75,7 +75,7 @@ class Owners:
 
 
 @dataclass(frozen=True)
-class Degrees:
+class DegreesOfFreedom:
     """Degrees of freedom that outlive the scores: of each horizon, their average and placebos."""
 
     horizons: Floats
@@ -97,7 +97,7 @@ class Record:
     """The estimates of one fit. `extras` are further columns of its summary frame.
 
     `cell_cov` is the covariance of the estimated cells, and `cell_df` the degrees of freedom of
-    each one's deviation from its horizon's mean, where `scores` cannot give them.
+    each one's deviation from its horizon's mean, where `influence` cannot give them.
     `untreated_mean` is the mean outcome, in the vote's period, of the untreated votes used.
     """
 
@@ -106,23 +106,23 @@ class Record:
     cov: Floats
     nobs: int
     extras: dict[str, Array]
-    report: Report
-    scores: Scores | None
-    cells: Columns | None = None
+    text: SummaryText
+    influence: InfluenceFunctions | None
+    cells: FrameData | None = None
     cell_cov: Floats | None = None
-    sample: Columns | None = None
+    sample: FrameData | None = None
     options: FitOptions | None = None
     use_t: bool = False
-    degrees: Degrees | None = None
+    degrees: DegreesOfFreedom | None = None
     cell_df: Floats | None = None
-    cohort_averages: Columns | None = None
+    cohort_averages: FrameData | None = None
     untreated_mean: float | None = None
-    owners: Owners | None = None
+    observations: InfluenceIndex | None = None
     denominator: Denominator | None = None
 
-    def reworded(self, **changes: Any) -> "Record":
+    def with_text(self, **changes: Any) -> "Record":
         """Change some fields of the report."""
-        return replace(self, report=replace(self.report, **changes))
+        return replace(self, text=replace(self.text, **changes))
 
 
 @dataclass(frozen=True)
@@ -140,4 +140,4 @@ class Fit:
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The problems that were found in the data and in the fit."""
-        return self.record.report.diagnostics
+        return self.record.text.diagnostics

@@ -13,7 +13,7 @@ from dynrd.core.wording import quote, some, tau_name, tau_names
 
 
 def by_position(matrix: Any, horizons: Ints) -> Any:
-    """Put a contrast that is labelled by parameter, or by ``tau``, into the order of `horizons`."""
+    """Put a contrast that is labeled by parameter, or by ``tau``, into the order of `horizons`."""
     if isinstance(matrix, tuple) and len(matrix) == 2:
         rows, values = matrix
         if isinstance(rows, pd.DataFrame) and isinstance(values, pd.Series):
@@ -38,7 +38,7 @@ def by_position(matrix: Any, horizons: Ints) -> Any:
 
 
 def square(cov: Any, horizons: Ints) -> Any:
-    """Put both axes of a labelled covariance into the order of `horizons`."""
+    """Put both axes of a labeled covariance into the order of `horizons`."""
     if not isinstance(cov, pd.DataFrame):
         return cov
     return by_position(pd.DataFrame(by_position(cov.T, horizons).T, columns=cov.columns), horizons)

@@ -9,7 +9,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Names, Sides
 from dynrd.core.wording import count
 
-FUZZY = 0.05
+MOST_MISRECORDED = 0.05
 """The share of contradicting votes beyond which they are not a few recording errors."""
 
 MANY = 30
@@ -84,7 +84,7 @@ def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
         raise DataError(f"{problem}. {advice} {_FUZZY_DESIGN}")
     if 2 * split.n_wrong >= n_bad:
         advice = "Check cutoff=, which may name a column where thresholds differ by vote."
-        if n_bad > FUZZY * len(rows) or n_bad >= MANY:
+        if n_bad > MOST_MISRECORDED * len(rows) or n_bad >= MANY:
             advice += f" {_FUZZY_DESIGN}"
     bad = sides.contradicts
     shown = dataset.panel.describe(
@@ -116,7 +116,7 @@ def cutoff_advice(names: Names, margin: Floats, treated: Bools) -> str:
             f"The treatment changes where {names.margin} is {value:.12g}. Check that the column "
             f"in cutoff= is on the scale of {names.running!r}."
         )
-    if split.n_wrong > FUZZY * len(margin):
+    if split.n_wrong > MOST_MISRECORDED * len(margin):
         return (
             f"No one cutoff on {names.running!r} fits: the best leaves "
             f"{count(split.n_wrong, 'vote')} "

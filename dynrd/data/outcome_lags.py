@@ -48,9 +48,9 @@ class Lags:
             if not 0 < len(lags) <= len(values) / 3:
                 continue
             outcomes = self._outcomes[lags][:, known]
-            means, centred = outcomes.mean(axis=1), values - values.mean()
-            slopes = np.linalg.lstsq(outcomes.T - means, centred, rcond=None)[0]
-            if np.abs(centred - (outcomes.T - means) @ slopes).max() < 1e-7 * np.ptp(values):
+            means, centered = outcomes.mean(axis=1), values - values.mean()
+            slopes = np.linalg.lstsq(outcomes.T - means, centered, rcond=None)[0]
+            if np.abs(centered - (outcomes.T - means) @ slopes).max() < 1e-7 * np.ptp(values):
                 known = ~np.isnan(column + self._outcomes[lags].sum(axis=0))
                 rows = self._dataset.panel.shift(self.rows[known], OFFSETS[lags])
                 return LagSum(known, rows, slopes, values.mean() - slopes @ means)

@@ -75,7 +75,7 @@ class _Terms:
 
 
 @dataclass(frozen=True)
-class Paths:
+class OutcomeTerms:
     """A dataset, and what travels with its outcome.
 
     `known` has a row for the outcome and for each column that moves with it. `moved` and `kept`
@@ -88,7 +88,7 @@ class Paths:
     moved: tuple[str, ...]
     kept: tuple[str, ...]
 
-    def dealt(self, origins: Ints) -> Dataset:
+    def permuted(self, origins: Ints) -> Dataset:
         """Give each row of the panel the outcome of its row in `origins`."""
         dataset = replace(self.dataset, outcome=self.dataset.outcome[origins])
         found = {field: part(dataset.outcome, origins) for field, part in self.parts.items()}
@@ -104,13 +104,13 @@ class Paths:
         return dataset.with_votes(weights=at_votes, **found)
 
 
-def read_paths(
+def read_outcome_terms(
     dataset: Dataset,
     formula: Formula | None,
     wanted: Bools,
     reader: Reader | None,
     environment: Environment,
-) -> Paths:
+) -> OutcomeTerms:
     """Find what reads the outcome, by its name or by its values at the `wanted` votes."""
     outcome = formula.outcome if formula else Term("", dataset.names.outcome)
     parts = list(_parts(dataset, formula, wanted, reader))
@@ -134,7 +134,7 @@ def read_paths(
         reading = list(part.products) if sums and not others else reading
         moved += map(product_name, reading)
         kept += [product_name(product) for product in part.products if product not in reading]
-    return Paths(
+    return OutcomeTerms(
         dataset, followers, np.array(known), *(tuple(dict.fromkeys(n)) for n in (moved, kept))
     )
 

@@ -115,8 +115,8 @@ class Reader:
         weights, weights_name = self._weights(evaluator, weighted)
         covariates = read_covariates(formula.covariates, evaluator, positions)
         cohort = self._cohort(evaluator, rows)
-        later, later_name = self._marks("passed_later")
-        other, other_name = self._marks("passed_other")
+        later, later_name = self._indicator("passed_later")
+        other, other_name = self._indicator("passed_other")
         coverage = None
         if self._layout.covered is not None:
             coverage = read_coverage(self._layout.covered, self.grid, self.keys.time, held)
@@ -268,7 +268,7 @@ class Reader:
             return np.zeros(len(values), dtype=bool)
         return self.grid.arrange(self.source.column("held").isin([1]).to_numpy()) & np.isnan(values)
 
-    def _marks(self, name: str) -> tuple[Bools | None, str | None]:
+    def _indicator(self, name: str) -> tuple[Bools | None, str | None]:
         """Read the option `name`, which by default is the column of that name if there is one."""
         given = getattr(self._layout, name)
         if isinstance(given, bool | np.bool_):

@@ -26,6 +26,6 @@ def standardize(rows: Floats) -> Floats:
     """Scale each row to unit spread, so that one tolerance judges collinearity."""
     if not rows.size:
         return rows
-    centred = rows - rows[:, :1]
-    spread = centred.std(axis=1, keepdims=True)
-    return (centred - centred.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
+    centered = rows - rows[:, :1]
+    spread = centered.std(axis=1, keepdims=True)
+    return (centered - centered.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)

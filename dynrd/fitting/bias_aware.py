@@ -9,13 +9,13 @@ import numpy as np
 from dynrd.core import validate
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import FitOptions, read_fit_options
-from dynrd.core.records import Record, Scores
+from dynrd.core.records import InfluenceFunctions, Record
 from dynrd.core.wording import quote
 from dynrd.estimation.dynamic.methods.bias_aware import Smoothness, estimate
-from dynrd.estimation.dynamic.methods.run import Plan
+from dynrd.estimation.dynamic.methods.run import EstimationPlan
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
-from dynrd.fitting.bias_aware_notes import refuse_idle, refuse_unbounded, write_report
-from dynrd.fitting.dynamic import no_cell
+from dynrd.fitting.bias_aware_notes import refuse_idle, refuse_unbounded, summary_text
+from dynrd.fitting.dynamic import explain_no_estimates
 
 KIND = "DynamicRD, bias-aware"
 
@@ -45,26 +45,26 @@ def read_options(given: Mapping[str, Any]) -> tuple[FitOptions, Smoothness | Non
     return options, (float(level), float(growth))
 
 
-def record_of(plan: Plan, smoothness: Smoothness | None) -> Record:
+def record_of(plan: EstimationPlan, smoothness: Smoothness | None) -> Record:
     """Estimate every horizon. The scores are kept summed by cluster, with no tie to the data."""
     refuse_unbounded(plan.study)
     refuse_idle(plan.study, smoothness)
     run, bounds = estimate(plan, smoothness)
     if not bounds:
-        raise no_cell(run)
+        raise explain_no_estimates(run)
     extras = {name: np.array([getattr(bound, name) for bound in bounds]) for name in _KEPT}
     counts = np.transpose([(cell.nobs, *cell.details.n) for cell in run.cells])
     for name, row in zip(("nobs", "n_untreated", "n_treated"), counts, strict=True):
         extras[name] = run.total(row).astype(int)
-    scores = run.summed(run.effects.scores)
-    scores = scores[:, scores.any(axis=0)]
+    influence = run.sum_by_cluster(run.effects.influence)
+    influence = influence[:, influence.any(axis=0)]
     return Record(
         horizons=np.array(plan.study.design.horizons)[run.estimated],
         params=run.effects.values,
         cov=run.cov,
         nobs=int(run.used.any(axis=0).sum()),
         extras=extras,
-        report=write_report(run, bounds, smoothness),
-        scores=Scores(np.arange(scores.shape[1]), scores),
+        text=summary_text(run, bounds, smoothness),
+        influence=InfluenceFunctions(np.arange(influence.shape[1]), influence),
         use_t=plan.options.use_t,
     )

@@ -4,17 +4,19 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Report
+from dynrd.core.records import SummaryText
 from dynrd.diagnostics.fits.bias_aware import check_bandwidths
-from dynrd.estimation.dynamic.methods.bias_aware import Bound, Smoothness
-from dynrd.estimation.dynamic.methods.run import Run
-from dynrd.estimation.dynamic.study import OTHER, Study
+from dynrd.estimation.dynamic.methods.bias_aware import BiasBound, Smoothness
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.estimation.dynamic.study import PASSED_OTHER, Study
 from dynrd.fitting import dynamic_notes
 
 
 def refuse_idle(study: Study, smoothness: Smoothness | None) -> None:
     """Refuse a smoothness of growth where no estimate has a regression of growth."""
-    if len(set(smoothness or ())) > 1 and not any(each.imputes for each in study.estimands):
+    if len(set(smoothness or ())) > 1 and not any(
+        each.has_comparison_group for each in study.estimands
+    ):
         raise DataError(
             "smoothness= has a number for growth, but these are ordinary RDs of the outcome at "
             "each horizon. Give one number, for the level."
@@ -33,7 +35,7 @@ def refuse_unbounded(study: Study) -> None:
             "conditional_on=: the estimate adds fitted slopes times the gap between clean votes "
             "and the others, and those slopes have their own bias"
         )
-    elif OTHER in study.marks:
+    elif PASSED_OTHER in study.indicators:
         cause = (
             f"the passes of another kind ({names.passed_other!r}): they can jump at the cutoff, so "
             "the bias of their fitted slope enters the estimate"
@@ -46,9 +48,11 @@ def refuse_unbounded(study: Study) -> None:
     )
 
 
-def write_report(run: Run, bounds: Sequence[Bound], smoothness: Smoothness | None) -> Report:
+def summary_text(
+    run: EstimationRun, bounds: Sequence[BiasBound], smoothness: Smoothness | None
+) -> SummaryText:
     """Reword the report that any run has."""
-    usual = dynamic_notes.write_report(run, run.plan.clusters, None)
+    usual = dynamic_notes.summary_text(run, run.plan.clusters, None)
     facts = {label: text for label, text in usual.facts if label != "b"}
     facts["Local fit"] = f"p=1, {run.options.kernel}"
     facts["Smoothness"] = "rule of thumb" if smoothness is None else "given"
@@ -63,7 +67,7 @@ def write_report(run: Run, bounds: Sequence[Bound], smoothness: Smoothness | Non
     )
 
 
-def _assumed(run: Run, smoothness: Smoothness | None) -> list[str]:
+def _assumed(run: EstimationRun, smoothness: Smoothness | None) -> list[str]:
     study = run.study
     parts = {"the covariates": len(study.covariates), "the time effects": study.design.time_effects}
     removed = " and ".join(name for name, used in parts.items() if used)

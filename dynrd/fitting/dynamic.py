@@ -12,24 +12,24 @@ from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import FitOptions
 from dynrd.core.panel import SIDES
-from dynrd.core.records import Columns, Record, Scores
+from dynrd.core.records import FrameData, InfluenceFunctions, Record
 from dynrd.diagnostics.data.cutoff import check_sides
 from dynrd.estimation.dynamic import methods
-from dynrd.estimation.dynamic.estimands import FIRST_STAGES, Companion, Estimand
+from dynrd.estimation.dynamic.estimands import FIRST_STAGES, AuxiliaryMean, Estimand
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.dynamic.exclusions import no_estimate_error
-from dynrd.estimation.dynamic.methods.run import Pins, Plan, Run
-from dynrd.estimation.dynamic.study import Rule, Study
+from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, FixedBandwidths
+from dynrd.estimation.dynamic.study import ExclusionRule, Study
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
-from dynrd.fitting.dynamic_notes import write_report
+from dynrd.fitting.dynamic_notes import summary_text
 
 
-def record_of(plan: Plan) -> Record:
+def record_of(plan: EstimationPlan) -> Record:
     """Estimate every horizon of `plan`. Cells that need further fits are left to `with_cells`."""
     study = plan.study
     run = methods.effects(plan)
     if not len(run.estimated):
-        raise no_cell(run)
+        raise explain_no_estimates(run)
     effects, horizons = run.effects, np.array(study.design.horizons)
     used = run.used.any(axis=0)
     cells, averages = _described(run), None
@@ -41,11 +41,11 @@ def record_of(plan: Plan) -> Record:
         cov=run.cov,
         nobs=int(used.sum()),
         extras=_extras(run),
-        report=write_report(run, plan.clusters, cells.values.get("se")),
-        scores=scores_of(plan, run, effects.scores),
+        text=summary_text(run, plan.clusters, cells.values.get("se")),
+        influence=influence_of(plan, run, effects.influence),
         cells=cells,
-        sample=Columns(
-            {"tau": horizons}, {rule.name.lower(): run.sample[:, rule] for rule in Rule}
+        sample=FrameData(
+            {"tau": horizons}, {rule.name.lower(): run.sample[:, rule] for rule in ExclusionRule}
         ),
         options=plan.options,
         use_t=plan.options.use_t,
@@ -59,36 +59,38 @@ def record_of(plan: Plan) -> Record:
     return replace(record, untreated_mean=study.dataset.mean_outcome(study.rows[losers], weights))
 
 
-def no_cell(run: Run) -> DataError:
+def explain_no_estimates(run: EstimationRun) -> DataError:
     """Explain why a run has no estimates, with any problems in the data that may be the cause."""
     study = run.study
     found = *check_sides(study.dataset, study.sides, study.design.fuzzy), *study.dataset.diagnostics
     return no_estimate_error(run, as_sentences(found))
 
 
-def scores_of(plan: Plan, run: Run, values: Floats) -> Scores:
+def influence_of(plan: EstimationPlan, run: EstimationRun, values: Floats) -> InfluenceFunctions:
     """Keep the used votes' columns of `values`, with their cohorts and clusters."""
     study, used = plan.study, run.used.any(axis=0)
     values = values if used.all() else values.compress(used, axis=1)
-    scores = Scores(study.votes[used], values, study.cohort[used], None, run.n_clusters)
+    influence = InfluenceFunctions(
+        study.votes[used], values, study.cohort[used], None, run.n_clusters
+    )
     if (clusters := plan.clusters) is None:
-        return scores
+        return influence
     labels = clusters.values if len(clusters.values) else None
     return replace(
-        scores, clusters=clusters.codes, cluster_name=clusters.name, cluster_labels=labels
+        influence, clusters=clusters.codes, cluster_name=clusters.name, cluster_labels=labels
     )
 
 
-def with_cells(record: Record, apart: Run) -> Record:
+def with_cells(record: Record, apart: EstimationRun) -> Record:
     """Complete a record with the estimates that its cells have when they are fitted `apart`."""
-    cells = cast(Columns, record.cells)
+    cells = cast(FrameData, record.cells)
     cells = replace(cells, values=_estimates(apart) | cells.values)
     return replace(record, cells=cells, cohort_averages=_by_parent(apart))
 
 
-def pins_of(study: Study, record: Record) -> Pins:
+def fixed_bandwidths_of(study: Study, record: Record) -> FixedBandwidths:
     """Give the cells that a fit estimated, with their bandwidths."""
-    cells = cast(Columns, record.cells)
+    cells = cast(FrameData, record.cells)
     code = {label: i for i, label in enumerate(study.cohorts.labels.tolist())}
     h, b = (np.transpose([cells.values[f"{name}_{side}"] for side in SIDES]) for name in "hb")
     keys = zip(cells.index["tau"].tolist(), cells.index["cohort"].tolist(), strict=True)
@@ -108,7 +110,7 @@ def inside_bandwidth(study: Study, record: Record, tau: int, usable: bool = Fals
     """Mark the study's votes inside an estimated cell's bandwidth at `tau`, or the `usable`."""
     wanted = tau - study.design.window[0]
     widths = np.full((len(study.cohorts.labels), 2), -1.0)
-    for (target, cohort), (h, _) in pins_of(study, record).items():
+    for (target, cohort), (h, _) in fixed_bandwidths_of(study, record).items():
         if target == wanted:
             widths[cohort] = h
     reach = widths.ravel()[2 * study.cohort + study.treated]
@@ -119,15 +121,15 @@ def inside_bandwidth(study: Study, record: Record, tau: int, usable: bool = Fals
     return inside
 
 
-def side_means(run: Run) -> Floats:
+def side_means(run: EstimationRun) -> Floats:
     """Give each side's mean at the cutoff, for a run of ordinary RDs.
 
     Adjustments fix only the two sides' difference, so their midpoint is that of the plain means.
     """
     study, sides = run.study, np.array(run.sides)
     if study.design.time_effects or (run.adjust and len(study.covariates)):
-        plain = [Companion(e.horizon, e, partial(_first_column, e)) for e in run.estimands]
-        sides += np.mean(run.alongside(plain).sides, axis=0) - sides.mean(axis=0)
+        plain = [AuxiliaryMean(e.horizon, e, partial(_first_column, e)) for e in run.estimands]
+        sides += np.mean(run.in_same_cells(plain).sides, axis=0) - sides.mean(axis=0)
     return sides
 
 
@@ -135,9 +137,9 @@ def _first_column(estimand: Estimand, timeline: Timeline) -> Floats:
     return estimand.columns(timeline)[0]
 
 
-def _extras(run: Run) -> dict[str, Array]:
+def _extras(run: EstimationRun) -> dict[str, Array]:
     cells, design, effects = run.cells, run.study.design, run.effects.values
-    conventional = np.diagonal(run.covariance(run.conventional_scores))[run.estimated]
+    conventional = np.diagonal(run.covariance(run.conventional_influence))[run.estimated]
     inside = np.transpose([cell.details.n for cell in cells])
     counts = {
         "nobs": [cell.nobs for cell in cells],
@@ -149,7 +151,7 @@ def _extras(run: Run) -> dict[str, Array]:
         "conventional_se": np.sqrt(conventional),
     } | {name: run.total(values).astype(int) for name, values in counts.items()}
     if design.estimand == "adte":
-        grows = np.array(design.horizons)[run.estimated] > run.study.anchor
+        grows = np.array(design.horizons)[run.estimated] > run.study.level_period
         level = np.where(grows, run.average([cell.level for cell in cells]), effects)
         extras |= {"level": level, "growth": effects - level}
     if run.take_up is not None and (bottom := run.denominator) is not None:
@@ -165,11 +167,11 @@ def _extras(run: Run) -> dict[str, Array]:
     return extras
 
 
-def _keys(run: Run) -> tuple[Ints, Ints]:
+def _keys(run: EstimationRun) -> tuple[Ints, Ints]:
     return np.array([c.cohort for c in run.cells]), np.array([c.target for c in run.cells])
 
 
-def _described(run: Run) -> Columns:
+def _described(run: EstimationRun) -> FrameData:
     """Give the columns of the cells that every method knows."""
     records, (cohorts, targets) = run.cells, _keys(run)
 
@@ -178,7 +180,7 @@ def _described(run: Run) -> Columns:
         return {f"{name}_{side}": row for side, row in zip(SIDES, values, strict=True)}
 
     study = run.study
-    return Columns(
+    return FrameData(
         {"cohort": study.cohorts.labels[cohorts], "tau": targets + study.design.window[0]},
         {
             "nobs": np.array([record.nobs for record in records]),
@@ -192,20 +194,20 @@ def _described(run: Run) -> Columns:
     )
 
 
-def _estimates(run: Run) -> dict[str, Array]:
+def _estimates(run: EstimationRun) -> dict[str, Array]:
     """Give the estimates of cells that were each fitted alone."""
     records, (cohorts, targets) = run.cells, _keys(run)
     weight = np.array([record.weight for record in records])
     keys = run.study.cohort, targets, cohorts
-    se, df = _errors(run, run.scores, weight, *keys)
+    se, df = _errors(run, run.influence, weight, *keys)
     estimate = np.array([record.values[1] - record.values[0] for record in records])
     return inference.estimate_columns(estimate, se, 0.05, df) | {
         "conventional": np.array([record.conventional for record in records]),
-        "conventional_se": _errors(run, run.conventional_scores, weight, *keys)[0],
+        "conventional_se": _errors(run, run.conventional_influence, weight, *keys)[0],
     }
 
 
-def _by_parent(run: Run) -> Columns | None:
+def _by_parent(run: EstimationRun) -> FrameData | None:
     """Average each cohort's cells over its treatment histories, if it is split by them."""
     study, kept = run.study, [record for record in run.cells if record.skipped is None]
     if study.design.histories != "all" or not kept:
@@ -216,20 +218,29 @@ def _by_parent(run: Run) -> Columns | None:
     parts = np.array([(r.weight, r.weight * (r.values[1] - r.values[0]), r.nobs) for r in kept])
     weight, total, nobs = (np.bincount(which.ravel(), part).astype(float) for part in parts.T)
     cohorts, targets = np.transpose(keys)
-    se, df = _errors(run, run.scores, weight, parents[study.cohort], targets, cohorts)
-    return Columns(
+    se, df = _errors(run, run.influence, weight, parents[study.cohort], targets, cohorts)
+    return FrameData(
         {"cohort": study.cohorts.parent_labels[cohorts], "tau": targets + study.design.window[0]},
         inference.estimate_columns(total / weight, se, 0.05, df) | {"nobs": nobs.astype(int)},
     )
 
 
 def _errors(
-    run: Run, scores: Floats, weight: Floats, of_votes: Ints, targets: Ints, groups: Ints
+    run: EstimationRun,
+    influence: Floats,
+    weight: Floats,
+    of_votes: Ints,
+    targets: Ints,
+    groups: Ints,
 ) -> tuple[Floats, Floats | None]:
-    """Give the errors, and under t the degrees of freedom, of some groups' parts of `scores`."""
-    scores, starts = inference.by_group(scores, of_votes, run.clusters, run.n_clusters)
-    variances = np.array([np.add.reduceat(row * row, starts) for row in scores])
+    """Give the errors, and under t the degrees of freedom, of some groups' parts of `influence`."""
+    influence, starts = inference.by_group(influence, of_votes, run.clusters, run.n_clusters)
+    variances = np.array([np.add.reduceat(row * row, starts) for row in influence])
     missing = np.where(weight > 0, 1, np.nan)
     se = np.sqrt(variances[targets, groups]) / (weight * missing)
-    df = inference.degrees(scores, starts)[targets, groups] * missing if run.options.use_t else None
+    df = (
+        inference.satterthwaite_df(influence, starts)[targets, groups] * missing
+        if run.options.use_t
+        else None
+    )
     return np.maximum(se, run.study.dataset.resolution), df

@@ -4,18 +4,20 @@ import numpy as np
 
 from dynrd.core.arrays import Floats
 from dynrd.core.panel import Labels
-from dynrd.core.records import Report
+from dynrd.core.records import SummaryText
 from dynrd.core.wording import count, span, tau_names
 from dynrd.diagnostics.fits.dynamic import check_dynamic_fit
-from dynrd.estimation.dynamic.estimands import FAMILIES, Static
+from dynrd.estimation.dynamic.estimands import FAMILIES, StaticRD
 from dynrd.estimation.dynamic.exclusions import unused_votes
 from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
-from dynrd.estimation.dynamic.methods.run import Run
-from dynrd.estimation.dynamic.study import OTHER, Study
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.estimation.dynamic.study import PASSED_OTHER, Study
 from dynrd.fitting.facts import data_facts
 
 
-def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) -> Report:
+def summary_text(
+    run: EstimationRun, clusters: Labels | None, cell_errors: Floats | None
+) -> SummaryText:
     """Describe a run that has estimates. It has `cell_errors` if its cells were fitted alone."""
     study, horizons = run.study, run.study.design.horizons
     explained = _explained_placebos(run)
@@ -29,7 +31,7 @@ def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) 
         _unanchored(study),
     )
     title = FAMILIES[study.design.estimand].title
-    return Report(
+    return SummaryText(
         title=title.replace("Dynamic", "Fuzzy dynamic") if study.design.fuzzy else title,
         cov_type=run.options.cov_type,
         facts=(*data_facts(study.dataset), *_design_facts(run, clusters)),
@@ -38,7 +40,7 @@ def write_report(run: Run, clusters: Labels | None, cell_errors: Floats | None) 
     )
 
 
-def _explained_placebos(run: Run) -> list[int]:
+def _explained_placebos(run: EstimationRun) -> list[int]:
     """Find the horizons before the vote whose outcome is itself a covariate."""
     return [
         target
@@ -49,7 +51,7 @@ def _explained_placebos(run: Run) -> list[int]:
     ]
 
 
-def _design_facts(run: Run, clusters: Labels | None) -> list[tuple[str, str]]:
+def _design_facts(run: EstimationRun, clusters: Labels | None) -> list[tuple[str, str]]:
     study, fit = run.study, run.options
     design, votes = study.design, study.dataset.votes
     parents = study.cohorts.parents
@@ -92,7 +94,7 @@ def _design_facts(run: Run, clusters: Labels | None) -> list[tuple[str, str]]:
 
 def _assumptions(study: Study) -> list[str]:
     design, names = study.design, study.dataset.names
-    dynamic = design.window[1] > study.anchor
+    dynamic = design.window[1] > study.level_period
     is_direct = dynamic and design.estimand in ("adte", "hsu-shen")
     periods = study.dataset.panel.period.codes[study.rows]
     pools = ((periods[1:] != periods[:-1]) & (study.cohort[1:] == study.cohort[:-1])).any()
@@ -102,13 +104,13 @@ def _assumptions(study: Study) -> list[str]:
         f"The rest of the ballot ({names.passed_other!r}) is held as it was. Where its shares are "
         "close to this vote's, that assumes that the two effects add up, and that units with "
         "shared ballots are like the rest, or that held_other is a covariate."
-        if OTHER in study.marks
+        if PASSED_OTHER in study.indicators
         else "",
         f"The assumption need hold only among units with equal {names.conditional_on}."
         if names.conditional_on and dynamic
         else "",
         f"A vote is not clean if another vote passed later in its period ({names.passed_later!r})."
-        if study.anchor and design.estimand == "adte"
+        if study.level_period and design.estimand == "adte"
         else "",
         "Pooling without time effects assumes that no calendar trend sets the sides apart."
         if pools and is_direct and not design.time_effects
@@ -138,9 +140,9 @@ def _unmeasured(study: Study) -> str:
 
 def _unanchored(study: Study) -> str:
     """Count the votes that are lost only because later passes move the level a period back."""
-    if not study.anchor or study.design.estimand != "adte":
+    if not study.level_period or study.design.estimand != "adte":
         return ""
-    before, now = map(study.timeline(study.rows, [Static(-1)]).outcome, (-1, 0))
+    before, now = map(study.timeline(study.rows, [StaticRD(-1)]).outcome, (-1, 0))
     if not (n := int((np.isnan(before) & ~np.isnan(now)).sum())):
         return ""
     return (

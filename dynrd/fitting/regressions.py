@@ -12,11 +12,11 @@ from dynrd.core.diagnostic import as_sentences, collect
 from dynrd.core.exceptions import DataError, NotEstimable
 from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
-from dynrd.core.records import Columns, Record, Report, Scores
+from dynrd.core.records import FrameData, InfluenceFunctions, Record, SummaryText
 from dynrd.core.wording import count
 from dynrd.diagnostics.fits.regressions import check_regression, check_window_end
 from dynrd.estimation.regressions import estimators, stacking
-from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, Finding
+from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, RegressionOutput
 from dynrd.estimation.regressions.regressors import VoteTerms, on_record, vote_terms
 from dynrd.fitting.facts import data_facts
 
@@ -28,21 +28,21 @@ def _chosen(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Int
 class _Estimator(NamedTuple):
     """An estimator's title, its function, and what its summary calls the design's `reach`.
 
-    One that takes `each_alone` follows each vote only through its own window. `studied`
+    One that takes `is_recursive` follows each vote only through its own window. `studied`
     gives the rows of the votes whose effect it estimates.
     """
 
     title: str
-    find: Callable[[Dataset, VoteTerms, RegressionDesign], Finding]
+    find: Callable[[Dataset, VoteTerms, RegressionDesign], RegressionOutput]
     reach: str | None = None
-    each_alone: bool = False
+    is_recursive: bool = False
     studied: Callable[[Dataset, VoteTerms, RegressionDesign], Ints] = _chosen
 
 
 def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool) -> Record:
     """Estimate every horizon by the estimator of the model class called `kind`."""
     estimator, dataset = _ESTIMATORS[kind], on_record(dataset)
-    terms = vote_terms(dataset, design.degree, estimator.each_alone)
+    terms = vote_terms(dataset, design.degree, estimator.is_recursive)
     try:
         with np.errstate(all="ignore"):
             finding = estimator.find(dataset, terms, design)
@@ -61,23 +61,25 @@ def studied(kind: str, dataset: Dataset, design: RegressionDesign) -> Ints:
     return _ESTIMATORS[kind].studied(dataset, vote_terms(dataset, design.degree, True), design)
 
 
-def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
+def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
     horizons = _with_reference(design)
     everyone = np.ones(dataset.panel.n_units, dtype=bool)
     estimate = estimators.one_step(dataset, terms, horizons, everyone)
-    return Finding(horizons, estimate, _one_step_notes(design))
+    return RegressionOutput(horizons, estimate, _one_step_notes(design))
 
 
-def _recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
+def _recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
     note = (
         "Intent-to-treat effects, less the effects of later treatments. This assumes that "
         f"effects are the same for every vote, and zero in the {count(design.reach, 'period')} "
         "before the window."
     )
-    return Finding(np.array(design.horizons), estimators.recursive(dataset, terms, design), [note])
+    return RegressionOutput(
+        np.array(design.horizons), estimators.recursive(dataset, terms, design), [note]
+    )
 
 
-def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Finding:
+def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
     finding = stacking.stack(dataset, terms, _with_reference(design), design.reach)
     note = (
         "Each period's cohort is its passes, and its failures with no pass in the next "
@@ -88,7 +90,7 @@ def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Fi
 
 _ESTIMATORS = {
     "OneStepRD": _Estimator("One-step dynamic RD", _one_step),
-    "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Before", each_alone=True),
+    "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Before", is_recursive=True),
     "StackedRD": _Estimator("Stacked dynamic RD", _stacked, "Clean", studied=stacking.studied),
 }
 
@@ -112,20 +114,20 @@ def _record(
     estimator: _Estimator,
     dataset: Dataset,
     design: RegressionDesign,
-    finding: Finding,
+    finding: RegressionOutput,
     terms: VoteTerms,
 ) -> Record:
     estimate = finding.estimate
     kept = np.isfinite(estimate.params)
     if not kept.any():
         raise NotEstimable(NOT_IDENTIFIED)
-    scored = np.flatnonzero(estimate.scores[kept].any(axis=0))
+    scored = np.flatnonzero(estimate.influence[kept].any(axis=0))
     units = np.union1d(dataset.panel.unit[estimate.rows], scored)
-    scores = estimate.scores[kept][:, units]
-    cov = inference.floored(inference.covariance(scores), dataset.resolution)
+    influence = estimate.influence[kept][:, units]
+    cov = inference.floor_variances(inference.covariance(influence), dataset.resolution)
     diagnostics = collect(
         *check_regression(dataset, design, terms, finding, np.sqrt(cov.diagonal()), len(units)),
-        None if estimator.each_alone else check_window_end(dataset, design, finding),
+        None if estimator.is_recursive else check_window_end(dataset, design, finding),
     )
     rows, weights = estimator.studied(dataset, terms, design), dataset.row_weights
     facts = data_facts(dataset)
@@ -137,7 +139,7 @@ def _record(
         ("Std. errors", f"cluster by unit ({len(units):,})"),
     ]
     facts += [(estimator.reach, count(design.reach, "period"))] if estimator.reach else []
-    report = Report(
+    report = SummaryText(
         title=estimator.title,
         cov_type="cluster",
         facts=tuple(facts),
@@ -151,8 +153,8 @@ def _record(
         cov=cov,
         nobs=len(estimate.rows),
         extras={"nobs": estimate.n_votes[kept]},
-        report=report,
-        scores=Scores(units, scores),
+        text=report,
+        influence=InfluenceFunctions(units, influence),
         cells=finding.cells,
         cell_cov=finding.cell_cov,
         cell_df=finding.cell_df,
@@ -160,7 +162,7 @@ def _record(
     )
 
 
-def _cells(cells: Columns | None, use_t: bool) -> Columns | None:
+def _cells(cells: FrameData | None, use_t: bool) -> FrameData | None:
     """Give cells that have estimates, errors and degrees of freedom their tests."""
     if cells is None:
         return None

@@ -4,14 +4,14 @@ from dynrd.inference.algebra import Estimates, stack
 from dynrd.inference.delta import Linearization, SideEstimate, estimate_side, linearize
 from dynrd.inference.distributions import (
     Wald,
-    agreement,
-    bounds_margin,
     critical_value,
-    degrees,
-    degrees_together,
-    deviation_degrees,
+    deviation_df,
     estimate_columns,
-    joint_degrees,
+    homogeneity_test,
+    imbens_manski_critical_value,
+    joint_df,
+    joint_df_of_independent,
+    satterthwaite_df,
     sup_t_quantile,
     upper_tail,
     wald,
@@ -20,7 +20,7 @@ from dynrd.inference.influence_functions import (
     by_group,
     count_clusters,
     covariance,
-    floored,
-    summed,
+    floor_variances,
+    sum_by_cluster,
 )
 from dynrd.inference.ratios import anderson_rubin, denominator

@@ -13,48 +13,48 @@ from typing import Any
 import numpy as np
 
 from dynrd.core.arrays import Array, Floats
-from dynrd.inference.distributions import Wald, degrees, estimate_columns, joint_degrees, wald
+from dynrd.inference.distributions import Wald, estimate_columns, joint_df, satterthwaite_df, wald
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Some `values`, each with a row of `scores`. Operands must share their columns of scores.
+    """Some `values`, each with a row of `influence`. Operands must share their columns of scores.
 
     Operators work value by value, and a single estimate goes with each of several.
     """
 
     values: Floats
-    scores: Floats
+    influence: Floats
 
     def __getitem__(self, which: Any) -> Estimates:
         which = [which] if isinstance(which, int | np.integer) else which
-        return Estimates(self.values[which], self.scores[which])
+        return Estimates(self.values[which], self.influence[which])
 
     def __add__(self, other: Estimates) -> Estimates:
-        return Estimates(self.values + other.values, self.scores + other.scores)
+        return Estimates(self.values + other.values, self.influence + other.influence)
 
     def __sub__(self, other: Estimates) -> Estimates:
-        return Estimates(self.values - other.values, self.scores - other.scores)
+        return Estimates(self.values - other.values, self.influence - other.influence)
 
     def __mul__(self, other: Estimates) -> Estimates:
-        return self.times(other.values).plus_scores(self.values[:, None] * other.scores)
+        return self.times(other.values).plus_influence(self.values[:, None] * other.influence)
 
     def __truediv__(self, other: Estimates) -> Estimates:
         ratio = self.times(1 / other.values)
-        return ratio.plus_scores(-(ratio.values / other.values)[:, None] * other.scores)
+        return ratio.plus_influence(-(ratio.values / other.values)[:, None] * other.influence)
 
     def times(self, factors: float | Array) -> Estimates:
         """Multiply by known numbers."""
-        return Estimates(self.values * factors, self.scores * np.reshape(factors, (-1, 1)))
+        return Estimates(self.values * factors, self.influence * np.reshape(factors, (-1, 1)))
 
-    def plus_scores(self, scores: Floats) -> Estimates:
+    def plus_influence(self, influence: Floats) -> Estimates:
         """Count a further source of error."""
-        return Estimates(self.values, self.scores + scores)
+        return Estimates(self.values, self.influence + influence)
 
     def combined(self, weights: Array) -> Estimates:
         """Give a weighted sum for each row of `weights`."""
         weights = np.atleast_2d(weights)
-        return Estimates(weights @ self.values, weights @ self.scores)
+        return Estimates(weights @ self.values, weights @ self.influence)
 
     def unless_rounding(self, size: Floats) -> Estimates:
         """Make zero each difference that, with its error, is nothing beside its parts' `size`."""
@@ -66,31 +66,32 @@ class Estimates:
 
     def clipped(self, low: float, high: float) -> Estimates:
         """Hold the values within limits. They keep their scores, as the truth may lie inside."""
-        return Estimates(self.values.clip(low, high), self.scores)
+        return Estimates(self.values.clip(low, high), self.influence)
 
     @property
     def cov(self) -> Floats:
         """The covariance, once the columns of scores are independent."""
-        return self.scores @ self.scores.T
+        return self.influence @ self.influence.T
 
     @property
     def se(self) -> Floats:
         """The standard errors, once the columns of scores are independent."""
-        return np.linalg.norm(self.scores, axis=1)
+        return np.linalg.norm(self.influence, axis=1)
 
     def columns(self, alpha: float, use_t: bool) -> dict[str, Array]:
         """Give each estimate with its test and interval."""
         return estimate_columns(
-            self.values, self.se, alpha, degrees(self.scores) if use_t else None
+            self.values, self.se, alpha, satterthwaite_df(self.influence) if use_t else None
         )
 
     def test(self, use_f: bool = True) -> Wald:
         """Test that all values are zero."""
-        return wald(self.values, self.cov, joint_degrees(self.scores) if use_f else np.inf)
+        return wald(self.values, self.cov, joint_df(self.influence) if use_f else np.inf)
 
 
 def stack(parts: Sequence[Estimates]) -> Estimates:
     """Put estimates that share their columns of scores under one another."""
     return Estimates(
-        np.concatenate([part.values for part in parts]), np.vstack([part.scores for part in parts])
+        np.concatenate([part.values for part in parts]),
+        np.vstack([part.influence for part in parts]),
     )

@@ -49,8 +49,8 @@ class SideEstimate:
 
     conventional: float
     corrected: float
-    conventional_scores: Floats
-    scores: Floats
+    conventional_influence: Floats
+    influence: Floats
 
 
 def linearize(g: Smooth, columns: Floats, m: Floats) -> Linearization:
@@ -72,6 +72,6 @@ def estimate_side(
     return SideEstimate(
         conventional=linear.value,
         corrected=linear.value + float(correction @ linear.z[: len(correction)]),
-        conventional_scores=plain * residuals[0][: len(plain)],
-        scores=corrected * residuals[1],
+        conventional_influence=plain * residuals[0][: len(plain)],
+        influence=corrected * residuals[1],
     )

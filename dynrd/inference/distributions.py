@@ -44,13 +44,13 @@ def estimate_columns(
     } | ({} if df is None else {"df": df})
 
 
-def degrees(scores: Floats, starts: Ints | None = None) -> Floats:
+def satterthwaite_df(influence: Floats, starts: Ints | None = None) -> Floats:
     """Give each row's ``max(3 sum(s^2)^2 / sum(s^4) - 2, 1)``.
 
     With `starts`, give it for each run of columns that begins at one of them.
     """
     found = []
-    for row in scores:
+    for row in influence:
         squares = np.square(row / (np.abs(row).max(initial=0) or 1))
         if starts is None:
             found.append(_degrees(squares.sum(), squares @ squares))
@@ -63,22 +63,22 @@ def _degrees(second: Any, fourth: Any) -> Any:
     return np.maximum(3 * second**2 / np.where(fourth > 0, fourth, 1) - 2, 1)
 
 
-def joint_degrees(scores: Floats) -> float:
+def joint_df(influence: Floats) -> float:
     """Give ``max(q (q + 2) / sum(h^2) - q + 1, 1)``, for the leverages ``h`` of ``q`` rows.
 
-    One row gets its `degrees`, two fewer, so that its F test and its t test agree.
+    One row gets its `satterthwaite_df`, two fewer, so that its F test and its t test agree.
     """
-    whitened = _whitener(scores @ scores.T) @ scores
+    whitened = _whitener(influence @ influence.T) @ influence
     if not (q := len(whitened)):
         return 1.0
     if q == 1:
-        return float(degrees(whitened)[0])
+        return float(satterthwaite_df(whitened)[0])
     leverage = np.square(whitened).sum(axis=0)
     return max(q * (q + 2) / float(leverage @ leverage) - q + 1, 1.0)
 
 
-def degrees_together(df: Floats) -> float:
-    """Give `joint_degrees` for estimates that share no score, from the `degrees` of each."""
+def joint_df_of_independent(df: Floats) -> float:
+    """Give `joint_df` for estimates that share no score, from the `satterthwaite_df` of each."""
     q = len(df)
     return max(q * (q + 2) / float((3 / (df + 2)).sum()) - q + 1, 1.0)
 
@@ -130,12 +130,12 @@ def wald(estimates: Floats, cov: Floats, df_denom: float = np.inf) -> Wald:
     return Wald(float(components @ components), len(components), df_denom)
 
 
-def deviation_degrees(scores: sparse.csr_matrix, groups: Ints) -> Floats:
-    """Give `degrees` for each row less the mean of its group's rows, without filling them in."""
+def deviation_df(influence: sparse.csr_matrix, groups: Ints) -> Floats:
+    """Give `satterthwaite_df` for each row less the mean of its group's rows, without filling them in."""
     found = np.empty(len(groups))
-    scores = scores / (abs(scores).max() or 1)
+    influence = influence / (abs(influence).max() or 1)
     for group in np.unique(groups):
-        own = scores[np.flatnonzero(groups == group)].tocoo()
+        own = influence[np.flatnonzero(groups == group)].tocoo()
         mean = np.asarray(own.mean(axis=0)).ravel()
         away, usual = own.data - mean[own.col], mean[own.col]
         moments = [
@@ -146,7 +146,7 @@ def deviation_degrees(scores: sparse.csr_matrix, groups: Ints) -> Floats:
     return found
 
 
-def agreement(estimates: Floats, cov: Floats, groups: Ints, df: Floats) -> Wald:
+def homogeneity_test(estimates: Floats, cov: Floats, groups: Ints, df: Floats) -> Wald:
     """Test that the estimates of each group agree, without inverting their covariance.
 
     Each of the ``q`` deviations from its group's mean becomes a normal score ``z`` through its
@@ -163,7 +163,7 @@ def agreement(estimates: Floats, cov: Floats, groups: Ints, df: Floats) -> Wald:
     return Wald(float(z @ z) * q / k, q * q / k)
 
 
-def bounds_margin(width: float, df: float, alpha: float) -> float:
+def imbens_manski_critical_value(width: float, df: float, alpha: float) -> float:
     """Give Imbens and Manski's critical value, for bounds that are `width` errors apart.
 
     It falls from the two-sided value at no width toward the one-sided value.

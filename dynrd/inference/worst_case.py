@@ -3,7 +3,7 @@
 import numpy as np
 
 from dynrd.core.arrays import Floats
-from dynrd.inference.distributions import bounds_margin
+from dynrd.inference.distributions import imbens_manski_critical_value
 
 
 def worst_bias(weights: Floats, distance: Floats) -> float:
@@ -25,4 +25,4 @@ def worst_bias(weights: Floats, distance: Floats) -> float:
 
 def margin(se: float, bias: float, df: float, alpha: float) -> float:
     """Give the ``m`` with ``P(|se T + bias| > m) = alpha``, for Student's ``T``."""
-    return bias + se * bounds_margin(2 * bias / se, df, alpha)
+    return bias + se * imbens_manski_critical_value(2 * bias / se, df, alpha)

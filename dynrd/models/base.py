@@ -20,7 +20,7 @@ from dynrd.diagnostics.data.predetermined import (
     model_terms,
 )
 from dynrd.diagnostics.data.shared_ballots import HELD, check_shared_ballots
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.results.registry import RESTORERS
 
 
@@ -29,7 +29,7 @@ class PanelModel:
 
     _kind: ClassVar[str]
     _results_class: ClassVar[Any]
-    _basis_class: ClassVar[type[Basis]]
+    _context_class: ClassVar[type[PostEstimationContext]]
     """What says which votes a fit used, and refits on them."""
     _design: Any
     _reader: Reader | None = None
@@ -109,7 +109,7 @@ class PanelModel:
         model = object.__new__(cls)
         model._stored, model._design, model._time = fit.dataset, fit.design, fit.time
         if isinstance(fit.design, Design):  # A new fit uses today's estimator.
-            model._design = replace(fit.design, one_anchor=False)
+            model._design = replace(fit.design, legacy_growth=False)
         model.formula, model.endog_names, model._reader = fit.formula, fit.outcome, reader
         model._name_parameters(fit.record.horizons)
         return cls._results_class(model, fit, reader)

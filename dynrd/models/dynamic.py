@@ -25,14 +25,14 @@ from dynrd.data.terms import TermReader
 from dynrd.diagnostics.data.values import check_missing_weights
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.estimation.dynamic.estimands import OFFERED
-from dynrd.estimation.dynamic.methods.run import Plan, unit_clusters
+from dynrd.estimation.dynamic.methods.run import EstimationPlan, unit_clusters
 from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
 from dynrd.fitting import bias_aware
 from dynrd.fitting.dynamic import record_of
 from dynrd.models.base import PanelModel
 from dynrd.models.keywords import explains_keywords
-from dynrd.postestimation.context import DynamicBasis
+from dynrd.postestimation.context import DynamicContext
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.dynamic import DynamicRDResults
 
@@ -84,7 +84,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
     """
 
     _results_class = DynamicRDResults
-    _basis_class = DynamicBasis
+    _context_class = DynamicContext
     _design: Design
 
     @locked
@@ -305,7 +305,7 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         if method is None:
             method = "joint" if self._design.fuzzy else "cellwise"
         record = record_of(self._plan(read_fit_options(locals(), KERNELS), cov_kwds))
-        raise_warnings(record.report.diagnostics)
+        raise_warnings(record.text.diagnostics)
         return self._results(record)
 
     @explains_keywords
@@ -365,14 +365,14 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         """
         chosen, bound = bias_aware.read_options(locals())
         record = bias_aware.record_of(self._plan(chosen, cov_kwds), bound)
-        raise_warnings(record.report.diagnostics)
+        raise_warnings(record.text.diagnostics)
         names = bias_aware.KIND, self.formula, self.endog_names, self._time
         return BiasAwareResults(Fit(*names, self._design, None, record))
 
-    def _plan(self, chosen: FitOptions, cov_kwds: Mapping[str, Any] | None) -> Plan:
+    def _plan(self, chosen: FitOptions, cov_kwds: Mapping[str, Any] | None) -> EstimationPlan:
         groups = (cov_kwds or {}).get("groups")
         clusters = self._clusters(groups) if chosen.cov_type == "cluster" else None
-        return Plan(self._study, chosen, clusters)
+        return EstimationPlan(self._study, chosen, clusters)
 
     def _read(
         self,

@@ -20,7 +20,7 @@ from dynrd.diagnostics.fits.regressions import check_row_weights
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.fitting.regressions import record_of
 from dynrd.models.base import PanelModel
-from dynrd.postestimation.context import RegressionBasis
+from dynrd.postestimation.context import RegressionContext
 from dynrd.results.base import EventStudyResults
 
 RegressionT = TypeVar("RegressionT", bound="RegressionRD")
@@ -30,7 +30,7 @@ class RegressionRD(PanelModel):
     """A regression on a global polynomial in the running variable, clustered by unit."""
 
     _results_class = EventStudyResults
-    _basis_class = RegressionBasis
+    _context_class = RegressionContext
     _design: RegressionDesign
     _own_option: ClassVar[tuple[str, int, int] | None] = None
     """The name, the default and the minimum of the option that only this estimator takes."""
@@ -145,7 +145,7 @@ class RegressionRD(PanelModel):
             One for each of the results' ``diagnostics``, other than notes.
         """
         record = record_of(self._kind, self._dataset, self._design, validate.switch("use_t", use_t))
-        raise_warnings(record.report.diagnostics)
+        raise_warnings(record.text.diagnostics)
         return self._results(record)
 
     @classmethod

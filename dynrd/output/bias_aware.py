@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from dynrd.core.records import Report
+from dynrd.core.records import SummaryText
 from dynrd.core.wording import percent, tau_name, tau_names
 from dynrd.output.figures import canvas
-from dynrd.output.figures.canvas import BLUE, RED, Axes, Figure, Labels
+from dynrd.output.figures.canvas import BLUE, RED, Axes, AxisLabels, Figure
 from dynrd.output.tables.formats import Facts, Summary, Table
 from dynrd.output.tables.summary import AVERAGE, number_format
 
@@ -14,7 +14,7 @@ _NUMBERS = ["estimate", "se", "max_bias", "ci_lower", "ci_upper"]
 
 
 def summary(
-    report: Report, frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str
+    report: SummaryText, frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str
 ) -> Summary:
     """Lay out the design, the intervals and the smoothness behind them."""
     show = number_format(frame[["ci_lower", "ci_upper"]], frame["se"])
@@ -52,7 +52,7 @@ def _smoothness(frame: pd.DataFrame) -> Table:
 
 
 def widening(
-    given: Axes | None, frame: pd.DataFrame, alpha: float, quantity: str, labels: Labels
+    given: Axes | None, frame: pd.DataFrame, alpha: float, quantity: str, labels: AxisLabels
 ) -> Figure:
     """Draw one estimate's interval against multiples of the smoothness."""
     figure, (ax,) = canvas.panels(given)

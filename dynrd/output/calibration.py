@@ -11,7 +11,7 @@ from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.wording import percent
 from dynrd.output.figures import canvas
-from dynrd.output.figures.canvas import BLUE, GREY, RED, Figure, Labels
+from dynrd.output.figures.canvas import BLUE, GRAY, RED, AxisLabels, Figure
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.output.tables.summary import number_format, probability
 
@@ -62,13 +62,13 @@ def plot(
     t: Floats,
     alpha: float,
     names: tuple[str, str],
-    labels: Labels,
+    labels: AxisLabels,
 ) -> Figure:
     """Draw the first row of `t` over the range of the others, and the rates over chance's."""
     figure, (left, right) = canvas.panels(given, 2)
     left.use_sticky_edges = False
     tau = frame.index.to_numpy()
-    bars: dict[str, Any] = {"width": 0.6, "color": GREY, "alpha": 0.3, "lw": 0}
+    bars: dict[str, Any] = {"width": 0.6, "color": GRAY, "alpha": 0.3, "lw": 0}
     low, high = pd.DataFrame(t[1:]).quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
     spread = left.bar(tau, high - low, bottom=low, **bars)
     (own,) = left.plot(tau, t[0], "o", color=BLUE)

@@ -1,1 +1,1 @@
-"""One file for each question about a fit. All start from `basis.Basis`."""
+"""One file for each question about a fit. All start from `context.PostEstimationContext`."""

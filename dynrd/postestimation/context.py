@@ -13,7 +13,7 @@ from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code, without_no
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, require_data
-from dynrd.core.records import Fit, Record, Scores
+from dynrd.core.records import Fit, InfluenceFunctions, Record
 from dynrd.core.wording import count
 from dynrd.data.cutoff_sides import cutoff_advice, read_sides
 from dynrd.data.formula.evaluator import Environment
@@ -30,14 +30,19 @@ from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.samples import check_attrition
 from dynrd.estimation.dynamic import methods
 from dynrd.estimation.dynamic.estimands import Estimand
-from dynrd.estimation.dynamic.methods.run import Pins, Plan, Run, unit_clusters
+from dynrd.estimation.dynamic.methods.run import (
+    EstimationPlan,
+    EstimationRun,
+    FixedBandwidths,
+    unit_clusters,
+)
 from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.regressions.regressors import on_record
 from dynrd.fitting import regressions
-from dynrd.fitting.dynamic import pins_of, record_of
+from dynrd.fitting.dynamic import fixed_bandwidths_of, record_of
 
 
-class Basis(ABC):
+class PostEstimationContext(ABC):
     """One analysis's hold on a fit. Each model class names the kind that suits it.
 
     Whatever is read or refitted through it adds to `diagnostics`, which are raised at the end.
@@ -67,7 +72,7 @@ class Basis(ABC):
 
     @property
     @abstractmethod
-    def plan(self) -> Plan:
+    def plan(self) -> EstimationPlan:
         """How to estimate a jump at the cutoff among those votes, with the fit's clusters."""
 
     @abstractmethod
@@ -80,7 +85,7 @@ class Basis(ABC):
         return self.dataset.treated[self.dataset.votes.rows]
 
     @property
-    def unselected(self) -> Plan:
+    def plan_before_selection(self) -> EstimationPlan:
         """The `plan`, without any rule that chooses votes by what followed them."""
         return self.plan
 
@@ -90,7 +95,7 @@ class Basis(ABC):
         return False
 
     @property
-    def pins(self) -> Pins | None:
+    def fixed_bandwidths(self) -> FixedBandwidths | None:
         """The fit's own cells and bandwidths, if it has any."""
         return None
 
@@ -143,9 +148,9 @@ class Basis(ABC):
         self,
         estimands: Sequence[Estimand],
         names: Sequence[str] | None,
-        plan: Plan | None = None,
+        plan: EstimationPlan | None = None,
         adjust: bool = False,
-    ) -> Run:
+    ) -> EstimationRun:
         """Estimate `estimands` by the fit's plan or another, with covariates only to `adjust`.
 
         The run is checked, and its diagnostics call the estimands by `names`, unless that is None.
@@ -155,11 +160,11 @@ class Basis(ABC):
             self.check_run(run, names)
         return run
 
-    def again(self) -> Run:
+    def rerun(self) -> EstimationRun:
         """Estimate a dynamic RD's own effects again, for what its record does not keep."""
-        return methods.effects(replace(self.plan, pins=self.pins))
+        return methods.effects(replace(self.plan, fixed_bandwidths=self.fixed_bandwidths))
 
-    def check_run(self, run: Run, names: Sequence[str]) -> None:
+    def check_run(self, run: EstimationRun, names: Sequence[str]) -> None:
         """Check a run whose estimands are called `names`."""
         self.add(*check_run(run, names))
         self.check_attrition(run.study.votes[run.used.any(axis=0)])
@@ -182,7 +187,7 @@ class Basis(ABC):
         return np.zeros_like(self.votes)
 
 
-class DynamicBasis(Basis):
+class DynamicContext(PostEstimationContext):
     """A dynamic RD refits by its own plan."""
 
     @property
@@ -193,7 +198,9 @@ class DynamicBasis(Basis):
     def used_at(self, horizon: int) -> Bools:
         """Mark the usable votes of the cells that were estimated."""
         study, target = self.plan.study, horizon - self.fit.design.window[0]
-        kept = np.isin(study.cohort, [cohort for own, cohort in self.pins if own == target])
+        kept = np.isin(
+            study.cohort, [cohort for own, cohort in self.fixed_bandwidths if own == target]
+        )
         used = np.zeros(len(self.dataset.votes.rows), dtype=bool)
         used[study.votes] = kept & study.usable(study.rows, [study.estimands[target]])[0]
         return used
@@ -201,7 +208,9 @@ class DynamicBasis(Basis):
     @cached_property
     def used(self) -> Bools:
         """The votes that have scores."""
-        return np.isin(np.arange(len(self.votes)), cast(Scores, self.record.scores).owners)
+        return np.isin(
+            np.arange(len(self.votes)), cast(InfluenceFunctions, self.record.influence).observations
+        )
 
     @property
     def _skipped(self) -> Bools:
@@ -210,7 +219,7 @@ class DynamicBasis(Basis):
         return np.isin(np.arange(len(self.votes)), usable) & ~self.used
 
     @cached_property
-    def plan(self) -> Plan:
+    def plan(self) -> EstimationPlan:
         """The plan of the fit."""
         return self._plan_on(self.dataset)
 
@@ -228,24 +237,26 @@ class DynamicBasis(Basis):
         return not study.design.time_effects and n_pairs > len(np.unique(study.cohort))
 
     @cached_property
-    def pins(self) -> Pins:
+    def fixed_bandwidths(self) -> FixedBandwidths:
         """The cells that the fit estimated."""
-        return pins_of(self.plan.study, self.record)
+        return fixed_bandwidths_of(self.plan.study, self.record)
 
     def refit(self, dataset: Dataset) -> Record:
         """Choose the votes and the bandwidths anew."""
         return record_of(self._plan_on(dataset))
 
-    def _plan_on(self, dataset: Dataset) -> Plan:
-        scores, clusters = cast(Scores, self.record.scores), None
-        if scores.clusters is not None:
-            labels = np.empty(0) if scores.cluster_labels is None else scores.cluster_labels
-            clusters = Labels(scores.cluster_name or "the fit's clusters", scores.clusters, labels)
+    def _plan_on(self, dataset: Dataset) -> EstimationPlan:
+        influence, clusters = cast(InfluenceFunctions, self.record.influence), None
+        if influence.clusters is not None:
+            labels = np.empty(0) if influence.cluster_labels is None else influence.cluster_labels
+            clusters = Labels(
+                influence.cluster_name or "the fit's clusters", influence.clusters, labels
+            )
         options = replace(cast(FitOptions, self.record.options), use_t=self.record.use_t)
-        return Plan(_study(dataset, cast(Design, self.fit.design)), options, clusters)
+        return EstimationPlan(_study(dataset, cast(Design, self.fit.design)), options, clusters)
 
 
-class RegressionBasis(Basis):
+class RegressionContext(PostEstimationContext):
     """A regression has no bandwidth, so a polynomial on each side stands in for it."""
 
     @cached_property
@@ -260,16 +271,16 @@ class RegressionBasis(Basis):
         return self.votes & (rows >= 0) & ~np.isnan(on_record(self.dataset).outcome[rows])
 
     @cached_property
-    def plan(self) -> Plan:
+    def plan(self) -> EstimationPlan:
         """A polynomial on each side of the cutoff."""
         return self._plan_on(self.votes)
 
     @property
-    def unselected(self) -> Plan:
+    def plan_before_selection(self) -> EstimationPlan:
         """The same, with the failures that a stacked cohort drops for passing later."""
         return self._plan_on(self.dataset.votes.chosen)
 
-    def _plan_on(self, chosen: Bools) -> Plan:
+    def _plan_on(self, chosen: Bools) -> EstimationPlan:
         """With one bandwidth, the corrected fit of order ``q - 1`` is the plain fit of ``q``."""
         window, q = (0, max(self._design.window[1], 0)), max(self._design.degree, 1)
         dataset = self.dataset.with_votes(cohort=None, chosen=chosen)
@@ -289,7 +300,7 @@ class RegressionBasis(Basis):
                 f"and the other votes all have the same result. {advice}"
             )
         self.add(*check_sides(dataset, study.sides, fuzzy=False))
-        return Plan(study, options, unit_clusters(dataset))
+        return EstimationPlan(study, options, unit_clusters(dataset))
 
     @property
     def notes(self) -> list[str]:

@@ -17,7 +17,7 @@ from dynrd.estimation.dynamic.estimands import FIRST_STAGES
 from dynrd.fitting.dynamic import first_horizon, inside_bandwidth
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.summary import number_format, renamed, with_errors
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 
 _HEADINGS = {"all": "All", "eligible": "Eligible", "bandwidth": "Near"}
 
@@ -70,11 +70,13 @@ class Description(Summarized, HasDiagnostics):
         )
 
 
-def describe(basis: Basis, text: str | None) -> Description:
+def describe(context: PostEstimationContext, text: str | None) -> Description:
     """Describe some terms on each side: for all votes, the fit's, and those near the cutoff."""
-    terms = _own_terms(basis) if text is None else basis.terms.columns(text, "terms", every=True)
-    samples, note = _samples(basis)
-    treated = basis.sides
+    terms = (
+        _own_terms(context) if text is None else context.terms.columns(text, "terms", every=True)
+    )
+    samples, note = _samples(context)
+    treated = context.sides
     parts = {
         (sample, side): marked & (treated == i)
         for sample, marked in samples.items()
@@ -88,13 +90,13 @@ def describe(basis: Basis, text: str | None) -> Description:
     index = pd.MultiIndex.from_tuples(rows, names=["term", "sample", "side"])
     frame = pd.DataFrame(list(rows.values()), index, ["mean", "sd", "min", "max", "nobs"])
     sizes = {key: int(marked.sum()) for key, marked in parts.items()}
-    return Description(frame, sizes, note, basis.with_inherited(restates=False))
+    return Description(frame, sizes, note, context.with_inherited(restates=False))
 
 
-def _own_terms(basis: Basis) -> dict[str, Floats]:
-    names, votes = basis.dataset.names, basis.dataset.votes
-    terms = {names.outcome: basis.dataset.outcome[votes.rows], names.margin: votes.margin}
-    if getattr(basis.fit.design, "estimand", None) in FIRST_STAGES:
+def _own_terms(context: PostEstimationContext) -> dict[str, Floats]:
+    names, votes = context.dataset.names, context.dataset.votes
+    terms = {names.outcome: context.dataset.outcome[votes.rows], names.margin: votes.margin}
+    if getattr(context.fit.design, "estimand", None) in FIRST_STAGES:
         del terms[names.outcome]  # It has no value in the vote's own period.
     covariates = dict(zip(names.covariates, votes.covariates, strict=True))
     for name, values in covariates.items():
@@ -102,29 +104,29 @@ def _own_terms(basis: Basis) -> dict[str, Floats]:
         own = [each for each in covariates if each.startswith(f"{term}[T.") and "]:" not in each]
         if term in names.covariate_terms and own[:1] == [name]:
             rest = 1 - np.sum([covariates[each] for each in own], axis=0)
-            terms[_first_category(basis, term, rest)] = rest
+            terms[_first_category(context, term, rest)] = rest
         terms[name] = values
     return terms
 
 
-def _first_category(basis: Basis, term: str, dummy: Floats) -> str:
+def _first_category(context: PostEstimationContext, term: str, dummy: Floats) -> str:
     """Name the category that has no dummy in the fit. Only the user's frame has its label."""
     known = ~np.isnan(dummy)
     for text in (term, f"Q({term!r})"):
         with contextlib.suppress(DataError, FormulaError):
-            for name, values in basis.terms.columns(text, "terms", every=True).items():
+            for name, values in context.terms.columns(text, "terms", every=True).items():
                 if np.array_equal(values[known], dummy[known]):
                     return name
     return f"{term}[the rest]"
 
 
-def _samples(basis: Basis) -> tuple[dict[str, Bools], str]:
-    eligible = basis.votes
+def _samples(context: PostEstimationContext) -> tuple[dict[str, Bools], str]:
+    eligible = context.votes
     found = {"all": np.ones_like(eligible), "eligible": eligible}
-    if basis.pins is None:
+    if context.fixed_bandwidths is None:
         return found, " Eligible votes are those whose effect the regression estimates."
-    study, tau, near = basis.plan.study, first_horizon(basis.record), np.zeros_like(eligible)
-    near[study.votes] = inside_bandwidth(study, basis.record, tau, usable=True)
+    study, tau, near = context.plan.study, first_horizon(context.record), np.zeros_like(eligible)
+    near[study.votes] = inside_bandwidth(study, context.record, tau, usable=True)
     note = " Eligible votes meet the design's rules. Near ones are inside the bandwidth at"
     return found | {"bandwidth": near}, f"{note} {tau_name(tau)}."
 

@@ -16,7 +16,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.records import Record
 from dynrd.core.wording import tau_names
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.output.tables.formats import diagnostic_line
 
 MAX_CELLS = 3_000
@@ -123,23 +123,25 @@ def cohorts(
 ) -> TestResult:
     """Test each of `cells` against the mean of its horizon. `groups` says what they are."""
     tau = cells.index.get_level_values("tau").to_numpy()
-    found = inference.agreement(cells["estimate"].to_numpy(), cov, tau, df)
+    found = inference.homogeneity_test(cells["estimate"].to_numpy(), cov, tau, df)
     null = f"all {groups} have the same effect at {tau_names(np.unique(tau).tolist())}"
     return TestResult.of(null, found, diagnostics)
 
 
-def cell_spread(apart: Run, tested: Bools) -> tuple[Floats, Floats]:
+def cell_spread(apart: EstimationRun, tested: Bools) -> tuple[Floats, Floats]:
     """Give the covariance of the `tested` cells, and the degrees of their deviations."""
     records = [record for record, wanted in zip(apart.cells, tested, strict=True) if wanted]
     spans = list(map(apart.span, records))
     values = [
-        apart.scores[r.target, span] / r.weight for r, span in zip(records, spans, strict=True)
+        apart.influence[r.target, span] / r.weight for r, span in zip(records, spans, strict=True)
     ]
     votes = np.concatenate([np.arange(span.start, span.stop) for span in spans])
     starts = np.cumsum([0, *map(len, values)])
-    shape = len(records), apart.scores.shape[1]
-    scores = apart.summed(sparse.csr_matrix((np.concatenate(values), votes, starts), shape))
+    shape = len(records), apart.influence.shape[1]
+    influence = apart.sum_by_cluster(
+        sparse.csr_matrix((np.concatenate(values), votes, starts), shape)
+    )
     targets = np.array([record.target for record in records])
-    cov = inference.floored(inference.covariance(scores), apart.study.dataset.resolution)
+    cov = inference.floor_variances(inference.covariance(influence), apart.study.dataset.resolution)
     is_exact = np.sqrt(cov.diagonal()) < 2 * apart.study.dataset.resolution
-    return cov, np.where(is_exact, np.inf, inference.deviation_degrees(scores, targets))
+    return cov, np.where(is_exact, np.inf, inference.deviation_df(influence, targets))

@@ -12,41 +12,53 @@ from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import quote, some, tau_name
 from dynrd.estimation.dynamic.estimands import DirectEffect, Estimand, HsuShen, TakeUp
-from dynrd.estimation.dynamic.exclusions import why_not
+from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
 from dynrd.estimation.dynamic.methods import joint
 from dynrd.estimation.dynamic.methods.cellwise import CellEstimator
-from dynrd.estimation.dynamic.methods.run import Pins, Plan, Run
-from dynrd.estimation.dynamic.methods.sample import Sample
-from dynrd.output.figures.cutoff_plots import Picture, Trace
-from dynrd.postestimation.context import Basis
+from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, FixedBandwidths
+from dynrd.estimation.dynamic.methods.sample import CellSample
+from dynrd.output.figures.cutoff_plots import RDPlotData, RDPlotSeries
+from dynrd.postestimation.context import PostEstimationContext
 
 _POINTS = 50
 
 
-def _chosen_cells(basis: Basis, tau: Any, cohort: Hashable | None) -> Pins:
+def _chosen_cells(
+    context: PostEstimationContext, tau: Any, cohort: Hashable | None
+) -> FixedBandwidths:
     """Find the estimated cells at `tau`, of one cohort or of all."""
-    (tau,) = validate.read_horizons([tau], basis.record.horizons.tolist())
-    study = basis.plan.study
+    (tau,) = validate.read_horizons([tau], context.record.horizons.tolist())
+    study = context.plan.study
     target, labels = study.design.horizons.index(tau), study.cohorts.labels
-    pins = {key: widths for key, widths in (basis.pins or {}).items() if key[0] == target}
+    fixed_bandwidths = {
+        key: widths for key, widths in (context.fixed_bandwidths or {}).items() if key[0] == target
+    }
     if cohort is None:
-        return pins
+        return fixed_bandwidths
     # Labels that are not numbers are kept as text.
-    own = {key: pins[key] for key in pins if labels[key[1]] in (cohort, str(cohort))}
+    own = {
+        key: fixed_bandwidths[key]
+        for key in fixed_bandwidths
+        if labels[key[1]] in (cohort, str(cohort))
+    }
     if not own:
         raise DataError(
             f"cohort={quote(cohort)} has no estimate at {tau_name(tau)}. Those that have one "
-            f"are {some([quote(labels[code]) for _, code in pins])}."
+            f"are {some([quote(labels[code]) for _, code in fixed_bandwidths])}."
         )
     return own
 
 
-def picture(
-    basis: Basis, tau: Any, cohort: Hashable | None, bins: int | None, take_up: bool
-) -> Picture:
+def plot_data(
+    context: PostEstimationContext,
+    tau: Any,
+    cohort: Hashable | None,
+    bins: int | None,
+    take_up: bool,
+) -> RDPlotData:
     """Average the cells' fitted curves, and bin their votes out to twice the mean bandwidth."""
-    plan, pins = basis.plan, _chosen_cells(basis, tau, cohort)
-    study, (target, _) = plan.study, next(iter(pins))
+    plan, fixed_bandwidths = context.plan, _chosen_cells(context, tau, cohort)
+    study, (target, _) = plan.study, next(iter(fixed_bandwidths))
     estimand, origin, names = study.estimands[target], study.dataset.origin, study.dataset.names
     if take_up:
         estimand, origin = TakeUp.beside(estimand), 0.0
@@ -56,11 +68,14 @@ def picture(
             "Beyond tau[1], this estimand combines many jumps, so no one curve shows it. "
             'Plot tau=1, or the fit with estimand="itt".'
         )
-    pins = {(0, cohort): widths for (_, cohort), widths in pins.items()}
-    plan, widths = replace(plan, pins=pins), np.array([h for h, _ in pins.values()])
-    run = basis.run([estimand], None, plan, adjust=True)  # The fit has spoken of these cells.
+    fixed_bandwidths = {(0, cohort): widths for (_, cohort), widths in fixed_bandwidths.items()}
+    plan, widths = (
+        replace(plan, fixed_bandwidths=fixed_bandwidths),
+        np.array([h for h, _ in fixed_bandwidths.values()]),
+    )
+    run = context.run([estimand], None, plan, adjust=True)  # The fit has spoken of these cells.
     if not len(run.estimated):
-        raise DataError(f"This cohort has no fit of its own: {why_not(run, 0)}.")
+        raise DataError(f"This cohort has no fit of its own: {reason_for_no_estimate(run, 0)}.")
     grids = np.outer(widths.min(axis=0), np.linspace(0, 1, _POINTS))
     fit = _joint_curves if plan.options.method == "joint" else _cell_curves
     members, columns, curves = fit(plan, run, grids)
@@ -77,13 +92,13 @@ def picture(
         _bin(votes[:, (study.treated[members] == i) & (weights > 0)], reach, bins) for i in (0, 1)
     ]
     signs, titles = (-1, 1) if study.sides.treated_above else (1, -1), _titles(estimand)
-    return Picture(
+    return RDPlotData(
         bins=[
-            Trace(sign * means[0], _parts(estimand, means[1:], origin))
+            RDPlotSeries(sign * means[0], _parts(estimand, means[1:], origin))
             for sign, means in zip(signs, binned, strict=True)
         ],
         curves=[
-            Trace(sign * grid, dict(zip(titles, curve, strict=True)))
+            RDPlotSeries(sign * grid, dict(zip(titles, curve, strict=True)))
             for sign, grid, curve in zip(signs, grids, curves, strict=True)
         ],
         titles=titles,
@@ -91,7 +106,9 @@ def picture(
     )
 
 
-def _cell_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Floats]:
+def _cell_curves(
+    plan: EstimationPlan, run: EstimationRun, grids: Floats
+) -> tuple[Ints, Floats, Floats]:
     """Give the votes, their adjusted columns, and each side's curves, averaged over cells."""
     (estimand,), kept = (
         run.estimands,
@@ -101,7 +118,7 @@ def _cell_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Flo
     for cell in plan.study.cells([estimand]):
         if cell.cohort not in kept:
             continue
-        record, sample = kept[cell.cohort], Sample(plan.study, cell.members, plan.options)
+        record, sample = kept[cell.cohort], CellSample(plan.study, cell.members, plan.options)
         estimator = CellEstimator(sample, estimand, adjust=True)
         columns, widths = estimator.prepare(cell.columns), record.details.h
         main = [side.fit(h, plan.options.p) for side, h in zip(sample.sides, widths, strict=True)]
@@ -113,10 +130,12 @@ def _cell_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Flo
     return np.concatenate(members), np.hstack(adjusted), curves
 
 
-def _joint_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Floats]:
+def _joint_curves(
+    plan: EstimationPlan, run: EstimationRun, grids: Floats
+) -> tuple[Ints, Floats, Floats]:
     """Give the same for the joint method: the shared polynomials, from the average intercepts."""
-    horizons: list[joint.Horizon] = []
-    Run(plan, run.estimands, partial(joint.for_each_horizon, horizons.append))
+    horizons: list[joint.EventTimeEstimator] = []
+    EstimationRun(plan, run.estimands, partial(joint.for_each_horizon, horizons.append))
     (horizon,), (estimand,), curves = horizons, run.estimands, []
     sides = horizon.estimate(horizon.kept, horizon.windows)[1]
     for (votes, means), side, grid in zip(horizon.windows, sides, grids, strict=True):
@@ -124,7 +143,8 @@ def _joint_curves(plan: Plan, run: Run, grids: Floats) -> tuple[Ints, Floats, Fl
         if isinstance(estimand, DirectEffect):
             level = everyone.average[0] @ columns[0]
             growth = sum(
-                means.among(clean).main.change(own, grid) for own, clean in estimand.legs(columns)
+                means.among(clean).main.change(own, grid)
+                for own, clean in estimand.growth_segments(columns)
             )
             changes = everyone.main.change(columns[0], grid), growth
             curves.append([level + changes[0], side.conventional - level + changes[1]])

@@ -9,7 +9,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit
 from dynrd.estimation.dynamic.estimands import FIRST_STAGES
 from dynrd.fitting.dynamic import record_of
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import combinations
 from dynrd.postestimation.validity.balance import Balance, balance_of
 
@@ -38,7 +38,7 @@ class Specification:
 
 def specification(fit: Fit) -> Specification:
     """Describe a fit, with or without its data. Options have the names that users give them."""
-    record, words = fit.record, fit.record.report
+    record, words = fit.record, fit.record.text
     options = {} if fit.kind == combinations.KIND else asdict(fit.design)
     options |= asdict(record.options) if record.options else {}
     options["use_t"] = record.use_t
@@ -46,34 +46,36 @@ def specification(fit: Fit) -> Specification:
         options[_REACH[fit.kind]] = options["reach"]
     if options.get("cov_type") == "nn":
         options["cov_kwds"] = {"matches": options["matches"]}
-    for internal in ("reach", "matches", "one_anchor", "scale"):
+    for internal in ("reach", "matches", "legacy_growth", "scale"):
         options.pop(internal, None)
     names = fit.kind, words.title, fit.formula, fit.outcome, options.get("estimand")
     return Specification(*names, words.facts, options, words.diagnostics)
 
 
-def ordinary_rd(basis: Basis) -> Fit:
+def static_rd_of(context: PostEstimationContext) -> Fit:
     """Estimate the plain jump at each horizon, with the fit's own rules and options."""
-    plan = basis.unselected
+    plan = context.plan_before_selection
     study, dataset = plan.study, plan.study.dataset
     if study.design.estimand in FIRST_STAGES:
         raise DataError("A first stage is itself an ordinary RD, of later votes.")
     if study.design.balanced:  # That rule looks at the estimand, which is about to change.
-        dataset = dataset.with_votes(chosen=basis.votes)
-    study = study.redesigned(dataset, estimand="itt", balanced=False, one_anchor=False)
+        dataset = dataset.with_votes(chosen=context.votes)
+    study = study.redesigned(dataset, estimand="itt", balanced=False, legacy_growth=False)
     record = record_of(replace(plan, study=study))
-    record = record.reworded(notes=tuple(basis.notes))
-    return replace(basis.fit, kind="DynamicRD", design=study.design, dataset=dataset, record=record)
+    record = record.with_text(notes=tuple(context.notes))
+    return replace(
+        context.fit, kind="DynamicRD", design=study.design, dataset=dataset, record=record
+    )
 
 
-def lagged_balance(basis: Basis) -> Balance:
+def lagged_balance(context: PostEstimationContext) -> Balance:
     """Test the outcome's last few values before the vote. Loaded results have those too."""
-    dataset, terms = basis.dataset, {}
+    dataset, terms = context.dataset, {}
     earlier = dataset.panel.shift(dataset.votes.rows, -np.arange(1, LAGS + 1))
     for lag, rows in enumerate(earlier, 1):
         values = np.where(rows >= 0, dataset.outcome[rows], np.nan)
-        if not np.isnan(values[basis.votes]).all():
+        if not np.isnan(values[context.votes]).all():
             terms[f"lag({dataset.names.outcome}{f', {lag}' * (lag > 1)})"] = values
     if not terms:
         raise DataError("No vote has an outcome before it. Name what to test, with terms=.")
-    return balance_of(basis, terms)
+    return balance_of(context, terms)

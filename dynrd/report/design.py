@@ -12,7 +12,7 @@ from dynrd.output.tables.formats import Summary, Table
 from dynrd.report.findings import (
     DETECTABLE,
     LEVEL,
-    ORDINARY,
+    STATIC_RD,
     Concern,
     Finding,
     Plot,
@@ -92,7 +92,7 @@ def density(subject: Subject) -> Finding:
     """Test for votes that heap on one side of the cutoff."""
     results = subject.results
     if subject.specification.estimand is None:  # A regression's ordinary RD has the same votes.
-        results = subject.ordinary()[ORDINARY]
+        results = subject.static_rd()[STATIC_RD]
     plot = Plot("density", "The votes around the cutoff.", results.plot_density)
     try:
         test = results.test_density()
@@ -178,7 +178,7 @@ def first_stage(subject: Subject) -> Finding:
         "on common trends.",
         "End window= sooner, and report trend_bounds() beside the estimate.",
     )
-    imputes = estimand == "adte" and subject.frame.index[-1] > 0
+    has_comparison_group = estimand == "adte" and subject.frame.index[-1] > 0
     if is_fuzzy := "take_up" in subject.frame:
         first = subject.frame.iloc[0]
         result += (
@@ -188,9 +188,9 @@ def first_stage(subject: Subject) -> Finding:
     caption = "The chance of having passed a later vote, on each side, and the difference."
     return Finding(
         result,
-        [concern] * bool(imputes and max(untreated, treated) > MOST_PASS_AGAIN),
+        [concern] * bool(has_comparison_group and max(untreated, treated) > MOST_PASS_AGAIN),
         [Summary(tables_of(stage.summary()), [])],
         [Plot("first-stage", caption, stage.plot)],
-        judged=imputes or is_fuzzy,
+        judged=has_comparison_group or is_fuzzy,
         diagnostics=stage.diagnostics,
     )

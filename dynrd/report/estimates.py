@@ -12,7 +12,7 @@ from dynrd.output.tables.summary import number_format, probability
 from dynrd.report.findings import (
     DETECTABLE,
     LEVEL,
-    ORDINARY,
+    STATIC_RD,
     Concern,
     Finding,
     Plot,
@@ -36,17 +36,17 @@ def effect(subject: Subject) -> Finding:
         result = f"{subject.headline} This fit is itself the ordinary RD."
         return Finding(result, (), summaries, [alone], judged=False)
     try:
-        both = subject.ordinary()
+        both = subject.static_rd()
     except DataError as reason:
         return Finding.not_run(reason, summaries=summaries, plots=[alone])
-    ordinary = both[ORDINARY]
-    estimated = ordinary.summary_frame().index
+    static_rd = both[STATIC_RD]
+    estimated = static_rd.summary_frame().index
     plots = [Plot("effect", "The effect at each horizon, beside the ordinary RD.", both.plot)]
     if taus.isin(estimated).all():
-        beside = f"gives {with_interval(ordinary.average(taus))}"
+        beside = f"gives {with_interval(static_rd.average(taus))}"
         tau = int(taus[min(1, len(taus) - 1)])
         caption = f"The ordinary RD at horizon {tau}: binned means, and the fit on each side."
-        plots.append(Plot("cutoff", caption, partial(ordinary.plot_rd, tau)))
+        plots.append(Plot("cutoff", caption, partial(static_rd.plot_rd, tau)))
     else:
         beside = f"has no estimate at {horizons(taus.difference(estimated))}"
     result = f"{subject.headline} The ordinary RD, which includes later votes' effects, {beside}."
@@ -54,7 +54,7 @@ def effect(subject: Subject) -> Finding:
     notes = table.notes_without_warnings
     if subject.specification.estimand is None:
         notes.append("The ordinary RD is a polynomial on each side, of the regression's degree.")
-    new = [each for each in ordinary.diagnostics if each not in results.diagnostics]
+    new = [each for each in static_rd.diagnostics if each not in results.diagnostics]
     return Finding(
         result,
         summaries=[*summaries, Summary(table.tables, notes)],

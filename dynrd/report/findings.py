@@ -17,7 +17,7 @@ from dynrd.postestimation.validity.balance import Balance
 LEVEL = 0.05
 """A test raises a concern when its p-value is under this."""
 
-ORDINARY = "Ordinary RD"
+STATIC_RD = "Ordinary RD"
 
 DETECTABLE = 2.8
 """How many standard errors a 5% test finds four times in five."""
@@ -27,15 +27,15 @@ DETECTABLE = 2.8
 class Subject:
     """The results to report on, which stand above this folder and so have no type here.
 
-    `balance` tests the user's `terms`, or else the outcome's lags. `ordinary` compares the fit
-    with its ordinary RD, which it labels `ORDINARY`.
+    `balance` tests the user's `terms`, or else the outcome's lags. `static_rd` compares the fit
+    with its ordinary RD, which it labels `STATIC_RD`.
     """
 
     results: Any
     specification: Specification
     terms: str | None
     balance: Callable[[], Balance]
-    ordinary: Callable[[], Any]
+    static_rd: Callable[[], Any]
 
     @cached_property
     def frame(self) -> pd.DataFrame:

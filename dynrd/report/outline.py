@@ -56,7 +56,7 @@ class Checklist:
 
 @dataclass(frozen=True)
 class Pairs:
-    """Labelled values."""
+    """Labeled values."""
 
     rows: Sequence[tuple[str, str]]
 

@@ -12,7 +12,7 @@ OWN = "warnings"
 """The name of the report's check that holds the fit's own warnings."""
 
 
-class _Heading(NamedTuple):
+class _ConcernKind(NamedTuple):
     """The `check` under which a diagnostic is a concern, with that concern's title and meaning."""
 
     check: str
@@ -20,38 +20,38 @@ class _Heading(NamedTuple):
     meaning: str
 
 
-_SMALL_ERRORS = _Heading(
+_SMALL_ERRORS = _ConcernKind(
     OWN,
     "The standard errors may be too small",
     "The intervals may be too narrow, and every test here may reject too often.",
 )
-_OTHER = _Heading(
+_OTHER = _ConcernKind(
     OWN,
     "The fit gave a serious warning",
     "Until its cause is resolved, the estimates or their intervals may be wrong.",
 )
 _OF_THE_FIT = {
-    "post-treatment": _Heading(
+    "post-treatment": _ConcernKind(
         OWN,
         "A term of the model may be post-treatment",
         "Adjusting for what the vote changes, or choosing votes by it, biases the effect.",
     ),
-    "shared-ballots-differ": _Heading(
+    "shared-ballots-differ": _ConcernKind(
         OWN,
         "Units with shared ballots differ from the rest",
         "The other kind's effect is misjudged, and with it the effect of this one.",
     ),
-    "weak-first-stage": _Heading(
+    "weak-first-stage": _ConcernKind(
         "first_stage",
         "The cutoff hardly changes take-up",
         "The estimate divides by a jump that may be near zero, so its usual interval is unsafe.",
     ),
-    "weak-denominator": _Heading(
+    "weak-denominator": _ConcernKind(
         OWN,
         "The ratio's denominator is weak",
         "The estimate divides by an effect that may be near zero, so its usual interval is unsafe.",
     ),
-    "missing-values": _Heading(
+    "missing-values": _ConcernKind(
         "sample",
         "Many votes are lost to missing values",
         "The estimates describe only the votes that remain, which the vote may have selected.",
@@ -63,17 +63,17 @@ _OF_THE_FIT = {
 }
 # An analysis's warning qualifies only that analysis, unless it is one of these about the votes.
 _OF_ANALYSES = {
-    "cutoff-mismatch": _Heading(
+    "cutoff-mismatch": _ConcernKind(
         "sample",
         "Many votes contradict the cutoff",
         "The checks at the cutoff leave them out, so they do not describe the votes of the fit.",
     ),
-    "differential-attrition": _Heading(
+    "differential-attrition": _ConcernKind(
         "sample",
         "Attrition differs across the cutoff",
         "Part of the estimate may come from which units remain. A subset= would not undo that.",
     ),
-    "ties-at-cutoff": _Heading(
+    "ties-at-cutoff": _ConcernKind(
         "density",
         "Many votes are exactly at the cutoff",
         "The closest votes weigh the most, so if they were manipulated, the estimate is biased.",
@@ -111,7 +111,7 @@ def with_warnings(
     return found
 
 
-def _place(heading: _Heading, findings: Mapping[str, Finding]) -> str:
+def _place(heading: _ConcernKind, findings: Mapping[str, Finding]) -> str:
     """Name the check that shows a concern. One that did not run cannot."""
     return heading.check if heading.check != OWN and findings[heading.check].ran else OWN
 

@@ -18,23 +18,23 @@ from dynrd.data.formula.evaluator import Environment, capture
 from dynrd.data.reader import Reader
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.postestimation import describe, report_inputs
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import combinations, intensity, subgroups
 from dynrd.postestimation.robustness import calibration
-from dynrd.postestimation.robustness.permutation import shuffler_of
+from dynrd.postestimation.robustness.permutation import permutation_task
 from dynrd.postestimation.validity import balance, first_stage
 from dynrd.postestimation.validity.balance import Balance
-from dynrd.report.findings import ORDINARY, Subject
+from dynrd.report.findings import STATIC_RD, Subject
 from dynrd.report.study import StudyReport
 from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.comparison import Comparison
-from dynrd.results.estimates import Effects
-from dynrd.results.presentation import Presented
+from dynrd.results.estimates import EventStudyEstimates
+from dynrd.results.presentation import ResultsWithOutput
 from dynrd.results.registry import RESTORERS, restore
 from dynrd.storage import files
 
 
-class EventStudyResults(Presented):
+class EventStudyResults(ResultsWithOutput):
     """Effects by horizon, with their joint covariance.
 
     The base of the results of every model, and what `OneStepRD`, `RecursiveRD`, `minus` and `per`
@@ -76,8 +76,8 @@ class EventStudyResults(Presented):
             own period. Its ``summary_frame`` adds each side's
             rate, ``untreated`` and ``treated``, and its ``plot`` draws both.
         """
-        with self._analysis() as basis:
-            return restore(first_stage.first_stage(basis, of), self._reader)
+        with self._analysis() as context:
+            return restore(first_stage.first_stage(context, of), self._reader)
 
     def balance(self, terms: str, eval_env: Any = 0) -> balance.Balance:
         """Test whether covariates jump at the cutoff.
@@ -97,8 +97,8 @@ class EventStudyResults(Presented):
         Balance
             With ``summary()``, ``summary_frame()`` and a joint ``test``.
         """
-        with self._analysis(capture(eval_env)) as basis:
-            return balance.balance(basis, terms)
+        with self._analysis(capture(eval_env)) as context:
+            return balance.balance(context, terms)
 
     def describe(self, terms: str | None = None, eval_env: Any = 0) -> describe.Description:
         """Give summary statistics of all votes, the eligible ones and those inside the bandwidth.
@@ -115,8 +115,8 @@ class EventStudyResults(Presented):
         Description
             With ``summary()`` and ``summary_frame()``, by side of the cutoff.
         """
-        with self._analysis(capture(eval_env)) as basis:
-            return describe.describe(basis, terms)
+        with self._analysis(capture(eval_env)) as context:
+            return describe.describe(context, terms)
 
     def by(self, term: str, eval_env: Any = 0) -> Comparison[EventStudyResults]:
         """Fit each subgroup of votes, as ``subset=`` would.
@@ -134,12 +134,12 @@ class EventStudyResults(Presented):
             ``groups[value]`` is a group's fit, and ``test()`` tests that their average effects
             agree. A group that cannot be fitted is left out, with a warning.
         """
-        with self._analysis(capture(eval_env)) as basis:
-            fits = subgroups.subgroups(basis, term)
+        with self._analysis(capture(eval_env)) as context:
+            fits = subgroups.subgroups(context, term)
             groups = {value: restore(fit, self._reader) for value, fit in fits.items()}
-            comparison = Comparison(groups, are_groups=True, own=basis.diagnostics)
-            basis.add_by_source(
-                {str(fit.record.report.group): fit.diagnostics for fit in fits.values()}
+            comparison = Comparison(groups, are_groups=True, own=context.diagnostics)
+            context.add_by_source(
+                {str(fit.record.text.group): fit.diagnostics for fit in fits.values()}
             )
         return comparison
 
@@ -183,15 +183,15 @@ class EventStudyResults(Presented):
             If shuffles fail, lack a horizon or often raise a diagnostic, or many units cannot swap.
         """
         with PROCESS_LOCK:
-            basis = self._basis()
-            shuffler = shuffler_of(basis, self._reader, capture(eval_env))
+            context = self._context()
+            task = permutation_task(context, self._reader, capture(eval_env))
         # Unlike the other analyses, this one runs workers, so it must not hold the lock.
-        found = calibration.calibrate(basis, shuffler, draws, seed, n_jobs, progress)
-        raise_warnings(basis.diagnostics)
+        found = calibration.calibrate(context, task, draws, seed, n_jobs, progress)
+        raise_warnings(context.diagnostics)
         return found
 
     @locked
-    def minus(self, other: Effects) -> EventStudyResults:
+    def minus(self, other: EventStudyEstimates) -> EventStudyResults:
         """Estimate the difference from another fit: of another subgroup, outcome or estimand.
 
         Scores are matched by unit and period, and then summed by cluster, so shared votes count,
@@ -209,21 +209,21 @@ class EventStudyResults(Presented):
             At the horizons that both fits have.
         """
         refuse_bias_aware(other, "minus")
-        if not isinstance(other, Effects):
+        if not isinstance(other, EventStudyEstimates):
             raise DataError(
                 f"minus takes the results of a dynrd model, not a {type(other).__name__}."
             )
         return self._combined(other, combinations.difference(self._fit, other._fit), None)
 
     def per(
-        self, denominator: str | Effects, horizons: Any = None, eval_env: Any = 0
+        self, denominator: str | EventStudyEstimates, horizons: Any = None, eval_env: Any = 0
     ) -> EventStudyResults:
         """Estimate the effect for each unit of a dose, such as each dollar.
 
         Parameters
         ----------
         denominator : str or EventStudyResults
-            A term, such as the amount authorised, which is read in the vote's row and is zero for
+            A term, such as the amount authorized, which is read in the vote's row and is zero for
             failures. Its jump is estimated in this fit's own cells and bandwidths. Or another fit
             on the same panel, whose effect is the dose.
         horizons : sequence of int, optional
@@ -244,7 +244,7 @@ class EventStudyResults(Presented):
             jump among all its votes; it warns where its own weights give a clearly different one.
         """
         refuse_bias_aware(denominator, "per")
-        if isinstance(denominator, Effects):
+        if isinstance(denominator, EventStudyEstimates):
             with PROCESS_LOCK:
                 ratio, weak = combinations.ratio(self._fit, denominator._fit, horizons)
                 return self._combined(denominator, ratio, weak)
@@ -252,11 +252,13 @@ class EventStudyResults(Presented):
             raise DataError(
                 "A term has one value for each vote, so it takes no horizons=. Leave them out."
             )
-        with self._analysis(capture(eval_env)) as basis:
+        with self._analysis(capture(eval_env)) as context:
             fit, weak = combinations.ratio(
-                intensity.reduced_form(basis), intensity.dose(basis, denominator), is_dose=True
+                intensity.reduced_form(context),
+                intensity.intensity_jump(context, denominator),
+                is_intensity=True,
             )
-            basis.add(weak)
+            context.add(weak)
         return restore(fit)
 
     def report(self, terms: str | None = None, eval_env: Any = 0) -> StudyReport:
@@ -281,32 +283,34 @@ class EventStudyResults(Presented):
         if terms is not None:
             tested = partial(kept.balance, terms, capture(eval_env))
         specification = report_inputs.specification(self._fit)
-        return StudyReport(Subject(kept, specification, terms, tested, kept._beside_ordinary))
+        return StudyReport(Subject(kept, specification, terms, tested, kept._beside_static_rd))
 
     def _lagged_balance(self) -> Balance:
-        with self._analysis() as basis:
-            return report_inputs.lagged_balance(basis)
+        with self._analysis() as context:
+            return report_inputs.lagged_balance(context)
 
-    def _beside_ordinary(self) -> Comparison[EventStudyResults]:
-        with self._analysis() as basis:
-            ordinary = restore(report_inputs.ordinary_rd(basis))
-        return Comparison({"This fit": self, ORDINARY: ordinary})
+    def _beside_static_rd(self) -> Comparison[EventStudyResults]:
+        with self._analysis() as context:
+            ordinary = restore(report_inputs.static_rd_of(context))
+        return Comparison({"This fit": self, STATIC_RD: ordinary})
 
-    def _combined(self, other: Effects, fit: Fit, weak: Diagnostic | None) -> EventStudyResults:
+    def _combined(
+        self, other: EventStudyEstimates, fit: Fit, weak: Diagnostic | None
+    ) -> EventStudyResults:
         """Give a combination with `other` its results, and raise what is new in it."""
         together = self._check_together([self, other])
         raise_warnings(collect(weak, *together))
         new = [each for each in together if each not in (*self.diagnostics, *other.diagnostics)]
-        record = fit.record.reworded(diagnostics=(*fit.diagnostics, *new))
+        record = fit.record.with_text(diagnostics=(*fit.diagnostics, *new))
         return restore(replace(fit, record=record))
 
     @contextmanager
-    def _analysis(self, environment: Environment | None = None) -> Iterator[Basis]:
+    def _analysis(self, environment: Environment | None = None) -> Iterator[PostEstimationContext]:
         """Give an analysis its basis, and then warn of all that was gathered there."""
         with PROCESS_LOCK:
-            basis = self._basis(environment)
-            yield basis
-        raise_warnings(basis.diagnostics)
+            context = self._context(environment)
+            yield context
+        raise_warnings(context.diagnostics)
 
 
 def unpickle(content: bytes) -> EventStudyResults:

@@ -14,7 +14,7 @@ from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
-from dynrd.core.records import Fit, Scores
+from dynrd.core.records import Fit, InfluenceFunctions
 from dynrd.core.wording import tau_name, tau_names
 from dynrd.data import contrasts
 from dynrd.fitting.bias_aware import KIND
@@ -74,7 +74,7 @@ class BiasAwareResults:
 
     @locked
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give the intervals, centred on `params`.
+        """Give the intervals, centered on `params`.
 
         Parameters
         ----------
@@ -173,7 +173,7 @@ class BiasAwareResults:
         """
         average = self.average(alpha=alpha) if (self._record.horizons >= 0).sum() > 1 else None
         frame = self.summary_frame(alpha)
-        return display.summary(self._record.report, frame, average, alpha, self._fit.time)
+        return display.summary(self._record.text, frame, average, alpha, self._fit.time)
 
     @locked
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
@@ -238,8 +238,8 @@ class BiasAwareResults:
         record = self._record
         estimate, se = float(weights @ record.params), float(weights @ record.cov @ weights) ** 0.5
         bias = multiple * float(weights @ record.extras["max_bias"])
-        scores = weights @ cast(Scores, record.scores).values
-        df = inference.degrees(scores[None])[0] if record.use_t else np.inf
+        influence = weights @ cast(InfluenceFunctions, record.influence).values
+        df = inference.satterthwaite_df(influence[None])[0] if record.use_t else np.inf
         reach = margin(se, bias, df, validate.level(alpha))
         limits = {"ci_lower": estimate - reach, "ci_upper": estimate + reach}
         return {"estimate": estimate, "se": se, "max_bias": bias} | limits

@@ -11,7 +11,7 @@ import pandas as pd
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.lock import locked
-from dynrd.core.records import Columns, Record
+from dynrd.core.records import FrameData, Record
 from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
 from dynrd.diagnostics.postestimation.old_files import mixed_cohort_estimates
 from dynrd.diagnostics.raising import raise_warnings
@@ -36,7 +36,7 @@ class CohortResults(EventStudyResults):
         Under the joint method, a cell's estimate is its cohort's own fit at the shared bandwidths,
         and is missing where there is none. Those estimates need not average to `params`.
         """
-        return cast(Columns, self._with_cells.cells).frame()
+        return cast(FrameData, self._with_cells.cells).frame()
 
     @locked
     def test_cohorts(self, horizons: int | Sequence[int] | None = None) -> hypotheses.TestResult:

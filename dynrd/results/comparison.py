@@ -23,9 +23,9 @@ from dynrd.output.tables.formats import Summarized, Summary
 from dynrd.postestimation.effects import combinations, matching
 from dynrd.postestimation.hypotheses import TestResult
 from dynrd.results.bias_aware import refuse_bias_aware
-from dynrd.results.estimates import Effects
+from dynrd.results.estimates import EventStudyEstimates
 
-ResultsT = TypeVar("ResultsT", bound=Effects)
+ResultsT = TypeVar("ResultsT", bound=EventStudyEstimates)
 
 
 class Comparison(Summarized, Generic[ResultsT]):
@@ -44,7 +44,7 @@ class Comparison(Summarized, Generic[ResultsT]):
             if label == own or str(label) == str(own):
                 return fit
         raise KeyError(
-            f"No fit is labelled {quote(label)}. The labels are {some(list(map(quote, self)))}."
+            f"No fit is labeled {quote(label)}. The labels are {some(list(map(quote, self)))}."
         )
 
     def __iter__(self) -> Iterator[Any]:
@@ -115,7 +115,7 @@ class Comparison(Summarized, Generic[ResultsT]):
         gaps = (each[1:] - each[0]).unless_rounding(each.se[1:] + each.se[0])
         found = gaps.test(any(fit.use_t for fit in fits))
         averaged = tau_names(shared[weights > 0].tolist())
-        raise_warnings(together := Effects._check_together(fits))
+        raise_warnings(together := EventStudyEstimates._check_together(fits))
         null = f"one average effect over {averaged} in all {len(fits)} fits"
         return TestResult.of(null, found, collect(*together, *self.diagnostics))
 
@@ -161,7 +161,7 @@ class Comparison(Summarized, Generic[ResultsT]):
         **labels
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
         """
-        groups: dict[str, dict[str, Effects]] = {}
+        groups: dict[str, dict[str, EventStudyEstimates]] = {}
         for label, fit in self._fits.items():
             key = "" if ax is not None and np.size(ax) == 1 else fit._axis_names.outcome
             groups.setdefault(key, {})[self._heading(label)] = fit
@@ -176,13 +176,15 @@ class Comparison(Summarized, Generic[ResultsT]):
         return plots.side_by_side(ax, panels, labels)
 
     def _heading(self, label: Any) -> str:
-        return str(self._fits[label]._record.report.group if self._are_groups else label)
+        return str(self._fits[label]._record.text.group if self._are_groups else label)
 
     def _stacked(self) -> inference.Estimates:
         return matching.independent([matching.of_fit(fit._fit) for fit in self._fits.values()])
 
 
-def _column(label: Any, heading: str, fit: Effects, shown: Sequence[int]) -> journal.Column:
+def _column(
+    label: Any, heading: str, fit: EventStudyEstimates, shown: Sequence[int]
+) -> journal.Column:
     record, frame = fit._record, fit.summary_frame()
     frame = frame[frame.index.isin(shown)]
     averaged = frame.index[frame.index >= 0]
@@ -204,7 +206,7 @@ def _column(label: Any, heading: str, fit: Effects, shown: Sequence[int]) -> jou
         inside=(frame["n_untreated"] + frame["n_treated"]).tolist() if is_dynamic else [],
         widths=widths,
         untreated_mean=record.untreated_mean,
-        report=record.report,
+        text=record.text,
     )
 
 
@@ -239,10 +241,10 @@ def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
     ['Dynamic', 'One-step']
     """
     if not isinstance(results, Mapping) or not results:
-        raise DataError('compare takes a dict of labelled fits, like {"Dynamic": res, ...}.')
+        raise DataError('compare takes a dict of labeled fits, like {"Dynamic": res, ...}.')
     for label, fit in results.items():
         refuse_bias_aware(fit, "compare")
-        if not isinstance(fit, Effects):
+        if not isinstance(fit, EventStudyEstimates):
             raise DataError(
                 f"{label!r} is a {type(fit).__name__}, not the results of a dynrd model. If it is "
                 "a model, call its .fit() first."

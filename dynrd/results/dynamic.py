@@ -14,11 +14,11 @@ from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
-from dynrd.core.records import Columns, Fit, Record
+from dynrd.core.records import Fit, FrameData, Record
 from dynrd.diagnostics.fits.denominators import check_first_stage_by_cohort
 from dynrd.diagnostics.postestimation.validity import check_cohort_test
 from dynrd.estimation.dynamic import methods
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import Study
 from dynrd.fitting.dynamic import with_cells
 from dynrd.output.figures import cutoff_plots
@@ -54,7 +54,7 @@ class DynamicRDResults(CohortResults):
 
         A vote counts under the first rule that it meets, so each row adds up to all votes.
         """
-        return cast(Columns, self._record.sample).frame()
+        return cast(FrameData, self._record.sample).frame()
 
     @property
     @locked
@@ -72,15 +72,15 @@ class DynamicRDResults(CohortResults):
     @property
     @locked
     def scores(self) -> pd.DataFrame:
-        """Each used vote's score at each horizon, labelled by unit and period.
+        """Each used vote's score at each horizon, labeled by unit and period.
 
         ``scores.T @ scores`` is the covariance. With ``cov_type="cluster"``, sum the rows of
         each cluster first, and scale by ``G / (G - 1)`` for the G clusters that have a score.
         """
-        dataset, scores = self._dataset, self._scores
-        order = scores.owners.argsort()
-        index = dataset.panel.index(dataset.votes.rows[scores.owners[order]])
-        return pd.DataFrame(scores.values[:, order].T, index, self._names)
+        dataset, influence = self._dataset, self._influence
+        order = influence.observations.argsort()
+        index = dataset.panel.index(dataset.votes.rows[influence.observations[order]])
+        return pd.DataFrame(influence.values[:, order].T, index, self._names)
 
     def test_common_trends(
         self, pairs: Sequence[tuple[int, int]] | None = None, horizon: int | None = None
@@ -105,8 +105,8 @@ class DynamicRDResults(CohortResults):
             With ``summary()`` and ``summary_frame()``, which also say how large a gap the test
             would have found, and what bias that gap would cause.
         """
-        with self._analysis() as basis:
-            return common_trends.common_trends(basis, pairs, horizon)
+        with self._analysis() as context:
+            return common_trends.common_trends(context, pairs, horizon)
 
     def trend_bounds(
         self, gaps: Sequence[float] | None = None, alpha: float = 0.05
@@ -135,8 +135,8 @@ class DynamicRDResults(CohortResults):
         Guido Imbens and Charles Manski (2004), "Confidence Intervals for Partially Identified
         Parameters", *Econometrica* 72(6).
         """
-        with self._analysis() as basis:
-            return bounds.trend_bounds(basis, gaps, alpha, self._axis_names)
+        with self._analysis() as context:
+            return bounds.trend_bounds(context, gaps, alpha, self._axis_names)
 
     def test_density(self, eligible: bool = False) -> TestResult:
         """Test that the running variable's density is continuous at the cutoff.
@@ -154,8 +154,8 @@ class DynamicRDResults(CohortResults):
         TestResult
             With the normal ``statistic`` and its ``pvalue``. Its ``null`` names the votes tested.
         """
-        with self._analysis() as basis:
-            return density.test(basis, eligible)
+        with self._analysis() as context:
+            return density.test(context, eligible)
 
     def sensitivity(
         self,
@@ -211,8 +211,8 @@ class DynamicRDResults(CohortResults):
             "cohorts": cohorts,
             "method": methods,
         }
-        with self._analysis() as basis:
-            return sensitivity.refit(basis, changes, self._axis_names)
+        with self._analysis() as context:
+            return sensitivity.refit(context, changes, self._axis_names)
 
     def plot_rd(
         self,
@@ -246,8 +246,10 @@ class DynamicRDResults(CohortResults):
         **labels
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
         """
-        with self._analysis() as basis:
-            picture = rd_plot.picture(basis, tau, cohort, bins, validate.switch("take_up", take_up))
+        with self._analysis() as context:
+            picture = rd_plot.plot_data(
+                context, tau, cohort, bins, validate.switch("take_up", take_up)
+            )
             return cutoff_plots.local_fits(ax, picture, labels)
 
     def plot_density(
@@ -266,24 +268,26 @@ class DynamicRDResults(CohortResults):
         ax, **labels
             As in `EventStudyResults.plot`.
         """
-        with self._analysis() as basis:
-            return density.plot(basis, eligible, bins, ax, labels)
+        with self._analysis() as context:
+            return density.plot(context, eligible, bins, ax, labels)
 
     @property
     def _study(self) -> Study:
-        return self._basis().plan.study
+        return self._context().plan.study
 
     @cached_property
-    def _apart(self) -> Run:
+    def _cohort_run(self) -> EstimationRun:
         """Each estimated cell, fitted alone at its bandwidths."""
-        basis = self._basis()
-        return methods.effects(replace(basis.plan, pins=basis.pins), apart=True)
+        context = self._context()
+        return methods.effects(
+            replace(context.plan, fixed_bandwidths=context.fixed_bandwidths), apart=True
+        )
 
     @property
     def _with_cells(self) -> Record:
         """The record, once it has the cells' own estimates, which the joint method puts off."""
-        if "estimate" not in cast(Columns, self._record.cells).values:
-            self._fit = replace(self._fit, record=with_cells(self._record, self._apart))
+        if "estimate" not in cast(FrameData, self._record.cells).values:
+            self._fit = replace(self._fit, record=with_cells(self._record, self._cohort_run))
         return self._record
 
     def _saved(self, with_data: bool) -> Fit:
@@ -291,10 +295,10 @@ class DynamicRDResults(CohortResults):
         return super()._saved(with_data)
 
     def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats]:
-        return hypotheses.cell_spread(self._apart, tested)
+        return hypotheses.cell_spread(self._cohort_run, tested)
 
     def _check_cells(self, tested: Bools) -> tuple[Diagnostic, ...]:
-        take_up = self._apart.take_up
+        take_up = self._cohort_run.take_up
         return collect(
             # Nearest-neighbor residuals do not shrink in small cohorts, as a fit's own do.
             None if self.cov_type == "nn" else check_cohort_test(self.cells[tested]),

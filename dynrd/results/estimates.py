@@ -19,7 +19,7 @@ from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.panel import Dataset, require_data
-from dynrd.core.records import Columns, Degrees, Fit, Record, Scores
+from dynrd.core.records import DegreesOfFreedom, Fit, FrameData, InfluenceFunctions, Record
 from dynrd.core.wording import tau_name
 from dynrd.data import contrasts
 from dynrd.data.formula.evaluator import Environment
@@ -28,7 +28,7 @@ from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.validity import check_placebo
 from dynrd.output.figures.plots import AxisNames
 from dynrd.postestimation import hypotheses
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import combinations, common_sample
 
 
@@ -36,7 +36,7 @@ class _NotOffered(NotImplementedError, AttributeError):
     """A member that an event study lacks. Table makers that probe for it see no attribute."""
 
 
-class Effects(LikelihoodModelResults):
+class EventStudyEstimates(LikelihoodModelResults):
     """Effects by horizon with their joint covariance, as `EventStudyResults` offers them."""
 
     scale = 1.0
@@ -84,7 +84,7 @@ class Effects(LikelihoodModelResults):
     @property
     def cov_type(self) -> str:
         """The name of the variance estimator."""
-        return self._record.report.cov_type
+        return self._record.text.cov_type
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
@@ -126,7 +126,7 @@ class Effects(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            Labelled by horizon; an array if any argument is given.
+            Labeled by horizon; an array if any argument is given.
         """
         if all(given is None for given in (r_matrix, column, scale, cov_p, other)):
             return self.normalized_cov_params
@@ -141,7 +141,7 @@ class Effects(LikelihoodModelResults):
 
     @locked
     def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
-        """Give confidence intervals, centred on `params`.
+        """Give confidence intervals, centered on `params`.
 
         Parameters
         ----------
@@ -200,7 +200,7 @@ class Effects(LikelihoodModelResults):
             alpha / 2, np.where(is_exact, np.inf, columns.get("df", np.inf))
         )
         sets = inference.anderson_rubin(record.params, columns["se"], record.denominator, t)
-        return Columns({"tau": record.horizons}, sets).frame()
+        return FrameData({"tau": record.horizons}, sets).frame()
 
     @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -224,7 +224,7 @@ class Effects(LikelihoodModelResults):
             ``take_up_untreated`` and ``take_up_treated``.
         """
         record = self._record
-        return Columns({"tau": record.horizons}, self._columns(alpha) | record.extras).frame()
+        return FrameData({"tau": record.horizons}, self._columns(alpha) | record.extras).frame()
 
     @locked
     def average(self, horizons: Any = None, weights: Any = None, alpha: float = 0.05) -> pd.Series:
@@ -273,19 +273,19 @@ class Effects(LikelihoodModelResults):
     def _dataset(self) -> Dataset:
         return require_data(self._fit.dataset)
 
-    def _basis(self, environment: Environment | None = None) -> Basis:
+    def _context(self, environment: Environment | None = None) -> PostEstimationContext:
         if self._fit.kind == combinations.KIND:
             raise DataError(
                 "A difference or a ratio has no sample of its own. Ask one of its two fits."
             )
-        return self.model._basis_class(self._fit, self._reader, environment)
+        return self.model._context_class(self._fit, self._reader, environment)
 
     @staticmethod
-    def _check_together(fits: Sequence[Effects]) -> tuple[Diagnostic, ...]:
+    def _check_together(fits: Sequence[EventStudyEstimates]) -> tuple[Diagnostic, ...]:
         """Check that `fits` can be set against one another."""
-        bases = [fit._basis() for fit in fits if fit._fit.kind != combinations.KIND]
+        contexts = [fit._context() for fit in fits if fit._fit.kind != combinations.KIND]
         old = outdated(each for fit in fits for each in fit._fit.diagnostics)
-        return collect(*old[:1], common_sample.check_same_votes(bases))
+        return collect(*old[:1], common_sample.check_same_votes(contexts))
 
     @property
     def _names(self) -> list[str]:
@@ -298,41 +298,45 @@ class Effects(LikelihoodModelResults):
         return AxisNames(fit.outcome, fit.time, -1 if omitted else None)
 
     @property
-    def _scores(self) -> Scores:
+    def _influence(self) -> InfluenceFunctions:
         _ = self._dataset  # Raises once the data, and so the scores, are removed.
-        return cast(Scores, self._record.scores)
+        return cast(InfluenceFunctions, self._record.influence)
 
     @cached_property
     def _independent(self) -> Floats | None:
         """The scores, summed by cluster; None once the data is removed."""
-        if (scores := self._record.scores) is None:
+        if (influence := self._record.influence) is None:
             return None
-        clusters = None if scores.clusters is None else scores.clusters[scores.owners]
-        return inference.summed(scores.values, clusters, scores.n_clusters)
+        clusters = (
+            None if influence.clusters is None else influence.clusters[influence.observations]
+        )
+        return inference.sum_by_cluster(influence.values, clusters, influence.n_clusters)
 
     @cached_property
-    def _degrees(self) -> Degrees | None:
+    def _degrees(self) -> DegreesOfFreedom | None:
         """None only for a file of format version 1 that was saved without its data."""
-        if (scores := self._independent) is None:
+        if (influence := self._independent) is None:
             return self._record.degrees
         before = self._record.horizons < 0
         average = (
-            np.nan if before.all() else inference.degrees(scores[~before].mean(axis=0)[None])[0]
+            np.nan
+            if before.all()
+            else inference.satterthwaite_df(influence[~before].mean(axis=0)[None])[0]
         )
-        placebo = inference.joint_degrees(scores[before]) if before.any() else np.nan
-        return Degrees(inference.degrees(scores), float(average), placebo)
+        placebo = inference.joint_df(influence[before]) if before.any() else np.nan
+        return DegreesOfFreedom(inference.satterthwaite_df(influence), float(average), placebo)
 
     def _degrees_of(self, rows: Floats, jointly: bool = False) -> Floats:
         """Give the degrees of freedom of some contrasts, each alone or together.
 
         Without the scores, they are those of the poorest horizon involved.
         """
-        if (scores := self._independent) is not None:
-            scores = rows @ scores
+        if (influence := self._independent) is not None:
+            influence = rows @ influence
             return (
-                np.array([inference.joint_degrees(scores)])
+                np.array([inference.joint_df(influence)])
                 if jointly
-                else inference.degrees(scores)
+                else inference.satterthwaite_df(influence)
             )
         if self._degrees is None:
             return np.full(1 if jointly else len(rows), np.inf)

@@ -16,10 +16,10 @@ from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
 from dynrd.diagnostics.postestimation.old_files import no_influence_functions
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.postestimation import hypotheses
-from dynrd.results.estimates import Effects
+from dynrd.results.estimates import EventStudyEstimates
 
 
-class Tested(Effects):
+class ResultsWithTests(EventStudyEstimates):
     """The tests that `EventStudyResults` offer, as statsmodels names them, and the placebos'."""
 
     def t_test(

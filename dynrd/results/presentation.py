@@ -19,14 +19,14 @@ from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.tables import summary
 from dynrd.output.tables.formats import Summary
-from dynrd.results.hypothesis_tests import Tested
+from dynrd.results.hypothesis_tests import ResultsWithTests
 from dynrd.results.registry import restore
 from dynrd.storage import files
 
-ResultsT = TypeVar("ResultsT", bound="Presented")
+ResultsT = TypeVar("ResultsT", bound="ResultsWithOutput")
 
 
-class Presented(Tested):
+class ResultsWithOutput(ResultsWithTests):
     """How `EventStudyResults` are shown and saved."""
 
     def __init__(self, model: Any, fit: Fit, reader: Reader | None = None) -> None:
@@ -45,13 +45,13 @@ class Presented(Tested):
 
         A difference or a ratio has a row for each unit and period, to be summed by any clusters.
         """
-        scores, owners = self._scores, self._record.owners
-        if owners is None:
-            index = self._dataset.panel.unit_index(scores.owners)
+        influence, observations = self._influence, self._record.observations
+        if observations is None:
+            index = self._dataset.panel.unit_index(influence.observations)
         else:
             names = self._dataset.panel.unit_name, self._dataset.panel.period.name
-            index = pd.MultiIndex.from_arrays([owners.unit, owners.period], names=names)
-        return pd.DataFrame(scores.values.T, index, self._names, copy=True)
+            index = pd.MultiIndex.from_arrays([observations.unit, observations.period], names=names)
+        return pd.DataFrame(influence.values.T, index, self._names, copy=True)
 
     @locked
     def summary(self, alpha: float = 0.05, cohorts: bool = False) -> Summary:
@@ -69,7 +69,7 @@ class Presented(Tested):
         if (horizons >= 0).sum() > 1:
             average = self._average(contrasts.mean_weights(horizons), alpha)
         frame, sets = self.summary_frame(alpha), None
-        report = replace(self._record.report, diagnostics=self.diagnostics)
+        report = replace(self._record.text, diagnostics=self.diagnostics)
         if (bottom := self._record.denominator) and is_weak(bottom.values, bottom.se).any():
             sets = self.anderson_rubin(alpha)
         return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time, sets)
@@ -164,7 +164,7 @@ class Presented(Tested):
     def _saved(self, with_data: bool) -> Fit:
         if with_data:
             return self._fit
-        record = replace(self._record, scores=None, owners=None, degrees=self._degrees)
+        record = replace(self._record, influence=None, observations=None, degrees=self._degrees)
         return replace(self._fit, dataset=None, record=record)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from dynrd.core import validate
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Columns
+from dynrd.core.records import FrameData
 from dynrd.core.wording import nearest, quote
 from dynrd.fitting.dynamic import inside_bandwidth
 from dynrd.results.dynamic import DynamicRDResults
@@ -110,7 +110,7 @@ class Simulation:
         if not isinstance(results, DynamicRDResults):
             raise DataError(f"true_effects takes the results of DynamicRD, not {quote(results)}.")
         study, record = results._study, results._record
-        cells, period = cast(Columns, record.cells).frame(), study.dataset.panel.period
+        cells, period = cast(FrameData, record.cells).frame(), study.dataset.panel.period
         years = period.values[period.codes[study.rows]]
         truth = []
         for tau in record.horizons.tolist():

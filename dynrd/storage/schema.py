@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, Names, Panel, Votes
-from dynrd.core.records import Columns, Degrees, Denominator, Fit, Owners, Record, Report, Scores
+from dynrd.core.records import (
+    DegreesOfFreedom,
+    Denominator,
+    Fit,
+    FrameData,
+    InfluenceFunctions,
+    InfluenceIndex,
+    Record,
+    SummaryText,
+)
 
 FORMAT = "dynrd results"
 VERSION = 4
@@ -34,19 +43,25 @@ SCHEMA = {
         Record,
         "horizons params cov nobs extras report scores cells cell_cov sample options use_t "
         "degrees cell_df cohort_averages untreated_mean owners denominator",
+        report="text",
+        scores="influence",
+        owners="observations",
     ),
-    "Report": _stored(Report, "title cov_type facts notes diagnostics"),
+    "Report": _stored(SummaryText, "title cov_type facts notes diagnostics"),
     "Scores": _stored(
-        Scores, "owners values cohorts clusters n_clusters cluster_name cluster_labels"
+        InfluenceFunctions,
+        "owners values cohorts clusters n_clusters cluster_name cluster_labels",
+        owners="observations",
     ),
-    "Columns": _stored(Columns, "index values"),
-    "Owners": _stored(Owners, "unit period cluster cluster_name"),
-    "Degrees": _stored(Degrees, "horizons average placebo"),
+    "Columns": _stored(FrameData, "index values"),
+    "Owners": _stored(InfluenceIndex, "unit period cluster cluster_name"),
+    "Degrees": _stored(DegreesOfFreedom, "horizons average placebo"),
     "Denominator": _stored(Denominator, "values se cov"),
     "Design": _stored(
         Design,
         "window lookback estimand cohorts histories balanced time_effects donut absent mismatch "
         "fuzzy one_anchor",
+        one_anchor="legacy_growth",
     ),
     "RegressionDesign": _stored(RegressionDesign, "window degree reach"),
     "FitOptions": _stored(

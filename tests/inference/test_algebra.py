@@ -17,16 +17,18 @@ def test_operators_give_the_gradient():
     found = function(own[0], own[1], own[2])
     steps = 1e-20j * np.eye(3)
     assert found.values[0] == pytest.approx(-11 / 7)
-    np.testing.assert_allclose(found.scores[0], [function(*values + s).imag / 1e-20 for s in steps])
+    np.testing.assert_allclose(
+        found.influence[0], [function(*values + s).imag / 1e-20 for s in steps]
+    )
 
 
 def test_degrees_of_freedom_at_their_extremes():
     scores = np.array([[1.0, -1, 1, 1], [0, 0, 1e200, 0], [0, 0, 0, 0]])
-    assert inference.degrees(scores).tolist() == [10, 1, 1]
-    assert inference.joint_degrees(scores[:1]) == pytest.approx(10)
+    assert inference.satterthwaite_df(scores).tolist() == [10, 1, 1]
+    assert inference.joint_df(scores[:1]) == pytest.approx(10)
     apart = np.array([[1.0, 2, 3, 0, 0], [0, 0, 0, 1, 1]])
-    assert inference.degrees_together(inference.degrees(apart)) == pytest.approx(
-        inference.joint_degrees(apart)
+    assert inference.joint_df_of_independent(inference.satterthwaite_df(apart)) == pytest.approx(
+        inference.joint_df(apart)
     )
 
 
@@ -34,14 +36,14 @@ def test_sparse_deviations_have_the_degrees_of_dense_ones():
     rng = np.random.default_rng(0)
     scores = rng.normal(size=(5, 40)) * (rng.random((5, 40)) < 0.3)
     dense = np.vstack([scores[:2] - scores[:2].mean(0), scores[2:] - scores[2:].mean(0)])
-    found = inference.deviation_degrees(sparse.csr_matrix(scores), np.array([0, 0, 1, 1, 1]))
+    found = inference.deviation_df(sparse.csr_matrix(scores), np.array([0, 0, 1, 1, 1]))
     np.testing.assert_allclose(found, 3 * (dense**2).sum(1) ** 2 / (dense**4).sum(1) - 2)
 
 
 def test_imbens_and_manski_s_value_runs_from_two_sided_to_one_sided():
-    assert inference.bounds_margin(0, 7, 0.05) == pytest.approx(2.364624)
-    assert inference.bounds_margin(50, np.inf, 0.05) == pytest.approx(1.644854)
-    c = inference.bounds_margin(0.5, np.inf, 0.05)
+    assert inference.imbens_manski_critical_value(0, 7, 0.05) == pytest.approx(2.364624)
+    assert inference.imbens_manski_critical_value(50, np.inf, 0.05) == pytest.approx(1.644854)
+    c = inference.imbens_manski_critical_value(0.5, np.inf, 0.05)
     assert stats.norm.cdf(c + 0.5) - stats.norm.cdf(-c) == pytest.approx(0.95)
 
 

@@ -11,14 +11,14 @@ from scipy import stats
 
 from dynrd import inference
 from dynrd.estimation.dynamic.estimands import DirectEffect, HsuShen, PreTrend
-from dynrd.estimation.local_polynomial.local_fit import KERNELS, Side
-from dynrd.estimation.local_polynomial.neighbors import Neighbours
-from dynrd.estimation.local_polynomial.residuals import NeighbourResiduals
+from dynrd.estimation.local_polynomial.local_fit import KERNELS, SideSample
+from dynrd.estimation.local_polynomial.neighbors import Neighbors
+from dynrd.estimation.local_polynomial.residuals import NeighborResiduals
 from tests.helpers import at, cell, fit, linearized, static_rd
 
 
-def neighbour_residuals(x, z, matches=3):
-    """Find each vote's neighbours one vote at a time."""
+def neighbor_residuals(x, z, matches=3):
+    """Find each vote's neighbors one vote at a time."""
     residuals = []
     for i in range(len(x)):
         distance = np.abs(x - x[i])
@@ -41,7 +41,7 @@ def appendix_variance(side, h, b, p=1, q=2):
     (xz_p, inverse_p), (xz_q, inverse_q) = matrices(h, p), matrices(b, q)
     mean = {name: (inverse_p @ xz_p @ side[name].to_numpy() / n)[0] for name in "YWD"}
     slope = {"Y": 1, "W": 1 / mean["D"], "D": -mean["W"] / mean["D"] ** 2}
-    error = {name: neighbour_residuals(r, side[name].to_numpy()) for name in "YWD"}
+    error = {name: neighbor_residuals(r, side[name].to_numpy()) for name in "YWD"}
     factorial = math.factorial(p + 1)
     bias = (inverse_p @ xz_p @ (r / h) ** (p + 1) / n)[0] / factorial
     total = 0
@@ -75,13 +75,13 @@ def test_covariance_across_horizons_gives_the_error_of_a_difference(data):
 
 
 @given(st.lists(st.integers(0, 12), min_size=2, max_size=25), st.integers(1, 6), st.data())
-def test_neighbours_in_any_window_equal_a_plain_search(values, matches, draw):
+def test_neighbors_in_any_window_equal_a_plain_search(values, matches, draw):
     x = np.sort(values).astype(float)
     z = np.random.default_rng(0).normal(size=len(x))
-    side = Side(x, None, KERNELS["uniform"])
+    side = SideSample(x, None, KERNELS["uniform"])
     n = side.inside(draw.draw(st.sampled_from(list(x[1:]))))
-    found = NeighbourResiduals(z, Neighbours(side, matches)).of(None, n)
-    np.testing.assert_allclose(found, neighbour_residuals(x[:n], z[:n], matches), atol=1e-12)
+    found = NeighborResiduals(z, Neighbors(side, matches)).of(None, n)
+    np.testing.assert_allclose(found, neighbor_residuals(x[:n], z[:n], matches), atol=1e-12)
 
 
 @pytest.mark.parametrize(

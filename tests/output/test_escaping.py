@@ -16,7 +16,7 @@ LABELS = ["<b>x</b>", "50%_a&b", "$x^2$", "=1+1", r"_\bad{#~$\frac$", "[a]", "-2
 
 
 @pytest.fixture
-def labelled(data):
+def labeled(data):
     data = data.rename(columns={"price": LABELS[4], "year": LABELS[0], "vote_margin": LABELS[3]})
     data["cohort"] = np.array(LABELS)[data.district % len(LABELS)]
     formula = f'Q({LABELS[4]!r}) ~ approve | Q("=1+1") + cohort'
@@ -24,8 +24,8 @@ def labelled(data):
 
 
 @pytest.fixture
-def summaries(labelled):
-    return [labelled.summary(cohorts=True), compare(dict.fromkeys(LABELS, labelled)).summary()]
+def summaries(labeled):
+    return [labeled.summary(cohorts=True), compare(dict.fromkeys(LABELS, labeled)).summary()]
 
 
 def test_html(summaries):
@@ -35,12 +35,12 @@ def test_html(summaries):
             assert all(html.escape(label) in page for label in LABELS)
 
 
-def test_csv_is_inert_but_numbers_stay_numbers(summaries, labelled):
+def test_csv_is_inert_but_numbers_stay_numbers(summaries, labeled):
     for summary in summaries:
         cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
         assert {"'=1+1", "'-2+3", "'@é", "50%_a&b"} <= set(cells)
         assert not any(cell.startswith(("=", "+", "@")) for cell in cells)
-        assert {f"{value:.4f}" for value in labelled.params} <= set(cells)
+        assert {f"{value:.4f}" for value in labeled.params} <= set(cells)
 
 
 def test_latex(summaries):
@@ -55,9 +55,9 @@ def test_latex_compiles(summaries, res, tmp_path):
     assert "Overfull" not in compiled(parts, tmp_path)
 
 
-def test_plots_draw_labels_literally(labelled):
-    legends = [labelled.plot_cohorts(), compare(dict.fromkeys(LABELS, labelled)).plot()]
-    for figure in [*legends, labelled.plot(), labelled.plot_rd(1), labelled.plot_density()]:
+def test_plots_draw_labels_literally(labeled):
+    legends = [labeled.plot_cohorts(), compare(dict.fromkeys(LABELS, labeled)).plot()]
+    for figure in [*legends, labeled.plot(), labeled.plot_rd(1), labeled.plot_density()]:
         figure.canvas.draw()
         texts = [text for text in figure.findobj(Text) if "$" in text.get_text()]
         assert not any(text.get_parse_math() for text in texts)

@@ -95,7 +95,7 @@ def test_the_fitted_densities_meet_the_cutoff_at_the_test_s_estimates(data, clea
     assert len(clean.plot_density().axes[0].lines) == 1
 
 
-def test_latex_rows_are_labelled_for_a_reader(res):
+def test_latex_rows_are_labeled_for_a_reader(res):
     for summary in (
         res.summary(cohorts=True),
         compare({"a": res}).summary(),

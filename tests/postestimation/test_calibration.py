@@ -14,7 +14,7 @@ from dynrd.data.formula.evaluator import Evaluator
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.estimation.dynamic.study import Study
 from dynrd.postestimation.robustness import permutation
-from dynrd.postestimation.robustness.permutation_blocks import Deck
+from dynrd.postestimation.robustness.permutation_blocks import PermutationBlocks
 from tests.helpers import POOLED, RECOMMENDED, at, fit, flat, peak_memory, refused
 from tests.messages import codes, codes_in, raised
 
@@ -39,8 +39,8 @@ def data(data):
 @pytest.fixture
 def deals(monkeypatch):
     """Each deal that is made: for every row, by unit and period, the row whose outcome it gets."""
-    made, deal = [], Deck.deal
-    monkeypatch.setattr(Deck, "deal", lambda *a: made.append(deal(*a)) or made[-1])
+    made, deal = [], PermutationBlocks.deal
+    monkeypatch.setattr(PermutationBlocks, "deal", lambda *a: made.append(deal(*a)) or made[-1])
     return made
 
 

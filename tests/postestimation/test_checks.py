@@ -106,8 +106,8 @@ def test_cohorts_adds_up_normal_scores_of_the_deviations(data, method):
     options = {"window": (0, 2), "bandwidth": 0.2, "method": method}
     fits = [fit(data, subset=data.cohort == k, **options) for k in range(3)]
     scores = pd.concat([each.scores for each in fits], axis=1).fillna(0).to_numpy()
-    centre = np.kron(np.eye(3) - 1 / 3, np.eye(3))
-    scores, gaps = scores @ centre, np.concatenate([each.params for each in fits]) @ centre
+    center = np.kron(np.eye(3) - 1 / 3, np.eye(3))
+    scores, gaps = scores @ center, np.concatenate([each.params for each in fits]) @ center
     se = np.linalg.norm(scores, axis=0)
     z = stats.norm.isf(stats.t.sf(abs(gaps) / se, 3 * se**4 / (scores**4).sum(axis=0) - 2))
     k = ((scores.T @ scores / np.outer(se, se)) ** 2).sum()

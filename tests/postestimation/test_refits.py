@@ -410,7 +410,7 @@ def test_a_deep_copy_can_still_read_terms(data):
     assert twin.balance("income").test.df == 1
 
 
-def test_labelled_contrasts_work_wherever_a_matrix_is_taken(clean):
+def test_labeled_contrasts_work_wherever_a_matrix_is_taken(clean):
     names = clean.params.index
     last = pd.DataFrame([[1.0, 0]], columns=["tau[5]", "tau[0]"])
     effect, variance = clean.params["tau[5]"], clean.bse["tau[5]"] ** 2

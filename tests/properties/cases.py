@@ -131,7 +131,7 @@ class Case:
     @cached_property
     def studied(self):
         """Which rows of the data hold the fit's votes."""
-        basis = self.res._basis()
+        basis = self.res._context()
         keys = basis.dataset.panel.index(basis.dataset.votes.rows[basis.votes])
         return self.clock.isin(100 * keys.get_level_values(0) + keys.get_level_values(1))
 

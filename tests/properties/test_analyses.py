@@ -7,7 +7,7 @@ import pytest
 
 from dynrd import EventStudyResults
 from dynrd.diagnostics.fits.dynamic import check_run
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.fitting.dynamic_notes import _explained_placebos
 from tests.helpers import assert_same, flat
 from tests.properties.cases import figures, hear
@@ -89,13 +89,13 @@ def repeated_in(value, diagnostics):
 @pytest.fixture
 def runs(monkeypatch):
     """Every run of the estimator that chooses its own cells, however it is started."""
-    found, start = [], Run.__init__
+    found, start = [], EstimationRun.__init__
 
     def watched(run, plan, *arguments, **options):
         start(run, plan, *arguments, **options)
         found.extend([run] * (plan.pins is None))
 
-    monkeypatch.setattr(Run, "__init__", watched)
+    monkeypatch.setattr(EstimationRun, "__init__", watched)
     return found
 
 

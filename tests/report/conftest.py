@@ -17,7 +17,7 @@ def texas_report(_texas):
 
 
 @pytest.fixture(scope="package")
-def labelled():
+def labeled():
     """Every check runs, with markup and long words in the outcome, the cohorts and a term."""
     data = datasets.load_referenda()
     data = data.assign(cohort=data["year"].gt(2002).map({False: "<i>early</i>", True: "_late$"}))
@@ -28,6 +28,6 @@ def labelled():
 
 
 @pytest.fixture(scope="package")
-def saved_page(labelled, tmp_path_factory):
-    labelled.save(path := tmp_path_factory.mktemp("report") / "study.html")
+def saved_page(labeled, tmp_path_factory):
+    labeled.save(path := tmp_path_factory.mktemp("report") / "study.html")
     return path

@@ -70,9 +70,9 @@ def test_no_table_is_cut_off_in_a_window_of_1000_pixels(browser, saved_page):
     assert page.locator(".dynrd-scroll").evaluate_all(cut_off) == []
 
 
-def test_the_page_cites_only_columns_that_its_tables_show(labelled, saved_page):
+def test_the_page_cites_only_columns_that_its_tables_show(labeled, saved_page):
     # The frame of refits has columns that count such lost votes, but the page's table does not.
-    assert "different-samples" in codes_in(labelled)
+    assert "different-samples" in codes_in(labeled)
     page = saved_page.read_text(encoding="utf-8")
     prose = unescape(" ".join(re.findall(r'<p class="dynrd-(?:note|warning)">(.*?)</p>', page)))
     cited = re.findall(r'(?<=\s)"(\w+)"', prose)
@@ -90,9 +90,9 @@ def test_the_page_records_the_formula_the_options_and_the_versions(saved_page):
     assert "http" not in page
 
 
-def test_a_notebook_shows_the_same_page_and_keeps_its_own_styles(labelled, saved_page):
+def test_a_notebook_shows_the_same_page_and_keeps_its_own_styles(labeled, saved_page):
     with matplotlib.rc_context({"text.usetex": True, "text.color": "white"}):
-        shown = labelled._repr_html_()
+        shown = labeled._repr_html_()
         assert matplotlib.rcParams["text.color"] == "white"
     assert not pyplot.get_fignums()
     unlinked = re.sub(r'</a>|<a href="#\w+">|(?<=<h2) id="\w+"', "", saved_page.read_text("utf-8"))
@@ -104,9 +104,9 @@ def test_a_notebook_shows_the_same_page_and_keeps_its_own_styles(labelled, saved
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="there is no pdflatex")
-def test_the_appendix_compiles_alone_and_from_a_papers_subfolder(labelled, tmp_path):
+def test_the_appendix_compiles_alone_and_from_a_papers_subfolder(labeled, tmp_path):
     (folder := tmp_path / "parts").mkdir()
-    labelled.save(folder / "my study_1.tex")
+    labeled.save(folder / "my study_1.tex")
     (tmp_path / "paper.tex").write_text(
         r"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}Text.\appendix"
         r"\input{parts/my study_1}\typeout{Carried on}\end{document}"
@@ -126,10 +126,10 @@ def test_the_appendix_compiles_alone_and_from_a_papers_subfolder(labelled, tmp_p
     assert f"dynrd {dynrd.__version__}" in text
 
 
-def test_other_names_are_refused_and_nothing_is_written(labelled, tmp_path):
+def test_other_names_are_refused_and_nothing_is_written(labeled, tmp_path):
     for name in ("study.pdf", "study"):
         with refused(".html or .tex"):
-            labelled.save(tmp_path / name)
+            labeled.save(tmp_path / name)
     with refused("no folder", error=FileNotFoundError):
-        labelled.save(tmp_path / "absent" / "study.tex")
+        labeled.save(tmp_path / "absent" / "study.tex")
     assert not list(tmp_path.iterdir())

@@ -25,7 +25,7 @@ def test_columns_agree_with_one_another(res):
     np.testing.assert_allclose(np.diag(res.cov_params()), res.bse**2)
 
 
-def test_scores_are_labelled_and_multiply_out_to_the_covariance(res):
+def test_scores_are_labeled_and_multiply_out_to_the_covariance(res):
     scores = res.scores
     assert scores.index.names == ["district", "year"]
     assert scores.index.is_monotonic_increasing
@@ -146,7 +146,7 @@ def test_what_does_not_apply_says_so(res):
         res.conf_int(95)
 
 
-def test_labelled_contrasts_go_by_their_labels(res):
+def test_labeled_contrasts_go_by_their_labels(res):
     contrast = pd.Series({"tau[2]": 1, "tau[0]": -1})
     assert res.t_test(contrast).effect.item() == res.t_test("tau[2] - tau[0]").effect.item()
     assert res.cov_params(column="tau[1]") == pytest.approx(res.bse["tau[1]"] ** 2)

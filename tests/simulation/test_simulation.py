@@ -74,7 +74,7 @@ def test_at_full_size_estimates_track_the_truth_and_intent_to_treat_does_not(see
     assert ((truth - itt.params) / itt.bse).max() > 3.5
 
 
-def test_the_referenda_are_labelled_as_simulated():
+def test_the_referenda_are_labeled_as_simulated():
     data = datasets.load_referenda()
     assert "Simulated" in data.attrs["source"]
     assert data.cohort.nunique() == 6

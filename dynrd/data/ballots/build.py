@@ -11,8 +11,8 @@ from dynrd.core import validate
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count
-from dynrd.data.ballots.joining import Matched, match
-from dynrd.data.ballots.kinds import Others, beside_the_kept, read_subset
+from dynrd.data.ballots.joining import MatchedKeys, match
+from dynrd.data.ballots.kinds import OtherQuestions, classify_other_questions, read_subset
 from dynrd.data.ballots.ordering import Order, read_order
 from dynrd.data.ballots.ranking import Ballots, take
 from dynrd.data.ballots.rounds import Rounds, refuse_unordered
@@ -54,11 +54,11 @@ class JoinedVotes:
     panel: pd.DataFrame
     votes: Source
     units: pd.Series
-    matched: Matched
+    matched: MatchedKeys
     ballots: Ballots
     order: Order
     rounds: Rounds
-    others: Others
+    others: OtherQuestions
     cell: Ints
     outcome_row: Ints
     studied: Bools
@@ -81,8 +81,10 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
     ballots = Ballots(
         votes, own_keys, options.running, options.cutoff, options.treatment, options.passes, studied
     )
-    marks = ["passed_later", "passed_other", "held_other"][: 3 if subset is not None else first]
-    ballots.refuse_collisions(outcomes, ["held", "n_votes", *marks])
+    indicators = ["passed_later", "passed_other", "held_other"][
+        : 3 if subset is not None else first
+    ]
+    ballots.refuse_collisions(outcomes, ["held", "n_votes", *indicators])
     cells, own_row, cell = _cells(matched, outcomes, keys, date is not None)
 
     timing = Order(days)
@@ -93,7 +95,9 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
     for name in [] if options.total is None else dict.fromkeys(validate.several(options.total)):
         ballots.add_up(name, cell, candidates)
     vote_row = ballots.best(cell, candidates, len(cells))
-    others = beside_the_kept(keyed & ~candidates, ballots.passed, cell, timing.when, vote_row[cell])
+    others = classify_other_questions(
+        keyed & ~candidates, ballots.passed, cell, timing.when, vote_row[cell]
+    )
     if first:
         refuse_unordered(rounds.unordered | others.unordered, votes.column(keys[0]), order)
 
@@ -101,7 +105,9 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
         return np.bincount(cell[chosen], minlength=len(cells))[cells >= 0]
 
     added = {"held": number(studied).clip(0, 1), "n_votes": number(studied)}
-    for name, marked in zip(marks, (others.later, others.earlier, others.beside), strict=False):
+    for name, marked in zip(
+        indicators, (others.later, others.earlier, others.beside), strict=False
+    ):
         added[name] = number(marked).clip(0, 1)
     columns = _key_columns(matched, keys, cells[cells >= 0])
     for name in outcomes.names:
@@ -130,7 +136,7 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
 
 
 def _cells(
-    matched: Matched, outcomes: Source, keys: Sequence[Hashable], fill: bool
+    matched: MatchedKeys, outcomes: Source, keys: Sequence[Hashable], fill: bool
 ) -> tuple[Ints, Ints, Ints]:
     """Give each unit and period's key and its row of the outcomes, and each vote's cell.
 
@@ -157,7 +163,7 @@ def _cells(
     return cells, own_row, vote_cell
 
 
-def _on_record(matched: Matched, n_outcomes: int) -> Ints:
+def _on_record(matched: MatchedKeys, n_outcomes: int) -> Ints:
     """Give the keys of each voting unit in each period whose votes seem all to be listed."""
     is_vote = np.arange(len(matched.keyed)) >= n_outcomes
     own, voted = (matched.period.codes[matched.keyed & rows] for rows in (~is_vote, is_vote))
@@ -173,7 +179,9 @@ def _on_record(matched: Matched, n_outcomes: int) -> Ints:
     return np.add.outer(units * len(n_votes), np.arange(first, last + 1)).ravel()
 
 
-def _key_columns(matched: Matched, keys: Sequence[Hashable], cells: Ints) -> dict[Hashable, Any]:
+def _key_columns(
+    matched: MatchedKeys, keys: Sequence[Hashable], cells: Ints
+) -> dict[Hashable, Any]:
     units, periods = np.divmod(cells, len(matched.period.values))
     values = [key.values[key.codes[units]] for key in matched.unit_keys]
     return dict(zip(keys, [*values, matched.period.values[periods]], strict=True))

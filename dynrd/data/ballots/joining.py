@@ -26,7 +26,7 @@ from dynrd.data.panel.keys import Keys
 
 
 @dataclass(frozen=True)
-class Matched:
+class MatchedKeys:
     """The rows of the outcomes followed by those of the votes, on shared codes.
 
     `keyed` is false for an empty row. `unit_keys` have a code for each unit, and `ordinals` number
@@ -67,7 +67,7 @@ def match(
     date: Hashable | None,
     year_end: int | None,
     ordered: bool,
-) -> Matched:
+) -> MatchedKeys:
     """Read the unit and period of both tables. The votes' periods are in `date`, if it is given.
 
     Votes that are `ordered` by another column may need `year_end` for that alone.
@@ -103,7 +103,7 @@ def match(
     days = np.concatenate((_days(own_times, own_type), _days(vote_times, vote_type)))
     assumed = kind if own_times.kind == "date" and not in_periods and year_end is None else None
     endings = _endings(own_times, own_type, kind) if year_end is None else (year_end,)
-    return Matched(keyed, unit, unit_keys, period, ordinals, days, assumed, endings)
+    return MatchedKeys(keyed, unit, unit_keys, period, ordinals, days, assumed, endings)
 
 
 def _endings(own: Times, dtype: object, kind: str) -> tuple[int, ...]:

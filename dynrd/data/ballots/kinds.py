@@ -33,7 +33,7 @@ def read_subset(votes: Source, subset: Any, keyed: Bools) -> Bools:
 
 
 @dataclass(frozen=True)
-class Others:
+class OtherQuestions:
     """The votes that could not be kept.
 
     Those that passed are `later` than their period's kept vote, or else `earlier`: before it, on
@@ -49,7 +49,9 @@ class Others:
     unknown: Bools
 
 
-def beside_the_kept(others: Bools, passed: Ints, cell: Ints, when: Floats, kept: Ints) -> Others:
+def classify_other_questions(
+    others: Bools, passed: Ints, cell: Ints, when: Floats, kept: Ints
+) -> OtherQuestions:
     """Place the `others` against the `kept` vote of each one's cell, which is -1 if it has none."""
     gap = np.where(kept < 0, 0, when - when[kept])
     passes, after = others & (passed == 1), gap > 0
@@ -57,4 +59,4 @@ def beside_the_kept(others: Bools, passed: Ints, cell: Ints, when: Floats, kept:
     unordered[kept[unordered]] = True
     mark = 2 * cell + after
     unknown = others & (passed == UNKNOWN) & (np.bincount(mark, passes)[mark] == 0)
-    return Others(passes & after, passes & ~after, others & ~after, unordered, unknown)
+    return OtherQuestions(passes & after, passes & ~after, others & ~after, unordered, unknown)

@@ -90,7 +90,7 @@ def _read_plain(column: pd.Series) -> tuple[Floats, bool]:
 def _read_categories(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:
     """Follow the categories' own order, unless it is only the alphabet's or the calendar's.
 
-    pandas marks every labelled column of a Stata file as ordered.
+    pandas marks every labeled column of a Stata file as ordered.
     """
     levels = column.cat.categories
     given = np.where(column.isna(), np.nan, column.cat.codes.to_numpy())

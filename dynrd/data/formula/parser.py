@@ -222,7 +222,7 @@ class _Parser:
             if node.type == "-":
                 raise _fault(
                     self._text,
-                    "In a formula, '-' removes a term and does not subtract. To centre the running "
+                    "In a formula, '-' removes a term and does not subtract. To center the running "
                     "variable, pass cutoff= (a number or a column). For other arithmetic, write "
                     "I(a - b).",
                     *_Summand(node, offset).span,

@@ -23,7 +23,7 @@ class Grid:
     """A panel, with the position in the user's frame of each of its rows.
 
     `order` is None when the frame is already the panel, row for row. `consecutive` is the
-    share of a unit's neighbouring rows that are one period apart. `ordinals` number the distinct
+    share of a unit's neighboring rows that are one period apart. `ordinals` number the distinct
     periods in units of `kind`, and one period is `length` of those.
     """
 

@@ -5,7 +5,7 @@ import numpy as np
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.wording import MONTHS, count, quote, some
-from dynrd.data.ballots.joining import Matched
+from dynrd.data.ballots.joining import MatchedKeys
 from dynrd.data.columns.periods import conversion
 from dynrd.diagnostics.catalog import diagnose
 
@@ -13,7 +13,7 @@ MOST_JOIN = 0.75
 """The share of votes that should meet an outcome. A few years of earlier votes are usual."""
 
 
-def check_overlap(matched: Matched, joined: Ints, dated: bool) -> tuple[Diagnostic, ...]:
+def check_overlap(matched: MatchedKeys, joined: Ints, dated: bool) -> tuple[Diagnostic, ...]:
     """Judge the join. `joined` is each vote's row of the outcomes, or -1.
 
     Votes that are `dated` cannot count periods in another way, so a longer record is no fault.
@@ -29,7 +29,7 @@ def check_overlap(matched: Matched, joined: Ints, dated: bool) -> tuple[Diagnost
     )
 
 
-def _units_without_outcomes(matched: Matched, alone: Ints) -> Diagnostic | None:
+def _units_without_outcomes(matched: MatchedKeys, alone: Ints) -> Diagnostic | None:
     if not len(alone):
         return None
     shown = [
@@ -44,7 +44,7 @@ def _units_without_outcomes(matched: Matched, alone: Ints) -> Diagnostic | None:
 
 
 def _periods_without_outcomes(
-    matched: Matched, joined: Ints, judged: Bools, dated: bool
+    matched: MatchedKeys, joined: Ints, judged: Bools, dated: bool
 ) -> Diagnostic | None:
     """Check for many votes that meet no outcome, or any that lie far from all other periods."""
     period, ordinals, n = matched.period, matched.ordinals, len(matched.keyed) - len(joined)
@@ -77,7 +77,7 @@ def _periods_without_outcomes(
     )
 
 
-def _after_the_outcome(matched: Matched, joined: Ints, judged: Bools) -> Diagnostic | None:
+def _after_the_outcome(matched: MatchedKeys, joined: Ints, judged: Bools) -> Diagnostic | None:
     """Check for votes that join an outcome with an earlier date, or may lie before its year."""
     if matched.assumed is None or not judged.any():
         return None

@@ -10,7 +10,7 @@ from dynrd.core.wording import MONTHS, count
 from dynrd.data.ballots.build import JoinedVotes
 from dynrd.data.ballots.ordering import OrderReading
 from dynrd.data.columns.source import offenders
-from dynrd.data.cutoff_sides import FUZZY
+from dynrd.data.cutoff_sides import MOST_MISRECORDED
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.ballot_join import check_overlap
 
@@ -145,7 +145,7 @@ def _check_ranking(joined: JoinedVotes) -> Diagnostic | None:
     if ballots.n_misplaced is None:
         cause = "every vote has the same result, so only cutoff= shows which side passes"
         remedy = "Check cutoff=, and include the votes with the other result."
-    elif ballots.n_misplaced > FUZZY * ballots.n_decided:
+    elif ballots.n_misplaced > MOST_MISRECORDED * ballots.n_decided:
         cause = f"any one cutoff leaves {count(ballots.n_misplaced, 'vote')} on the wrong side"
         remedy = (
             "If thresholds differ by vote, name their column in cutoff=. In a fuzzy design, pass "

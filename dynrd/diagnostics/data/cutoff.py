@@ -8,7 +8,14 @@ from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset, Sides
 from dynrd.core.wording import count
-from dynrd.data.cutoff_sides import FUZZY, MANY, best_split, compare_sides, cutoff_advice, decides
+from dynrd.data.cutoff_sides import (
+    MANY,
+    MOST_MISRECORDED,
+    best_split,
+    compare_sides,
+    cutoff_advice,
+    decides,
+)
 from dynrd.data.subsample import subsample
 from dynrd.diagnostics.catalog import diagnose
 
@@ -52,7 +59,9 @@ def check_regression_cutoff(dataset: Dataset) -> Diagnostic | None:
     if len(votes.covariates):
         at = subsample(len(margin))
         predictors = np.vstack((margin[at], votes.covariates[:, used][:, at]))
-        if _misclassified(predictors, treated[at]) < min(FUZZY, split.n_wrong / len(margin) / 4):
+        if _misclassified(predictors, treated[at]) < min(
+            MOST_MISRECORDED, split.n_wrong / len(margin) / 4
+        ):
             return None  # The thresholds are among the covariates.
     remedy = f"{_CHECK_THRESHOLDS} Leave recording errors out with subset=."
     if not decides(split, treated):
@@ -73,7 +82,7 @@ def _check_dropped_votes(
     dataset: Dataset, margin: Floats, treated: Bools, n_wrong: int
 ) -> Diagnostic | None:
     """Check whether ``mismatch="drop"`` removes more votes than recording errors explain."""
-    if n_wrong <= FUZZY * len(margin):
+    if n_wrong <= MOST_MISRECORDED * len(margin):
         return None
     names, remedy = dataset.names, _CHECK_THRESHOLDS
     if 2 * best_split(margin, treated).n_wrong < n_wrong:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dynrd.core.arrays import Array, Bools, Floats
-from dynrd.data.cutoff_sides import FUZZY, best_split, compare_sides
+from dynrd.data.cutoff_sides import MOST_MISRECORDED, best_split, compare_sides
 
 DECISIVE = 4.0
 """A jump needs this ``|t|``, so that checks that run on every fit are quiet on clean data."""
@@ -27,11 +27,11 @@ def jump_statistics(columns: Array, margin: Floats, sides: Bools) -> Floats:
         x0, y0 = x - x.mean(), y - y.mean(axis=1, keepdims=True)
         weights = 1 / len(x) - x.mean() * x0 / (x0 @ x0)
         free = np.maximum(1 - 1 / len(x) - x0**2 / (x0 @ x0), 1e-8)
-        scores = weights * (y0 - np.outer(y0 @ x0 / (x0 @ x0), x0)) / free
-        summed = np.array([np.bincount(codes, row) for row in scores])
+        influence = weights * (y0 - np.outer(y0 @ x0 / (x0 @ x0), x0)) / free
+        sum_by_cluster = np.array([np.bincount(codes, row) for row in influence])
         spread += y0.std(axis=1) / 2
         jump += sign * (y @ weights)
-        variance += np.maximum((scores**2).sum(axis=1), (summed**2).sum(axis=1))
+        variance += np.maximum((influence**2).sum(axis=1), (sum_by_cluster**2).sum(axis=1))
     rounding = 1e-9 * np.abs(columns).max(axis=1) + np.finfo(float).tiny
     return jump / np.maximum(np.sqrt(variance), rounding + 0.1 / DECISIVE * spread)
 
@@ -42,13 +42,15 @@ def nearest_votes(distance: Floats) -> Bools:
     return distance <= values[: int(3 * len(values) ** (2 / 3))].max(initial=0)
 
 
-def centred_margin(margin: Floats, sides: Bools) -> Floats | None:
+def centered_margin(margin: Floats, sides: Bools) -> Floats | None:
     """Measure from the cutoff, which a regression need not be given. None if there is no one."""
     if sides.all() or not sides.any():
         return None
-    if compare_sides(margin, sides).contradicts.mean() <= FUZZY / 5:
+    if compare_sides(margin, sides).contradicts.mean() <= MOST_MISRECORDED / 5:
         return margin
     split = best_split(margin, sides)
     return (
-        margin - (split.low + split.high) / 2 if split.n_wrong <= FUZZY / 5 * len(margin) else None
+        margin - (split.low + split.high) / 2
+        if split.n_wrong <= MOST_MISRECORDED / 5 * len(margin)
+        else None
     )

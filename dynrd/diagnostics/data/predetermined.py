@@ -18,7 +18,7 @@ from dynrd.data.reader import Reader
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.jump_test import (
     DECISIVE,
-    centred_margin,
+    centered_margin,
     jump_statistics,
     nearest_votes,
 )
@@ -77,7 +77,7 @@ def check_predetermined(
     if not candidates:
         return []
     rows, sides = dataset.votes.rows[votes], sides[votes]
-    margin = centred_margin(dataset.votes.margin[votes], sides)
+    margin = centered_margin(dataset.votes.margin[votes], sides)
     # Bonferroni's correction keeps false alarms rare where there are many columns.
     n_tests = 2 * sum(len(candidate.columns) for candidate in candidates)
     critical, found = max(DECISIVE, -ndtri(1e-3 / max(n_tests, 1))), []
@@ -138,9 +138,9 @@ def check_predetermined_subset(
     One that keeps only units' first votes is judged among those, as re-runs may crowd one side.
     """
     margin, chosen = dataset.votes.margin, dataset.votes.chosen
-    if chosen.all() or (centred := centred_margin(margin[chosen], sides[chosen])) is None:
+    if chosen.all() or (centered := centered_margin(margin[chosen], sides[chosen])) is None:
         return []
-    offset = margin - (margin[chosen] - centred)[0]
+    offset = margin - (margin[chosen] - centered)[0]
     spanned = np.zeros_like(chosen)
     for side in (offset < 0, offset > 0):
         if len(kept := margin[side & chosen]):
@@ -149,7 +149,7 @@ def check_predetermined_subset(
     spanned &= np.isin(period := panel.period.codes[rows], period[chosen])
     if (first := np.diff(panel.unit[rows], prepend=-1) != 0)[chosen].all():
         spanned &= first
-    above = compare_sides(centred, sides[chosen]).treated_above
+    above = compare_sides(centered, sides[chosen]).treated_above
     subset = ModelTerm("subset", "", [], chosen[None].astype(float))
     return check_predetermined([subset], formula, dataset, spanned, (offset > 0) == above)
 

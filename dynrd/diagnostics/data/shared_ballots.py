@@ -12,7 +12,7 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.diagnostics.data.jump_test import centred_margin, jump_statistics
+from dynrd.diagnostics.data.jump_test import centered_margin, jump_statistics
 from dynrd.diagnostics.data.predetermined import outcomes_at
 from dynrd.estimation.collinearity import orthonormalize, standardize
 
@@ -36,7 +36,7 @@ def check_shared_ballots(
     """
     rows, sides = dataset.votes.rows[votes], sides[votes]
     passed = cast(Bools, dataset.passed_other)[rows]
-    margin = centred_margin(dataset.votes.margin[votes], sides)
+    margin = centered_margin(dataset.votes.margin[votes], sides)
     if margin is None or abs(jump_statistics(passed[None], margin, sides)[0]) < 2:
         return None
     curves = [side * margin**power for side in (sides, ~sides) for power in (1, 2)]
@@ -74,6 +74,6 @@ def _gap(rows: Floats, groups: Ints, units: Ints) -> float:
     if not kept[-1] or (basis[-1] ** 4).sum() > 1 / _FEW:  # Too few votes carry the estimate.
         return 0.0
     free = np.maximum(1 - 1 / sizes[codes] - (basis**2).sum(axis=0), 1e-8)
-    scores = basis[-1] * (rows[0] - basis @ rows[0] @ basis) / free
-    error = np.linalg.norm(np.bincount(units[known], scores))
+    influence = basis[-1] * (rows[0] - basis @ rows[0] @ basis) / free
+    error = np.linalg.norm(np.bincount(units[known], influence))
     return float(abs(basis[-1] @ rows[0]) / max(error, 1e-6))

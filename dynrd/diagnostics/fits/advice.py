@@ -6,8 +6,8 @@ from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import NotEstimable
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.estimation.dynamic.estimands import Estimand, Static
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.estimands import Estimand, StaticRD
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.local_polynomial.grouped_fit import Groups
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
 
@@ -18,17 +18,17 @@ _ENOUGH = 1_500
 """How many of the nearest votes are looked at to judge the lagged outcome."""
 
 
-def fewest_votes(run: Run, both_kinds: bool = False) -> float:
+def fewest_comparison_units(run: EstimationRun, both_kinds: bool = False) -> float:
     """Count the clean votes, or the rarer kind, on the poorest side of any estimated cell."""
     found = [cell.details for cell in run.cells if cell.skipped is None]
     n, share = np.array([each.n for each in found]), np.array([each.clean for each in found])
     return float((n * (np.minimum(share, 1 - share) if both_kinds else share)).min(initial=np.inf))
 
 
-def suggest_joint_method(run: Run) -> Diagnostic | None:
+def suggest_joint_method(run: EstimationRun) -> Diagnostic | None:
     """Point from thin cells to the joint method."""
     is_split = len(run.study.cohorts.labels) > 1 and any(cell.skipped for cell in run.cells)
-    if run.options.method == "joint" or not (is_split or fewest_votes(run) < THIN):
+    if run.options.method == "joint" or not (is_split or fewest_comparison_units(run) < THIN):
         return None
     return diagnose(
         "prefer-joint-method",
@@ -38,7 +38,7 @@ def suggest_joint_method(run: Run) -> Diagnostic | None:
     )
 
 
-def suggest_lagged_outcome(run: Run) -> Diagnostic | None:
+def suggest_lagged_outcome(run: EstimationRun) -> Diagnostic | None:
     """Suggest the last outcome as a covariate, if it would halve the typical error."""
     study = run.study
     later = [run.estimands[i] for i in run.estimated if run.estimands[i].horizon >= 0]
@@ -66,10 +66,10 @@ def suggest_lagged_outcome(run: Run) -> Diagnostic | None:
     )
 
 
-def _error_ratio(run: Run, estimand: Estimand, votes: Ints) -> float:
+def _error_ratio(run: EstimationRun, estimand: Estimand, votes: Ints) -> float:
     """Give the spread of the linearized outcome given its lag, as a share of that without it."""
     study = run.study
-    timeline = study.timeline(study.rows[votes], [estimand, Static(-1)])
+    timeline = study.timeline(study.rows[votes], [estimand, StaticRD(-1)])
     known = ~(np.any(estimand.unknown(timeline), axis=0) | np.isnan(timeline.outcome(-1)))
     votes, columns, lag = (
         votes[known],
@@ -83,9 +83,9 @@ def _error_ratio(run: Run, estimand: Estimand, votes: Ints) -> float:
         raise NotEstimable
 
     distance, treated = study.distance[votes], study.treated[votes]
-    within = Groups(distance, None, group, group.max() + 1, KERNELS["uniform"]).centred
+    within = Groups(distance, None, group, group.max() + 1, KERNELS["uniform"]).centered
     columns = estimand.detrended(columns, within)
-    z = within(estimand.gradient(estimand.steady(columns.mean(axis=1))) @ columns)
+    z = within(estimand.gradient(estimand.clip_denominators(columns.mean(axis=1))) @ columns)
     rows = [distance * treated, distance * ~treated, *study.covariates[:, votes], lag]
     design = np.transpose([row / (np.abs(row).max() or 1) for row in map(within, rows)])
     z /= np.abs(z).max() or 1

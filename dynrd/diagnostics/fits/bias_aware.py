@@ -6,8 +6,8 @@ import numpy as np
 
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.diagnostics.fits.places import Places
-from dynrd.estimation.dynamic.methods.bias_aware import Bound
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.bias_aware import BiasBound
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 MOST_LEVERAGE = 0.2
 """If one vote has a larger share of the squared weights, the normal approximation is doubtful."""
@@ -15,7 +15,7 @@ ONE_VOTE = 0.5
 """Above this share, one vote decides the estimate, whoever chose the bandwidth."""
 
 
-def check_bandwidths(run: Run, bounds: Sequence[Bound]) -> Iterator[Diagnostic]:
+def check_bandwidths(run: EstimationRun, bounds: Sequence[BiasBound]) -> Iterator[Diagnostic]:
     """Check for estimates that rest on a few votes, or on two values of the running variable."""
     leverage = np.array([bound.leverage for bound in bounds])
     n_values = np.array([bound.n_values for bound in bounds])

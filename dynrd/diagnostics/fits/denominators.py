@@ -11,9 +11,9 @@ from dynrd.core.records import Denominator
 from dynrd.core.wording import event_times
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
-from dynrd.estimation.dynamic.estimands import Companion, HsuShen
+from dynrd.estimation.dynamic.estimands import AuxiliaryMean, HsuShen
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 WEAK = 3
 """A denominator with a smaller ``|t|`` is weak. This is about the usual first-stage F of 10."""
@@ -48,11 +48,11 @@ def check_first_stage(places: Places) -> Diagnostic | None:
     )
 
 
-def check_first_stage_by_cohort(take_up: Run, tested: Bools) -> Diagnostic | None:
+def check_first_stage_by_cohort(take_up: EstimationRun, tested: Bools) -> Diagnostic | None:
     """Check the cohorts' own jumps in take-up, before their effects are compared."""
     cells = [cell for cell, wanted in zip(take_up.cells, tested, strict=True) if wanted]
     jumps = [(cell.values[1] - cell.values[0]) * cell.weight for cell in cells]
-    errors = [np.linalg.norm(take_up.scores[cell.target, take_up.span(cell)]) for cell in cells]
+    errors = [np.linalg.norm(take_up.influence[cell.target, take_up.span(cell)]) for cell in cells]
     if not (n_weak := int(is_weak(jumps, errors).sum())):
         return None
     return diagnose(
@@ -87,12 +87,14 @@ def check_repeat_passes(places: Places) -> Diagnostic | None:
     divides = [isinstance(each, HsuShen) and each.horizon > 1 for each in run.estimands]
     if not any(divides):
         return None
-    rates = run.alongside([Companion(each.horizon, each, _passes_next) for each in run.estimands])
+    rates = run.in_same_cells(
+        [AuxiliaryMean(each.horizon, each, _passes_next) for each in run.estimands]
+    )
     losers, weak = np.flatnonzero(~run.study.treated), set()
     for cell in rates.cells:
         if not divides[cell.target] or cell.skipped:
             continue
-        influence = rates.scores[cell.target, losers]
+        influence = rates.influence[cell.target, losers]
         if run.options.method != "joint":  # Each cohort then divides by its own share.
             influence = influence[run.study.cohort[losers] == cell.cohort] / cell.weight
         if cell.values[0] <= 0 or is_weak(cell.values[0], np.linalg.norm(influence)):

@@ -9,11 +9,11 @@ from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.diagnostics.data.cutoff import check_sides
 from dynrd.diagnostics.fits import advice, denominators, identification, precision, sample
 from dynrd.diagnostics.fits.places import Places
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 
 def check_dynamic_fit(
-    run: Run, cell_errors: Floats | None, expected_missing: Collection[int]
+    run: EstimationRun, cell_errors: Floats | None, expected_missing: Collection[int]
 ) -> tuple[Diagnostic, ...]:
     """Return the data's diagnostics, and those of a run that estimated the study's own effects.
 
@@ -39,7 +39,7 @@ def check_dynamic_fit(
 
 
 def check_run(
-    run: Run, names: Sequence[str] | None = None, expected_missing: Collection[int] = ()
+    run: EstimationRun, names: Sequence[str] | None = None, expected_missing: Collection[int] = ()
 ) -> tuple[Diagnostic, ...]:
     """Check any run, including those that post-estimation analyses make.
 

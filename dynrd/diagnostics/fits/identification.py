@@ -8,8 +8,8 @@ from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.wording import count
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
-from dynrd.estimation.dynamic.methods.run import Run
-from dynrd.estimation.dynamic.study import OTHER, TAKE_UP
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.estimation.dynamic.study import PASSED_OTHER, TAKE_UP
 
 FEW_VALUES = 20
 """With fewer distinct values inside the bandwidth, the running variable is in effect discrete."""
@@ -61,7 +61,7 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
             "is biased if the outcome varies with the running variable.",
             'Use a wider bandwidth=, or estimand="adte".',
         )
-    for flag, name in ((OTHER, names.passed_other), (TAKE_UP, names.treatment)):
+    for flag, name in ((PASSED_OTHER, names.passed_other), (TAKE_UP, names.treatment)):
         if targets := flagged(flag):
             yield places.diagnose(
                 "few-comparison-units",
@@ -81,10 +81,10 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
         )
 
 
-def check_later_passes(run: Run) -> Diagnostic | None:
+def check_later_passes(run: EstimationRun) -> Diagnostic | None:
     """Check for passes later in the vote's own period, under an estimand that keeps them."""
     study = run.study
-    if study.design.estimand != "hsu-shen" or not study.anchor:
+    if study.design.estimand != "hsu-shen" or not study.level_period:
         return None
     return diagnose(
         "later-passes-included",
@@ -94,7 +94,7 @@ def check_later_passes(run: Run) -> Diagnostic | None:
     )
 
 
-def check_mass_points(run: Run) -> Diagnostic | None:
+def check_mass_points(run: EstimationRun) -> Diagnostic | None:
     """Check for a running variable with few values near the cutoff, or with a heap at one value.
 
     Ties on a fine grid, such as tenths of a point, do no harm.

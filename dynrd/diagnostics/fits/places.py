@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.wording import event_times, listed
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 
 @dataclass(frozen=True)
 class Places:
     """Labels a run's estimands by `names`, such as a balance test's terms, or by event time."""
 
-    run: Run
+    run: EstimationRun
     names: Sequence[str] | None = None
 
     def diagnose(self, code: str, targets: Iterable[int], finding: str, remedy: str) -> Diagnostic:

@@ -9,7 +9,7 @@ from dynrd.core.panel import Dataset
 from dynrd.core.wording import count, quote
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 FEW_CLUSTERS = 30
 """The usual rule of thumb, under which clustered standard errors are biased downward."""
@@ -40,7 +40,7 @@ def check_run_clusters(places: Places) -> Diagnostic | None:
     if run.clusters is None:
         return None
     # An exact fit has no influence in any cluster, and has a diagnostic of its own.
-    counts = [inference.count_clusters(run.scores[i], run.clusters) for i in run.estimated]
+    counts = [inference.count_clusters(run.influence[i], run.clusters) for i in run.estimated]
     if found := check_cluster_count(min(filter(None, counts), default=FEW_CLUSTERS)):
         return found
     if not (cells := [cell for cell in run.cells if cell.fewest_clusters < FEW_ON_A_SIDE]):
@@ -108,7 +108,7 @@ def check_exact_fit(errors: Array, dataset: Dataset) -> Diagnostic | None:
     )
 
 
-def check_dominant_cohort(run: Run, errors: Floats) -> Diagnostic | None:
+def check_dominant_cohort(run: EstimationRun, errors: Floats) -> Diagnostic | None:
     """Check for a cohort that supplies most of an event time's variance, far beyond its weight."""
     weight = np.array([cell.weight for cell in run.cells])
     target = np.array([cell.target for cell in run.cells])

@@ -8,13 +8,13 @@ from dynrd.core.arrays import Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.options import MAX_PERIODS, RegressionDesign
 from dynrd.core.panel import Dataset
-from dynrd.core.records import Columns
+from dynrd.core.records import FrameData
 from dynrd.core.wording import count, event_times
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.values import check_missing_weights
 from dynrd.diagnostics.fits import precision, sample
 from dynrd.diagnostics.fits.precision import FEW_CLUSTERS, FEW_ON_A_SIDE
-from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, Finding
+from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, RegressionOutput
 from dynrd.estimation.regressions.regressors import VoteTerms
 
 FEW_UNWEIGHTED = 0.02
@@ -31,7 +31,7 @@ def check_regression(
     dataset: Dataset,
     design: RegressionDesign,
     terms: VoteTerms,
-    finding: Finding,
+    finding: RegressionOutput,
     errors: Floats,
     n_units: int,
 ) -> tuple[Diagnostic, ...]:
@@ -67,13 +67,13 @@ def check_row_weights(dataset: Dataset) -> Diagnostic | None:
 
 
 def check_window_end(
-    dataset: Dataset, design: RegressionDesign, finding: Finding
+    dataset: Dataset, design: RegressionDesign, finding: RegressionOutput
 ) -> Diagnostic | None:
     """Check for a window whose last effect is significant, while later rows are the baseline."""
     (first, last), estimate, panel = design.window, finding.estimate, dataset.panel
     if last < 0:
         return None
-    effect, error = estimate.params[-1], np.linalg.norm(estimate.scores[-1])
+    effect, error = estimate.params[-1], np.linalg.norm(estimate.influence[-1])
     largest = np.fmax.reduce(np.abs(estimate.params[finding.horizons >= 0]))
     if not abs(effect) > max(SIGNIFICANT * error, SIZEABLE * largest, dataset.resolution):
         return None
@@ -113,14 +113,14 @@ def _check_identified(lost: Ints) -> Diagnostic | None:
     return diagnose("dropped-event-time", message, "Shorten window=, or lower degree=.", lost)
 
 
-def _check_stacked_cohorts(finding: Finding, terms: VoteTerms) -> list[Diagnostic | None]:
+def _check_stacked_cohorts(finding: RegressionOutput, terms: VoteTerms) -> list[Diagnostic | None]:
     return [
-        _check_dropped_cohorts(cast(Columns, finding.cells)),
+        _check_dropped_cohorts(cast(FrameData, finding.cells)),
         _check_cohort_sizes(finding) or _check_units_per_regressor(finding, terms),
     ]
 
 
-def _check_dropped_cohorts(cells: Columns) -> Diagnostic | None:
+def _check_dropped_cohorts(cells: FrameData) -> Diagnostic | None:
     tau, nobs = cells.index["tau"], cells.values["nobs"]
     kept = np.isfinite(cells.values["estimate"])
     if not (dropped := ~kept & np.isin(tau, tau[kept])).any():
@@ -136,7 +136,7 @@ def _check_dropped_cohorts(cells: Columns) -> Diagnostic | None:
     )
 
 
-def _check_cohort_sizes(finding: Finding) -> Diagnostic | None:
+def _check_cohort_sizes(finding: RegressionOutput) -> Diagnostic | None:
     """Check for cohorts that are fitted almost exactly, so that their residuals vanish."""
     sizes = finding.cohort_sizes
     n_small = sum(sum(size) < FEW_CLUSTERS or min(size) < FEW_ON_A_SIDE for size in sizes)
@@ -151,7 +151,7 @@ def _check_cohort_sizes(finding: Finding) -> Diagnostic | None:
     )
 
 
-def _check_units_per_regressor(finding: Finding, terms: VoteTerms) -> Diagnostic | None:
+def _check_units_per_regressor(finding: RegressionOutput, terms: VoteTerms) -> Diagnostic | None:
     size = np.mean([sum(size) for size in finding.cohort_sizes])
     if size >= UNITS_PER_REGRESSOR * (n_regressors := 1 + int(terms.basis[0].sum())):
         return None
@@ -166,7 +166,7 @@ def _check_units_per_regressor(finding: Finding, terms: VoteTerms) -> Diagnostic
 def _check_missing_outcomes(dataset: Dataset, terms: VoteTerms, taus: Ints) -> Diagnostic | None:
     rows, shares = terms.rows[terms.chosen], []
     for tau, later in zip(taus.tolist(), dataset.panel.shift(rows, taus), strict=True):
-        later = later[dataset.measures(rows, tau)]
+        later = later[dataset.within_measured_periods(rows, tau)]
         shares.append(np.mean((later < 0) | np.isnan(dataset.outcome[later])) if len(later) else 0)
     return sample.check_missing_share(taus, np.array(shares), "votes with a missing outcome")
 
@@ -185,7 +185,7 @@ def _check_incomplete_votes(terms: VoteTerms, n_rows: int) -> Diagnostic | None:
 
 def _check_treated_without_vote(dataset: Dataset) -> Diagnostic | None:
     """Report even one such row, unless the checks of the data have already reported many."""
-    n_rows = int((dataset.own_kind & ~dataset.held).sum())
+    n_rows = int((dataset.studied_kind_passed & ~dataset.held).sum())
     if not n_rows or any(each.code == "treated-without-vote" for each in dataset.diagnostics):
         return None
     return diagnose(

@@ -12,8 +12,8 @@ from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
 from dynrd.estimation.dynamic.estimands import FIRST_STAGES, Estimand
 from dynrd.estimation.dynamic.exclusions import describe_exclusions
-from dynrd.estimation.dynamic.methods.run import Run
-from dynrd.estimation.dynamic.study import Rule, Study
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.estimation.dynamic.study import ExclusionRule, Study
 
 MOST_MISSING = 1 / 3
 """Real panels often lack a fifth of their outcomes. Above this share, selection is a real risk."""
@@ -49,7 +49,10 @@ def check_dropped_cohorts(places: Places) -> Diagnostic | None:
     if not (cells := [cell for cell in run.cells if cell.skipped and cell.target in estimated]):
         return None
     targets = sorted({cell.target for cell in cells})
-    lost, used = run.sample[targets, Rule.SKIPPED_CELL], run.sample[targets, Rule.USED]
+    lost, used = (
+        run.sample[targets, ExclusionRule.SKIPPED_CELL],
+        run.sample[targets, ExclusionRule.USED],
+    )
     finding = describe_dropped_cohorts([cell.skipped for cell in cells], lost / (lost + used))
     return places.diagnose("dropped-cohort", targets, finding, _keep_more_cohorts(run))
 
@@ -63,7 +66,7 @@ def describe_dropped_cohorts(reasons: Collection[object], lost_shares: Array) ->
     return f"{subject} dropped {explain(reasons)}. That leaves out {share} of the usable votes."
 
 
-def _keep_more_cohorts(run: Run) -> str:
+def _keep_more_cohorts(run: EstimationRun) -> str:
     if len(run.study.cohorts.labels) < 2:
         return "Use a wider bandwidth=."
     if run.options.method == "joint":
@@ -71,7 +74,7 @@ def _keep_more_cohorts(run: Run) -> str:
     return 'Use fewer cohorts, or fit(method="joint").'
 
 
-def check_dropped_covariates(run: Run) -> Diagnostic | None:
+def check_dropped_covariates(run: EstimationRun) -> Diagnostic | None:
     """Name the covariates that are constant or collinear inside some bandwidth."""
     names = run.study.dataset.names.covariates
     masks = [cell.details.kept_covariates for cell in run.cells if cell.skipped is None]
@@ -92,14 +95,18 @@ def dropped_covariates(names: Sequence[str]) -> Diagnostic:
     )
 
 
-def check_missing_values(run: Run) -> Diagnostic | None:
+def check_missing_values(run: EstimationRun) -> Diagnostic | None:
     """Check the share of a dynamic RD's votes that missing values remove at each event time."""
     study, sample = run.study, run.sample
     if study.design.estimand in FIRST_STAGES:
         return None
-    rules = [Rule.MISSING_COVARIATE, Rule.MISSING_OUTCOME, Rule.UNKNOWN_FOLLOW_UP]
+    rules = [
+        ExclusionRule.MISSING_COVARIATE,
+        ExclusionRule.MISSING_OUTCOME,
+        ExclusionRule.UNKNOWN_FOLLOW_UP,
+    ]
     lost = sample[:, rules].astype(float)
-    kept = sample[:, Rule.SKIPPED_CELL] + sample[:, Rule.USED]
+    kept = sample[:, ExclusionRule.SKIPPED_CELL] + sample[:, ExclusionRule.USED]
     # Votes near the panel's ends cannot have every outcome, so they do not count as lost.
     for target in np.flatnonzero(lost.sum(axis=1) > MOST_MISSING * (lost.sum(axis=1) + kept)):
         estimand = run.estimands[int(target)]
@@ -128,7 +135,7 @@ def check_missing_share(taus: Array, shares: Array, causes: str) -> Diagnostic |
     )
 
 
-def check_empty_cohorts(run: Run) -> Diagnostic | None:
+def check_empty_cohorts(run: EstimationRun) -> Diagnostic | None:
     """Check for cohorts, formed by ``cohorts=``, that consist mostly of votes with no outcome."""
     study, period = run.study, run.study.dataset.panel.period
     if (study.design.cohorts or 1) < 2 or study.design.estimand in FIRST_STAGES:
@@ -148,7 +155,7 @@ def check_empty_cohorts(run: Run) -> Diagnostic | None:
     )
 
 
-def check_unrecorded_history(run: Run) -> Diagnostic | None:
+def check_unrecorded_history(run: EstimationRun) -> Diagnostic | None:
     """Check for treatment histories that ``absent="untreated"`` supplies from before the panel."""
     study, period = run.study, run.study.dataset.panel.period
     if study.design.absent != "untreated" or study.dataset.coverage is not None:
@@ -168,7 +175,9 @@ def check_unrecorded_history(run: Run) -> Diagnostic | None:
 def _possible(study: Study, rows: Ints, estimand: Estimand) -> Bools:
     """Mark the votes for which `estimand` looks at no period beyond the panel's ends."""
     dataset = study.dataset
-    possible = np.all([dataset.measures(rows, offset) for offset in estimand.offsets], axis=0)
+    possible = np.all(
+        [dataset.within_measured_periods(rows, offset) for offset in estimand.offsets], axis=0
+    )
     if dataset.coverage is not None:
         possible &= dataset.coverage[1, rows] >= estimand.follow_up
     return possible

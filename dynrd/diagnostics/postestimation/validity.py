@@ -11,8 +11,8 @@ from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import count
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.diagnostics.fits.advice import fewest_votes
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.diagnostics.fits.advice import fewest_comparison_units
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 LEVEL = 0.05
 """The conventional level, at which the placebo and density tests are read."""
@@ -48,9 +48,12 @@ def check_cohort_test(cells: pd.DataFrame) -> Diagnostic | None:
     )
 
 
-def check_trends_test(run: Run) -> Diagnostic | None:
+def check_trends_test(run: EstimationRun) -> Diagnostic | None:
     """Check that the paper's method has enough units of both kinds to test common trends."""
-    if run.options.method == "joint" or not fewest_votes(run, both_kinds=True) < FEW_OF_A_KIND:
+    if (
+        run.options.method == "joint"
+        or not fewest_comparison_units(run, both_kinds=True) < FEW_OF_A_KIND
+    ):
         return None
     return diagnose(
         "small-cohorts",

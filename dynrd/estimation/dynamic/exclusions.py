@@ -8,46 +8,52 @@ from dynrd.core.arrays import Array
 from dynrd.core.exceptions import DataError
 from dynrd.core.skip_reasons import tally
 from dynrd.core.wording import count, tau_name, tau_names
-from dynrd.estimation.dynamic.methods.run import Run
-from dynrd.estimation.dynamic.study import Rule
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.estimation.dynamic.study import ExclusionRule
 
 # How each rule reads, and the remedy when it leaves nothing to estimate.
 _RULES = {
-    Rule.NOT_IN_SUBSET: ("outside the subset", "widen subset="),
-    Rule.MISMATCH: ("on the wrong side of the cutoff", "check cutoff="),
-    Rule.DONUT: ("inside the donut", "narrow donut="),
-    Rule.ZERO_WEIGHT: ("with zero weight", "check weights="),
-    Rule.RECENTLY_TREATED: (
+    ExclusionRule.NOT_IN_SUBSET: ("outside the subset", "widen subset="),
+    ExclusionRule.MISMATCH: ("on the wrong side of the cutoff", "check cutoff="),
+    ExclusionRule.DONUT: ("inside the donut", "narrow donut="),
+    ExclusionRule.ZERO_WEIGHT: ("with zero weight", "check weights="),
+    ExclusionRule.RECENTLY_TREATED: (
         "treated within the lookback",
         'shorten lookback=, or pass histories="all"',
     ),
-    Rule.UNKNOWN_HISTORY: (
+    ExclusionRule.UNKNOWN_HISTORY: (
         "with an unknown history",
         "add rows for the periods before each vote, or shorten lookback=",
     ),
-    Rule.MISSING_COVARIATE: ("with a missing covariate", "drop the covariate or the weights"),
-    Rule.UNBALANCED: ("not usable at every horizon", "shorten window=, or drop balanced=True"),
-    Rule.MISSING_OUTCOME: (
+    ExclusionRule.MISSING_COVARIATE: (
+        "with a missing covariate",
+        "drop the covariate or the weights",
+    ),
+    ExclusionRule.UNBALANCED: (
+        "not usable at every horizon",
+        "shorten window=, or drop balanced=True",
+    ),
+    ExclusionRule.MISSING_OUTCOME: (
         "with a missing outcome",
         "shorten window=, or add rows for the periods without a vote",
     ),
-    Rule.UNKNOWN_FOLLOW_UP: ("with an unknown later treatment", "shorten window="),
-    Rule.SKIPPED_CELL: ("in skipped cells", "widen bandwidth="),
+    ExclusionRule.UNKNOWN_FOLLOW_UP: ("with an unknown later treatment", "shorten window="),
+    ExclusionRule.SKIPPED_CELL: ("in skipped cells", "widen bandwidth="),
 }
 
 
-def why_not(run: Run, target: int) -> str:
+def reason_for_no_estimate(run: EstimationRun, target: int) -> str:
     """Say why an estimand has no estimate."""
     if reasons := [cell.skipped for cell in run.by_target[target]]:
         return tally(reasons)
     return f"no vote is usable ({describe_exclusions(run.sample[target])})"
 
 
-def no_estimate_error(run: Run, hints: Sequence[str]) -> DataError:
+def no_estimate_error(run: EstimationRun, hints: Sequence[str]) -> DataError:
     """Explain a run without estimates by its most promising horizon, and add any `hints`."""
     horizons, dataset, panel = run.study.design.horizons, run.study.dataset, run.study.dataset.panel
     cohort, n_cohorts = dataset.votes.cohort, len(run.study.cohorts.labels)
-    target = int(run.sample[:, Rule.SKIPPED_CELL].argmax())
+    target = int(run.sample[:, ExclusionRule.SKIPPED_CELL].argmax())
     counts = run.sample[target]
     rules = sorted((rule for rule in _RULES if counts[rule]), key=lambda rule: -counts[rule])
     reasons = [cell.skipped for cell in run.by_target[target]]
@@ -62,39 +68,41 @@ def no_estimate_error(run: Run, hints: Sequence[str]) -> DataError:
     )
 
 
-def _remedy(run: Run, rule: Rule) -> str:
+def _remedy(run: EstimationRun, rule: ExclusionRule) -> str:
     """Give a rule's remedy, with the further ones that the user has not yet applied."""
     study, remedy = run.study, _RULES[rule][1]
-    if rule in (Rule.UNKNOWN_HISTORY, Rule.UNKNOWN_FOLLOW_UP):
+    if rule in (ExclusionRule.UNKNOWN_HISTORY, ExclusionRule.UNKNOWN_FOLLOW_UP):
         remedy += ", or check covered=" if study.dataset.coverage is not None else ""
         if study.design.absent == "unknown":
             remedy += ', or pass absent="untreated" if no vote passed in the periods with no row'
-    if rule == Rule.MISSING_OUTCOME and study.anchor:
+    if rule == ExclusionRule.MISSING_OUTCOME and study.level_period:
         remedy += (
             f", or, as undoing {study.dataset.names.passed_later!r} needs the outcome of the "
             "period before the vote too, pass passed_later=False to leave those passes' effects in"
         )
-    if rule == Rule.SKIPPED_CELL and len(study.cohorts.labels) > 1:
+    if rule == ExclusionRule.SKIPPED_CELL and len(study.cohorts.labels) > 1:
         remedy += ", or pool the cohorts"
         remedy += ', or fit with method="joint"' if run.options.method != "joint" else ""
     return remedy
 
 
-def unused_votes(run: Run) -> str:
+def unused_votes(run: EstimationRun) -> str:
     """Account for the votes that are used at no horizon, each under the rule that it got to."""
     study, counts = run.study, run.study.excluded.copy()
     timeline = study.timeline(study.rows[~run.used.any(axis=0)], run.estimands)
-    furthest = np.full(len(timeline.rows), Rule.MISSING_OUTCOME)
+    furthest = np.full(len(timeline.rows), ExclusionRule.MISSING_OUTCOME)
     for estimand in run.estimands:
         no_outcome, no_follow_up = estimand.unknown(timeline)
-        reached = np.where(no_follow_up, Rule.UNKNOWN_FOLLOW_UP, Rule.SKIPPED_CELL)
+        reached = np.where(
+            no_follow_up, ExclusionRule.UNKNOWN_FOLLOW_UP, ExclusionRule.SKIPPED_CELL
+        )
         furthest = np.where(no_outcome, furthest, np.maximum(furthest, reached))
-    counts += np.bincount(furthest, minlength=len(Rule))
+    counts += np.bincount(furthest, minlength=len(ExclusionRule))
     return f"Votes not studied: {describe_exclusions(counts)}." if counts.any() else ""
 
 
 def describe_exclusions(counts: Array) -> str:
-    """List how many votes each `Rule` left out."""
+    """List how many votes each `ExclusionRule` left out."""
     return ", ".join(
         f"{counts[rule]:,} {text}" for rule, (text, _) in _RULES.items() if counts[rule]
     )

@@ -19,10 +19,10 @@ from dynrd.estimation.dynamic.estimands import FAMILIES, FIRST_STAGES, Estimand
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
 
-OTHER, TAKE_UP = "passed_other", "take-up"
+PASSED_OTHER, TAKE_UP = "passed_other", "take-up"
 
 
-class Rule(IntEnum):
+class ExclusionRule(IntEnum):
     """Why a vote is left out. A vote counts under the first rule that it meets."""
 
     NOT_IN_SUBSET = 0
@@ -66,17 +66,17 @@ class Study:
 
     def __init__(self, dataset: Dataset, design: Design, sides: Sides) -> None:
         self.dataset, self.design, self.sides = dataset, design, sides
-        self.starts: tuple[int, ...] = (-1,) if design.one_anchor else (0,)
+        self.starts: tuple[int, ...] = (-1,) if design.legacy_growth else (0,)
         rules = self._apply_rules()
-        if dataset.passed_later is not None and not design.one_anchor:
-            rows = dataset.votes.rows[rules == Rule.USED]
+        if dataset.passed_later is not None and not design.legacy_growth:
+            rows = dataset.votes.rows[rules == ExclusionRule.USED]
             if (dataset.passed_later[rows] & ~np.isnan(dataset.outcome[rows])).any():
                 self.starts = -1, 0
                 rules = self._apply_rules()
-        self.excluded: Ints = np.bincount(rules, minlength=len(Rule))
-        self.excluded[Rule.USED] = 0
-        self.lacking: Bools = rules == Rule.MISSING_COVARIATE
-        eligible = (rules == Rule.USED).nonzero()[0]
+        self.excluded: Ints = np.bincount(rules, minlength=len(ExclusionRule))
+        self.excluded[ExclusionRule.USED] = 0
+        self.lacking: Bools = rules == ExclusionRule.MISSING_COVARIATE
+        eligible = (rules == ExclusionRule.USED).nonzero()[0]
         self.cohorts = form_cohorts(dataset, design, eligible)
 
         votes = dataset.votes
@@ -96,7 +96,7 @@ class Study:
         self.cohort: Ints = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
 
     @property
-    def anchor(self) -> int:
+    def level_period(self) -> int:
         """The period at which the level is taken."""
         return self.starts[0]
 
@@ -106,20 +106,20 @@ class Study:
         return self.design.fuzzy and self.design.estimand not in FIRST_STAGES
 
     @cached_property
-    def marks(self) -> dict[str, Floats]:
+    def indicators(self) -> dict[str, Floats]:
         """The 0/1 conditions that the design itself calls for, by what they mark."""
         dataset, found = self.dataset, {}
         if dataset.passed_other is not None and dataset.passed_other[self.rows].any():
-            found[OTHER] = dataset.passed_other[self.rows].astype(float)
+            found[PASSED_OTHER] = dataset.passed_other[self.rows].astype(float)
         if self.design.fuzzy:
             found[TAKE_UP] = dataset.treated[self.rows].astype(float)
         return found
 
     @cached_property
     def conditions(self) -> Floats | None:
-        """The covariates of ``conditional_on``, then the `marks`, with unit spread."""
+        """The covariates of ``conditional_on``, then the `indicators`, with unit spread."""
         own = self.dataset.votes.conditions
-        rows = [*([] if own is None else own[:, self.votes]), *self.marks.values()]
+        rows = [*([] if own is None else own[:, self.votes]), *self.indicators.values()]
         return standardize(np.array(rows)) if rows else None
 
     def usable(self, rows: Ints, estimands: Sequence[Estimand] | None = None) -> Bools:
@@ -187,31 +187,35 @@ class Study:
         votes = self.dataset.votes
         self.weights = None if votes.weights is None else votes.weights[self.votes]
         self.covariates = standardize(votes.covariates[:, self.votes])
-        if OTHER in self.marks:
-            self.covariates = np.vstack([self.covariates, standardize(self.marks[OTHER][None])])
+        if PASSED_OTHER in self.indicators:
+            self.covariates = np.vstack(
+                [self.covariates, standardize(self.indicators[PASSED_OTHER][None])]
+            )
 
     def _apply_rules(self) -> Ints:
-        """Set the estimands. Give each vote the first rule that excludes it, or `Rule.USED`."""
+        """Set the estimands. Give each vote the first rule that excludes it, or `ExclusionRule.USED`."""
         design, votes = self.design, self.dataset.votes
         self.estimands = [FAMILIES[design.estimand].at(tau, self.starts) for tau in design.horizons]
         given = [part for part in (votes.conditions, votes.weights) if part is not None]
         recently_treated, unknown_history = self._history()
         excludes = {
-            Rule.NOT_IN_SUBSET: ~votes.chosen,
-            Rule.MISMATCH: self.sides.contradicts,
-            Rule.DONUT: np.abs(votes.margin) < design.donut * (1 - TOLERANCE),
-            Rule.ZERO_WEIGHT: np.zeros_like(votes.chosen)
+            ExclusionRule.NOT_IN_SUBSET: ~votes.chosen,
+            ExclusionRule.MISMATCH: self.sides.contradicts,
+            ExclusionRule.DONUT: np.abs(votes.margin) < design.donut * (1 - TOLERANCE),
+            ExclusionRule.ZERO_WEIGHT: np.zeros_like(votes.chosen)
             if votes.weights is None
             else votes.weights == 0,
-            Rule.RECENTLY_TREATED: recently_treated & (design.histories == "untreated"),
-            Rule.UNKNOWN_HISTORY: unknown_history,
-            Rule.MISSING_COVARIATE: np.isnan(np.vstack([votes.covariates, *given])).any(axis=0),
+            ExclusionRule.RECENTLY_TREATED: recently_treated & (design.histories == "untreated"),
+            ExclusionRule.UNKNOWN_HISTORY: unknown_history,
+            ExclusionRule.MISSING_COVARIATE: np.isnan(np.vstack([votes.covariates, *given])).any(
+                axis=0
+            ),
         }
         if votes.cohort is not None:
-            excludes[Rule.MISSING_COVARIATE] |= votes.cohort.codes < 0
+            excludes[ExclusionRule.MISSING_COVARIATE] |= votes.cohort.codes < 0
         if design.balanced:
-            excludes[Rule.UNBALANCED] = ~self.usable(votes.rows).all(axis=0)
-        rules = np.full(len(votes.rows), Rule.USED, dtype=np.int8)
+            excludes[ExclusionRule.UNBALANCED] = ~self.usable(votes.rows).all(axis=0)
+        rules = np.full(len(votes.rows), ExclusionRule.USED, dtype=np.int8)
         for rule, excluded in reversed(excludes.items()):
             rules[excluded] = rule
         return rules

@@ -1,1 +1,1 @@
-"""Kernels, local fits, neighbours, residuals and bandwidths: arrays in, arrays out."""
+"""Kernels, local fits, neighbors, residuals and bandwidths: arrays in, arrays out."""

@@ -12,7 +12,12 @@ import numpy as np
 
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
-from dynrd.estimation.local_polynomial.local_fit import TOLERANCE, TOO_FEW_VALUES, LocalFit, Side
+from dynrd.estimation.local_polynomial.local_fit import (
+    TOLERANCE,
+    TOO_FEW_VALUES,
+    LocalFit,
+    SideSample,
+)
 from dynrd.estimation.local_polynomial.residuals import Residuals
 
 Widths = Sequence[float]
@@ -41,7 +46,7 @@ class _Coefficient:
         ``l`` are the coefficient's weights, ``K`` its bias constant, and ``beta`` the top
         coefficient of the `curvature` fit.
         """
-        scores = self._weights * residuals.of(self._pilot, self._pilot.n)
+        influence = self._weights * residuals.of(self._pilot, self._pilot.n)
         top = curvature.weights(curvature.order)
         constant = self._bias_constant * (self._pilot.width / curvature.width) ** curvature.order
         regularizer = 0.0
@@ -49,16 +54,18 @@ class _Coefficient:
             top_scores = top * residuals.of(curvature, curvature.n)
             regularizer = 3 * constant * constant * float(top_scores @ top_scores)
         bias = constant * float(top @ residuals.z[: curvature.n])
-        return _Error((2 * self._power + 1) * float(scores @ scores), bias, regularizer)
+        return _Error((2 * self._power + 1) * float(influence @ influence), bias, regularizer)
 
 
-class Selector:
+class BandwidthSelector:
     """The plug-in rule for one sample of votes. Horizons with the same sample share it.
 
     Where the outcome varies by less than `resolution`, the pilot width stands.
     """
 
-    def __init__(self, sides: Sequence[Side], rule: str, p: int, q: int, resolution: float) -> None:
+    def __init__(
+        self, sides: Sequence[SideSample], rule: str, p: int, q: int, resolution: float
+    ) -> None:
         self._least_variance = resolution**2
         self._sides, self._rule, self._p, self._q = sides, rule, p, q
         ranges = [float(side.distance[-1]) for side in sides]
@@ -127,7 +134,7 @@ def _optimum(error: _Error, order: int, power: int) -> float:
     return float(error.variance / penalty) ** (1 / (2 * order + 3)) if penalty > 0 else math.inf
 
 
-def _rule_of_thumb(sides: Sequence[Side]) -> float:
+def _rule_of_thumb(sides: Sequence[SideSample]) -> float:
     """Give ``C * min(sd, IQR / 1.349) * M ** (-1 / 5)``, for ``M`` distinct values."""
     untreated, treated = sides
     x = np.concatenate((-untreated.distance[::-1], treated.distance))
@@ -142,7 +149,7 @@ def _quartile(ordered: Floats, which: int) -> float:
     return float(ordered[(position - 1) // 4] + ordered[position // 4]) / 2
 
 
-def _tenth_values(sides: Sequence[Side]) -> list[float]:
+def _tenth_values(sides: Sequence[SideSample]) -> list[float]:
     """Give the widths that reach each side's tenth distinct value, or its last."""
     return [
         float(side.distance[side.edges[min(9, side.n_distinct - 1)]]) * (1 + TOLERANCE)

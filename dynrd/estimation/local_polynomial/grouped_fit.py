@@ -13,12 +13,12 @@ from dynrd.estimation.local_polynomial.local_fit import (
     TOO_FEW_VALUES,
     Kernel,
     LocalFit,
-    Side,
+    SideSample,
     factor,
     powers_of,
 )
-from dynrd.estimation.local_polynomial.neighbors import Neighbours
-from dynrd.estimation.local_polynomial.residuals import NeighbourResiduals, inflate
+from dynrd.estimation.local_polynomial.neighbors import Neighbors
+from dynrd.estimation.local_polynomial.residuals import NeighborResiduals, inflate
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Groups:
         """Give the shares of `some` groups, and 0 for the others."""
         return np.asarray(self.shares) * some
 
-    def centred(self, values: Floats, among: Floats | None = None) -> Floats:
+    def centered(self, values: Floats, among: Floats | None = None) -> Floats:
         """Subtract each group's mean, taken over all votes or those that `among` marks with a 1."""
         sums = self.totals(values if among is None else values * among)
         means = sums / np.maximum(self.counts(among, len(values)), 1)
@@ -66,13 +66,13 @@ class Groups:
         weights = self.kernel.shape(self.distance[:n] / width)
         return weights if self.weights is None else weights * self.weights[:n]
 
-    def neighbour_residuals(self, z: Floats, matches: int) -> Floats:
-        """Give each vote's residual from its nearest neighbours in its own group."""
+    def neighbor_residuals(self, z: Floats, matches: int) -> Floats:
+        """Give each vote's residual from its nearest neighbors in its own group."""
         residuals = np.zeros(len(z))
         for own in self._members:
             if len(own) > 1:
-                side = Side(self.distance[own], None, self.kernel)
-                residuals[own] = NeighbourResiduals(z[own], Neighbours(side, matches)).whole
+                side = SideSample(self.distance[own], None, self.kernel)
+                residuals[own] = NeighborResiduals(z[own], Neighbors(side, matches)).whole
         return residuals
 
     @cached_property
@@ -152,12 +152,12 @@ class GroupedFit:
         if np.count_nonzero(weights) <= self.rank:
             raise NotEstimable(skip_reasons.NO_VARIANCE)
         self._means = self._group_means(raw)
-        self._centred = raw - self.groups.spread(self._means, self.n)
-        self._slopes = self._centred
+        self._centered = raw - self.groups.spread(self._means, self.n)
+        self._slopes = self._centered
         if len(raw):
-            if not np.abs(self._centred[0]) @ weights > 1e-9 * (np.abs(raw[0]) @ weights):
+            if not np.abs(self._centered[0]) @ weights > 1e-9 * (np.abs(raw[0]) @ weights):
                 raise NotEstimable(TOO_FEW_VALUES)
-            solver, basis = factor(self._centred, weights)
+            solver, basis = factor(self._centered, weights)
             self._slopes = solver @ basis
 
     def _group_means(self, rows: Floats) -> Floats:
@@ -208,4 +208,4 @@ class GroupedFit:
     def leverage(self) -> Floats:
         """The diagonal of the hat matrix."""
         own = self.kernel_weights / self.groups.spread(self._totals, self.n)
-        return own + np.einsum("ij,ij->j", self._slopes, self._centred)
+        return own + np.einsum("ij,ij->j", self._slopes, self._centered)

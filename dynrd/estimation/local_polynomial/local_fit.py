@@ -42,7 +42,7 @@ KERNELS = {
 }
 
 
-class Side:
+class SideSample:
     """The votes on one side of the cutoff, nearest first, so that a window is a prefix."""
 
     def __init__(self, distance: Floats, weights: Floats | None, kernel: Kernel) -> None:
@@ -82,7 +82,7 @@ class LocalFit:
     are ``(X'KX)^-1 X'K z``. The fit holds that matrix as the product ``solver @ basis``.
     """
 
-    def __init__(self, side: Side, width: float, order: int) -> None:
+    def __init__(self, side: SideSample, width: float, order: int) -> None:
         n = side.inside(width)
         if order >= side.n_distinct or side.edges[order] >= n:
             raise NotEstimable(TOO_FEW_VALUES)
@@ -92,11 +92,11 @@ class LocalFit:
         if side.weights is not None:
             self.kernel_weights *= side.weights[:n]
         self.powers = powers_of(self.u, order)
-        self._solver, self._basis = factor(self.powers, self.kernel_weights)
+        self._solver, self._context = factor(self.powers, self.kernel_weights)
 
     def weights(self, power: int) -> Floats:
         """Give the weights ``l`` for which ``l @ z`` is the coefficient of ``u ** power``."""
-        return self._solver[power] @ self._basis
+        return self._solver[power] @ self._context
 
     def means(self, columns: Floats) -> Floats:
         """Estimate the mean of each of `columns` (one a row) at the cutoff."""
@@ -111,7 +111,7 @@ class LocalFit:
 
     def coefficients(self, columns: Floats) -> Floats:
         """Fit an outcome, or each row of a matrix of outcomes; powers run along the last axis."""
-        return columns[..., : self.n] @ self._basis.T @ self._solver.T
+        return columns[..., : self.n] @ self._context.T @ self._solver.T
 
     def within(self, rows: Floats) -> Floats:
         """Give the residuals of each of `rows` inside the window, times the root of the weights."""
@@ -121,7 +121,7 @@ class LocalFit:
     @cached_property
     def leverage(self) -> Floats:
         """The diagonal of the hat matrix."""
-        return np.einsum("ij,ij->j", self._solver @ self._basis, self.powers)
+        return np.einsum("ij,ij->j", self._solver @ self._context, self.powers)
 
     def predict(self, columns: Floats, distance: Floats) -> Floats:
         """Evaluate the polynomial fitted to `columns` at `distance`."""

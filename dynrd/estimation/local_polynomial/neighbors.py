@@ -1,19 +1,19 @@
-"""Each vote's nearest neighbours in the running variable, ties included."""
+"""Each vote's nearest neighbors in the running variable, ties included."""
 
 import numpy as np
 
-from dynrd.estimation.local_polynomial.local_fit import TOLERANCE, Side
+from dynrd.estimation.local_polynomial.local_fit import TOLERANCE, SideSample
 
 
-class Neighbours:
-    """For each vote of a side, the run ``first:stop`` that holds it and its neighbours.
+class Neighbors:
+    """For each vote of a side, the run ``first:stop`` that holds it and its neighbors.
 
     A run starts as the votes that share a distance. It grows by whole groups of equal
     distance, the nearer group first and both when they are equally far, until the vote has
-    `matches` neighbours.
+    `matches` neighbors.
     """
 
-    def __init__(self, side: Side, matches: int) -> None:
+    def __init__(self, side: SideSample, matches: int) -> None:
         edges = side.edges
         values = side.distance[edges[:-1]]
         padded = np.concatenate(([-np.inf], values, [np.inf]))
@@ -32,7 +32,7 @@ class Neighbours:
         self.inflation = np.sqrt(self.size / np.maximum(self.size - 1, 1))
 
     def edge(self, n: int) -> tuple[int, int]:
-        """Say what changes when only the nearest `n` votes can be neighbours.
+        """Say what changes when only the nearest `n` votes can be neighbors.
 
         The runs that would pass the window's edge end there and grow inward instead, so they all
         become one run. Returns the first vote that has it, and where it starts.

@@ -1,4 +1,4 @@
-"""The residuals behind a variance: by nearest neighbours, or from a local fit."""
+"""The residuals behind a variance: by nearest neighbors, or from a local fit."""
 
 import math
 from collections.abc import Callable
@@ -9,8 +9,8 @@ import numpy as np
 from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
-from dynrd.estimation.local_polynomial.local_fit import LocalFit, Side
-from dynrd.estimation.local_polynomial.neighbors import Neighbours
+from dynrd.estimation.local_polynomial.local_fit import LocalFit, SideSample
+from dynrd.estimation.local_polynomial.neighbors import Neighbors
 
 
 class Residuals(Protocol):
@@ -22,19 +22,19 @@ class Residuals(Protocol):
         """Give the residuals that go with `fit`, for the nearest `n` votes."""
 
 
-class NeighbourResiduals:
-    """``e = sqrt(J / (J + 1)) * (z - mean of z over the vote's J neighbours)``.
+class NeighborResiduals:
+    """``e = sqrt(J / (J + 1)) * (z - mean of z over the vote's J neighbors)``.
 
     That is ``sqrt((J + 1) / J) * (z - mean)`` with the vote itself in the mean. They are computed
     once for the whole side, as a window changes only those at its edge.
     """
 
-    def __init__(self, z: Floats, neighbours: Neighbours) -> None:
-        self.z, self._neighbours = z, neighbours
-        self._centred, self._total = z - z[0], np.zeros(len(z) + 1)
-        self._centred.cumsum(out=self._total[1:])
-        mean = (self._total[neighbours.stop] - self._total[neighbours.first]) / neighbours.size
-        self.whole: Floats = neighbours.inflation * (self._centred - mean)
+    def __init__(self, z: Floats, neighbors: Neighbors) -> None:
+        self.z, self._neighbors = z, neighbors
+        self._centered, self._total = z - z[0], np.zeros(len(z) + 1)
+        self._centered.cumsum(out=self._total[1:])
+        mean = (self._total[neighbors.stop] - self._total[neighbors.first]) / neighbors.size
+        self.whole: Floats = neighbors.inflation * (self._centered - mean)
         self._windows = {len(z): self.whole}
 
     def of(self, fit: LocalFit, n: int) -> Floats:
@@ -42,19 +42,19 @@ class NeighbourResiduals:
         if n < 2:
             raise NotEstimable(skip_reasons.NO_VARIANCE)
         if n not in self._windows:
-            changed, first = self._neighbours.edge(n)
+            changed, first = self._neighbors.edge(n)
             mean = (self._total[n] - self._total[first]) / (n - first)
             inflation = math.sqrt((n - first) / (n - first - 1))
             self._windows[n] = residuals = self.whole[:n].copy()
-            residuals[changed:] = inflation * (self._centred[changed:n] - mean)
+            residuals[changed:] = inflation * (self._centered[changed:n] - mean)
         return self._windows[n]
 
 
 class FitResiduals:
     """``e = z - fitted``, inflated as `inflate` says."""
 
-    def __init__(self, z: Floats, side: Side, kind: str) -> None:
-        self.z, self._centred = z, z - z[0]
+    def __init__(self, z: Floats, side: SideSample, kind: str) -> None:
+        self.z, self._centered = z, z - z[0]
         self._side = side
         self._kind = kind
 
@@ -63,10 +63,10 @@ class FitResiduals:
         if fit.n <= fit.order + 1:
             raise NotEstimable(skip_reasons.NO_VARIANCE)
         if n == fit.n:
-            fitted = fit.coefficients(self._centred) @ fit.powers
+            fitted = fit.coefficients(self._centered) @ fit.powers
         else:
-            fitted = fit.predict(self._centred, self._side.distance[:n])
-        residuals = self._centred[:n] - fitted
+            fitted = fit.predict(self._centered, self._side.distance[:n])
+        residuals = self._centered[:n] - fitted
         return inflate(residuals, self._kind, lambda: fit.leverage, n, fit.order + 1)
 
 

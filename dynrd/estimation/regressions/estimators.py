@@ -11,9 +11,9 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
-from dynrd.core.records import Columns
+from dynrd.core.records import FrameData
 from dynrd.estimation.regressions.fixed_effects import (
-    Regression,
+    FixedEffectsRegression,
     TwoWayEffects,
     indicators,
     small_sample_factor,
@@ -25,7 +25,7 @@ _NO_OUTCOME = "no vote has a known outcome inside the window"
 
 
 @dataclass(frozen=True)
-class Estimate:
+class RegressionEstimate:
     """An effect for each horizon, NaN where it is not identified, with a score for each unit.
 
     `n_votes` counts the votes behind each effect. `rows` are the regression's rows of the
@@ -33,7 +33,7 @@ class Estimate:
     """
 
     params: Floats
-    scores: Floats
+    influence: Floats
     n_votes: Ints
     rows: Ints
     n_unknown: int = 0
@@ -47,19 +47,19 @@ class CohortSize(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Finding:
+class RegressionOutput:
     """An estimator's result at `horizons`, with what it has to say about it."""
 
     horizons: Ints
-    estimate: Estimate
+    estimate: RegressionEstimate
     notes: Sequence[str]
     cohort_sizes: Sequence[CohortSize] = ()
-    cells: Columns | None = None
+    cells: FrameData | None = None
     cell_cov: Floats | None = None
     cell_df: Floats | None = None
 
 
-class _Fit:
+class _PanelRegression:
     """One regression on `rows` of the panel, whose `outcome` is given, with two sets of effects."""
 
     def __init__(
@@ -75,20 +75,22 @@ class _Fit:
         effects = TwoWayEffects(
             groups, panel.period.codes[rows], None if weights is None else weights[rows]
         )
-        self._regression = regression = Regression(design, n_effects, effects)
+        self._regression = regression = FixedEffectsRegression(design, n_effects, effects)
         self._clusters = panel.unit[rows], panel.n_units
-        self.params, self.scores = self.of(outcome)
+        self.params, self.influence = self.of(outcome)
         self.rows, self.rank = rows, regression.rank
         self.n_units = int(np.count_nonzero(np.bincount(panel.unit[rows])))
         self.factor = small_sample_factor(self.n_units, len(rows), self.rank)
 
     def of(self, outcome: Floats) -> tuple[Floats, Floats]:
         """Give the effects on any outcome, NaN where they are not identified, and their scores."""
-        params, scores = self._regression.fit(outcome, *self._clusters)
-        return np.where(self._regression.identified, params, np.nan), scores
+        params, influence = self._regression.fit(outcome, *self._clusters)
+        return np.where(self._regression.identified, params, np.nan), influence
 
 
-def one_step(dataset: Dataset, terms: VoteTerms, horizons: Ints, units: Bools) -> Estimate:
+def one_step(
+    dataset: Dataset, terms: VoteTerms, horizons: Ints, units: Bools
+) -> RegressionEstimate:
     """Regress the outcome of `units` on unit effects, period effects and the lags of each term."""
     panel = dataset.panel
     usable = ~np.isnan(dataset.outcome) & units[panel.unit]
@@ -104,13 +106,15 @@ def one_step(dataset: Dataset, terms: VoteTerms, horizons: Ints, units: Bools) -
     shape = len(rows), len(horizons)
     design = interact(terms, votes, slots, rows.searchsorted(later[slots, which]), shape)
     design = with_other_kinds(design, dataset, rows, horizons)
-    fit = _Fit(dataset, rows, panel.unit[rows], design, len(horizons), dataset.outcome[rows])
+    fit = _PanelRegression(
+        dataset, rows, panel.unit[rows], design, len(horizons), dataset.outcome[rows]
+    )
     n_votes = np.bincount(slots[terms.chosen[votes]], minlength=len(horizons))
-    scores = np.sqrt(fit.factor) * fit.scores
-    return Estimate(fit.params, scores, n_votes, rows, n_complete - len(rows))
+    influence = np.sqrt(fit.factor) * fit.influence
+    return RegressionEstimate(fit.params, influence, n_votes, rows, n_complete - len(rows))
 
 
-def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Estimate:
+def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionEstimate:
     """Unwind the intent-to-treat effects ``b`` by the effects ``pi`` on later treatment.
 
     ``beta[tau] = (b[tau] - sum(pi[h] * beta[tau - h] for h in 1..tau)) / (1 + pi[0])``, where
@@ -129,7 +133,9 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
     if dataset.coverage is not None:
         present &= dataset.coverage.min(axis=0)[history] >= 0
 
-    def regress(outcome: Floats, usable: Bools, start: int, others: bool = False) -> _Fit:
+    def regress(
+        outcome: Floats, usable: Bools, start: int, others: bool = False
+    ) -> _PanelRegression:
         time, votes = usable.nonzero()
         baseline = start - times[0]
         if not len(inside := (time >= baseline).nonzero()[0]):
@@ -139,12 +145,12 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
         matrix = sparse.hstack([window, indicators(time, len(times))[:, :baseline]], format="csr")
         if others:
             matrix = with_other_kinds(matrix, dataset, history[usable], lags)
-        return _Fit(dataset, history[usable], votes, matrix, shape[1], outcome[usable])
+        return _PanelRegression(dataset, history[usable], votes, matrix, shape[1], outcome[usable])
 
     outcome = dataset.outcome[history]
     observed = present & ~np.isnan(outcome)
     itt = regress(outcome, observed, first)
-    beta, scores, factor = itt.params.copy(), itt.scores.copy(), itt.factor
+    beta, influence, factor = itt.params.copy(), itt.influence.copy(), itt.factor
     other_times = (times != 0)[:, None]
     passes, rerun = (dataset.treated[history] & other_times).astype(float), False
     if dataset.passed_later is not None:
@@ -155,39 +161,41 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> E
         later = regress(passes, present & (other_times | rerun), start)
         for at in range(max(-first, 0), len(beta)):
             for h in range(1, min(at + first, at) + 1):
-                pi, pi_scores = later.params[h - start], later.scores[h - start]
+                pi, pi_influence = later.params[h - start], later.influence[h - start]
                 beta[at] -= pi * beta[at - h]
-                scores[at] -= pi * scores[at - h] + beta[at - h] * pi_scores
+                influence[at] -= pi * influence[at - h] + beta[at - h] * pi_influence
             if rerun:
                 net = 1 + later.params[-start]
                 beta[at] /= net
-                scores[at] = (scores[at] - beta[at] * later.scores[-start]) / net
+                influence[at] = (influence[at] - beta[at] * later.influence[-start]) / net
         nobs, rank = len(itt.rows) + len(later.rows), itt.rank + later.rank
         factor = small_sample_factor(max(itt.n_units, later.n_units), nobs, rank)
     if dataset.passed_other is not None and dataset.passed_other.any() and len(lags):
         controlled = regress(outcome, observed, first, others=True)
         for sign, fit in ((1, controlled), (-1, itt)):
-            direct, direct_scores = _unwound_at_once(fit, dataset, lags)
-            beta, scores = beta + sign * direct, scores + sign * direct_scores
-    return Estimate(beta, np.sqrt(factor) * scores, observed[before:].sum(axis=1), itt.rows)
+            direct, direct_influence = _unwound_at_once(fit, dataset, lags)
+            beta, influence = beta + sign * direct, influence + sign * direct_influence
+    return RegressionEstimate(
+        beta, np.sqrt(factor) * influence, observed[before:].sum(axis=1), itt.rows
+    )
 
 
-def _unwound_at_once(itt: _Fit, dataset: Dataset, lags: Ints) -> tuple[Floats, Floats]:
+def _unwound_at_once(itt: _PanelRegression, dataset: Dataset, lags: Ints) -> tuple[Floats, Floats]:
     """Give `itt`'s effects and scores, made direct from the vote on by solving ``b = Pi beta``.
 
     Controls for other kinds' later passes differ from row to row, so one ``pi`` cannot serve every
     horizon. Column ``k`` of ``Pi`` is the same regression's effects on a pass ``k`` periods before.
     """
-    params, scores, start = itt.params.copy(), itt.scores.copy(), len(itt.params) - len(lags)
+    params, influence, start = itt.params.copy(), itt.influence.copy(), len(itt.params) - len(lags)
     n = int(np.isfinite(params[start:]).cumprod().sum())
     params[start + n :], after = np.nan, slice(start, start + n)
     if not n:
-        return params, scores
+        return params, influence
     passes = lagged(dataset.panel, dataset.treated, itt.rows, lags[:n])
     if dataset.passed_later is not None:
         passes += lagged(dataset.panel, dataset.passed_later, itt.rows, lags[:n])
     columns = passes.T.toarray()
     inverse = np.linalg.pinv(np.transpose([itt.of(column)[0][after] for column in columns]))
     params[after] = beta = inverse @ params[after]
-    scores[after] = inverse @ itt.of(dataset.outcome[itt.rows] - beta @ columns)[1][after]
-    return params, scores
+    influence[after] = inverse @ itt.of(dataset.outcome[itt.rows] - beta @ columns)[1][after]
+    return params, influence

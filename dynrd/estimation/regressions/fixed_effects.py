@@ -54,7 +54,7 @@ class TwoWayEffects:
         return values - (self.groups @ of_groups + self.periods @ of_periods)[:, 0]
 
 
-class Regression:
+class FixedEffectsRegression:
     """Least squares on `design`, whose first `n_effects` columns are the ones to report.
 
     Collinear columns do no harm: the solution is a generalized inverse, and `identified` marks
@@ -85,11 +85,11 @@ class Regression:
             coefficients += self._inverse @ (design.T @ residuals)
             residuals = within - remove(design @ coefficients)
         n_effects = len(self.identified)
-        scores = [
+        influence = [
             np.bincount(clusters, remove(design @ row) * residuals, n_clusters)
             for row in self._inverse[:n_effects]
         ]
-        return coefficients[:n_effects], np.array(scores)
+        return coefficients[:n_effects], np.array(influence)
 
 
 def small_sample_factor(n_clusters: int, nobs: int, rank: int) -> float:

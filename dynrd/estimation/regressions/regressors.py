@@ -79,12 +79,12 @@ def on_record(dataset: Dataset) -> Dataset:
     )
 
 
-def vote_terms(dataset: Dataset, degree: int, each_alone: bool) -> VoteTerms:
+def vote_terms(dataset: Dataset, degree: int, is_recursive: bool) -> VoteTerms:
     """Build each vote's regressors. Where each vote is taken alone, no other vote is a control."""
     votes = dataset.votes
     known = ~(np.isnan(votes.margin) | np.isnan(votes.covariates).any(axis=0))
     unknown = np.setdiff1d(dataset.held.nonzero()[0], votes.rows[known], assume_unique=True)
-    known &= votes.chosen | (not each_alone)
+    known &= votes.chosen | (not is_recursive)
     rows, chosen = votes.rows[known], votes.chosen[known]
     passed = dataset.treated[rows]
     if len(np.unique(passed[chosen])) < 2:
@@ -96,7 +96,7 @@ def vote_terms(dataset: Dataset, degree: int, each_alone: bool) -> VoteTerms:
         powers_of(standardize(votes.margin[None, known])[0], degree),
         standardize(votes.covariates[:, known]),
     ]
-    if dataset.passed_later is not None and not each_alone:
+    if dataset.passed_later is not None and not is_recursive:
         values.append(dataset.passed_later[None, rows].astype(float))
     return VoteTerms(rows, chosen, passed, np.vstack(values), unknown)
 
@@ -121,12 +121,12 @@ def interact(
     return sparse.hstack(blocks, format="csr")
 
 
-def lagged(panel: Panel, marks: Bools, rows: Ints, lags: Ints) -> sparse.csr_matrix:
+def lagged(panel: Panel, indicators: Bools, rows: Ints, lags: Ints) -> sparse.csr_matrix:
     """Give a column for each of `lags`: 1 in the `rows` that lie so long after a marked one."""
-    later = panel.shift(marks.nonzero()[0], lags)
+    later = panel.shift(indicators.nonzero()[0], lags)
     columns, _ = (found := later >= 0).nonzero()
     entries = np.ones(len(columns)), (later[found], columns)
-    return sparse.csr_matrix(entries, (len(marks), len(lags)))[rows]
+    return sparse.csr_matrix(entries, (len(indicators), len(lags)))[rows]
 
 
 def with_other_kinds(

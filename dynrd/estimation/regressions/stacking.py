@@ -12,13 +12,13 @@ from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
-from dynrd.core.records import Columns
+from dynrd.core.records import FrameData
 from dynrd.core.skip_reasons import tally
 from dynrd.estimation.regressions.estimators import (
     NOT_IDENTIFIED,
     CohortSize,
-    Estimate,
-    Finding,
+    RegressionEstimate,
+    RegressionOutput,
     one_step,
 )
 from dynrd.estimation.regressions.regressors import VoteTerms
@@ -26,7 +26,7 @@ from dynrd.estimation.regressions.regressors import VoteTerms
 
 @dataclass(frozen=True)
 class _Cohort:
-    """One period's fit. `scores` has a row for each identified horizon.
+    """One period's fit. `influence` has a row for each identified horizon.
 
     A horizon is `observed` if any of the cohort's units has an outcome then.
     """
@@ -36,7 +36,7 @@ class _Cohort:
     failures: int
     observed: Bools
     params: Floats
-    scores: sparse.csr_matrix
+    influence: sparse.csr_matrix
     rows: Ints
     n_unknown: int
     reason: str
@@ -46,7 +46,7 @@ class _Cohort:
         return self.passes + self.failures
 
 
-def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Finding:
+def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> RegressionOutput:
     """Estimate every cohort. A unit's scores add up over the cohorts that it is in."""
     n = len(horizons)
     cohorts = [_fit(dataset, terms, horizons, *votes) for votes in _members(dataset, terms, clean)]
@@ -63,29 +63,31 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Fin
     average = sparse.csr_matrix(
         (weight[kept], (slot[kept], np.arange(kept.sum()))), (n, kept.sum())
     )
-    scores = sparse.vstack([cohort.scores for cohort in cohorts], format="csr")
-    cell_cov = inference.floored(inference.covariance(scores), dataset.resolution)
+    influence = sparse.vstack([cohort.influence for cohort in cohorts], format="csr")
+    cell_cov = inference.floor_variances(inference.covariance(influence), dataset.resolution)
     se = np.full(len(kept), np.nan)
     se[kept] = np.sqrt(cell_cov.diagonal())
     periods = dataset.panel.period.values[[cohort.period for cohort in cohorts]]
     df = np.full(len(kept), np.nan)
-    df[kept] = inference.degrees(scores.data[None], scores.indptr[:-1].clip(max=scores.nnz - 1))[0]
+    df[kept] = inference.satterthwaite_df(
+        influence.data[None], influence.indptr[:-1].clip(max=influence.nnz - 1)
+    )[0]
     columns: dict[str, Array] = {"estimate": estimate, "se": se, "df": df, "nobs": size}
     columns |= {"weight": weight, "skipped": skipped}
-    cells = Columns(
+    cells = FrameData(
         {"cohort": periods.repeat(n)[listed], "tau": horizons[slot[listed]]},
         {name: values[listed] for name, values in columns.items()},
     )
-    averaged = Estimate(
+    averaged = RegressionEstimate(
         params=np.where(used > 0, average @ estimate[kept], np.nan),
-        scores=(average @ scores).toarray(),
+        influence=(average @ influence).toarray(),
         n_votes=used.astype(int),
         rows=np.concatenate([cohort.rows for cohort in cohorts]),
         n_unknown=sum(cohort.n_unknown for cohort in cohorts),
     )
-    sizes = [CohortSize(each.passes, each.failures) for each in cohorts if each.scores.shape[0]]
-    cell_df = inference.deviation_degrees(scores, slot[kept])
-    return Finding(horizons, averaged, (), sizes, cells, cell_cov, cell_df)
+    sizes = [CohortSize(each.passes, each.failures) for each in cohorts if each.influence.shape[0]]
+    cell_df = inference.deviation_df(influence, slot[kept])
+    return RegressionOutput(horizons, averaged, (), sizes, cells, cell_cov, cell_df)
 
 
 def studied(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
@@ -111,10 +113,10 @@ def _fit(
         own = np.isin(terms.rows, members)
         fit = one_step(dataset, terms.among(units[panel.unit[terms.rows]], own), horizons, units)
     except NotEstimable as reason:
-        params, scores = np.full(len(horizons), np.nan), sparse.csr_matrix((0, panel.n_units))
-        return _Cohort(*facts, params, scores, passes[:0], 0, str(reason))
-    scores = sparse.csr_matrix(fit.scores[~np.isnan(fit.params)])
-    return _Cohort(*facts, fit.params, scores, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
+        params, influence = np.full(len(horizons), np.nan), sparse.csr_matrix((0, panel.n_units))
+        return _Cohort(*facts, params, influence, passes[:0], 0, str(reason))
+    influence = sparse.csr_matrix(fit.influence[~np.isnan(fit.params)])
+    return _Cohort(*facts, fit.params, influence, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
 
 
 def _members(dataset: Dataset, terms: VoteTerms, clean: int) -> Iterator[tuple[int, Ints, Ints]]:
@@ -123,7 +125,9 @@ def _members(dataset: Dataset, terms: VoteTerms, clean: int) -> Iterator[tuple[i
     rows, passed = terms.rows[terms.chosen], terms.passed[terms.chosen]
     passes, now = panel.clock[dataset.any_pass], panel.clock[rows]
     stays_clean = passes.searchsorted(now, "right") == passes.searchsorted(now + clean, "right")
-    stays_clean &= ~dataset.own_kind[rows]  # The rest of its own ballot is controlled for.
+    stays_clean &= ~dataset.studied_kind_passed[
+        rows
+    ]  # The rest of its own ballot is controlled for.
     period = panel.period.codes[rows]
     for code in np.unique(period[passed | stays_clean]):
         yield int(code), rows[(period == code) & passed], rows[(period == code) & stays_clean]

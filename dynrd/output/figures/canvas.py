@@ -1,6 +1,6 @@
 """What all plots share. matplotlib is imported only here, and only when a plot is drawn.
 
-Sizes and neutral colours come from the user's style.
+Sizes and neutral colors come from the user's style.
 """
 
 from __future__ import annotations
@@ -20,13 +20,13 @@ if TYPE_CHECKING:
 else:
     Axes = Figure = Any
 
-# The Okabe-Ito colours, which readers with colour blindness can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+# The Okabe-Ito colors, which readers with color blindness can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 MARKERS = "osD^vP*X"
-BLUE, RED, GREEN = COLOURS[:3]
-GREY = "#808080"
+BLUE, RED, GREEN = COLORS[:3]
+GRAY = "#808080"
 
-Labels = Mapping[str, Any]
+AxisLabels = Mapping[str, Any]
 """The user's ``xlabel``, ``ylabel`` and ``title``: each one text, or one for each panel."""
 
 
@@ -38,7 +38,7 @@ def style(name: Any) -> Any:
 
 
 def ink() -> Any:
-    """Give the colour of text, which shows on the user's background."""
+    """Give the color of text, which shows on the user's background."""
     return style("text.color")
 
 
@@ -87,7 +87,7 @@ def _wrapped(text: str, ax: Axes, axis: int) -> str:
     return literal("\n".join(lines))
 
 
-def relabel(axes: Sequence[Axes], labels: Labels) -> None:
+def relabel(axes: Sequence[Axes], labels: AxisLabels) -> None:
     """Set the user's own labels, as matplotlib would."""
     for name, given in labels.items():
         if name not in ("xlabel", "ylabel", "title"):

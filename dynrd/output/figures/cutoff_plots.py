@@ -11,11 +11,11 @@ from dynrd.core.panel import Names
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import Axes, Figure
 
-_SIDES = (("Untreated", canvas.GREY), ("Treated", canvas.BLUE))
+_SIDES = (("Untreated", canvas.GRAY), ("Treated", canvas.BLUE))
 
 
 @dataclass(frozen=True)
-class Trace:
+class RDPlotSeries:
     """Values of each part of an estimand, against the distance `x` from the cutoff."""
 
     x: Floats
@@ -23,23 +23,23 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class Picture:
+class RDPlotData:
     """Binned means and fitted curves, untreated side first. `titles` name the parts."""
 
-    bins: Sequence[Trace]
-    curves: Sequence[Trace]
+    bins: Sequence[RDPlotSeries]
+    curves: Sequence[RDPlotSeries]
     titles: dict[str, str]
     names: Names
 
 
-def local_fits(given: Any, picture: Picture, labels: canvas.Labels) -> Figure:
+def local_fits(given: Any, picture: RDPlotData, labels: canvas.AxisLabels) -> Figure:
     """Draw a panel for each part of an estimand."""
     figure, axes = canvas.panels(given, len(picture.titles))
     for ax, (part, title) in zip(axes, picture.titles.items(), strict=True):
         entries = []
-        for bins, curve, (name, colour) in zip(picture.bins, picture.curves, _SIDES, strict=True):
-            points = ax.scatter(bins.x, bins.parts[part], s=16, color=colour, alpha=0.7, lw=0)
-            (line,) = ax.plot(curve.x, curve.parts[part], color=colour, lw=1.8)
+        for bins, curve, (name, color) in zip(picture.bins, picture.curves, _SIDES, strict=True):
+            points = ax.scatter(bins.x, bins.parts[part], s=16, color=color, alpha=0.7, lw=0)
+            (line,) = ax.plot(curve.x, curve.parts[part], color=color, lw=1.8)
             entries.append(((points, line), name))
         ax.axvline(0, color=canvas.ink(), lw=0.7, linestyle=":")
         ax.locator_params(axis="x", nbins=5)
@@ -56,15 +56,15 @@ def histogram(
     curves: Sequence[tuple[Floats, Floats]],
     treated_above: bool,
     names: Names,
-    labels: canvas.Labels,
+    labels: canvas.AxisLabels,
 ) -> Figure:
     """Draw the bins' edges and counts, below the cutoff and above, under any fitted densities."""
     figure, (ax,) = canvas.panels(given)
     entries: list[tuple[Any, str]] = []
-    for (edges, counts), (name, colour) in zip(
+    for (edges, counts), (name, color) in zip(
         sides, _SIDES[:: 1 if treated_above else -1], strict=True
     ):
-        style: dict[str, Any] = {"color": colour, "alpha": 0.6, "edgecolor": ax.get_facecolor()}
+        style: dict[str, Any] = {"color": color, "alpha": 0.6, "edgecolor": ax.get_facecolor()}
         bars = ax.bar(edges[:-1], counts, np.diff(edges), align="edge", lw=0.4, **style)
         entries.append((bars, name))
     area = sum(counts @ np.diff(edges) for edges, counts in sides)

@@ -10,7 +10,7 @@ import pandas as pd
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import percent
 from dynrd.output.figures import canvas
-from dynrd.output.figures.canvas import BLUE, GREEN, GREY, RED, Axes, Figure, Labels
+from dynrd.output.figures.canvas import BLUE, GRAY, GREEN, RED, Axes, AxisLabels, Figure
 
 MAX_NAMED_COHORTS = 12
 
@@ -24,8 +24,8 @@ class AxisNames:
     reference: int | None = None
 
 
-Panel = tuple[str | None, Mapping[str, pd.DataFrame], Sequence[AxisNames]]
-"""A title, some labelled fits, and the names of each."""
+PlotPanel = tuple[str | None, Mapping[str, pd.DataFrame], Sequence[AxisNames]]
+"""A title, some labeled fits, and the names of each."""
 
 
 def event_study(
@@ -34,18 +34,18 @@ def event_study(
     band: pd.DataFrame | None,
     alpha: float,
     names: AxisNames,
-    labels: Labels,
+    labels: AxisLabels,
 ) -> Figure:
     """Draw one fit's estimates and intervals, with placebos hollow and grey."""
     figure, (ax,) = canvas.panels(given)
     entries, level = [], percent(1 - alpha)
     before = frame.index < 0
-    for name, part, colour, face in (
-        ("Placebo", frame[before], GREY, ax.get_facecolor()),
+    for name, part, color, face in (
+        ("Placebo", frame[before], GRAY, ax.get_facecolor()),
         ("Effect", frame[~before], BLUE, BLUE),
     ):
         if len(part):
-            points = _points(ax, part, color=colour, markerfacecolor=face, marker="o")
+            points = _points(ax, part, color=color, markerfacecolor=face, marker="o")
             entries.append((points, f"{name}, {level} interval"))
     if band is not None:
         bars = ax.vlines(frame.index, band[0], band[1], color=BLUE, alpha=0.25, lw=9, zorder=1)
@@ -61,8 +61,8 @@ def event_study(
 def rates(ax: Axes, frame: pd.DataFrame, names: Sequence[str]) -> list[tuple[Any, str]]:
     """Draw each side's rate in a first stage, and give the legend's entries."""
     return [
-        (ax.plot(frame.index, frame[side], color=colour, marker=marker, ms=4, lw=1)[0], name)
-        for side, colour, marker, name in zip(SIDES, (RED, GREEN), "s^", names, strict=True)
+        (ax.plot(frame.index, frame[side], color=color, marker=marker, ms=4, lw=1)[0], name)
+        for side, color, marker, name in zip(SIDES, (RED, GREEN), "s^", names, strict=True)
     ]
 
 
@@ -72,7 +72,7 @@ def cohorts(
     frame: pd.DataFrame,
     alpha: float,
     names: AxisNames,
-    labels: Labels,
+    labels: AxisLabels,
 ) -> Figure:
     """Draw a line for each cohort under the average. Many cohorts share one legend entry.
 
@@ -82,13 +82,13 @@ def cohorts(
     paths = cells["estimate"].dropna().groupby(level="cohort", sort=False)
     named, horizons = paths.ngroups <= MAX_NAMED_COHORTS, _with_reference(frame.index, names)
     entries = []
-    for (cohort, path), (colour, marker) in zip(paths, _styles(), strict=False):
+    for (cohort, path), (color, marker) in zip(paths, _styles(), strict=False):
         path = path.droplevel("cohort").reindex(range(min(horizons), max(horizons) + 1))
         path[path.index == names.reference] = 0
         style: dict[str, Any] = (
-            {"color": colour, "marker": marker, "alpha": 0.85}
+            {"color": color, "marker": marker, "alpha": 0.85}
             if named
-            else {"color": GREY, "marker": ".", "alpha": 0.45}
+            else {"color": GRAY, "marker": ".", "alpha": 0.45}
         )
         (line,) = ax.plot(path.index, path, lw=0.9, markersize=4, **style)
         entries.append((line, str(cohort)))
@@ -101,21 +101,19 @@ def cohorts(
     return figure
 
 
-def side_by_side(given: Any, panels: Sequence[Panel], labels: Labels) -> Figure:
+def side_by_side(given: Any, panels: Sequence[PlotPanel], labels: AxisLabels) -> Figure:
     """Draw several fits in each panel, set a little apart at each horizon."""
     figure, axes = canvas.panels(given, len(panels))
     for ax, (title, frames, names) in zip(axes, panels, strict=True):
         gap, entries, horizons = min(0.18, 0.7 / len(frames)), [], []
-        for i, ((name, frame), own, (colour, marker)) in enumerate(
+        for i, ((name, frame), own, (color, marker)) in enumerate(
             zip(frames.items(), names, _styles(), strict=False)
         ):
             shift = gap * (i - (len(frames) - 1) / 2)
-            points = _points(
-                ax, frame.dropna(subset="estimate"), shift, color=colour, marker=marker
-            )
+            points = _points(ax, frame.dropna(subset="estimate"), shift, color=color, marker=marker)
             entries.append((points, name))
             horizons += _with_reference(frame.index, own)
-            _reference(ax, own, shift, color=colour, marker=marker)
+            _reference(ax, own, shift, color=color, marker=marker)
         outcome, time = (
             " / ".join(dict.fromkeys(getattr(n, key) for n in names)) for key in ("outcome", "time")
         )
@@ -125,7 +123,7 @@ def side_by_side(given: Any, panels: Sequence[Panel], labels: Labels) -> Figure:
 
 
 def truth_and_estimates(
-    given: Axes | None, frame: pd.DataFrame, names: AxisNames, labels: Labels
+    given: Axes | None, frame: pd.DataFrame, names: AxisNames, labels: AxisLabels
 ) -> Figure:
     """Draw a Monte Carlo experiment's mean estimates and their spread over the true effects."""
     figure, (ax,) = canvas.panels(given)
@@ -144,7 +142,7 @@ def truth_and_estimates(
 
 
 def _styles() -> Iterator[tuple[Any, str]]:
-    return zip(cycle((*canvas.COLOURS, GREY)), cycle(canvas.MARKERS))
+    return zip(cycle((*canvas.COLORS, GRAY)), cycle(canvas.MARKERS))
 
 
 def _points(ax: Axes, frame: pd.DataFrame, shift: float = 0, **style: Any) -> Any:
@@ -181,7 +179,7 @@ def _finish(
     horizons = _with_reference(horizons, names)
     ax.axhline(0, color=canvas.ink(), lw=0.7, zorder=0)
     if min(horizons) < 0 <= max(horizons):
-        ax.axvline(-0.5, color=GREY, lw=0.7, linestyle=":", zorder=0)
+        ax.axvline(-0.5, color=GRAY, lw=0.7, linestyle=":", zorder=0)
     canvas.whole_ticks(ax, horizons)
     if [name for _, name in entries] != [names.outcome]:  # That would only repeat the axis.
         canvas.legend(ax, entries, beside)

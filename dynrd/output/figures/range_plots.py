@@ -8,7 +8,7 @@ import pandas as pd
 
 from dynrd.core.wording import percent
 from dynrd.output.figures import canvas
-from dynrd.output.figures.canvas import BLUE, GREEN, RED, Axes, Figure, Labels
+from dynrd.output.figures.canvas import BLUE, GREEN, RED, Axes, AxisLabels, Figure
 
 
 def down_a_list(
@@ -18,7 +18,7 @@ def down_a_list(
     kinds: Sequence[str],
     alpha: float,
     quantity: str,
-    labels: Labels,
+    labels: AxisLabels,
 ) -> Figure:
     """Draw each row's interval, with a gap between kinds. The first row is the baseline."""
     figure, (ax,) = canvas.panels(
@@ -26,9 +26,9 @@ def down_a_list(
     )
     y = np.arange(len(frame)) + 0.5 * pd.factorize(pd.Index(kinds))[0]
     estimate, low, high = (frame[name].to_numpy() for name in ("estimate", "ci_lower", "ci_upper"))
-    for rows, colour, marker in ((slice(1), RED, "D"), (slice(1, None), BLUE, "o")):
+    for rows, color, marker in ((slice(1), RED, "D"), (slice(1, None), BLUE, "o")):
         reach = [(estimate - low)[rows], (high - estimate)[rows]]
-        style: dict[str, Any] = {"color": colour, "marker": marker, "ms": 4}
+        style: dict[str, Any] = {"color": color, "marker": marker, "ms": 4}
         ax.errorbar(estimate[rows], y[rows], xerr=reach, ls="none", lw=1.2, **style)
     ax.axvline(0, color=canvas.ink(), lw=0.7, zorder=0)
     ax.axvline(estimate[0], color=RED, lw=0.7, linestyle=":", zorder=0)
@@ -46,12 +46,12 @@ def down_a_list(
 def widening(
     given: Axes | None,
     frame: pd.DataFrame,
-    marks: Mapping[str, float],
+    indicators: Mapping[str, float],
     alpha: float,
     quantity: str,
-    labels: Labels,
+    labels: AxisLabels,
 ) -> Figure:
-    """Draw bounds and their interval against the gap, with a line at each of `marks` in range."""
+    """Draw bounds and their interval against the gap, with a line at each of `indicators` in range."""
     figure, (ax,) = canvas.panels(given)
     gaps, entries = frame.index.to_numpy(), []
     for prefix, name, opacity in (
@@ -64,9 +64,11 @@ def widening(
         else:
             drawn = ax.fill_between(gaps, *limits, color=BLUE, alpha=opacity, lw=0)
         entries.append((drawn, name))
-    for (name, gap), colour, dashes in zip(marks.items(), (RED, GREEN), ("--", ":"), strict=True):
+    for (name, gap), color, dashes in zip(
+        indicators.items(), (RED, GREEN), ("--", ":"), strict=True
+    ):
         if gaps[0] <= gap <= gaps[-1] and gap > 0:
-            entries.append((ax.axvline(gap, color=colour, linestyle=dashes, lw=1.4), name))
+            entries.append((ax.axvline(gap, color=color, linestyle=dashes, lw=1.4), name))
     ax.axhline(0, color=canvas.ink(), lw=0.7)
     ax.margins(x=0.01)
     canvas.legend(ax, entries)

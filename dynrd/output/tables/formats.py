@@ -54,7 +54,7 @@ class Table(SimpleTable):
             if sum(widths[i] + 2 for i in blocks[-1]) + width > WIDTH:
                 blocks.append([0])
             blocks[-1].append(column)
-        lines = [*_centred(self.title), "=" * WIDTH]
+        lines = [*_centered(self.title), "=" * WIDTH]
         for block in blocks:
             # Share out the spare room, but not so much that the eye loses its row.
             spare = (WIDTH - sum(widths[i] for i in block)) // (len(block) - 1)
@@ -92,7 +92,7 @@ class Table(SimpleTable):
 
 
 class Facts(Table):
-    """Labelled values, set in two columns. Long ones follow, each on a line of its own."""
+    """Labeled values, set in two columns. Long ones follow, each on a line of its own."""
 
     def __init__(self, facts: Rows, title: str) -> None:
         self._facts = facts
@@ -109,7 +109,7 @@ class Facts(Table):
 
     def as_text(self, **_: Any) -> str:
         """Write the facts within 80 columns."""
-        lines = [*_centred(self.title), "=" * WIDTH]
+        lines = [*_centered(self.title), "=" * WIDTH]
         for row in self._rows:
             left, right = (row[i].ljust(self._label_width) + row[i + 1] for i in (0, 2))
             if row[2]:
@@ -206,7 +206,7 @@ def _wrap(text: str, indent: int) -> list[str]:
     return textwrap.wrap(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
 
 
-def _centred(title: str) -> list[str]:
+def _centered(title: str) -> list[str]:
     return [line.center(WIDTH).rstrip() for line in _wrap(title, 0)]
 
 

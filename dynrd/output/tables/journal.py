@@ -10,7 +10,7 @@ import pandas as pd
 from dynrd.core import validate
 from dynrd.core.diagnostic import Diagnostic, merge_by_code
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Report
+from dynrd.core.records import SummaryText
 from dynrd.core.wording import span, tau_name, tau_names
 from dynrd.output.figures.plots import AxisNames
 from dynrd.output.tables.formats import Summary, Table
@@ -34,7 +34,7 @@ class Column:
     inside: Sequence[float]
     widths: Sequence[float]
     untreated_mean: float | None
-    report: Report
+    text: SummaryText
 
 
 def table(
@@ -62,7 +62,7 @@ def table(
     )
     by_heading: dict[str, list[Diagnostic]] = {}
     for heading, column in zip(headings, columns, strict=True):
-        by_heading.setdefault(heading, []).extend(column.report.diagnostics)
+        by_heading.setdefault(heading, []).extend(column.text.diagnostics)
     notes = _notes(columns, headings, levels)
     return Summary([laid_out], notes, [*diagnostics, *merge_by_code(by_heading)])
 
@@ -77,8 +77,8 @@ def _cells(
     def pair(row: pd.Series | None) -> list[str]:
         if row is None:
             return ["", ""]
-        marks = "*" * sum(row["pvalue"] < level for level in levels)
-        return [show(row["estimate"]) + marks, f"({show(row['se'])})"]
+        indicators = "*" * sum(row["pvalue"] < level for level in levels)
+        return [show(row["estimate"]) + indicators, f"({show(row['se'])})"]
 
     cells = []
     for tau in horizons:
@@ -146,21 +146,21 @@ def _notes(
 ) -> list[str]:
     def once(texts: Callable[[Column], Sequence[str]]) -> list[str]:
         """Give each text once, after the headings of its columns unless all have it."""
-        owners: dict[str, list[str]] = {}
+        headings_of: dict[str, list[str]] = {}
         for heading, column in zip(headings, columns, strict=True):
             for text in texts(column):
-                owners.setdefault(text, []).append(heading)
+                headings_of.setdefault(text, []).append(heading)
         return [
             text if len(own) == len(columns) else f"{', '.join(own)}: {text}"
-            for text, own in owners.items()
+            for text, own in headings_of.items()
         ]
 
     def averaged(column: Column) -> list[str]:
         horizons = [tau for tau in column.frame.index if tau >= 0]
         return [f"The average is over {tau_names(horizons)}."] if horizons else []
 
-    marks = ", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(levels))
-    first = ["Standard errors are in parentheses.", f"{marks}." if marks else ""]
+    indicators = ", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(levels))
+    first = ["Standard errors are in parentheses.", f"{indicators}." if indicators else ""]
     if any(
         len(column.frame) + (column.names.reference is not None)
         < max(len(c.frame) for c in columns)
@@ -174,5 +174,5 @@ def _notes(
     return [
         " ".join(filter(None, first)),
         *once(averaged),
-        *once(lambda column: [f"{column.report.title}; {column.report.cov_type} errors."]),
+        *once(lambda column: [f"{column.text.title}; {column.text.cov_type} errors."]),
     ]

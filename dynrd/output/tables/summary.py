@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Report
+from dynrd.core.records import SummaryText
 from dynrd.core.wording import nearest, percent, quote, tau_name, tau_names
 from dynrd.output.tables.formats import Facts, Summary, Table
 
@@ -59,7 +59,7 @@ def renamed(labels: Mapping[Any, str] | None, names: Iterable[Any]) -> dict[Any,
 
 
 def of_fit(
-    report: Report,
+    report: SummaryText,
     frame: pd.DataFrame,
     average: pd.Series | None,
     alpha: float,

@@ -11,7 +11,7 @@ from dynrd import inference
 from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code, without_notes
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Fit, Owners, Record, Report, Scores
+from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex, Record, SummaryText
 from dynrd.core.wording import tau_names
 from dynrd.data import contrasts
 from dynrd.diagnostics.fits.denominators import check_ratio, has_weak_ratio
@@ -24,7 +24,7 @@ KIND = "Combination"
 def difference(one: Fit, other: Fit) -> Fit:
     """Subtract `other` from `one`, at the horizons that both have."""
     horizons = _shared(one, other)
-    (first, second), owners = _matched(one, other)
+    (first, second), observations = _matched(one, other)
     first, second = _at(first, one, horizons), _at(second, other, horizons)
     found = (first - second).unless_rounding(first.se + second.se)
     same = found.se + np.abs(found.values) == 0
@@ -40,20 +40,20 @@ def difference(one: Fit, other: Fit) -> Fit:
             else "",
         ],
     )
-    return _combined((one, other), horizons, found, owners, words)
+    return _combined((one, other), horizons, found, observations, words)
 
 
 def ratio(
-    one: Fit, other: Fit, over: Any = None, is_dose: bool = False
+    one: Fit, other: Fit, over: Any = None, is_intensity: bool = False
 ) -> tuple[Fit, Diagnostic | None]:
     """Divide `one` by `other`: at each horizon, or by its mean `over` some.
 
     It also returns the diagnostic of a weak denominator, which the caller must raise.
     """
-    (top, bottom), owners = _matched(one, other)
+    (top, bottom), observations = _matched(one, other)
     if over is None:
         horizons = _shared(one, other)
-        horizons = horizons if is_dose else horizons[horizons >= 0]
+        horizons = horizons if is_intensity else horizons[horizons >= 0]
         if not len(horizons):
             raise DataError(
                 "The fits share only placebos, whose ratio has no meaning. Pass horizons=."
@@ -67,10 +67,10 @@ def ratio(
         raise DataError(
             f"The effect on {other.outcome} is exactly zero, so nothing can be divided by it."
         )
-    bottom, clusters = bottom.times(np.ones(len(horizons))), matching.cluster_codes(owners)
+    bottom, clusters = bottom.times(np.ones(len(horizons))), matching.cluster_codes(observations)
     found = _at(top, one, horizons) / bottom
-    scores = (inference.summed(each.scores, clusters) for each in (found, bottom))
-    denominator = inference.denominator(bottom.values, *scores)
+    influence = (inference.sum_by_cluster(each.influence, clusters) for each in (found, bottom))
+    denominator = inference.denominator(bottom.values, *influence)
     # Anderson-Rubin sets take both parts to be normal, which a weak ratio is not.
     is_sound = not has_weak_ratio([*one.diagnostics, *other.diagnostics])
     weak = check_ratio(denominator, horizons, other.outcome, has_confidence_sets=is_sound)
@@ -85,7 +85,7 @@ def ratio(
         [note],
         weak,
     )
-    fit = _combined((one, other), horizons, found, owners, words)
+    fit = _combined((one, other), horizons, found, observations, words)
     return replace(
         fit, record=replace(fit.record, denominator=denominator if is_sound else None)
     ), weak
@@ -101,7 +101,7 @@ class _Words(NamedTuple):
     diagnostic: Diagnostic | None = None
 
 
-def _matched(one: Fit, other: Fit) -> tuple[list[Estimates], Owners]:
+def _matched(one: Fit, other: Fit) -> tuple[list[Estimates], InfluenceIndex]:
     return matching.match([matching.of_fit(one), matching.of_fit(other)])
 
 
@@ -116,24 +116,31 @@ def _at(estimates: Estimates, fit: Fit, horizons: Ints) -> Estimates:
 
 
 def _described(fit: Fit) -> str:
-    report = fit.record.report
+    report = fit.record.text
     return f"{fit.outcome}{f', {report.group}' if report.group else ''} ({report.title})"
 
 
 def _combined(
-    fits: tuple[Fit, Fit], horizons: Ints, found: Estimates, owners: Owners, words: _Words
+    fits: tuple[Fit, Fit],
+    horizons: Ints,
+    found: Estimates,
+    observations: InfluenceIndex,
+    words: _Words,
 ) -> Fit:
-    clusters, parts = matching.cluster_codes(owners), dict(zip(words.roles, fits, strict=True))
-    errors = "robust" if clusters is None else f"cluster by {owners.cluster_name or 'unit'}"
+    clusters, parts = (
+        matching.cluster_codes(observations),
+        dict(zip(words.roles, fits, strict=True)),
+    )
+    errors = "robust" if clusters is None else f"cluster by {observations.cluster_name or 'unit'}"
     facts = [(role, _described(fit)) for role, fit in parts.items()]
     shared = [each for each in without_notes(fits[0].diagnostics) if each in fits[1].diagnostics]
     separate = {
         f"the {role.lower()} fit": [each for each in fit.diagnostics if each not in shared]
         for role, fit in parts.items()
     }
-    report = Report(
+    report = SummaryText(
         title=words.title,
-        cov_type="cluster" if clusters is not None else fits[0].record.report.cov_type,
+        cov_type="cluster" if clusters is not None else fits[0].record.text.cov_type,
         facts=(("Time", fits[0].time), ("Std. errors", errors), *facts),
         notes=(
             *filter(None, words.notes),
@@ -148,12 +155,14 @@ def _combined(
     record = Record(
         horizons=horizons,
         params=found.values,
-        cov=inference.covariance(inference.summed(found.scores, clusters)),
-        nobs=int(votes.max()) if "" in owners.period.tolist() else len(owners.unit),
+        cov=inference.covariance(inference.sum_by_cluster(found.influence, clusters)),
+        nobs=int(votes.max()) if "" in observations.period.tolist() else len(observations.unit),
         extras={"nobs": votes},
-        report=report,
-        scores=Scores(np.arange(len(owners.unit)), found.scores, clusters=clusters),
+        text=report,
+        influence=InfluenceFunctions(
+            np.arange(len(observations.unit)), found.influence, clusters=clusters
+        ),
         use_t=any(fit.record.use_t for fit in fits),
-        owners=owners,
+        observations=observations,
     )
     return replace(fits[0], kind=KIND, formula=None, outcome=words.outcome, record=record)

@@ -9,13 +9,13 @@ from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
 from dynrd.diagnostics.postestimation.samples import SharedVotes, check_shared_votes
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import matching
 
 
-def check_same_votes(bases: Sequence[Basis]) -> Diagnostic | None:
+def check_same_votes(contexts: Sequence[PostEstimationContext]) -> Diagnostic | None:
     """Count the votes that each pair of fits shares, and report the first pair that differs."""
-    for one, other in combinations(bases, 2):
+    for one, other in combinations(contexts, 2):
         here, there = matching.shared_votes(one.dataset, other.dataset)
         if matching.are_kinds(one.dataset, other.dataset):
             here, there = _same_questions(one.dataset, other.dataset, here, there)

@@ -11,85 +11,87 @@ from dynrd.core.options import RegressionDesign
 from dynrd.core.records import Fit, Record
 from dynrd.diagnostics.postestimation.intensity import check_intensity_weights
 from dynrd.diagnostics.postestimation.samples import check_missing_term
-from dynrd.estimation.dynamic.estimands import Companion, TakeUp
-from dynrd.estimation.dynamic.exclusions import why_not
-from dynrd.estimation.dynamic.study import OTHER
-from dynrd.fitting.dynamic import scores_of
-from dynrd.postestimation.context import Basis
+from dynrd.estimation.dynamic.estimands import AuxiliaryMean, TakeUp
+from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
+from dynrd.estimation.dynamic.study import PASSED_OTHER
+from dynrd.fitting.dynamic import influence_of
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects.combinations import difference
 
 
-def reduced_form(basis: Basis) -> Fit:
+def reduced_form(context: PostEstimationContext) -> Fit:
     """Give the fit's jumps before any division by take-up, which the dose then replaces."""
-    if basis.record.denominator is None:
-        return basis.fit
-    run = basis.again()
+    if context.record.denominator is None:
+        return context.fit
+    run = context.rerun()
     jumps = run.effects * run.divisor
     record = replace(
-        basis.record, params=jumps.values, scores=scores_of(basis.plan, run, jumps.scores)
+        context.record,
+        params=jumps.values,
+        influence=influence_of(context.plan, run, jumps.influence),
     )
-    return replace(basis.fit, record=record)
+    return replace(context.fit, record=record)
 
 
-def dose(basis: Basis, term: str) -> Fit:
+def intensity_jump(context: PostEstimationContext, term: str) -> Fit:
     """Estimate the jump in `term`, taken as zero for failures, in the fit's own cells."""
-    name, amounts = basis.terms.numbers(term, "denominator")
-    plan = replace(basis.plan, pins=basis.pins)
-    study, values = plan.study, np.full(len(basis.dataset.outcome), np.nan)
+    name, amounts = context.terms.numbers(term, "denominator")
+    plan = replace(context.plan, fixed_bandwidths=context.fixed_bandwidths)
+    study, values = plan.study, np.full(len(context.dataset.outcome), np.nan)
     values[study.dataset.votes.rows] = np.where(
-        basis.dataset.treated[study.dataset.votes.rows], amounts, 0
+        context.dataset.treated[study.dataset.votes.rows], amounts, 0
     )
     if not np.nan_to_num(values[study.rows]).any():
         problem = f"The dose {name!r} is zero or missing for every eligible vote that passed."
-        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
-    of = study.estimands if plan.pins else study.estimands[:1]
+        raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
+    of = study.estimands if plan.fixed_bandwidths else study.estimands[:1]
     # In take-up's place, or beside another kind's pass, it must be adjusted as the outcome is.
-    adjust = study.is_ratio or OTHER in study.marks
-    kind = TakeUp if adjust else Companion
+    adjust = study.is_ratio or PASSED_OTHER in study.indicators
+    kind = TakeUp if adjust else AuxiliaryMean
     estimands = [kind(e.horizon, e, lambda t: values[t.rows]) for e in of]
-    run = basis.run(estimands, None, plan, adjust=adjust)
+    run = context.run(estimands, None, plan, adjust=adjust)
     unknown = int(np.isnan(values[study.rows]).sum())
     if not len(run.estimated) and not unknown:
-        problem = f"The jump in {name!r} cannot be estimated: {why_not(run, 0)}. Check cutoff=."
-        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
+        problem = f"The jump in {name!r} cannot be estimated: {reason_for_no_estimate(run, 0)}. Check cutoff=."
+        raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
     if not len(run.estimated):
         problem = f"Too few passes near the cutoff have a known {name!r}. Fill it in."
-        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
+        raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
     effects, horizons = run.effects, run.estimated + study.design.window[0]
-    if not plan.pins:
-        horizons = basis.record.horizons
+    if not plan.fixed_bandwidths:
+        horizons = context.record.horizons
         effects = effects[np.zeros(len(horizons), dtype=int)]
-    basis.add(check_missing_term(name, unknown, "Its mean is taken over the other passes."))
+    context.add(check_missing_term(name, unknown, "Its mean is taken over the other passes."))
     record = Record(
         horizons,
         effects.values,
-        run.covariance(effects.scores),
+        run.covariance(effects.influence),
         int(run.used.any(axis=0).sum()),
         {"nobs": np.zeros(len(horizons), dtype=int)},
-        replace(basis.record.report, title="its mean among narrow passes"),
-        scores_of(plan, run, effects.scores),
+        replace(context.record.text, title="its mean among narrow passes"),
+        influence_of(plan, run, effects.influence),
     )
-    found = replace(basis.fit, outcome=name, record=record)
-    if isinstance(design := basis.fit.design, RegressionDesign):
-        basis.add(_check_weights(basis, found, values, design.window))
-    return replace(found, record=record.reworded(diagnostics=basis.diagnostics))
+    found = replace(context.fit, outcome=name, record=record)
+    if isinstance(design := context.fit.design, RegressionDesign):
+        context.add(_check_weights(context, found, values, design.window))
+    return replace(found, record=record.with_text(diagnostics=context.diagnostics))
 
 
 def _check_weights(
-    basis: Basis, dose: Fit, values: Floats, window: tuple[int, int]
+    context: PostEstimationContext, dose: Fit, values: Floats, window: tuple[int, int]
 ) -> Diagnostic | None:
     """Check whether a regression finds another dose, in an outcome that rises by just the `values`.
 
     It is given only what they differ by from the dose, so its other errors do not count here.
     """
-    dataset, size = basis.dataset, float(dose.record.params[0])
+    dataset, size = context.dataset, float(dose.record.params[0])
     passes = np.flatnonzero(dataset.treated & (np.abs(values - size) > 1e-9 * abs(size)))
     later = dataset.panel.shift(passes, np.arange(max(window[0], 0), window[1] + 1))
     excess = np.broadcast_to(values[passes] - size, later.shape)
     path = np.bincount(later[later >= 0], excess[later >= 0], len(values))
     if not path[~np.isnan(dataset.outcome)].any():
         return None
-    own = basis.refit(replace(dataset, outcome=np.where(np.isnan(dataset.outcome), np.nan, path)))
+    own = context.refit(replace(dataset, outcome=np.where(np.isnan(dataset.outcome), np.nan, path)))
     own = replace(own, params=own.params + size)
     gap = difference(replace(dose, record=own), dose).record
     return check_intensity_weights(dose.outcome, size, gap)

@@ -12,97 +12,103 @@ from dynrd import inference
 from dynrd.core.arrays import Array, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Panel, require_data
-from dynrd.core.records import Fit, Owners, Scores
+from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex
 from dynrd.core.wording import quote
 from dynrd.inference import Estimates
 
 
-class Labelled(NamedTuple):
-    """Estimates whose columns of scores have `owners`, from votes on the panel of `dataset`.
+class IndexedEstimates(NamedTuple):
+    """Estimates whose columns of scores have `observations`, from votes on the panel of `dataset`.
 
     The scores hold any small-sample factor, so their sums by cluster give the covariance.
     """
 
     estimates: Estimates
-    owners: Owners
+    observations: InfluenceIndex
     dataset: Dataset
 
 
-def of_fit(fit: Fit) -> Labelled:
+def of_fit(fit: Fit) -> IndexedEstimates:
     """Label the scores of a fit."""
     dataset, record = require_data(fit.dataset), fit.record
-    scores, panel = cast(Scores, record.scores), dataset.panel
-    scale = np.sqrt(scores.n_clusters / (scores.n_clusters - 1)) if scores.n_clusters else 1
-    estimates = Estimates(record.params, scale * scores.values)
-    if record.owners is not None:
-        return Labelled(estimates, record.owners, dataset)
-    if scores.cohorts is None:  # A regression's scores belong to whole units.
-        units = _unit_labels(panel, scores.owners)
-        return Labelled(
-            estimates, Owners(units, np.full(len(units), "", object), units, None), dataset
+    influence, panel = cast(InfluenceFunctions, record.influence), dataset.panel
+    scale = (
+        np.sqrt(influence.n_clusters / (influence.n_clusters - 1)) if influence.n_clusters else 1
+    )
+    estimates = Estimates(record.params, scale * influence.values)
+    if record.observations is not None:
+        return IndexedEstimates(estimates, record.observations, dataset)
+    if influence.cohorts is None:  # A regression's scores belong to whole units.
+        units = _unit_labels(panel, influence.observations)
+        return IndexedEstimates(
+            estimates, InfluenceIndex(units, np.full(len(units), "", object), units, None), dataset
         )
-    units, periods = _row_labels(panel, dataset.votes.rows[scores.owners])
-    owners = Owners(units, periods, None, None)
-    if scores.clusters is not None:
-        codes = scores.clusters[scores.owners]
-        if scores.cluster_labels is not None:
-            owners = replace(
-                owners, cluster=scores.cluster_labels[codes], cluster_name=scores.cluster_name
+    units, periods = _row_labels(panel, dataset.votes.rows[influence.observations])
+    observations = InfluenceIndex(units, periods, None, None)
+    if influence.clusters is not None:
+        codes = influence.clusters[influence.observations]
+        if influence.cluster_labels is not None:
+            observations = replace(
+                observations,
+                cluster=influence.cluster_labels[codes],
+                cluster_name=influence.cluster_name,
             )
-        elif np.array_equal(scores.clusters, panel.unit[dataset.votes.rows]):
-            owners = replace(owners, cluster=units)
+        elif np.array_equal(influence.clusters, panel.unit[dataset.votes.rows]):
+            observations = replace(observations, cluster=units)
         else:
             raise DataError(
                 "This fit was saved by version 0.1, which kept no labels for its clusters. Fit it "
                 "again to combine it with another."
             )
-    return Labelled(estimates, owners, dataset)
+    return IndexedEstimates(estimates, observations, dataset)
 
 
-def match(parts: Sequence[Labelled]) -> tuple[list[Estimates], Owners]:
+def match(parts: Sequence[IndexedEstimates]) -> tuple[list[Estimates], InfluenceIndex]:
     """Give `parts` the same columns of scores, or refuse if they do not belong together."""
     for one, other in combinations(parts, 2):
         _require_one_panel(one.dataset, other.dataset)
     units, periods = (
-        _joined([getattr(p.owners, key) for p in parts]) for key in ("unit", "period")
+        _joined([getattr(p.observations, key) for p in parts]) for key in ("unit", "period")
     )
     column = _codes(units, periods)
     first = np.unique(column, return_index=True)[1]
-    cluster, name = _clusters([part.owners for part in parts], units, column, first)
-    ends = np.cumsum([len(part.owners.unit) for part in parts])
+    cluster, name = _clusters([part.observations for part in parts], units, column, first)
+    ends = np.cumsum([len(part.observations.unit) for part in parts])
     matched = []
     for part, own in zip(parts, np.split(column, ends[:-1]), strict=True):
-        scores = np.zeros((len(part.estimates.values), len(first)))
-        scores[:, own] = part.estimates.scores
-        matched.append(Estimates(part.estimates.values, scores))
-    return matched, Owners(units[first], periods[first], cluster, name)
+        influence = np.zeros((len(part.estimates.values), len(first)))
+        influence[:, own] = part.estimates.influence
+        matched.append(Estimates(part.estimates.values, influence))
+    return matched, InfluenceIndex(units[first], periods[first], cluster, name)
 
 
-def cluster_codes(owners: Owners) -> Ints | None:
+def cluster_codes(observations: InfluenceIndex) -> Ints | None:
     """Number the clusters, if there are any."""
-    return None if owners.cluster is None else pd.factorize(owners.cluster)[0]
+    return None if observations.cluster is None else pd.factorize(observations.cluster)[0]
 
 
-def independent(parts: Sequence[Labelled]) -> Estimates:
+def independent(parts: Sequence[IndexedEstimates]) -> Estimates:
     """Stack `parts`, with their scores summed by cluster."""
-    matched, owners = match(parts)
+    matched, observations = match(parts)
     stacked = inference.stack(matched)
-    return replace(stacked, scores=inference.summed(stacked.scores, cluster_codes(owners)))
+    return replace(
+        stacked, influence=inference.sum_by_cluster(stacked.influence, cluster_codes(observations))
+    )
 
 
 def _clusters(
-    owners: Sequence[Owners], units: Array, column: Ints, first: Ints
+    observations: Sequence[InfluenceIndex], units: Array, column: Ints, first: Ints
 ) -> tuple[Array | None, str | None]:
     """Give each column's cluster. A fit without clusters takes on another's clustering by unit."""
-    names = [each.cluster_name for each in owners]
+    names = [each.cluster_name for each in observations]
     if not any(names):
-        return None if all(each.cluster is None for each in owners) else units[first], None
+        return None if all(each.cluster is None for each in observations) else units[first], None
     if all(names):
-        labels = _joined([cast(Array, each.cluster) for each in owners])
+        labels = _joined([cast(Array, each.cluster) for each in observations])
         is_shared = len(first) < len(column)
         if (labels == labels[first][column]).all() and (is_shared or len(set(names)) == 1):
             return labels[first], names[0]
-    ways = (e.cluster_name or ("nothing" if e.cluster is None else "unit") for e in owners)
+    ways = (e.cluster_name or ("nothing" if e.cluster is None else "unit") for e in observations)
     raise DataError(
         "The fits cannot be matched: their clusters differ "
         f"(by {' and by '.join(dict.fromkeys(ways))}). "

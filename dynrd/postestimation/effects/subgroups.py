@@ -11,43 +11,43 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.records import GROUP, Fit
 from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.samples import check_missing_term, dropped_groups
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 
 MAX_GROUPS = 50
 
 
-def subgroups(basis: Basis, term: str) -> dict[Any, Fit]:
+def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
     """Fit each value that `term` takes."""
-    labels, chosen = basis.terms.labels(term, "term"), basis.dataset.votes.chosen
-    codes = np.unique(labels.codes[basis.used & (labels.codes >= 0)])
+    labels, chosen = context.terms.labels(term, "term"), context.dataset.votes.chosen
+    codes = np.unique(labels.codes[context.used & (labels.codes >= 0)])
     if not 1 < len(codes) <= MAX_GROUPS:
         raise DataError(
             f"by needs a term with 2 to {MAX_GROUPS} values among the votes, but {labels.name!r} "
             f"has {len(codes):,}. To split a number, write a term such as I(income > 50)."
         )
-    n_missing = int((basis.used & (labels.codes < 0)).sum())
-    basis.add(check_missing_term(labels.name, n_missing, "They are in no group."))
-    basis.check_predetermined("subgroup", term, labels.codes == codes[:, None], labels.codes >= 0)
-    fits, errors, parent = {}, {}, basis.record.report.group
+    n_missing = int((context.used & (labels.codes < 0)).sum())
+    context.add(check_missing_term(labels.name, n_missing, "They are in no group."))
+    context.check_predetermined("subgroup", term, labels.codes == codes[:, None], labels.codes >= 0)
+    fits, errors, parent = {}, {}, context.record.text.group
     for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
         name = ", ".join(filter(None, [parent, _group_name(labels.name, value)]))
-        dataset = basis.dataset.with_votes(chosen=chosen & (labels.codes == code))
+        dataset = context.dataset.with_votes(chosen=chosen & (labels.codes == code))
         try:
-            record = basis.refit(dataset)
+            record = context.refit(dataset)
         except DataError as error:
             errors[name] = error
             continue
-        record = record.reworded(
-            facts=(*record.report.facts, (GROUP, name)),
-            diagnostics=(*record.report.diagnostics, *outdated(basis.fit.diagnostics)),
+        record = record.with_text(
+            facts=(*record.text.facts, (GROUP, name)),
+            diagnostics=(*record.text.diagnostics, *outdated(context.fit.diagnostics)),
         )
-        fits[value] = replace(basis.fit, dataset=dataset, record=record)
+        fits[value] = replace(context.fit, dataset=dataset, record=record)
     if not fits:
         name, first = next(iter(errors.items()))
         problem = f"No group can be fitted. For {name}: {first}"
-        raise DataError(" ".join([problem, *as_sentences(basis.diagnostics)]))
+        raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
     if errors:
-        basis.add(dropped_groups(list(errors)))
+        context.add(dropped_groups(list(errors)))
     return fits
 
 

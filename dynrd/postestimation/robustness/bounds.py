@@ -25,19 +25,19 @@ from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
-from dynrd.core.records import Scores
+from dynrd.core.records import InfluenceFunctions
 from dynrd.core.wording import percent, tau_name, tau_names
 from dynrd.diagnostics.postestimation.validity import no_pretrend, pooled_pretrend
-from dynrd.estimation.dynamic.estimands import Companion, DirectEffect, Estimand, PreTrend
+from dynrd.estimation.dynamic.estimands import AuxiliaryMean, DirectEffect, Estimand, PreTrend
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
-from dynrd.estimation.dynamic.exclusions import why_not
+from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
 from dynrd.inference import Estimates
 from dynrd.output.figures import range_plots
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.figures.plots import AxisNames
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.summary import AVERAGE, number_format
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 
 MULTIPLES = (0, 0.5, 1, 1.5, 2)
 _COLUMNS = ["lower", "upper", "ci_lower", "ci_upper"]
@@ -127,9 +127,14 @@ class TrendBounds(Summarized, HasDiagnostics):
         if tau is not None:
             (tau,) = validate.read_horizons([tau], self.breakdown.index)
             breakdown, name = self.breakdown[tau], f"Effect at horizon {tau}"
-        marks = {"Breakdown value": breakdown, "Gap before the vote": self.observed.abs().max()}
+        indicators = {
+            "Breakdown value": breakdown,
+            "Gap before the vote": self.observed.abs().max(),
+        }
         quantity = f"{name} on {self._names.outcome}"
-        return range_plots.widening(ax, self._curves[tau], marks, self._alpha, quantity, labels)
+        return range_plots.widening(
+            ax, self._curves[tau], indicators, self._alpha, quantity, labels
+        )
 
     def _sentence(self) -> str:
         plain, gap, seen = self._plain, self.average_breakdown, self.observed.abs().max()
@@ -175,8 +180,10 @@ class _Bounded:
         """Give the bounds, and Imbens and Manski's (2004) interval."""
         ends = self.effect + self.reach.combined(np.array([[-gap], [gap]]))
         (lower, upper), se = ends.values, ends.se
-        df = inference.degrees(ends.scores).min() if self.use_t else np.inf
-        margin = inference.bounds_margin((upper - lower) / (se.max() or np.inf), df, self.alpha)
+        df = inference.satterthwaite_df(ends.influence).min() if self.use_t else np.inf
+        margin = inference.imbens_manski_critical_value(
+            (upper - lower) / (se.max() or np.inf), df, self.alpha
+        )
         low, high = lower - margin * se[0], upper + margin * se[1]
         if gap > 0:  # Their margin shrinks at first, but a weaker assumption cannot say more.
             low, high = min(low, self._plain[2]), max(high, self._plain[3])
@@ -212,24 +219,26 @@ class _Bounded:
         return float(optimize.brentq(clearance, 0, most, xtol=1e-13 * most))
 
 
-def trend_bounds(basis: Basis, gaps: Any, alpha: float, names: AxisNames) -> TrendBounds:
+def trend_bounds(
+    context: PostEstimationContext, gaps: Any, alpha: float, names: AxisNames
+) -> TrendBounds:
     """Bound the fit's effects."""
-    study, record, after = basis.plan.study, basis.record, basis.record.horizons >= 0
+    study, record, after = context.plan.study, context.record, context.record.horizons >= 0
     if study.design.estimand != "adte":
         raise DataError(
             'trend_bounds is for the direct effect, estimand="adte", which rests on common trends. '
             f"This fit's estimand is {study.design.estimand!r}."
         )
-    if not record.horizons[-1] > study.anchor:
+    if not record.horizons[-1] > study.level_period:
         raise DataError(
             "No horizon of this fit rests on common trends. End window= after the vote."
         )
     horizons = record.horizons[after]
-    observed, errors, reason = _observed(basis, int(horizons[-1]))
+    observed, errors, reason = _observed(context, int(horizons[-1]))
     gaps = _read_gaps(gaps, observed, reason)
     if reason:
-        basis.add(no_pretrend(reason))
-    effects, reaches = _with_reaches(basis, horizons)
+        context.add(no_pretrend(reason))
+    effects, reaches = _with_reaches(context, horizons)
     bounded = partial(_Bounded, alpha=validate.level(alpha), use_t=record.use_t)
     each = {tau: bounded(effects[i], reaches[i]) for i, tau in enumerate(horizons.tolist())}
     average = bounded(effects.mean(), reaches.mean())
@@ -245,7 +254,7 @@ def trend_bounds(basis: Basis, gaps: Any, alpha: float, names: AxisNames) -> Tre
         average.breakdown,
         pd.Series(observed, SIDES, name="observed"),
         pd.Series(errors, SIDES, name="se"),
-        basis.with_inherited(restates=True),
+        context.with_inherited(restates=True),
         curves,
         pd.Series({name: values[0] for name, values in plain.items()}),
         alpha,
@@ -253,27 +262,33 @@ def trend_bounds(basis: Basis, gaps: Any, alpha: float, names: AxisNames) -> Tre
     )
 
 
-def _with_reaches(basis: Basis, horizons: Ints) -> tuple[Estimates, Estimates]:
+def _with_reaches(context: PostEstimationContext, horizons: Ints) -> tuple[Estimates, Estimates]:
     """Give the effects and ``periods * (u_treated + u_untreated)``, on the fit's own cells."""
-    study, record = basis.plan.study, basis.record
-    pins = {k: v for k, v in (basis.pins or {}).items() if study.estimands[k[0]].horizon >= 0}
-    shares = [Companion(e.horizon, e, partial(_exposure, e)) for e in study.estimands]
-    run = basis.run(shares, None, replace(basis.plan, pins=pins))  # These are the fit's own cells.
+    study, record = context.plan.study, context.record
+    fixed_bandwidths = {
+        k: v
+        for k, v in (context.fixed_bandwidths or {}).items()
+        if study.estimands[k[0]].horizon >= 0
+    }
+    shares = [AuxiliaryMean(e.horizon, e, partial(_exposure, e)) for e in study.estimands]
+    run = context.run(
+        shares, None, replace(context.plan, fixed_bandwidths=fixed_bandwidths)
+    )  # These are the fit's own cells.
     if len(run.estimated) < len(horizons):
         raise DataError(f"Re-passes cannot be estimated at all of {tau_names(horizons.tolist())}.")
-    periods = enumerate(horizons - study.anchor)
+    periods = enumerate(horizons - study.level_period)
     reaches = inference.stack(
         [run.by_side(i).clipped(0, n).combined(np.ones(2)) for i, n in periods]
     )
     if study.is_ratio:
-        take_up = basis.again().divisor[record.horizons >= 0]
+        take_up = context.rerun().divisor[record.horizons >= 0]
         reaches = reaches / take_up.times(np.sign(take_up.values))
-    recorded, after = cast(Scores, record.scores), record.horizons >= 0
+    recorded, after = cast(InfluenceFunctions, record.influence), record.horizons >= 0
     by_vote = np.zeros((len(horizons), len(study.dataset.votes.rows)))
-    by_vote[:, recorded.owners] = recorded.values[after]
+    by_vote[:, recorded.observations] = recorded.values[after]
     both = inference.stack([Estimates(record.params[after], by_vote[:, study.votes]), reaches])
-    scores = inference.summed(both.scores, run.clusters, recorded.n_clusters)
-    both = Estimates(both.values, scores[:, scores.any(axis=0)])
+    influence = inference.sum_by_cluster(both.influence, run.clusters, recorded.n_clusters)
+    both = Estimates(both.values, influence[:, influence.any(axis=0)])
     return both[: len(horizons)], both[len(horizons) :]
 
 
@@ -283,20 +298,20 @@ def _exposure(estimand: Estimand, timeline: Timeline) -> Floats:
     return np.zeros(len(timeline.rows))
 
 
-def _observed(basis: Basis, horizon: int) -> tuple[Floats, Floats, str]:
+def _observed(context: PostEstimationContext, horizon: int) -> tuple[Floats, Floats, str]:
     """Give each side's gap before the vote and its error, or the reason that there is none."""
-    lookback, nothing = basis.plan.study.design.lookback, np.full(2, np.nan)
+    lookback, nothing = context.plan.study.design.lookback, np.full(2, np.nan)
     if lookback < 2:
         return nothing, nothing, f"that needs a lookback of 2 or more, not {lookback}"
-    run = basis.run([PreTrend(horizon, lookback, 1)], None)
+    run = context.run([PreTrend(horizon, lookback, 1)], None)
     if not len(run.estimated):
-        run = basis.run(run.estimands, None, basis.plan.pooled())
+        run = context.run(run.estimands, None, context.plan.pooled())
         if not len(run.estimated):
-            return nothing, nothing, why_not(run, 0)
-        basis.add(pooled_pretrend())
-    basis.check_run(run, ["the trends before the vote"])
+            return nothing, nothing, reason_for_no_estimate(run, 0)
+        context.add(pooled_pretrend())
+    context.check_run(run, ["the trends before the vote"])
     sides = run.by_side(0).times(-1 / (lookback - 1))
-    return sides.values, np.sqrt(run.covariance(sides.scores).diagonal()), ""
+    return sides.values, np.sqrt(run.covariance(sides.influence).diagonal()), ""
 
 
 def _read_gaps(gaps: Any, observed: Floats, reason: str) -> list[float]:

@@ -22,9 +22,9 @@ from dynrd.diagnostics.postestimation import permutations
 from dynrd.output import calibration as display
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.tables.formats import Summarized, Summary
-from dynrd.postestimation.context import Basis
-from dynrd.postestimation.robustness.permutation import Shuffler, Tested
-from dynrd.postestimation.robustness.permutation_blocks import unmoved
+from dynrd.postestimation.context import PostEstimationContext
+from dynrd.postestimation.robustness.permutation import PermutationTask, RefitTests
+from dynrd.postestimation.robustness.permutation_blocks import check_unpermuted_units
 
 POWER = 0.8
 _AT_A_TIME = 25
@@ -140,20 +140,25 @@ def _detectable(estimates: Floats, margins: Floats) -> float:
     """Give the smallest shift, up or down alike, at which `POWER` of the shuffles reject."""
     if not (known := np.isfinite(margins)).any():
         return np.nan
-    centres, margins = np.append(estimates[known], -estimates[known]), np.tile(margins[known], 2)
-    starts, ends = np.sort(centres - margins), np.sort(centres + margins)
+    centers, margins = np.append(estimates[known], -estimates[known]), np.tile(margins[known], 2)
+    starts, ends = np.sort(centers - margins), np.sort(centers + margins)
     shifts = np.append(0, ends[ends > 0])
     missed = starts.searchsorted(shifts, "right") - ends.searchsorted(shifts, "right")
-    return float(shifts[np.argmax(len(centres) - missed >= POWER * len(centres))])
+    return float(shifts[np.argmax(len(centers) - missed >= POWER * len(centers))])
 
 
 def calibrate(
-    basis: Basis, shuffler: Shuffler, draws: Any, seed: Any, n_jobs: Any, progress: Any
+    context: PostEstimationContext,
+    task: PermutationTask,
+    draws: Any,
+    seed: Any,
+    n_jobs: Any,
+    progress: Any,
 ) -> Calibration:
     """Run the shuffles, and set the fit's tests among theirs."""
-    draws, record = validate.whole("draws", draws, 1), basis.record
-    again = replace(shuffler.refit)(shuffler.paths.dealt(np.arange(shuffler.deck.n_rows)))
-    own = shuffler.tested(again)
+    draws, record = validate.whole("draws", draws, 1), context.record
+    again = replace(task.refit)(task.outcome_terms.permuted(np.arange(task.blocks.n_rows)))
+    own = task.tested(again)
     estimate, se = own.numbers[: len(record.params), :2].T
     if not (
         np.abs([estimate - record.params, se - record.cov.diagonal() ** 0.5]) <= 1e-4 * se
@@ -162,26 +167,31 @@ def calibrate(
             "Fitting the model again does not give these results' estimates, so its shuffles would "
             "describe another fit. Make the model again from the data, and fit it."
         )
-    outcomes = repeated(shuffler, draws, seed, n_jobs, progress, _AT_A_TIME)
-    numbers = _gather(basis, outcomes, draws, own)
+    outcomes = repeated(task, draws, seed, n_jobs, progress, _AT_A_TIME)
+    numbers = _gather(context, outcomes, draws, own)
     exists = ~np.isnan(own.numbers[:, -1])
     names = np.array([*map(tau_name, record.horizons), "average", "placebo"])[exists].tolist()
     numbers = numbers[:, exists]
     with PROCESS_LOCK:  # The workers have finished.
-        _check_draws(basis, shuffler, numbers, names, se)
+        _check_draws(context, task, numbers, names, se)
         index = pd.MultiIndex.from_product([range(draws), names], names=["shuffle", "test"])
         return Calibration(
             pd.DataFrame(numbers.reshape(-1, 4), index, _COLUMNS),
-            basis.with_inherited(restates=False),
+            context.with_inherited(restates=False),
             pd.DataFrame(own.numbers[exists], pd.Index(names, name="test"), _COLUMNS),
             tuple(record.horizons.tolist()),
-            (_what_moved(shuffler, basis.fit.outcome, draws),),
-            basis.fit.outcome,
-            basis.fit.time,
+            (_what_moved(task, context.fit.outcome, draws),),
+            context.fit.outcome,
+            context.fit.time,
         )
 
 
-def _gather(basis: Basis, outcomes: Iterable[Tested | str], draws: int, own: Tested) -> Floats:
+def _gather(
+    context: PostEstimationContext,
+    outcomes: Iterable[RefitTests | str],
+    draws: int,
+    own: RefitTests,
+) -> Floats:
     """Keep each permutation's numbers, and report failures and the diagnostics that are new."""
     numbers = np.full((draws, *own.numbers.shape), np.nan)
     known = {each.code for each in own.diagnostics}
@@ -197,34 +207,38 @@ def _gather(basis: Basis, outcomes: Iterable[Tested | str], draws: int, own: Tes
         examples = new | examples
     if n_failed == draws:
         raise DataError(f"No shuffle could be fitted. The first: {first_error}")
-    basis.add(permutations.check_failed_draws(n_failed, draws, "permutation", first_error))
+    context.add(permutations.check_failed_draws(n_failed, draws, "permutation", first_error))
     for code, n_raised in counts.items():
-        basis.add(permutations.summarize_permutations(examples[code], n_raised, draws))
+        context.add(permutations.summarize_permutations(examples[code], n_raised, draws))
     return numbers
 
 
 def _check_draws(
-    basis: Basis, shuffler: Shuffler, numbers: Floats, names: list[str], se: Floats
+    context: PostEstimationContext,
+    task: PermutationTask,
+    numbers: Floats,
+    names: list[str],
+    se: Floats,
 ) -> None:
     """Check the permutations' `numbers`, for the tests `names`, against the fit's `se`."""
-    horizons, pvalues = basis.record.horizons, numbers[..., -1]
+    horizons, pvalues = context.record.horizons, numbers[..., -1]
     estimates, errors = (pd.DataFrame(numbers[:, : len(se), i], columns=horizons) for i in (0, 1))
     n_missing = np.isnan(pvalues[~np.isnan(pvalues).all(axis=1)]).sum(axis=0)
-    gain = partial(_gain_of_fixed_terms, shuffler, se)
-    basis.add(
+    gain = partial(_gain_of_fixed_terms, task, se)
+    context.add(
         permutations.check_missing_tests(dict(zip(names, n_missing, strict=True))),
-        unmoved(basis, shuffler.deck),
-        permutations.check_precision(errors.to_numpy() / se, shuffler.paths.kept, gain),
-        permutations.check_period_shocks(estimates, errors) if basis.pools_periods else None,
+        check_unpermuted_units(context, task.blocks),
+        permutations.check_precision(errors.to_numpy() / se, task.outcome_terms.kept, gain),
+        permutations.check_period_shocks(estimates, errors) if context.pools_periods else None,
     )
 
 
-def _gain_of_fixed_terms(shuffler: Shuffler, se: Floats) -> float:
+def _gain_of_fixed_terms(task: PermutationTask, se: Floats) -> float:
     """Return how much the fit's `se` grow if the covariates that stay with the vote are noise."""
-    dataset = shuffler.paths.dataset
-    if dataset.names.weights in shuffler.paths.kept:
+    dataset = task.outcome_terms.dataset
+    if dataset.names.weights in task.outcome_terms.kept:
         return np.inf  # Weights that suit one unit's noise cannot suit another's.
-    moved = shuffler.paths.dealt(shuffler.deck.deal(np.random.SeedSequence(0))).votes
+    moved = task.outcome_terms.permuted(task.blocks.permute(np.random.SeedSequence(0))).votes
     rng, scrambled = np.random.default_rng(0), {}
     for field in ("covariates", "conditions"):
         if (values := getattr(dataset.votes, field)) is None:
@@ -233,16 +247,16 @@ def _gain_of_fixed_terms(shuffler: Shuffler, se: Floats) -> float:
         for row, after in zip(values, getattr(moved, field), strict=True):
             if np.array_equal(row, after, equal_nan=True):
                 row[~np.isnan(row)] = rng.permutation(row[~np.isnan(row)])
-    found = shuffler.tested(replace(shuffler.refit)(dataset.with_votes(**scrambled)))
+    found = task.tested(replace(task.refit)(dataset.with_votes(**scrambled)))
     return float(np.nanmedian(found.numbers[: len(se), 1] / se))
 
 
-def _what_moved(shuffler: Shuffler, outcome: str, draws: int) -> str:
-    paths, name = shuffler.paths, shuffler.deck.clusters
+def _what_moved(task: PermutationTask, outcome: str, draws: int) -> str:
+    outcome_terms, name = task.outcome_terms, task.blocks.clusters
     return (
         f"In each of {count(draws, 'shuffle')}, the paths of {outcome} were dealt out again among "
         f"{f'the clusters of {name}' if name else 'the units'} with studied votes, and the model "
         "was fitted anew. Every true effect is then zero."
-        + f" Moved with the path: {some(paths.moved)}." * bool(paths.moved)
-        + f" Stayed with the vote: {some(paths.kept)}." * bool(paths.kept)
+        + f" Moved with the path: {some(outcome_terms.moved)}." * bool(outcome_terms.moved)
+        + f" Stayed with the vote: {some(outcome_terms.kept)}." * bool(outcome_terms.kept)
     )

@@ -20,14 +20,14 @@ from dynrd.core.wording import percent, tau_names
 from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.diagnostics.postestimation.samples import check_refit_losses
 from dynrd.estimation.dynamic import methods
-from dynrd.estimation.dynamic.exclusions import why_not
-from dynrd.estimation.dynamic.methods.run import Run
-from dynrd.estimation.dynamic.study import Rule
+from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.estimation.dynamic.study import ExclusionRule
 from dynrd.output.figures import plots, range_plots
 from dynrd.output.figures.canvas import Figure
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.output.tables.summary import number_format, probability
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.robustness.variations import VARIATIONS, defaults
 
 BASELINE = "baseline"
@@ -166,9 +166,11 @@ class Sensitivity(HasDiagnostics):
         )
 
 
-def refit(basis: Basis, changes: Mapping[str, Any], names: plots.AxisNames) -> Sensitivity:
+def refit(
+    context: PostEstimationContext, changes: Mapping[str, Any], names: plots.AxisNames
+) -> Sensitivity:
     """Fit the baseline, and each value that `changes` gives for one of `VARIATIONS`."""
-    plan = basis.plan
+    plan = context.plan
     given = {check: values for check, values in changes.items() if values is not None}
     refits = [
         (check, VARIATIONS[check].read(value))
@@ -194,8 +196,8 @@ def refit(basis: Basis, changes: Mapping[str, Any], names: plots.AxisNames) -> S
                 estimate=np.nan, se=np.nan, df=np.nan, nobs=0, lost=1.0, skipped=str(error)
             )
         found[check, value if isinstance(value, str) else float(value)] = frame
-    basis.add(check_refit_losses(_extra_losses(found)))
-    basis.add_by_source(by_refit)
+    context.add(check_refit_losses(_extra_losses(found)))
+    context.add_by_source(by_refit)
     whole = pd.concat(found.values(), ignore_index=True)
     if not np.isfinite(whole["df"]).any():
         del whole["df"]
@@ -209,7 +211,7 @@ def refit(basis: Basis, changes: Mapping[str, Any], names: plots.AxisNames) -> S
         .set_axis(pd.MultiIndex.from_tuples(found, names=["check", "value"]))
         .drop(columns=["lost", "skipped"]),
         names,
-        basis.with_inherited(restates=True),
+        context.with_inherited(restates=True),
     )
 
 
@@ -224,17 +226,17 @@ def _averaged(horizons: Any) -> Ints:
     return np.asarray(horizons[horizons >= 0] if horizons.max() >= 0 else horizons)
 
 
-def _estimates(run: Run, averaged: Ints) -> pd.DataFrame:
+def _estimates(run: EstimationRun, averaged: Ints) -> pd.DataFrame:
     """Give a row for each horizon, and a last one for the average of those at `averaged`."""
     n, rows, effects = len(run.estimands), run.estimated, run.effects
     if np.isin(averaged, rows).all():
         effects = inference.stack([effects, effects[rows.searchsorted(averaged)].mean()])
         rows = np.append(rows, n)
-    effects = replace(effects, scores=run.summed(effects.scores))
+    effects = replace(effects, influence=run.sum_by_cluster(effects.influence))
     estimate, se, df = np.full((3, n + 1), np.nan)
     estimate[rows], se[rows] = effects.values, effects.se.clip(run.study.dataset.resolution)
-    df[rows] = inference.degrees(effects.scores) if run.options.use_t else np.inf
-    used, lost = run.sample[:, Rule.USED], run.sample[:, Rule.SKIPPED_CELL]
+    df[rows] = inference.satterthwaite_df(effects.influence) if run.options.use_t else np.inf
+    used, lost = run.sample[:, ExclusionRule.USED], run.sample[:, ExclusionRule.SKIPPED_CELL]
     columns: dict[str, Array] = {
         "estimate": estimate,
         "se": se,
@@ -242,7 +244,8 @@ def _estimates(run: Run, averaged: Ints) -> pd.DataFrame:
         "nobs": np.append(used, run.used[averaged].any(axis=0).sum()),
         "lost": np.append(1 - used / np.maximum(used + lost, 1), np.nan),
         "skipped": np.array(
-            [*(None if k else why_not(run, i) for i, k in enumerate(used)), None], object
+            [*(None if k else reason_for_no_estimate(run, i) for i, k in enumerate(used)), None],
+            object,
         ),
     }
     return pd.DataFrame(columns)

@@ -9,20 +9,20 @@ import numpy as np
 from dynrd.core import options, validate
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Sides
-from dynrd.estimation.dynamic.methods.run import Plan
+from dynrd.estimation.dynamic.methods.run import EstimationPlan
 from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
 
 
 class Variation(NamedTuple):
-    """One kind of change: how a value is labelled and checked, and the changed plan."""
+    """One kind of change: how a value is labeled and checked, and the changed plan."""
 
     label: str
     read: Callable[[Any], float | str]
-    change: Callable[[Plan, Any], Plan]
+    change: Callable[[EstimationPlan, Any], EstimationPlan]
 
 
-def defaults(plan: Plan) -> dict[str, Sequence[float | str]]:
+def defaults(plan: EstimationPlan) -> dict[str, Sequence[float | str]]:
     """Give the values to try for each kind of change."""
     study, fit = plan.study, plan.options
 
@@ -62,11 +62,11 @@ def _read_shift(value: Any) -> float:
     return shift
 
 
-def _redesign(plan: Plan, **changes: Any) -> Plan:
+def _redesign(plan: EstimationPlan, **changes: Any) -> EstimationPlan:
     return replace(plan, study=plan.study.redesigned(**changes))
 
 
-def _shift_cutoff(plan: Plan, shift: float) -> Plan:
+def _shift_cutoff(plan: EstimationPlan, shift: float) -> EstimationPlan:
     """Keep the votes on the side of `shift`, and pretend that treatment starts there.
 
     Take-up does not jump there, so a fuzzy design gives the jump in the outcome alone.
@@ -80,11 +80,11 @@ def _shift_cutoff(plan: Plan, shift: float) -> Plan:
     return replace(plan, study=Study(dataset, replace(study.design, donut=0, fuzzy=False), sides))
 
 
-def _regroup(plan: Plan, n_cohorts: int) -> Plan:
+def _regroup(plan: EstimationPlan, n_cohorts: int) -> EstimationPlan:
     return _redesign(plan.pooled(), cohorts=n_cohorts)
 
 
-def _refit(plan: Plan, **changes: Any) -> Plan:
+def _refit(plan: EstimationPlan, **changes: Any) -> EstimationPlan:
     return replace(plan, options=replace(plan.options, **changes))
 
 

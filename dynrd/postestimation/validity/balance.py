@@ -13,13 +13,13 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
 from dynrd.diagnostics.postestimation.validity import exact_jump, untestable_term
-from dynrd.estimation.dynamic.estimands import Static
-from dynrd.estimation.dynamic.methods.run import Run
-from dynrd.estimation.dynamic.study import Rule
+from dynrd.estimation.dynamic.estimands import StaticRD
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.estimation.dynamic.study import ExclusionRule
 from dynrd.fitting.dynamic import side_means
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.summary import number_format, probability, renamed
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.hypotheses import TestResult
 
 _COLUMNS = [*SIDES, "estimate", "se", "pvalue", "nobs"]
@@ -76,50 +76,50 @@ class Balance(Summarized, HasDiagnostics):
         return Summary([table], notes, self.diagnostics)
 
 
-def balance(basis: Basis, text: str) -> Balance:
+def balance(context: PostEstimationContext, text: str) -> Balance:
     """Read the user's terms, and test them."""
-    return balance_of(basis, basis.terms.columns(text, "terms"))
+    return balance_of(context, context.terms.columns(text, "terms"))
 
 
-def balance_of(basis: Basis, terms: Mapping[str, Floats]) -> Balance:
+def balance_of(context: PostEstimationContext, terms: Mapping[str, Floats]) -> Balance:
     """Take each term, which has a value for each vote, as the outcome of an ordinary RD."""
-    plan, found = basis.plan, []
+    plan, found = context.plan, []
     frame = pd.DataFrame(np.nan, pd.Index(terms, name="term"), _COLUMNS)
     exact = False
     for name, values in terms.items():
-        if (run := _static(basis, name, values)) is None:
+        if (run := _static(context, name, values)) is None:
             continue
         effect = run.effects
-        effect = replace(effect, scores=run.summed(effect.scores))
+        effect = replace(effect, influence=run.sum_by_cluster(effect.influence))
         se = np.sqrt(run.cov.diagonal())
-        df = inference.degrees(effect.scores) if plan.options.use_t else None
+        df = inference.satterthwaite_df(effect.influence) if plan.options.use_t else None
         pvalue = inference.estimate_columns(effect.values, se, 0.05, df)["pvalue"]
         sides = side_means(run).ravel() + run.study.dataset.origin
-        frame.loc[name] = [*sides, *effect.values, *se, *pvalue, run.sample[0, Rule.USED]]
+        frame.loc[name] = [*sides, *effect.values, *se, *pvalue, run.sample[0, ExclusionRule.USED]]
         if se[0] > 2 * run.study.dataset.resolution:
             found.append(effect)
         elif abs(effect.values[0]) > 1e4 * se[0]:
-            basis.add(exact_jump(name))
+            context.add(exact_jump(name))
             exact = True
         else:
-            basis.add(untestable_term(name, within_period=plan.study.design.time_effects))
+            context.add(untestable_term(name, within_period=plan.study.design.time_effects))
     if not (found or exact):
         raise DataError(
-            f"No term can be tested for balance. {' '.join(as_sentences(basis.diagnostics))}"
+            f"No term can be tested for balance. {' '.join(as_sentences(context.diagnostics))}"
         )
     frame["nobs"] = frame["nobs"].fillna(0).astype(int)
     wald = inference.Wald(np.inf, len(found) + 1) if exact else inference.stack(found).test()
     test = TestResult.of("no term jumps at the cutoff", wald)
-    return Balance(frame, test, basis.with_inherited(restates=False), tuple(basis.notes))
+    return Balance(frame, test, context.with_inherited(restates=False), tuple(context.notes))
 
 
-def _static(basis: Basis, name: str, values: Floats) -> Run | None:
-    study = basis.plan.study
+def _static(context: PostEstimationContext, name: str, values: Floats) -> EstimationRun | None:
+    study = context.plan.study
     outcome = np.full(len(study.dataset.outcome), np.nan)
     outcome[study.rows] = values[study.votes]
     if not np.fmin.reduce(outcome) < np.fmax.reduce(outcome):
-        basis.add(untestable_term(name))
+        context.add(untestable_term(name))
         return None
-    study = study.of_outcome(outcome, [Static(0)])
-    run = basis.run(study.estimands, [name], replace(basis.plan, study=study))
+    study = study.of_outcome(outcome, [StaticRD(0)])
+    run = context.run(study.estimands, [name], replace(context.plan, study=study))
     return run if len(run.estimated) else None

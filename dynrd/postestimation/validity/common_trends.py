@@ -15,13 +15,13 @@ from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.wording import count, quote, tau_name
 from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.diagnostics.postestimation.validity import check_trends_test
-from dynrd.estimation.dynamic.estimands import FIRST_STAGES, Companion, PreTrend
-from dynrd.estimation.dynamic.exclusions import why_not
-from dynrd.estimation.dynamic.methods.run import Run
+from dynrd.estimation.dynamic.estimands import FIRST_STAGES, AuxiliaryMean, PreTrend
+from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import Study
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.summary import number_format, probability, with_errors
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 
 MAX_PAIRS = 500
 
@@ -91,16 +91,18 @@ class CommonTrendsTest(Summarized, HasDiagnostics):
         return Summary(tables, [note, power], self.diagnostics)
 
 
-def common_trends(basis: Basis, pairs: Any, horizon: int | None) -> CommonTrendsTest:
+def common_trends(
+    context: PostEstimationContext, pairs: Any, horizon: int | None
+) -> CommonTrendsTest:
     """Run the test on the cohorts of the fit, and pooled."""
-    plan, design, dataset = basis.plan, basis.plan.study.design, basis.dataset
+    plan, design, dataset = context.plan, context.plan.study.design, context.dataset
     if design.estimand in FIRST_STAGES:
         raise DataError("A first stage assumes no common trends. Test the fit that it came from.")
     last = design.window[1] if horizon is None else horizon
     horizon = validate.whole(
         "horizon, by default the last of the window,",
         last,
-        1 + plan.study.anchor,
+        1 + plan.study.level_period,
         options.MAX_PERIODS,
     )
     estimands = [PreTrend(horizon, u, v) for u, v in _read_pairs(pairs, plan.study)]
@@ -108,32 +110,32 @@ def common_trends(basis: Basis, pairs: Any, horizon: int | None) -> CommonTrends
     if dataset.votes.cohort is not None or design.cohorts is not None:
         plans = {"by cohort": plan, "pooled": plan.pooled()}
     names = [f"the pair ({estimand.u}, {estimand.v})" for estimand in estimands]
-    runs = {name: basis.run(estimands, None, each) for name, each in plans.items()}
-    basis.add_by_source(
+    runs = {name: context.run(estimands, None, each) for name, each in plans.items()}
+    context.add_by_source(
         {
             _SOURCES[name]: collect(*check_run(run, names), check_trends_test(run))
             for name, run in runs.items()
         }
     )
     for run in runs.values():
-        basis.check_attrition(run.study.votes[run.used.any(axis=0)])
+        context.check_attrition(run.study.votes[run.used.any(axis=0)])
     if not any(len(run.estimated) for run in runs.values()):
         raise DataError(
             f"Common trends cannot be tested up to horizon {horizon}: "
-            f"{why_not(runs['pooled'], 0)}. The test compares units that are treated again with "
+            f"{reason_for_no_estimate(runs['pooled'], 0)}. The test compares units that are treated again with "
             "units that are not, on both sides of the cutoff. "
             "Try another horizon=, or a wider bandwidth."
         )
     frames = {name: _frame(run, estimands) for name, run in runs.items()}
-    if (take_up := basis.record.denominator) is not None:
-        nearest = np.abs(basis.record.horizons - horizon).argmin()
+    if (take_up := context.record.denominator) is not None:
+        nearest = np.abs(context.record.horizons - horizon).argmin()
         for frame in frames.values():
             frame["bias"] /= abs(take_up.values[nearest])
-    return CommonTrendsTest(frames, horizon, basis.with_inherited(restates=False))
+    return CommonTrendsTest(frames, horizon, context.with_inherited(restates=False))
 
 
 def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
-    lookback, least = study.design.lookback, -study.anchor
+    lookback, least = study.design.lookback, -study.level_period
     if pairs is None:
         if lookback < 2:
             raise DataError(
@@ -163,17 +165,17 @@ def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
     return list(dict.fromkeys((int(u), int(v)) for u, v in pairs))
 
 
-def _frame(run: Run, estimands: Sequence[PreTrend]) -> pd.DataFrame:
+def _frame(run: EstimationRun, estimands: Sequence[PreTrend]) -> pd.DataFrame:
     values = np.full((len(estimands), len(_COLUMNS)), np.nan)
     clean = np.reshape([cell.details.clean for cell in run.cells], (-1, 2)).clip(0, 1)
     reach = _reach(run, run.average(clean[:, 0] - clean[:, 1]), estimands[0].horizon)
     for i, target in enumerate(run.estimated):
         sides, estimand = run.by_side(i)[::-1], estimands[target]
-        cov = run.covariance(sides.scores)
-        se, scores = np.sqrt(cov.diagonal()), run.summed(sides.scores)
-        most = np.min([cell.details.most_degrees for cell in run.by_target[target]], axis=0)
-        df = np.minimum(inference.degrees(scores), most[::-1])
-        df_denom = min(inference.joint_degrees(scores), inference.degrees_together(df))
+        cov = run.covariance(sides.influence)
+        se, influence = np.sqrt(cov.diagonal()), run.sum_by_cluster(sides.influence)
+        most = np.min([cell.details.max_df for cell in run.by_target[target]], axis=0)
+        df = np.minimum(inference.satterthwaite_df(influence), most[::-1])
+        df_denom = min(inference.joint_df(influence), inference.joint_df_of_independent(df))
         test = inference.wald(sides.values, cov, df_denom)
         each = 2 * inference.upper_tail(np.abs(sides.values) / se, df)
         per_gap = inference.wald(np.full(2, estimand.u - estimand.v), cov).statistic
@@ -185,16 +187,16 @@ def _frame(run: Run, estimands: Sequence[PreTrend]) -> pd.DataFrame:
     return pd.DataFrame(values, index, _COLUMNS)
 
 
-def _reach(run: Run, imbalance: Floats, horizon: int) -> Floats:
+def _reach(run: EstimationRun, imbalance: Floats, horizon: int) -> Floats:
     """Give how far a unit of gap on both sides moves the effect, which the sides' shares decide."""
     if run.study.design.estimand != "adte":
         return np.full(len(imbalance), np.nan)
     reach = imbalance * (horizon - run.study.starts[-1])
     if len(run.study.starts) > 1:
         at_once = [
-            Companion(horizon, e, lambda t: t.passed(0).astype(float)) for e in run.estimands
+            AuxiliaryMean(horizon, e, lambda t: t.passed(0).astype(float)) for e in run.estimands
         ]
-        reach = reach + run.alongside(at_once).effects.values
+        reach = reach + run.in_same_cells(at_once).effects.values
     return np.abs(reach)
 
 

@@ -13,30 +13,32 @@ from dynrd.core.exceptions import DataError, import_extra
 from dynrd.diagnostics.postestimation.validity import check_ties_at_cutoff
 from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
 from dynrd.output.figures import cutoff_plots
-from dynrd.output.figures.canvas import Axes, Figure, Labels
-from dynrd.postestimation.context import Basis
+from dynrd.output.figures.canvas import Axes, AxisLabels, Figure
+from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.hypotheses import TestResult
 
 _TIE, _SLACK = 1e-12, 0.01
 
 
-def _margins(basis: Basis, eligible: bool) -> Floats:
+def _margins(context: PostEstimationContext, eligible: bool) -> Floats:
     """Give the votes' signed distances. A tie that belongs below the cutoff is just under 0."""
-    votes, sides = basis.dataset.votes, basis.plan.study.sides
+    votes, sides = context.dataset.votes, context.plan.study.sides
     chosen = _once_each(
-        basis, basis.votes if validate.switch("eligible", eligible) else votes.chosen
+        context, context.votes if validate.switch("eligible", eligible) else votes.chosen
     )
     margin = votes.margin[chosen]
     below = (margin == 0) & (sides.treated[chosen] != sides.treated_above)
     return np.where(below, -_TIE * np.abs(margin).max(), margin)
 
 
-def _once_each(basis: Basis, chosen: Bools) -> Ints:
+def _once_each(context: PostEstimationContext, chosen: Bools) -> Ints:
     """Find the `chosen` votes. One that all of a cluster's sub-units share counts once."""
-    votes, clusters, at = basis.dataset.votes, basis.plan.clusters, chosen.nonzero()[0]
+    votes, clusters, at = context.dataset.votes, context.plan.clusters, chosen.nonzero()[0]
     if clusters is None:
         return at
-    cells = np.column_stack((clusters.codes[at], basis.dataset.panel.period.codes[votes.rows[at]]))
+    cells = np.column_stack(
+        (clusters.codes[at], context.dataset.panel.period.codes[votes.rows[at]])
+    )
     _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
     shared = (votes.margin[at] == votes.margin[at[first]][cell.ravel()]).all()
     return at[np.sort(first)] if shared else at
@@ -46,18 +48,18 @@ def _ties(margin: Floats) -> Bools:
     return np.abs(margin) <= _TIE * np.abs(margin).max()
 
 
-def test(basis: Basis, eligible: bool) -> TestResult:
+def test(context: PostEstimationContext, eligible: bool) -> TestResult:
     """Run rddensity with its defaults."""
-    margin = _margins(basis, eligible)
+    margin = _margins(context, eligible)
     found = _rddensity(margin).test
     statistic, pvalue = float(found["t_jk"]), float(found["p_jk"])
-    basis.add(check_ties_at_cutoff(margin, _ties(margin), pvalue, _pvalue))
-    whose = "" if basis.dataset.votes.chosen.all() else " of the subset"
+    context.add(check_ties_at_cutoff(margin, _ties(margin), pvalue, _pvalue))
+    whose = "" if context.dataset.votes.chosen.all() else " of the subset"
     sample = f"all {len(margin):,} votes{whose}, eligible or not"
     if eligible:
         sample = f"the {len(margin):,} eligible votes"
     null = f"the density is continuous at the cutoff, among {sample}"
-    return TestResult(null, statistic, None, pvalue, basis.diagnostics)
+    return TestResult(null, statistic, None, pvalue, context.diagnostics)
 
 
 def _pvalue(margin: Floats) -> float | None:
@@ -68,12 +70,18 @@ def _pvalue(margin: Floats) -> float | None:
         return None
 
 
-def plot(basis: Basis, eligible: bool, bins: int | None, ax: Axes | None, labels: Labels) -> Figure:
+def plot(
+    context: PostEstimationContext,
+    eligible: bool,
+    bins: int | None,
+    ax: Axes | None,
+    labels: AxisLabels,
+) -> Figure:
     """Draw the histogram under the densities that the test compares."""
-    margin, above = _margins(basis, eligible), basis.plan.study.sides.treated_above
+    margin, above = _margins(context, eligible), context.plan.study.sides.treated_above
     bars = _histogram(margin, bins)
     named = {"ylabel": "Eligible votes", **labels} if eligible else labels
-    return cutoff_plots.histogram(ax, bars, _curves(margin), above, basis.dataset.names, named)
+    return cutoff_plots.histogram(ax, bars, _curves(margin), above, context.dataset.names, named)
 
 
 def _curves(margin: Floats) -> list[tuple[Floats, Floats]]:

@@ -8,33 +8,35 @@ import numpy as np
 from dynrd.core import validate
 from dynrd.core.diagnostic import collect, without_notes
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Fit, Scores
+from dynrd.core.records import Fit, InfluenceFunctions
 from dynrd.core.wording import count
 from dynrd.fitting.dynamic import record_of
-from dynrd.postestimation.context import Basis
+from dynrd.postestimation.context import PostEstimationContext
 
 _LATER = {"passed": "a later pass", "held": "a later vote", "any_passed": "any later pass"}
 
 
-def first_stage(basis: Basis, of: str) -> Fit:
+def first_stage(context: PostEstimationContext, of: str) -> Fit:
     """Estimate the jump in later votes."""
-    of, plan = validate.choice("of", of, _LATER), basis.unselected
+    of, plan = validate.choice("of", of, _LATER), context.plan_before_selection
     study, dataset, name = plan.study, plan.study.dataset, _LATER[of]
-    marks = dataset.held if of == "held" else dataset.any_pass
-    if marks.all():
+    indicators = dataset.held if of == "held" else dataset.any_pass
+    if indicators.all():
         raise DataError(f"Every row has {name[2:]}, so there is no first stage of={of!r}.")
     if study.design.balanced:  # That rule looks at the outcome, which is about to change.
-        dataset = dataset.with_votes(chosen=basis.votes)
-    outcome = np.where(dataset.ballots_only[dataset.panel.period.codes], np.nan, marks)
+        dataset = dataset.with_votes(chosen=context.votes)
+    outcome = np.where(dataset.vote_only_periods[dataset.panel.period.codes], np.nan, indicators)
     dataset = replace(dataset, names=replace(dataset.names, outcome=name), outcome=outcome)
-    window = 0 if study.anchor and of != "held" else 1, max(study.design.window[1], 1)
-    study = study.redesigned(dataset, estimand=of, window=window, balanced=False, one_anchor=False)
+    window = 0 if study.level_period and of != "held" else 1, max(study.design.window[1], 1)
+    study = study.redesigned(
+        dataset, estimand=of, window=window, balanced=False, legacy_growth=False
+    )
     record = record_of(replace(plan, study=study))
-    basis.add(*without_notes(record.report.diagnostics))
-    basis.check_attrition(cast(Scores, record.scores).owners)
-    notes = [*record.report.notes, *basis.notes]
-    if dropped := int((~basis.votes[study.votes]).sum()):
+    context.add(*without_notes(record.text.diagnostics))
+    context.check_attrition(cast(InfluenceFunctions, record.influence).observations)
+    notes = [*record.text.notes, *context.notes]
+    if dropped := int((~context.votes[study.votes]).sum()):
         notes.append(f"It also follows the {count(dropped, 'vote')} that the fit left out.")
-    diagnostics = collect(*record.report.diagnostics, *basis.diagnostics)
-    record = record.reworded(notes=tuple(notes), diagnostics=diagnostics)
-    return Fit("DynamicRD", None, name, basis.fit.time, study.design, dataset, record)
+    diagnostics = collect(*record.text.diagnostics, *context.diagnostics)
+    record = record.with_text(notes=tuple(notes), diagnostics=diagnostics)
+    return Fit("DynamicRD", None, name, context.fit.time, study.design, dataset, record)

@@ -7,9 +7,9 @@ from dynrd.estimation.dynamic.estimands.pretrend import PreTrend
 from dynrd.estimation.dynamic.estimands.static import (
     FIRST_STAGES,
     ITT,
-    Companion,
+    AuxiliaryMean,
     LaterVote,
-    Static,
+    StaticRD,
     TakeUp,
 )
 

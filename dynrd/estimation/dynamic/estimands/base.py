@@ -32,9 +32,9 @@ LEAST_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Estimand(ABC):
-    """A function of one-sided means, at one horizon. One that `imputes` has `stand_ins`."""
+    """A function of one-sided means, at one horizon. One that `has_comparison_group` has `comparison_mask`."""
 
-    imputes: ClassVar[bool] = False
+    has_comparison_group: ClassVar[bool] = False
     horizon: int
 
     @property
@@ -72,7 +72,9 @@ class Estimand(ABC):
         """Differentiate ``g``."""
 
     @abstractmethod
-    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+    def joint_estimates(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[Estimates]:
         """Give each side's value under the joint method."""
 
     def linearize(
@@ -81,11 +83,11 @@ class Estimand(ABC):
         """Expand each side's value around its means."""
         return [inference.linearize(self, *side) for side in zip(columns, means, strict=True)]
 
-    def legs(self, columns: Floats) -> list[tuple[Floats, Floats]]:
+    def growth_segments(self, columns: Floats) -> list[tuple[Floats, Floats]]:
         """Give each growth term that is taken from some votes, with the marks of those votes."""
         return []
 
-    def stand_ins(self, columns: Floats) -> Floats | None:
+    def comparison_mask(self, columns: Floats) -> Floats | None:
         """Mark the votes that predict the others' values, given their conditions, if any do."""
         return None
 
@@ -93,11 +95,11 @@ class Estimand(ABC):
         """Mark the votes on which the period effects of a predicted column are fitted."""
         return None
 
-    def needs(self, columns: Floats) -> list[Need]:
+    def required_votes(self, columns: Floats) -> list[Need]:
         """Say which votes each cohort must have on each side, under the joint method."""
         return [(None, None, skip_reasons.FEW_INSIDE)]
 
-    def steady(self, means: Floats) -> Floats:
+    def clip_denominators(self, means: Floats) -> Floats:
         """Move the shares that ``g`` divides by away from zero."""
         return means
 
@@ -105,13 +107,13 @@ class Estimand(ABC):
         """Evaluate ``g``."""
         return float(sum(self.parts(means).values()))
 
-    def clean_share(self, means: Floats) -> float:
+    def comparison_share(self, means: Floats) -> float:
         """Give the share of votes at the cutoff from which ``g`` learns."""
         return 1.0
 
     def guard(self, means: Floats, minimum: float) -> None:
         """Refuse means at which ``g`` would divide by under `minimum`, or by nothing."""
-        guard_share(self.clean_share(means), minimum, skip_reasons.SMALL_UNTREATED_SHARE)
+        guard_share(self.comparison_share(means), minimum, skip_reasons.SMALL_UNTREATED_SHARE)
 
 
 def guard_share(share: float, minimum: float, reason: str) -> None:
@@ -120,7 +122,7 @@ def guard_share(share: float, minimum: float, reason: str) -> None:
         raise NotEstimable(reason)
 
 
-class Family(NamedTuple):
+class EstimandFamily(NamedTuple):
     """What a name in ``estimand=`` stands for. `at` takes a horizon and the study's `starts`."""
 
     title: str

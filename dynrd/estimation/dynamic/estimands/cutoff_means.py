@@ -29,7 +29,7 @@ FAR_OUTSIDE = 0.25
 """The share of votes, beyond chance, that may lie outside the range of their stand-ins."""
 
 
-class Regression:
+class LocalRegression:
     """The main fit and the bias fit on some of a side's votes. `conditions` join the bias fit."""
 
     def __init__(
@@ -64,16 +64,16 @@ class Regression:
         """Give the residuals that go with ``l``, and those that go with ``l_bc``."""
         kind = self._options.residual_kind
         if kind == "nn":
-            return np.tile(self._groups.neighbour_residuals(z, self._options.matches), (2, 1))
+            return np.tile(self._groups.neighbor_residuals(z, self._options.matches), (2, 1))
         return np.array([fit.residuals(z, kind) for fit in (self.main, self.full)])
 
 
 class CutoffMeans:
     """Estimates means on one side, from the votes within its two bandwidths.
 
-    `conditions` are the covariates of ``conditional_on``, followed by `n_marks` of dynrd's own.
+    `conditions` are the covariates of ``conditional_on``, followed by `n_indicators` of dynrd's own.
     `flags` gather what had to give: "unspanned" if the stand-ins of some votes do not span them,
-    "borrowed" if other votes stood in, and "flat" if their plain mean did. `most_degrees` are the
+    "borrowed" if other votes stood in, and "flat" if their plain mean did. `max_df` are the
     degrees of freedom that the weights of a `contrast` allow.
     """
 
@@ -84,17 +84,17 @@ class CutoffMeans:
         b: float,
         options: FitOptions,
         conditions: Floats | None,
-        n_marks: int = 0,
+        n_indicators: int = 0,
     ) -> None:
         self.groups, self._widths, self._options = groups, (h, b), options
         self._conditions = conditions
-        self._own = np.empty((0, 0)) if conditions is None else conditions[: -n_marks or None]
-        self.flags, self.most_degrees = set[str](), np.inf
+        self._own = np.empty((0, 0)) if conditions is None else conditions[: -n_indicators or None]
+        self.flags, self.max_df = set[str](), np.inf
 
     @cached_property
-    def everyone(self) -> Regression:
+    def everyone(self) -> LocalRegression:
         """The regression on all votes."""
-        return Regression(self.groups, *self._widths, self._options, None)
+        return LocalRegression(self.groups, *self._widths, self._options, None)
 
     def with_own_slopes(self, marked: Floats | None) -> "CutoffMeans":
         """Give a ``gamma`` of its own to each cohort that has enough `marked` votes, if two do."""
@@ -107,16 +107,16 @@ class CutoffMeans:
         conditions = np.vstack([cast(Floats, self._conditions), apart])
         return CutoffMeans(groups, *self._widths, self._options, conditions, len(conditions))
 
-    def among(self, marked: Floats) -> Regression:
+    def among(self, marked: Floats) -> LocalRegression:
         """Give the regression on the votes that are `marked` with a 1."""
-        return Regression(self._only(marked), *self._widths, self._options, None)
+        return LocalRegression(self._only(marked), *self._widths, self._options, None)
 
-    def stand_ins(self, marked: Floats) -> Regression:
+    def comparison_regression(self, marked: Floats) -> LocalRegression:
         """Give the regression on the votes that are `marked`, and on their conditions."""
-        return Regression(self._only(marked), *self._widths, self._options, self._conditions)
+        return LocalRegression(self._only(marked), *self._widths, self._options, self._conditions)
 
-    def scarce_stand_ins(self, marked: Floats, needed: Floats) -> Regression:
-        """Give `stand_ins` for the votes that are `needed`, where few may be `marked`.
+    def sparse_comparison_regression(self, marked: Floats, needed: Floats) -> LocalRegression:
+        """Give `comparison_regression` for the votes that are `needed`, where few may be `marked`.
 
         In a cohort that has too few, all its other votes stand in.
         """
@@ -129,7 +129,7 @@ class CutoffMeans:
         if marked[:n].sum() < VOTES_PER_COEFFICIENT * (options.q + 1):
             options = replace(options, p=0, q=0)
             self.flags.add("flat")
-        return Regression(self._only(marked), *self._widths, options, self._conditions)
+        return LocalRegression(self._only(marked), *self._widths, options, self._conditions)
 
     def mean(self, values: Floats) -> Estimates:
         """Give the mean of `values`."""
@@ -139,48 +139,51 @@ class CutoffMeans:
         self,
         base: Floats,
         values: Floats,
-        donors: Regression,
-        over: Regression,
+        comparison: LocalRegression,
+        over: LocalRegression,
         factor: Floats | None = None,
     ) -> Estimates:
         """Give the mean, `over` some votes, of ``base + factor * prediction``.
 
-        The prediction is the mean of `values` among the `donors` of the vote's own cohort, moved
+        The prediction is the mean of `values` among the `comparison` of the vote's own cohort, moved
         by ``gamma`` times the difference in conditions. That difference is not small, so the error
         of ``gamma`` counts.
         """
-        outer, fit = over.average, donors.full
+        outer, fit = over.average, comparison.full
         reach = outer if factor is None else outer * factor
         if conditional := fit.kept.any():
-            conditions, moved = cast(Floats, self._conditions)[fit.kept], self.moved(values, donors)
+            conditions, moved = (
+                cast(Floats, self._conditions)[fit.kept],
+                self.moved(values, comparison),
+            )
             base, values = base + (moved if factor is None else factor * moved), values - moved
         if factor is None:  # The cohorts' intercepts absorb the rest of the prediction.
-            inner, filled = donors.average, base
+            inner, filled = comparison.average, base
         else:
-            inner = np.array([donors.weights(self.groups.totals(reach[i]))[i] for i in (0, 1)])
-            intercepts = donors.main.coefficients(values)[0]
+            inner = np.array([comparison.weights(self.groups.totals(reach[i]))[i] for i in (0, 1)])
+            intercepts = comparison.main.coefficients(values)[0]
             filled = base + factor * self.groups.spread(intercepts, len(base))
-        residuals = donors.residuals(values)
-        scores = outer * over.residuals(filled) + inner * residuals
+        residuals = comparison.residuals(values)
+        influence = outer * over.residuals(filled) + inner * residuals
         if conditional:
             through_slopes = (reach - inner) @ conditions.T @ fit.covariate_weights
-            scores[:, : fit.n] += through_slopes * residuals[1, : fit.n]
+            influence[:, : fit.n] += through_slopes * residuals[1, : fit.n]
         if len(self._own) and not _spans(fit, self._own, reach[0] != 0):
             self.flags.add("unspanned")
-        return Estimates(outer @ base + inner @ values, scores)
+        return Estimates(outer @ base + inner @ values, influence)
 
-    def moved(self, values: Floats, donors: Regression) -> Floats:
-        """Give ``gamma`` times each vote's conditions, with ``gamma`` fitted to the `donors`."""
-        if not (fit := donors.full).kept.any():
+    def moved(self, values: Floats, comparison: LocalRegression) -> Floats:
+        """Give ``gamma`` times each vote's conditions, with ``gamma`` fitted to the `comparison`."""
+        if not (fit := comparison.full).kept.any():
             return np.zeros(len(values))
         return (fit.covariate_weights @ values[: fit.n]) @ cast(Floats, self._conditions)[fit.kept]
 
     def contrast(self, values: Floats, marked: Floats) -> Estimates:
         """Give what the `marked` votes predict for the others' `values`, less the others' own."""
-        donors, others = self.stand_ins(marked), self.among(1 - marked)
-        squares = (donors.average[1] - others.average[1]) ** 2
-        self.most_degrees = float(squares.sum() ** 2 / (squares @ squares))
-        return self.imputed(-values, values, donors, others)
+        comparison, others = self.comparison_regression(marked), self.among(1 - marked)
+        squares = (comparison.average[1] - others.average[1]) ** 2
+        self.max_df = float(squares.sum() ** 2 / (squares @ squares))
+        return self.imputed(-values, values, comparison, others)
 
     def _only(self, marked: Floats) -> Groups:
         weights = self.groups.weights
@@ -189,15 +192,15 @@ class CutoffMeans:
 
 def _spans(fit: GroupedFit, conditions: Floats, needed: Bools) -> bool:
     """Whether the votes of `fit` cover the conditions of the other votes that are `needed`."""
-    donors, kept = np.flatnonzero(fit.kernel_weights), fit.kept[: len(conditions)]
+    comparison, kept = np.flatnonzero(fit.kernel_weights), fit.kept[: len(conditions)]
     others = needed & (cast(Floats, fit.groups.weights) == 0)
     if not others.any():
         return True
     if any(np.abs(fit.unexplained(row)[others]).max() > 1e-4 for row in conditions[~kept]):
         return False
-    seen, wanted = conditions[kept][:, donors], conditions[kept][:, others]
+    seen, wanted = conditions[kept][:, comparison], conditions[kept][:, others]
     outside = (wanted < seen.min(axis=1, keepdims=True)) | (
         wanted > seen.max(axis=1, keepdims=True)
     )
-    allowed = (FAR_OUTSIDE + 2 / (len(donors) + 1)) * others.sum() + 2
+    allowed = (FAR_OUTSIDE + 2 / (len(comparison) + 1)) * others.sum() + 2
     return bool((outside.sum(axis=1) <= allowed).all())

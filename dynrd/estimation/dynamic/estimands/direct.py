@@ -10,9 +10,15 @@ import numpy as np
 
 from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
-from dynrd.estimation.dynamic.estimands.base import LEAST_SHARE, Detrend, Estimand, Family, Need
+from dynrd.estimation.dynamic.estimands.base import (
+    LEAST_SHARE,
+    Detrend,
+    Estimand,
+    EstimandFamily,
+    Need,
+)
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
-from dynrd.estimation.dynamic.estimands.static import Static
+from dynrd.estimation.dynamic.estimands.static import StaticRD
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.inference import Estimates
 
@@ -29,7 +35,7 @@ class DirectEffect(Estimand):
     ``g = m[Y] + m[W0] / m[D0] + m[W] / m[D]``.
     """
 
-    imputes = True
+    has_comparison_group = True
     starts: tuple[int, ...] = (0,)
 
     @property
@@ -41,23 +47,27 @@ class DirectEffect(Estimand):
         """Give ``Y``, then each leg's ``W, D``."""
         rows = [timeline.outcome(self.starts[0])]
         for start, end in pairwise(self.offsets):
-            clean = timeline.clean(end)
+            clean = timeline.stays_untreated(end)
             rows += [(timeline.outcome(end) - timeline.outcome(start)) * clean, clean]  # type: ignore[list-item]
         return np.array(rows)
 
-    def legs(self, columns: Floats) -> list[tuple[Floats, Floats]]:
+    def growth_segments(self, columns: Floats) -> list[tuple[Floats, Floats]]:
         """Give each leg's ``W, D``, or their means."""
         return list(zip(columns[1::2], columns[2::2], strict=True))
 
     def exposure(self, timeline: Timeline) -> Floats:
         """Count the periods of growth that each vote takes from others."""
-        legs = pairwise(self.offsets)
-        return np.sum([(end - start) * ~timeline.clean(end) for start, end in legs], 0, float)
+        growth_segments = pairwise(self.offsets)
+        return np.sum(
+            [(end - start) * ~timeline.stays_untreated(end) for start, end in growth_segments],
+            0,
+            float,
+        )
 
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
         """Detrend the level over all votes, and each growth over its clean ones."""
         rows = [detrend(columns[0], None)]
-        for growth, clean in self.legs(columns):
+        for growth, clean in self.growth_segments(columns):
             rows += [detrend(growth, clean) * clean, clean]
         return np.array(rows)
 
@@ -67,38 +77,44 @@ class DirectEffect(Estimand):
 
     def gradient(self, means: Floats) -> Floats:
         """Give ``1``, then each leg's ``1 / m[D], -m[W] / m[D] ** 2``."""
-        return np.append(1, [(1 / clean, -growth / clean**2) for growth, clean in self.legs(means)])
+        return np.append(
+            1, [(1 / clean, -growth / clean**2) for growth, clean in self.growth_segments(means)]
+        )
 
-    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+    def joint_estimates(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[Estimates]:
         """Give the mean level of all votes, plus the growth that the clean ones predict."""
         return [
             reduce(
                 add,
                 (
-                    side.imputed(own[0] * (i == 0), growth, side.stand_ins(clean), side.everyone)
-                    for i, (growth, clean) in enumerate(self.legs(own))
+                    side.imputed(
+                        own[0] * (i == 0), growth, side.comparison_regression(clean), side.everyone
+                    )
+                    for i, (growth, clean) in enumerate(self.growth_segments(own))
                 ),
             )
             for side, own in zip(sides, columns, strict=True)
         ]
 
-    def stand_ins(self, columns: Floats) -> Floats:
+    def comparison_mask(self, columns: Floats) -> Floats:
         """Mark the clean votes."""
         return columns[-1]
 
-    trend_sample = stand_ins
+    trend_sample = comparison_mask
 
-    def needs(self, columns: Floats) -> list[Need]:
+    def required_votes(self, columns: Floats) -> list[Need]:
         """Need clean votes."""
         return [(columns[-1], None, skip_reasons.FEW_UNTREATED)]
 
-    def steady(self, means: Floats) -> Floats:
+    def clip_denominators(self, means: Floats) -> Floats:
         """Raise each ``m[D]``."""
         means = means.copy()
         means[2::2] = np.maximum(means[2::2], LEAST_SHARE)
         return means
 
-    def clean_share(self, means: Floats) -> float:
+    def comparison_share(self, means: Floats) -> float:
         """Give the smallest ``m[D]``."""
         return float(means[2::2].min())
 
@@ -106,10 +122,10 @@ class DirectEffect(Estimand):
 def _at(horizon: int, starts: tuple[int, ...]) -> Estimand:
     """Until a later vote can pass, the direct effect is the ordinary RD."""
     starts = tuple(start for start in starts if start < horizon)
-    return DirectEffect(horizon, starts) if starts else Static(horizon)
+    return DirectEffect(horizon, starts) if starts else StaticRD(horizon)
 
 
-ADTE = Family(
+ADTE = EstimandFamily(
     "Dynamic RD: average direct treatment effects",
     "An effect is that of this vote alone, with no later treatment up to tau.",
     _at,

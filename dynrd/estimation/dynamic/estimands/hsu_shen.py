@@ -27,12 +27,12 @@ from dynrd.estimation.dynamic.estimands.base import (
     LEAST_SHARE,
     Detrend,
     Estimand,
-    Family,
+    EstimandFamily,
     Need,
     guard_share,
 )
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
-from dynrd.estimation.dynamic.estimands.static import Static
+from dynrd.estimation.dynamic.estimands.static import StaticRD
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
 from dynrd.inference import Estimates
@@ -40,7 +40,7 @@ from dynrd.inference import Estimates
 _NO_PASSES = "too few narrow losers pass a vote in the next period to learn its effects"
 
 
-class _Side(NamedTuple):
+class _SideMeans(NamedTuple):
     """One side's ``v(A)`` and ``m[A]`` for each variable, and its ``m[P]``."""
 
     undone: list[Estimates]
@@ -83,7 +83,7 @@ class HsuShen(Estimand):
 
     def gradient(self, means: Floats) -> Floats:
         """Differentiate ``v(Y[1])``."""
-        return _undone(means, 0).scores[0]
+        return _undone(means, 0).influence[0]
 
     def linearize(
         self, columns: Sequence[Floats], means: Sequence[Floats]
@@ -95,40 +95,42 @@ class HsuShen(Estimand):
         for m in means:
             own, variables = Estimates(m, np.eye(len(m))), range(len(m) // 3)
             undone = [_undone(m, i) for i in variables]
-            sides.append(_Side(undone, [own[4 + 3 * i] for i in variables], own[0]))
+            sides.append(_SideMeans(undone, [own[4 + 3 * i] for i in variables], own[0]))
         return [
-            inference.Linearization(float(side.values[0]), side.scores[0] @ own_columns)
+            inference.Linearization(float(side.values[0]), side.influence[0] @ own_columns)
             for side, own_columns in zip(self._unwind(*sides), columns, strict=True)
         ]
 
-    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+    def joint_estimates(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[Estimates]:
         """Predict each variable from the failures, and unwind the later passes."""
         found = []
         for side, own, is_untreated in zip(sides, columns, (True, False), strict=True):
             passes, fails, variables = own[0], own[1], own[4::3]
             if passes.any():
-                donors = side.scarce_stand_ins(fails, passes)
+                comparison = side.sparse_comparison_regression(fails, passes)
                 undone = [
-                    side.imputed(a * (1 - passes), a, donors, side.everyone, passes)
+                    side.imputed(a * (1 - passes), a, comparison, side.everyone, passes)
                     for a in variables
                 ]
             else:
                 undone = list(map(side.mean, variables))
             observed = list(map(side.mean, variables)) if is_untreated else []
-            found.append(_Side(undone, observed, side.mean(passes)))
+            found.append(_SideMeans(undone, observed, side.mean(passes)))
         return self._unwind(*found)
 
-    def _unwind(self, untreated: _Side, treated: _Side) -> list[Estimates]:
+    def _unwind(self, untreated: _SideMeans, treated: _SideMeans) -> list[Estimates]:
         """Give two values, each with one side's scores, whose difference is the effect."""
         t, own = self.horizon, untreated.undone[self.horizon - 1]
         if t == 1:
             return [own, treated.undone[0]]
         if not (untreated.passes.values > TOLERANCE).all():
             raise NotEstimable(_NO_PASSES)
-        n, rest = own.scores.shape[1], treated.passes.scores.shape[1]
+        n, rest = own.influence.shape[1], treated.passes.influence.shape[1]
 
         def widened(part: Estimates, padding: tuple[int, int]) -> Estimates:
-            return Estimates(part.values, np.pad(part.scores, ((0, 0), padding)))
+            return Estimates(part.values, np.pad(part.influence, ((0, 0), padding)))
 
         jumps = [
             widened(one, (n, 0)) - widened(other, (0, rest))
@@ -145,26 +147,29 @@ class HsuShen(Estimand):
                 eta[j] -= nu[j - i] * eta[i]
             effect -= mu[t - j] * eta[j]
         return [
-            Estimates(own.values, -effect.scores[:, :n]),
-            Estimates(own.values + effect.values, effect.scores[:, n:]),
+            Estimates(own.values, -effect.influence[:, :n]),
+            Estimates(own.values + effect.values, effect.influence[:, n:]),
         ]
 
-    def needs(self, columns: Floats) -> list[Need]:
+    def required_votes(self, columns: Floats) -> list[Need]:
         """Need failures, unless passes are rare."""
-        return [*super().needs(columns), (columns[1], columns[0], skip_reasons.FEW_FAILURES)]
+        return [
+            *super().required_votes(columns),
+            (columns[1], columns[0], skip_reasons.FEW_FAILURES),
+        ]
 
-    def steady(self, means: Floats) -> Floats:
+    def clip_denominators(self, means: Floats) -> Floats:
         """Raise ``m[P]`` and ``m[F]``."""
         return np.concatenate([np.maximum(means[:2], LEAST_SHARE), means[2:]])
 
-    def clean_share(self, means: Floats) -> float:
+    def comparison_share(self, means: Floats) -> float:
         """Give the share of the next period's votes that fail."""
         passes, fails = means[:2]
         return 1.0 if passes == 0 else float(fails / (abs(fails) + abs(passes)))
 
     def guard(self, means: Floats, minimum: float) -> None:
         """Require enough failures to stand in for the passes."""
-        guard_share(self.clean_share(means), minimum, skip_reasons.SMALL_FAILURE_SHARE)
+        guard_share(self.comparison_share(means), minimum, skip_reasons.SMALL_FAILURE_SHARE)
 
 
 def _stack(variables: Floats, passes: Floats, fails: Floats) -> Floats:
@@ -181,9 +186,9 @@ def _undone(means: Floats, variable: int) -> Estimates:
     return untreated + passes * stand_in
 
 
-HSU_SHEN = Family(
+HSU_SHEN = EstimandFamily(
     "Dynamic RD: direct effects after Hsu and Shen",
     "Repeat votes that fail in the next period stand in for those that pass. Beyond tau[1], "
     "a later pass's effect is assumed to depend only on the time since it.",
-    lambda tau, _: HsuShen(tau) if tau > 0 else Static(tau),
+    lambda tau, _: HsuShen(tau) if tau > 0 else StaticRD(tau),
 )

@@ -27,7 +27,7 @@ class PreTrend(Estimand):
     times ``D``, and ``K`` is that change times ``1 - D``.
     """
 
-    imputes = True
+    has_comparison_group = True
     u: int
     v: int
 
@@ -41,14 +41,14 @@ class PreTrend(Estimand):
         no_outcome = super().unknown(timeline)[0]
         return no_outcome, ~(no_outcome | timeline.on_record(1, self.horizon))
 
-    def stand_ins(self, columns: Floats) -> Floats:
+    def comparison_mask(self, columns: Floats) -> Floats:
         """Mark the clean votes."""
         return columns[2]
 
     def columns(self, timeline: Timeline) -> Floats:
         """Give ``J, K, D``."""
         change = timeline.outcome(-self.v) - timeline.outcome(-self.u)
-        return self._split(change, timeline.clean(self.horizon))
+        return self._split(change, timeline.stays_untreated(self.horizon))
 
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
         """Detrend the change over all votes."""
@@ -69,25 +69,27 @@ class PreTrend(Estimand):
         in_share = -of_clean / clean**2 - of_others / (1 - clean) ** 2
         return np.array([1 / clean, -1 / (1 - clean), in_share])
 
-    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+    def joint_estimates(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[Estimates]:
         """Give the change that the clean votes predict for the others, less their own."""
         return [
             side.contrast(of_clean + of_others, clean)
             for side, (of_clean, of_others, clean) in zip(sides, columns, strict=True)
         ]
 
-    def needs(self, columns: Floats) -> list[Need]:
+    def required_votes(self, columns: Floats) -> list[Need]:
         """Need votes of both kinds."""
         return [
             (columns[2], None, skip_reasons.FEW_UNTREATED),
             (1 - columns[2], None, skip_reasons.FEW_TREATED_AGAIN),
         ]
 
-    def steady(self, means: Floats) -> Floats:
+    def clip_denominators(self, means: Floats) -> Floats:
         """Keep ``m[D]`` from both 0 and 1."""
         return np.array([*means[:2], np.clip(means[2], LEAST_SHARE, 1 - LEAST_SHARE)])
 
-    def clean_share(self, means: Floats) -> float:
+    def comparison_share(self, means: Floats) -> float:
         """Give ``m[D]``."""
         return float(means[2])
 

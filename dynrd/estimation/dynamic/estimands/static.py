@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats
-from dynrd.estimation.dynamic.estimands.base import Detrend, Estimand, Family
+from dynrd.estimation.dynamic.estimands.base import Detrend, Estimand, EstimandFamily
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.inference import Estimates
 
 
-class Static(Estimand):
+class StaticRD(Estimand):
     """The ordinary RD: ``g = m[Y]``, with ``Y`` the outcome at the horizon."""
 
     @property
@@ -36,13 +36,15 @@ class Static(Estimand):
         """Give 1."""
         return np.ones(1)
 
-    def jointly(self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]) -> list[Estimates]:
+    def joint_estimates(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[Estimates]:
         """Give the mean of ``Y``."""
         return [side.mean(own[0]) for side, own in zip(sides, columns, strict=True)]
 
 
 @dataclass(frozen=True)
-class LaterVote(Static):
+class LaterVote(StaticRD):
     """A first stage: whether a vote is "passed" or "held" at the horizon, or "any_passed" by it."""
 
     event: str
@@ -56,12 +58,12 @@ class LaterVote(Static):
     def columns(self, timeline: Timeline) -> Floats:
         """Give the indicator, measured from the origin like any outcome."""
         read = {"passed": timeline.passed, "held": timeline.held}.get(self.event)
-        marks = read(self.horizon) if read else ~timeline.clean(self.horizon)
-        return marks[None].astype(float) - timeline.dataset.origin
+        indicators = read(self.horizon) if read else ~timeline.stays_untreated(self.horizon)
+        return indicators[None].astype(float) - timeline.dataset.origin
 
 
 @dataclass(frozen=True)
-class Companion(Static):
+class AuxiliaryMean(StaticRD):
     """The plain mean of what `read` gives, among the votes that are usable for `of`."""
 
     of: Estimand
@@ -86,10 +88,10 @@ class Companion(Static):
         return columns
 
 
-class TakeUp(Companion):
+class TakeUp(AuxiliaryMean):
     """The actual treatment in the vote's period, or its dose, adjusted like an outcome."""
 
-    detrended = Static.detrended
+    detrended = StaticRD.detrended
 
     @classmethod
     def beside(cls, estimand: Estimand) -> "TakeUp":
@@ -97,16 +99,16 @@ class TakeUp(Companion):
         return cls(estimand.horizon, estimand, lambda t: t.dataset.treated[t.rows].astype(float))
 
 
-ITT = Family(
+ITT = EstimandFamily(
     "Dynamic RD: intent-to-treat effects",
     "An effect includes those of the later treatments that the vote brings or prevents.",
-    lambda tau, _: Static(tau),
+    lambda tau, _: StaticRD(tau),
 )
 
 
-def _stage(event: str, title: str, chance: str) -> Family:
+def _stage(event: str, title: str, chance: str) -> EstimandFamily:
     meaning = f"An effect is on the chance that another vote {chance} tau."
-    return Family(f"First stage: {title}", meaning, lambda tau, _: LaterVote(tau, event))
+    return EstimandFamily(f"First stage: {title}", meaning, lambda tau, _: LaterVote(tau, event))
 
 
 FIRST_STAGES = {

@@ -51,7 +51,7 @@ class Timeline:
         """Mark the votes whose unit passes another vote `offset` periods later."""
         return self._passed[offset]
 
-    def clean(self, horizon: int) -> Bools:
+    def stays_untreated(self, horizon: int) -> Bools:
         """Mark the votes after which the unit passes no other, up to `horizon` periods later."""
         return self._clean[horizon]
 
@@ -68,14 +68,14 @@ class Timeline:
         panel, period = self.dataset.panel, self.dataset.panel.period
         known = self._known[min(first, last) : last + 1].all(axis=0)
         known &= period.codes[self.rows] + last < len(period.values)
-        if self._absent == "unknown" and self.dataset.ballots_only.any():
+        if self._absent == "unknown" and self.dataset.vote_only_periods.any():
             found = panel.shift(self.rows, np.arange(max(first, 1), last + 1))
-            known &= ~self.dataset.ballots_only[period.codes[found]].any(axis=0)
+            known &= ~self.dataset.vote_only_periods[period.codes[found]].any(axis=0)
         return known
 
 
-def _so_far(marks: Bools) -> Bools:
+def _so_far(indicators: Bools) -> Bools:
     """Keep, in place, the marks that all earlier rows have too."""
-    for earlier, row in pairwise(marks):
+    for earlier, row in pairwise(indicators):
         row &= earlier
-    return marks
+    return indicators

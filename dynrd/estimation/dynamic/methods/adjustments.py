@@ -17,7 +17,7 @@ class PeriodEffects:
     """Removes period effects within one cell.
 
     They come from a regression that also has the treated indicator and a slope on each side.
-    Plain period means would hold part of the treatment effect. So too the effects of the `marks`,
+    Plain period means would hold part of the treatment effect. So too the effects of the `indicators`,
     take-up and another kind's pass, which get a level on each side and a drift.
     """
 
@@ -27,15 +27,15 @@ class PeriodEffects:
         treated: Bools,
         distance: Floats,
         weights: Floats | None,
-        marks: Sequence[Floats],
+        indicators: Sequence[Floats],
     ) -> None:
         periods, self._period = np.unique(period, return_inverse=True)
         self.n_periods = len(periods)
         self._weights = np.ones(len(period)) if weights is None else weights
         slope = distance / (distance.max(initial=0) or 1)
         parts = treated, ~treated, np.where(treated, slope, -slope)
-        of_marks = [mark * part for mark in marks for part in parts]
-        self._controls = np.array([treated, slope * treated, slope * ~treated, *of_marks])
+        of_indicators = [mark * part for mark in indicators for part in parts]
+        self._controls = np.array([treated, slope * treated, slope * ~treated, *of_indicators])
         self._fits: dict[bytes | None, Callable[[Floats], Floats]] = {}
 
     def __call__(self, values: Floats, among: Floats | None) -> Floats:

@@ -16,7 +16,7 @@ from scipy import optimize
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.estimation.dynamic.methods import joint
-from dynrd.estimation.dynamic.methods.run import CellDetails, Plan, Run
+from dynrd.estimation.dynamic.methods.run import CellDetails, EstimationPlan, EstimationRun
 from dynrd.estimation.local_polynomial import curvature
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit, Groups
@@ -29,7 +29,7 @@ _PAST = 1.001
 """A bandwidth is this many times the distance of a vote that it must reach."""
 
 
-class Bound(NamedTuple):
+class BiasBound(NamedTuple):
     """One estimate's worst bias, with the bandwidth and the smoothness behind it.
 
     `leverage` is the largest share that one vote has of the squared weights. `n_values` counts the
@@ -66,32 +66,34 @@ class Curve(NamedTuple):
         return np.unique(self.groups.distance[np.asarray(self.groups.weights) > 0])
 
 
-def estimate(plan: Plan, smoothness: Smoothness | None) -> tuple[Run, list[Bound]]:
+def estimate(
+    plan: EstimationPlan, smoothness: Smoothness | None
+) -> tuple[EstimationRun, list[BiasBound]]:
     """Estimate the study's effects, and bound the bias of each that has an estimate.
 
     The plan must have ``p = q = 1``, so that nothing is corrected.
     """
     bounds = []
 
-    def method(run: Run) -> None:
-        def use(horizon: Horizon) -> None:
+    def method(run: EstimationRun) -> None:
+        def use(horizon: BiasAwareEstimator) -> None:
             bound = horizon.bound()
             run.enter(horizon.kept, *horizon.estimate(horizon.kept, horizon.windows))
             bounds.append(bound)
 
-        joint.for_each_horizon(use, run, partial(Horizon, smoothness))
+        joint.for_each_horizon(use, run, partial(BiasAwareEstimator, smoothness))
 
-    return Run(plan, plan.study.estimands, method), bounds
+    return EstimationRun(plan, plan.study.estimands, method), bounds
 
 
-class Horizon(joint.Horizon):
+class BiasAwareEstimator(joint.EventTimeEstimator):
     """A horizon whose bandwidth is chosen against the worst curve."""
 
     def __init__(self, smoothness: Smoothness | None, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._given = smoothness
 
-    def bound(self) -> Bound:
+    def bound(self) -> BiasBound:
         """Bound the bias of the prepared estimate."""
         h, sides, smoothness = self._h[0], self._curves(), self._smoothness()
         bias, squares = 0.0, []
@@ -102,7 +104,7 @@ class Horizon(joint.Horizon):
         shares = np.concatenate(squares)
         n_values = min(side[-1].groups.kernel.inside(side[-1].distances, h) for side in sides)
         growth = smoothness[1] if len(sides[0]) > 1 else np.nan
-        return Bound(bias, h, smoothness[0], growth, shares.max() / shares.sum(), n_values)
+        return BiasBound(bias, h, smoothness[0], growth, shares.max() / shares.sum(), n_values)
 
     def _curves(self, everyone: bool = False) -> list[list[Curve]]:
         """Give each side's regressions, the level first: on the kept cohorts, or on `everyone`."""
@@ -113,7 +115,7 @@ class Horizon(joint.Horizon):
         ):
             weights = ((shares[groups.codes] > 0) | everyone) * 1.0
             weights *= 1 if groups.weights is None else groups.weights
-            terms = [(columns[0], np.ones(1)), *self.estimand.legs(columns)]
+            terms = [(columns[0], np.ones(1)), *self.estimand.growth_segments(columns)]
             sides.append(
                 [
                     Curve(replace(groups, weights=weights * marked, shares=shares), values, i > 0)
@@ -131,7 +133,7 @@ class Horizon(joint.Horizon):
                 found[is_growth] = max(found[is_growth], curvature.rule_of_thumb(groups, values))
         return found[0], found[1]
 
-    def _bandwidths(self, run: Run) -> tuple[Widths, Widths]:
+    def _bandwidths(self, run: EstimationRun) -> tuple[Widths, Widths]:
         """Minimize the worst squared bias plus the variance, with residuals from a pilot fit.
 
         The pilot also settles which cohorts count. No width that would lose one of them is tried,
@@ -169,7 +171,7 @@ class Horizon(joint.Horizon):
             return whole or 1.0
         groups, z = self.sample.groups, self._linearized((whole, whole))
         least = max(np.median(needed[np.isfinite(needed)]), _reaching(self._curves(True), 3))
-        outcomes = list(map(Groups.centred, groups, z))
+        outcomes = list(map(Groups.centered, groups, z))
         return curvature.pilot_width([side.distance for side in groups], outcomes, float(least))
 
 

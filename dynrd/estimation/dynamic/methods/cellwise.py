@@ -11,16 +11,16 @@ from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.methods.adjustments import covariate_slopes
-from dynrd.estimation.dynamic.methods.run import CellDetails, Run
-from dynrd.estimation.dynamic.methods.sample import Sample
+from dynrd.estimation.dynamic.methods.run import CellDetails, EstimationRun
+from dynrd.estimation.dynamic.methods.sample import CellSample
 from dynrd.estimation.local_polynomial.bandwidth import Widths
-from dynrd.estimation.local_polynomial.local_fit import LocalFit, Side
+from dynrd.estimation.local_polynomial.local_fit import LocalFit, SideSample
 from dynrd.estimation.local_polynomial.residuals import Residuals
 
-FEW_STAND_INS = 3
+FEW_COMPARISON_UNITS = 3
 
 
-def estimate(run: Run) -> None:
+def estimate(run: EstimationRun) -> None:
     """Estimate every cell of `run` alone, then scale its scores by its weight."""
     sample = None
     for cell in run.study.cells(run.estimands):
@@ -31,19 +31,23 @@ def estimate(run: Run) -> None:
                 sample = run.plan.sampler(run.study, cell.members, run.options)
             estimator = CellEstimator(sample, run.estimands[cell.target], run.adjust)
             record.details = estimator.details
-            widths = None if run.pins is None else run.pins[cell.target, record.cohort]
+            widths = (
+                None
+                if run.fixed_bandwidths is None
+                else run.fixed_bandwidths[cell.target, record.cohort]
+            )
             try:
                 found = estimator.estimate(cell.columns, widths)
                 run.enter([record], sample.split(cell.members), *found)
             except NotEstimable as reason:
                 record.skipped = str(reason)
-    run.weigh_scores()
+    run.weigh_influence()
 
 
 class CellEstimator:
     """Estimates one estimand on one sample."""
 
-    def __init__(self, sample: Sample, estimand: Estimand, adjust: bool) -> None:
+    def __init__(self, sample: CellSample, estimand: Estimand, adjust: bool) -> None:
         self._sample, self._estimand, self._options = sample, estimand, sample.options
         self._adjust = adjust and len(sample.study.covariates) > 0
         self.details = CellDetails()
@@ -57,16 +61,16 @@ class CellEstimator:
             raise NotEstimable(skip_reasons.FEW_ON_A_SIDE)
         columns = self.prepare(columns)
         found.h, found.b = widths or sample.bandwidths(lambda: self._pilot_outcomes(columns))
-        found.n = list(map(Side.inside, sample.sides, found.h))
+        found.n = list(map(SideSample.inside, sample.sides, found.h))
         if min(found.n) < options.min_obs:
             raise NotEstimable(skip_reasons.FEW_INSIDE)
         bias = [side.fit(b, options.q) for side, b in zip(sample.sides, found.b, strict=True)]
         main = [side.fit(h, options.p) for side, h in zip(sample.sides, found.h, strict=True)]
         means = self._means(columns, main)
-        found.clean = [self._estimand.clean_share(m) for m in means]
+        found.clean = [self._estimand.comparison_share(m) for m in means]
         if any(
-            given[half][: fit.n].any() and marked[half][: fit.n].sum() < FEW_STAND_INS
-            for marked, given, _ in self._estimand.needs(columns)
+            given[half][: fit.n].any() and marked[half][: fit.n].sum() < FEW_COMPARISON_UNITS
+            for marked, given, _ in self._estimand.required_votes(columns)
             if marked is not None and given is not None
             for half, fit in zip(sample.halves, main, strict=True)
         ):

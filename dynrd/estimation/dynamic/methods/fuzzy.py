@@ -9,26 +9,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from dynrd.estimation.dynamic.estimands import TakeUp
-from dynrd.estimation.dynamic.methods.run import CellRecord, Run
+from dynrd.estimation.dynamic.methods.run import CellRecord, EstimationRun
 
 NO_JUMP = "the treatment does not jump at the cutoff"
 
 _Pairs = Sequence[tuple[CellRecord, CellRecord]]
 
 
-def divide(run: Run, by_cell: bool) -> None:
+def divide(run: EstimationRun, by_cell: bool) -> None:
     """Divide each estimand's average over cohorts, or each cell, by its own take-up."""
-    run.take_up = take_up = run.alongside(list(map(TakeUp.beside, run.estimands)), adjust=True)
+    run.take_up = take_up = run.in_same_cells(list(map(TakeUp.beside, run.estimands)), adjust=True)
     for cells in zip(run.by_target, take_up.by_target, strict=True):
         pairs = [pair for pair in zip(*cells, strict=True) if not pair[0].skipped]
         for group in [[pair] for pair in pairs] if by_cell else [pairs] * bool(pairs):
             if reason := _divide(run, take_up, group):
                 for cell, _ in group:
                     cell.skipped = reason
-                    run.scores[cell.target, run.span(cell)] = 0
+                    run.influence[cell.target, run.span(cell)] = 0
 
 
-def _divide(run: Run, take_up: Run, pairs: _Pairs) -> str | None:
+def _divide(run: EstimationRun, take_up: EstimationRun, pairs: _Pairs) -> str | None:
     """Divide some cells by their average take-up, or say why that cannot be done."""
     if reasons := [other.skipped for _, other in pairs if other.skipped]:
         return f"for take-up, {reasons[0]}"
@@ -38,9 +38,11 @@ def _divide(run: Run, take_up: Run, pairs: _Pairs) -> str | None:
         return NO_JUMP
     for cell, other in pairs:
         at = cell.target, run.span(cell)
-        for name, a, c in zip(("scores", "conventional_scores"), top, bottom, strict=True):
-            scores, of_take_up = getattr(run, name), getattr(take_up, name)
-            scores[at] = (scores[at] - a / c * of_take_up[at] * cell.weight / other.weight) / c
+        for name, a, c in zip(("influence", "conventional_influence"), top, bottom, strict=True):
+            influence, of_take_up = getattr(run, name), getattr(take_up, name)
+            influence[at] = (
+                influence[at] - a / c * of_take_up[at] * cell.weight / other.weight
+            ) / c
         cell.values = cell.values[0] / bottom[0], cell.values[1] / bottom[0]
         cell.level, cell.conventional = cell.level / bottom[0], cell.conventional / bottom[1]
     return None

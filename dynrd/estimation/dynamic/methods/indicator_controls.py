@@ -27,45 +27,45 @@ DRIFT = 10
 
 def usable_conditions(
     conditions: Floats | None,
-    marks: Mapping[str, Floats],
-    donors: Floats | None,
+    indicators: Mapping[str, Floats],
+    comparison: Floats | None,
     groups: Groups,
     b: float,
 ) -> tuple[Floats | None, int, set[str]]:
-    """Keep the `marks`, which are the last `conditions`, that vary among the `donors`.
+    """Keep the `indicators`, which are the last `conditions`, that vary among the `comparison`.
 
     A mark's slope is how a treatment's effect grows, which may differ by cohort. So a cohort has
     its own if its donors inside `b` have each value. It may drift with the distance too. Gives the
     conditions, how many of them are for marks, and the marks that leave common votes stranded.
     """
-    if conditions is None or not marks:
+    if conditions is None or not indicators:
         return conditions, 0, set()
-    n_own, stranded = len(conditions) - len(marks), set()
+    n_own, stranded = len(conditions) - len(indicators), set()
     rows, n = [conditions[:n_own]], groups.kernel.inside(groups.distance, b)
-    if donors is not None:
-        for row, (name, own) in zip(conditions[n_own:, None], marks.items(), strict=True):
-            if 0 < own @ donors < donors.sum():
-                rarer = _rarer(groups, own, donors, n)
+    if comparison is not None:
+        for row, (name, own) in zip(conditions[n_own:, None], indicators.items(), strict=True):
+            if 0 < own @ comparison < comparison.sum():
+                rarer = _rarer(groups, own, comparison, n)
                 rows += [row, own_slopes(row, groups.codes, groups.shares_of(rarer > 0))]
                 rows += [own[None] * groups.distance / b] * bool(rarer.sum() >= DRIFT)
             common = [kind for kind in (own, 1 - own) if kind.sum() >= max(FEW, COMMON * len(own))]
-            stranded |= {name for kind in common if kind @ donors < 2}
+            stranded |= {name for kind in common if kind @ comparison < 2}
     conditions = np.vstack(rows)
     return conditions if len(conditions) else None, len(conditions) - n_own, stranded
 
 
-def telling_cohorts(sides: Sequence[CutoffMeans], marks: Sequence[Floats]) -> Floats:
+def cohorts_with_variation(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> Floats:
     """Give the shares of the cohorts in which enough votes tell the mark from the side."""
     counts = [
         _rarer(side.groups, own, 1, side.everyone.main.n)
-        for side, own in zip(sides, marks, strict=True)
+        for side, own in zip(sides, indicators, strict=True)
     ]
     return sides[0].groups.shares_of(np.add(*counts) >= OWN_SLOPE)
 
 
-def jumps(sides: Sequence[CutoffMeans], marks: Sequence[Floats]) -> bool:
+def jumps(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:
     """Whether the mark jumps at the cutoff, so that its slope must be the one at the cutoff."""
-    below, above = map(CutoffMeans.mean, sides, marks)
+    below, above = map(CutoffMeans.mean, sides, indicators)
     return bool(abs(above.values[0] - below.values[0]) > 2 * np.hypot(above.se[0], below.se[0]))
 
 
@@ -74,7 +74,9 @@ def _rarer(groups: Groups, mark: Floats, among: Floats | int, n: int) -> Floats:
     return np.minimum(*(groups.counts(kind * among, n) for kind in (mark, 1 - mark)))
 
 
-def conditioned_growth(means: CutoffMeans, legs: Sequence[tuple[Floats, Floats]]) -> Floats:
+def conditioned_growth(
+    means: CutoffMeans, growth_segments: Sequence[tuple[Floats, Floats]]
+) -> Floats:
     """Linearize the growth of one side's votes around what their cohort and conditions predict.
 
     ``z`` gives a vote that is not clean the mean growth. Where passing another kind goes with
@@ -82,16 +84,16 @@ def conditioned_growth(means: CutoffMeans, legs: Sequence[tuple[Floats, Floats]]
     """
     groups, weights = means.groups, means.everyone.main.kernel_weights
     total, n = np.zeros(len(groups.distance)), len(weights)
-    for growth, clean in legs:
-        moved, own = means.moved(growth, means.stand_ins(clean)), weights * clean[:n]
+    for growth, clean in growth_segments:
+        moved, own = means.moved(growth, means.comparison_regression(clean)), weights * clean[:n]
         rest, sizes = growth - moved, groups.totals(own)
-        centres = groups.totals(rest[:n] * own) / np.where(sizes > 0, sizes, 1)
-        rest -= groups.spread(centres, len(rest))
+        centers = groups.totals(rest[:n] * own) / np.where(sizes > 0, sizes, 1)
+        rest -= groups.spread(centers, len(rest))
         total += moved + rest * clean * weights.sum() / own.sum()
     return total
 
 
-def slope_scores(
+def slope_influence(
     sides: Sequence[CutoffMeans],
     outcomes: Sequence[Floats],
     covariates: Sequence[Floats],
@@ -111,16 +113,18 @@ def slope_scores(
     return weights * residuals / np.sqrt(np.maximum(1 - leverage, 1e-8))
 
 
-def jump_scores(
-    sides: Sequence[CutoffMeans], marks: Sequence[Floats], of_slopes: Sequence[Floats]
+def jump_influence(
+    sides: Sequence[CutoffMeans], indicators: Sequence[Floats], of_slopes: Sequence[Floats]
 ) -> list[Floats]:
     """Give each side's scores for ``-(the jumps in marks) @ (the errors of their slopes)``."""
-    below, above = (side.everyone.average @ own.T for side, own in zip(sides, marks, strict=True))
+    below, above = (
+        side.everyone.average @ own.T for side, own in zip(sides, indicators, strict=True)
+    )
     return [sign * (above - below) @ own for sign, own in zip((1, -1), of_slopes, strict=True)]
 
 
-def confounded(sides: Sequence[CutoffMeans], marks: Sequence[Floats]) -> bool:
+def confounded(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:
     """Whether the mark follows the side so closely that hardly any vote tells the two apart."""
-    inside = [own[: side.everyone.main.n] for side, own in zip(sides, marks, strict=True)]
+    inside = [own[: side.everyone.main.n] for side, own in zip(sides, indicators, strict=True)]
     exceptions = sum(min(own.sum(), len(own) - own.sum()) for own in inside)
     return bool(exceptions < FEW and abs(inside[1].mean() - inside[0].mean()) > 0.5)

@@ -14,9 +14,9 @@ from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
 from dynrd.estimation.dynamic.methods import indicator_controls
 from dynrd.estimation.dynamic.methods.adjustments import covariate_slopes
-from dynrd.estimation.dynamic.methods.run import CellRecord, Run
-from dynrd.estimation.dynamic.methods.sample import Sample
-from dynrd.estimation.dynamic.study import OTHER
+from dynrd.estimation.dynamic.methods.run import CellRecord, EstimationRun
+from dynrd.estimation.dynamic.methods.sample import CellSample
+from dynrd.estimation.dynamic.study import PASSED_OTHER
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 from dynrd.estimation.local_polynomial.grouped_fit import Groups, own_slopes
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
@@ -29,39 +29,41 @@ CLEAR = 3.5
 """The ``|t|`` of a shift that is no accident, at one of several horizons."""
 
 
-class Window(NamedTuple):
+class SideWindow(NamedTuple):
     """One side's votes within the bandwidths, as positions in a sample, and their means."""
 
     votes: Ints | slice
     means: CutoffMeans
 
 
-def estimate(run: Run) -> None:
+def estimate(run: EstimationRun) -> None:
     """Estimate each estimand of `run` on all its cohorts together."""
 
-    def together(horizon: Horizon) -> None:
+    def together(horizon: EventTimeEstimator) -> None:
         run.enter(horizon.kept, *horizon.estimate(horizon.kept, horizon.windows))
 
     for_each_horizon(together, run)
 
 
-def estimate_apart(run: Run) -> None:
+def estimate_each_cohort(run: EstimationRun) -> None:
     """Give each cohort its own regressions, at the shared bandwidths and covariate slopes.
 
     A cohort's intercept under the shared polynomial is biased where slopes differ.
     """
 
-    def apart(horizon: Horizon) -> None:
+    def apart(horizon: EventTimeEstimator) -> None:
         for record, windows in horizon.own_windows():
             with _skipping([record]):
                 run.enter([record], *horizon.estimate([record], windows))
 
     for_each_horizon(apart, run)
-    run.weigh_scores()
+    run.weigh_influence()
 
 
 def for_each_horizon(
-    use: Callable[[Any], None], run: Run, kind: Callable[..., "Horizon"] | None = None
+    use: Callable[[Any], None],
+    run: EstimationRun,
+    kind: Callable[..., "EventTimeEstimator"] | None = None,
 ) -> None:
     """Prepare and `use` each estimand that has cohorts to estimate. One is in memory at a time."""
     sample = None
@@ -71,7 +73,9 @@ def for_each_horizon(
             continue
         if sample is None or not sample.holds(cell.members):
             sample = run.plan.sampler(run.study, cell.members, run.options)
-        horizon = (kind or Horizon)(sample, run.estimands[cell.target], cell.columns, records)
+        horizon = (kind or EventTimeEstimator)(
+            sample, run.estimands[cell.target], cell.columns, records
+        )
         with _skipping(records):
             horizon.prepare(run)
             if horizon.kept:
@@ -88,14 +92,14 @@ def _skipping(records: Sequence[CellRecord]) -> Iterator[None]:
             record.skipped = record.skipped or str(reason)
 
 
-class Horizon:
+class EventTimeEstimator:
     """One estimand on the votes of all cohorts. `prepare` adjusts its `columns`."""
 
     def __init__(
-        self, sample: Sample, estimand: Estimand, columns: Floats, records: list[CellRecord]
+        self, sample: CellSample, estimand: Estimand, columns: Floats, records: list[CellRecord]
     ) -> None:
         self.sample, self.estimand, self.columns, self._records = sample, estimand, columns, records
-        self.windows: list[Window] = []
+        self.windows: list[SideWindow] = []
         self._ballot: tuple[Floats, Floats] | None = None
         study, self._options = sample.study, sample.options
         self._covariates = study.covariates[:, sample.members]
@@ -106,7 +110,7 @@ class Horizon:
         """The cells that are not skipped so far."""
         return [record for record in self._records if not record.skipped]
 
-    def prepare(self, run: Run) -> None:
+    def prepare(self, run: EstimationRun) -> None:
         """Remove period effects, choose the bandwidths and the cohorts, and remove covariates."""
         sample, first = self.sample, self.kept[0]
         if min(len(side.distance) for side in sample.sides) < self._options.joint_min_obs:
@@ -115,15 +119,19 @@ class Horizon:
             self._covariates = self._covariates[:0]
         if sample.study.design.time_effects:
             self._remove_period_effects()
-        h, b = self._bandwidths(run) if run.pins is None else run.pins[first.target, first.cohort]
+        h, b = (
+            self._bandwidths(run)
+            if run.fixed_bandwidths is None
+            else run.fixed_bandwidths[first.target, first.cohort]
+        )
         if self.estimand.horizon >= 0 and not sample.study.design.balanced:
-            sample.forget_pilots()  # The next horizon will have other votes.
+            sample.release_pilot_fits()  # The next horizon will have other votes.
         self._settle(run, h, b)
 
-    def _bandwidths(self, run: Run) -> tuple[Widths, Widths]:
+    def _bandwidths(self, run: EstimationRun) -> tuple[Widths, Widths]:
         return self.sample.bandwidths(self._pilot_outcomes)
 
-    def _settle(self, run: Run, h: Widths, b: Widths) -> None:
+    def _settle(self, run: EstimationRun, h: Widths, b: Widths) -> None:
         """Choose the cohorts and remove the covariates, at these bandwidths."""
         self._h, self._b = h, b
         for side in (0, 1):
@@ -135,29 +143,31 @@ class Horizon:
                 self._remove_covariates()
 
     def estimate(
-        self, records: Sequence[CellRecord], windows: Sequence[Window]
+        self, records: Sequence[CellRecord], windows: Sequence[SideWindow]
     ) -> tuple[list[Ints], list[SideEstimate], float]:
         """Give each side's votes and estimate, and the jump in the level."""
         means = [window.means for window in windows]
         columns = [_take(self.columns, window.votes) for window in windows]
-        sides = self.estimand.jointly(means, columns)
+        sides = self.estimand.joint_estimates(means, columns)
         if windows is self.windows and _slopes_differ(self.estimand, means, columns, sides):
             means[0].flags.add("shared slopes")
         if self._ballot is not None:
-            marks, scores = ([_take(each, w.votes) for w in windows] for each in self._ballot)
-            further = indicator_controls.jump_scores(means, marks, scores)
-            sides = list(map(Estimates.plus_scores, sides, further))
+            indicators, influence = (
+                [_take(each, w.votes) for w in windows] for each in self._ballot
+            )
+            further = indicator_controls.jump_influence(means, indicators, influence)
+            sides = list(map(Estimates.plus_influence, sides, further))
         for record in records:
             record.details.flags |= means[0].flags | means[1].flags
-            record.details.most_degrees = [side.most_degrees for side in means]
+            record.details.max_df = [side.max_df for side in means]
         levels = [m.everyone.average[1] @ own[0] for m, own in zip(means, columns, strict=True)]
         return (
             [self.sample.members[window.votes] for window in windows],
-            [SideEstimate(*side.values, *side.scores) for side in sides],
+            [SideEstimate(*side.values, *side.influence) for side in sides],
             float(levels[1] - levels[0]),
         )
 
-    def own_windows(self) -> Iterator[tuple[CellRecord, list[Window]]]:
+    def own_windows(self) -> Iterator[tuple[CellRecord, list[SideWindow]]]:
         """Yield each cohort with its own votes."""
         everyone, kept = np.arange(len(self.sample.members)), self.kept
         by_side = [self.sample.cohorts_of(everyone[window.votes]) for window in self.windows]
@@ -184,10 +194,10 @@ class Horizon:
         columns, means = self.sample.split(self.columns), []
         for side, (groups, width) in enumerate(zip(self.sample.groups, widths, strict=True)):
             if groups.size > 1 and len(self.columns) > 1:
-                columns[side] = self.estimand.detrended(columns[side], groups.centred)
+                columns[side] = self.estimand.detrended(columns[side], groups.centered)
             weights = groups.kernel_weights(width)
             mean = columns[side][:, : len(weights)] @ weights / weights.sum()
-            means.append(self.estimand.steady(mean))
+            means.append(self.estimand.clip_denominators(mean))
         return [side.z for side in self.estimand.linearize(columns, means)]
 
     def _pilot_outcomes(self) -> list[Floats]:
@@ -210,7 +220,7 @@ class Horizon:
         inside, totals = groups.counts(None, n), groups.totals(weights)
         means = np.array([groups.totals(row[:n] * weights) for row in columns]) / totals
         lacking = []
-        for marked, given, reason in self.estimand.needs(columns):
+        for marked, given, reason in self.estimand.required_votes(columns):
             few = (inside if marked is None else groups.counts(marked, n)) < options.joint_min_obs
             if n_bias < n:
                 few |= groups.counts(marked, n_bias) < 2
@@ -221,14 +231,14 @@ class Horizon:
             found, cohort = record.details, record.cohort
             found.h, found.b = self._h, self._b
             found.n = [*found.n[:side], int(inside[cohort])]
-            found.clean = [*found.clean[:side], self.estimand.clean_share(means[:, cohort])]
+            found.clean = [*found.clean[:side], self.estimand.comparison_share(means[:, cohort])]
             reasons = (reason for few, reason in lacking if few[cohort])
             record.skipped = record.skipped or next(reasons, None)
             if options.min_clean_share:
                 with _skipping([record]):
                     self.estimand.guard(means[:, cohort], options.min_clean_share)
 
-    def _shared_window(self, side: int) -> Window:
+    def _shared_window(self, side: int) -> SideWindow:
         sample = self.sample
         shares = np.zeros(sample.groups[side].size)
         shares[[record.cohort for record in self.kept]] = [record.weight for record in self.kept]
@@ -238,7 +248,7 @@ class Horizon:
             return self._window(side, votes, shares)
         return self._window(side, start + wanted.nonzero()[0], shares)
 
-    def _window(self, side: int, votes: Ints | slice, shares: Floats) -> Window:
+    def _window(self, side: int, votes: Ints | slice, shares: Floats) -> SideWindow:
         sample = self.sample
         codes = sample.cohort[votes]
         groups = Groups(
@@ -250,54 +260,64 @@ class Horizon:
             shares,
         )
         given = None if self._conditions is None else _take(self._conditions, votes)
-        marks = {name: own[sample.members[votes]] for name, own in sample.study.marks.items()}
-        donors = self.estimand.stand_ins(_take(self.columns, votes)) if marks else None
-        given, n_marks, stranded = indicator_controls.usable_conditions(
-            given, marks, donors, groups, self._b[side]
+        indicators = {
+            name: own[sample.members[votes]] for name, own in sample.study.indicators.items()
+        }
+        comparison = (
+            self.estimand.comparison_mask(_take(self.columns, votes)) if indicators else None
         )
-        means = CutoffMeans(groups, self._h[side], self._b[side], self._options, given, n_marks)
+        given, n_indicators, stranded = indicator_controls.usable_conditions(
+            given, indicators, comparison, groups, self._b[side]
+        )
+        means = CutoffMeans(
+            groups, self._h[side], self._b[side], self._options, given, n_indicators
+        )
         means.flags |= stranded
-        return Window(votes, means)
+        return SideWindow(votes, means)
 
     def _remove_covariates(self) -> None:
         """Take what the covariates explain of ``z`` out of the level."""
         z = np.concatenate(self._linearized(self._h))
         fits = [window.means.everyone.main for window in self.windows]
         outcomes = [z[window.votes] for window in self.windows]
-        first_mark = len(self._covariates) - 1
-        if with_other := OTHER in self.sample.study.marks:
-            self._add_the_ballot(outcomes)
+        first_indicator = len(self._covariates) - 1
+        if with_other := PASSED_OTHER in self.sample.study.indicators:
+            self._add_concurrent_controls(outcomes)
         covariates = [_take(self._covariates, window.votes) for window in self.windows]
         slopes, kept = covariate_slopes(fits, outcomes, covariates)
-        if with_other and (n_marks := kept[first_mark:].sum()):
+        if with_other and (n_indicators := kept[first_indicator:].sum()):
             means, everyone = [w.means for w in self.windows], np.arange(len(z))
             inside = [everyone[w.votes][: w.means.everyone.main.n] for w in self.windows]
-            scores = np.zeros((n_marks, len(z)))
-            found = indicator_controls.slope_scores(means, outcomes, covariates, slopes, kept)
-            scores[:, np.concatenate(inside)] = found[-n_marks:]
-            self._ballot = self._covariates[kept][-n_marks:], scores
+            influence = np.zeros((n_indicators, len(z)))
+            found = indicator_controls.slope_influence(means, outcomes, covariates, slopes, kept)
+            influence[:, np.concatenate(inside)] = found[-n_indicators:]
+            self._ballot = self._covariates[kept][-n_indicators:], influence
         self.columns = np.vstack([self.columns[0] - slopes @ self._covariates, self.columns[1:]])
         for record in self.kept:
             record.details.kept_covariates = kept
             record.details.n_for_slopes = sum(fit.n for fit in fits)
 
-    def _add_the_ballot(self, outcomes: list[Floats]) -> None:
+    def _add_concurrent_controls(self, outcomes: list[Floats]) -> None:
         """Prepare `outcomes` and the covariates for the slopes of another kind's pass."""
         sample, means = self.sample, [window.means for window in self.windows]
         for own, (votes, side) in zip(outcomes, self.windows, strict=True):
-            if legs := self.estimand.legs(columns := _take(self.columns, votes)):
-                own[:] = columns[0] + indicator_controls.conditioned_growth(side, legs)
-        mark = sample.study.marks[OTHER][sample.members]
-        marks = [mark[window.votes] for window in self.windows]
+            if growth_segments := self.estimand.growth_segments(
+                columns := _take(self.columns, votes)
+            ):
+                own[:] = columns[0] + indicator_controls.conditioned_growth(side, growth_segments)
+        mark = sample.study.indicators[PASSED_OTHER][sample.members]
+        indicators = [mark[window.votes] for window in self.windows]
         apart = own_slopes(
-            self._covariates[-1:], sample.cohort, indicator_controls.telling_cohorts(means, marks)
+            self._covariates[-1:],
+            sample.cohort,
+            indicator_controls.cohorts_with_variation(means, indicators),
         )
         self._covariates = np.vstack([self._covariates, apart])
-        if indicator_controls.jumps(means, marks):
+        if indicator_controls.jumps(means, indicators):
             drift = mark * sample.distance / max(self._h)
             drift[sample.halves[0]] *= -1
             self._covariates = np.vstack([self._covariates, drift])
-        if indicator_controls.confounded(means, marks):
+        if indicator_controls.confounded(means, indicators):
             for record in self.kept:
                 record.details.flags.add("inseparable")
 
@@ -309,12 +329,12 @@ def _slopes_differ(
     sides: Sequence[Estimates],
 ) -> bool:
     """Whether the jump moves, clearly and by much, once each cohort has its own ``gamma``."""
-    donors = [estimand.stand_ins(own) for own in columns]
-    apart = list(map(CutoffMeans.with_own_slopes, means, donors))
+    comparison = [estimand.comparison_mask(own) for own in columns]
+    apart = list(map(CutoffMeans.with_own_slopes, means, comparison))
     if all(map(is_, apart, means)):
         return False
     try:
-        below, above = map(sub, estimand.jointly(apart, columns), sides)
+        below, above = map(sub, estimand.joint_estimates(apart, columns), sides)
     except NotEstimable:
         return False
     shift, error = abs(above.values[1] - below.values[1]), np.hypot(below.se[1], above.se[1])

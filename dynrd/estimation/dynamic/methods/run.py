@@ -14,14 +14,14 @@ from dynrd.core.options import FitOptions
 from dynrd.core.panel import Dataset, Labels
 from dynrd.core.records import Denominator
 from dynrd.estimation.dynamic.estimands import Estimand
-from dynrd.estimation.dynamic.methods.sample import Sample
-from dynrd.estimation.dynamic.study import Cell, Rule, Study
+from dynrd.estimation.dynamic.methods.sample import CellSample
+from dynrd.estimation.dynamic.study import Cell, ExclusionRule, Study
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 
-Pins = Mapping[tuple[int, int], tuple[Widths, Widths]]
+FixedBandwidths = Mapping[tuple[int, int], tuple[Widths, Widths]]
 """The cells to estimate, by estimand and cohort, with their bandwidths ``h`` and ``b``."""
 
-NOT_PINNED = "the fit has no estimate here"
+NOT_IN_FIT = "the fit has no estimate here"
 
 
 @dataclass
@@ -30,7 +30,7 @@ class CellDetails:
 
     `n_for_slopes` counts the votes behind the slopes of the `kept_covariates`. `n_periods` counts
     the period effects removed. `flags` are those of `CutoffMeans`, and others like them.
-    `most_degrees` limits the degrees of freedom of each side's value.
+    `max_df` limits the degrees of freedom of each side's value.
     """
 
     h: Sequence[float] = (np.nan, np.nan)
@@ -41,7 +41,7 @@ class CellDetails:
     n_for_slopes: int = 0
     n_periods: int = 1
     flags: set[str] = field(default_factory=set)
-    most_degrees: Sequence[float] = (np.inf, np.inf)
+    max_df: Sequence[float] = (np.inf, np.inf)
 
 
 @dataclass
@@ -67,7 +67,7 @@ class CellRecord:
 
 
 @dataclass(frozen=True)
-class Plan:
+class EstimationPlan:
     """A study and how to estimate it. `clusters` has a code for each vote of the dataset.
 
     Clusters that are the units need no values.
@@ -76,10 +76,10 @@ class Plan:
     study: Study
     options: FitOptions
     clusters: Labels | None
-    pins: Pins | None = None
-    sampler: Callable[[Study, Ints, FitOptions], Sample] = Sample
+    fixed_bandwidths: FixedBandwidths | None = None
+    sampler: Callable[[Study, Ints, FitOptions], CellSample] = CellSample
 
-    def pooled(self) -> "Plan":
+    def pooled(self) -> "EstimationPlan":
         """Put all votes in one cohort."""
         dataset = self.study.dataset.with_votes(cohort=None)
         return replace(self, study=self.study.redesigned(dataset, cohorts=None))
@@ -90,35 +90,35 @@ def unit_clusters(dataset: Dataset) -> Labels:
     return Labels(dataset.panel.unit_name, dataset.panel.unit[dataset.votes.rows], np.empty(0))
 
 
-class Run:
+class EstimationRun:
     """The estimates of several estimands on one study, as a method fills them in.
 
-    `scores` and `conventional_scores` have a row for each estimand and a column for each of
+    `influence` and `conventional_influence` have a row for each estimand and a column for each of
     the study's votes. They are scaled by their cell's weight, and negated on the untreated
     side. `used`, of the same shape, marks the votes of estimated cells. `sample` counts each
-    estimand's votes under each `Rule`, and `estimated` lists the estimands that have a cell.
+    estimand's votes under each `ExclusionRule`, and `estimated` lists the estimands that have a cell.
     In a fuzzy design, `take_up` is the run that the estimates were divided by.
     """
 
     def __init__(
         self,
-        plan: Plan,
+        plan: EstimationPlan,
         estimands: Sequence[Estimand],
-        method: Callable[["Run"], None],
+        method: Callable[["EstimationRun"], None],
         adjust: bool = True,
-        finish: Callable[["Run"], None] | None = None,
+        finish: Callable[["EstimationRun"], None] | None = None,
     ) -> None:
         self.study = study = plan.study
         self._method = method
         self.options, self.estimands, self.adjust = plan.options, estimands, adjust
         shape = len(estimands), len(study.votes)
-        self.scores, self.conventional_scores = np.zeros(shape), np.zeros(shape)
+        self.influence, self.conventional_influence = np.zeros(shape), np.zeros(shape)
         self.used: Bools = np.zeros(shape, dtype=bool)
         self.sample: Ints = np.tile(study.excluded, (len(estimands), 1))
         self.by_target: list[list[CellRecord]] = [[] for _ in estimands]
         self.clusters = None if plan.clusters is None else plan.clusters.codes[study.votes]
-        self.plan, self.pins = plan, plan.pins
-        self.take_up: Run | None = None
+        self.plan, self.fixed_bandwidths = plan, plan.fixed_bandwidths
+        self.take_up: EstimationRun | None = None
         with np.errstate(all="ignore"):  # A cell whose numbers overflow is skipped instead.
             method(self)
             if finish is not None:
@@ -126,15 +126,15 @@ class Run:
         records = [record for records in self.by_target for record in records]
         self.cells = sorted(records, key=lambda record: record.cohort)
         for record in self.cells:
-            rule = Rule.SKIPPED_CELL if record.skipped else Rule.USED
+            rule = ExclusionRule.SKIPPED_CELL if record.skipped else ExclusionRule.USED
             self.sample[record.target, rule] += record.nobs
             if record.skipped:
                 record.weight = 0.0
                 self.used[record.target, self.span(record)] = False
-        self.estimated: Ints = self.sample[:, Rule.USED].nonzero()[0]
+        self.estimated: Ints = self.sample[:, ExclusionRule.USED].nonzero()[0]
         self.n_clusters = 0
         if self.clusters is not None:
-            self.n_clusters = max(inference.count_clusters(self.scores, self.clusters), 2)
+            self.n_clusters = max(inference.count_clusters(self.influence, self.clusters), 2)
 
     @cached_property
     def sides(self) -> tuple[Floats, Floats]:
@@ -146,15 +146,15 @@ class Run:
     def effects(self) -> inference.Estimates:
         """The estimated estimands, with a score for each of the study's votes."""
         untreated, treated = self.sides
-        whole = len(self.estimated) == len(self.scores)
+        whole = len(self.estimated) == len(self.influence)
         return inference.Estimates(
-            treated - untreated, self.scores[slice(None) if whole else self.estimated]
+            treated - untreated, self.influence[slice(None) if whole else self.estimated]
         )
 
     @cached_property
     def divisor(self) -> inference.Estimates:
         """The jump in take-up behind each of `effects`, in a fuzzy design."""
-        take_up = cast(Run, self.take_up)
+        take_up = cast(EstimationRun, self.take_up)
         return take_up.effects[take_up.estimated.searchsorted(self.estimated)]
 
     @cached_property
@@ -162,38 +162,40 @@ class Run:
         """The `divisor`, with its error and its covariance with `effects`, if there is one."""
         if self.take_up is None:
             return None
-        scores = (self.summed(each.scores) for each in (self.effects, self.divisor))
-        return inference.denominator(self.divisor.values, *scores)
+        influence = (self.sum_by_cluster(each.influence) for each in (self.effects, self.divisor))
+        return inference.denominator(self.divisor.values, *influence)
 
     @cached_property
     def cov(self) -> Floats:
         """The covariance of `effects`."""
-        return self.covariance(self.effects.scores)
+        return self.covariance(self.effects.influence)
 
     @property
-    def widths(self) -> Pins:
+    def widths(self) -> FixedBandwidths:
         """The cells that were estimated, with their bandwidths."""
         kept = [cell for cells in self.by_target for cell in cells if cell.skipped is None]
         return {(c.target, c.cohort): (c.details.h, c.details.b) for c in kept}
 
-    def alongside(self, estimands: Sequence[Estimand], adjust: bool = False) -> "Run":
+    def in_same_cells(self, estimands: Sequence[Estimand], adjust: bool = False) -> "EstimationRun":
         """Estimate something else for each estimand, in the same cells and bandwidths."""
-        return Run(replace(self.plan, pins=self.widths), estimands, self._method, adjust)
+        return EstimationRun(
+            replace(self.plan, fixed_bandwidths=self.widths), estimands, self._method, adjust
+        )
 
     def by_side(self, i: int) -> inference.Estimates:
         """Give the untreated and the treated value of the `i`-th estimated estimand."""
-        scores, treated = self.scores[self.estimated[i]], self.study.treated
+        influence, treated = self.influence[self.estimated[i]], self.study.treated
         values = np.array([side[i] for side in self.sides])
-        return inference.Estimates(values, np.array([-scores * ~treated, scores * treated]))
+        return inference.Estimates(values, np.array([-influence * ~treated, influence * treated]))
 
-    def summed(self, scores: Any) -> Any:
+    def sum_by_cluster(self, influence: Any) -> Any:
         """Sum some rows of scores by cluster, if there are clusters."""
-        return inference.summed(scores, self.clusters, self.n_clusters)
+        return inference.sum_by_cluster(influence, self.clusters, self.n_clusters)
 
-    def covariance(self, scores: Floats) -> Floats:
+    def covariance(self, influence: Floats) -> Floats:
         """Give the covariance of the estimates behind some rows of scores."""
-        cov = inference.covariance(self.summed(scores))
-        return inference.floored(cov, self.study.dataset.resolution)
+        cov = inference.covariance(self.sum_by_cluster(influence))
+        return inference.floor_variances(cov, self.study.dataset.resolution)
 
     def average(self, values: Array | Sequence[float]) -> Floats:
         """Average a value of each cell by the cells' weights."""
@@ -213,8 +215,8 @@ class Run:
     def add(self, cell: Cell) -> list[CellRecord]:
         """Count a cell's votes, and open a record for each cohort that has any."""
         study, target = self.study, cell.target
-        self.sample[target, Rule.MISSING_OUTCOME] += cell.n_missing_outcome
-        self.sample[target, Rule.UNKNOWN_FOLLOW_UP] += cell.n_unknown_follow_up
+        self.sample[target, ExclusionRule.MISSING_OUTCOME] += cell.n_missing_outcome
+        self.sample[target, ExclusionRule.UNKNOWN_FOLLOW_UP] += cell.n_unknown_follow_up
         used = self.used[target]
         used[cell.members] = True
         records = []
@@ -223,8 +225,11 @@ class Run:
             if nobs := int(np.count_nonzero(used[span])):
                 size = nobs if study.weights is None else study.weights[span][used[span]].sum()
                 records.append(record := CellRecord(cohort, target, nobs, float(size)))
-                if self.pins is not None and (target, cohort) not in self.pins:
-                    record.skipped = NOT_PINNED
+                if (
+                    self.fixed_bandwidths is not None
+                    and (target, cohort) not in self.fixed_bandwidths
+                ):
+                    record.skipped = NOT_IN_FIT
         self.by_target[target] += records
         return records
 
@@ -236,19 +241,19 @@ class Run:
         level: float,
     ) -> None:
         """Keep the estimate that one or several cells have from each side's `members`."""
-        if not np.isfinite(sum(side.corrected + side.scores @ side.scores for side in sides)):
+        if not np.isfinite(sum(side.corrected + side.influence @ side.influence for side in sides)):
             raise NotEstimable("the numbers overflow; rescale the outcome")
         (untreated, treated), target = sides, records[0].target
-        scored = [votes[: len(side.scores)] for side, votes in zip(sides, members, strict=True)]
+        scored = [votes[: len(side.influence)] for side, votes in zip(sides, members, strict=True)]
         for record in records:
             record.values, record.level = (untreated.corrected, treated.corrected), level
             record.conventional = treated.conventional - untreated.conventional
         if self.clusters is not None:
             self._count_clusters(records, scored, self.clusters)
         for side, votes, sign in zip(sides, scored, (-1, 1), strict=True):
-            self.scores[target][votes] = sign * side.scores
-            scores = side.conventional_scores
-            self.conventional_scores[target][votes[: len(scores)]] = sign * scores
+            self.influence[target][votes] = sign * side.influence
+            influence = side.conventional_influence
+            self.conventional_influence[target][votes[: len(influence)]] = sign * influence
 
     def _count_clusters(
         self, records: Sequence[CellRecord], scored: Sequence[Ints], clusters: Ints
@@ -285,10 +290,10 @@ class Run:
         for record, weight in zip(kept, sizes / sizes.sum(), strict=True):
             record.weight = float(weight)
 
-    def weigh_scores(self) -> None:
+    def weigh_influence(self) -> None:
         """Weigh cells that were each estimated alone, and scale their scores to match."""
         for records in self.by_target:
             self.weigh(records)
             for record in records:
-                self.scores[record.target, self.span(record)] *= record.weight
-                self.conventional_scores[record.target, self.span(record)] *= record.weight
+                self.influence[record.target, self.span(record)] *= record.weight
+                self.conventional_influence[record.target, self.span(record)] *= record.weight

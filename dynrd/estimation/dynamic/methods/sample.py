@@ -9,14 +9,14 @@ from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.options import FitOptions
 from dynrd.estimation.dynamic.methods.adjustments import PeriodEffects
 from dynrd.estimation.dynamic.study import Study
-from dynrd.estimation.local_polynomial.bandwidth import Selector, Widths
+from dynrd.estimation.local_polynomial.bandwidth import BandwidthSelector, Widths
 from dynrd.estimation.local_polynomial.grouped_fit import GroupEffects, Groups
-from dynrd.estimation.local_polynomial.local_fit import KERNELS, Side
-from dynrd.estimation.local_polynomial.neighbors import Neighbours
-from dynrd.estimation.local_polynomial.residuals import FitResiduals, NeighbourResiduals, Residuals
+from dynrd.estimation.local_polynomial.local_fit import KERNELS, SideSample
+from dynrd.estimation.local_polynomial.neighbors import Neighbors
+from dynrd.estimation.local_polynomial.residuals import FitResiduals, NeighborResiduals, Residuals
 
 
-class Sample:
+class CellSample:
     """What depends only on a cell's votes, so that horizons with the same votes share it."""
 
     def __init__(self, study: Study, members: Ints, options: FitOptions) -> None:
@@ -29,7 +29,9 @@ class Sample:
         self.halves = slice(0, split), slice(split, len(members))
         kernel = KERNELS[options.kernel]
         self.sides = [
-            Side(self.distance[half], None if self.weights is None else self.weights[half], kernel)
+            SideSample(
+                self.distance[half], None if self.weights is None else self.weights[half], kernel
+            )
             for half in self.halves
         ]
 
@@ -38,15 +40,17 @@ class Sample:
         return self.members is members or np.array_equal(self.members, members)
 
     @cached_property
-    def selector(self) -> Selector:
+    def selector(self) -> BandwidthSelector:
         """The bandwidth rule, with its pilot fits."""
         options, resolution = self.options, self.study.dataset.resolution
-        return Selector(self.sides, str(options.bandwidth), options.p, options.q, resolution)
+        return BandwidthSelector(
+            self.sides, str(options.bandwidth), options.p, options.q, resolution
+        )
 
     @cached_property
-    def neighbours(self) -> list[Neighbours]:
-        """Each side's nearest neighbours."""
-        return [Neighbours(side, self.options.matches) for side in self.sides]
+    def neighbors(self) -> list[Neighbors]:
+        """Each side's nearest neighbors."""
+        return [Neighbors(side, self.options.matches) for side in self.sides]
 
     @cached_property
     def period_effects(self) -> PeriodEffects:
@@ -56,8 +60,8 @@ class Sample:
     def _period_effects(self, own: Ints | slice) -> PeriodEffects:
         period = self.study.dataset.panel.period.codes[self.study.rows[self.members[own]]]
         weights = None if self.weights is None else self.weights[own]
-        marks = [mark[self.members[own]] for mark in self.study.marks.values()]
-        return PeriodEffects(period, self.treated[own], self.distance[own], weights, marks)
+        indicators = [mark[self.members[own]] for mark in self.study.indicators.values()]
+        return PeriodEffects(period, self.treated[own], self.distance[own], weights, indicators)
 
     @cached_property
     def covariates(self) -> Floats:
@@ -110,7 +114,7 @@ class Sample:
         """Pair each side's outcome with the fit's way of estimating residuals."""
         kind = self.options.residual_kind
         if kind == "nn":
-            return list(map(NeighbourResiduals, outcomes, self.neighbours))
+            return list(map(NeighborResiduals, outcomes, self.neighbors))
         return [FitResiduals(z, side, kind) for z, side in zip(outcomes, self.sides, strict=True)]
 
     def bandwidths(self, pilot_outcomes: Callable[[], Sequence[Floats]]) -> tuple[Widths, Widths]:
@@ -124,7 +128,7 @@ class Sample:
             b = self._by_treatment(options.bias_bandwidth)
         return [options.scale * width for width in h], [options.scale * width for width in b]
 
-    def forget_pilots(self) -> None:
+    def release_pilot_fits(self) -> None:
         """Free the fits behind the bandwidth rule, which take more memory than the estimate's."""
         for name in () if self.is_kept else ("selector", "_cohort_effects"):
             vars(self).pop(name, None)
@@ -138,19 +142,19 @@ class Sample:
         return below_above if self.study.sides.treated_above else below_above[::-1]
 
 
-class Samples:
+class CellSampleCache:
     """Keeps each sample with its pilot fits, for studies that differ only in their values.
 
     They must have the same votes, weights and options.
     """
 
     def __init__(self) -> None:
-        self._kept: dict[bytes, Sample] = {}
+        self._kept: dict[bytes, CellSample] = {}
 
-    def __call__(self, study: Study, members: Ints, options: FitOptions) -> Sample:
+    def __call__(self, study: Study, members: Ints, options: FitOptions) -> CellSample:
         """Give the sample of `members`, with the covariates of `study`."""
         if (key := members.tobytes()) not in self._kept:
-            self._kept[key] = Sample(study, members, options)
+            self._kept[key] = CellSample(study, members, options)
         sample = self._kept[key]
         sample.study, sample.is_kept = study, True
         vars(sample).pop("covariates", None)
