@@ -4,40 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from dynrd.core.arrays import Ints
-from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.lock import PROCESS_LOCK, locked
-from dynrd.core.options import Design, FitOptions, gather, read_fit_options
-from dynrd.core.panel import Labels
+from dynrd.core.options import Design, gather, read_fit_options
 from dynrd.core.records import Fit
 from dynrd.data.columns.source import Source
-from dynrd.data.cutoff_sides import read_sides
-from dynrd.data.formula.evaluator import Environment, capture
-from dynrd.data.formula.parser import Formula, parse, parse_terms
+from dynrd.data.formula.evaluator import capture
+from dynrd.data.formula.parser import parse, parse_terms
 from dynrd.data.from_arrays import tabulate
-from dynrd.data.reader import Layout, Reader
-from dynrd.data.terms import TermReader
-from dynrd.diagnostics.data.values import check_missing_weights
+from dynrd.data.reader import Layout
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.estimation.dynamic.estimands import OFFERED
-from dynrd.estimation.dynamic.methods.run import EstimationPlan, unit_clusters
-from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
 from dynrd.fitting import bias_aware
 from dynrd.fitting.dynamic import record_of
-from dynrd.models.base import PanelModel
+from dynrd.models.dynamic_data import DynamicPanelModel
 from dynrd.models.keywords import explains_keywords
 from dynrd.postestimation.context import DynamicContext
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.dynamic import DynamicRDResults
 
 
-class DynamicRD(PanelModel, saved_as="DynamicRD"):
+class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
     """Ruggieri's event-study estimator for repeated regression discontinuities.
 
     It estimates the effect of passing one vote, apart from the effects of the later votes that
@@ -85,7 +74,6 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
 
     _results_class = DynamicRDResults
     _context_class = DynamicContext
-    _design: Design
 
     @locked
     def __init__(
@@ -368,104 +356,6 @@ class DynamicRD(PanelModel, saved_as="DynamicRD"):
         raise_warnings(record.text.diagnostics)
         names = bias_aware.KIND, self.formula, self.endog_names, self._time
         return BiasAwareResults(Fit(*names, self._design, None, record))
-
-    def _plan(self, chosen: FitOptions, cov_kwds: Mapping[str, Any] | None) -> EstimationPlan:
-        groups = (cov_kwds or {}).get("groups")
-        clusters = self._clusters(groups) if chosen.cov_type == "cluster" else None
-        return EstimationPlan(self._study, chosen, clusters)
-
-    def _read(
-        self,
-        source: Source,
-        terms: Formula,
-        layout: Layout,
-        design: Design,
-        environment: Environment | None,
-    ) -> None:
-        _refuse_conflicts(terms, design)
-        self._reader = Reader(source, terms, layout)
-        reading = self._reader.read(environment, own_held=design.estimand != "hsu-shen")
-        dataset = reading.dataset
-        if terms.conditions:
-            term_reader = TermReader(self._reader, dataset, environment, reading.term_events)
-            dataset = term_reader.conditioned(terms.conditions)
-        others = dataset.passed_other
-        if design.estimand == "hsu-shen" and others is not None and others.any():
-            raise DataError(
-                f'estimand="hsu-shen" has no failed votes to stand in for the other kinds that '
-                f'{dataset.names.passed_other!r} marks. Use estimand="adte".'
-            )
-        self._adopt(self._reader, replace(reading, dataset=dataset), design)
-        study, votes = self._study, dataset.votes
-        wanted = study.lacking.nonzero()[0]
-        unweighted = self._reader.require_parts(
-            dataset, wanted[study.usable(votes.rows[wanted]).any(0)]
-        )
-        eligible = np.bincount(study.votes, minlength=len(votes.rows)) > 0
-        self._check_terms(
-            self._reader,
-            eligible,
-            study.sides.treated,
-            check_missing_weights(dataset, unweighted, "vote"),
-        )
-        if design.window[1] > 0:
-            self._reader.refuse_vote_list(self._dataset)
-
-    @property
-    def _compares(self) -> tuple[Ints, bool]:
-        study = self._study
-        groups = super()._compares[0].astype(int) * study.design.time_effects
-        groups[study.votes] = groups[study.votes] * len(study.cohorts.labels) + study.cohort
-        return groups, True
-
-    @cached_property
-    def _study(self) -> Study:
-        dataset, design = self._dataset, self._design
-        return Study(dataset, design, read_sides(dataset, design.mismatch, design.fuzzy))
-
-    @locked
-    def _clusters(self, groups: Any) -> Labels:
-        """Give each vote's cluster."""
-        panel, votes = self._dataset.panel, self._dataset.votes
-        if groups is None or (isinstance(groups, str) and groups == panel.unit_name):
-            return unit_clusters(self._dataset)
-        if self._reader is None:
-            raise DataError(
-                "A loaded model keeps only the columns that it was fitted on, so it can cluster "
-                "by unit alone. For other groups, make the model again from the data."
-            )
-        study = self._study
-        wanted = study.votes[study.usable(study.rows).any(axis=0)]
-        return self._reader.clusters(groups, votes, wanted)
-
-
-def _refuse_conflicts(terms: Formula, design: Design) -> None:
-    if terms.cohort is not None and design.cohorts is not None:
-        raise FormulaError(
-            f"There is both a cohort term, {terms.cohort.name!r}, and "
-            f"cohorts={design.cohorts}. Keep one of them."
-        )
-    if terms.covariates and design.estimand == "hsu-shen":
-        raise FormulaError(
-            'estimand="hsu-shen" takes no covariates in the formula, where they would only add '
-            "precision. Move them to conditional_on=, which is what Hsu and Shen's assumption "
-            'needs, and fit with method="joint".'
-        )
-    if terms.conditions and design.estimand == "itt":
-        raise FormulaError(
-            'estimand="itt" makes no assumption that conditional_on= could weaken. For '
-            "precision, move those terms into the formula, after the treatment."
-        )
-    if design.fuzzy and design.estimand == "hsu-shen":
-        raise DataError(
-            'estimand="hsu-shen" takes the results of repeat votes as chance, which their take-up '
-            'in a fuzzy design is not. Use estimand="adte".'
-        )
-    if design.fuzzy and design.mismatch == "drop":
-        raise DataError(
-            "fuzzy=True keeps the votes whose treatment differs from their side, which "
-            'mismatch="drop" would leave out. Pass one of the two.'
-        )
 
 
 def _options(arguments: Mapping[str, Any]) -> tuple[Design, Layout]:
