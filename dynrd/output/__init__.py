@@ -1,1 +1,1 @@
-"""Tables and plots."""
+"""Tables and figures. This layer presents data frames, and estimates nothing."""

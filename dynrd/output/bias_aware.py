@@ -1,4 +1,4 @@
-"""The summary of a bias-aware fit, and the plot of its intervals against the smoothness."""
+"""The summary of a bias-aware fit, and the plot of its intervals against the smoothness bound."""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ _NUMBERS = ["estimate", "se", "max_bias", "ci_lower", "ci_upper"]
 def summary(
     report: SummaryText, frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str
 ) -> Summary:
-    """Lay out the design, the intervals and the smoothness behind them."""
+    """Return the summary of a bias-aware fit: its design, intervals and smoothness bounds."""
     show = number_format(frame[["ci_lower", "ci_upper"]], frame["se"])
     header = ["", "coef", "std err", "max bias", f"[{alpha / 2:.6g}", f"{1 - alpha / 2:.6g}]"]
     rows = [
@@ -34,27 +34,27 @@ def summary(
         notes.append(f"The average is over {tau_names(frame.index[frame.index >= 0].tolist())}.")
     tables = [
         Facts(report.facts, report.title),
-        Table([*header, "h", "in h"], rows, footer=footer, time=time),
-        _smoothness(frame),
+        Table([*header, "h", "eff. obs."], rows, footer=footer, time=time),
+        _smoothness_table(frame),
     ]
     return Summary(tables, notes, report.diagnostics)
 
 
-def _smoothness(frame: pd.DataFrame) -> Table:
-    """Give one row to the horizons that assume the same."""
+def _smoothness_table(frame: pd.DataFrame) -> Table:
+    """Return the table of smoothness bounds. Event times with the same bounds share a row."""
     bounds = frame[["smoothness_level", "smoothness_growth"]].dropna(axis=1, how="all")
     horizons: dict[tuple[str, ...], list[int]] = {}
     for tau, *row in bounds.itertuples():
         horizons.setdefault(tuple("" if np.isnan(m) else f"{m:.4g}" for m in row), []).append(tau)
-    header = ["", "of the level", "of clean votes' growth"][: 1 + bounds.shape[1]]
+    header = ["", "of the outcome", "of comparison growth"][: 1 + bounds.shape[1]]
     rows = [[tau_names(own), *texts] for texts, own in horizons.items()]
-    return Table(header, rows, "The smoothness assumed: the largest second derivative")
+    return Table(header, rows, "Smoothness bounds: the largest second derivative assumed")
 
 
 def widening(
     given: Axes | None, frame: pd.DataFrame, alpha: float, quantity: str, labels: AxisLabels
 ) -> Figure:
-    """Draw one estimate's interval against multiples of the smoothness."""
+    """Plot one estimate's confidence interval against multiples of the smoothness bound."""
     figure, (ax,) = canvas.panels(given)
     band = ax.fill_between(
         frame.index, frame["ci_lower"], frame["ci_upper"], color=BLUE, alpha=0.25, lw=0
@@ -67,6 +67,6 @@ def widening(
     ax.axhline(0, color=canvas.ink(), lw=0.7)
     ax.margins(x=0.01)
     canvas.legend(ax, entries)
-    canvas.label(ax, "Multiple of the smoothness assumed", quantity)
+    canvas.label(ax, "Multiple of the smoothness bound", quantity)
     canvas.relabel([ax], labels)
     return figure

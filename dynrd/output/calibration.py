@@ -1,4 +1,4 @@
-"""The table and the plot of a fit's tests among those of its shuffles."""
+"""The table and the plot of `calibrate`, which repeats a fit's tests on permuted outcomes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,7 +23,7 @@ def summary(
     notes: Sequence[str],
     diagnostics: Sequence[Diagnostic],
 ) -> Summary:
-    """Lay out a row for each horizon, with the average and the placebo test below."""
+    """Return a table with a row for each event time, the average effect and the placebo test."""
     sizes = tests[["estimate", "detectable"]].to_numpy().ravel()
     number = number_format(sizes[np.isfinite(sizes)], tests["detectable"].dropna() / 3, least=0)
     formats = {
@@ -40,19 +40,21 @@ def summary(
         for name, row in tests.iterrows()
     ]
     n, draws = int(tests.index.str.startswith("tau").sum()), int(tests["shuffles"].max())
-    header = ["", "estimate", "usual p", "shuffle p", "adj. p", "rejects", "detectable", "scaled"]
-    low, high = _by_chance(draws, alpha)
+    header = ["", "estimate", "usual p", "perm. p", "adj. p", "rejects", "detectable", "scaled"]
+    low, high = _rejection_range(draws, alpha)
     legend = [
-        "Shuffle p ranks the usual p-value among the shuffles'. Adj. p ranks it among each "
-        f"shuffle's smallest, for all horizons at once. Neither can be under 1/{draws + 1:,}.",
-        f"Rejects is how often the usual {percent(alpha)} test rejected. An exact test would give "
-        f"{low:.1%} to {high:.1%}. Less means intervals that are too wide; more, too narrow.",
-        "Detectable is the smallest effect that the usual test finds in 80% of the shuffles. Real "
-        "effects in the paths make it cautious. Scaled is that times the fit's standard error over "
-        "the shuffles' median one: use it if the outcome's spread differs near the cutoff.",
-        "Shuffles cannot reveal smoothing bias.",
+        "Perm. p is the permutation p-value. Adj. p is adjusted for testing all event times at "
+        f"once. Neither can be smaller than 1/{draws + 1:,}.",
+        f"Rejects is the share of permutations in which the usual {percent(alpha)} test rejected. "
+        f"A test of the right size would give {low:.1%} to {high:.1%}. A lower share means that "
+        "the intervals are too wide, and a higher share that they are too narrow.",
+        "Detectable is the smallest effect that the usual test finds in 80% of the permutations. "
+        "It is too large if the outcomes contain real effects. Scaled multiplies it by the ratio "
+        "of the fit's standard error to the permutations' median one. Use that column if the "
+        "outcome's variance differs near the cutoff.",
+        "Permutations cannot reveal smoothing bias.",
     ]
-    table = Table(header, rows[:n], "Calibration on shuffled outcomes", rows[n:], time)
+    table = Table(header, rows[:n], "Calibration on permuted outcomes", rows[n:], time)
     return Summary([table], [*notes, *legend], diagnostics)
 
 
@@ -64,7 +66,11 @@ def plot(
     names: tuple[str, str],
     labels: AxisLabels,
 ) -> Figure:
-    """Draw the first row of `t` over the range of the others, and the rates over chance's."""
+    """Plot the fit's t statistics among the permutations', beside the usual test's rejection rates.
+
+    `t` holds the t statistics of the fit in its first row, and those of one permutation in each
+    other row. `names` are those of the outcome and the period.
+    """
     figure, (left, right) = canvas.panels(given, 2)
     left.use_sticky_edges = False
     tau = frame.index.to_numpy()
@@ -73,20 +79,20 @@ def plot(
     spread = left.bar(tau, high - low, bottom=low, **bars)
     (own,) = left.plot(tau, t[0], "o", color=BLUE)
     left.axhline(0, color=canvas.ink(), lw=0.7)
-    canvas.legend(left, [(own, "The fit"), (spread, f"{percent(1 - alpha)} of shuffles")])
-    low, high = 100 * _by_chance(frame["shuffles"].clip(1).to_numpy(), alpha)
+    canvas.legend(left, [(own, "The fit"), (spread, f"{percent(1 - alpha)} of permutations")])
+    low, high = 100 * _rejection_range(frame["shuffles"].clip(1).to_numpy(), alpha)
     chance = right.bar(tau, high - low, bottom=low, **bars)
     (rates,) = right.plot(tau, 100 * frame["rejects"], "D", color=RED, ms=5, clip_on=False)
     right.axhline(100 * alpha, color=canvas.ink(), lw=0.7)
     right.set_ylim(bottom=0)
-    canvas.legend(right, [(rates, "Usual test"), (chance, "An exact test")])
-    for ax, name in ((left, f"t of the effect on {names[0]}"), (right, "Shuffles that reject (%)")):
+    canvas.legend(right, [(rates, "Usual test"), (chance, "Right size")])
+    for ax, name in ((left, f"t of the effect on {names[0]}"), (right, "Rejection rate (%)")):
         canvas.whole_ticks(ax, tau.tolist())
         canvas.label(ax, f"Periods since the vote ({names[1]})", name)
     canvas.relabel([left, right], labels)
     return figure
 
 
-def _by_chance(draws: Any, alpha: float) -> Floats:
-    """Give the range that holds an exact test's rate of rejection 95 times in 100."""
+def _rejection_range(draws: Any, alpha: float) -> Floats:
+    """Return the 95% range of the rejection rate in `draws` tests of exact size `alpha`."""
     return np.array(binom.interval(0.95, draws, alpha)) / draws

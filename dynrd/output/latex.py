@@ -1,17 +1,21 @@
-"""LaTeX that compiles with any label, and fits the page of a default article.
+"""Write tables as LaTeX that compiles with any label and fits the page of a default article.
 
-It needs only the booktabs package. Widths are estimated in points, a little on the wide side.
+The output needs only the booktabs package. LaTeX is not run to measure the text, so widths are
+estimated here, in points, and err on the wide side.
 """
 
 import re
 import unicodedata
 from collections.abc import Sequence
 
+from dynrd.core.wording import count
+
 Rows = Sequence[Sequence[str]]
 
-PAGE = 340
-_GAP = 6
-_MOST_ROWS = 36
+PAGE = 340  # The text width of a default article is 345 points.
+_GAP = 6  # The space between two columns.
+_MOST_ROWS = 36  # A tabular cannot break across pages, so a longer table is written in parts.
+# Each font size's width relative to normal text, and the widths at which a cell wraps.
 _SIZES = {"": 1.0, r"\small": 0.93, r"\footnotesize": 0.86, r"\scriptsize": 0.8}
 _LONGEST = {"label": 120, "heading": 62, "cell": 85}
 
@@ -73,7 +77,7 @@ _NEGATIVE = re.compile(r"^-[0-9]*\.?[0-9]+(?=\**$)")
 
 
 def escape(text: str) -> str:
-    """Write `text` so that it appears literally. What no default font has becomes its code."""
+    """Escape `text` so that it prints literally. A character with no glyph prints as U+XXXX."""
     return "".join(map(_character, unicodedata.normalize("NFC", text))).replace("--", "-{}-")
 
 
@@ -91,17 +95,22 @@ def _character(character: str) -> str:
 
 
 def note(text: str) -> str:
-    """Write a note under a table."""
-    text = re.sub(rf"{_TAU.pattern} to {_TAU.pattern}", r"horizons \1 to \2", text)
-    return rf"{{\noindent\footnotesize\raggedright {_breakable(_TAU.sub(_horizon, text))}\par}}"
+    """Return the LaTeX for a note under a table, with ``tau[k]`` written out in words."""
+    text = re.sub(rf"{_TAU.pattern} to {_TAU.pattern}", r"event times \1 to \2", text)
+    text = _TAU.sub(_event_time_in_words, text)
+    return rf"{{\noindent\footnotesize\raggedright {_breakable(text)}\par}}"
 
 
 def table(
     title: str, header: Sequence[str], rows: Rows, footer: Rows, time: str, center: bool
 ) -> str:
-    """Write a table, in smaller type and then in several parts if it would not fit."""
+    """Return a table as LaTeX. A wide one is set in smaller type, and then in several parts.
+
+    `time` names the period, so that ``tau[2]`` can be labeled "2 years after". The rows of `footer`
+    follow a rule.
+    """
     header = [_TAU.sub(r"\1", cell) for cell in header]
-    body = [[_for_a_reader(label, time), *cells] for label, *cells in (*rows, *footer)]
+    body = [[_event_time_label(label, time), *cells] for label, *cells in (*rows, *footer)]
     widths = []
     for i, (heading, *cells) in enumerate(zip(header, *body, strict=True)):
         needed = min(max(map(_width, cells)), _LONGEST["cell" if i else "label"])
@@ -114,10 +123,11 @@ def table(
             )
         )
     size = next(
-        (name for name, scale in _SIZES.items() if _total(widths, scale) <= PAGE), r"\footnotesize"
+        (name for name, scale in _SIZES.items() if _table_width(widths, scale) <= PAGE),
+        r"\footnotesize",
     )
     parts, side = [], "c" if any(cell.endswith("*") for row in body for cell in row[1:]) else "r"
-    for block in _blocks(widths, _SIZES[size]):
+    for block in _column_blocks(widths, _SIZES[size]):
         own = [widths[i] for i in block]
         for start in range(0, len(rows) or 1, _MOST_ROWS):
             lines = [
@@ -131,11 +141,11 @@ def table(
                 ]
             heading = _row([header[i] for i in block], own, "b")
             parts.append(_tabular("l" + side * (len(block) - 1), [heading, r"\midrule", *lines]))
-    return _set(title, parts, size, center)
+    return _with_title(title, parts, size, center)
 
 
 def facts(title: str, rows: Rows, center: bool) -> str:
-    """Write pairs of labels and values. A row with one pair may take the whole width."""
+    """Return a summary's header as LaTeX. Each row holds one or two pairs of label and value."""
     widths = [
         max(_width(row[i]) for row in rows if i == 0 or row[2])
         if any(row[2] for row in rows) or not i
@@ -152,27 +162,28 @@ def facts(title: str, rows: Rows, center: bool) -> str:
             value = _cell(row[1], room - widths[0], "t", "right")
             cells[1:] = [rf"\multicolumn{{3}}{{l@{{}}}}{{{value}}}"]
         lines.append(" & ".join(cells) + r" \\")
-    return _set(title, [_tabular("llll", lines)], r"\footnotesize", center)
+    return _with_title(title, [_tabular("llll", lines)], r"\footnotesize", center)
 
 
 def on_one_page(parts: Sequence[str]) -> str:
-    """Keep some tables together."""
+    """Join some pieces of LaTeX so that no page break can fall between them."""
     start = r"\par\medskip\noindent\begin{minipage}{\linewidth}"
     return "\n".join([start, *parts, r"\end{minipage}\par\medskip"])
 
 
-def _horizon(match: re.Match[str]) -> str:
-    return f"horizon {match[1]}"
+def _event_time_in_words(match: re.Match[str]) -> str:
+    return f"event time {match[1]}"
 
 
-def _for_a_reader(label: str, time: str) -> str:
+def _event_time_label(label: str, time: str) -> str:
+    """Turn a row label such as ``tau[2]`` into "2 years after". Other labels stay as they are."""
     if not (match := _TAU.fullmatch(label)):
         return label
     named = re.fullmatch(r"(?:.*, step 1 |(?:\w+_)?)(year|quarter|month|week|day)", time.lower())
     n, period = int(match[1]), named[1] if named else "period"
     if not n:
         return f"{period.capitalize()} of the vote"
-    return f"{abs(n)} {period}{'s' * (abs(n) > 1)} {'after' if n > 0 else 'before'}"
+    return f"{count(abs(n), period)} {'after' if n > 0 else 'before'}"
 
 
 def _width(text: str) -> float:
@@ -194,17 +205,18 @@ def _width(text: str) -> float:
     return sum(map(of, text))
 
 
-def _total(widths: Sequence[float], scale: float) -> float:
+def _table_width(widths: Sequence[float], scale: float) -> float:
+    """Return the width of a table with these columns, in a font of this relative `scale`."""
     return scale * sum(widths) + _GAP * (len(widths) - 1)
 
 
-def _blocks(widths: Sequence[float], scale: float) -> list[list[int]]:
-    """Share the columns evenly among as few parts as fit. Each part repeats the labels."""
+def _column_blocks(widths: Sequence[float], scale: float) -> list[list[int]]:
+    """Divide the columns evenly among the fewest parts that fit. Each part repeats column 0."""
     columns = range(1, len(widths))
     for n_parts in columns:
         size = -(-len(columns) // n_parts)
         blocks = [[0, *columns[start : start + size]] for start in range(0, len(columns), size)]
-        if all(_total([widths[i] for i in block], scale) <= PAGE for block in blocks):
+        if all(_table_width([widths[i] for i in block], scale) <= PAGE for block in blocks):
             break
     return blocks
 
@@ -218,6 +230,7 @@ def _breakable(text: str, room: float = 150) -> str:
 
 
 def _cell(text: str, width: float, anchor: str, ragged: str) -> str:
+    """Return one cell, as a paragraph if its text is wider than `width` or has several lines."""
     if _width(text) <= width + 1e-6 and "\n" not in text:
         return _NEGATIVE.sub(r"$\g<0>$", escape(text))
     lines = r"\\{}".join(_breakable(line, width) for line in text.split("\n") if line.strip())
@@ -230,7 +243,8 @@ def _row(cells: Sequence[str], widths: Sequence[float], anchor: str = "t") -> st
         for i, (cell, width) in enumerate(zip(cells, widths, strict=True))
     ]
     # LaTeX would read a leading [ or * as an argument of the line break before it.
-    return "{}" * written[0].lstrip().startswith(("[", "*", "(")) + " & ".join(written) + r" \\"
+    guard = "{}" if written[0].lstrip().startswith(("[", "*", "(")) else ""
+    return guard + " & ".join(written) + r" \\"
 
 
 def _tabular(alignment: str, lines: Sequence[str]) -> str:
@@ -238,9 +252,12 @@ def _tabular(alignment: str, lines: Sequence[str]) -> str:
     return "\n".join([start, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"])
 
 
-def _set(title: str, parts: Sequence[str], size: str, center: bool) -> str:
+def _with_title(title: str, parts: Sequence[str], size: str, center: bool) -> str:
+    """Put the `title` above the parts of a table, and set them in the font `size`."""
     heading = (
-        [_breakable(_TAU.sub(_horizon, title)) + r"\par\nopagebreak\smallskip"] if title else []
+        [_breakable(_TAU.sub(_event_time_in_words, title)) + r"\par\nopagebreak\smallskip"]
+        if title
+        else []
     )
     lines = [
         *heading,

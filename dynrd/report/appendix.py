@@ -31,7 +31,7 @@ _LONG_WORD = 24
 def save(blocks: Sequence[Block], path: Path) -> None:
     """Write the appendix, and its figures in a folder beside it."""
     folder = path.with_name(_folder_name(path.stem))
-    drawn = {plot.name: figures.drawn(plot, "pdf") for plot in blocks if isinstance(plot, Plot)}
+    drawn = {plot.name: figures.render(plot, "pdf") for plot in blocks if isinstance(plot, Plot)}
     text = "\n\n".join([_START, body(blocks, folder.name), _STOP])
     folder.mkdir(exist_ok=True)
     for name, content in drawn.items():
@@ -40,13 +40,13 @@ def save(blocks: Sequence[Block], path: Path) -> None:
 
 
 def _folder_name(stem: str) -> str:
-    """Use only what is safe in LaTeX, with a checksum so that no two reports then share a name."""
+    """Return a name for the figures' folder that LaTeX can read, and that is unique to `stem`."""
     safe = re.sub(r"[^A-Za-z0-9_-]", "-", stem)
     return f"{safe}-figures" if safe == stem else f"{safe}-{zlib.crc32(stem.encode()):x}-figures"
 
 
 def body(blocks: Sequence[Block], folder: str = "") -> str:
-    """Set the blocks, whose figures are in `folder`."""
+    """Return the LaTeX of the `blocks`, whose figures are in `folder`."""
     return "\n\n".join(_block(block, folder) for block in blocks)
 
 
@@ -59,7 +59,7 @@ def _block(block: Block, folder: str) -> str:
         case Text(text, _, "note"):
             return latex.note(text)
         case Text(text, lead, kind):
-            size = r"\small " * bool(kind)
+            size = r"\small " if kind else ""
             lead = lead and rf"\textbf{{{_words(lead)}}} "
             words = _words(text).replace(latex.escape("~"), r"$\sim$")
             return rf"{{{size}{lead}{words}\par}}"

@@ -1,4 +1,4 @@
-"""The list of checks, and running them so that each one's warnings and refusal are kept."""
+"""The list of the report's checks, and the code that runs them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +14,7 @@ CHECKS: dict[str, tuple[str, Callable[[Subject], Finding]]] = {
     "density": ("Density", design.density),
     "balance": ("Balance", design.balance),
     "first_stage": ("First stage", design.first_stage),
-    "effect": ("Effect and ordinary RD", estimates.effect),
+    "effect": ("Effect and static RD", estimates.effect),
     "placebo": ("Placebos", estimates.placebo),
     "cohorts": ("Cohorts", estimates.cohorts),
     "trends": ("Common trends", robustness.trends),
@@ -26,13 +26,16 @@ TITLES = {triage.OWN: "The fit's warnings"} | {name: title for name, (title, _) 
 
 
 def run_all(subject: Subject) -> dict[str, Finding]:
-    """Give a finding for each of `TITLES`."""
+    """Run every check, and return the findings under the names in `TITLES`."""
     found = {name: _run(check, subject) for name, (_, check) in CHECKS.items()}
     return triage.with_warnings(found, subject.specification.diagnostics)
 
 
 def _run(check: Callable[[Subject], Finding], subject: Subject) -> Finding:
-    """Run one check, and keep those of its warnings that are not the fit's own."""
+    """Run one check. If the data do not allow it, the finding gives the reason.
+
+    The finding keeps only the warnings that the fit itself did not give.
+    """
     try:
         with internal_calls():
             finding = check(subject)

@@ -1,4 +1,4 @@
-"""The checks on the votes: who is studied, whether close votes are as good as random."""
+"""The report's checks of the design: the sample, the density, balance and the first stage."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -17,12 +17,14 @@ from dynrd.report.findings import (
     Finding,
     Plot,
     Subject,
-    horizons,
+    event_times,
     number,
     p_value,
     tables_of,
 )
 
+# A concern is raised with fewer effective observations on a side than FEW_VOTES, a larger share
+# of votes in dropped cohorts than MOST_SKIPPED, or of units treated again than MOST_PASS_AGAIN.
 FEW_VOTES = 20
 MOST_SKIPPED = 1 / 3
 MOST_PASS_AGAIN = 0.9
@@ -35,21 +37,22 @@ def sample(subject: Subject) -> Finding:
         return _regression_sample(subject)
     counts, fewest = results.sample, int(frame[["n_untreated", "n_treated"]].min(axis=None))
     result = (
-        f"The fit uses {results.nobs:,} of {count(int(counts.iloc[0].sum()), 'vote')}. At the "
-        f"thinnest horizon, one side has {fewest:,} inside the bandwidth."
+        f"The fit uses {results.nobs:,} of {count(int(counts.iloc[0].sum()), 'vote')}. The "
+        f"smallest number of effective observations on one side of the cutoff is {fewest:,}."
     )
     after = counts.loc[0:]
     usable = after["used"] + after["skipped_cell"]
     concerns = _few_votes(fewest, result)
     if len(lost := after.index[after["skipped_cell"] > MOST_SKIPPED * usable]):
-        seen = f"At {horizons(lost)}, over a third of the usable votes give no estimate."
+        seen = f"At {event_times(lost)}, over a third of the usable votes are in dropped cohorts."
         result += f" {seen}"
         concerns.append(
             Concern(
                 "Many votes are left out of the estimates",
                 seen,
                 "The effects describe only the cohorts that are left, so a change between "
-                "horizons may be a change of sample. The average omits a horizon with no estimate.",
+                "event times may come from the sample. The average omits any event time that has "
+                "no estimate.",
                 'Form fewer cohorts, fit with method="joint", or shorten window=.',
             )
         )
@@ -60,6 +63,7 @@ def sample(subject: Subject) -> Finding:
 
 
 def _regression_sample(subject: Subject) -> Finding:
+    """Count the votes of a one-step, recursive or stacked estimator, which has no bandwidth."""
     described = subject.results.describe()
     sizes = described.summary_frame()["nobs"].xs("eligible", level="sample").groupby("side").max()
     result = (
@@ -71,16 +75,17 @@ def _regression_sample(subject: Subject) -> Finding:
 
 def _few_votes(fewest: int, seen: str) -> list[Concern]:
     concern = Concern(
-        "Few votes stand behind the estimate",
+        "The estimate rests on few votes",
         seen,
         "A handful of votes can move the estimate, its interval may be too narrow, and the other "
-        "checks can find little.",
+        "checks have little power.",
         "Shorten window= or lookback=, or drop a covariate that is often missing.",
     )
     return [concern] if fewest < FEW_VOTES else []
 
 
 def _exclusions(counts: pd.DataFrame) -> Summary:
+    """Return the table of the votes that each rule leaves out, by event time."""
     counts = counts.loc[:, counts.any()]
     rows = [[tau_name(tau), *map("{:,}".format, row)] for tau, row in counts.iterrows()]
     header = ["", *(name.replace("_", " ") for name in counts)]
@@ -89,9 +94,9 @@ def _exclusions(counts: pd.DataFrame) -> Summary:
 
 
 def density(subject: Subject) -> Finding:
-    """Test for votes that heap on one side of the cutoff."""
+    """Test for manipulation of the running variable around the cutoff."""
     results = subject.results
-    if subject.specification.estimand is None:  # A regression's ordinary RD has the same votes.
+    if subject.specification.estimand is None:  # A regression's static RD has the same votes.
         results = subject.static_rd()[STATIC_RD]
     plot = Plot("density", "The votes around the cutoff.", results.plot_density)
     try:
@@ -104,24 +109,23 @@ def density(subject: Subject) -> Finding:
         f"({p_value(test.pvalue)})."
     )
     concern = Concern(
-        "Votes heap on one side of the cutoff",
+        "Votes bunch on one side of the cutoff",
         result,
-        "Some units may be able to steer a close vote. Narrow winners would then differ from "
+        "Some units may be able to manipulate a close vote. Narrow winners would then differ from "
         "narrow losers, and the estimate would include that difference.",
         "Look at the histogram for rounding, recounts or missing failures. Refit with donut= to "
         "leave out the closest votes.",
     )
     blind_spot = (
-        "With a few hundred close votes, this test has little power against a modest heap. It "
-        "cannot see steering that goes both ways."
+        "With a few hundred close votes, this test has little power against modest bunching. It "
+        "cannot detect manipulation that goes in both directions."
     )
-    return Finding(
-        result, [concern] * jumps, plots=[plot], blind_spot=blind_spot, diagnostics=test.diagnostics
-    )
+    concerns = [concern] if jumps else []
+    return Finding(result, concerns, (), [plot], blind_spot, diagnostics=test.diagnostics)
 
 
 def balance(subject: Subject) -> Finding:
-    """Test whether what was settled before the vote jumps at the cutoff."""
+    """Test whether predetermined variables jump at the cutoff."""
     found, are_lags = subject.balance(), subject.terms is None
     frame, jumps = found.summary_frame().dropna(subset="se"), found.test.pvalue < LEVEL
     result = (
@@ -131,51 +135,50 @@ def balance(subject: Subject) -> Finding:
     )
     if jumps:
         result += f" The clearest jump is in {frame['pvalue'].idxmin()}."
+    overlap = " The placebo tests use the same outcomes, so they are not separate evidence."
     concern = Concern(
         "Close votes are not balanced",
         result,
         "Close votes may not be as good as random here, so part of the estimate may be a "
-        "difference that was already there."
-        + " The placebos rest on the same outcomes, so the two are not separate evidence."
-        * are_lags,
-        "Make sure that each term was settled before the vote. Add those that jump as covariates, "
+        "difference that was already there." + (overlap if are_lags else ""),
+        "Make sure that each variable is predetermined. Add those that jump as covariates, "
         "and report the estimate with and without them.",
     )
     if subject.specification.kind == "StackedRD":
         concern = replace(
             concern,
-            meaning="A stacked cohort drops the failures that pass later, which can do this even "
+            meaning="Stacking drops the losers that pass later, which can cause this even "
             "where close votes are as good as random. Either way, part of the estimate may be a "
             "difference that was already there.",
-            remedy="Test the same terms with DynamicRD, which keeps those failures. If they are "
+            remedy="Test the same terms with DynamicRD, which keeps those losers. If they are "
             "balanced there, prefer its estimate.",
         )
-    found_at = DETECTABLE * frame["se"]
-    sizes = some([f"{number(size)} in {term}" for term, size in found_at.items()], separator="; ")
+    detectable = DETECTABLE * frame["se"]
+    sizes = some([f"{number(size)} in {term}" for term, size in detectable.items()], separator="; ")
     return Finding(
-        result + " Nothing else was tested: name other terms with terms=." * are_lags,
-        [concern] * jumps,
+        f"{result} To test other variables, name them in terms=." if are_lags else result,
+        [concern] if jumps else [],
         [found.summary()],
-        blind_spot=f"It could well miss a jump of under {sizes}.",
-        weak=are_lags and found_at.min() > abs(subject.average["estimate"]),
+        blind_spot=f"The test could easily miss a jump smaller than {sizes}.",
+        weak=are_lags and detectable.min() > abs(subject.average["estimate"]),
         diagnostics=found.diagnostics,
     )
 
 
 def first_stage(subject: Subject) -> Finding:
-    """Show how often each side passes a later vote."""
+    """Show how often the units on each side of the cutoff pass a later measure."""
     stage, estimand = subject.results.first_stage("any_passed"), subject.specification.estimand
     last = stage.summary_frame().iloc[-1]
     untreated, treated = last[list(SIDES)].clip(0, 1)
     result = (
-        f"By horizon {last.name}, {untreated:.0%} of narrow losers and {treated:.0%} of narrow "
+        f"By event time {last.name}, {untreated:.0%} of narrow losers and {treated:.0%} of narrow "
         f"winners pass a later vote (for the difference, {p_value(last['pvalue'])})."
     )
     concern = Concern(
         "Nearly every unit on one side passes a later vote",
         result,
-        "The few that do not must stand in for all the others, so the later effects lean heavily "
-        "on common trends.",
+        "The few that do not are the comparison group for all the others, so the later effects "
+        "depend heavily on common trends.",
         "End window= sooner, and report trend_bounds() beside the estimate.",
     )
     has_comparison_group = estimand == "adte" and subject.frame.index[-1] > 0
@@ -185,10 +188,11 @@ def first_stage(subject: Subject) -> Finding:
             f" Take-up jumps by {number(first['take_up'])} at the cutoff (standard error "
             f"{first['take_up_se']:.3f})."
         )
-    caption = "The chance of having passed a later vote, on each side, and the difference."
+    caption = "The probability of having passed a later vote, on each side, and the difference."
+    is_extreme = has_comparison_group and max(untreated, treated) > MOST_PASS_AGAIN
     return Finding(
         result,
-        [concern] * bool(has_comparison_group and max(untreated, treated) > MOST_PASS_AGAIN),
+        [concern] if is_extreme else [],
         [Summary(tables_of(stage.summary()), [])],
         [Plot("first-stage", caption, stage.plot)],
         judged=has_comparison_group or is_fuzzy,

@@ -1,4 +1,4 @@
-"""The checks on the estimates: beside the ordinary RD, before the vote, and by cohort."""
+"""The report's checks of the estimates: against the static RD, before the vote, and by cohort."""
 
 from functools import partial
 
@@ -17,23 +17,23 @@ from dynrd.report.findings import (
     Finding,
     Plot,
     Subject,
-    horizons,
+    event_times,
     number,
     p_value,
     with_interval,
 )
 
 COHORT_LEVEL = 0.01
-"""The estimators are meant to average over unlike cohorts, so only a plain difference counts."""
+"""The estimators allow effects to differ by cohort, so only strong evidence raises a concern."""
 
 
 def effect(subject: Subject) -> Finding:
-    """Set the effect beside the ordinary RD. They are meant to differ, so it is no concern."""
+    """Show the effect beside the static RD. The two should differ, so this raises no concern."""
     results, taus = subject.results, subject.frame.index
     summaries = [results.summary()]
-    alone = Plot("effect", "The effect at each horizon.", results.plot)
+    alone = Plot("effect", "The effect at each event time.", results.plot)
     if subject.specification.estimand == "itt":
-        result = f"{subject.headline} This fit is itself the ordinary RD."
+        result = f"{subject.headline} This fit is itself the static RD."
         return Finding(result, (), summaries, [alone], judged=False)
     try:
         both = subject.static_rd()
@@ -41,19 +41,19 @@ def effect(subject: Subject) -> Finding:
         return Finding.not_run(reason, summaries=summaries, plots=[alone])
     static_rd = both[STATIC_RD]
     estimated = static_rd.summary_frame().index
-    plots = [Plot("effect", "The effect at each horizon, beside the ordinary RD.", both.plot)]
+    plots = [Plot("effect", "The effect at each event time, beside the static RD.", both.plot)]
     if taus.isin(estimated).all():
         beside = f"gives {with_interval(static_rd.average(taus))}"
         tau = int(taus[min(1, len(taus) - 1)])
-        caption = f"The ordinary RD at horizon {tau}: binned means, and the fit on each side."
+        caption = f"The static RD at event time {tau}: binned means, and the fit on each side."
         plots.append(Plot("cutoff", caption, partial(static_rd.plot_rd, tau)))
     else:
-        beside = f"has no estimate at {horizons(taus.difference(estimated))}"
-    result = f"{subject.headline} The ordinary RD, which includes later votes' effects, {beside}."
+        beside = f"has no estimate at {event_times(taus.difference(estimated))}"
+    result = f"{subject.headline} The static RD, which includes later votes' effects, {beside}."
     table = both.summary()
     notes = table.notes_without_warnings
     if subject.specification.estimand is None:
-        notes.append("The ordinary RD is a polynomial on each side, of the regression's degree.")
+        notes.append("The static RD is a polynomial on each side, of the regression's degree.")
     new = [each for each in static_rd.diagnostics if each not in results.diagnostics]
     return Finding(
         result,
@@ -69,34 +69,34 @@ def placebo(subject: Subject) -> Finding:
     test, before = subject.results.test_placebo(), subject.results.summary_frame().loc[:-1]
     rejects = test.pvalue < LEVEL
     result = (
-        f"The placebos {'reject' if rejects else 'do not reject'}: there is "
-        f"{'an' if rejects else 'no clear'} effect before the vote, at {horizons(before.index)} "
+        f"The placebo test {'rejects' if rejects else 'does not reject'}: there is "
+        f"{'an' if rejects else 'no clear'} effect before the vote, at {event_times(before.index)} "
         f"({p_value(test.pvalue)})."
     )
     if rejects:
         tau = before["pvalue"].idxmin()
-        result += f" At horizon {tau} it is {with_interval(before.loc[tau])}."
+        result += f" At event time {tau} it is {with_interval(before.loc[tau])}."
     concern = Concern(
         "The placebos find an effect before the vote",
         result,
         "A vote cannot change the past. By chance or by selection, winners and losers were "
         "already on different paths, and the estimate may carry that difference forward.",
-        "Set the placebos' size against the effect's. Add earlier lags of the outcome as "
+        "Compare the size of the placebos with the effect. Add earlier lags of the outcome as "
         "covariates, and see whether the effect stays. calibrate() shows whether this test rejects "
         "too often on your data. Report the placebos either way.",
     )
-    found_at = DETECTABLE * before["se"].min()
+    detectable = DETECTABLE * before["se"].min()
     return Finding(
         result,
-        [concern] * rejects,
-        [Summary([_placebos(before)], [f"Joint test that all are zero: {test.outcome}."])],
-        blind_spot=f"It could well miss an effect before the vote of under {number(found_at)}.",
-        weak=found_at > abs(subject.average["estimate"]),
+        [concern] if rejects else [],
+        [Summary([_placebo_table(before)], [f"Joint test that all are zero: {test.outcome}."])],
+        blind_spot=f"The test could easily miss an effect smaller than {number(detectable)}.",
+        weak=detectable > abs(subject.average["estimate"]),
         diagnostics=test.diagnostics,
     )
 
 
-def _placebos(before: pd.DataFrame) -> Table:
+def _placebo_table(before: pd.DataFrame) -> Table:
     show = number_format(before["estimate"], before["se"])
     rows = [
         [tau_name(row.Index), show(row.estimate), show(row.se), probability(row.pvalue)]
@@ -109,25 +109,25 @@ def cohorts(subject: Subject) -> Finding:
     """Test whether the cohorts have the same effects."""
     test = subject.analysis("test_cohorts")()
     differ = test.pvalue < COHORT_LEVEL
-    doubt = "may differ" if test.pvalue < LEVEL else "show no clear difference"
-    result = f"The cohorts' effects {'differ' if differ else doubt} ({p_value(test.pvalue)})."
+    otherwise = "may differ" if test.pvalue < LEVEL else "show no clear difference"
+    result = f"The cohorts' effects {'differ' if differ else otherwise} ({p_value(test.pvalue)})."
     concern = Concern(
         "The effect differs between cohorts",
         result,
-        "The estimate is an average over unlike cohorts, and may describe none of them. Later "
-        "horizons lack the latest cohorts, so the path over time mixes in that change.",
+        "The estimate is an average over cohorts, and may describe none of them. The latest "
+        "cohorts are missing at later event times, so part of the path comes from the sample.",
         "Report summary(cohorts=True). In a dynamic RD, balanced=True keeps the same votes at "
-        "every horizon, and more cohorts pool fewer periods.",
+        "every event time.",
     )
     errors = subject.results.cells.query("tau >= 0")["se"]
-    found_at = DETECTABLE * 2**0.5 * errors.median()
+    detectable = DETECTABLE * 2**0.5 * errors.median()
     caption = "Each cohort's estimates, and their average."
     return Finding(
         result,
-        [concern] * differ,
+        [concern] if differ else [],
         plots=[Plot("cohorts", caption, subject.results.plot_cohorts)],
-        blind_spot=f"At one horizon, two typical cohorts could differ by {number(found_at)} "
+        blind_spot=f"At one event time, two typical cohorts could differ by {number(detectable)} "
         "and still look alike.",
-        weak=found_at > abs(subject.average["estimate"]),
+        weak=detectable > abs(subject.average["estimate"]),
         diagnostics=test.diagnostics,
     )

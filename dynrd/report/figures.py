@@ -21,8 +21,8 @@ _NO_METADATA = {"svg": ("Creator", "Date", "Format", "Type"), "pdf": ("CreationD
 
 
 @locked
-def drawn(plot: Plot, kind: str) -> bytes:
-    """Give the content of an "svg" or a "pdf" file. It is the same on every call."""
+def render(plot: Plot, kind: str) -> bytes:
+    """Draw `plot`, and return the bytes of an "svg" or "pdf" file, which are reproducible."""
     from matplotlib import style
     from matplotlib.figure import Figure
 

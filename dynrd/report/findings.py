@@ -1,4 +1,4 @@
-"""What a check starts from, and what it finds."""
+"""The input and the output of each of the report's checks, and the phrases that they share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,18 +17,18 @@ from dynrd.postestimation.validity.balance import Balance
 LEVEL = 0.05
 """A test raises a concern when its p-value is under this."""
 
-STATIC_RD = "Ordinary RD"
+STATIC_RD = "Static RD"
 
 DETECTABLE = 2.8
-"""How many standard errors a 5% test finds four times in five."""
+"""The effect, in standard errors, that a 5% test detects with 80% power."""
 
 
 @dataclass(frozen=True)
 class Subject:
-    """The results to report on, which stand above this folder and so have no type here.
+    """The results that a report is about. They are typed `Any`, as they belong to a higher layer.
 
-    `balance` tests the user's `terms`, or else the outcome's lags. `static_rd` compares the fit
-    with its ordinary RD, which it labels `STATIC_RD`.
+    `balance` runs the balance test on the user's `terms`, or else on the outcome's lags.
+    `static_rd` returns a comparison of the fit with its static RD, which is labeled `STATIC_RD`.
     """
 
     results: Any
@@ -45,20 +45,20 @@ class Subject:
 
     @cached_property
     def average(self) -> pd.Series:
-        """Their mean."""
+        """The average effect over the event times of `frame`."""
         return self.results.average(self.frame.index)
 
     @property
     def headline(self) -> str:
-        """That mean, in a sentence."""
+        """A sentence that states the average effect and its confidence interval."""
         where = "at" if len(self.frame) == 1 else "averaged over"
         return (
-            f"The effect on {self.specification.outcome}, {where} {horizons(self.frame.index)}, "
+            f"The effect on {self.specification.outcome}, {where} {event_times(self.frame.index)}, "
             f"is {with_interval(self.average)}."
         )
 
     def analysis(self, name: str) -> Any:
-        """Give a member that only some results have, or the reason that these lack it."""
+        """Return the results' method `name`, or raise a `DataError` that says why they lack it."""
         if hasattr(type(self.results), name):
             return getattr(self.results, name)
         if self.specification.is_combination:
@@ -70,7 +70,7 @@ class Subject:
 
 @dataclass(frozen=True)
 class Concern:
-    """What was seen, what it means for the estimate, and what to try."""
+    """A problem that a check found: what was seen, what it means, and what to try."""
 
     title: str
     seen: str
@@ -90,9 +90,10 @@ class Plot:
 
 @dataclass(frozen=True)
 class Finding:
-    """The outcome of one check. `blind_spot` says what it could miss, and `weak` that it is much.
+    """The outcome of one check.
 
-    A check that is not `judged` only describes.
+    `result` states it in words. `blind_spot` says what the check could miss, and `weak` is true if
+    that is large relative to the effect. A check that is not `judged` only describes the data.
     """
 
     result: str
@@ -113,12 +114,12 @@ class Finding:
 
     @classmethod
     def not_run(cls, reason: Exception | str, **shown: Any) -> "Finding":
-        """Give the `reason`, with anything that can be `shown` all the same."""
+        """Return the finding of a check that could not run, with anything that is still `shown`."""
         return cls(f"Not run. {reason}", ran=False, **shown)
 
     @property
     def status(self) -> str:
-        """The verdict, which is never a pass."""
+        """The verdict. It is never "passed", because no test can show that a design is valid."""
         if not self.ran:
             return "Not run"
         if self.concerns:
@@ -127,41 +128,41 @@ class Finding:
 
     @property
     def in_words(self) -> str:
-        """The result, and where a test that found nothing had little power, what it could miss."""
+        """The result, followed by what the test could miss if it had little power."""
         if self.status == "Little power":
             return f"{self.result} The test has little power. {self.blind_spot}"
         return self.result
 
 
 def tables_of(summary: Summary) -> list[Table]:
-    """Give a summary's tables without its design, which a report shows once. Each has a title."""
+    """Return a summary's tables, each with a title, without the header that all of them repeat."""
     tables = [table for table in summary.tables if not isinstance(table, Facts)]
     for table in tables:
-        table.title = table.title or "Estimates by horizon"
+        table.title = table.title or "Estimates by event time"
     return tables
 
 
 def number(value: float) -> str:
-    """Write about three digits."""
+    """Format a number with about three significant digits."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
 def with_interval(row: pd.Series) -> str:
-    """Write an estimate with its interval."""
+    """Format an estimate with its 95% confidence interval."""
     estimate, low, high = (number(row[name]) for name in ("estimate", "ci_lower", "ci_upper"))
     return f"{estimate} (95% interval {low} to {high})"
 
 
 def p_value(value: float) -> str:
-    """Write a p-value for a sentence. A test that lacks one did not run."""
+    """Format a p-value for a sentence. A missing one means that the test could not run."""
     if pd.isna(value):
         raise DataError("The test has no p-value on these data.")
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
-def horizons(taus: Sequence[int]) -> str:
-    """Name some horizons."""
+def event_times(taus: Sequence[int]) -> str:
+    """Name some event times in words, such as "event times 0 to 5"."""
     if len(taus) > 2 and taus[-1] - taus[0] == len(taus) - 1:
-        return f"horizons {taus[0]} to {taus[-1]}"
+        return f"event times {taus[0]} to {taus[-1]}"
     *others, last = map(str, taus)
-    return f"horizons {', '.join(others)} and {last}" if others else f"horizon {last}"
+    return f"event times {', '.join(others)} and {last}" if others else f"event time {last}"

@@ -1,4 +1,4 @@
-"""What a report says and in what order, as blocks that every format can set."""
+"""The content of a report, as a sequence of blocks that can be written as text, HTML or LaTeX."""
 
 import platform
 import sys
@@ -14,8 +14,8 @@ from dynrd.report.checks import TITLES
 from dynrd.report.findings import Finding, Plot, tables_of
 
 _LIBRARIES = "numpy", "pandas", "scipy", "statsmodels", "patsy", "matplotlib", "rddensity"
-_NO_SEAL = (
-    "No check can show that the design is valid. One that finds nothing may lack the power to, "
+_CAVEAT = (
+    "No check can show that the design is valid. A check that finds nothing may lack power, "
     "and among so many tests, one often rejects by chance."
 )
 
@@ -67,7 +67,7 @@ Block = Heading | Text | Box | Checklist | Pairs | Table | Plot
 def opening(
     specification: Specification, headline: str, findings: Mapping[str, Finding]
 ) -> Iterator[Block]:
-    """Give the concerns, and then every check in a line or two."""
+    """Yield the start of the report: the concerns, and then each check in a line or two."""
     yield Heading(f"Checks of the effect on {specification.outcome}", 1)
     yield Text(f"{specification.title}. {headline}")
     concerns = [concern for finding in findings.values() for concern in finding.concerns]
@@ -82,7 +82,7 @@ def opening(
     for status, lead in (("Not run", "Not run, so not passed:"), ("Little power", "Little power:")):
         if names := [TITLES[name] for name, own in findings.items() if own.status == status]:
             yield Text(f"{', '.join(names)}.", lead)
-    yield Text(_NO_SEAL)
+    yield Text(_CAVEAT)
     yield Heading("Every check")
     yield Checklist(
         [(name, TITLES[name], own.status, own.in_words) for name, own in findings.items()]
@@ -99,7 +99,7 @@ def all_warnings(findings: Mapping[str, Finding]) -> Iterator[Block]:
 
 
 def sections(findings: Mapping[str, Finding]) -> Iterator[Block]:
-    """Give each check its figures, tables and warnings."""
+    """Yield a section for each check, with its warnings, figures and tables."""
     for name, finding in findings.items():
         yield Heading(TITLES[name], check=name, status=finding.status)
         yield Text(finding.result)
@@ -115,7 +115,7 @@ def sections(findings: Mapping[str, Finding]) -> Iterator[Block]:
 
 
 def record(specification: Specification, terms: str | None) -> Iterator[Block]:
-    """Say what was fitted, and what made the report."""
+    """Yield the end of the report: the specification, and the versions of the software."""
     yield Heading("What was fitted")
     if specification.formula:
         yield Text(specification.formula, f"{specification.kind}:", "code")

@@ -27,13 +27,13 @@ _PAGE = """<!DOCTYPE html>
 
 
 def whole(blocks: Sequence[Block]) -> str:
-    """Write a page of its own, whose list of checks links to their sections."""
+    """Return a complete HTML page, whose list of checks links to their sections."""
     title = escape(cast(Heading, blocks[0]).text)
     return _PAGE.format(title=title, body=fragment(blocks, linked=True))
 
 
 def fragment(blocks: Sequence[Block], linked: bool = False) -> str:
-    """Write one element, outside which no style applies. MathJax leaves its text alone."""
+    """Return the report as one element, whose styles apply only inside it, for a notebook."""
     css = resources.files("dynrd.report").joinpath("page.css").read_text(encoding="utf-8")
     start = '<article class="dynrd-report tex2jax_ignore mathjax_ignore">'
     parts = [_block(block, linked) for block in blocks]
@@ -76,8 +76,8 @@ def _check(row: Sequence[str], linked: bool) -> str:
 
 
 def _svg(plot: Plot) -> str:
-    """Drop what would reach beyond the figure: its style sheet, and ids that every figure has."""
-    svg = figures.drawn(plot, "svg").decode()
+    """Return a figure as inline SVG, without the style sheet and ids that would affect others."""
+    svg = figures.render(plot, "svg").decode()
     svg = svg[svg.index("<svg") :]
     start, rest = svg.split(">", 1)
     box = cast(re.Match[str], re.search('viewBox="[^"]*"', start))[0]

@@ -1,4 +1,4 @@
-"""The checks on what the estimates lean on: common trends, and the user's choices."""
+"""The report's checks of robustness: to violations of common trends, and to the specification."""
 
 import math
 
@@ -9,7 +9,7 @@ from dynrd.core.wording import count, some
 from dynrd.report.findings import LEVEL, Concern, Finding, Plot, Subject, number, p_value
 
 REFIT_LEVEL = 0.01
-"""There are nearly twenty refits, so each is held to a stricter level."""
+"""Nearly twenty specifications are tried, so each is tested at a stricter level."""
 
 
 def trends(subject: Subject) -> Finding:
@@ -26,33 +26,34 @@ def trends(subject: Subject) -> Finding:
     pvalue, level = frame["pvalue"].min(), LEVEL / max(len(frame), 1)
     differ = pvalue < level
     result = (
-        f"Before the vote, there is {'a' if differ else 'no clear'} gap in growth between the "
-        f"units that pass again and the others (smallest {p_value(pvalue)}, against {level:.3f} "
-        f"for {count(len(frame), 'pair')} of periods)."
+        f"Before the vote, there is {'a' if differ else 'no clear'} difference in growth between "
+        f"the units that pass again and the others (smallest {p_value(pvalue)}, against "
+        f"{level:.3f} for {count(len(frame), 'pair')} of periods)."
     )
     concern = Concern(
         "Trends differed before the vote",
         result,
-        "The method lets units that pass nothing later stand in for those that do. If they would "
-        "have gone on growing differently, the effects after the vote are biased, and more so at "
-        "each horizon.",
-        "Report trend_bounds(). Compare like with like through conditional_on=, or fit "
+        "The units that pass no later measure are the comparison group for those that do. If the "
+        "two would have kept growing differently, the effects after the vote are biased, and more "
+        "so at each event time.",
+        "Report trend_bounds(). Compare similar units with conditional_on=, or fit "
         'estimand="itt", which needs no common trends.',
     )
     best, last = frame.sort_values("detectable").iloc[0], subject.frame.iloc[-1]
     return Finding(
         result,
-        [concern] * bool(differ),
+        [concern] if differ else [],
         [test.summary()],
-        blind_spot=f"It could well miss a gap of {number(best['detectable'])} a period, which "
-        f"would move the effect at horizon {test.horizon} by {number(best['bias'])}.",
+        blind_spot=f"The test could easily miss a violation of {number(best['detectable'])} per "
+        f"period, which would move the effect at event time {test.horizon} by "
+        f"{number(best['bias'])}.",
         weak=best["bias"] > last["ci_upper"] - last["estimate"],
         diagnostics=test.diagnostics,
     )
 
 
 def bounds(subject: Subject) -> Finding:
-    """Ask whether the effect survives a gap in trends like the one before the vote."""
+    """Check whether the effect survives a violation of common trends like that before the vote."""
     run = subject.analysis("trend_bounds")
     _require_common_trends(subject)
     try:
@@ -62,32 +63,32 @@ def bounds(subject: Subject) -> Finding:
     breakdown, seen = found.average_breakdown, found.observed.abs().max()
     at_least = (found.observed.abs() - 1.96 * found.observed_se).max()
     if breakdown == 0:
-        result = "The average effect cannot be told from zero even under common trends."
+        result = "The average effect is not statistically significant even under common trends."
     elif math.isinf(breakdown):
-        result = "No gap in trends can move the average effect."
+        result = "No violation of common trends can move the average effect."
     else:
         result = (
-            f"The average effect stays clear of zero until trends differ by {number(breakdown)} a "
-            f"period. The larger gap seen before the vote is {number(seen)}."
+            f"The average effect stays significant until trends differ by {number(breakdown)} per "
+            f"period. Before the vote, they differed by up to {number(seen)}."
         )
     concern = Concern(
-        "A gap in trends like the one before the vote could explain the effect",
+        "A difference in trends like the one before the vote could explain the effect",
         result,
-        "The average effect differs from zero only if trends after the vote agree better than "
+        "The average effect is significant only if trends after the vote agree better than "
         "they seemed to before it.",
-        "Report the bounds beside the estimate. Early horizons lean less on common trends, and "
-        "conditional_on= may narrow the gap.",
+        "Report the bounds beside the estimate. Early event times depend less on common trends, "
+        "and conditional_on= may reduce the violation.",
     )
     caption = "Bounds on the average effect, as trends are allowed to differ."
     return Finding(
         result,
-        [concern] * bool(0 < breakdown < at_least),
+        [concern] if 0 < breakdown < at_least else [],
         [found.summary()],
         [Plot("bounds", caption, found.plot)],
-        "A gap like the one before the vote would undo the effect, but that gap is too noisy to "
-        "be sure of."
+        "A violation as large as the one before the vote would make the effect insignificant, but "
+        "that violation is imprecisely estimated."
         if 0 < breakdown < seen
-        else "The gap before the vote is a noisy estimate, and the gap after it may be larger.",
+        else "The violation before the vote is imprecise, and the one after it may be larger.",
         weak=0 < breakdown < seen,
         judged=breakdown > 0,
         diagnostics=found.diagnostics,
@@ -95,7 +96,7 @@ def bounds(subject: Subject) -> Finding:
 
 
 def _not_run_by_default(reason: DataError, method: str) -> Finding:
-    """Explain a refusal that may name options, none of which a report takes."""
+    """Return the finding of an analysis that refused its defaults, which a report cannot change."""
     return Finding.not_run(f"{reason} To set its options, call {method}() on the results.")
 
 
@@ -103,27 +104,27 @@ def _require_common_trends(subject: Subject) -> None:
     if (estimand := subject.specification.estimand) != "adte":
         raise DataError(f"The estimand {estimand!r} does not rest on common trends.")
     if subject.frame.index[-1] < 1:
-        raise DataError("The fit has no horizon after the vote's own period. End window= later.")
+        raise DataError("The fit has no event time after the vote's period. End window= later.")
 
 
 def sensitivity(subject: Subject) -> Finding:
-    """Look for a choice that moves the average effect, and for effects at placebo cutoffs."""
+    """Look for a specification that moves the average effect, and for jumps at placebo cutoffs."""
     found = subject.analysis("sensitivity")()
     frame = found.average(REFIT_LEVEL)
     baseline, tried = frame.iloc[0], frame.iloc[1:].dropna(subset="estimate")
     is_placebo = tried.index.get_level_values("check") == "cutoff"
     refits, placebos = tried[~is_placebo], tried[is_placebo]
     if refits.empty:
-        raise DataError("No refit could estimate all of the fit's horizons.")
+        raise DataError("No other specification could estimate all of the fit's event times.")
     apart = (refits["estimate"] - baseline["estimate"]).abs()
     least = baseline["ci_upper"] - baseline["estimate"]
     reach = (refits["ci_upper"] - refits["estimate"]).clip(lower=least)
     concerns = [
-        *_moved(refits[apart > reach], baseline["estimate"]),
-        *_false_cutoffs(placebos[placebos["pvalue"] < REFIT_LEVEL]),
+        *_sensitive_specifications(refits[apart > reach], baseline["estimate"]),
+        *_placebo_cutoff_jumps(placebos[placebos["pvalue"] < REFIT_LEVEL]),
     ]
     sentences = [
-        f"Over {count(len(refits), 'refit')}, the average effect runs from "
+        f"Over {count(len(refits), 'other specification')}, the average effect ranges from "
         f"{number(refits['estimate'].min())} to {number(refits['estimate'].max())}.",
     ]
     if baseline["pvalue"] < LEVEL and (unclear := int((refits["pvalue"] >= LEVEL).sum())):
@@ -137,32 +138,35 @@ def sensitivity(subject: Subject) -> Finding:
         concerns,
         [found.summary()],
         [plot],
-        f"No refit can raise a concern unless it moves the effect by over {number(least)}.",
+        f"A specification raises a concern only if it moves the effect by over {number(least)}.",
         weak=least > abs(baseline["estimate"]),
         diagnostics=found.diagnostics,
     )
 
 
-def _moved(refits: pd.DataFrame, baseline: float) -> list[Concern]:
+def _sensitive_specifications(refits: pd.DataFrame, baseline: float) -> list[Concern]:
+    """Return a concern about the specifications in `refits`, which move the estimate, if any."""
     if refits.empty:
         return []
     changes = [
-        f"{number(estimate)} with {check} {'times ' * (check == 'bandwidth')}"
+        f"{number(estimate)} with {check} {'times ' if check == 'bandwidth' else ''}"
         f"{value if isinstance(value, str) else format(value, 'g')}"
         for (check, value), estimate in refits["estimate"].items()
     ]
     concern = Concern(
-        "The estimate hangs on a choice",
+        "The estimate depends on the specification",
         f"The average effect moves from {number(baseline)} to {some(changes, separator='; ')}.",
         "That is more than chance explains, so the interval understates how uncertain the effect "
         "is.",
-        "Report those refits too. If a bandwidth or the order moves it, look at plot_rd() for a "
-        "curve, and try fit_bias_aware(). If a donut does, look at the closest votes.",
+        "Report those specifications too. If the bandwidth or the polynomial order matters, look "
+        "for curvature in plot_rd(), and try fit_bias_aware(). If the donut matters, look at the "
+        "closest votes.",
     )
     return [concern]
 
 
-def _false_cutoffs(placebos: pd.DataFrame) -> list[Concern]:
+def _placebo_cutoff_jumps(placebos: pd.DataFrame) -> list[Concern]:
+    """Return a concern about `placebos`, the placebo cutoffs with a jump, if there are any."""
     if placebos.empty:
         return []
     jumps = [

@@ -20,7 +20,7 @@ from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text
 class StudyReport(Summarized):
     """What `EventStudyResults.report` returns. A notebook shows it as the page that `save` writes.
 
-    Figures are drawn only then. So a report keeps the fit, and a pickle of it holds the fit's data.
+    Figures are drawn only when it is shown or saved, so a report, and its pickle, holds the data.
     """
 
     @locked
@@ -110,7 +110,7 @@ def _lines(block: Block, indent: int = 0) -> Iterator[str]:
         case Heading(text, level):
             yield from ["", *_wrap(text), "=-"[level - 1] * WIDTH]
         case Text(text, lead, kind):
-            yield from _wrap(f"{lead} {text}".strip(), indent, indent + 2 * bool(kind))
+            yield from _wrap(f"{lead} {text}".strip(), indent, indent + 2 if kind else indent)
         case Box(title, parts):
             yield from [*_wrap(title), *(line for part in parts for line in _lines(part, 3)), ""]
         case Checklist(rows):

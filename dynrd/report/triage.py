@@ -112,7 +112,7 @@ def with_warnings(
 
 
 def _place(heading: _ConcernKind, findings: Mapping[str, Finding]) -> str:
-    """Name the check that shows a concern. One that did not run cannot."""
+    """Return the name of the check that shows a concern, or `OWN` if that check did not run."""
     return heading.check if heading.check != OWN and findings[heading.check].ran else OWN
 
 

@@ -1,6 +1,7 @@
-"""What all plots share. matplotlib is imported only here, and only when a plot is drawn.
+"""The colors, axes, labels and legends that all plots share.
 
-Sizes and neutral colors come from the user's style.
+matplotlib is optional, so it is imported only when a plot is drawn. Sizes and neutral colors come
+from the user's matplotlib style.
 """
 
 from __future__ import annotations
@@ -31,21 +32,21 @@ AxisLabels = Mapping[str, Any]
 
 
 def style(name: Any) -> Any:
-    """Look up one of the user's settings."""
+    """Return one of the user's matplotlib settings."""
     import matplotlib
 
     return matplotlib.rcParams[name]
 
 
 def ink() -> Any:
-    """Give the color of text, which shows on the user's background."""
+    """Return the style's text color, which is visible on the style's background."""
     return style("text.color")
 
 
 def panels(given: Any, n: int = 1, least_height: float = 0) -> tuple[Figure, list[Axes]]:
-    """Take the user's axes, or make a figure with `n` of them.
+    """Return a figure and `n` axes: the user's own if `given`, and otherwise new ones.
 
-    The figure has the user's size. It grows only in height, for many panels or rows.
+    A new figure has the style's size. It grows only in height, to hold many panels or rows.
     """
     from matplotlib import pyplot
 
@@ -56,7 +57,7 @@ def panels(given: Any, n: int = 1, least_height: float = 0) -> tuple[Figure, lis
         return axes[0].figure, axes
     width, height = style("figure.figsize")
     rows, columns = (n, 1) if n == 3 or width < 5 else ((n + 1) // 2, min(n, 2))
-    size = width, max(height, least_height, 2.3 * rows * (rows > 1))
+    size = width, max(height, least_height, 2.3 * rows if rows > 1 else 0)
     figure, grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for ax in grid.flat[n:]:
         ax.remove()
@@ -66,13 +67,13 @@ def panels(given: Any, n: int = 1, least_height: float = 0) -> tuple[Figure, lis
 
 
 def literal(text: object) -> str:
-    """Protect text from LaTeX, if the user's style sets text with it."""
+    """Escape `text` for LaTeX if the user's style sets all text with LaTeX."""
     lines = str(text).split("\n")
     return "\n".join(map(latex.escape, lines) if style("text.usetex") else lines)
 
 
 def label(ax: Axes, x: str, y: str, title: str | None = None) -> None:
-    """Name the axes. Names from the data are never read as mathematics."""
+    """Set the default axis labels. A name from the data is never read as mathematics."""
     ax.set_xlabel(_wrapped(x, ax, 0), parse_math=False)
     ax.set_ylabel(_wrapped(y, ax, 1), parse_math=False)
     if title is not None:
@@ -80,7 +81,7 @@ def label(ax: Axes, x: str, y: str, title: str | None = None) -> None:
 
 
 def _wrapped(text: str, ax: Axes, axis: int) -> str:
-    """Break a label that would be longer than the room along its axis."""
+    """Break a label into lines if it is longer than its axis, which is 0 for x and 1 for y."""
     points = 1.15 * ax.get_window_extent().size[axis] * 72 / ax.figure.dpi
     letters = max(int(points / (0.52 * style("font.size"))), 24)
     lines = (textwrap.fill(line, letters, break_long_words=False) for line in text.split("\n"))
@@ -88,7 +89,7 @@ def _wrapped(text: str, ax: Axes, axis: int) -> str:
 
 
 def relabel(axes: Sequence[Axes], labels: AxisLabels) -> None:
-    """Set the user's own labels, as matplotlib would."""
+    """Apply the user's ``xlabel``, ``ylabel`` and ``title``, which may contain mathematics."""
     for name, given in labels.items():
         if name not in ("xlabel", "ylabel", "title"):
             raise TypeError(f"A plot takes the labels xlabel, ylabel and title, not {name!r}.")
@@ -112,6 +113,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], beside: bool = False) -
     place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
     if not beside:
         room = ax.get_window_extent().width * 72 / ax.figure.dpi / (0.833 * style("font.size"))
+        # Widths are in ems. Take as many columns as fit, and then even out the rows.
         sizes = sorted((0.55 * len(name) + 2.8 for name in names), reverse=True)
         columns = max(int(np.searchsorted(np.cumsum(sizes), room)), 1)
         columns = -(-len(names) // -(-len(names) // columns))
@@ -134,13 +136,13 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], beside: bool = False) -
 
 
 def _headroom(ax: Axes) -> float:
-    """Give the distance, in points, at which a title clears the legend."""
+    """Return the padding, in points, that lifts a title above the legend."""
     rows = getattr(ax.get_legend(), "rows_above", 0)
     return float(style("axes.titlepad") + style("font.size") * (1.3 * rows + 0.4 * bool(rows)))
 
 
 def whole_ticks(ax: Axes, values: Sequence[int]) -> None:
-    """Tick the horizontal axis at whole numbers: at all in the range, if they are few."""
+    """Put the horizontal ticks at whole numbers, and at every one of them if there is room."""
     from matplotlib.ticker import MaxNLocator
 
     low, high = min(values), max(values)

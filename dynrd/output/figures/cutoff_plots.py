@@ -1,4 +1,4 @@
-"""Plots against the running variable."""
+"""Plots against the running variable: the RD plot, and the histogram of the density test."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _SIDES = (("Untreated", canvas.GRAY), ("Treated", canvas.BLUE))
 
 @dataclass(frozen=True)
 class RDPlotSeries:
-    """Values of each part of an estimand, against the distance `x` from the cutoff."""
+    """Points of an RD plot: distances `x` from the cutoff, and the values of each panel."""
 
     x: Floats
     parts: dict[str, Floats]
@@ -24,7 +24,11 @@ class RDPlotSeries:
 
 @dataclass(frozen=True)
 class RDPlotData:
-    """Binned means and fitted curves, untreated side first. `titles` name the parts."""
+    """The binned means and fitted curves of an RD plot, each with the untreated side first.
+
+    `titles` maps each quantity that the estimator fits, such as the outcome's level or the
+    comparison group's growth, to the title of its panel.
+    """
 
     bins: Sequence[RDPlotSeries]
     curves: Sequence[RDPlotSeries]
@@ -32,20 +36,21 @@ class RDPlotData:
     names: Names
 
 
-def local_fits(given: Any, picture: RDPlotData, labels: canvas.AxisLabels) -> Figure:
-    """Draw a panel for each part of an estimand."""
-    figure, axes = canvas.panels(given, len(picture.titles))
-    for ax, (part, title) in zip(axes, picture.titles.items(), strict=True):
+def local_fits(given: Any, data: RDPlotData, labels: canvas.AxisLabels) -> Figure:
+    """Draw an RD plot, with one panel for each quantity that the estimator fits."""
+    figure, axes = canvas.panels(given, len(data.titles))
+    for ax, (part, title) in zip(axes, data.titles.items(), strict=True):
         entries = []
-        for bins, curve, (name, color) in zip(picture.bins, picture.curves, _SIDES, strict=True):
+        for bins, curve, (name, color) in zip(data.bins, data.curves, _SIDES, strict=True):
             points = ax.scatter(bins.x, bins.parts[part], s=16, color=color, alpha=0.7, lw=0)
             (line,) = ax.plot(curve.x, curve.parts[part], color=color, lw=1.8)
             entries.append(((points, line), name))
         ax.axvline(0, color=canvas.ink(), lw=0.7, linestyle=":")
         ax.locator_params(axis="x", nbins=5)
-        quantity = "Change in " * (part == "growth") + picture.names.outcome
+        outcome = data.names.outcome
+        quantity = f"Change in {outcome}" if part == "growth" else outcome
         canvas.legend(ax, entries)
-        canvas.label(ax, picture.names.margin, quantity, title)
+        canvas.label(ax, data.names.margin, quantity, title)
     canvas.relabel(axes, labels)
     return figure
 
@@ -58,7 +63,10 @@ def histogram(
     names: Names,
     labels: canvas.AxisLabels,
 ) -> Figure:
-    """Draw the bins' edges and counts, below the cutoff and above, under any fitted densities."""
+    """Draw the histogram of the running variable, with any fitted density `curves` over it.
+
+    `sides` holds the bins' edges and counts below the cutoff, and then those above it.
+    """
     figure, (ax,) = canvas.panels(given)
     entries: list[tuple[Any, str]] = []
     for (edges, counts), (name, color) in zip(

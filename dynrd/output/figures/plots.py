@@ -1,4 +1,4 @@
-"""Plots of effects against the horizon."""
+"""Event-study plots, which show estimates against event time."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ MAX_NAMED_COHORTS = 12
 
 @dataclass(frozen=True)
 class AxisNames:
-    """What the user calls the outcome and the period, and any horizon that is zero by design."""
+    """The names of the outcome and the period, and the event time that is zero by construction."""
 
     outcome: str
     time: str
@@ -25,7 +25,7 @@ class AxisNames:
 
 
 PlotPanel = tuple[str | None, Mapping[str, pd.DataFrame], Sequence[AxisNames]]
-"""A title, some labeled fits, and the names of each."""
+"""One panel: its title, the estimates of each fit by label, and each fit's names."""
 
 
 def event_study(
@@ -36,7 +36,10 @@ def event_study(
     names: AxisNames,
     labels: AxisLabels,
 ) -> Figure:
-    """Draw one fit's estimates and intervals, with placebos hollow and grey."""
+    """Draw one fit's estimates and confidence intervals, and its uniform `band` if there is one.
+
+    The placebo estimates, which precede the vote, are hollow and gray.
+    """
     figure, (ax,) = canvas.panels(given)
     entries, level = [], percent(1 - alpha)
     before = frame.index < 0
@@ -52,14 +55,14 @@ def event_study(
         entries.append((bars, f"{level} uniform band"))
     if is_first_stage := "untreated" in frame:
         entries += rates(ax, frame, ("Rate if untreated", "Rate if treated"))
-    quantity = f"Chance of {names.outcome}" if is_first_stage else None
+    quantity = f"Probability of {names.outcome}" if is_first_stage else None
     _finish(ax, frame.index, names, [*entries, *_reference(ax, names)], quantity=quantity)
     canvas.relabel([ax], labels)
     return figure
 
 
 def rates(ax: Axes, frame: pd.DataFrame, names: Sequence[str]) -> list[tuple[Any, str]]:
-    """Draw each side's rate in a first stage, and give the legend's entries."""
+    """Draw a first stage's rate on each side of the cutoff, and return the legend's entries."""
     return [
         (ax.plot(frame.index, frame[side], color=color, marker=marker, ms=4, lw=1)[0], name)
         for side, color, marker, name in zip(SIDES, (RED, GREEN), "s^", names, strict=True)
@@ -74,9 +77,10 @@ def cohorts(
     names: AxisNames,
     labels: AxisLabels,
 ) -> Figure:
-    """Draw a line for each cohort under the average. Many cohorts share one legend entry.
+    """Draw a line for each cohort's estimates, behind their average.
 
-    A line goes through zero at a reference period, and breaks at a horizon that is left out.
+    A line goes through zero at a reference period, and breaks at an event time with no estimate. If
+    there are many cohorts, they share one legend entry.
     """
     figure, (ax,) = canvas.panels(given)
     paths = cells["estimate"].dropna().groupby(level="cohort", sort=False)
@@ -102,14 +106,14 @@ def cohorts(
 
 
 def side_by_side(given: Any, panels: Sequence[PlotPanel], labels: AxisLabels) -> Figure:
-    """Draw several fits in each panel, set a little apart at each horizon."""
+    """Draw several fits in each panel, shifted a little so that their intervals do not overlap."""
     figure, axes = canvas.panels(given, len(panels))
     for ax, (title, frames, names) in zip(axes, panels, strict=True):
-        gap, entries, horizons = min(0.18, 0.7 / len(frames)), [], []
+        spacing, entries, horizons = min(0.18, 0.7 / len(frames)), [], []
         for i, ((name, frame), own, (color, marker)) in enumerate(
             zip(frames.items(), names, _styles(), strict=False)
         ):
-            shift = gap * (i - (len(frames) - 1) / 2)
+            shift = spacing * (i - (len(frames) - 1) / 2)
             points = _points(ax, frame.dropna(subset="estimate"), shift, color=color, marker=marker)
             entries.append((points, name))
             horizons += _with_reference(frame.index, own)
@@ -146,6 +150,7 @@ def _styles() -> Iterator[tuple[Any, str]]:
 
 
 def _points(ax: Axes, frame: pd.DataFrame, shift: float = 0, **style: Any) -> Any:
+    """Draw the estimates of `frame` with their confidence intervals, moved right by `shift`."""
     estimate = frame["estimate"].to_numpy()
     reach = [estimate - frame["ci_lower"].to_numpy(), frame["ci_upper"].to_numpy() - estimate]
     x = frame.index.to_numpy() + shift
@@ -159,12 +164,12 @@ def _with_reference(horizons: Iterable[int], names: AxisNames) -> list[int]:
 
 
 def _reference(ax: Axes, names: AxisNames, shift: float = 0, **style: Any) -> list[tuple[Any, str]]:
-    """Mark a regression's reference period as a zero with no interval."""
+    """Draw the reference period as a zero with no interval, and return its legend entry."""
     if names.reference is None:
         return []
     style = {"color": canvas.ink(), "marker": "D", "mfc": ax.get_facecolor()} | style
-    (mark,) = ax.plot([names.reference + shift], [0], ls="none", ms=5, zorder=4, **style)
-    return [(mark, "Reference")]
+    (point,) = ax.plot([names.reference + shift], [0], ls="none", ms=5, zorder=4, **style)
+    return [(point, "Reference")]
 
 
 def _finish(
@@ -176,6 +181,7 @@ def _finish(
     quantity: str | None = None,
     beside: bool = False,
 ) -> None:
+    """Add what every event-study plot has: the zero line, the ticks, the legend and the labels."""
     horizons = _with_reference(horizons, names)
     ax.axhline(0, color=canvas.ink(), lw=0.7, zorder=0)
     if min(horizons) < 0 <= max(horizons):

@@ -1,4 +1,4 @@
-"""Plots of one effect under a range of choices or assumptions."""
+"""Plots of one effect under a range of specifications or assumptions."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,7 +20,10 @@ def down_a_list(
     quantity: str,
     labels: AxisLabels,
 ) -> Figure:
-    """Draw each row's interval, with a gap between kinds. The first row is the baseline."""
+    """Draw one estimate and its interval for each specification, the baseline at the top.
+
+    Specifications with the same entry in `kinds` are drawn as one group.
+    """
     figure, (ax,) = canvas.panels(
         given, least_height=0.8 + 0.018 * canvas.style("font.size") * len(frame)
     )
@@ -33,7 +36,7 @@ def down_a_list(
     ax.axvline(0, color=canvas.ink(), lw=0.7, zorder=0)
     ax.axvline(estimate[0], color=RED, lw=0.7, linestyle=":", zorder=0)
     shown = [
-        name + " (none)" * bool(np.isnan(value))
+        f"{name} (none)" if np.isnan(value) else name
         for name, value in zip(names, estimate, strict=True)
     ]
     ax.set_yticks(y, list(map(canvas.literal, shown)), fontsize="small")
@@ -46,32 +49,35 @@ def down_a_list(
 def widening(
     given: Axes | None,
     frame: pd.DataFrame,
-    indicators: Mapping[str, float],
+    benchmarks: Mapping[str, float],
     alpha: float,
     quantity: str,
     labels: AxisLabels,
 ) -> Figure:
-    """Draw bounds and their interval against the gap, with a line at each of `indicators` in range."""
+    """Plot an effect's bounds and their confidence interval against the violation of trends.
+
+    `benchmarks` maps a legend label to a violation, which is drawn as a vertical line.
+    """
     figure, (ax,) = canvas.panels(given)
-    gaps, entries = frame.index.to_numpy(), []
+    violations, entries = frame.index.to_numpy(), []
     for prefix, name, opacity in (
         ("ci_", f"{percent(1 - alpha)} interval", 0.25),
         ("", "Bounds", 0.6),
     ):
         limits = frame[f"{prefix}lower"], frame[f"{prefix}upper"]
-        if len(gaps) == 1:
-            drawn: Any = ax.vlines(gaps, *limits, color=BLUE, alpha=opacity, lw=12)
+        if len(violations) == 1:
+            drawn: Any = ax.vlines(violations, *limits, color=BLUE, alpha=opacity, lw=12)
         else:
-            drawn = ax.fill_between(gaps, *limits, color=BLUE, alpha=opacity, lw=0)
+            drawn = ax.fill_between(violations, *limits, color=BLUE, alpha=opacity, lw=0)
         entries.append((drawn, name))
-    for (name, gap), color, dashes in zip(
-        indicators.items(), (RED, GREEN), ("--", ":"), strict=True
+    for (name, violation), color, dashes in zip(
+        benchmarks.items(), (RED, GREEN), ("--", ":"), strict=True
     ):
-        if gaps[0] <= gap <= gaps[-1] and gap > 0:
-            entries.append((ax.axvline(gap, color=color, linestyle=dashes, lw=1.4), name))
+        if violations[0] <= violation <= violations[-1] and violation > 0:
+            entries.append((ax.axvline(violation, color=color, linestyle=dashes, lw=1.4), name))
     ax.axhline(0, color=canvas.ink(), lw=0.7)
     ax.margins(x=0.01)
     canvas.legend(ax, entries)
-    canvas.label(ax, "Largest gap in growth, a period", quantity)
+    canvas.label(ax, "Largest violation of common trends, per period", quantity)
     canvas.relabel([ax], labels)
     return figure

@@ -1,4 +1,7 @@
-"""statsmodels' tables and summaries, with text that stays text in every format."""
+"""Subclasses of statsmodels' table and summary that write text, HTML, LaTeX and CSV.
+
+statsmodels' own writers do not escape labels, and its text tables can be of any width.
+"""
 
 import csv
 import html
@@ -25,10 +28,10 @@ _NUMBER = re.compile(r"-[0-9,]*\.?[0-9]+(e[+-][0-9]+)?\**")
 
 
 class Table(SimpleTable):
-    """Rows of text under a header. The first column holds their labels.
+    """A table of cells that are already formatted as text. The first column holds the row labels.
 
-    The rows of a `footer` follow a rule, and are not among statsmodels' ``data``. `time` names the
-    period, for LaTeX's row labels. A line break in the header is kept where the format allows.
+    The rows of `footer` follow a rule, and are not part of statsmodels' ``data``. `time` names the
+    period, for LaTeX's row labels. A line break in `header` is kept where the format allows it.
     """
 
     def __init__(
@@ -59,7 +62,9 @@ class Table(SimpleTable):
             # Share out the spare room, but not so much that the eye loses its row.
             spare = (WIDTH - sum(widths[i] for i in block)) // (len(block) - 1)
             sizes = [widths[i] for i in block]
-            header, *body = (_line([row[i] for i in block], sizes, min(spare, 8)) for row in rows)
+            header, *body = (
+                _text_row([row[i] for i in block], sizes, min(spare, 8)) for row in rows
+            )
             if self._footer:
                 body.insert(len(self._rows), "-" * WIDTH)
             lines += [header, "-" * WIDTH, *body, "=" * WIDTH]
@@ -92,7 +97,7 @@ class Table(SimpleTable):
 
 
 class Facts(Table):
-    """Labeled values, set in two columns. Long ones follow, each on a line of its own."""
+    """The header of a summary: labeled values in two columns, with the long ones on their own."""
 
     def __init__(self, facts: Rows, title: str) -> None:
         self._facts = facts
@@ -127,13 +132,13 @@ class Facts(Table):
 
 
 def diagnostic_line(diagnostic: Diagnostic) -> str:
-    """Write a diagnostic for the foot of a summary."""
+    """Return the line that shows a diagnostic at the foot of a summary."""
     kind = "Note" if diagnostic.severity == "note" else "Warning"
     return f"{kind} ({diagnostic.code}): {diagnostic.message} {diagnostic.remedy}".strip()
 
 
 class Summary(summary.Summary):
-    """Tables followed by notes and then diagnostics, one to a line of `extra_txt`."""
+    """Tables, followed by notes and then diagnostics. `extra_txt` has one of those on each line."""
 
     _n_warnings = 0
 
@@ -187,9 +192,9 @@ class Summary(summary.Summary):
 
 
 class Summarized:
-    """What an analysis returns prints as its summary.
+    """A base class for the results of analyses, which makes them print as their `summary`.
 
-    Its public methods work on frames or draw, so each of them holds the lock.
+    Their public methods use pandas or matplotlib, so each holds the lock of `dynrd.core.lock`.
     """
 
     def __init_subclass__(cls) -> None:
@@ -210,8 +215,8 @@ def _centered(title: str) -> list[str]:
     return [line.center(WIDTH).rstrip() for line in _wrap(title, 0)]
 
 
-def _line(cells: Sequence[str], widths: Sequence[int], gap: int) -> str:
-    """Set one row, on several lines if a cell is too long for its column."""
+def _text_row(cells: Sequence[str], widths: Sequence[int], gap: int) -> str:
+    """Return one row as text, on several lines if a cell is too long for its column."""
     parts = [
         [line for part in cell.split("\n") for line in textwrap.wrap(part, max(width, 1))]
         for cell, width in zip(cells, widths, strict=True)
@@ -226,11 +231,11 @@ def _line(cells: Sequence[str], widths: Sequence[int], gap: int) -> str:
 
 def _csv(rows: Rows) -> str:
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([map(_inert, row) for row in rows])
+    csv.writer(buffer, lineterminator="\n").writerows([map(_escape_formula, row) for row in rows])
     return buffer.getvalue().rstrip("\n")
 
 
-def _inert(cell: str) -> str:
-    """Keep a spreadsheet from running a cell as a formula."""
+def _escape_formula(cell: str) -> str:
+    """Prefix a cell that a spreadsheet would otherwise run as a formula."""
     runs = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
     return "'" + cell if runs else cell

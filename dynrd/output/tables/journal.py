@@ -1,4 +1,4 @@
-"""Several fits in one table, as a journal sets it."""
+"""The table of several fits side by side, with standard errors in parentheses, as in a journal."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,12 +18,17 @@ from dynrd.output.tables.summary import number_format, renamed
 
 _LEVELS = (0.1, 0.05, 0.01)
 _AVERAGE, _OUTCOME = "Average effect", "Outcome"
-_COUNTS = ("Votes", "Votes in bandwidth", "Bandwidth", "Untreated mean")
+_COUNTS = ("Votes", "Effective observations", "Bandwidth", "Untreated mean")
+_FORMER_NAMES = {"Votes in bandwidth": "Effective observations"}  # Still valid keys of `labels`.
 
 
 @dataclass(frozen=True)
 class Column:
-    """One fit at the horizons shown. `inside` and `widths` have its values over those horizons."""
+    """One fit, limited to the event times that the table shows.
+
+    `label` is the fit's key in the comparison, and `heading` its default column heading. `inside`
+    and `widths` hold its effective observations and its bandwidths at those event times.
+    """
 
     label: Any
     heading: str
@@ -45,7 +50,7 @@ def table(
     labels: Any,
     diagnostics: Sequence[Diagnostic],
 ) -> Summary:
-    """Lay `columns` out, with the user's `digits`, `stars` and `labels`.
+    """Return the table of `columns`, formatted with the user's `digits`, `stars` and `labels`.
 
     `diagnostics` concern the table as a whole, and come before those of its columns.
     """
@@ -58,7 +63,11 @@ def table(
     footer = [*(average if any(average[0][1:]) else ()), *(row for row in counts if any(row[1:]))]
     times = {column.names.time for column in columns}
     laid_out = Table(
-        ["", *headings], body, "Effects by horizon", footer, times.pop() if len(times) == 1 else ""
+        ["", *headings],
+        body,
+        "Effects by event time",
+        footer,
+        times.pop() if len(times) == 1 else "",
     )
     by_heading: dict[str, list[Diagnostic]] = {}
     for heading, column in zip(headings, columns, strict=True):
@@ -74,11 +83,13 @@ def _cells(
     levels: Sequence[float],
     names: Mapping[Any, str],
 ) -> list[str]:
+    """Return the text of one column, from the first event time down to the outcome's name."""
+
     def pair(row: pd.Series | None) -> list[str]:
         if row is None:
             return ["", ""]
-        indicators = "*" * sum(row["pvalue"] < level for level in levels)
-        return [show(row["estimate"]) + indicators, f"({show(row['se'])})"]
+        stars = "*" * sum(row["pvalue"] < level for level in levels)
+        return [show(row["estimate"]) + stars, f"({show(row['se'])})"]
 
     cells = []
     for tau in horizons:
@@ -103,6 +114,7 @@ def _format(column: Column, digits: Any) -> Callable[[float], str]:
 
 
 def _read_stars(stars: Any) -> list[float]:
+    """Return the significance levels that `stars` asks for, from the one for a single star on."""
     if stars is None or isinstance(stars, bool | np.bool_):
         return list(_LEVELS) if stars else []
     return sorted(
@@ -114,7 +126,7 @@ def _read_stars(stars: Any) -> list[float]:
 def _read_labels(
     labels: Any, columns: Sequence[Column], horizons: Sequence[int]
 ) -> tuple[list[str], dict[Any, str]]:
-    """Give the headings of the columns, and the names of everything else."""
+    """Return the column headings, and a mapping from every other name to its printed label."""
     fits = [column.label for column in columns]
     if isinstance(labels, list | tuple):
         if len(labels) != len(fits):
@@ -123,7 +135,8 @@ def _read_labels(
             )
         return list(map(str, labels)), _read_labels(None, columns, horizons)[1]
     if isinstance(labels, Mapping):
-        taus = _horizon_keys(labels, fits, horizons)
+        labels = {_FORMER_NAMES.get(key, key): label for key, label in labels.items()}
+        taus = _event_time_keys(labels, fits, horizons)
         labels = {tau_name(int(k)) if k in taus else k: v for k, v in labels.items()}
     outcomes = [column.names.outcome for column in columns]
     names = renamed(
@@ -132,10 +145,13 @@ def _read_labels(
     return [names[c.label] if c.label in (labels or ()) else c.heading for c in columns], names
 
 
-def _horizon_keys(
+def _event_time_keys(
     labels: Mapping[Any, str], fits: Sequence[Any], horizons: Sequence[int]
 ) -> set[Any]:
-    """Find the keys that mean horizons. True is not 1, and numbers mean one thing if they can."""
+    """Return the keys of `labels` that are event times, and not the numeric names of fits.
+
+    If all the numeric keys can be event times, and some cannot name a fit, all are event times.
+    """
     numbers = {key for key in labels if validate.is_number(key) and key == int(key)}
     others = numbers - set(filter(validate.is_number, fits))
     return numbers if others and numbers <= set(horizons) else others
@@ -144,8 +160,10 @@ def _horizon_keys(
 def _notes(
     columns: Sequence[Column], headings: Sequence[str], levels: Sequence[float]
 ) -> list[str]:
+    """Return the notes under the table."""
+
     def once(texts: Callable[[Column], Sequence[str]]) -> list[str]:
-        """Give each text once, after the headings of its columns unless all have it."""
+        """Return each text once, after the headings of its columns unless all have it."""
         headings_of: dict[str, list[str]] = {}
         for heading, column in zip(headings, columns, strict=True):
             for text in texts(column):
@@ -159,20 +177,22 @@ def _notes(
         horizons = [tau for tau in column.frame.index if tau >= 0]
         return [f"The average is over {tau_names(horizons)}."] if horizons else []
 
-    indicators = ", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(levels))
-    first = ["Standard errors are in parentheses.", f"{indicators}." if indicators else ""]
+    legend = ", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(levels))
+    first = ["Standard errors are in parentheses.", f"{legend}." if legend else ""]
     if any(
         len(column.frame) + (column.names.reference is not None)
         < max(len(c.frame) for c in columns)
         for column in columns
     ):
-        first.append("A blank horizon is not part of that fit.")
+        first.append("A blank cell is an event time that the fit does not estimate.")
     if any(column.widths for column in columns):
-        first.append("Bandwidths and the votes inside them range over the horizons.")
+        first.append("Bandwidths and effective observations are ranges over the event times.")
     if any(column.untreated_mean is not None for column in columns):
-        first.append("The untreated mean is in the vote's period, and inside any bandwidth.")
+        first.append(
+            "The untreated mean is the outcome in the period of the vote, within any bandwidth."
+        )
     return [
         " ".join(filter(None, first)),
         *once(averaged),
-        *once(lambda column: [f"{column.text.title}; {column.text.cov_type} errors."]),
+        *once(lambda column: [f"{column.text.title}; {column.text.cov_type} standard errors."]),
     ]

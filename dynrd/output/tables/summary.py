@@ -1,4 +1,4 @@
-"""Lay estimates out as the tables of a summary."""
+"""The summary of one fit, and the number formats that all summaries share."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -19,7 +19,11 @@ AVERAGE = "Average"
 def number_format(
     estimates: ArrayLike, errors: ArrayLike, least: int | None = None
 ) -> Callable[[float], str]:
-    """Choose one format, which gives a typical error three digits, and has `least` decimals."""
+    """Return a function that formats all the numbers of a table with the same decimals.
+
+    There are enough decimals to give the median standard error three significant digits, and no
+    fewer than `least`. Very large or very small numbers are written with an exponent.
+    """
     errors = np.asarray(errors, dtype=float)
     typical = np.median(errors[errors > 0]) if (errors > 0).any() else 1.0
     largest = np.fmax.reduce(np.abs(np.append(estimates, errors)), initial=0)
@@ -32,7 +36,7 @@ def number_format(
 def with_errors(
     label: str, estimates: Iterable[float], errors: Iterable[float], show: Callable[[float], str]
 ) -> list[list[str]]:
-    """Give a row of estimates, and beneath it their standard errors in parentheses."""
+    """Return a row of estimates, and a second row with their standard errors in parentheses."""
     return [
         [label, *map(show, estimates)],
         ["", *(f"({text})" if text else "" for text in map(show, errors))],
@@ -40,12 +44,12 @@ def with_errors(
 
 
 def probability(pvalue: float) -> str:
-    """Write a p-value."""
+    """Format a p-value with three decimals."""
     return "" if np.isnan(pvalue) else f"{pvalue:.3f}"
 
 
 def renamed(labels: Mapping[Any, str] | None, names: Iterable[Any]) -> dict[Any, str]:
-    """Give each of `names` its new label, or itself as text."""
+    """Map each of `names` to the label that the user gave it in `labels`, or else to itself."""
     found = {name: str(name) for name in names}
     if not isinstance(labels, Mapping | None):
         raise DataError(f"labels must be a dict of new names, not {quote(labels)}.")
@@ -67,31 +71,36 @@ def of_fit(
     time: str,
     sets: pd.DataFrame | None,
 ) -> Summary:
-    """Summarize a fit. `by_cohort` has its cells, after any averages of them over histories.
+    """Return the summary of a fit, whose `summary_frame` is `frame`.
 
-    `sets` are Anderson and Rubin's, where a denominator is weak.
+    `by_cohort` is empty, or holds the cohort estimates, after their averages over treatment
+    histories if the fit has those. `sets` are the Anderson-Rubin confidence sets of a ratio whose
+    denominator is weak.
     """
-    tables = [Facts(report.facts, report.title), _estimates(frame, average, alpha, time)]
+    tables = [Facts(report.facts, report.title), _estimates_table(frame, average, alpha, time)]
     notes = list(report.notes)
     if average is not None:
         notes.append(f"The average is over {tau_names(frame.index[frame.index >= 0].tolist())}.")
     if "untreated" in frame:
         rates = frame[["untreated", "treated"]]
         rows = [[tau_name(tau), *map("{:.4f}".format, row)] for tau, row in rates.iterrows()]
-        tables.append(Table(["", *rates], rows, "Each side's rate at the cutoff", time=time))
+        tables.append(Table(["", *rates], rows, "The rate on each side of the cutoff", time=time))
     if "take_up" in frame:
-        tables.append(_take_up(frame, time))
+        tables.append(_take_up_table(frame, time))
     if sets is not None:
-        tables.append(_sets(sets, frame, alpha, time))
+        tables.append(_anderson_rubin_table(sets, frame, alpha, time))
     titles = ["Each cohort's average over its histories", "Estimates by cohort"]
     for cells, title in zip(by_cohort, titles[len(titles) - len(by_cohort) :], strict=True):
-        tables.append(_cohorts(frame, cells, title))
+        tables.append(_cohort_table(frame, cells, title))
     if by_cohort:
         notes.append("Standard errors are in parentheses. A blank cell could not be estimated.")
     return Summary(tables, notes, report.diagnostics)
 
 
-def _estimates(frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str) -> Table:
+def _estimates_table(
+    frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str
+) -> Table:
+    """Return the main table, with a row for each event time and the average effect below."""
     show = number_format(frame[["ci_lower", "ci_upper"]], frame["se"])
     letter = "t" if "df" in frame else "z"
     columns: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -103,7 +112,7 @@ def _estimates(frame: pd.DataFrame, average: pd.Series | None, alpha: float, tim
         f"{1 - alpha / 2:.6g}]": ("ci_upper", show),
         "df": ("df", "{:.0f}".format),
         "votes": ("nobs", "{:.0f}".format),
-        "in h": ("inside", "{:.0f}".format),
+        "eff. obs.": ("inside", "{:.0f}".format),
     }
     if "n_treated" in frame:
         frame = frame.assign(inside=frame["n_untreated"] + frame["n_treated"])
@@ -117,7 +126,8 @@ def _estimates(frame: pd.DataFrame, average: pd.Series | None, alpha: float, tim
     return Table(["", *columns], rows, footer=footer, time=time)
 
 
-def _take_up(frame: pd.DataFrame, time: str) -> Table:
+def _take_up_table(frame: pd.DataFrame, time: str) -> Table:
+    """Return the first stage of a fuzzy design: take-up on each side, and its jump."""
     rates = frame[["take_up_untreated", "take_up_treated", "take_up", "take_up_se"]]
     rows = [
         [
@@ -131,7 +141,9 @@ def _take_up(frame: pd.DataFrame, time: str) -> Table:
     return Table(header, rows, "Take-up at the cutoff", time=time)
 
 
-def _sets(sets: pd.DataFrame, frame: pd.DataFrame, alpha: float, time: str) -> Table:
+def _anderson_rubin_table(
+    sets: pd.DataFrame, frame: pd.DataFrame, alpha: float, time: str
+) -> Table:
     show = number_format(frame[["ci_lower", "ci_upper"]], frame["se"])
     words = {"interval": "{} to {}", "rays": "not {} to {}", "everything": "any value"}
     rows = [
@@ -142,11 +154,12 @@ def _sets(sets: pd.DataFrame, frame: pd.DataFrame, alpha: float, time: str) -> T
     return Table(["", "the effect is"], rows, title, time=time)
 
 
-def _cohorts(frame: pd.DataFrame, cells: pd.DataFrame, title: str) -> Table:
+def _cohort_table(frame: pd.DataFrame, cells: pd.DataFrame, title: str) -> Table:
+    """Return a table with a row for each cohort and a column for each event time."""
     show = number_format(cells["estimate"], cells["se"])
     rows = []
     for cohort, own in cells.groupby(level="cohort", sort=False):
         own = own.droplevel("cohort").reindex(frame.index)
         rows += with_errors(str(cohort), own["estimate"], own["se"], show)
     rows += with_errors(AVERAGE, frame["estimate"], frame["se"], show)
-    return Table(["cohort", *map(tau_name, frame.index)], rows, f"{title}, at each horizon")
+    return Table(["cohort", *map(tau_name, frame.index)], rows, f"{title}, at each event time")

@@ -1,4 +1,7 @@
-"""The density of the running variable at the cutoff."""
+"""The manipulation test, which looks for a jump in the running variable's density at the cutoff.
+
+The test is that of Cattaneo, Jansson and Ma (2020), and the optional rddensity package runs it.
+"""
 
 import contextlib
 import math
@@ -17,13 +20,19 @@ from dynrd.output.figures.canvas import Axes, AxisLabels, Figure
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.hypotheses import TestResult
 
-_TIE, _SLACK = 1e-12, 0.01
+# A tie is this close to the cutoff, relative to the largest distance from it.
+_TIE = 1e-12
+# The values of a discrete running variable may miss their grid by this share of a step.
+_SLACK = 0.01
 
 
 def _margins(context: PostEstimationContext, eligible: bool) -> Floats:
-    """Give the votes' signed distances. A tie that belongs below the cutoff is just under 0."""
+    """Return the running variable of the votes to test, centered at the cutoff.
+
+    rddensity puts every tie above the cutoff, so a tie that belongs below is moved just under 0.
+    """
     votes, sides = context.dataset.votes, context.plan.study.sides
-    chosen = _once_each(
+    chosen = _distinct_votes(
         context, context.votes if validate.switch("eligible", eligible) else votes.chosen
     )
     margin = votes.margin[chosen]
@@ -31,8 +40,12 @@ def _margins(context: PostEstimationContext, eligible: bool) -> Floats:
     return np.where(below, -_TIE * np.abs(margin).max(), margin)
 
 
-def _once_each(context: PostEstimationContext, chosen: Bools) -> Ints:
-    """Find the `chosen` votes. One that all of a cluster's sub-units share counts once."""
+def _distinct_votes(context: PostEstimationContext, chosen: Bools) -> Ints:
+    """Return the positions of the `chosen` votes, counting once a vote that a cluster shares.
+
+    If schools are the units and districts vote, each school repeats its district's vote, and the
+    repeats would make the density look far more precise than it is.
+    """
     votes, clusters, at = context.dataset.votes, context.plan.clusters, chosen.nonzero()[0]
     if clusters is None:
         return at
@@ -49,7 +62,7 @@ def _ties(margin: Floats) -> Bools:
 
 
 def test(context: PostEstimationContext, eligible: bool) -> TestResult:
-    """Run rddensity with its defaults."""
+    """Run the density test with rddensity's defaults, on all votes or only the `eligible` ones."""
     margin = _margins(context, eligible)
     found = _rddensity(margin).test
     statistic, pvalue = float(found["t_jk"]), float(found["p_jk"])
@@ -77,15 +90,17 @@ def plot(
     ax: Axes | None,
     labels: AxisLabels,
 ) -> Figure:
-    """Draw the histogram under the densities that the test compares."""
+    """Draw the histogram of the running variable, with the densities that the test compares."""
     margin, above = _margins(context, eligible), context.plan.study.sides.treated_above
     bars = _histogram(margin, bins)
     named = {"ylabel": "Eligible votes", **labels} if eligible else labels
-    return cutoff_plots.histogram(ax, bars, _curves(margin), above, context.dataset.names, named)
+    return cutoff_plots.histogram(
+        ax, bars, _density_curves(margin), above, context.dataset.names, named
+    )
 
 
-def _curves(margin: Floats) -> list[tuple[Floats, Floats]]:
-    """Give the densities that the test compares, below and above; none if it cannot be run."""
+def _density_curves(margin: Floats) -> list[tuple[Floats, Floats]]:
+    """Return the fitted densities below and above the cutoff, or none if the test cannot run."""
     try:
         fitted = _rddensity(margin)
     except (ImportError, DataError):
@@ -95,7 +110,7 @@ def _curves(margin: Floats) -> list[tuple[Floats, Floats]]:
     for side, sign, width in zip(sides, (-1, 1), fitted.h[["left", "right"]], strict=True):
         grid = sign * np.linspace(0, min(2 * width, np.quantile(np.abs(side), 0.95)), 25)
         share = (len(side) - 1) / (len(margin) - 1)
-        with _quietly(len(margin)):
+        with _explain_failures(len(margin)):
             curve = lpdensity.lpdensity(
                 side, np.sort(grid), float(width), 2, 3, scale=share
             ).Estimate
@@ -105,7 +120,7 @@ def _curves(margin: Floats) -> list[tuple[Floats, Floats]]:
 
 def _rddensity(margin: Floats) -> Any:
     rddensity = import_extra("rddensity", "density", "test_density")
-    with _quietly(len(margin)):
+    with _explain_failures(len(margin)):
         found = rddensity.rddensity(margin, c=0, bino_flag=False)
         if not math.isfinite(found.test["t_jk"]):
             raise ValueError("there are too few distinct values near the cutoff.")
@@ -113,7 +128,8 @@ def _rddensity(margin: Floats) -> Any:
 
 
 @contextlib.contextmanager
-def _quietly(n_votes: int) -> Iterator[None]:
+def _explain_failures(n_votes: int) -> Iterator[None]:
+    """Silence numpy's floating-point warnings, and turn a failure into a `DataError`."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -122,11 +138,15 @@ def _quietly(n_votes: int) -> Iterator[None]:
 
 
 def _histogram(margin: Floats, bins: int | None) -> list[tuple[Floats, Ints]]:
-    """Give the edges and counts of equal bins that meet at the cutoff: those below, then above."""
+    """Return the edges and counts of equal bins that meet at the cutoff, below it and then above.
+
+    For a discrete running variable, each bin holds the same number of possible values. Otherwise
+    the bins would alternate between tall and short.
+    """
     if bins is None:
         bins = int(np.clip(math.sqrt(len(margin)), 10, 80))
     width = float(np.ptp(margin)) / validate.whole("bins", bins, 2, 10_000)
-    step = _spacing(margin, width)
+    step = _grid_step(margin, width)
     per_bin = max(round(width / step), 1) if step else 1
     width, sides = per_bin * step or width, (margin < 0, margin >= 0)
     if step:  # Count each side's possible values from the first. The cutoff's goes with most ties.
@@ -142,13 +162,17 @@ def _histogram(margin: Floats, bins: int | None) -> list[tuple[Floats, Ints]]:
     ]
 
 
-def _spacing(margin: Floats, width: float) -> float:
-    """Give the step between a coarse score's values, or 0. A few may lie between the steps."""
+def _grid_step(margin: Floats, width: float) -> float:
+    """Return the step between the values of a discrete running variable, or 0 if it is continuous.
+
+    The step is the weighted median distance between neighboring values. Up to 10% of the votes may
+    lie off its grid.
+    """
     values, counts = np.unique(np.round(margin / width, 4), return_counts=True)
-    gaps = np.diff(values) * width
-    order = gaps.argsort()
+    distances = np.diff(values) * width
+    order = distances.argsort()
     weight = np.minimum(counts[1:], counts[:-1])[order].cumsum()
-    rough = gaps[order][weight.searchsorted(weight[-1] / 2)]
-    step = float(gaps[np.abs(gaps / rough - 1) < _SLACK].mean())
+    rough = distances[order][weight.searchsorted(weight[-1] / 2)]
+    step = float(distances[np.abs(distances / rough - 1) < _SLACK].mean())
     steps = (margin - values[counts.argmax()] * width) / step
     return step if (np.abs(steps - steps.round()) < 10 * _SLACK).mean() > 0.9 else 0.0
