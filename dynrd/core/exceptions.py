@@ -54,11 +54,17 @@ class InferenceWarning(EstimationWarning):
 
 
 class NotEstimable(Exception):
-    """One cell cannot be estimated. The engine keeps the reason and goes on."""
+    """One cohort cannot be estimated at one event time.
+
+    The estimator catches this, records the reason in ``cells.skipped``, and continues.
+    """
 
 
 def import_extra(package: str, extra: str, feature: str) -> ModuleType:
-    """Import an optional package, or say what to install."""
+    """Import an optional `package`, or raise an error that names the `extra` to install.
+
+    `feature` is the method that needs it, for the message.
+    """
     try:
         # Some packages, such as rddensity, add warning filters as they load.
         with PROCESS_LOCK, warnings.catch_warnings():

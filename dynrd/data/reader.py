@@ -1,4 +1,9 @@
-"""Read a formula's columns into a checked `Dataset`."""
+"""Read the columns that a formula and a model's options name into a validated `Dataset`.
+
+Data that cannot be used raises `DataError` here. Data that is only suspicious is left to the checks
+in `dynrd.diagnostics.data`. Unless a docstring says otherwise, ``rows`` are positions in the panel,
+which is sorted by unit and period, and not in the user's frame.
+"""
 
 import re
 from collections.abc import Callable
@@ -30,7 +35,7 @@ from dynrd.data.subsample import subsample
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the user says each part of the data is."""
+    """The model's arguments that say where each part of the data is, as the user gave them."""
 
     unit: Any
     time: Any
@@ -49,7 +54,7 @@ class Reading:
     """A dataset as it was read, with the further facts that the checks of the data need.
 
     `running` is the running variable at each vote, before the cutoff is subtracted. `untallied`
-    marks the rows in which `build_panel` found a vote that has no running variable.
+    indicates the rows in which `build_panel` found a vote that has no running variable.
     """
 
     dataset: Dataset
@@ -60,7 +65,10 @@ class Reading:
 
 
 class Reader:
-    """Reads one frame, and stays with the model to read the clusters that a fit may name."""
+    """Reads the user's frame for one model.
+
+    The model keeps its reader, because a fit may name clusters and an analysis may name new terms.
+    """
 
     def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
         self.source, self.formula, self._layout = source, formula, layout
@@ -77,25 +85,29 @@ class Reader:
 
     @property
     def layout(self) -> Layout:
-        """Where the user says each part of the data is."""
+        """The model's arguments that say where each part of the data is."""
         return self._layout
 
     def read(
-        self, environment: Environment | None, own_held: bool = False, by_row: bool = False
+        self,
+        environment: Environment | None,
+        use_held_column: bool = False,
+        weights_by_row: bool = False,
     ) -> Reading:
-        """Evaluate and check every part of the model.
+        """Evaluate and validate every term of the formula and every column that an option names.
 
-        With `own_held`, the column ``held`` that `build_panel` makes is read without being named.
-        Weights are read in the votes' rows, or `by_row` in every row.
+        `environment` supplies the names that are not columns. With `use_held_column`, the column
+        ``held`` that `build_panel` makes is read without being named. Weights are read in the rows
+        of the votes or, with `weights_by_row`, in every row.
         """
         formula, evaluator = self.formula, Evaluator(self.source, self.grid, environment)
         outcome = self._outcome(evaluator.series(formula.outcome))
         treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
         running = evaluator.series(formula.running)
         values = self._read_as("running variable", read_numbers, running)
-        held, listed = self._held(values), self._listed(values)
-        if own_held:
-            held = held | listed
+        held, untallied = self._held(values), self._votes_without_running(values)
+        if use_held_column:
+            held = held | untallied
         rows = (held & ~np.isnan(values)).nonzero()[0]
         at_votes = values[rows]
         if self._layout.held is None:
@@ -110,7 +122,7 @@ class Reader:
         refuse_infinite(running, at_votes, positions)
         chosen = self._subset(rows)
         margin, cutoff = self._margin(at_votes, rows, chosen)
-        weighted = np.full(len(outcome), by_row)
+        weighted = np.full(len(outcome), weights_by_row)
         weighted[rows[chosen]] = True
         weights, weights_name = self._weights(evaluator, weighted)
         covariates = read_covariates(formula.covariates, evaluator, positions)
@@ -150,15 +162,16 @@ class Reader:
             passed_later=later,
             coverage=None if coverage is None else coverage.distances,
             passed_other=other,
-            row_weights=weights if by_row else None,
+            row_weights=weights if weights_by_row else None,
         )
-        return Reading(dataset, at_votes, listed, coverage, evaluator.events)
+        return Reading(dataset, at_votes, untallied, coverage, evaluator.events)
 
-    def require_parts(self, dataset: Dataset, wanted: Ints) -> Ints:
-        """Refuse those of the `wanted` votes that lack a cohort or a column's weight.
+    def require_cohorts_and_weights(self, dataset: Dataset, wanted: Ints) -> Ints:
+        """Raise `DataError` if one of the `wanted` votes lacks a cohort or a weight.
 
-        A term such as a lag is bound to be missing somewhere, so the rows of the votes that lack
-        only such a weight are returned instead.
+        Votes with a missing covariate are exempt, as they are dropped anyway. A weight that is a
+        term, such as a lag, is bound to be missing somewhere. The rows of the votes that lack such
+        a weight are therefore returned, for the caller to warn about.
         """
         votes, name = dataset.votes, dataset.names.weights
         wanted = wanted[~np.isnan(votes.covariates[:, wanted]).any(axis=0)]
@@ -173,11 +186,13 @@ class Reader:
     def _require_of(
         self, votes: Votes, wanted: Ints, lacking: Bools, role: str, name: object
     ) -> None:
+        """Raise `DataError` if a `wanted` vote is `lacking`, and list all such studied votes."""
         if lacking[wanted].any():
             self._require(lacking & votes.chosen, votes.rows, role, name, optional=True)
 
     def clusters(self, groups: Any, votes: Votes, wanted: Ints) -> Labels:
         """Read each vote's cluster from a column or an array. The `wanted` votes must have one."""
+        # A short list of names or arrays is several columns, and not one label for each row.
         n_columns = groups.shape[1] if len(getattr(groups, "shape", ())) == 2 else 1
         listed = isinstance(groups, list | tuple) and 0 < len(groups) < min(len(self.source), 10)
         if listed and all(isinstance(item, str) or np.ndim(item) == 1 for item in groups):
@@ -190,22 +205,30 @@ class Reader:
             )
         labels = self._labels(self.source.argument(groups, "groups"), votes.rows)
         self._require_of(votes, wanted, labels.codes < 0, "cluster", labels.name)
-        # The others have no scores here. Should a refit use some, joining a cluster is cautious.
+        # Votes with no cluster do not enter this fit. In case a refit uses some, they join the
+        # first cluster, which is more conservative than treating them as independent.
         return replace(labels, codes=labels.codes.clip(0))
 
     def refuse_vote_list(self, dataset: Dataset) -> None:
-        """Refuse a list of votes, in which only the units that vote again have later outcomes."""
+        """Raise `DataError` if the data is a list of votes rather than a panel.
+
+        In such a list, only the units that vote again have later outcomes. A panel can have a vote
+        in every row too, so data is refused only if most of a unit's rows are not consecutive.
+        """
         if dataset.held.all() and self.grid.consecutive < 0.5:
             raise DataError(
                 "The data has only vote rows, so a later outcome exists only where a unit voted "
                 "again, and the other votes would count as having a missing outcome. Add a row for "
                 "each period without a vote; build_panel joins a list of votes to a panel of "
-                "outcomes. For the ordinary RD alone, use DynamicRD with window=(0, 0) and "
+                "outcomes. For the static RD alone, use DynamicRD with window=(0, 0) and "
                 f"lookback=0. {' '.join(as_sentences(dataset.diagnostics))}".strip()
             )
 
     def _read_as(self, role: str, read: Callable[[pd.Series], Array], column: pd.Series) -> Array:
-        """Read a column, whose faults may only mean that the terms are in the wrong order."""
+        """Convert a column with `read`, and sort it into the panel's order.
+
+        An error also names the column's `role`, as the formula's terms may be in the wrong order.
+        """
         try:
             return self.grid.arrange(read(column))
         except DataError as error:
@@ -214,9 +237,11 @@ class Reader:
     def _require(
         self, lacking: Bools, rows: Ints | None, role: str, name: object, optional: bool = False
     ) -> None:
-        """Refuse votes that lack something. `lacking` runs over `rows`, or over all rows.
+        """Raise `DataError` if any vote is `lacking` its value of the column `name`.
 
-        A part is `optional` if only the votes in the subset need it.
+        `lacking` has an entry for each of `rows`, or for every row if that is None. `role` says
+        what the column is for. It is `optional` if only the votes in the subset need it, and the
+        message then suggests ``subset=``.
         """
         if not lacking.any():
             return
@@ -235,6 +260,7 @@ class Reader:
         )
 
     def _outcome(self, column: pd.Series) -> Floats:
+        """Return the outcome in the panel's order, and refuse one that is infinite or constant."""
         values = read_numbers(column)
         refuse_infinite(column, values)
         outcome = self.grid.arrange(values).astype(float)
@@ -252,6 +278,10 @@ class Reader:
         return outcome
 
     def _held(self, values: Array) -> Bools:
+        """Return which rows have a vote: by ``held=``, or else where `values` are not missing.
+
+        `values` are those of the running variable.
+        """
         present = ~np.isnan(values)
         if self._layout.held is None:
             return present
@@ -262,14 +292,17 @@ class Reader:
         )
         return flags == 1
 
-    def _listed(self, values: Array) -> Bools:
-        """Mark the votes that `build_panel` found, but that have no running variable."""
+    def _votes_without_running(self, values: Array) -> Bools:
+        """Return which rows have a vote according to `build_panel`, but no running variable."""
         if self._layout.held is not None or not {"held", "n_votes"} <= set(self.source.names):
             return np.zeros(len(values), dtype=bool)
         return self.grid.arrange(self.source.column("held").isin([1]).to_numpy()) & np.isnan(values)
 
     def _indicator(self, name: str) -> tuple[Bools | None, str | None]:
-        """Read the option `name`, which by default is the column of that name if there is one."""
+        """Return the 0/1 column that the option `name` gives, and that column's name.
+
+        By default it is the column called `name`. Both are None if there is no such column.
+        """
         given = getattr(self._layout, name)
         if isinstance(given, bool | np.bool_):
             given = name if given else False
@@ -284,6 +317,7 @@ class Reader:
             raise
 
     def _subset(self, rows: Ints) -> Bools:
+        """Return which of the votes in `rows` are in the subset."""
         if self._layout.subset is None:
             return np.ones(len(rows), dtype=bool)
         column = self.source.argument(self._layout.subset, "subset")
@@ -294,13 +328,14 @@ class Reader:
         return flags == 1
 
     def _margin(self, running: Array, rows: Ints, chosen: Bools) -> tuple[Floats, str | float]:
+        """Return each vote's running variable minus its cutoff, and the cutoff's name or value."""
         cutoff, name = read_cutoff(self.source, self._layout.cutoff, self.grid.positions(rows))
         margin = subtract_cutoff(running, cutoff)
         self._require(chosen & np.isnan(margin), rows, "cutoff", name, optional=True)
         return margin, name
 
     def weight_term(self) -> Term | None:
-        """Give the weights as a term, unless they are a column or its values."""
+        """Return ``weights=`` as a term if it is an expression, and None otherwise."""
         text = self._layout.weights
         if (
             not isinstance(text, str)
@@ -308,11 +343,15 @@ class Reader:
             or not re.search(r"[-+*/(]", text)
         ):
             return None
+        # Inside I(...), operators are arithmetic. The term's name leaves that wrapper out.
         ((term,),) = parse_terms(f"I({text})", "weights")
         return Term(term.code[2:-1], None)
 
     def _weights(self, evaluator: Evaluator, wanted: Bools) -> tuple[Floats | None, str | None]:
-        """Give a weight for each row, which is 0 unless it is `wanted`."""
+        """Return each row's weight, scaled so that the largest is 1, and the weights' name.
+
+        A row that is not `wanted` gets 0. Both are None if the model has no weights.
+        """
         if self._layout.weights is None:
             return None, None
         term = self.weight_term()
@@ -333,6 +372,7 @@ class Reader:
         return weights / (np.fmax.reduce(weights, initial=0) or 1), str(column.name)
 
     def _cohort(self, evaluator: Evaluator, rows: Ints) -> Labels | None:
+        """Return the cohort of each vote in `rows`, or None if the formula has no cohort term."""
         term, period = self.formula.cohort, self.grid.panel.period
         if term is None:
             return None
@@ -341,14 +381,16 @@ class Reader:
         return self._labels(evaluator.series(term), rows)
 
     def _labels(self, column: pd.Series, rows: Ints) -> Labels:
+        """Return the values of `column` in `rows`, coded as labels."""
         at_votes = column.array.take(self.grid.positions(rows))
         return read_labels(pd.Series(at_votes, name=column.name))
 
 
 def _refuse_placeholder(name: str, running: Array) -> None:
-    """Refuse a running variable that mostly holds one value, which must mean "no vote"."""
+    """Raise `DataError` if one value, which must mean "no vote", fills over half of `running`."""
     if len(running) < 2:
         return
+    # A value that fills half the rows is also the most common in a subsample, which is faster.
     values, counts = np.unique(running[subsample(len(running))], return_counts=True)
     value = values[counts.argmax()]
     if 2 * (repeats := np.count_nonzero(running == value)) > len(running):

@@ -1,1 +1,1 @@
-"""The model classes: signatures and docstrings, with no algebra."""
+"""The public model classes, which read the data and pass it on to `dynrd.fitting`."""

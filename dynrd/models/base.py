@@ -1,4 +1,4 @@
-"""What all model classes share: their data, and the names that statsmodels asks for."""
+"""The base class of all models, which holds their data and the names that statsmodels needs."""
 
 import copy
 from collections.abc import Iterable
@@ -25,24 +25,28 @@ from dynrd.results.registry import RESTORERS
 
 
 class PanelModel:
-    """A checked panel of votes, and a design to estimate on it."""
+    """A checked panel of votes, and a design to estimate on it.
+
+    A public subclass passes ``saved_as=``, the name that identifies it in saved files.
+    """
 
     _kind: ClassVar[str]
     _results_class: ClassVar[Any]
     _context_class: ClassVar[type[PostEstimationContext]]
-    """What says which votes a fit used, and refits on them."""
+    """The class through which analyses find the votes that a fit used, and refit on them."""
     _design: Any
     _reader: Reader | None = None
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         if saved_as is not None:
-            cls._kind, RESTORERS[saved_as] = saved_as, cls._restore
+            cls._kind = saved_as
+            RESTORERS[saved_as] = cls._restore
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} model of {self.endog_names}. Call .fit() for results.>"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Drop what is derived from the dataset, and a reader that version 0.1 pickled."""
+        """Unpickle a model, dropping its cached sample and any reader from version 0.1."""
         vars(self).update(state)
         vars(self).pop("_study", None)
         if not hasattr(self._reader, "source"):
@@ -50,12 +54,13 @@ class PanelModel:
         elif "_formula" in (parts := vars(self._reader)):  # Version 0.2's name.
             parts["formula"] = parts.pop("_formula")
 
-    def _adopt(self, reader: Reader, reading: Reading, design: Any) -> None:
-        """Check the data that was read, and keep it with the design."""
+    def _store_dataset(self, reader: Reader, reading: Reading, design: Any) -> None:
+        """Run the checks of the dataset in `reading`, and store it with the design."""
         found = check_dataset(reader, reading, design.window)
         dataset = replace(reading.dataset, diagnostics=as_about_data(found))
         self._stored: Dataset | None = dataset
-        self._design, period, step = design, dataset.panel.period.name, dataset.panel.step
+        self._design = design
+        period, step = dataset.panel.period.name, dataset.panel.step
         self._time = period if step == "1" else f"{period}, step {step}"
         self.formula: str | None = None
         self.endog_names = dataset.names.outcome
@@ -64,7 +69,12 @@ class PanelModel:
     def _check_terms(
         self, reader: Reader, votes: Bools, sides: Bools, *others: Diagnostic | None
     ) -> None:
-        """Check the terms among the studied `votes`, and keep what is found with the `others`."""
+        """Check that the model's terms are predetermined, and add the diagnostics to the dataset.
+
+        `votes` indicates the studied votes, and `sides` those on the treated side. `others` are the
+        caller's own diagnostics, which are stored too. If other kinds of vote pass, this also
+        checks whether the units that share a ballot with them differ from the rest.
+        """
         dataset, formula = self._dataset, reader.formula
         found = [
             *others,
@@ -75,14 +85,19 @@ class PanelModel:
         ]
         if dataset.passed_other is not None and HELD in reader.source.names:
             shared = reader.grid.arrange(reader.source.column(HELD).isin([1]).to_numpy())
-            found.append(check_shared_ballots(shared, dataset, votes, sides, *self._compares))
+            found.append(
+                check_shared_ballots(shared, dataset, votes, sides, *self._comparison_design)
+            )
         if new := as_about_data(found):
             self._stored = replace(dataset, diagnostics=(*dataset.diagnostics, *new))
             vars(self).pop("_study", None)
 
     @property
-    def _compares(self) -> tuple[Ints, bool]:
-        """The groups within which votes are compared, and whether in levels as well as growth."""
+    def _comparison_design(self) -> tuple[Ints, bool]:
+        """Each vote's group within which the model compares votes, and whether it compares levels.
+
+        The regressions compare votes within a period, and their fixed effects remove levels.
+        """
         return self._dataset.panel.period.codes[self._dataset.votes.rows], False
 
     def _name_parameters(self, horizons: Iterable[int]) -> None:
@@ -94,18 +109,29 @@ class PanelModel:
         return require_data(self._stored)
 
     def _results(self, record: Record) -> Any:
-        """Wrap `record`. statsmodels reads the names of the parameters from the results' model."""
+        """Return the results object for the estimates in `record`.
+
+        statsmodels reads the parameters' names from the results' model, so a fit that lacks some
+        event times gets a copy of the model with fewer names.
+        """
         model = self
         if list(map(tau_name, record.horizons)) != self.exog_names:
             model = copy.copy(self)
             model._name_parameters(record.horizons)
-        names = self._kind, self.formula, self.endog_names, self._time
-        fit = Fit(*names, self._design, self._stored, record)
+        fit = Fit(
+            self._kind,
+            self.formula,
+            self.endog_names,
+            self._time,
+            self._design,
+            self._stored,
+            record,
+        )
         return self._results_class(model, fit, self._reader)
 
     @classmethod
     def _restore(cls, fit: Fit, reader: Reader | None) -> Any:
-        """Rebuild the model of a loaded fit, and give its results."""
+        """Rebuild the model of a loaded fit, and return its results."""
         model = object.__new__(cls)
         model._stored, model._design, model._time = fit.dataset, fit.design, fit.time
         if isinstance(fit.design, Design):  # A new fit uses today's estimator.

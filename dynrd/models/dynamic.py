@@ -1,4 +1,7 @@
-"""The dynamic RD model. It joins the steps, and holds no algebra."""
+"""The public interface of the dynamic RD model: its signatures and their documentation.
+
+`dynamic_data` reads and checks the data, and `dynrd.estimation.dynamic` computes the estimates.
+"""
 
 from __future__ import annotations
 
@@ -29,8 +32,9 @@ from dynrd.results.dynamic import DynamicRDResults
 class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
     """Ruggieri's event-study estimator for repeated regression discontinuities.
 
-    It estimates the effect of passing one vote, apart from the effects of the later votes that
-    winners and losers go on to pass. Most users start with `from_formula`.
+    It estimates the effect, at the cutoff, of passing one vote and no later one. A static RD mixes
+    that effect with the effects of the later votes that winners and losers go on to pass. Most
+    users start with `from_formula`.
 
     Parameters
     ----------
@@ -40,9 +44,10 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
     unit, time : array_like
         Each row's unit (one column or several) and period.
     cohort : array_like, optional
-        Each vote's cohort. By default, all votes are pooled.
+        Each vote's cohort, which is the group of votes that it is compared with. By default, all
+        votes are pooled.
     covariates, conditional_on : array_like, optional
-        One column for each covariate.
+        One column for each covariate. Their roles are described in `from_formula`.
     cutoff, held, subset, weights, passed_later, passed_other : optional
         As in `from_formula`, with arrays in place of column names.
     window, lookback, estimand, cohorts, histories, balanced, time_effects, donut : optional
@@ -52,9 +57,16 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
 
     Notes
     -----
-    On each side of the cutoff, the value at horizon ``tau`` is the mean outcome at the vote,
-    plus its mean growth over ``tau`` periods among the units that stay untreated. This assumes
-    no anticipation, and that those units' growth is what the others' would have been.
+    Event time ``tau``, also called the horizon, counts the periods since the vote. On each side of
+    the cutoff, the *comparison group* at ``tau`` consists of the units that are not treated again
+    by then. From the vote on, the effect is the jump at the cutoff in
+    ``E[Y_0] + E[Y_tau - Y_0 | comparison group]``, where ``Y_k`` is the outcome at event time
+    ``k``. Results call the jumps in these two terms ``level`` and ``growth``. The estimates before
+    the vote are placebo tests. If another vote can pass later in the vote's own period
+    (``passed_later``), the level is taken one period earlier.
+
+    The estimator assumes no anticipation, and common trends: without their later treatment, the
+    units that are treated again would have had the same mean growth as the comparison group.
 
     References
     ----------
@@ -141,82 +153,122 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         fuzzy: bool = False,
         eval_env: Any = 0,
     ) -> DynamicRD:
-        """Make a model from a formula and a long frame.
+        """Create a model from a formula and a panel in long format.
 
         Parameters
         ----------
         formula : str
             ``outcome ~ treatment [+ covariates] | running variable [+ cohort]``. Each term is a
-            patsy expression, and ``lag(x, n=1)`` is the unit's earlier value. A formula is Python
-            code, so never take one from someone you do not trust.
+            patsy expression, and ``lag(x, n=1)`` is the unit's value ``n`` periods earlier. Write a
+            square as ``I(z**2)`` and a ratio as ``I(a / b)``. Covariates may be categorical or
+            interacted, are read in the vote's row, and must be predetermined. Votes are compared
+            within their cohort, which is a label whatever its type: ``+ year`` gives one cohort for
+            each period. A formula is Python code, so never take one from someone you do not trust.
         data : DataFrame
-            One row for each unit and period, with the running variable missing where no vote
-            was held. It is not changed.
+            A pandas or polars frame with one row for each unit and period, and with the running
+            variable missing where no vote was held. Keep the rows without a vote, which supply
+            later outcomes and show that the unit stayed untreated. The frame is not changed.
         unit, time : str, optional
-            Columns or index levels; `unit` may be a list. By default they are found from a
-            two-level index, or by their usual names.
+            The columns or index levels that identify a row; `unit` may be a list. By default, a
+            two-level index is taken as (unit, period). In a flat frame, columns with usual names,
+            such as ``id`` and ``year``, are used if exactly one pair of them identifies the rows.
         cutoff : float or str
-            A number, or a column where thresholds differ by vote.
+            The threshold of the running variable, or a column where thresholds differ by vote. The
+            treatment decides which side is treated, and where a vote exactly at the cutoff belongs.
+            Ties are judged at the precision of the columns. Effects are always treated minus
+            untreated.
         held : str, optional
-            A 0/1 column that marks the rows with a vote, where other rows are not missing. The
-            column that `build_panel` makes is read without being named, except by "hsu-shen".
+            A 0/1 column that indicates the rows with a vote. Use it if the other rows have a
+            running variable too, such as 0 or the last result. A vote that has a result but no
+            running variable counts only in treatment histories. The column that `build_panel` makes
+            is read without being named, except with ``estimand="hsu-shen"``.
         window : (int, int)
-            The first and last horizon.
+            The first and last event time to estimate, in periods since the vote.
         lookback : int
-            A vote is eligible if its unit was untreated in this many periods before it.
+            A vote is *eligible* for study if its unit was untreated in this many periods before it.
         estimand : {"adte", "itt", "hsu-shen"}
-            The direct effect; the ordinary RD at each horizon; or the direct effect after
-            Hsu and Shen, in which failed repeat votes stand in for passed ones.
+            "adte" is the average direct treatment effect: that of this vote, with no later
+            treatment. "itt" is the static RD at each event time, whose intent-to-treat effect
+            includes the effects of later votes. "hsu-shen" is the direct effect under the
+            assumption of Hsu and Shen, in which failed repeat votes give the counterfactual for
+            passed ones. It takes no covariates in the formula.
         cohorts : int, optional
-            Form this many cohorts of adjacent periods, with near-equal numbers of eligible votes.
+            Form this many cohorts of adjacent periods, with nearly equal numbers of eligible votes.
+            It replaces a cohort term in the formula. With neither, all votes are pooled.
         histories : {"untreated", "all"}
-            With "all", recently treated votes are kept, and cohorts are split by history.
+            "untreated" studies only the votes with no treatment during the `lookback`. "all" keeps
+            the others too, and splits each cohort by treatment history.
         balanced : bool
-            Keep only the votes that are usable at every horizon. Skipped cells can still make the
-            horizons' samples differ.
+            Keep only the votes that are usable at every event time. The samples can still differ if
+            a cohort cannot be estimated at some event times.
         time_effects : bool
-            Remove period effects within each cell. Use it when cohorts pool periods and the
-            outcome has calendar trends.
+            Remove period effects within each cohort and event time. Use it when cohorts pool
+            several periods and the outcome has calendar trends.
         subset : str or array_like of bool, optional
-            The votes to study. Other rows still supply histories and outcomes.
+            The votes to study, as a 0/1 column or a mask. The other rows still supply treatment
+            histories and outcomes, which dropping them would erase. To study one kind of question
+            among several on a ballot, use ``build_panel(subset=)`` instead.
         weights : str, optional
-            A column or a term, such as ``"lag(pupils)"``, read in the vote's row. None may be
-            negative.
+            Each vote's weight, as a column or a term such as ``"lag(pupils)"``. It is read in the
+            vote's row, and must not be negative.
         donut : float
             Leave out the votes that are closer than this to the cutoff.
         step : int or str, optional
             The length of a period: a number or, for dates, "year", "quarter", "month", "week" or
-            "day". By default it is found from the data.
+            "day". By default, it is the largest number that divides every difference between
+            periods, or the coarsest calendar unit that keeps a unit's rows apart.
         absent : {"unknown", "untreated"}
-            What a period with no row says about treatment.
+            How to treat a period for which a unit has no row. With "unknown", a vote whose history
+            or follow-up needs that period is left out. "untreated" is for a complete record of
+            votes. It also keeps the votes in each unit's first `lookback` periods, so use it only
+            if you know that they follow no treatment.
         mismatch : {"raise", "drop"}
-            What to do with votes whose treatment contradicts their side of the cutoff. Dropped
-            votes still count in histories.
+            Whether to raise an error for votes whose treatment contradicts their side of the
+            cutoff, or to leave them out. Dropped votes still count in treatment histories.
         covered : (first, last), optional
-            The periods for which every vote is on record. Outside them, treatment is unknown.
+            The periods for which every vote is on record. Outside them, treatment is unknown;
+            without this option, a row with no recorded vote counts as untreated. A date stands for
+            the period that contains it. In a panel of fiscal years, dated like 30 June, a whole
+            number is the year of the panel's own date.
         passed_later : str or False, optional
-            A 0/1 column: another vote passed later in this period. Such a vote is not clean. By
-            default, a column of that name if there is one, as ``build_panel(keep="first")`` makes
-            it. False ignores that column.
+            A 0/1 column which indicates that another vote passed later in the same period, so that
+            the unit counts as treated again. By default, the column of that name is used if there
+            is one, as ``build_panel(keep="first")`` makes it. False ignores that column.
         conditional_on : str, optional
-            Terms, such as ``"income + C(region)"``, given which the estimand's assumption holds.
-            They are read in the vote's row, and need ``fit(method="joint")``. Covariates in the
-            formula only add precision.
+            Terms, such as ``"income + C(region)"``, conditional on which the estimand's assumption
+            holds, whereas covariates in the formula only add precision. They are read in the vote's
+            row, and need ``fit(method="joint")``. ``estimand="itt"`` takes none.
         passed_other : str or False, optional
-            A 0/1 column: a vote of another kind passed in this period, and not after the studied
-            one. The period counts as treated, and its own vote's effect holds the rest of the
-            ballot fixed, which needs ``fit(method="joint")``. By default, a column of that name if
-            there is one, as ``build_panel(subset=)`` makes it. False ignores that column.
+            A 0/1 column which indicates that a vote of another kind passed in this period, and not
+            after the studied one. The period counts as treated, and the effect of its own vote
+            holds the rest of the ballot fixed, which needs ``fit(method="joint")``. By default, the
+            column of that name is used if there is one, as ``build_panel(subset=)`` makes it. False
+            ignores that column. ``estimand="hsu-shen"`` refuses such votes.
         fuzzy : bool
-            The cutoff only raises the chance of treatment. The formula's treatment is the actual
-            one, and effects are those among compliers. Ties count as above the cutoff.
+            Whether the cutoff only raises the probability of treatment. The formula's treatment is
+            then the actual one. Estimates, placebos included, are divided by the jump in take-up,
+            and are effects among compliers. Ties count as above the cutoff. A fuzzy design cannot
+            be combined with ``estimand="hsu-shen"``, ``mismatch="drop"`` or `fit_bias_aware`.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
         Raises
         ------
         FormulaError, DataError
-            With the cause and the remedy.
+            If the formula, the data or an option cannot be used. The message gives the cause and
+            the remedy.
+
+        Notes
+        -----
+        `window`, `lookback` and ``lag`` reach at most 500 periods. A formula has at most 10,000
+        characters, its covariates expand to at most 1,000 columns, and no number may exceed 1e100
+        in size.
+
+        Inside a term, booleans and yes/no text count as 0 and 1, and a comparison such as
+        ``I(x > 0)`` is missing where ``x`` is missing or blank. Inside ``np.where`` or a method
+        such as ``isin``, the comparison is false there, as in pandas. In covariates, ``center``,
+        ``standardize`` and splines take their means and knots from the known values in the votes'
+        rows.
 
         Examples
         --------
@@ -228,7 +280,8 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         """
         design, layout = _options(locals())
         with PROCESS_LOCK:
-            terms, model = parse(formula), object.__new__(cls)
+            terms = parse(formula)
+            model = object.__new__(cls)
             if conditional_on is not None:
                 terms = replace(terms, conditions=parse_terms(conditional_on, "conditional_on"))
             model._read(Source(data), terms, layout, design, capture(eval_env))
@@ -252,38 +305,48 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         min_obs: int | None = None,
         use_t: bool | None = None,
     ) -> DynamicRDResults:
-        """Estimate the effect at each horizon, averaged over cohorts.
+        """Estimate the effect at each event time, averaged over cohorts.
 
         Parameters
         ----------
         method : {"cellwise", "joint"}, optional
-            "cellwise" is the paper's estimator, which fits each cohort at each horizon alone.
-            "joint" gives all cohorts one bandwidth and one polynomial at each horizon, and divides
-            by nothing. Prefer it unless every cohort has hundreds of votes. The default is
-            "cellwise", or "joint" for a fuzzy design.
+            "cellwise" is the paper's estimator, which fits each cohort separately at each event
+            time. "joint" gives all cohorts one bandwidth and one polynomial at each event time, and
+            does not divide by the estimated share of the comparison group. Prefer it unless every
+            cohort has hundreds of votes. The default is "cellwise", or "joint" for a fuzzy design,
+            where "cellwise" is available only for ``estimand="itt"`` or up to event time 0.
         bandwidth : {"mserd", "msetwo", "cerrd"}, float or (float, float)
-            A rule, one width, or the widths (below, above).
+            A selection rule, one bandwidth, or the bandwidths (below, above) the cutoff. As in
+            rdrobust, "mserd" selects one MSE-optimal bandwidth, "msetwo" one for each side, and
+            "cerrd" one that is optimal for coverage error.
         bias_bandwidth : float or (float, float), optional
-            By default it is selected with `bandwidth`, or equal to it when that is fixed.
+            The bandwidth for estimating the bias. By default, it is selected together with
+            `bandwidth`, or equals `bandwidth` when that is a number.
         p, q : int
-            The polynomial orders of the estimate and of its bias. `q` defaults to ``p + 1``.
+            The orders of the local polynomials for the estimate and for its bias. `p` is at most 8,
+            and `q` defaults to ``p + 1``.
         kernel : {"triangular", "epanechnikov", "uniform"}
             How votes are weighted by their distance from the cutoff.
         cov_type : {"nn", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
-            The variance estimator. By default "nn", or "HC2" for the joint method.
+            The variance estimator: nearest-neighbor, heteroskedasticity-robust or cluster-robust.
+            By default "nn", or "HC2" for the joint method.
         cov_kwds : dict, optional
-            ``{"matches": 3}`` for "nn"; ``{"groups": column}`` for "cluster", by default the unit.
+            For "nn", ``{"matches": 3}`` sets the number of neighbors. For "cluster",
+            ``{"groups": column}`` sets the clusters, which by default are the units. Two-way
+            clustering is not offered, and a loaded model can cluster only by unit.
         aggregate : {"size", "equal"}
-            Weight cohorts by their usable votes, or equally.
+            Whether the average weights cohorts by their numbers of usable votes, or equally.
         min_clean_share : float, optional
-            Skip a cell if a smaller share of either side stays untreated. By default 0.1, or 0
-            for the joint method. 0 gives the paper's unguarded estimator.
+            Drop a cohort at an event time if, on either side of the cutoff, the share of its units
+            that are not treated again is below this. By default 0.1, or 0 for the joint method. The
+            paper's estimator corresponds to 0.
         min_obs : int, optional
-            Skip a cell if either side has fewer votes inside the bandwidth; by default 5. The
-            joint method counts clean votes, asks for 3 by default, and always needs 2.
+            Drop a cohort at an event time if either side has fewer effective observations (votes
+            inside the bandwidth) than this; by default 5. The joint method counts the votes in the
+            comparison group, asks for 3 by default, and always needs 2.
         use_t : bool, optional
-            Refer estimates to Student's t, and joint tests to F, with degrees of freedom read off
-            the scores. By default, only for the joint method.
+            Use Student's t for intervals and F for joint tests, with Satterthwaite degrees of
+            freedom estimated from the influence functions. By default, only the joint method does.
 
         Warns
         -----
@@ -309,34 +372,50 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         aggregate: str = "size",
         min_obs: int | None = None,
     ) -> BiasAwareResults:
-        """Give intervals that hold for any curve up to a stated smoothness.
+        """Estimate the effects with confidence intervals that allow for the worst-case bias.
 
-        The estimates are the joint method's local linear ones, uncorrected, and each interval
-        allows for their worst bias. The running variable may be coarse, such as a test score.
+        The estimates are the joint method's local linear ones, without bias correction. Each
+        interval is valid for every conditional mean whose second derivative is within a stated
+        bound. The running variable may be coarse, such as a test score.
 
         Parameters
         ----------
         smoothness : float or (float, float), optional
-            The largest second derivative of the mean outcome in the running variable, on either
-            side; or one for the level and one for growth among clean votes. With covariates or
-            time effects, it is that of the outcome less their fitted part. It is an assumption.
-            By default, each horizon's comes from a rule of thumb.
+            The bound ``M`` on the absolute second derivative of the mean outcome in the running
+            variable, on either side. Over a stretch of length ``d``, the mean then stays within
+            ``M * d**2 / 8`` of a straight line. A pair gives one bound for the outcome's level and
+            one for its growth in the comparison group. The bound is an assumption, and too small a
+            value gives intervals that are too narrow. By default, a rule of thumb takes each event
+            time's bounds from a global quartic, which needs five distinct values of the running
+            variable on each side.
         bandwidth : float, optional
-            One width for both sides. By default, each horizon's minimizes the variance plus the
-            square of the worst bias.
+            One bandwidth for both sides. By default, each event time's minimizes the variance plus
+            the squared worst-case bias, where that variance ignores clusters.
         cov_type, cov_kwds, kernel, aggregate, min_obs, use_t : optional
             As in ``fit(method="joint")``.
 
         Raises
         ------
         DataError
-            For ``fuzzy=True``, ``estimand="hsu-shen"``, ``conditional_on`` and ``passed_other``,
-            whose bias the smoothness does not bound.
+            For ``fuzzy=True``, ``estimand="hsu-shen"``, ``conditional_on`` and eligible votes with
+            ``passed_other``, whose bias the smoothness does not bound.
 
         Warns
         -----
         EstimationWarning
             One for each of the results' ``diagnostics``, other than notes.
+
+        Notes
+        -----
+        The interval is the estimate plus or minus ``cv * se``, where
+        ``P(|T + max_bias / se| > cv) = alpha``, and ``T`` is Student's t or, with ``use_t=False``,
+        normal.
+
+        The cohorts' conditional means must differ only by their intercepts, as the worst-case bias
+        does not cover slopes that differ by cohort. With covariates or time effects, `smoothness`
+        refers to the outcome less their fitted part, and the covariates must not jump at the
+        cutoff. Their coefficients count as known, so neither their variance nor their bias enters
+        the interval.
 
         References
         ----------
@@ -359,4 +438,5 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
 
 
 def _options(arguments: Mapping[str, Any]) -> tuple[Design, Layout]:
+    """Sort a constructor's arguments into the checked design and the layout of the data."""
     return gather(Design, arguments).checked(OFFERED), gather(Layout, arguments)

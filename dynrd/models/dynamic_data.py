@@ -32,6 +32,7 @@ class DynamicPanelModel(PanelModel):
     _design: Design
 
     def _plan(self, chosen: FitOptions, cov_kwds: Mapping[str, Any] | None) -> EstimationPlan:
+        """Return the plan for estimation: the sample, the `chosen` options and any clusters."""
         groups = (cov_kwds or {}).get("groups")
         clusters = self._clusters(groups) if chosen.cov_type == "cluster" else None
         return EstimationPlan(self._study, chosen, clusters)
@@ -44,9 +45,10 @@ class DynamicPanelModel(PanelModel):
         design: Design,
         environment: Environment | None,
     ) -> None:
+        """Read the data into the model, refuse what it cannot use, and record the diagnostics."""
         _refuse_conflicts(terms, design)
         self._reader = Reader(source, terms, layout)
-        reading = self._reader.read(environment, own_held=design.estimand != "hsu-shen")
+        reading = self._reader.read(environment, use_held_column=design.estimand != "hsu-shen")
         dataset = reading.dataset
         if terms.conditions:
             term_reader = TermReader(self._reader, dataset, environment, reading.term_events)
@@ -57,10 +59,11 @@ class DynamicPanelModel(PanelModel):
                 f'estimand="hsu-shen" has no failed votes to stand in for the other kinds that '
                 f'{dataset.names.passed_other!r} marks. Use estimand="adte".'
             )
-        self._adopt(self._reader, replace(reading, dataset=dataset), design)
+        self._store_dataset(self._reader, replace(reading, dataset=dataset), design)
         study, votes = self._study, dataset.votes
+        # A missing cohort or weight matters only for a vote that could otherwise be used.
         wanted = study.lacking.nonzero()[0]
-        unweighted = self._reader.require_parts(
+        unweighted = self._reader.require_cohorts_and_weights(
             dataset, wanted[study.usable(votes.rows[wanted]).any(0)]
         )
         eligible = np.bincount(study.votes, minlength=len(votes.rows)) > 0
@@ -74,20 +77,23 @@ class DynamicPanelModel(PanelModel):
             self._reader.refuse_vote_list(self._dataset)
 
     @property
-    def _compares(self) -> tuple[Ints, bool]:
+    def _comparison_design(self) -> tuple[Ints, bool]:
+        """Each vote's cohort, split by period under time effects. Levels are compared too."""
         study = self._study
-        groups = super()._compares[0].astype(int) * study.design.time_effects
+        periods, _ = super()._comparison_design
+        groups = periods.astype(int) if study.design.time_effects else np.zeros(len(periods), int)
         groups[study.votes] = groups[study.votes] * len(study.cohorts.labels) + study.cohort
         return groups, True
 
     @cached_property
     def _study(self) -> Study:
+        """The eligible votes, with their cohorts and their sides of the cutoff."""
         dataset, design = self._dataset, self._design
         return Study(dataset, design, read_sides(dataset, design.mismatch, design.fuzzy))
 
     @locked
     def _clusters(self, groups: Any) -> Labels:
-        """Give each vote's cluster."""
+        """Return each vote's cluster, from the column or array `groups`, or else its unit."""
         panel, votes = self._dataset.panel, self._dataset.votes
         if groups is None or (isinstance(groups, str) and groups == panel.unit_name):
             return unit_clusters(self._dataset)
@@ -102,6 +108,7 @@ class DynamicPanelModel(PanelModel):
 
 
 def _refuse_conflicts(terms: Formula, design: Design) -> None:
+    """Raise an error if the formula and the design's options cannot be used together."""
     if terms.cohort is not None and design.cohorts is not None:
         raise FormulaError(
             f"There is both a cohort term, {terms.cohort.name!r}, and "

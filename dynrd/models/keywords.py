@@ -1,4 +1,4 @@
-"""Point from an unknown keyword, such as one of rdrobust's, to the option that does its job."""
+"""Suggest the right option when a user passes a misspelled keyword, or one of rdrobust's."""
 
 import inspect
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""What the three regression models share: reading the data, and reporting an estimate."""
+"""The constructors and the `fit` method that the one-step, recursive and stacked models share."""
 
 from __future__ import annotations
 
@@ -82,56 +82,73 @@ class RegressionRD(PanelModel):
         eval_env: Any = 0,
         **own: int,
     ) -> RegressionT:
-        """Make a model from a formula and a long frame, with the checks of `DynamicRD`.
+        """Create a model from a formula and a panel, with the data checks of `DynamicRD`.
 
         Parameters
         ----------
         formula : str
-            ``outcome ~ treatment [+ covariates] | running variable``. The treatment is taken as
-            it is, with a warning if no cutoff decides it. A cohort term plays no part, as the
-            summary then says.
+            ``outcome ~ treatment [+ covariates] | running variable``. The treatment is taken as it
+            is, with a warning if no cutoff determines it, so these models do not identify a fuzzy
+            design. A cohort term is not used, as the summary then says.
         data : DataFrame
             One row for each unit and period.
         unit, time, held, step, eval_env : optional
             As in `DynamicRD.from_formula`.
         cutoff : float or str
-            It is subtracted from the running variable, which matters only if it varies by vote.
+            The threshold, which is subtracted from the running variable. It changes the estimates
+            only if it varies by vote, but ``first_stage``, ``balance`` and ``per`` need the right
+            one.
         subset : str or array_like of bool, optional
-            The votes whose effect is estimated. The others still count as treatments.
+            The votes whose effect is estimated. The others still count as treatments, and in the
+            one-step model they get their own regressors.
         window : (int, int)
-            The first and last horizon. Effects outside it are taken to be zero.
+            The first and last event time, in periods since the vote. Effects outside the window are
+            taken to be zero. A window that leaves out event time 0 puts that effect into the
+            baseline, and draws a warning.
         degree : int
-            The order of the polynomial in the running variable.
+            The order of the global polynomial in the running variable, at most 8.
         covered : (first, last), optional
-            The periods for which every vote is on record. Other rows and votes are left out.
+            The periods for which every vote is on record. The fit uses the rows of those periods
+            alone.
         passed_later : str or False, optional
-            A 0/1 column: another vote passed later in this period. Its effect is taken out. By
-            default, a column of that name if there is one. False ignores that column.
+            A 0/1 column which indicates that another vote passed later in the same period. The
+            one-step and stacked models control for its lags, and the stacked model excludes such
+            failures from the comparison group. The recursive model counts it among the later
+            treatments. By default, the column of that name is used if there is one. False ignores
+            that column.
         passed_other : str or False, optional
-            A 0/1 column: a vote of another kind passed in this period. The regression controls for
-            its lags. It is found, or ignored, like `passed_later`.
+            A 0/1 column which indicates that a vote of another kind passed in this period. The
+            regression controls for its lags. It is found, or ignored, like `passed_later`.
         weights : str, optional
             A column or a term, such as ``"lag(pupils)"``. As with Stata's analytic weights, it is
-            read in each outcome's row, and a row whose weight is 0 or missing is left out.
+            read in each outcome's row, and a row whose weight is 0 or missing is left out. Stacked
+            cohorts are still averaged by their numbers of votes.
         **own
             ``before=`` for `RecursiveRD`, and ``clean=`` for `StackedRD`.
+
+        Notes
+        -----
+        A vote with no running variable or with a missing covariate is left out, with a warning. In
+        the one-step model, so are the rows in its window. A regression can have at most 6,000
+        regressors.
         """
         design = cls._read_design(window, degree, own)
         layout = options.gather(Layout, locals())
         with PROCESS_LOCK:
-            terms, model = parse(formula), object.__new__(cls)
+            terms = parse(formula)
+            model = object.__new__(cls)
             model._read(Source(data), terms, layout, design, capture(eval_env))
         model.formula = formula
         return model
 
     def fit(self, *, use_t: bool = False) -> EventStudyResults:
-        """Estimate the effects, with errors clustered by unit.
+        """Estimate the effect at each event time, with standard errors clustered by unit.
 
         Parameters
         ----------
         use_t : bool
-            Refer estimates to Student's t, and joint tests to F, with degrees of freedom read off
-            the units' scores.
+            Use Student's t for intervals and F for joint tests, with Satterthwaite degrees of
+            freedom estimated from the units' influence functions.
 
         Returns
         -------
@@ -143,6 +160,12 @@ class RegressionRD(PanelModel):
         -----
         EstimationWarning
             One for each of the results' ``diagnostics``, other than notes.
+
+        Notes
+        -----
+        The covariance has the small-sample factor ``G / (G - 1) * (n - 1) / (n - k)`` for ``G``
+        units, ``n`` rows and ``k`` coefficients, including the absorbed fixed effects. Collinear
+        controls are dropped. A treatment effect that is not identified is left out, with a warning.
         """
         record = record_of(self._kind, self._dataset, self._design, validate.switch("use_t", use_t))
         raise_warnings(record.text.diagnostics)
@@ -150,6 +173,7 @@ class RegressionRD(PanelModel):
 
     @classmethod
     def _read_design(cls, window: Any, degree: Any, own: dict[str, int]) -> RegressionDesign:
+        """Check the window, the degree and `own`, the keywords that only one estimator takes."""
         reach = 0
         if cls._own_option is not None:
             name, default, minimum = cls._own_option
@@ -169,8 +193,9 @@ class RegressionRD(PanelModel):
         design: RegressionDesign,
         environment: Environment | None,
     ) -> None:
+        """Read the data into the model, and record the diagnostics about it."""
         self._reader = reader = Reader(source, terms, layout)
-        self._adopt(reader, reader.read(environment, by_row=True), design)
+        self._store_dataset(reader, reader.read(environment, weights_by_row=True), design)
         dataset, votes = self._dataset, self._dataset.votes
         reader.refuse_vote_list(dataset)
         studied = votes.chosen & ~np.isnan(votes.covariates).any(axis=0)

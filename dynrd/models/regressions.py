@@ -1,4 +1,4 @@
-"""The one-step, recursive and stacked models."""
+"""The one-step, recursive and stacked models, which use global polynomials and fixed effects."""
 
 from typing import Any
 
@@ -11,9 +11,11 @@ from dynrd.results.by_cohort import CohortResults
 class OneStepRD(RegressionRD, saved_as="OneStepRD"):
     """The one-step estimator of Cellini, Ferreira and Rothstein, with optional leads.
 
-    It regresses the outcome on unit effects, period effects and, for each horizon of the window,
-    that lag of: the treatment, "a vote was held", a polynomial in the running variable, and the
-    covariates. All are zero where no vote was held. With leads, horizon -1 is the reference.
+    It regresses the outcome on unit effects, period effects and, for each event time ``k`` in the
+    window, the ``k``-th lag of four things: the treatment, an indicator that a vote was held, a
+    polynomial in the running variable, and the covariates. All four are zero where no vote was
+    held. The effects are the coefficients on the treatment. With leads, event time -1 is the
+    omitted reference.
 
     Parameters
     ----------
@@ -42,8 +44,10 @@ class OneStepRD(RegressionRD, saved_as="OneStepRD"):
 class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
     """The recursive estimator of Cellini, Ferreira and Rothstein, whom `OneStepRD` cites.
 
-    It stacks each vote's unit history, estimates intent-to-treat effects on the outcome and on
-    later treatment, and takes the effects of the later treatments out, horizon by horizon.
+    It stacks the unit's rows around each vote, and estimates the intent-to-treat effects on the
+    outcome (``itt``) and on later treatment (``pi``). It then removes the effects of the later
+    treatments, one event time after another:
+    ``tau[k] = itt[k] - sum(pi[j] * tau[k - j] for j in 1..k)``.
 
     Parameters
     ----------
@@ -55,7 +59,19 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
         As in `from_formula`, with arrays in place of column names. The window must start at 1
         or earlier.
     before : int, default 3
-        How many periods before the window are the baseline, with effects of zero.
+        The number of periods before the window that form the baseline, in which effects are taken
+        to be zero.
+
+    Notes
+    -----
+    The two regressions count as one system for the standard errors. Their vote fixed effects make
+    the small-sample factor large, and the standard errors conservative, when the window is short.
+
+    With ``passed_later``, each step is divided by ``1 + pi[0]``. Even one such pass adds the vote's
+    own period to the regression for ``pi``, which can move the estimates by most of a standard
+    error, though it does not change the estimand. With ``passed_other``, the controls differ by
+    row, so the model solves for all event times at once, with and without them, and adds the
+    difference to its estimates.
 
     Examples
     --------
@@ -74,8 +90,8 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
         first, last = design.window
         if first > 1:
             raise DataError(
-                f"The recursion needs every horizon from 1 on, but window={design.window} starts "
-                f"later. Pass window=(0, {last})."
+                f"The recursion needs every event time from 1 on, but window={design.window} "
+                f"starts later. Pass window=(0, {last})."
             )
         if first == 1 == design.reach and last > 1:
             raise DataError(
@@ -88,9 +104,10 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
 class StackedRD(RegressionRD, saved_as="StackedRD"):
     """The stacked estimator of Biasi, Lafortune and Schönholzer, as Ruggieri describes it.
 
-    Each period is a cohort: the units that passed a vote then, and those that failed one and
-    passed none soon after. It fits `OneStepRD` to each cohort's units, with regressors of
-    its own for the cohort's vote, and averages that vote's effects by cohort size.
+    Each period defines a cohort. Its treated units passed a vote in that period, and its comparison
+    group failed one and passed none soon after. The estimator fits `OneStepRD` to each cohort's
+    units, with separate regressors for the cohort's own vote, and averages that vote's effects over
+    cohorts, weighted by their numbers of votes.
 
     Parameters
     ----------
@@ -101,7 +118,8 @@ class StackedRD(RegressionRD, saved_as="StackedRD"):
     cutoff, held, subset, passed_later, passed_other, weights : optional
         As in `from_formula`, with arrays in place of column names.
     clean : int, default 10
-        For how many periods after its failure a comparison unit must have no treated row.
+        The number of periods after its failed vote in which a unit must stay untreated to be in the
+        comparison group.
 
     Examples
     --------

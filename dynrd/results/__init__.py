@@ -1,1 +1,1 @@
-"""What a fit returns, and how it is saved."""
+"""The classes that a fit returns, with their estimates, tests, plots and further analyses."""

@@ -1,4 +1,4 @@
-"""The results that every model returns. Each further analysis is a call into `dynrd.postestimation`."""
+"""The results class that all models share. Its analyses call into `dynrd.postestimation`."""
 
 from __future__ import annotations
 
@@ -35,14 +35,18 @@ from dynrd.storage import files
 
 
 class EventStudyResults(ResultsWithOutput):
-    """Effects by horizon, with their joint covariance.
+    """Estimated effects by event time, with their joint covariance.
 
-    The base of the results of every model, and what `OneStepRD`, `RecursiveRD`, `minus` and `per`
-    return. Every table is a copy.
+    Event time ``tau``, also called the horizon, counts the periods since the vote. This is the base
+    class of every model's results, and is what `OneStepRD`, `RecursiveRD`, `minus` and `per`
+    return. Every table that it returns is a copy.
 
-    Each further analysis uses the fit's own votes and options. A regression has no bandwidth, so
-    its first stage, balance and dose come from a polynomial of its degree on each side of the
-    cutoff. Terms are read from the data as it was when the model was made.
+    Each further analysis uses the fit's own votes and options, and reads terms from the data as it
+    was when the model was created. Loaded results cannot read new terms.
+
+    The one-step, recursive and stacked estimators have no bandwidth. For them, `first_stage`,
+    `balance` and the denominator of `per` come from a polynomial of the model's degree on each side
+    of the cutoff. These need the right ``cutoff=``, and leave out the votes that contradict it.
 
     Attributes
     ----------
@@ -67,28 +71,35 @@ class EventStudyResults(ResultsWithOutput):
         Parameters
         ----------
         of : {"passed", "held", "any_passed"}
-            Whether a vote passed at each horizon, was held then, or any has passed so far.
+            The outcome at each event time: whether a vote passed then, whether one was held then,
+            or whether any has passed since the studied vote.
 
         Returns
         -------
         EventStudyResults
-            On the same eligible votes, from horizon 1, or from 0 if later votes pass in the vote's
-            own period. Its ``summary_frame`` adds each side's
-            rate, ``untreated`` and ``treated``, and its ``plot`` draws both.
+            Static RD estimates on the same eligible votes, from event time 1, or from 0 if later
+            votes pass in the vote's own period. Its ``summary_frame`` adds each side's rate,
+            ``untreated`` and ``treated``, and its ``plot`` draws both.
+
+        Notes
+        -----
+        In a fuzzy design, the jumps are not divided by take-up. For a stacked fit, the sample
+        includes the failed votes that the fit dropped because their units passed a later one.
         """
         with self._analysis() as context:
             return restore(first_stage.first_stage(context, of), self._reader)
 
     def balance(self, terms: str, eval_env: Any = 0) -> balance.Balance:
-        """Test whether covariates jump at the cutoff.
+        """Test whether predetermined covariates jump at the cutoff.
 
-        Each term is the outcome of an ordinary RD on the eligible votes, with the fit's options
-        but not its covariates.
+        Each term is the outcome of a static RD on the eligible votes, with the fit's options but
+        not its covariates. In a fuzzy design, the jumps are not divided by take-up.
 
         Parameters
         ----------
         terms : str
-            Such as ``"income + C(region) + lag(price)"``, read in the vote's row.
+            The covariates to test, such as ``"income + C(region) + lag(price)"``. They are read in
+            the vote's row.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
@@ -101,12 +112,15 @@ class EventStudyResults(ResultsWithOutput):
             return balance.balance(context, terms)
 
     def describe(self, terms: str | None = None, eval_env: Any = 0) -> describe.Description:
-        """Give summary statistics of all votes, the eligible ones and those inside the bandwidth.
+        """Return summary statistics of all votes, eligible votes and effective observations.
+
+        The effective observations are the votes inside the bandwidth.
 
         Parameters
         ----------
         terms : str, optional
-            As in `balance`. By default, the outcome, the margin and the covariates.
+            The variables to describe, written as in `balance`. By default, the outcome, the running
+            variable's distance from the cutoff, and the covariates.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
@@ -119,12 +133,14 @@ class EventStudyResults(ResultsWithOutput):
             return describe.describe(context, terms)
 
     def by(self, term: str, eval_env: Any = 0) -> Comparison[EventStudyResults]:
-        """Fit each subgroup of votes, as ``subset=`` would.
+        """Fit the model separately to each subgroup of votes, as ``subset=`` would.
 
         Parameters
         ----------
         term : str
-            A column, or an expression such as ``"I(income > 50)"``, read in the vote's row.
+            The column or expression, such as ``"I(income > 50)"``, whose values define the groups.
+            It is read in the vote's row, and should be predetermined. To compare kinds of question
+            that share a ballot, use ``build_panel(subset=)`` instead.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
@@ -152,20 +168,21 @@ class EventStudyResults(ResultsWithOutput):
         progress: bool = True,
         eval_env: Any = 0,
     ) -> calibration.Calibration:
-        """Check the tests on this data: shuffle the units' outcome paths, and fit again.
+        """Check the size of the tests on this data, by permuting outcomes and refitting.
 
-        Every true effect is then zero, while the votes and the outcome's tails stay real. Terms
-        that read the outcome move with its path, and a cluster's units move together.
+        Each permutation reassigns whole outcome paths among the units. Every true effect is then
+        zero, while the votes and the distribution of the outcome stay as they are.
 
         Parameters
         ----------
         draws : int
-            How many shuffles.
+            The number of permutations.
         seed : int
-            The same seed gives the same result for any number of workers.
+            The seed of the permutations. The same seed gives the same result for any number of
+            workers.
         n_jobs : int, optional
-            How many joblib workers; -1 for all. By default one, or as ``joblib.parallel_config``
-            says.
+            The number of joblib workers, or -1 for all cores. By default one, or as
+            ``joblib.parallel_config`` says.
         progress : bool
             Show a progress bar once the run has taken a few seconds.
         eval_env : int or patsy.EvalEnvironment
@@ -174,13 +191,31 @@ class EventStudyResults(ResultsWithOutput):
         Returns
         -------
         Calibration
-            With ``summary()``, ``summary_frame()`` and ``plot()``: how often each test rejects a
-            true null, p-values from the shuffles, and the smallest detectable effects.
+            With ``summary()``, ``summary_frame()`` and ``plot()``, which show how often each test
+            rejects a true null, the permutation p-values, and the minimum detectable effects.
 
         Warns
         -----
         EstimationWarning
-            If shuffles fail, lack a horizon or often raise a diagnostic, or many units cannot swap.
+            If permutations fail, lack an event time or often raise a diagnostic that the fit does
+            not, or if units that cannot be permuted hold over a tenth of the votes. A permutation
+            does not count at an event time for which it has no estimate.
+
+        Notes
+        -----
+        Paths are exchanged only between units that have the outcome in the same periods, so the
+        sample stays the same. Units with a studied vote are exchanged only with each other, and a
+        unit with no partner keeps its path. A cluster of several units moves whole, to a cluster
+        with as many units and the same periods. If a unit's votes lie in several clusters, units
+        move one by one, with a warning.
+
+        Covariates, ``conditional_on`` terms and weights move with the path if they read one of the
+        outcome's columns, as ``np.log(lag(y))`` does. So does a column whose values are a sum of
+        the outcome's lags, or rise or fall with one. Everything else stays with the vote, including
+        ``subset=``.
+
+        A cohort term that reads the outcome, a first stage, and the results of `minus` and `per`
+        are refused. So are loaded results in which a moving term is more than a sum of lags.
         """
         with PROCESS_LOCK:
             context = self._context()
@@ -192,11 +227,12 @@ class EventStudyResults(ResultsWithOutput):
 
     @locked
     def minus(self, other: EventStudyEstimates) -> EventStudyResults:
-        """Estimate the difference from another fit: of another subgroup, outcome or estimand.
+        """Estimate the difference from a fit of another subgroup, outcome or estimand.
 
-        Scores are matched by unit and period, and then summed by cluster, so shared votes count,
-        and with ``cov_type="cluster"`` shared units too. If only one fit is clustered, by unit,
-        so is the difference. Other mixtures of clusters are refused.
+        The two fits' influence functions are matched by unit and period, and then summed by
+        cluster. The standard errors therefore allow for shared votes and, with
+        ``cov_type="cluster"``, for shared units. If only one fit is clustered, and by unit, so is
+        the difference. Other mixtures of clusters are refused.
 
         Parameters
         ----------
@@ -206,7 +242,7 @@ class EventStudyResults(ResultsWithOutput):
         Returns
         -------
         EventStudyResults
-            At the horizons that both fits have.
+            This fit's effects minus the other's, at the event times that both have.
         """
         refuse_bias_aware(other, "minus")
         if not isinstance(other, EventStudyEstimates):
@@ -218,30 +254,34 @@ class EventStudyResults(ResultsWithOutput):
     def per(
         self, denominator: str | EventStudyEstimates, horizons: Any = None, eval_env: Any = 0
     ) -> EventStudyResults:
-        """Estimate the effect for each unit of a dose, such as each dollar.
+        """Estimate the effect per unit of treatment intensity, such as per dollar.
 
         Parameters
         ----------
         denominator : str or EventStudyResults
-            A term, such as the amount authorized, which is read in the vote's row and is zero for
-            failures. Its jump is estimated in this fit's own cells and bandwidths. Or another fit
-            on the same panel, whose effect is the dose.
+            Either a term for the intensity, such as the amount authorized, or another fit on the
+            same panel, whose effect is the denominator. A term is read in the vote's row and is
+            zero for untreated votes. Its jump at the cutoff is estimated with this fit's own
+            cohorts and bandwidths. In a fuzzy design, the reduced form is divided by that jump.
         horizons : sequence of int, optional
-            Divide by the other fit's mean effect over these. By default, each effect from 0 on is
-            divided by the other's at the same horizon.
+            The event times over which the other fit's effect is averaged to form the denominator.
+            By default, each effect from event time 0 on is divided by the other's at the same event
+            time. A term takes no `horizons`.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
         Returns
         -------
         EventStudyResults
-            With delta-method errors, and `anderson_rubin` for a weak denominator.
+            The ratios, with delta-method standard errors. Use their `anderson_rubin` if the
+            denominator is weak.
 
         Warns
         -----
         EstimationWarning
-            If the denominator's ``|t|`` is under 3. A regression has no cells, so its dose is the
-            jump among all its votes; it warns where its own weights give a clearly different one.
+            If the denominator's ``|t|`` is under 3. The one-step, recursive and stacked estimators
+            take the jump in intensity among all their votes, and warn if the regression's own
+            weights give a clearly different one.
         """
         refuse_bias_aware(denominator, "per")
         if isinstance(denominator, EventStudyEstimates):
@@ -262,14 +302,17 @@ class EventStudyResults(ResultsWithOutput):
         return restore(fit)
 
     def report(self, terms: str | None = None, eval_env: Any = 0) -> StudyReport:
-        """Run every check of the design, and say which raise a concern.
+        """Run every check of the design, and report which of them raise a concern.
 
-        A check that cannot run is listed with the reason. Warnings go into the report.
+        A check that cannot run is listed with the reason, and has not passed. Diagnostics go into
+        the report instead of being raised as warnings.
 
         Parameters
         ----------
         terms : str, optional
-            What to test for balance, as in `balance`. By default, three lags of the outcome.
+            The predetermined covariates to test for balance, as in `balance`. The default is three
+            lags of the outcome, which is much the same evidence as the placebo test. Loaded results
+            cannot read new terms.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
@@ -277,27 +320,42 @@ class EventStudyResults(ResultsWithOutput):
         -------
         StudyReport
             With ``findings``, ``summary()``, and ``save`` for a web page or a LaTeX appendix.
+
+        Notes
+        -----
+        The one-step, recursive and stacked estimators have no ``trends``, ``bounds`` or
+        ``sensitivity`` check. A ratio or a difference has only ``warnings`` and ``placebo``, and
+        results without their data add the counts of the ``sample``. A report can be pickled, and
+        the pickle contains the fit's data.
         """
-        kept = restore(self._fit, self._reader)  # The figures must outlast a remove_data().
-        tested = kept._lagged_balance
+        # The report draws its figures later, so it needs a copy that remove_data() leaves alone.
+        results = restore(self._fit, self._reader)
+        test_balance = results._lagged_balance
         if terms is not None:
-            tested = partial(kept.balance, terms, capture(eval_env))
+            test_balance = partial(results.balance, terms, capture(eval_env))
         specification = report_inputs.specification(self._fit)
-        return StudyReport(Subject(kept, specification, terms, tested, kept._beside_static_rd))
+        return StudyReport(
+            Subject(results, specification, terms, test_balance, results._beside_static_rd)
+        )
 
     def _lagged_balance(self) -> Balance:
+        """Test the balance of the outcome's lags, which is the report's default."""
         with self._analysis() as context:
             return report_inputs.lagged_balance(context)
 
     def _beside_static_rd(self) -> Comparison[EventStudyResults]:
+        """Return this fit and the corresponding static RD, side by side."""
         with self._analysis() as context:
-            ordinary = restore(report_inputs.static_rd_of(context))
-        return Comparison({"This fit": self, STATIC_RD: ordinary})
+            static_rd = restore(report_inputs.static_rd_of(context))
+        return Comparison({"This fit": self, STATIC_RD: static_rd})
 
     def _combined(
         self, other: EventStudyEstimates, fit: Fit, weak: Diagnostic | None
     ) -> EventStudyResults:
-        """Give a combination with `other` its results, and raise what is new in it."""
+        """Return the results of `fit`, a difference from `other` or a ratio to it.
+
+        It warns of a `weak` denominator, and of any problem in comparing the two fits.
+        """
         together = self._check_together([self, other])
         raise_warnings(collect(weak, *together))
         new = [each for each in together if each not in (*self.diagnostics, *other.diagnostics)]
@@ -306,7 +364,7 @@ class EventStudyResults(ResultsWithOutput):
 
     @contextmanager
     def _analysis(self, environment: Environment | None = None) -> Iterator[PostEstimationContext]:
-        """Give an analysis its basis, and then warn of all that was gathered there."""
+        """Yield an analysis's context under the lock, and then warn of its diagnostics."""
         with PROCESS_LOCK:
             context = self._context(environment)
             yield context
@@ -318,12 +376,12 @@ def unpickle(content: bytes) -> EventStudyResults:
     return restore(files.from_bytes(content, "The pickle"))
 
 
-def _combination(fit: Fit, reader: Reader | None) -> EventStudyResults:
-    """Give a difference or a ratio its results. In place of a model, it has a model's names."""
+def _restore_combination(fit: Fit, reader: Reader | None) -> EventStudyResults:
+    """Return the results of a difference or a ratio, whose `model` holds only names."""
     names = [tau_name(horizon) for horizon in fit.record.horizons]
     return EventStudyResults(
         SimpleNamespace(endog_names=fit.outcome, exog_names=names, formula=None), fit
     )
 
 
-RESTORERS[combinations.KIND] = _combination
+RESTORERS[combinations.KIND] = _restore_combination

@@ -1,4 +1,4 @@
-"""What ``fit_bias_aware`` returns: intervals that allow for bias, and no test that ignores it."""
+"""The results of ``fit_bias_aware``, whose confidence intervals allow for the worst-case bias."""
 
 from __future__ import annotations
 
@@ -35,10 +35,13 @@ _NOT_OFFERED |= {"report", "by", "balance", "first_stage", "sensitivity", "trend
 
 
 class BiasAwareResults:
-    """Uncorrected estimates, with intervals that hold for any curve up to a stated smoothness.
+    """Local linear estimates, with confidence intervals that allow for their worst-case bias.
 
-    It keeps no data, and has no p-values or tests, as those would ignore the bias. What `save` or
-    ``pickle`` writes opens in every later release.
+    The estimates are not bias-corrected. There are no p-values or tests, and `compare`, ``minus``
+    and ``per`` refuse these results, because all of those would ignore the bias. To test an effect
+    or a placebo, see whether its interval contains zero.
+
+    The results keep no data. What `save` or ``pickle`` writes opens in every later release.
     """
 
     def __init__(self, fit: Fit) -> None:
@@ -59,12 +62,12 @@ class BiasAwareResults:
     @property
     @locked
     def params(self) -> pd.Series:
-        """The effects, indexed ``tau[-3]``, ``tau[-2]`` and so on."""
+        """The effects by event time, indexed ``tau[-3]``, ``tau[-2]`` and so on."""
         return pd.Series(self._record.params, map(tau_name, self._record.horizons), copy=True)
 
     @property
     def nobs(self) -> int:
-        """The votes used at any horizon."""
+        """The number of votes used at any event time."""
         return self._record.nobs
 
     @property
@@ -74,7 +77,7 @@ class BiasAwareResults:
 
     @locked
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give the intervals, centered on `params`.
+        """Return the bias-aware confidence intervals, centered on `params`.
 
         Parameters
         ----------
@@ -91,7 +94,7 @@ class BiasAwareResults:
 
     @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give one row for each horizon.
+        """Return a table of the estimates, with one row for each event time.
 
         Parameters
         ----------
@@ -101,8 +104,9 @@ class BiasAwareResults:
         Returns
         -------
         DataFrame
-            Indexed by ``tau``, with ``estimate``, ``se``, ``max_bias``, ``ci_lower``, ``ci_upper``,
-            ``h``, ``smoothness_level``, ``smoothness_growth`` and counts of votes.
+            Indexed by ``tau``, with ``estimate``, ``se``, the worst-case bias ``max_bias``,
+            ``ci_lower``, ``ci_upper``, the bandwidth ``h``, the bounds ``smoothness_level`` and
+            ``smoothness_growth``, and counts of votes.
         """
         horizons = self._record.horizons
         rows = [self._interval(weights, alpha) for weights in np.eye(len(horizons))]
@@ -110,14 +114,16 @@ class BiasAwareResults:
 
     @locked
     def average(self, horizons: Any = None, weights: Any = None, alpha: float = 0.05) -> pd.Series:
-        """Average the effects, and their worst biases, over some horizons.
+        """Estimate the average effect over several event times.
+
+        Its worst-case bias is the same average of their worst-case biases.
 
         Parameters
         ----------
         horizons : sequence of int, optional
-            By default, all from 0 on.
+            The event times to include. By default, all from 0 on.
         weights : sequence of float, optional
-            One for each of `horizons`. By default, equal.
+            A weight for each of `horizons`. By default, they are equal.
         alpha : float
             0.05 gives a 95% interval.
 
@@ -136,17 +142,17 @@ class BiasAwareResults:
         horizons: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Show how an interval grows with the smoothness.
+        """Return an effect's confidence interval at several multiples of the smoothness bound.
 
-        The bandwidths stay as they are, so each interval holds at its own smoothness. A new fit
+        The bandwidths stay as they are, and each interval is valid at its own bound. A new fit
         would choose other bandwidths, and its interval is usually shorter.
 
         Parameters
         ----------
         multiples : sequence of float
-            Of the smoothness assumed, for the level and for growth alike.
+            The factors by which to multiply the fit's bounds, for the level and for growth alike.
         horizons : int or sequence of int, optional
-            One horizon, or those to average. By default, all from 0 on.
+            One event time, or several to average. By default, all from 0 on.
         alpha : float
             0.05 gives 95% intervals.
 
@@ -164,7 +170,7 @@ class BiasAwareResults:
 
     @locked
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Show the design, the intervals with their average, the smoothness, and notes.
+        """Return a summary of the design, the intervals, the smoothness and the diagnostics.
 
         Parameters
         ----------
@@ -177,7 +183,7 @@ class BiasAwareResults:
 
     @locked
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
-        """Draw the event study.
+        """Plot the effects against event time, with their bias-aware confidence intervals.
 
         Parameters
         ----------
@@ -200,14 +206,14 @@ class BiasAwareResults:
         alpha: float = 0.05,
         **labels: str,
     ) -> Figure:
-        """Draw `by_smoothness`.
+        """Plot an effect's confidence interval against the multiple of the smoothness bound.
 
         Parameters
         ----------
         horizons : int or sequence of int, optional
-            One horizon, or those to average. By default, all from 0 on.
+            One event time, or several to average. By default, all from 0 on.
         up_to : float
-            The largest multiple of the smoothness assumed.
+            The largest multiple of the fit's bound to draw. It must be at least 1.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
         alpha : float
@@ -225,28 +231,32 @@ class BiasAwareResults:
 
     @locked
     def save(self, path: files.Target) -> None:
-        """Write the results, so that `EventStudyResults.load` opens them.
+        """Save the results in a file that `EventStudyResults.load` opens.
 
         Parameters
         ----------
         path : str, path or binary file
-            Where to write. If writing fails, a file that was there stays whole.
+            Where to write. If writing fails, a file that was already there is left intact.
         """
         files.write(self._fit, path)
 
     def _interval(self, weights: Floats, alpha: float, multiple: float = 1) -> dict[str, float]:
+        """Return the interval for ``weights @ params``, at a `multiple` of the smoothness bound.
+
+        The worst-case bias is proportional to the bound, so no refit is needed.
+        """
         record = self._record
         estimate, se = float(weights @ record.params), float(weights @ record.cov @ weights) ** 0.5
         bias = multiple * float(weights @ record.extras["max_bias"])
         influence = weights @ cast(InfluenceFunctions, record.influence).values
         df = inference.satterthwaite_df(influence[None])[0] if record.use_t else np.inf
-        reach = margin(se, bias, df, validate.level(alpha))
-        limits = {"ci_lower": estimate - reach, "ci_upper": estimate + reach}
+        half_width = margin(se, bias, df, validate.level(alpha))
+        limits = {"ci_lower": estimate - half_width, "ci_upper": estimate + half_width}
         return {"estimate": estimate, "se": se, "max_bias": bias} | limits
 
 
 def refuse_bias_aware(fit: object, action: str) -> None:
-    """Keep bias-aware results out of an `action` that knows only their standard errors."""
+    """Raise `DataError` if `fit` is bias-aware, because `action` would ignore its bias."""
     if isinstance(fit, BiasAwareResults):
         raise DataError(f"{action} {_IGNORES_BIAS}")
 

@@ -1,4 +1,4 @@
-"""Results that average estimates over cohorts."""
+"""Results whose effects are averages over cohorts: those of `StackedRD` and `DynamicRD`."""
 
 from __future__ import annotations
 
@@ -22,19 +22,21 @@ from dynrd.results.base import EventStudyResults
 
 
 class CohortResults(EventStudyResults):
-    """Effects by horizon that are averages over cohorts, as `StackedRD` returns them."""
+    """Effects by event time that are averages over cohorts, as `StackedRD` returns them."""
 
     @property
     @locked
     def cells(self) -> pd.DataFrame:
-        """One row for each cohort and horizon that has a usable vote.
+        """The cohort estimates, with a row for each cohort and event time that has a usable vote.
 
-        It has the columns of `summary_frame`, the cell's ``weight`` in its horizon's average,
-        and ``skipped``: the reason, or missing. A dynamic RD adds, for ``untreated`` and
-        ``treated``, the bandwidths ``h_`` and ``b_`` and the clean share ``clean_``.
+        The table has the columns of `summary_frame`, the cohort's ``weight`` in that event time's
+        average, and ``skipped``, which gives the reason if the cohort was dropped. A dynamic RD
+        adds the bandwidth ``h_``, the bias bandwidth ``b_`` and the share of units that are not
+        treated again, ``clean_``, each followed by ``untreated`` or ``treated`` for the side.
 
-        Under the joint method, a cell's estimate is its cohort's own fit at the shared bandwidths,
-        and is missing where there is none. Those estimates need not average to `params`.
+        Under the joint method, each estimate comes from the cohort's own fit at the shared
+        bandwidths, and is missing where that fit is not possible. Those estimates need not average
+        to `params`.
         """
         return cast(FrameData, self._with_cells.cells).frame()
 
@@ -42,13 +44,14 @@ class CohortResults(EventStudyResults):
     def test_cohorts(self, horizons: int | Sequence[int] | None = None) -> hypotheses.TestResult:
         """Test that all cohorts have the same effects.
 
-        Each cell's deviation from its horizon's mean is turned into a normal score, through its
-        own degrees of freedom, and their squares are added up. No covariance is inverted.
+        Each cohort estimate's deviation from the mean at its event time is converted from a t
+        statistic, with its own degrees of freedom, to a normal one. The test adds up their squares,
+        so no covariance matrix is inverted. It takes at most 3,000 cohort estimates.
 
         Parameters
         ----------
         horizons : int or sequence of int, optional
-            Where to compare cohorts. By default, at every horizon from 0 on.
+            The event times at which to compare cohorts. By default, all from 0 on.
 
         Returns
         -------
@@ -58,14 +61,14 @@ class CohortResults(EventStudyResults):
         Warns
         -----
         EstimationWarning
-            If many cells are so thin that the test rejects too often. Also for a stacked fit that
-            version 0.1 saved, whose cells were wrong.
+            If many cohorts are so small that the test rejects too often. Also for a stacked fit
+            that version 0.1 saved, whose cohort estimates were wrong.
         """
         cells = self.cells
         tested = hypotheses.comparable_cells(cells, horizons)
         split = getattr(self._fit.design, "histories", None) == "all"
         groups = "cohorts and treatment histories" if split else "cohorts"
-        cov, df = self._cell_spread(tested)
+        cov, df = self._cell_cov_and_df(tested)
         found = self._check_cells(tested)
         inherited = inherited_by_tests(self._fit.diagnostics)
         result = hypotheses.cohorts(cells[tested], cov, df, groups, [*found, *inherited])
@@ -87,19 +90,20 @@ class CohortResults(EventStudyResults):
 
     @property
     def _with_cells(self) -> Record:
+        """The record with the cohort estimates, which a subclass may have to compute first."""
         return self._record
 
     def _by_cohort(self) -> list[pd.DataFrame]:
         record = self._with_cells
         return [table.frame() for table in (record.cohort_averages, record.cells) if table]
 
-    def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats]:
-        """Give the `tested` cells' covariance, and their deviations' degrees of freedom."""
+    def _cell_cov_and_df(self, tested: Bools) -> tuple[Floats, Floats]:
+        """Return the `tested` cohort estimates' covariance, and the df of their deviations."""
         record = self._record
         tested = tested[self.cells["skipped"].isna().to_numpy()]
         cov = cast(Floats, record.cell_cov)[tested][:, tested]
         return cov, np.full(len(cov), np.inf) if record.cell_df is None else record.cell_df[tested]
 
     def _check_cells(self, tested: Bools) -> tuple[Diagnostic, ...]:
-        """Check that the `tested` cells can be compared."""
+        """Return the diagnostics about comparing the `tested` cohort estimates."""
         return (mixed_cohort_estimates(),) if self._record.cell_df is None else ()

@@ -1,4 +1,4 @@
-"""Several fits side by side, in one table and one plot."""
+"""Compare several fits in one table, one plot or one test of equal effects."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ ResultsT = TypeVar("ResultsT", bound=EventStudyEstimates)
 
 
 class Comparison(Summarized, Generic[ResultsT]):
-    """What `compare` and `EventStudyResults.by` return. Index it by label for one fit."""
+    """Several labeled fits, as `compare` and `EventStudyResults.by` return them.
+
+    ``comparison[label]`` is one of the fits, and iterating gives the labels.
+    """
 
     _are_groups = False
     _own: tuple[Diagnostic, ...] = ()
@@ -63,7 +66,7 @@ class Comparison(Summarized, Generic[ResultsT]):
         return (*self._own, *merge_by_code(by_fit))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give one row for each fit and horizon.
+        """Return a table of the estimates, with one row for each fit and event time.
 
         Parameters
         ----------
@@ -79,7 +82,9 @@ class Comparison(Summarized, Generic[ResultsT]):
         return pd.concat(frames, names=["model"], join="inner")
 
     def cov_params(self) -> pd.DataFrame:
-        """Give the covariance of all the fits' estimates, matched as in `EventStudyResults.minus`.
+        """Return the joint covariance matrix of all the fits' estimates.
+
+        The fits' influence functions are matched as in `EventStudyResults.minus`.
 
         Returns
         -------
@@ -95,25 +100,26 @@ class Comparison(Summarized, Generic[ResultsT]):
         Parameters
         ----------
         horizons : sequence of int, optional
-            What to average over. By default, those from 0 on that every fit has.
+            The event times to average over. By default, those from 0 on that every fit has.
 
         Returns
         -------
         TestResult
-            A Wald test, by F if a fit has ``use_t``.
+            A Wald test, which uses the F distribution if any fit has ``use_t``.
         """
         fits, index = list(self._fits.values()), self.summary_frame().index
         tau, model = index.get_level_values("tau"), pd.factorize(index.get_level_values(0))[0]
         shared = np.array([each for each in np.unique(tau) if (tau == each).sum() == len(fits)])
         if len(fits) < 2 or not len(shared):
-            raise DataError("The test needs two fits or more, with a horizon in common.")
+            raise DataError("The test needs two fits or more, with an event time in common.")
         weights = pd.Series(contrasts.mean_weights(shared, horizons), shared)
+        # Row i of `means` averages the effects of fit i, and is zero for the other fits.
         means = weights.reindex(tau, fill_value=0).to_numpy() * (
             model == np.arange(len(fits))[:, None]
         )
-        each = self._stacked().combined(means)
-        gaps = (each[1:] - each[0]).unless_rounding(each.se[1:] + each.se[0])
-        found = gaps.test(any(fit.use_t for fit in fits))
+        averages = self._stacked().combined(means)
+        differences = (averages[1:] - averages[0]).unless_rounding(averages.se[1:] + averages.se[0])
+        found = differences.test(any(fit.use_t for fit in fits))
         averaged = tau_names(shared[weights > 0].tolist())
         raise_warnings(together := EventStudyEstimates._check_together(fits))
         null = f"one average effect over {averaged} in all {len(fits)} fits"
@@ -126,21 +132,22 @@ class Comparison(Summarized, Generic[ResultsT]):
         labels: Mapping[Any, str] | Sequence[str] | None = None,
         horizons: Sequence[int] | None = None,
     ) -> Summary:
-        """Show a journal's table, with one column for each fit.
+        """Return a table in the style of a journal, with one column for each fit.
 
-        Under the estimates come the average effect, the votes, the votes inside the bandwidth,
-        the bandwidth and the untreated side's mean outcome.
+        Below the estimates come the average effect, the number of votes, the effective observations
+        (votes inside the bandwidth), the bandwidth and the untreated side's mean outcome.
 
         Parameters
         ----------
         digits : int, optional
-            How many decimals. By default, each column shows three digits of its errors or more.
+            The number of decimals. By default, each column shows at least three digits of its
+            standard errors.
         stars : bool or sequence of float
-            True marks p-values under 0.1, 0.05 and 0.01. Or give the levels.
+            True adds stars for p-values under 0.1, 0.05 and 0.01. A sequence gives other levels.
         labels : dict or list, optional
-            New names for any fits, outcomes, horizons and rows. A list names the columns.
+            New names for any fits, outcomes, event times and rows. A list names the columns.
         horizons : sequence of int, optional
-            Which to show. The average is over those of them from 0 on. By default, all.
+            The event times to show; by default, all. The average is over those of them from 0 on.
         """
         known = self.summary_frame().index.unique("tau").tolist()
         shown = sorted(set(known if horizons is None else validate.read_horizons(horizons, known)))
@@ -176,15 +183,18 @@ class Comparison(Summarized, Generic[ResultsT]):
         return plots.side_by_side(ax, panels, labels)
 
     def _heading(self, label: Any) -> str:
+        """Return the name under which the fit with this `label` is shown."""
         return str(self._fits[label]._record.text.group if self._are_groups else label)
 
     def _stacked(self) -> inference.Estimates:
+        """Return all the fits' estimates as one vector, with matched influence functions."""
         return matching.independent([matching.of_fit(fit._fit) for fit in self._fits.values()])
 
 
 def _column(
     label: Any, heading: str, fit: EventStudyEstimates, shown: Sequence[int]
 ) -> journal.Column:
+    """Return one fit's column of the journal table, for the event times that are `shown`."""
     record, frame = fit._record, fit.summary_frame()
     frame = frame[frame.index.isin(shown)]
     averaged = frame.index[frame.index >= 0]
@@ -212,12 +222,13 @@ def _column(
 
 @locked
 def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
-    """Put several fits side by side.
+    """Compare several fits side by side.
 
     Parameters
     ----------
     results : dict
-        A label for each fit, from any of dynrd's models.
+        The fits, keyed by their labels. They may come from any of dynrd's models, but not from
+        ``fit_bias_aware``.
 
     Returns
     -------

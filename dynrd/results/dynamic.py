@@ -1,4 +1,4 @@
-"""The results of a dynamic RD."""
+"""The results of `DynamicRD.fit`, with the tests and plots that only this estimator has."""
 
 from __future__ import annotations
 
@@ -33,8 +33,8 @@ from dynrd.results.by_cohort import CohortResults
 class DynamicRDResults(CohortResults):
     """The event study that `DynamicRD.fit` returns.
 
-    `params` are bias-corrected and `bse` are robust, as in the row that rdrobust calls
-    "Robust". A horizon with no estimable cell is left out.
+    `params` are bias-corrected and `bse` are robust standard errors, as in the row that rdrobust
+    calls "Robust". An event time at which no cohort can be estimated is left out.
 
     Examples
     --------
@@ -50,16 +50,16 @@ class DynamicRDResults(CohortResults):
     @property
     @locked
     def sample(self) -> pd.DataFrame:
-        """For each horizon, how many votes each rule excluded, and how many were ``used``.
+        """The number of votes that each rule excluded, and that were ``used``, by event time.
 
-        A vote counts under the first rule that it meets, so each row adds up to all votes.
+        A vote counts under the first rule that excludes it, so each row adds up to all votes.
         """
         return cast(FrameData, self._record.sample).frame()
 
     @property
     @locked
     def cohort_averages(self) -> pd.DataFrame:
-        """Each cohort's effects, averaged over its treatment histories, by cohort and horizon.
+        """Each cohort's effect at each event time, averaged over its treatment histories.
 
         It needs ``histories="all"``. This is the average of the paper's section 5.
         """
@@ -72,10 +72,11 @@ class DynamicRDResults(CohortResults):
     @property
     @locked
     def scores(self) -> pd.DataFrame:
-        """Each used vote's score at each horizon, labeled by unit and period.
+        """The influence functions: each used vote's contribution to each estimate's error.
 
-        ``scores.T @ scores`` is the covariance. With ``cov_type="cluster"``, sum the rows of
-        each cluster first, and scale by ``G / (G - 1)`` for the G clusters that have a score.
+        Rows are labeled by unit and period, and ``scores.T @ scores`` is the covariance of
+        `params`. With ``cov_type="cluster"``, sum the rows of each cluster first, and scale by
+        ``G / (G - 1)``, where ``G`` counts the clusters that contribute.
         """
         dataset, influence = self._dataset, self._influence
         order = influence.observations.argsort()
@@ -85,25 +86,27 @@ class DynamicRDResults(CohortResults):
     def test_common_trends(
         self, pairs: Sequence[tuple[int, int]] | None = None, horizon: int | None = None
     ) -> common_trends.CommonTrendsTest:
-        """Test common trends on the periods before the vote: the paper's Table 2.
+        """Test common trends in the periods before the vote, as in the paper's Table 2.
 
-        On each side of the cutoff, it compares the outcome's change from ``u`` to ``v`` periods
-        before the vote between the units that stay untreated up to `horizon` and the others.
-        It uses the options of the fit, but not its covariates, which may be these very changes.
-        With ``conditional_on``, it compares units with equal values of those terms.
+        On each side of the cutoff, the test compares the outcome's change from ``u`` to ``v``
+        periods before the vote between the units that are not treated again up to `horizon` and
+        those that are. It uses the options of the fit, but not its covariates, which may be these
+        very changes. With ``conditional_on``, it compares units with equal values of those terms.
+        In a fuzzy design, it compares units with the same actual treatment.
 
         Parameters
         ----------
         pairs : sequence of (u, v), optional
-            By default, every pair with ``lookback >= u > v >= 1``. ``v = 0`` ends at the vote.
+            The changes to test. By default, every pair with ``lookback >= u > v >= 1``. With
+            ``v = 0``, the change ends in the period of the vote.
         horizon : int, optional
-            By default, the last of the window.
+            The event time that defines the comparison group. By default, the last of the window.
 
         Returns
         -------
         CommonTrendsTest
-            With ``summary()`` and ``summary_frame()``, which also say how large a gap the test
-            would have found, and what bias that gap would cause.
+            With ``summary()`` and ``summary_frame()``, which also say how large a violation of
+            common trends the test would have detected, and what bias that violation would cause.
         """
         with self._analysis() as context:
             return common_trends.common_trends(context, pairs, horizon)
@@ -111,17 +114,19 @@ class DynamicRDResults(CohortResults):
     def trend_bounds(
         self, gaps: Sequence[float] | None = None, alpha: float = 0.05
     ) -> bounds.TrendBounds:
-        """Bound the effects, for when common trends is in doubt.
+        """Bound the effects under violations of common trends of given sizes.
 
-        The units that are treated again may have been on another trend than the clean ones. This
-        allows their growth to differ by up to a gap, each period, in either direction and on
-        either side of the cutoff. With ``conditional_on``, the gap is among equal units.
+        The units that are treated again may have been on a different trend from the comparison
+        group. The bounds allow their growth to differ by up to a given amount per period, in either
+        direction and on either side of the cutoff. With ``conditional_on``, the violation is among
+        units with equal values of those terms. In a fuzzy design, it is among units with the same
+        actual treatment, and the bounds are divided by take-up.
 
         Parameters
         ----------
         gaps : sequence of float, optional
-            In units of the outcome, for each period. By default 0, 0.5, 1, 1.5 and 2 times the
-            larger of the two sides' gaps before the vote.
+            The violations to allow, in units of the outcome per period. By default 0, 0.5, 1, 1.5
+            and 2 times the larger of the two sides' differences in trend before the vote.
         alpha : float
             0.05 gives 95% intervals.
 
@@ -147,7 +152,8 @@ class DynamicRDResults(CohortResults):
         Parameters
         ----------
         eligible : bool
-            Test only the votes that pass the design's rules. By default, all in the subset.
+            Whether to test only the votes that are eligible under the design's rules. By default,
+            all votes in the subset are tested.
 
         Returns
         -------
@@ -169,32 +175,35 @@ class DynamicRDResults(CohortResults):
         cohorts: Sequence[int] | None = None,
         methods: Sequence[str] | None = None,
     ) -> sensitivity.Sensitivity:
-        """Refit the model, changing one thing at a time.
+        """Refit the model under alternative specifications, changing one option at a time.
 
-        With no argument, every kind of change is tried at its defaults. Otherwise only
-        those that are given.
+        With no argument, every kind of change is tried at its default values. Otherwise, only the
+        kinds that are given are tried.
 
         Parameters
         ----------
         bandwidth_multiples : sequence of float, optional
-            Factors for both bandwidths of every cell. By default 0.5, 0.75, 1.5 and 2.
+            Factors by which to multiply every bandwidth and bias bandwidth. By default 0.5, 0.75,
+            1.5 and 2.
         donuts : sequence of float, optional
-            By default, the distances that hold the nearest 1%, 2.5% and 5% of eligible votes.
+            Values of ``donut``. By default, the distances from the cutoff that contain the nearest
+            1%, 2.5% and 5% of the eligible votes.
         lookbacks : sequence of int, optional
-            By default, one period fewer and one more.
+            Values of ``lookback``. By default, one period fewer and one more than the fit's.
         cutoff_shifts : sequence of float, optional
-            Placebo cutoffs, as distances from the true one, positive above it. Each uses only
-            the votes on its own side, so its effects should be zero. By default, each side's
-            median.
+            Placebo cutoffs, as distances from the true one, positive above it. Each uses only the
+            votes on its own side, so its effects should be zero. By default, each side's median. In
+            a fuzzy design, they give the jump in the outcome alone.
         orders : sequence of int, optional
             Polynomial orders ``p``. By default 2, or 1 if the fit's is not 1.
         kernels : sequence of str, optional
-            By default, the other two.
+            Names of kernels. By default, the two that the fit did not use.
         cohorts : sequence of int, optional
             Numbers of cohorts of adjacent periods. By default 1, half and twice the fit's; for a
             pooled fit, 3 and 6.
         methods : sequence of str, optional
-            By default, the other. Options that are at one method's defaults take the other's.
+            Values of ``method``. By default, the one that the fit did not use. Options that are at
+            one method's defaults take the other method's defaults.
 
         Returns
         -------
@@ -223,34 +232,35 @@ class DynamicRDResults(CohortResults):
         take_up: bool = False,
         **labels: str,
     ) -> Figure:
-        """Draw binned means with the local fit that was estimated.
+        """Draw an RD plot: binned means, with the local polynomials that were estimated.
 
-        The jump in the curves is the conventional estimate. For a direct effect after the vote
-        it is the sum of two jumps, so there are two panels: the level at the vote, and the
-        growth among clean votes, linearized at the cutoff. Both are net of any covariates and
-        time effects. In a fuzzy design they show the reduced form.
+        The jump in the curves is the conventional estimate, before bias correction. A direct effect
+        after the vote is the sum of two jumps, so it has two panels: the outcome's level at the
+        vote, and its growth in the comparison group, linearized at the cutoff. Both are net of any
+        covariates and time effects. In a fuzzy design they show the reduced form.
 
         Parameters
         ----------
         tau : int
-            The horizon.
+            The event time, in periods since the vote.
         cohort : label, optional
-            By default, the curves are the weighted average of all cohorts' fits, drawn as far
-            as the narrowest bandwidth.
+            The cohort to draw. By default, the curves are the weighted average of all cohorts'
+            fits, drawn as far as the narrowest bandwidth.
         bins : int, optional
-            How many on each side. By default it grows with the votes, from 5 to 25.
+            The number of bins on each side. By default it grows with the number of votes, from 5 to
+            25.
         ax : matplotlib.axes.Axes or a sequence of them, optional
-            One for each panel.
+            The axes to draw on, one for each panel. By default, a new figure.
         take_up : bool
             Draw the actual treatment instead, whose jump a fuzzy design divides by.
         **labels
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
         """
         with self._analysis() as context:
-            picture = rd_plot.plot_data(
+            plot_data = rd_plot.plot_data(
                 context, tau, cohort, bins, validate.switch("take_up", take_up)
             )
-            return cutoff_plots.local_fits(ax, picture, labels)
+            return cutoff_plots.local_fits(ax, plot_data, labels)
 
     def plot_density(
         self, ax: Axes | None = None, bins: int | None = None, eligible: bool = False, **labels: str
@@ -262,7 +272,8 @@ class DynamicRDResults(CohortResults):
         Parameters
         ----------
         bins : int, optional
-            About how many in all. By default it grows with the votes, from 10 to 80.
+            The approximate total number of bins. By default it grows with the number of votes, from
+            10 to 80.
         eligible : bool
             As in `test_density`.
         ax, **labels
@@ -277,7 +288,7 @@ class DynamicRDResults(CohortResults):
 
     @cached_property
     def _cohort_run(self) -> EstimationRun:
-        """Each estimated cell, fitted alone at its bandwidths."""
+        """The estimates of each cohort fitted alone, at the fit's own bandwidths."""
         context = self._context()
         return methods.effects(
             replace(context.plan, fixed_bandwidths=context.fixed_bandwidths), apart=True
@@ -285,16 +296,17 @@ class DynamicRDResults(CohortResults):
 
     @property
     def _with_cells(self) -> Record:
-        """The record, once it has the cells' own estimates, which the joint method puts off."""
+        """The record with the cohort estimates, which the joint method computes on first use."""
         if "estimate" not in cast(FrameData, self._record.cells).values:
             self._fit = replace(self._fit, record=with_cells(self._record, self._cohort_run))
         return self._record
 
     def _saved(self, with_data: bool) -> Fit:
+        """Return the fit to save, after computing the cohort estimates, which need the data."""
         _ = self._with_cells
         return super()._saved(with_data)
 
-    def _cell_spread(self, tested: Bools) -> tuple[Floats, Floats]:
+    def _cell_cov_and_df(self, tested: Bools) -> tuple[Floats, Floats]:
         return hypotheses.cell_spread(self._cohort_run, tested)
 
     def _check_cells(self, tested: Bools) -> tuple[Diagnostic, ...]:

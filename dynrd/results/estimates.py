@@ -1,4 +1,8 @@
-"""The statsmodels face of an event study: its estimates and intervals."""
+"""The estimates, standard errors and confidence intervals of a fit, under statsmodels' names.
+
+This is the first layer of the results classes. `hypothesis_tests` adds the tests, `presentation`
+the summary, plot and files, and `base` the further analyses.
+"""
 
 from __future__ import annotations
 
@@ -33,11 +37,14 @@ from dynrd.postestimation.effects import combinations, common_sample
 
 
 class _NotOffered(NotImplementedError, AttributeError):
-    """A member that an event study lacks. Table makers that probe for it see no attribute."""
+    """The error for a statsmodels member that an event study lacks.
+
+    It is also an `AttributeError`, so table packages that probe with ``hasattr`` skip the member.
+    """
 
 
 class EventStudyEstimates(LikelihoodModelResults):
-    """Effects by horizon with their joint covariance, as `EventStudyResults` offers them."""
+    """Effects by event time with their joint covariance; a base class of `EventStudyResults`."""
 
     scale = 1.0
     df_resid = np.inf
@@ -47,7 +54,7 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @property
     def use_t(self) -> bool:
-        """Whether tests and intervals use t and F, with degrees of freedom read off the scores."""
+        """Whether intervals and tests use t and F, with Satterthwaite degrees of freedom."""
         return self._record.use_t
 
     @use_t.setter
@@ -58,7 +65,7 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @property
     def params(self) -> pd.Series:
-        """The effects, indexed ``tau[-3]``, ``tau[-2]`` and so on."""
+        """The effects by event time, indexed ``tau[-3]``, ``tau[-2]`` and so on."""
         return self._series("estimate")
 
     @property
@@ -78,7 +85,7 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @property
     def nobs(self) -> int:
-        """The votes used at any horizon; for a regression, its rows."""
+        """The number of votes used at any event time or, for a regression, its number of rows."""
         return self._record.nobs
 
     @property
@@ -89,9 +96,9 @@ class EventStudyEstimates(LikelihoodModelResults):
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The problems that were found in the data and in the fit, as `Diagnostic` records."""
-        if self._degrees is None:
+        if self._df is None:
             return self._fit.diagnostics
-        pvalue = hypotheses.placebo_pvalue(self._record, self._degrees.placebo)
+        pvalue = hypotheses.placebo_pvalue(self._record, self._df.placebo)
         return collect(check_placebo(pvalue), *self._fit.diagnostics)
 
     @property
@@ -116,7 +123,7 @@ class EventStudyEstimates(LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """Give the covariance of `params`.
+        """Return the covariance matrix of `params`.
 
         Parameters
         ----------
@@ -126,12 +133,12 @@ class EventStudyEstimates(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            Labeled by horizon; an array if any argument is given.
+            Labeled like `params`, or an array if any argument is given.
         """
         if all(given is None for given in (r_matrix, column, scale, cov_p, other)):
             return self.normalized_cov_params
         horizons = self._record.horizons
-        return self._on_arrays().cov_params(
+        return self._statsmodels_results().cov_params(
             contrasts.by_position(r_matrix, horizons),
             None if column is None else contrasts.positions(column, horizons),
             scale,
@@ -141,25 +148,26 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @locked
     def conf_int(self, alpha: float = 0.05, uniform: bool = False) -> pd.DataFrame:
-        """Give confidence intervals, centered on `params`.
+        """Return confidence intervals, centered on `params`.
 
         Parameters
         ----------
         alpha : float
             0.05 gives 95% intervals.
         uniform : bool
-            Give a sup-t band, which covers all horizons at once. It is the same on every call.
+            Return a sup-t band, which covers the effects at all event times simultaneously. It is
+            the same on every call.
 
         Returns
         -------
         DataFrame
             The lower limits in column 0, and the upper in column 1.
         """
-        columns = self._columns(alpha)
+        columns = self._estimate_columns(alpha)
         limits = [columns["ci_lower"], columns["ci_upper"]]
         if validate.switch("uniform", uniform):
             quantile = inference.sup_t_quantile(self._record.cov, alpha)
-            if "df" in columns:  # Each horizon's own t gets the same tail.
+            if "df" in columns:  # Match the normal tail probability in each event time's own t.
                 quantile = inference.critical_value(inference.upper_tail(quantile), columns["df"])
             margin = quantile * columns["se"]
             limits = [columns["estimate"] - margin, columns["estimate"] + margin]
@@ -167,9 +175,10 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @locked
     def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give confidence sets that hold however weak the denominator of a ratio is.
+        """Return confidence sets for a ratio that are valid even if its denominator is weak.
 
-        They are for a fuzzy fit, or for what `per` returns.
+        They are for a fuzzy fit, or for what `per` returns. Each set contains the values ``r`` for
+        which a test of ``numerator - r * denominator = 0`` does not reject.
 
         Parameters
         ----------
@@ -187,7 +196,7 @@ class EventStudyEstimates(LikelihoodModelResults):
         T. W. Anderson and Herman Rubin (1949), "Estimation of the Parameters of a Single Equation
         in a Complete System of Stochastic Equations", *Annals of Mathematical Statistics* 20(1).
         """
-        record, columns = self._record, self._columns(alpha)
+        record, columns = self._record, self._estimate_columns(alpha)
         if record.denominator is None:
             raise DataError(
                 "anderson_rubin is for a ratio: a fit with fuzzy=True, or what per returns. For "
@@ -195,7 +204,8 @@ class EventStudyEstimates(LikelihoodModelResults):
                 "fits that are weak ratios themselves; divide the reduced forms instead. A ratio "
                 "that version 0.2 saved must be formed again."
             )
-        is_exact = columns["se"] <= 1e-9 * np.abs(record.params)  # Its scores are only rounding.
+        # A standard error this small is rounding error, so its degrees of freedom mean nothing.
+        is_exact = columns["se"] <= 1e-9 * np.abs(record.params)
         t = inference.critical_value(
             alpha / 2, np.where(is_exact, np.inf, columns.get("df", np.inf))
         )
@@ -204,7 +214,7 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give one row for each horizon.
+        """Return a table of the estimates, with one row for each event time.
 
         Parameters
         ----------
@@ -215,28 +225,32 @@ class EventStudyEstimates(LikelihoodModelResults):
         -------
         DataFrame
             Indexed by ``tau``, with ``estimate``, ``se``, ``z``, ``pvalue``, ``ci_lower``,
-            ``ci_upper``, with `use_t` the degrees of freedom ``df``, and ``nobs``, the votes behind
-            the estimate. A dynamic RD adds ``conventional`` and ``conventional_se``, before bias
-            correction, and the votes inside the bandwidth, ``n_untreated`` and ``n_treated``. A
-            direct effect adds its two terms, ``level`` and ``growth``. A first stage adds each
-            side's rate, ``untreated`` and ``treated``. A fuzzy fit adds ``reduced_form``, the jump
-            ``take_up`` that it is divided by, ``take_up_se``, and each side's rate,
-            ``take_up_untreated`` and ``take_up_treated``.
+            ``ci_upper``, the degrees of freedom ``df`` if `use_t` is set, and ``nobs``, the number
+            of votes behind the estimate. A dynamic RD adds ``conventional`` and
+            ``conventional_se``, before bias correction, and the effective observations (votes
+            inside the bandwidth), ``n_untreated`` and ``n_treated``. A direct effect adds its two
+            terms: ``level``, the jump in the outcome at the vote, and ``growth``, the jump in the
+            comparison group's growth since then. A first stage adds each side's rate, ``untreated``
+            and ``treated``. A fuzzy fit adds ``reduced_form``, the jump ``take_up`` that it is
+            divided by, ``take_up_se``, and each side's rate, ``take_up_untreated`` and
+            ``take_up_treated``.
         """
         record = self._record
-        return FrameData({"tau": record.horizons}, self._columns(alpha) | record.extras).frame()
+        return FrameData(
+            {"tau": record.horizons}, self._estimate_columns(alpha) | record.extras
+        ).frame()
 
     @locked
     def average(self, horizons: Any = None, weights: Any = None, alpha: float = 0.05) -> pd.Series:
-        """Give the mean effect over some horizons.
+        """Estimate the average effect over several event times.
 
         Parameters
         ----------
         horizons : sequence of int or dict, optional
-            Each horizon to include, such as ``range(1, 4)``, or a dict from horizons to their
+            The event times to include, such as ``range(1, 4)``, or a dict from event times to their
             weights. By default, all from 0 on.
         weights : sequence of float or dict, optional
-            One for each horizon. They are scaled to add up to 1.
+            A weight for each event time. They are scaled to add up to 1, and by default are equal.
         alpha : float
             0.05 gives 95% intervals.
 
@@ -259,7 +273,7 @@ class EventStudyEstimates(LikelihoodModelResults):
     def _not_offered(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise, as an event study has neither predictions nor a design matrix of terms."""
         raise NotImplementedError(
-            "An event study has neither predictions nor terms. For hypotheses about its horizons, "
+            "An event study has neither predictions nor terms. For hypotheses about its effects, "
             "use t_test or wald_test."
         )
 
@@ -274,6 +288,7 @@ class EventStudyEstimates(LikelihoodModelResults):
         return require_data(self._fit.dataset)
 
     def _context(self, environment: Environment | None = None) -> PostEstimationContext:
+        """Return the context through which an analysis reads terms and refits on this sample."""
         if self._fit.kind == combinations.KIND:
             raise DataError(
                 "A difference or a ratio has no sample of its own. Ask one of its two fits."
@@ -282,7 +297,7 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @staticmethod
     def _check_together(fits: Sequence[EventStudyEstimates]) -> tuple[Diagnostic, ...]:
-        """Check that `fits` can be set against one another."""
+        """Return the diagnostics about comparing `fits`: outdated files, or different samples."""
         contexts = [fit._context() for fit in fits if fit._fit.kind != combinations.KIND]
         old = outdated(each for fit in fits for each in fit._fit.diagnostics)
         return collect(*old[:1], common_sample.check_same_votes(contexts))
@@ -293,18 +308,19 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @property
     def _axis_names(self) -> AxisNames:
+        """The names for a plot's axes, with the event time that a regression omits as reference."""
         fit = self._fit
         omitted = fit.kind in ("OneStepRD", "StackedRD") and -1 in fit.design.horizons
         return AxisNames(fit.outcome, fit.time, -1 if omitted else None)
 
     @property
     def _influence(self) -> InfluenceFunctions:
-        _ = self._dataset  # Raises once the data, and so the scores, are removed.
+        _ = self._dataset  # Raises once the data, and so the influence functions, are removed.
         return cast(InfluenceFunctions, self._record.influence)
 
     @cached_property
-    def _independent(self) -> Floats | None:
-        """The scores, summed by cluster; None once the data is removed."""
+    def _cluster_influence(self) -> Floats | None:
+        """The influence functions, summed within any clusters; None once the data is removed."""
         if (influence := self._record.influence) is None:
             return None
         clusters = (
@@ -313,9 +329,12 @@ class EventStudyEstimates(LikelihoodModelResults):
         return inference.sum_by_cluster(influence.values, clusters, influence.n_clusters)
 
     @cached_property
-    def _degrees(self) -> DegreesOfFreedom | None:
-        """None only for a file of format version 1 that was saved without its data."""
-        if (influence := self._independent) is None:
+    def _df(self) -> DegreesOfFreedom | None:
+        """The degrees of freedom of each effect, of the average effect and of the placebo test.
+
+        They are None only for a file of format version 1 that was saved without its data.
+        """
+        if (influence := self._cluster_influence) is None:
             return self._record.degrees
         before = self._record.horizons < 0
         average = (
@@ -326,35 +345,40 @@ class EventStudyEstimates(LikelihoodModelResults):
         placebo = inference.joint_df(influence[before]) if before.any() else np.nan
         return DegreesOfFreedom(inference.satterthwaite_df(influence), float(average), placebo)
 
-    def _degrees_of(self, rows: Floats, jointly: bool = False) -> Floats:
-        """Give the degrees of freedom of some contrasts, each alone or together.
+    def _contrast_df(self, rows: Floats, jointly: bool = False) -> Floats:
+        """Return the degrees of freedom of the contrasts in `rows`, one by one or `jointly`.
 
-        Without the scores, they are those of the poorest horizon involved.
+        They are Satterthwaite's, from the contrasts' influence functions. Once the data is removed,
+        a contrast takes the smallest degrees of freedom among its event times, except for the
+        average effect, whose own are saved. A joint test of ``q`` contrasts then takes the smallest
+        of theirs less ``q - 1``, as Hotelling's T-squared does.
         """
-        if (influence := self._independent) is not None:
+        if (influence := self._cluster_influence) is not None:
             influence = rows @ influence
             return (
                 np.array([inference.joint_df(influence)])
                 if jointly
                 else inference.satterthwaite_df(influence)
             )
-        if self._degrees is None:
+        if self._df is None:
             return np.full(1 if jointly else len(rows), np.inf)
         after = self._record.horizons >= 0
-        df = np.where(rows != 0, self._degrees.horizons, np.inf).min(axis=1)
+        df = np.where(rows != 0, self._df.horizons, np.inf).min(axis=1)
         if after.any():
-            df[np.isclose(rows, after / after.sum()).all(axis=1)] = self._degrees.average
+            df[np.isclose(rows, after / after.sum()).all(axis=1)] = self._df.average
         return np.array([max(df.min() - len(rows) + 1, 1)]) if jointly else df
 
-    def _columns(self, alpha: float = 0.05) -> dict[str, Array]:
+    def _estimate_columns(self, alpha: float = 0.05) -> dict[str, Array]:
+        """Return each event time's estimate, standard error, test and interval, by column name."""
         record = self._record
-        df = self._degrees.horizons if record.use_t and self._degrees else None
+        df = self._df.horizons if record.use_t and self._df else None
         return inference.estimate_columns(record.params, np.sqrt(record.cov.diagonal()), alpha, df)
 
     def _average(self, weights: Floats, alpha: float) -> pd.Series:
+        """Return the estimate ``weights @ params``, with its standard error, test and interval."""
         record, rows = self._record, weights[None]
         se = np.sqrt(rows @ record.cov @ weights)
-        df = self._degrees_of(rows) if record.use_t else None
+        df = self._contrast_df(rows) if record.use_t else None
         columns = inference.estimate_columns(rows @ record.params, se, alpha, df)
         return pd.Series(
             {name: float(values[0]) for name, values in columns.items()}, name="average"
@@ -362,10 +386,10 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @locked
     def _series(self, column: str) -> pd.Series:
-        return pd.Series(self._columns()[column], self._names, copy=True)
+        return pd.Series(self._estimate_columns()[column], self._names, copy=True)
 
-    def _on_arrays(self) -> LikelihoodModelResults:
-        """Give statsmodels' tests the arrays and the names that they need."""
+    def _statsmodels_results(self) -> LikelihoodModelResults:
+        """Return plain statsmodels results with these estimates, on which its tests can run."""
         names = self._names
         model = SimpleNamespace(
             exog_names=names, data=SimpleNamespace(cov_names=names, param_names=names)

@@ -1,4 +1,4 @@
-"""Tests of hypotheses about an event study's horizons."""
+"""Tests of linear hypotheses about the effects at different event times."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ from dynrd.results.estimates import EventStudyEstimates
 
 
 class ResultsWithTests(EventStudyEstimates):
-    """The tests that `EventStudyResults` offer, as statsmodels names them, and the placebos'."""
+    """The base class that gives `EventStudyResults` statsmodels' tests and the placebo test."""
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -30,7 +30,7 @@ class ResultsWithTests(EventStudyEstimates):
         Parameters
         ----------
         r_matrix : str, array or tuple
-            Such as ``"tau[5] = tau[1]"``, or a matrix as in statsmodels.
+            The hypotheses, as text such as ``"tau[5] = tau[1]"`` or as a matrix, as in statsmodels.
         cov_p, use_t : optional
             As in statsmodels.
 
@@ -41,7 +41,8 @@ class ResultsWithTests(EventStudyEstimates):
         found, rows = self._test("t_test", r_matrix, cov_p, use_t=False)
         if not (self.use_t if use_t is None else use_t):
             return found
-        df = np.minimum(self._degrees_of(rows), 1e9)
+        # Infinite degrees of freedom can give NaN p-values, and 1e9 is as good as infinite.
+        df = np.minimum(self._contrast_df(rows), 1e9)
         df_denom = df if len(df) > 1 else df[0]
         return ContrastResults(
             t=found.statistic, sd=found.sd, effect=found.effect, df_denom=df_denom
@@ -56,12 +57,13 @@ class ResultsWithTests(EventStudyEstimates):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly: by chi-squared, or with `use_t` by F.
+        """Test linear hypotheses jointly, with a chi-squared test or, under `use_t`, an F test.
 
         Parameters
         ----------
         r_matrix : str, array or tuple
-            Such as ``"tau[1] = 0, tau[2] = 0"``, or a matrix as in statsmodels.
+            The hypotheses, as text such as ``"tau[1] = 0, tau[2] = 0"`` or as a matrix, as in
+            statsmodels.
         cov_p, invcov, use_f, df_constraints, scalar : optional
             As in statsmodels.
 
@@ -81,12 +83,12 @@ class ResultsWithTests(EventStudyEstimates):
         )
         if not (use_f and self.use_t):
             return found
-        df_denom = float(min(self._degrees_of(rows, jointly=True)[0], 1e9))
+        df_denom = float(min(self._contrast_df(rows, jointly=True)[0], 1e9))
         wald = inference.Wald(found.statistic, found.df_denom, df_denom)
         return ContrastResults(F=wald.f, df_num=wald.df, df_denom=df_denom)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
-        """Give `wald_test` as an F statistic, with its p-value.
+        """Test linear hypotheses jointly, as `wald_test` does, with an F statistic.
 
         Parameters
         ----------
@@ -107,12 +109,13 @@ class ResultsWithTests(EventStudyEstimates):
         Returns
         -------
         TestResult
-            With the Wald ``statistic`` for ``df`` horizons. Its ``pvalue`` is from F, with
-            ``df_denom`` degrees of freedom, as chi-squared rejects too often in small samples.
+            With the Wald ``statistic`` for the ``df`` event times before the vote. Its ``pvalue``
+            is from an F distribution with ``df_denom`` degrees of freedom, because the chi-squared
+            test rejects too often in small samples.
         """
         df_denom, found = np.inf, [no_influence_functions()]
-        if self._degrees is not None:
-            df_denom, found = self._degrees.placebo, []
+        if self._df is not None:
+            df_denom, found = self._df.placebo, []
         inherited = inherited_by_tests(self._fit.diagnostics)
         result = hypotheses.placebo(self._record, df_denom, [*found, *inherited])
         raise_warnings(found)
@@ -122,15 +125,15 @@ class ResultsWithTests(EventStudyEstimates):
     def _test(
         self, name: str, r_matrix: Any, cov_p: Any, **kwargs: Any
     ) -> tuple[ContrastResults, Floats]:
-        """Run one of statsmodels' tests, and give the rows of its constraint too."""
+        """Run the statsmodels test called `name`, and return it with its contrast matrix."""
         horizons = self._record.horizons
-        constraint, cov_p = (
-            contrasts.by_position(r_matrix, horizons),
-            contrasts.square(cov_p, horizons),
-        )
+        constraint = contrasts.by_position(r_matrix, horizons)
+        cov_p = contrasts.square(cov_p, horizons)
         try:
             rows = DesignInfo(self._names).linear_constraint(constraint).coefs
-            return getattr(self._on_arrays(), name)(constraint, cov_p=cov_p, **kwargs), rows
+            return getattr(self._statsmodels_results(), name)(
+                constraint, cov_p=cov_p, **kwargs
+            ), rows
         except (PatsyError, ValueError) as error:
             raise FormulaError(
                 f"The constraint {quote(r_matrix)} cannot be tested. The parameters are "

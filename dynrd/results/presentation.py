@@ -1,4 +1,4 @@
-"""An event study's summary, its plot and its files."""
+"""The methods that summarize, plot, save and load an event study."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ ResultsT = TypeVar("ResultsT", bound="ResultsWithOutput")
 
 
 class ResultsWithOutput(ResultsWithTests):
-    """How `EventStudyResults` are shown and saved."""
+    """The base class that gives `EventStudyResults` its summary, its plot and its files."""
 
     def __init__(self, model: Any, fit: Fit, reader: Reader | None = None) -> None:
         self.model, self._fit, self._reader = model, fit, reader
@@ -41,9 +41,10 @@ class ResultsWithOutput(ResultsWithTests):
     @property
     @locked
     def scores(self) -> pd.DataFrame:
-        """Each unit's score at each horizon, so that ``scores.T @ scores`` is the covariance.
+        """The influence functions: each unit's contribution to each estimate's error.
 
-        A difference or a ratio has a row for each unit and period, to be summed by any clusters.
+        ``scores.T @ scores`` is the covariance of `params`. A difference or a ratio has a row for
+        each unit and period instead, and these must first be summed within any clusters.
         """
         influence, observations = self._influence, self._record.observations
         if observations is None:
@@ -55,7 +56,7 @@ class ResultsWithOutput(ResultsWithTests):
 
     @locked
     def summary(self, alpha: float = 0.05, cohorts: bool = False) -> Summary:
-        """Show the design as it was read, the estimates with their average, and notes.
+        """Return a summary of the design, the estimates, their average and the diagnostics.
 
         Parameters
         ----------
@@ -69,16 +70,16 @@ class ResultsWithOutput(ResultsWithTests):
         if (horizons >= 0).sum() > 1:
             average = self._average(contrasts.mean_weights(horizons), alpha)
         frame, sets = self.summary_frame(alpha), None
-        report = replace(self._record.text, diagnostics=self.diagnostics)
-        if (bottom := self._record.denominator) and is_weak(bottom.values, bottom.se).any():
+        text = replace(self._record.text, diagnostics=self.diagnostics)
+        if (divisor := self._record.denominator) and is_weak(divisor.values, divisor.se).any():
             sets = self.anderson_rubin(alpha)
-        return summary.of_fit(report, frame, average, alpha, by_cohort, self._fit.time, sets)
+        return summary.of_fit(text, frame, average, alpha, by_cohort, self._fit.time, sets)
 
     @locked
     def plot(
         self, ax: Axes | None = None, alpha: float = 0.05, uniform: bool = False, **labels: str
     ) -> Figure:
-        """Draw the event study.
+        """Plot the effects against event time, with their confidence intervals.
 
         Parameters
         ----------
@@ -87,7 +88,7 @@ class ResultsWithOutput(ResultsWithTests):
         alpha : float
             0.05 gives 95% intervals.
         uniform : bool
-            Add the band that covers all horizons at once.
+            Add the sup-t band, which covers the effects at all event times simultaneously.
         **labels
             ``xlabel``, ``ylabel`` and ``title``.
         """
@@ -104,21 +105,21 @@ class ResultsWithOutput(ResultsWithTests):
         *,
         fname: files.Target | None = None,
     ) -> None:
-        """Write the results, so that `load` opens them in this and every later release.
+        """Save the results in a file that `load` opens in this and every later release.
 
-        If writing fails, a file that was at `path` stays whole.
+        If writing fails, a file that was already at `path` is left intact.
 
         Parameters
         ----------
         path : str, path or binary file
-            Where to write. The name is used as it is.
+            Where to write. No extension is added to the name.
         remove_data : bool
-            Leave the data out of the file. These results keep theirs.
+            Leave the data and the influence functions out of the file. These results keep theirs.
         fname : optional
             statsmodels' name for `path`.
         """
         files.write(
-            self._saved(not validate.switch("remove_data", remove_data)), _one_name(path, fname)
+            self._saved(not validate.switch("remove_data", remove_data)), _given_file(path, fname)
         )
 
     @classmethod
@@ -129,7 +130,7 @@ class ResultsWithOutput(ResultsWithTests):
         *,
         fname: files.Target | None = None,
     ) -> ResultsT:
-        """Open what `save` wrote, for any model. Loading runs no code.
+        """Load the results of any model from a file that `save` wrote. Loading runs no code.
 
         Parameters
         ----------
@@ -148,27 +149,32 @@ class ResultsWithOutput(ResultsWithTests):
         DataError
             If the file is truncated, is not dynrd's, or is from a newer dynrd.
         """
-        return cast(ResultsT, restore(files.read(_one_name(path, fname))))
+        return cast(ResultsT, restore(files.read(_given_file(path, fname))))
 
     def remove_data(self) -> None:
-        """Drop the data and the scores, keeping the estimates and their tables.
+        """Drop the data and the influence functions, keeping the estimates and their tables.
 
-        The model that was fitted is not changed. What needs the data then raises `DataError`.
+        The model that was fitted is not changed. Methods that need the data then raise `DataError`.
+        Under `use_t`, a new test that combines several event times then uses the smallest of their
+        degrees of freedom.
         """
         slim = restore(self._saved(with_data=False))
         self.__dict__ = slim.__dict__
 
     def _by_cohort(self) -> list[pd.DataFrame]:
+        """Return the tables that ``summary(cohorts=True)`` adds, in a subclass that has cohorts."""
         raise DataError(f"{self._fit.kind} has no cohorts. Leave out cohorts=True.")
 
     def _saved(self, with_data: bool) -> Fit:
+        """Return the fit to save. Without its data, it stores its degrees of freedom instead."""
         if with_data:
             return self._fit
-        record = replace(self._record, influence=None, observations=None, degrees=self._degrees)
+        record = replace(self._record, influence=None, observations=None, degrees=self._df)
         return replace(self._fit, dataset=None, record=record)
 
 
-def _one_name(path: files.Target | None, fname: files.Target | None) -> files.Target:
+def _given_file(path: files.Target | None, fname: files.Target | None) -> files.Target:
+    """Return the file that was given as `path` or as `fname`, and refuse both or neither."""
     if (path is None) == (fname is None):
         raise TypeError("Give the file once: as path, or under statsmodels' name, fname.")
     return cast(files.Target, fname if path is None else path)

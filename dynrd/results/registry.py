@@ -1,4 +1,7 @@
-"""How a loaded fit gets its model back, without results importing any model."""
+"""A registry through which a loaded fit gets its model and its results class back.
+
+The models import the results classes, so the results cannot import the models.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +11,11 @@ from dynrd.core.records import Fit
 from dynrd.data.reader import Reader
 
 RESTORERS: dict[str, Callable[[Fit, Reader | None], Any]] = {}
-"""For each kind of fit, what turns it into results. Each model class enters its own."""
+"""For each kind of fit, the function that builds its results. Each model class adds its own."""
 
 
 def restore(fit: Fit, reader: Reader | None = None) -> Any:
-    """Give the results of `fit`, with a model of its class."""
+    """Return the results object for `fit`, with a model of the class that produced it."""
     if fit.kind not in RESTORERS:
         raise DataError(f"The results are of {fit.kind}, from a newer dynrd. Upgrade dynrd.")
     return RESTORERS[fit.kind](fit, reader)

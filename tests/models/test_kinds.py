@@ -49,7 +49,7 @@ def test_the_other_kind_s_effect_may_differ_by_cohort():
 
 @pytest.mark.parametrize("role", ["ballot", "take-up"])
 @pytest.mark.parametrize("process", [processes.drifting, processes.seasonal])
-def test_a_mark_may_change_with_the_margin_or_the_period(process, role):
+def test_an_indicator_may_change_with_the_margin_or_the_period(process, role):
     data, truth = process(0, role, n=30_000)
     options = {"fuzzy": role == "take-up", "time_effects": process is processes.seasonal}
     res = fit(data, method="joint", **options, **processes.DESIGN)
@@ -66,7 +66,7 @@ def test_shared_ballots_are_compared_within_the_fit_s_cohorts_and_periods():
     assert "shared-ballots-differ" not in codes(fit, data, time_effects=True, **options)
 
 
-def test_effects_that_differ_by_cohort_are_no_gap_between_ballots():
+def test_effects_that_differ_by_cohort_do_not_make_shared_ballots_differ():
     data, _ = processes.seasonal(0, "ballot", n=4000)
     odd = data.cohort % 2
     won = data.approve.where(data.focal).groupby(data.district).ffill().eq(True)
@@ -78,7 +78,7 @@ def test_effects_that_differ_by_cohort_are_no_gap_between_ballots():
     )
 
 
-def test_later_passes_are_no_gap_between_ballots():
+def test_later_passes_do_not_make_shared_ballots_differ():
     panel = operations(0, 0.005, n=4000)
     again = panel.focal.eq(True) & panel.held_other.eq(1) & (panel.district % 2 == 0)
     panel["passed_later"] = again
@@ -102,18 +102,18 @@ def test_units_with_shared_ballots_may_differ(cls, gap):
     is_dynamic = cls is DynamicRD
     panel = operations(0, 0.005, n=15_000 if is_dynamic else 4000, **gap)
     design, options = ({}, {"method": "joint"}) if is_dynamic else ({"degree": 1}, {})
-    plain, mended = (
+    plain, controlled = (
         cls.from_formula(formula, panel, **processes.DESIGN, **design).fit(**options)
         for formula in (POOLED, POOLED.replace("|", "+ held_other |"))
     )
     matters = "trend" in gap or ("level" in gap and is_dynamic)
     assert ("shared-ballots-differ" in codes_in(plain)) == matters
     assert (abs(plain.params - 0.3) > 3 * plain.bse).any() == matters
-    assert "shared-ballots-differ" not in codes_in(mended)
-    assert (abs(mended.params - 0.3) < 3 * mended.bse).all()
+    assert "shared-ballots-differ" not in codes_in(controlled)
+    assert (abs(controlled.params - 0.3) < 3 * controlled.bse).all()
 
 
-def test_a_dose_is_adjusted_for_the_other_kind_as_the_outcome_is():
+def test_intensity_is_adjusted_for_the_other_kind_as_the_outcome_is():
     """The measure is twice as large where the other kind passes too, and so is its effect."""
     panel = operations(0, 0.005, n=20_000, together=0.3)
     panel["amount"] = panel.approve.eq(True) * (0.6 + 0.6 * panel.passed_other)
@@ -134,7 +134,7 @@ def test_the_regressions_take_the_other_kind_out(cls):
     assert res.first_stage().params.max() < 0
 
 
-def test_at_the_vote_it_is_a_regression_whose_error_counts_the_slope_s():
+def test_at_the_vote_it_is_a_regression_whose_variance_includes_the_slope():
     panel = operations(0, 0.005, n=10_000, shared=1)
     res = fit(panel, method="joint", bandwidth=0.1, cov_type="HC2", **processes.DESIGN)
     votes = panel[panel.focal.eq(True) & (panel.vote_margin.abs() < 0.1)]
@@ -153,7 +153,7 @@ def test_away_from_the_votes_it_is_any_other_treatment(mixed):
     assert fit(mixed).summary_frame().loc[2, "nobs"] == len(cell(merged, 2))
 
 
-def test_what_it_cannot_serve_is_said(mixed):
+def test_unsupported_options_are_explained(mixed):
     with refused("passed_other", 'method="joint"'):
         fit(mixed)
     with refused("hsu-shen", "passed_other"):

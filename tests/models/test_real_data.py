@@ -106,7 +106,7 @@ def test_the_messages_lead_from_raw_measures_to_a_fit(california, california_fol
     assert "on the wrong side of the cutoff" in flat(res.summary())
 
 
-def test_the_joint_method_is_steady_where_the_paper_s_swings_and_says_so(california_folder):
+def test_the_joint_method_is_stable_where_cellwise_is_not_and_warns(california_folder):
     panel = california_panel(california_folder)
     options = {"cutoff": "threshold", "mismatch": "drop", "window": (3, 3)}
     cellwise, joint = (
@@ -124,7 +124,7 @@ def test_the_joint_method_is_steady_where_the_paper_s_swings_and_says_so(califor
 
 @pytest.mark.parametrize("cov_type", ["HC2", "cluster"])
 @pytest.mark.parametrize("estimand", ["adte", "hsu-shen"])
-def test_doubts_about_trends_survive_saving(california, cov_type, estimand):
+def test_trend_diagnostics_survive_saving(california, cov_type, estimand):
     options = {"cutoff": "threshold", "held": "held", "conditional_on": "np.log(pupils)"}
     res = fit(california, FORMULA, method="joint", cov_type=cov_type, estimand=estimand, **options)
     res.save(file := io.BytesIO())

@@ -1,4 +1,4 @@
-"""The statsmodels face of the results."""
+"""The results offer statsmodels' interface, and their tables agree with one another."""
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ def test_columns_agree_with_one_another(res):
     np.testing.assert_allclose(np.diag(res.cov_params()), res.bse**2)
 
 
-def test_scores_are_labeled_and_multiply_out_to_the_covariance(res):
+def test_influence_functions_are_labeled_and_multiply_out_to_the_covariance(res):
     scores = res.scores
     assert scores.index.names == ["district", "year"]
     assert scores.index.is_monotonic_increasing
@@ -33,7 +33,7 @@ def test_scores_are_labeled_and_multiply_out_to_the_covariance(res):
     pd.testing.assert_frame_equal(scores.T @ scores, res.cov_params())
 
 
-def test_cells_add_up_to_the_horizons(res):
+def test_cohort_estimates_average_to_the_effects(res):
     cells, frame = res.cells.loc[lambda cells: cells["skipped"].isna()], res.summary_frame()
     for name in ("estimate", "conventional"):
         np.testing.assert_allclose(
@@ -155,5 +155,7 @@ def test_labeled_contrasts_go_by_their_labels(res):
 def test_the_summary_says_when_the_placebos_reject(data, clean):
     data["price"] += data.groupby("district").approve.shift(-1, fill_value=0)
     res = fit(data)
-    assert f"The placebos reject (p = {res.test_placebo().pvalue:.3f})" in flat(res.summary())
+    (note,) = (found for found in res.diagnostics if found.code == "placebo-rejects")
+    assert res.test_placebo().pvalue < 0.05
+    assert flat(note.message) in flat(res.summary())
     assert "reject" not in flat(clean.summary())

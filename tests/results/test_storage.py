@@ -28,7 +28,7 @@ from tests.messages import codes, codes_in
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-def assert_whole(loaded, res):
+def assert_same_results(loaded, res):
     assert type(loaded) is type(res)
     assert loaded.summary().as_latex() == res.summary().as_latex()
     pd.testing.assert_frame_equal(loaded.summary_frame(), res.summary_frame(), check_exact=True)
@@ -57,7 +57,7 @@ def test_everything_works_after_a_round_trip(data, tmp_path, route):
     formula = "price ~ approve + lag(price) + C(county > 20) | vote_margin"
     res = fit(data, formula, cohorts=2, cov_type="cluster", cov_kwds={"groups": "county"})
     loaded = route(res, tmp_path)
-    assert_whole(loaded, res)
+    assert_same_results(loaded, res)
     pd.testing.assert_frame_equal(loaded.sample, res.sample)
     assert str(loaded.test_common_trends()) == str(res.test_common_trends())
     assert str(loaded.sensitivity(lookbacks=[2])) == str(res.sensitivity(lookbacks=[2]))
@@ -68,7 +68,7 @@ def test_everything_works_after_a_round_trip(data, tmp_path, route):
 @pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
 def test_regressions_round_trip(data, tmp_path, cls):
     res = cls.from_formula(POOLED, data).fit()
-    assert_whole(through_a_file(res, tmp_path), res)
+    assert_same_results(through_a_file(res, tmp_path), res)
 
 
 def test_a_model_pickles(data, clean):
@@ -176,7 +176,7 @@ def test_files_of_format_version_3_open_whole(name):
         assert_same(loaded.model.fit(**{"cov_type": "cluster"} if is_fuzzy else {}), loaded)
 
 
-def test_a_fit_saved_with_one_anchor_keeps_its_numbers_and_says_so():
+def test_a_fit_saved_with_legacy_growth_keeps_its_numbers_and_says_so():
     """The fixture holds simulated data, and the numbers are those that version 0.2 gave."""
     old = EventStudyResults.load(FIXTURES / "later_v2.npz")
     expected = pd.read_csv(FIXTURES / "later_v2.csv", index_col="tau")

@@ -1,4 +1,8 @@
-"""Evaluate the terms of a formula on the user's columns, keeping dtypes and every row."""
+"""Evaluate the terms of a formula on the user's columns.
+
+patsy's own design matrices would convert the columns to floats and drop the rows with missing
+values. A panel needs every row, so each term is evaluated here, in a patsy environment.
+"""
 
 import ast
 import inspect
@@ -34,9 +38,10 @@ _PATSY = {name: getattr(builtins, name) for name in builtins.__all__}
 
 
 def capture(eval_env: Any) -> Environment:
-    """Take the variables of the code that called our caller, or of one `eval_env` calls above.
+    """Return the user's variables, in which a formula looks up the names that are not columns.
 
-    As in statsmodels, -1 takes none.
+    Call this directly from a public method. It takes the variables of that method's caller, or of
+    the frame `eval_env` calls further up. As in statsmodels, -1 takes none.
     """
     if isinstance(eval_env, int) and eval_env == -1:
         eval_env = EvalEnvironment([])
@@ -48,9 +53,10 @@ def capture(eval_env: Any) -> Environment:
 
 
 class Evaluator:
-    """Gives each term's values, one for each row of the user's frame.
+    """Evaluates terms, giving one value for each row of the user's frame.
 
-    It logs in `events` whatever the checks of the terms need to know.
+    It records in `events` what the checks of the terms need to know, such as whether a term was
+    undefined in some rows.
     """
 
     def __init__(self, source: Source, grid: Grid, environment: Environment | None) -> None:
@@ -64,7 +70,7 @@ class Evaluator:
 
     @locked
     def as_series(self, term: Term, values: Any) -> pd.Series:
-        """Line up the result of `evaluate` with the rows. ``C(x)`` becomes a categorical."""
+        """Align the result of `evaluate` with the frame's rows. ``C(x)`` becomes a categorical."""
         if hasattr(values, "contrast"):
             column = self.as_series(term, values.data)
             distinct(column)  # Refuses values, such as lists, that cannot be categories.
@@ -82,9 +88,10 @@ class Evaluator:
 
     @locked
     def evaluate(self, term: Term, votes: Ints | None = None) -> Any:
-        """Evaluate a term. A plain column comes back as it is stored.
+        """Evaluate a term. A plain column is returned as it is stored.
 
-        Transforms such as ``center`` learn from the rows at `votes`, or else from all rows.
+        Stateful transforms such as ``center`` compute their parameters from the frame's rows at the
+        positions `votes`, or from all rows if that is None.
         """
         if term.column in self.source.names:
             return self.source.column(term.column)
@@ -108,6 +115,7 @@ class Evaluator:
             raise self._explain(term, error, functions) from error
 
     def _run(self, term: Term, namespace: dict[str, Any]) -> Any:
+        """Run the term's code, and record whether it met an invalid operation, like ``log(-1)``."""
         undefined: list[object] = []
         numpy_errors = np.errstate(
             all="ignore", invalid="call", call=lambda *e: undefined.append(e)
@@ -118,6 +126,7 @@ class Evaluator:
         return values
 
     def _explain(self, term: Term, cause: Exception, functions: set[str]) -> ValueError:
+        """Return an error that explains to the user why evaluating `term` raised `cause`."""
         if isinstance(cause, DataError | FormulaError):
             return type(cause)(*cause.args)
         for name in sorted(functions & set(_PATSY) - {"Q"}):
@@ -157,7 +166,7 @@ class Evaluator:
         return found
 
     def _operands(self, tree: ast.Expression) -> dict[str, pd.Series]:
-        """Prepare the columns of an expression, so that arithmetic on them is sound."""
+        """Return the columns that an expression names, converted to numbers unless used as text."""
         nodes = list(ast.walk(tree))
         as_text = {quoted_column(part) for node in nodes for part in text_operands(node)}
         match tree.body:
@@ -172,7 +181,7 @@ class Evaluator:
         return columns
 
     def _lag(self, x: Any, n: int = 1) -> pd.Series:
-        """Give the same unit's `x` from `n` periods earlier."""
+        """Return the same unit's `x` from `n` periods earlier. Formulas call this as ``lag``."""
         n = validate.whole("The n of lag(x, n)", n, 0, options.MAX_PERIODS)
         column = self.as_series(Term("the x of lag(x)", None), x)
         rows = np.arange(len(self._grid.panel.clock))
@@ -184,7 +193,7 @@ class Evaluator:
 
 
 def text_operands(node: ast.AST) -> list[ast.expr]:
-    """Give the operands that `node` treats as text, such as ``code`` in ``code == "01"``."""
+    """Return the operands that `node` treats as text, such as ``code`` in ``code == "01"``."""
     match node:
         case ast.Call(ast.Name(id="C"), operands):
             return operands
@@ -208,7 +217,7 @@ def _is_text(node: ast.expr) -> bool:
 
 
 def _operand(column: pd.Series) -> pd.Series:
-    """Widen integers, and read text that is numbers."""
+    """Prepare a column for arithmetic: widen integers against overflow, and read numeric text."""
     kind = column.dtype.kind
     if kind in "mM":
         return column

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
+# patsy does not document its tokenizer or its parse tree. They are needed because ModelDesc alone
+# drops the positions that errors point to, and expands terms before their number can be checked.
 from patsy import ModelDesc, PatsyError
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
@@ -35,19 +37,22 @@ _UNREADABLE = (
 
 @dataclass(frozen=True)
 class Term:
-    """A Python expression, and the column that it names if that is all it does."""
+    """One Python expression in a formula. `column` is set if it only names a column."""
 
     code: str
     column: str | None
 
     @property
     def name(self) -> str:
-        """What results call the term."""
+        """The term's name in results and messages."""
         return self.column or self.code
 
 
 class Division(NamedTuple):
-    """A ``top / bottom`` among the covariates, which patsy reads as nesting. `term` is the top."""
+    """A ``top / bottom`` among the covariates, which patsy reads as nesting and not as a ratio.
+
+    `top` and `bottom` are the text of the two sides, and `term` is the top as a term.
+    """
 
     term: Term
     top: str
@@ -56,10 +61,10 @@ class Division(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """The terms of a model. Each covariate is the product of its terms.
+    """The terms of a model. Each covariate is a tuple of terms, which stands for their product.
 
-    `divisions` were probably meant as ratios if their terms turn out to be numbers.
-    `conditions` are the terms of ``conditional_on``.
+    `divisions` were probably meant as ratios if their terms turn out to be numbers. `conditions`
+    are the terms of ``conditional_on``.
     """
 
     outcome: Term
@@ -72,28 +77,32 @@ class Formula:
 
 
 def parse(text: object) -> Formula:
-    """Read a formula, without looking at any data."""
+    """Parse a formula, without looking at any data."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text, not {type(text).__name__}: {GRAMMAR}")
-    return _parsed(text, _Parser.parse)
+    return _run_parser(text, _Parser.parse)
 
 
 def parse_terms(text: object, role: str) -> tuple[tuple[Term, ...], ...]:
-    """Read the argument `role`, which holds terms like a formula's covariates."""
+    """Parse terms that are written like a formula's covariates, such as ``"a + C(b)"``.
+
+    `role` is the name of the argument that holds them, for error messages.
+    """
     example = f'{role} takes terms such as "income + C(region)"'
     if isinstance(text, list | tuple) and all(isinstance(term, str) for term in text):
         text = " + ".join(text)
     if not isinstance(text, str):
         raise FormulaError(f"{example}, not a {type(text).__name__}.")
     try:
-        return _parsed(text, _Parser.terms)
+        return _run_parser(text, _Parser.terms)
     except FormulaError as error:
         raise FormulaError(
             str(error).replace(f"The grammar is: {GRAMMAR}", f"{example}.")
         ) from None
 
 
-def _parsed(text: str, read: Callable[["_Parser"], _Parsed]) -> _Parsed:
+def _run_parser(text: str, read: Callable[["_Parser"], _Parsed]) -> _Parsed:
+    """Parse `text` with the parser's method `read`, and turn any failure into a `FormulaError`."""
     if len(text) > MAX_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters. The limit is {MAX_LENGTH:,}."
@@ -110,24 +119,25 @@ def _parsed(text: str, read: Callable[["_Parser"], _Parsed]) -> _Parsed:
         if isinstance(error, RecursionError | MemoryError):
             reason = "it is nested too deeply"
         hint = "Write a power as I((a + b)**2)." if "'^" in reason else QUOTING
-        raise _fault(text, f"The formula cannot be read: {reason}. {hint}") from error
+        raise _formula_error(text, f"The formula cannot be read: {reason}. {hint}") from error
 
 
 def product_name(product: Sequence[Term]) -> str:
-    """Name a covariate, which is the product of its terms."""
+    """Return the name of a covariate, such as ``a:b`` for the product of two terms."""
     return ":".join(term.name for term in product)
 
 
 def quoted_column(node: ast.AST) -> str | None:
-    """Give the column that a node names, as ``share`` or as ``Q("vote share")``."""
+    """Return the column that a node names, as ``share`` or as ``Q("vote share")``, or None."""
     match node:
         case ast.Name(id=name) | ast.Call(ast.Name(id="Q"), [ast.Constant(value=str(name))]):
             return name
     return None
 
 
-def _fault(text: str, problem: str, start: int = 0, stop: int = 0) -> FormulaError:
-    """Make an error that shows the formula, with carets under ``text[start:stop]``."""
+def _formula_error(text: str, problem: str, start: int = 0, stop: int = 0) -> FormulaError:
+    """Return an error that shows the formula, with carets under ``text[start:stop]``."""
+    # Of a long formula, show 140 characters, starting up to 60 before the problem.
     left = max(start - 60, 0)
     carets = f"\n    {' ' * (start - left)}{'^' * min(stop - start, 60)}" if stop > start else ""
     return FormulaError(
@@ -137,17 +147,20 @@ def _fault(text: str, problem: str, start: int = 0, stop: int = 0) -> FormulaErr
 
 @dataclass(frozen=True)
 class _Summand:
-    """One of the things that ``+`` joins, and where its part of the formula starts."""
+    """One operand of ``+``. `offset` is where its part of the formula starts in the whole text."""
 
     node: ParseNode
     offset: int
 
     @property
     def span(self) -> tuple[int, int]:
+        """The positions in the whole formula at which the operand starts and stops."""
         return self.offset + self.node.origin.start, self.offset + self.node.origin.end
 
 
 class _Parser:
+    """Splits one formula at ``~`` and ``|``, and has patsy parse each of the three parts."""
+
     def __init__(self, text: str) -> None:
         self._text = text
 
@@ -174,15 +187,18 @@ class _Parser:
         for role in ("outcome", "treatment"):
             term = getattr(formula, role)
             if any(term in product for product in formula.covariates):
-                raise _fault(self._text, f"The {role} {term.name!r} cannot be in a covariate too.")
+                raise _formula_error(
+                    self._text, f"The {role} {term.name!r} cannot be in a covariate too."
+                )
         return formula
 
     def terms(self) -> tuple[tuple[Term, ...], ...]:
+        """Parse the text as a list of covariates, with no outcome or running variable."""
         if len(parse_formula(self._text or "1").args) > 1:
-            raise _fault(self._text, "These are terms, not a formula, so they take no '~'.")
+            raise _formula_error(self._text, "These are terms, not a formula, so they take no '~'.")
         summands = self._summands(0, len(self._text), "term")
         for _, top, bottom in self._divisions(summands):
-            raise _fault(
+            raise _formula_error(
                 self._text,
                 f"In a formula, {top} / {bottom} does not divide: it stands for {top} + "
                 f"{top}:{bottom}. Write that, or I({top} / {bottom}) for the ratio.",
@@ -190,7 +206,7 @@ class _Parser:
         return self._expand(summands)
 
     def _too_many(self, summand: _Summand, where: str) -> FormulaError:
-        return _fault(self._text, f"The formula has too many terms {where}.", *summand.span)
+        return _formula_error(self._text, f"The formula has too many terms {where}.", *summand.span)
 
     def _separators(self) -> tuple[int, int]:
         """Find the '~' and the '|' that stand outside all brackets and strings."""
@@ -204,23 +220,24 @@ class _Parser:
         for symbol, name in (("~", "tilde"), ("|", "bar")):
             places = found[symbol]
             if not places:
-                raise _fault(self._text, f"The formula has no {name} '{symbol}'.")
+                raise _formula_error(self._text, f"The formula has no {name} '{symbol}'.")
             if len(places) > 1:
                 problem = f"The formula has more than one {name} '{symbol}'. Put Python in I(...)."
-                raise _fault(self._text, problem, places[1], places[1] + 1)
+                raise _formula_error(self._text, problem, places[1], places[1] + 1)
         if found["|"] < found["~"]:
-            raise _fault(self._text, "The bar '|' must come after the '~'.")
+            raise _formula_error(self._text, "The bar '|' must come after the '~'.")
         return found["~"][0], found["|"][0]
 
     def _summands(self, start: int, stop: int, role: str) -> list[_Summand]:
+        """Return the operands of ``+`` in ``text[start:stop]``, the part that holds the `role`."""
         part = self._text[start:stop]
         if not part.strip():
-            raise _fault(self._text, f"The formula has no {role}.")
+            raise _formula_error(self._text, f"The formula has no {role}.")
         offset = start + len(part) - len(part.lstrip())
         root = parse_formula(part.strip()).args[-1]
         for node in _walk(root):
             if node.type == "-":
-                raise _fault(
+                raise _formula_error(
                     self._text,
                     "In a formula, '-' removes a term and does not subtract. To center the running "
                     "variable, pass cutoff= (a number or a column). For other arithmetic, write "
@@ -245,7 +262,7 @@ class _Parser:
             meant = f"{codes[0]}**2"
         if meant is not None:
             whole = meant.startswith("I(") and meant.endswith(")")
-            raise _fault(
+            raise _formula_error(
                 self._text,
                 "That is not a power: in a formula, '**', '*' and ':' form interactions, and '^' "
                 f"is Python's exclusive or. Write {meant if whole else f'I({meant})'}.",
@@ -253,14 +270,16 @@ class _Parser:
             )
 
     def _divisions(self, summands: list[_Summand]) -> Iterator[Division]:
+        """Yield each ``a / b`` in `summands` whose top is a single expression."""
         for node in (node for summand in summands for node in _walk(summand.node)):
             if node.type == "/" and node.args[0].type == "PYTHON_EXPR":
                 top, bottom = (part.origin.relevant_code() for part in node.args)
                 yield Division(_term(node.args[0].token.extra), top, bottom)
 
     def _single(self, summand: _Summand, role: str) -> Term:
+        """Return the term for a `role`, such as the outcome, that cannot be an interaction."""
         if summand.node.type != "PYTHON_EXPR":
-            raise _fault(
+            raise _formula_error(
                 self._text,
                 f"The {role} must be one column or expression. Write arithmetic inside I(...).",
                 *summand.span,
@@ -268,9 +287,12 @@ class _Parser:
         return _term(summand.node.token.extra)
 
     def _expand(self, summands: list[_Summand]) -> tuple[tuple[Term, ...], ...]:
-        """Multiply out patsy's operators, once it is known that the result is small."""
-        if sum(_most_terms(summand.node) for summand in summands) > MAX_COLUMNS:
-            raise _fault(
+        """Expand operators such as ``a * b`` into products of terms, without duplicates.
+
+        The number of products is bounded first, because it can grow exponentially.
+        """
+        if sum(_max_terms(summand.node) for summand in summands) > MAX_COLUMNS:
+            raise _formula_error(
                 self._text, f"The covariates expand to over {MAX_COLUMNS:,} columns, the limit."
             )
         products: list[tuple[Term, ...]] = []
@@ -279,13 +301,13 @@ class _Parser:
             terms = ModelDesc.from_formula(tree).rhs_termlist
             found = [tuple(_term(factor.code) for factor in term.factors) for term in terms]
             if not any(found):
-                raise _fault(self._text, "A number cannot be a covariate.", *summand.span)
+                raise _formula_error(self._text, "A number cannot be a covariate.", *summand.span)
             products += filter(None, found)
         return tuple(dict.fromkeys(products))
 
 
 def _has_caret_power(code: str) -> bool:
-    """Whether `code` has ``^`` before a number, other than the 1 that turns a flag over."""
+    """Return whether `code` uses ``^`` as if it were a power. ``x ^ 1`` negates an indicator."""
     for node in ast.walk(ast.parse(code, mode="eval")):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             power = node.right
@@ -297,6 +319,7 @@ def _has_caret_power(code: str) -> bool:
 
 
 def _term(code: str) -> Term:
+    """Return the term for `code`, and refuse a spline whose ``df=`` is over the limit."""
     tree = ast.parse(code, mode="eval")
     for node in ast.walk(tree):
         match node:
@@ -315,13 +338,13 @@ def _walk(root: ParseNode, through: str | None = None) -> Iterator[ParseNode]:
             stack.extend(reversed(node.args))
 
 
-def _most_terms(node: ParseNode) -> int:
-    """Bound the number of terms that patsy would expand `node` into."""
+def _max_terms(node: ParseNode) -> int:
+    """Return an upper bound on the number of terms that patsy would expand `node` into."""
     if node.type == "+":
-        return sum(_most_terms(part) for part in _walk(node, "+") if part.type != "+")
+        return sum(_max_terms(part) for part in _walk(node, "+") if part.type != "+")
     if len(node.args) < 2:
         return 1
-    left, right = map(_most_terms, node.args)
+    left, right = map(_max_terms, node.args)
     if node.type == "**" and node.args[1].type == "NUMBER":
         # Ten factors at a time already make over a thousand terms.
         power = min(int(node.args[1].token.extra), 10)
