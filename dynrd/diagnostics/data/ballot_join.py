@@ -10,13 +10,14 @@ from dynrd.data.columns.periods import conversion
 from dynrd.diagnostics.catalog import diagnose
 
 MOST_JOIN = 0.75
-"""The share of votes that should meet an outcome. A few years of earlier votes are usual."""
+"""This share of votes should have an outcome. A few years of earlier votes are usual."""
 
 
 def check_overlap(matched: MatchedKeys, joined: Ints, dated: bool) -> tuple[Diagnostic, ...]:
-    """Judge the join. `joined` is each vote's row of the outcomes, or -1.
+    """Check how many votes found an outcome. `joined` is each vote's row of outcomes, or -1.
 
-    Votes that are `dated` cannot count periods in another way, so a longer record is no fault.
+    If the votes are `dated`, the tables cannot count periods differently, so votes before or after
+    the outcomes are no problem.
     """
     n_outcomes = len(matched.keyed) - len(joined)
     unit = np.where(matched.keyed, matched.unit, -1)

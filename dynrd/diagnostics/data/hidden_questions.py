@@ -12,7 +12,7 @@ from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.values import FEW
 
 CHANCE = 1e-6
-"""A run of votes that are all left out is no accident if it is less likely than this."""
+"""A run of excluded votes must be less likely than this, since many columns are searched."""
 
 
 def check_subset_of_questions(reader: Reader, dataset: Dataset) -> Diagnostic | None:
@@ -38,18 +38,18 @@ def _check_choice(
     if not {"held", "n_votes"} <= set(source.names):
         return None
     n_votes = pd.to_numeric(source.column("n_votes"), errors="coerce").to_numpy(float, na_value=1)
-    votes, idle = dataset.votes, n_votes == 0
+    votes, no_vote = dataset.votes, n_votes == 0
     positions = grid.positions(votes.rows)
     several = n_votes[positions] > 1
-    if several.sum() < FEW or not idle.any() or choice[idle].nunique(dropna=False) > 1:
+    if several.sum() < FEW or not no_vote.any() or choice[no_vote].nunique(dropna=False) > 1:
         return None
     chosen = votes.chosen if is_subset else _commonest(choice.iloc[positions])
     if _ignores_the_question(dataset, chosen, several):
         return None
     ballots = {
-        name: _barred(column.iloc[positions], chosen)
+        name: _systematically_excluded(column.iloc[positions], chosen)
         for name, column in source.frame.items()
-        if column[idle].isna().all()
+        if column[no_vote].isna().all()
     }
     # Where several columns explain the choice equally well, name the one that the user gave.
     name = max(ballots, key=lambda name: (ballots[name].sum(), name == choice.name), default=None)
@@ -67,21 +67,26 @@ def _check_choice(
 
 
 def _ignores_the_question(dataset: Dataset, chosen: Bools, several: Bools) -> bool:
-    """Whether the number of votes, the period, the unit or the margin explains the choice."""
+    """Return whether the number of votes, the period, the unit or the margin explains `chosen`."""
     panel, votes = dataset.panel, dataset.votes
     return len(np.unique(chosen == several)) == 1 or any(
-        _barred(values, chosen).sum() >= 0.8 * (~chosen).sum()
+        _systematically_excluded(values, chosen).sum() >= 0.8 * (~chosen).sum()
         for values in (panel.period.codes[votes.rows], panel.unit[votes.rows], votes.margin)
     )
 
 
 def _commonest(groups: pd.Series) -> Bools:
+    """Return a mask of the largest of the `groups`."""
     codes = pd.factorize(groups)[0] + 1
     return codes == np.bincount(codes).argmax()
 
 
-def _barred(values: Array | pd.Series, chosen: Bools) -> Bools:
-    """Mark the votes in runs of `values` that are never `chosen`, and too long to be chance."""
+def _systematically_excluded(values: Array | pd.Series, chosen: Bools) -> Bools:
+    """Return a mask of the votes that the choice systematically excludes, given their `values`.
+
+    Those are the votes in a run of adjacent values that is never `chosen`, and that holds too many
+    votes for this to be chance.
+    """
     try:
         codes = pd.factorize(values, sort=True)[0]
     except (TypeError, NotImplementedError):  # Lists, say.

@@ -10,11 +10,13 @@ DECISIVE = 4.0
 
 
 def jump_statistics(columns: Array, margin: Floats, sides: Bools) -> Floats:
-    """Give the t of each column's jump, from straight lines through the nearest votes.
+    """Return the t statistic of each column's jump at the cutoff, from a line on each side.
 
-    The window shrinks fast enough that a curve does not pass for a jump, and one of under a tenth
-    of the column's spread is never decisive. Votes with one margin may be copies of one vote, so
-    the error is the larger of those with and without such clusters.
+    `columns` has a row for each variable, and `sides` is true for the treated side. The lines use
+    only the nearest votes, whose share shrinks fast enough that curvature is not mistaken for a
+    jump. Votes with equal margins may be copies of one vote, so the variance is the larger of those
+    with and without clustering by margin. A jump of under a tenth of the column's standard
+    deviation never reaches `DECISIVE`.
     """
     jump, variance, spread = np.zeros((3, len(columns)))
     for sign, side in ((-1, ~sides), (1, sides)):
@@ -37,13 +39,16 @@ def jump_statistics(columns: Array, margin: Floats, sides: Bools) -> Floats:
 
 
 def nearest_votes(distance: Floats) -> Bools:
-    """Mark about ``3 n ** (2 / 3)`` of the nearest, with n the number of distinct distances."""
+    """Return a mask of the votes at the ``3 n ** (2 / 3)`` smallest of `n` distinct distances."""
     values = np.unique(distance)
     return distance <= values[: int(3 * len(values) ** (2 / 3))].max(initial=0)
 
 
 def centered_margin(margin: Floats, sides: Bools) -> Floats | None:
-    """Measure from the cutoff, which a regression need not be given. None if there is no one."""
+    """Return the margins measured from the cutoff that separates `sides`, or None if none does.
+
+    A regression estimator need not be given its cutoff, so the margins may have to be shifted.
+    """
     if sides.all() or not sides.any():
         return None
     if compare_sides(margin, sides).contradicts.mean() <= MOST_MISRECORDED / 5:

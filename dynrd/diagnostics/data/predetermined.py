@@ -88,7 +88,7 @@ def check_predetermined(
             found.append(diagnose("post-treatment", message, "Leave it out."))
             continue
         evidence = _reads_the_vote(terms, formula)
-        is_smooth = role == "covariate" and _read_by(terms) == _unlagged(formula.running)
+        is_smooth = role == "covariate" and _read_by(terms) == _unlagged_columns(formula.running)
         if not (evidence or is_smooth):
             evidence = _evidence_in_values(
                 columns[:, votes], dataset, rows, sides, margin, critical
@@ -114,9 +114,9 @@ def _evidence_in_values(
     columns, rows, sides = columns[:, known], rows[known], sides[known]
     distance = None if margin is None else np.abs(margin[known])
     evidence = (
-        _one_sided(columns, sides, distance)
-        or _follows(columns, dataset.treated[rows])
-        or _copies(columns[:, :_ENOUGH], dataset, rows[:_ENOUGH])
+        _constant_on_one_side(columns, sides, distance)
+        or _follows_treatment(columns, dataset.treated[rows])
+        or _copies_outcome(columns[:, :_ENOUGH], dataset, rows[:_ENOUGH])
     )
     if evidence or margin is None:
         return evidence
@@ -132,10 +132,11 @@ def _evidence_in_values(
 def check_predetermined_subset(
     formula: Formula, dataset: Dataset, sides: Bools
 ) -> list[Diagnostic]:
-    """Check whether the vote seems to affect ``subset=``. `sides` are known for the chosen votes.
+    """Check whether the vote seems to affect which votes are in ``subset=``.
 
-    It is judged within the margins and periods that it keeps, so a donut or a window is no sign.
-    One that keeps only units' first votes is judged among those, as re-runs may crowd one side.
+    The subset is judged only within the margins and periods that it covers, so a donut or a range
+    of years is not mistaken for selection. If it keeps only each unit's first vote, it is judged
+    among first votes, because repeat votes may cluster on one side.
     """
     margin, chosen = dataset.votes.margin, dataset.votes.chosen
     if chosen.all() or (centered := centered_margin(margin[chosen], sides[chosen])) is None:
@@ -155,13 +156,17 @@ def check_predetermined_subset(
 
 
 def outcomes_at(dataset: Dataset, rows: Ints, offsets: Sequence[int]) -> Floats:
-    """Give the outcome at each of `offsets` from `rows`, or NaN."""
+    """Return the outcome at each of `offsets` periods from `rows`, or NaN where it is unknown."""
     found = dataset.panel.shift(rows, np.array(offsets))
     return np.where(found >= 0, dataset.outcome[found], np.nan)
 
 
-def _copies(columns: Floats, dataset: Dataset, rows: Ints) -> str:
-    """Notice a column that only ever rises, or falls, with the outcome at the vote or after it."""
+def _copies_outcome(columns: Floats, dataset: Dataset, rows: Ints) -> str:
+    """Describe a column that is a monotone function of the outcome at the vote or after it.
+
+    A column that is nearly monotone in the previous outcome too may simply be a lag of a very
+    persistent outcome, so it does not count.
+    """
 
     def reversals(outcome: Floats) -> Floats:
         """Count each column's steps against its general direction, as the outcome rises."""
@@ -178,7 +183,11 @@ def _copies(columns: Floats, dataset: Dataset, rows: Ints) -> str:
 
 
 def _largest_jump(columns: Floats, earlier: Floats, margin: Floats, sides: Bools) -> float:
-    """Test each column, and what the last outcome leaves of it, which is far less noisy."""
+    """Return the largest ``|t|`` for a jump in any column, with or without adjusting it.
+
+    Adjusting for the `earlier` outcome removes much of a column's noise, which gives the test more
+    power.
+    """
     known = ~np.isnan(earlier)
     if known.mean() > 0.5 and np.ptp(earlier[known]):
         lag = np.where(known, earlier - earlier[known].mean(), 0)
@@ -188,8 +197,8 @@ def _largest_jump(columns: Floats, earlier: Floats, margin: Floats, sides: Bools
     return float(np.abs(jump_statistics(columns, margin, sides)).max())
 
 
-def _one_sided(columns: Floats, sides: Bools, distance: Floats | None) -> str:
-    """Notice a column with one value on a side, which too many near votes on the other lack."""
+def _constant_on_one_side(columns: Floats, sides: Bools, distance: Floats | None) -> str:
+    """Describe a column that is constant on one side, but not among close votes on the other."""
     for name, side in (("untreated", ~sides), ("treated", sides)):
         if not side.any() or side.all() or distance is None:
             continue
@@ -202,8 +211,8 @@ def _one_sided(columns: Floats, sides: Bools, distance: Floats | None) -> str:
     return ""
 
 
-def _follows(columns: Floats, treated: Bools) -> str:
-    """Notice a column with one value wherever the treatment is 0, and mostly others where not."""
+def _follows_treatment(columns: Floats, treated: Bools) -> str:
+    """Describe a column that is constant among untreated votes, but differs among treated ones."""
     if min(treated.sum(), (~treated).sum()) < 15:
         return ""
     own = columns[:, ~treated]
@@ -213,11 +222,11 @@ def _follows(columns: Floats, treated: Bools) -> str:
 
 
 def _reads_the_vote(terms: Sequence[Term], formula: Formula) -> str:
-    """Say whether the terms read all that the treatment, or the outcome, is made of."""
+    """Describe terms that use all the columns that the treatment or the outcome is made of."""
     read = _read_by(terms)
     for role, own in (
-        ("treatment", _unlagged(formula.treatment)),
-        ("outcome", _unlagged(formula.outcome)),
+        ("treatment", _unlagged_columns(formula.treatment)),
+        ("outcome", _unlagged_columns(formula.outcome)),
     ):
         if own and own <= read:
             return f"depends on the {role} in the vote's own period"
@@ -225,17 +234,18 @@ def _reads_the_vote(terms: Sequence[Term], formula: Formula) -> str:
 
 
 def _read_by(terms: Sequence[Term]) -> set[str]:
-    return {name for term in terms for name in _unlagged(term)}
+    """Return the columns that `terms` read in the vote's own period."""
+    return {name for term in terms for name in _unlagged_columns(term)}
 
 
-def _unlagged(term: Term) -> set[str]:
+def _unlagged_columns(term: Term) -> set[str]:
     if term.column is not None:
         return {term.column}
-    return set(_names(ast.parse(term.code, mode="eval").body))
+    return set(_column_names(ast.parse(term.code, mode="eval").body))
 
 
-def _names(node: ast.AST) -> Iterator[str]:
-    """Yield the columns under `node`, but for those inside a lag of one period or more."""
+def _column_names(node: ast.AST) -> Iterator[str]:
+    """Yield the columns that an expression reads, except inside a lag of one period or more."""
     if (name := quoted_column(node)) is not None:
         yield name
         return
@@ -250,7 +260,7 @@ def _names(node: ast.AST) -> Iterator[str]:
         case ast.Call(ast.Name() | ast.Attribute(ast.Name(id="np" | "pd"))):
             children = children[1:]
     for child in children:
-        yield from _names(child)
+        yield from _column_names(child)
 
 
 def _is_column_of(product: Sequence[Term], name: str) -> bool:

@@ -1,7 +1,8 @@
-"""Check for units that share their ballot with another kind of vote, and differ for other reasons.
+"""Check for units whose ballots have other questions, and which differ for unrelated reasons.
 
-Where the two shares are close, the other kind passes on the treated side alone. Its effect is then
-read off the gap between shared and single ballots there, so any other gap is taken for that effect.
+If two questions get nearly the same vote share, the other one passes only on the treated side. Its
+effect is then estimated from the difference between shared and single ballots, so any other
+difference between them is mistaken for that effect.
 """
 
 from typing import cast
@@ -18,11 +19,11 @@ from dynrd.estimation.collinearity import orthonormalize, standardize
 
 HELD = "held_other"
 
-CLEAR = 3.5
-"""The ``|t|`` of a gap that is no accident, in one of four tests."""
+SIGNIFICANT = 3.5
+"""A difference needs this ``|t|``, because four tests are made on every such fit."""
 
 HISTORY = 8
-"""For how many periods an earlier pass may explain a gap, as the models allow for such passes."""
+"""Passes in this many earlier periods are controlled for, because the models allow for them."""
 
 _FEW = 15
 
@@ -30,9 +31,11 @@ _FEW = 15
 def check_shared_ballots(
     shared: Bools, dataset: Dataset, votes: Bools, sides: Bools, groups: Ints, levels: bool
 ) -> Diagnostic | None:
-    """Test the outcome's growth up to some `votes`, and its level if the model compares `levels`.
+    """Test whether `shared` ballots predict the outcome, given the other kind's result.
 
-    `shared` marks the rows of `HELD`. The model compares votes within `groups`.
+    `shared` indicates the rows with a question of another kind. The test uses the studied `votes`,
+    and compares them within the same `groups` as the model does. It examines growth over the last
+    one, two and three periods, and also the outcome's level if the model compares `levels`.
     """
     rows, sides = dataset.votes.rows[votes], sides[votes]
     passed = cast(Bools, dataset.passed_other)[rows]
@@ -48,10 +51,10 @@ def check_shared_ballots(
     cells = 4 * groups[votes].astype(int) + 2 * sides + passed  # Effects may differ by group.
     now, *earlier = outcomes_at(dataset, rows, range(0, -4, -1))
     t = max(
-        _gap(np.vstack([outcome, terms]), cells, dataset.panel.unit[rows])
+        _last_t_statistic(np.vstack([outcome, terms]), cells, dataset.panel.unit[rows])
         for outcome in [now] * levels + [now - before for before in earlier]
     )
-    if not t > CLEAR:
+    if not t > SIGNIFICANT:
         return None
     return diagnose(
         "shared-ballots-differ",
@@ -63,8 +66,11 @@ def check_shared_ballots(
     )
 
 
-def _gap(rows: Floats, groups: Ints, units: Ints) -> float:
-    """Regress the first of `rows` on the rest, within `groups`. Give the last one's ``|t|``."""
+def _last_t_statistic(rows: Floats, groups: Ints, units: Ints) -> float:
+    """Regress the first of `rows` on the others within `groups`, and return the last one's |t|.
+
+    The standard error is clustered by `units`.
+    """
     if (known := ~np.isnan(rows[0])).sum() < 2 * _FEW:
         return 0.0
     _, codes, sizes = np.unique(groups[known], return_inverse=True, return_counts=True)

@@ -12,10 +12,10 @@ from dynrd.diagnostics.catalog import diagnose
 FEW = 10
 """Fewer cases than this may be chance, whatever their share."""
 LOST_TALLIES = 0.02
-"""The share of passes that may simply lack a running variable."""
+"""Real records lack the tally of a few passes, so this share may have no running variable."""
 
 SITTING_OUT = 0.1
-"""Up to this share of votes with none in the next period, voting again selects hardly anyone."""
+"""If at most this share of units skips the next vote, requiring a vote hardly selects them."""
 
 _UNANIMOUS = 0.5, 1, 50, 100
 
@@ -30,7 +30,10 @@ def _no_vote_remedy(has_held: bool) -> str:
 
 
 def check_placeholder(dataset: Dataset, running: Array, has_held: bool) -> Diagnostic | None:
-    """Check for one value that is far commoner than rounding makes any other."""
+    """Check for one value of the running variable that is far commoner than any other.
+
+    `running` has the value at each vote, and `has_held` says whether the user passed ``held=``.
+    """
     sample = subsample(len(running))
     values, counts = np.unique(running[sample], return_counts=True)
     next_most, most = np.sort(np.append(counts, 0))[-2:]

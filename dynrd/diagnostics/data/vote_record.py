@@ -16,13 +16,13 @@ WELL_BEFORE = 3
 """Fewer periods before the first vote are usual, since they supply the default lookback."""
 
 UNLIKELY = 10
-"""A stretch without votes is no accident if even slow periods would have put this many in it."""
+"""Periods without votes are not chance if even a low estimate expects this many in them."""
 
 CYCLES = (2, 3, 4, 5, 6, 12)
 """The lengths, in periods, of the calendars that may leave some periods without votes."""
 
 NEAR = 10
-"""How many of the nearest periods with votes set the pace, as a record may be thin far away."""
+"""Only this many nearby periods set the expected rate, because early records are often sparse."""
 
 
 def check_record(dataset: Dataset, grid: Grid, coverage: Coverage | None) -> tuple[Diagnostic, ...]:
@@ -54,7 +54,10 @@ def _check_fiscal_coverage(coverage: Coverage, panel: Panel) -> Diagnostic | Non
 
 
 def _studied_rows(panel: Panel, votes: Ints, chosen: Bools) -> Bools:
-    """Mark the rows whose record counts: those of the `chosen` units, if whole units are chosen."""
+    """Return a mask of the rows in which to look for missing votes.
+
+    If ``subset=`` selects whole units, only their rows count. Otherwise all rows do.
+    """
     units = np.zeros(panel.n_units, dtype=bool)
     units[panel.unit[votes[chosen]]] = True
     return units[panel.unit] | bool(chosen.all() or units[panel.unit[votes[~chosen]]].any())
@@ -71,6 +74,8 @@ def _check_ends(panel: Panel, votes: Ints, outcome: Floats, rows: Bools) -> Iter
     n_rows = np.bincount(codes[rows], minlength=n_periods)
 
     def unlikely(n_empty: int, size: int, near: Ints) -> bool:
+        """Return whether `n_empty` periods with `size` rows should have held some votes."""
+        # Use a low estimate of the rate of votes in the `near` periods, to avoid false alarms.
         rates, usual_pause = _log_rates(n_votes[near], n_rows[near]), np.diff(near).max() - 1
         slow = np.exp(rates.mean() - 3 * rates.std(ddof=1) / np.sqrt(max(n_empty, 1)))
         expected = size * slow * len(near) / (np.ptp(near) + 1)
@@ -99,17 +104,21 @@ def _check_ends(panel: Panel, votes: Ints, outcome: Floats, rows: Bools) -> Iter
 
 
 def _log_rates(n_votes: Ints, n_rows: Ints) -> Floats:
-    """Give the pace of some periods. Of five or more, the slowest may hold only a stray vote."""
+    """Return the log of the votes per row in some periods, sorted.
+
+    With five periods or more, the lowest is dropped, because it may hold only a misdated vote.
+    """
     return np.sort(np.log(n_votes / n_rows))[int(len(n_votes) >= 5) :]
 
 
-def _is_scheduled(lags: Ints, paces: Floats) -> bool:
-    """Whether an empty period's phase in some cycle is a slow one.
+def _is_scheduled(lags: Ints, rates: Floats) -> bool:
+    """Return whether an empty period falls at a quiet point of a regular election cycle.
 
-    The periods on record lie `lags` from it. `paces` are 1 where as busy as those around the gap.
+    `lags` are the distances from it to the other periods on record, and `rates` are their numbers
+    of votes relative to the periods around the gap.
     """
     for cycle in CYCLES:
-        others = paces[(lags % cycle == 0) & (lags != 0) & (np.abs(lags) <= min(3 * cycle, 24))]
+        others = rates[(lags % cycle == 0) & (lags != 0) & (np.abs(lags) <= min(3 * cycle, 24))]
         if len(others) >= 1 + (cycle > 4) and np.quantile(others, 0.75) < 0.5:
             return True
     return False
@@ -137,10 +146,13 @@ def _check_gaps(grid: Grid, votes: Ints, rows: Bools) -> Diagnostic | None:
     for at in gaps:
         near = voted[max(at + 1 - NEAR // 2, 0) :][:NEAR]
         rates = _log_rates(n_votes[near], n_rows[near])
-        hole = np.arange(voted[at] + 1, voted[at + 1])
-        if np.exp(rates.mean() - 3 * rates.std(ddof=1)) * n_rows[hole].sum() > UNLIKELY:
-            paces = n_votes[record] / n_rows[record] / np.exp(rates.mean())
-            scheduled |= {each: _is_scheduled(clock[record] - clock[each], paces) for each in hole}
+        empty_periods = np.arange(voted[at] + 1, voted[at + 1])
+        if np.exp(rates.mean() - 3 * rates.std(ddof=1)) * n_rows[empty_periods].sum() > UNLIKELY:
+            relative_rates = n_votes[record] / n_rows[record] / np.exp(rates.mean())
+            scheduled |= {
+                each: _is_scheduled(clock[record] - clock[each], relative_rates)
+                for each in empty_periods
+            }
     has_calendar = 2 * sum(scheduled.values()) > len(scheduled)
     if not (empty := [each for each in scheduled if not (has_calendar and scheduled[each])]):
         return None

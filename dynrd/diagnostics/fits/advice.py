@@ -11,35 +11,38 @@ from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.local_polynomial.grouped_fit import Groups
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
 
-THIN = 20
-"""A cell is thin with fewer clean votes than this on a side of its bandwidth."""
+SMALL = 20
+"""With fewer comparison units on a side, the paper's method is clearly the less precise."""
 
 _ENOUGH = 1_500
-"""How many of the nearest votes are looked at to judge the lagged outcome."""
+"""This many votes are enough to judge the lagged outcome, which keeps large fits fast."""
 
 
 def fewest_comparison_units(run: EstimationRun, both_kinds: bool = False) -> float:
-    """Count the clean votes, or the rarer kind, on the poorest side of any estimated cell."""
+    """Return the size of the smallest comparison group inside the bandwidth of any estimate.
+
+    With `both_kinds`, the units that are treated again count as a group too.
+    """
     found = [cell.details for cell in run.cells if cell.skipped is None]
     n, share = np.array([each.n for each in found]), np.array([each.clean for each in found])
     return float((n * (np.minimum(share, 1 - share) if both_kinds else share)).min(initial=np.inf))
 
 
 def suggest_joint_method(run: EstimationRun) -> Diagnostic | None:
-    """Point from thin cells to the joint method."""
+    """Suggest the joint method if the paper's method met small cohorts."""
     is_split = len(run.study.cohorts.labels) > 1 and any(cell.skipped for cell in run.cells)
-    if run.options.method == "joint" or not (is_split or fewest_comparison_units(run) < THIN):
+    if run.options.method == "joint" or not (is_split or fewest_comparison_units(run) < SMALL):
         return None
     return diagnose(
         "prefer-joint-method",
-        f"Some cohorts are small: on one side of the cutoff, they have under {THIN} comparison "
+        f"Some cohorts are small: on one side of the cutoff, they have under {SMALL} comparison "
         "units inside the bandwidth.",
         'fit(method="joint") is more precise on such samples, and drops fewer votes.',
     )
 
 
 def suggest_lagged_outcome(run: EstimationRun) -> Diagnostic | None:
-    """Suggest the last outcome as a covariate, if it would halve the typical error."""
+    """Suggest the lagged outcome as a covariate, if it would halve a typical standard error."""
     study = run.study
     later = [run.estimands[i] for i in run.estimated if run.estimands[i].horizon >= 0]
     if not later or study.design.estimand not in ("adte", "itt"):
@@ -67,7 +70,11 @@ def suggest_lagged_outcome(run: EstimationRun) -> Diagnostic | None:
 
 
 def _error_ratio(run: EstimationRun, estimand: Estimand, votes: Ints) -> float:
-    """Give the spread of the linearized outcome given its lag, as a share of that without it."""
+    """Approximate the factor by which the lagged outcome would shrink a standard error.
+
+    It is the ratio of the linearized outcome's residual standard deviations with and without the
+    lag, in a linear regression on some `votes` near the cutoff.
+    """
     study = run.study
     timeline = study.timeline(study.rows[votes], [estimand, StaticRD(-1)])
     known = ~(np.any(estimand.unknown(timeline), axis=0) | np.isnan(timeline.outcome(-1)))
