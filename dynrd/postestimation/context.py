@@ -1,4 +1,4 @@
-"""What every analysis starts from: the votes of a fit, refits on them, and their diagnostics."""
+"""The starting point of every post-estimation analysis: a fit's sample, refits and diagnostics."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -43,9 +43,12 @@ from dynrd.fitting.dynamic import fixed_bandwidths_of, record_of
 
 
 class PostEstimationContext(ABC):
-    """One analysis's hold on a fit. Each model class names the kind that suits it.
+    """Gives one analysis the sample of a fit, and the means to estimate more on that sample.
 
-    Whatever is read or refitted through it adds to `diagnostics`, which are raised at the end.
+    Each model class names the subclass that suits it, so that an analysis is written once for all
+    models. Reading terms and refitting through the context add to `diagnostics`, which the results
+    class raises when the analysis ends. `reader` holds the user's data frame, which loaded results
+    lack, and `environment` holds the Python names that the user's terms may refer to.
     """
 
     def __init__(
@@ -53,27 +56,27 @@ class PostEstimationContext(ABC):
     ) -> None:
         self.fit, self.record, self.dataset = fit, fit.record, require_data(fit.dataset)
         self._reader, self._environment = reader, environment
-        self._found = outdated(fit.diagnostics)
+        self._diagnostics = outdated(fit.diagnostics)
         self._term_events: list[TermEvent] = []
 
     @property
     @abstractmethod
     def votes(self) -> Bools:
-        """Which of the dataset's votes the fit studied."""
+        """An indicator, over all the dataset's votes, of those that the fit studied."""
 
     @abstractmethod
     def used_at(self, horizon: int) -> Bools:
-        """Mark those of `votes` that are behind the estimate at `horizon`."""
+        """Return an indicator of the votes that enter the estimate at event time `horizon`."""
 
     @cached_property
     def used(self) -> Bools:
-        """Those of `votes` that are behind any estimate."""
+        """An indicator of the votes that enter the estimate at any event time."""
         return np.any([self.used_at(tau) for tau in self.record.horizons.tolist()], axis=0)
 
     @property
     @abstractmethod
     def plan(self) -> EstimationPlan:
-        """How to estimate a jump at the cutoff among those votes, with the fit's clusters."""
+        """The sample, options and clusters with which to estimate a jump among `votes`."""
 
     @abstractmethod
     def refit(self, dataset: Dataset) -> Record:
@@ -81,32 +84,32 @@ class PostEstimationContext(ABC):
 
     @property
     def sides(self) -> Bools:
-        """Which of the dataset's votes are on the treated side."""
+        """An indicator, over all the dataset's votes, of those on the treated side."""
         return self.dataset.treated[self.dataset.votes.rows]
 
     @property
     def plan_before_selection(self) -> EstimationPlan:
-        """The `plan`, without any rule that chooses votes by what followed them."""
+        """The `plan`, without any rule that selects votes by the unit's later treatment."""
         return self.plan
 
     @property
     def pools_periods(self) -> bool:
-        """Whether the fit compares votes of different periods, with no effects for the periods."""
+        """Whether the fit pools votes of different periods without time effects."""
         return False
 
     @property
     def fixed_bandwidths(self) -> FixedBandwidths | None:
-        """The fit's own cells and bandwidths, if it has any."""
+        """The bandwidths of each cohort and event time that the fit estimated, if it has any."""
         return None
 
     @property
     def notes(self) -> list[str]:
-        """What to say of `plan`, where it only stands in for the model."""
+        """Notes for the analysis's summary on how `plan` differs from the fitted model."""
         return []
 
     @cached_property
     def terms(self) -> TermReader:
-        """Reads the user's further terms at the votes."""
+        """The reader that evaluates further terms from the user at each vote."""
         if self._reader is None:
             raise DataError(
                 "Loaded results keep only the columns that they were fitted on, so they cannot "
@@ -117,31 +120,33 @@ class PostEstimationContext(ABC):
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
-        """What the analysis has found so far, beyond what the fit itself found."""
+        """The diagnostics that the analysis has found so far, apart from the fit's own."""
         if self._reader is not None and self._term_events:
             self.add(*check_terms(self._reader, self.dataset, self._term_events))
             self._term_events.clear()
-        return collect(*self._found)
+        return collect(*self._diagnostics)
 
     def with_inherited(self, restates: bool) -> tuple[Diagnostic, ...]:
         """Return `diagnostics` followed by the fit's, for the analysis to keep and to show.
 
-        An analysis that `restates` the estimates inherits all of the fit's warnings. A test
-        inherits only those that bear on any test.
+        An analysis that `restates` the fit's estimates, such as the bounds, inherits all of the
+        fit's warnings. A test inherits only those about the data or the estimator as a whole.
         """
-        own = self.fit.diagnostics
-        inherited = without_notes(own) if restates else inherited_by_tests(own)
+        of_fit = self.fit.diagnostics
+        inherited = without_notes(of_fit) if restates else inherited_by_tests(of_fit)
         return collect(*self.diagnostics, *inherited)
 
     def add(self, *diagnostics: Diagnostic | None) -> None:
-        """Keep those of `diagnostics` that the fit itself has not raised."""
-        self._found += self._new(collect(*diagnostics))
+        """Record `diagnostics`, ignoring None and any that the fit already has."""
+        self._diagnostics += self._not_in_fit(collect(*diagnostics))
 
     def add_by_source(self, by_source: Mapping[str, Iterable[Diagnostic]]) -> None:
-        """Keep the new warnings of several labeled refits, with each code once."""
-        self._found += merge_by_code({name: self._new(own) for name, own in by_source.items()})
+        """Record the new diagnostics of several named refits, merged into one for each code."""
+        self._diagnostics += merge_by_code(
+            {name: self._not_in_fit(own) for name, own in by_source.items()}
+        )
 
-    def _new(self, diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    def _not_in_fit(self, diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
         return [each for each in diagnostics if each not in self.fit.diagnostics]
 
     def run(
@@ -151,9 +156,10 @@ class PostEstimationContext(ABC):
         plan: EstimationPlan | None = None,
         adjust: bool = False,
     ) -> EstimationRun:
-        """Estimate `estimands` by the fit's plan or another, with covariates only to `adjust`.
+        """Estimate `estimands` with `plan`, which is by default the fit's own.
 
-        The run is checked, and its diagnostics call the estimands by `names`, unless that is None.
+        Covariates are used only if `adjust` is true. The run's diagnostics are recorded, and refer
+        to the estimands by `names`. If `names` is None, the run is not checked.
         """
         run = methods.estimate(plan or self.plan, estimands, adjust)
         if names is not None:
@@ -161,56 +167,61 @@ class PostEstimationContext(ABC):
         return run
 
     def rerun(self) -> EstimationRun:
-        """Estimate a dynamic RD's own effects again, for what its record does not keep."""
+        """Repeat a dynamic RD's estimation at its bandwidths, for details that were not stored."""
         return methods.effects(replace(self.plan, fixed_bandwidths=self.fixed_bandwidths))
 
     def check_run(self, run: EstimationRun, names: Sequence[str]) -> None:
-        """Check a run whose estimands are called `names`."""
+        """Record the diagnostics of a run, which refer to its estimands by `names`."""
         self.add(*check_run(run, names))
         self.check_attrition(run.study.votes[run.used.any(axis=0)])
 
     def check_predetermined(self, role: str, text: str, columns: Array, known: Bools) -> None:
-        """Check that the vote does not affect a term. `columns` have a value for each vote."""
+        """Check that the term `text` is predetermined, and record a diagnostic if it is not.
+
+        `role` says what the term is used as. `columns` hold its values at each vote, and `known`
+        indicates the votes at which it is observed.
+        """
         formula = cast(Reader, self._reader).formula
         term = ModelTerm(role, text, parse_terms(text, role)[0], np.where(known, columns, np.nan))
         self.add(*check_predetermined([term], formula, self.dataset, self.votes, self.sides))
 
     def check_attrition(self, votes: Ints) -> None:
-        """Check how many of the analysis's `votes` the fit could not use, and on which side."""
+        """Check for differential attrition among the votes at the positions `votes`.
+
+        A vote counts as lost if the fit studied it but used it in no estimate.
+        """
         if (unused := (self.votes & ~self.used)[votes]).any():
             margin, sides = self.dataset.votes.margin[votes], self.sides[votes]
             self.add(*check_attrition(unused, self._skipped[votes], margin, sides))
 
     @property
     def _skipped(self) -> Bools:
-        """The votes that are usable, but only in cells that were skipped."""
+        """An indicator of the usable votes that went unused because their cohort was dropped."""
         return np.zeros_like(self.votes)
 
 
 class DynamicContext(PostEstimationContext):
-    """A dynamic RD refits by its own plan."""
+    """The context of a dynamic RD, whose analyses use the fit's own design and options."""
 
     @property
     def votes(self) -> Bools:
-        """The eligible votes."""
+        """An indicator of the eligible votes."""
         return np.isin(np.arange(len(self.dataset.votes.rows)), self.plan.study.votes)
 
     def used_at(self, horizon: int) -> Bools:
-        """Mark the usable votes of the cells that were estimated."""
+        """Return an indicator of the usable votes in the cohorts estimated at `horizon`."""
         study, target = self.plan.study, horizon - self.fit.design.window[0]
-        kept = np.isin(
-            study.cohort, [cohort for own, cohort in self.fixed_bandwidths if own == target]
-        )
+        cohorts = [cohort for estimand, cohort in self.fixed_bandwidths if estimand == target]
+        kept = np.isin(study.cohort, cohorts)
         used = np.zeros(len(self.dataset.votes.rows), dtype=bool)
         used[study.votes] = kept & study.usable(study.rows, [study.estimands[target]])[0]
         return used
 
     @cached_property
     def used(self) -> Bools:
-        """The votes that have scores."""
-        return np.isin(
-            np.arange(len(self.votes)), cast(InfluenceFunctions, self.record.influence).observations
-        )
+        """An indicator of the votes for which the fit stores an influence function."""
+        influence = cast(InfluenceFunctions, self.record.influence)
+        return np.isin(np.arange(len(self.votes)), influence.observations)
 
     @property
     def _skipped(self) -> Bools:
@@ -220,17 +231,17 @@ class DynamicContext(PostEstimationContext):
 
     @cached_property
     def plan(self) -> EstimationPlan:
-        """The plan of the fit."""
+        """The estimation plan that reproduces the fit."""
         return self._plan_on(self.dataset)
 
     @property
     def sides(self) -> Bools:
-        """The sides of the cutoff."""
+        """An indicator of the votes on the treated side of the cutoff."""
         return self.plan.study.sides.treated
 
     @property
     def pools_periods(self) -> bool:
-        """Whether a cohort has several periods, and no time effects."""
+        """Whether some cohort spans several periods and the model has no time effects."""
         study = self.plan.study
         periods = self.dataset.panel.period.codes[study.rows]
         n_pairs = np.unique([study.cohort, periods], axis=1).shape[1]
@@ -238,57 +249,66 @@ class DynamicContext(PostEstimationContext):
 
     @cached_property
     def fixed_bandwidths(self) -> FixedBandwidths:
-        """The cells that the fit estimated."""
+        """The bandwidths of each cohort and event time that the fit estimated."""
         return fixed_bandwidths_of(self.plan.study, self.record)
 
     def refit(self, dataset: Dataset) -> Record:
-        """Choose the votes and the bandwidths anew."""
+        """Fit the same design to `dataset`, selecting the votes and the bandwidths again."""
         return record_of(self._plan_on(dataset))
 
     def _plan_on(self, dataset: Dataset) -> EstimationPlan:
+        """Return a plan with the fit's design, options and clusters, on `dataset`."""
         influence, clusters = cast(InfluenceFunctions, self.record.influence), None
         if influence.clusters is not None:
             labels = np.empty(0) if influence.cluster_labels is None else influence.cluster_labels
-            clusters = Labels(
-                influence.cluster_name or "the fit's clusters", influence.clusters, labels
-            )
+            name = influence.cluster_name or "the fit's clusters"
+            clusters = Labels(name, influence.clusters, labels)
         options = replace(cast(FitOptions, self.record.options), use_t=self.record.use_t)
         return EstimationPlan(_study(dataset, cast(Design, self.fit.design)), options, clusters)
 
 
 class RegressionContext(PostEstimationContext):
-    """A regression has no bandwidth, so a polynomial on each side stands in for it."""
+    """The context of the one-step, recursive and stacked estimators.
+
+    These have no bandwidth, so their analyses estimate a jump with a global polynomial on each side
+    of the cutoff, clustered by unit.
+    """
 
     @cached_property
     def votes(self) -> Bools:
-        """The votes whose effect the regression estimates."""
+        """An indicator of the votes whose effect the regression estimates."""
         rows = regressions.studied(self.fit.kind, self.dataset, self._design)
         return np.isin(self.dataset.votes.rows, rows)
 
     def used_at(self, horizon: int) -> Bools:
-        """Mark the votes that have an outcome then, on record and with a weight."""
+        """Return an indicator of the votes with a usable, weighted outcome at `horizon`."""
         (rows,) = self.dataset.panel.shift(self.dataset.votes.rows, np.array([horizon]))
         return self.votes & (rows >= 0) & ~np.isnan(on_record(self.dataset).outcome[rows])
 
     @cached_property
     def plan(self) -> EstimationPlan:
-        """A polynomial on each side of the cutoff."""
+        """A plan that fits a global polynomial on each side of the cutoff."""
         return self._plan_on(self.votes)
 
     @property
     def plan_before_selection(self) -> EstimationPlan:
-        """The same, with the failures that a stacked cohort drops for passing later."""
+        """The `plan`, including the failed votes that stacking drops for a later pass."""
         return self._plan_on(self.dataset.votes.chosen)
 
     def _plan_on(self, chosen: Bools) -> EstimationPlan:
-        """With one bandwidth, the corrected fit of order ``q - 1`` is the plain fit of ``q``."""
+        """Return a plan that fits a polynomial of the regression's degree to the `chosen` votes.
+
+        The kernel is uniform, and both bandwidths cover every vote. When ``h = b``, the
+        bias-corrected fit of order ``q - 1`` equals the conventional fit of order ``q``.
+        """
         window, q = (0, max(self._design.window[1], 0)), max(self._design.degree, 1)
         dataset = self.dataset.with_votes(cohort=None, chosen=chosen)
         width, use_t = float(np.nanmax(np.abs(dataset.votes.margin))), self.record.use_t
         options = FitOptions(
             (width, width), None, q - 1, q, "uniform", "cluster", 3, "size", 0, 0, use_t=use_t
         )
-        if dataset.passed_other is not None:  # Pooled, the two methods differ only in this.
+        # With one cohort, the two methods differ only in how they handle passes of other kinds.
+        if dataset.passed_other is not None:
             options = replace(options, method="joint")
         study = _study(dataset, Design(window, lookback=0, estimand="itt", mismatch="drop"))
         if study.sides.contradicts.any() and len(np.unique(study.treated)) < 2:
@@ -304,17 +324,21 @@ class RegressionContext(PostEstimationContext):
 
     @property
     def notes(self) -> list[str]:
-        """Say how the plan stands in."""
+        """A note on the polynomial that is used, and on any votes that it leaves out."""
         lost = int(self.votes.sum()) - len(self.plan.study.votes)
-        return [
-            f"As the regression has no bandwidth, this is a polynomial of degree "
-            f"{max(self._design.degree, 1)} on each side, over the votes that it studied."
-            + f" It leaves out {lost:,} of them, for a treatment that contradicts the cutoff or "
-            "the lack of a weight in their own row." * bool(lost)
-        ]
+        note = (
+            "As the regression has no bandwidth, this analysis fits a polynomial of degree "
+            f"{max(self._design.degree, 1)} on each side of the cutoff, to the votes it studied."
+        )
+        if lost:
+            note += (
+                f" It leaves out {lost:,} of them, whose treatment contradicts the cutoff or "
+                "whose own row has no weight."
+            )
+        return [note]
 
     def refit(self, dataset: Dataset) -> Record:
-        """Run the regression again."""
+        """Run the same regression on `dataset`."""
         return regressions.record_of(self.fit.kind, dataset, self._design, self.record.use_t)
 
     @property

@@ -1,4 +1,4 @@
-"""Summary statistics of the votes."""
+"""Summary statistics of the votes on each side of the cutoff."""
 
 import contextlib
 from collections.abc import Mapping
@@ -24,7 +24,9 @@ _HEADINGS = {"all": "All", "eligible": "Eligible", "bandwidth": "Near"}
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Description(Summarized, HasDiagnostics):
-    """What `EventStudyResults.describe` returns.
+    """Summary statistics of some terms, by sample and side of the cutoff.
+
+    `EventStudyResults.describe` returns this object.
 
     Attributes
     ----------
@@ -38,28 +40,29 @@ class Description(Summarized, HasDiagnostics):
     diagnostics: tuple[Diagnostic, ...]
 
     def summary_frame(self) -> pd.DataFrame:
-        """Give one row for each term, sample and side.
+        """Return the statistics of each term, for each sample and side of the cutoff.
 
         Returns
         -------
         DataFrame
-            Indexed by ``term``, ``sample`` ("all", "eligible" or "bandwidth") and ``side``, with
-            ``mean``, ``sd``, ``min``, ``max`` and the number of known values, ``nobs``.
+            Indexed by ``term``, ``sample`` ("all", "eligible" or "bandwidth") and ``side``. The
+            columns are ``mean``, ``sd``, ``min``, ``max`` and ``nobs``, the number of values that
+            are not missing.
         """
         return self._frame.copy()
 
     def summary(self, labels: Mapping[str, str] | None = None) -> Summary:
-        """Show means and standard deviations.
+        """Return a table of the means and standard deviations.
 
         Parameters
         ----------
         labels : dict, optional
-            New names for some terms.
+            Maps the names of terms to the labels to print instead.
         """
         rows, names = [], renamed(labels, self._frame.index.unique("term"))
-        for term, own in self._frame.groupby(level="term", sort=False):
-            show = number_format(own["mean"], own["sd"], least=0)
-            rows += with_errors(names[term], own["mean"], own["sd"], show)
+        for term, statistics in self._frame.groupby(level="term", sort=False):
+            show = number_format(statistics["mean"], statistics["sd"], least=0)
+            rows += with_errors(names[term], statistics["mean"], statistics["sd"], show)
         header = ["", *(f"{_HEADINGS[sample]}\n{side}" for sample, side in self._sizes)]
         footer = [["Votes", *map(str, self._sizes.values())]]
         note = "Unweighted means in the vote's period, with standard deviations in parentheses."
@@ -71,29 +74,33 @@ class Description(Summarized, HasDiagnostics):
 
 
 def describe(context: PostEstimationContext, text: str | None) -> Description:
-    """Describe some terms on each side: for all votes, the fit's, and those near the cutoff."""
+    """Summarize the terms in `text`, or by default the model's, in each sample and side."""
     terms = (
-        _own_terms(context) if text is None else context.terms.columns(text, "terms", every=True)
+        _model_terms(context) if text is None else context.terms.columns(text, "terms", every=True)
     )
     samples, note = _samples(context)
     treated = context.sides
     parts = {
-        (sample, side): marked & (treated == i)
-        for sample, marked in samples.items()
+        (sample, side): in_sample & (treated == i)
+        for sample, in_sample in samples.items()
         for i, side in enumerate(SIDES)
     }
     rows = {
-        (term, *key): _statistics(values[marked])
+        (term, *key): _statistics(values[in_sample])
         for term, values in terms.items()
-        for key, marked in parts.items()
+        for key, in_sample in parts.items()
     }
     index = pd.MultiIndex.from_tuples(rows, names=["term", "sample", "side"])
     frame = pd.DataFrame(list(rows.values()), index, ["mean", "sd", "min", "max", "nobs"])
-    sizes = {key: int(marked.sum()) for key, marked in parts.items()}
+    sizes = {key: int(in_sample.sum()) for key, in_sample in parts.items()}
     return Description(frame, sizes, note, context.with_inherited(restates=False))
 
 
-def _own_terms(context: PostEstimationContext) -> dict[str, Floats]:
+def _model_terms(context: PostEstimationContext) -> dict[str, Floats]:
+    """Return the outcome, the running variable and the covariates at each vote.
+
+    A categorical covariate also gets a dummy for its reference category, which the fit omits.
+    """
     names, votes = context.dataset.names, context.dataset.votes
     terms = {names.outcome: context.dataset.outcome[votes.rows], names.margin: votes.margin}
     if getattr(context.fit.design, "estimand", None) in FIRST_STAGES:
@@ -101,16 +108,21 @@ def _own_terms(context: PostEstimationContext) -> dict[str, Floats]:
     covariates = dict(zip(names.covariates, votes.covariates, strict=True))
     for name, values in covariates.items():
         term = name.partition("[T.")[0]
-        own = [each for each in covariates if each.startswith(f"{term}[T.") and "]:" not in each]
-        if term in names.covariate_terms and own[:1] == [name]:
-            rest = 1 - np.sum([covariates[each] for each in own], axis=0)
-            terms[_first_category(context, term, rest)] = rest
+        dummies = [
+            each for each in covariates if each.startswith(f"{term}[T.") and "]:" not in each
+        ]
+        if term in names.covariate_terms and dummies[:1] == [name]:
+            reference = 1 - np.sum([covariates[each] for each in dummies], axis=0)
+            terms[_reference_category(context, term, reference)] = reference
         terms[name] = values
     return terms
 
 
-def _first_category(context: PostEstimationContext, term: str, dummy: Floats) -> str:
-    """Name the category that has no dummy in the fit. Only the user's frame has its label."""
+def _reference_category(context: PostEstimationContext, term: str, dummy: Floats) -> str:
+    """Return the name of the category of `term` that `dummy` indicates.
+
+    Only the user's data frame holds that label, so loaded results get a generic name.
+    """
     known = ~np.isnan(dummy)
     for text in (term, f"Q({term!r})"):
         with contextlib.suppress(DataError, FormulaError):
@@ -121,16 +133,21 @@ def _first_category(context: PostEstimationContext, term: str, dummy: Floats) ->
 
 
 def _samples(context: PostEstimationContext) -> tuple[dict[str, Bools], str]:
+    """Return an indicator of each sample's votes, and the note that defines the samples.
+
+    The samples are all votes, the eligible votes and, for a dynamic RD, those inside the bandwidth.
+    """
     eligible = context.votes
     found = {"all": np.ones_like(eligible), "eligible": eligible}
     if context.fixed_bandwidths is None:
         return found, " Eligible votes are those whose effect the regression estimates."
     study, tau, near = context.plan.study, first_horizon(context.record), np.zeros_like(eligible)
     near[study.votes] = inside_bandwidth(study, context.record, tau, usable=True)
-    note = " Eligible votes meet the design's rules. Near ones are inside the bandwidth at"
+    note = " Eligible votes meet the design's rules. Near votes are inside the bandwidth at"
     return found | {"bandwidth": near}, f"{note} {tau_name(tau)}."
 
 
 def _statistics(values: Floats) -> tuple[float, float, float, float, int]:
+    """Return the mean, standard deviation, minimum, maximum and count, ignoring NaNs."""
     known = pd.Series(values[~np.isnan(values)])
     return known.mean(), known.std(), known.min(), known.max(), len(known)

@@ -1,4 +1,4 @@
-"""Joint tests on a fit's estimates."""
+"""Joint tests on a fit's estimates: of the placebos, and of equal effects across cohorts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,30 +19,33 @@ from dynrd.core.wording import tau_names
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.output.tables.formats import diagnostic_line
 
+# The test of equal effects holds a dense covariance matrix of the cohort estimates.
 MAX_CELLS = 3_000
 
 
 @dataclass(frozen=True, repr=False)
 class TestResult(HasDiagnostics):
-    """The outcome of one hypothesis test.
+    """The result of one hypothesis test.
 
     Attributes
     ----------
     null : str
-        The hypothesis, in words.
+        The null hypothesis, in words.
     statistic : float
-        Chi-squared in large samples, or standard normal if `df` is None.
+        The test statistic. Under the null it is chi-squared in large samples, or standard normal if
+        `df` is None.
     df : float or None
-        Its degrees of freedom: for a Wald test, the number of constraints.
+        The degrees of freedom of the statistic. For a Wald test, this is the number of constraints.
     pvalue : float
-        The probability, under the null, of a statistic this far from zero.
+        The probability, under the null, of a statistic at least this far from zero.
     diagnostics : tuple of Diagnostic
         The problems that this test found, followed by those in the fit's data.
     outcome : str
         The statistic and its p-value, in one line.
     df_denom : float
-        The degrees of freedom of the covariance. Where they are finite, `pvalue` refers
-        ``statistic * df_denom / (df * (df_denom + df - 1))`` to F.
+        The denominator degrees of freedom, which allow for the noise in the estimated covariance.
+        If they are finite, `pvalue` compares ``statistic * df_denom / (df * (df_denom + df - 1))``
+        with an F distribution.
     """
 
     __test__ = False  # Not a test case, whatever pytest makes of the name.
@@ -58,7 +61,7 @@ class TestResult(HasDiagnostics):
     def of(
         cls, null: str, wald: inference.Wald, diagnostics: Sequence[Diagnostic] = ()
     ) -> "TestResult":
-        """Report a Wald test."""
+        """Return the result of a Wald test, or raise a `DataError` if it has no constraints."""
         if not wald.df:
             raise DataError(f"There is nothing to test: by construction there is {null}.")
         return cls(null, wald.statistic, wald.df, wald.pvalue, tuple(diagnostics), wald.df_denom)
@@ -79,12 +82,12 @@ class TestResult(HasDiagnostics):
 
 
 def placebo(record: Record, df_denom: float, diagnostics: Sequence[Diagnostic]) -> TestResult:
-    """Test that the effects before the vote are zero."""
+    """Test that the effects at all event times before the vote are jointly zero."""
     before = record.horizons < 0
     if not before.any():
         raise DataError(
-            "There is no placebo to test: no horizon before the vote was estimated. Use a window "
-            "that starts earlier, such as window=(-3, 5)."
+            "There is no placebo to test: no event time before the vote was estimated. Use a "
+            "window that starts earlier, such as window=(-3, 5)."
         )
     found = inference.wald(record.params[before], record.cov[np.ix_(before, before)], df_denom)
     null = f"no effect at {tau_names(record.horizons[before].tolist())}"
@@ -100,20 +103,24 @@ def placebo_pvalue(record: Record, df_denom: float) -> float:
 
 
 def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
-    """Mark the estimated cells at `horizons` that have another cohort to be compared with."""
+    """Return an indicator of the rows of `cells` that enter the test of equal effects.
+
+    These are the cohort estimates at the event times `horizons` (by default, from 0 on) at which at
+    least two cohorts have an estimate.
+    """
     tau = cells.index.get_level_values("tau")
     wanted = tau >= 0 if horizons is None else tau.isin(validate.read_horizons(horizons, tau))
     tested = pd.Series(cells["estimate"].notna().to_numpy() & wanted)
     tested &= tested.groupby(tau.to_numpy()).transform("sum") > 1
     if not tested.any():
         raise DataError(
-            "There are no two cohorts to compare at these horizons. Add a cohort term to the "
+            "There are no two cohorts to compare at these event times. Add a cohort term to the "
             "formula, or pass cohorts=."
         )
     if tested.sum() > MAX_CELLS:
         raise DataError(
-            f"The test would compare {tested.sum():,} cells, and the limit is {MAX_CELLS:,}. "
-            "Pass fewer horizons=, or use fewer cohorts."
+            f"The test would compare {tested.sum():,} cohort estimates, and the limit is "
+            f"{MAX_CELLS:,}. Pass fewer horizons=, or use fewer cohorts."
         )
     return tested.to_numpy()
 
@@ -121,27 +128,35 @@ def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
 def cohorts(
     cells: pd.DataFrame, cov: Floats, df: Floats, groups: str, diagnostics: Sequence[Diagnostic]
 ) -> TestResult:
-    """Test each of `cells` against the mean of its horizon. `groups` says what they are."""
+    """Test that the cohort estimates in `cells` are equal within each event time.
+
+    `cov` and `df` come from `cell_spread`. `groups` is the word for the cohorts in the printed null
+    hypothesis.
+    """
     tau = cells.index.get_level_values("tau").to_numpy()
     found = inference.homogeneity_test(cells["estimate"].to_numpy(), cov, tau, df)
     null = f"all {groups} have the same effect at {tau_names(np.unique(tau).tolist())}"
     return TestResult.of(null, found, diagnostics)
 
 
-def cell_spread(apart: EstimationRun, tested: Bools) -> tuple[Floats, Floats]:
-    """Give the covariance of the `tested` cells, and the degrees of their deviations."""
-    records = [record for record, wanted in zip(apart.cells, tested, strict=True) if wanted]
-    spans = list(map(apart.span, records))
+def cell_spread(run: EstimationRun, tested: Bools) -> tuple[Floats, Floats]:
+    """Return the covariance of the `tested` cohort estimates, and their degrees of freedom.
+
+    `run` must have estimated each cohort separately. The degrees of freedom are those of each
+    estimate's deviation from the mean at its event time. They are infinite for an exact fit.
+    """
+    records = [record for record, wanted in zip(run.cells, tested, strict=True) if wanted]
+    spans = list(map(run.span, records))
+    # The run's influence functions are scaled by the cohort weights, so divide those out.
     values = [
-        apart.influence[r.target, span] / r.weight for r, span in zip(records, spans, strict=True)
+        run.influence[r.target, span] / r.weight for r, span in zip(records, spans, strict=True)
     ]
     votes = np.concatenate([np.arange(span.start, span.stop) for span in spans])
     starts = np.cumsum([0, *map(len, values)])
-    shape = len(records), apart.influence.shape[1]
-    influence = apart.sum_by_cluster(
-        sparse.csr_matrix((np.concatenate(values), votes, starts), shape)
-    )
+    shape = len(records), run.influence.shape[1]
+    by_vote = sparse.csr_matrix((np.concatenate(values), votes, starts), shape)
+    influence = run.sum_by_cluster(by_vote)
     targets = np.array([record.target for record in records])
-    cov = inference.floor_variances(inference.covariance(influence), apart.study.dataset.resolution)
-    is_exact = np.sqrt(cov.diagonal()) < 2 * apart.study.dataset.resolution
+    cov = inference.floor_variances(inference.covariance(influence), run.study.dataset.resolution)
+    is_exact = np.sqrt(cov.diagonal()) < 2 * run.study.dataset.resolution
     return cov, np.where(is_exact, np.inf, inference.deviation_df(influence, targets))

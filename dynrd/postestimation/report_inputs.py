@@ -1,4 +1,4 @@
-"""What a report needs beside the public analyses: the specification, and two default refits."""
+"""What the report needs beyond the public analyses: the specification and two default refits."""
 
 from dataclasses import asdict, dataclass, replace
 
@@ -13,13 +13,15 @@ from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import combinations
 from dynrd.postestimation.validity.balance import Balance, balance_of
 
+# How many lags of the outcome the report tests for balance by default.
 LAGS = 3
-_REACH = {"RecursiveRD": "before", "StackedRD": "clean"}
+# The name under which each estimator takes `RegressionDesign.reach` from the user.
+_REACH_ARGUMENT = {"RecursiveRD": "before", "StackedRD": "clean"}
 
 
 @dataclass(frozen=True)
 class Specification:
-    """What was fitted, and what the fit warned of. Only a dynamic RD has an `estimand`."""
+    """A fit's model, options and diagnostics. Only a dynamic RD has an `estimand`."""
 
     kind: str
     title: str
@@ -37,13 +39,16 @@ class Specification:
 
 
 def specification(fit: Fit) -> Specification:
-    """Describe a fit, with or without its data. Options have the names that users give them."""
+    """Return the specification of a fit, with its options under their public names.
+
+    This does not need the fit's data.
+    """
     record, words = fit.record, fit.record.text
     options = {} if fit.kind == combinations.KIND else asdict(fit.design)
     options |= asdict(record.options) if record.options else {}
     options["use_t"] = record.use_t
-    if fit.kind in _REACH:
-        options[_REACH[fit.kind]] = options["reach"]
+    if fit.kind in _REACH_ARGUMENT:
+        options[_REACH_ARGUMENT[fit.kind]] = options["reach"]
     if options.get("cov_type") == "nn":
         options["cov_kwds"] = {"matches": options["matches"]}
     for internal in ("reach", "matches", "legacy_growth", "scale"):
@@ -53,12 +58,12 @@ def specification(fit: Fit) -> Specification:
 
 
 def static_rd_of(context: PostEstimationContext) -> Fit:
-    """Estimate the plain jump at each horizon, with the fit's own rules and options."""
+    """Estimate the static RD (intent-to-treat) effects, with the fit's rules and options."""
     plan = context.plan_before_selection
     study, dataset = plan.study, plan.study.dataset
     if study.design.estimand in FIRST_STAGES:
-        raise DataError("A first stage is itself an ordinary RD, of later votes.")
-    if study.design.balanced:  # That rule looks at the estimand, which is about to change.
+        raise DataError("A first stage is already a static RD, whose outcome is the later votes.")
+    if study.design.balanced:  # The balanced sample depends on the estimand, so keep the fit's.
         dataset = dataset.with_votes(chosen=context.votes)
     study = study.redesigned(dataset, estimand="itt", balanced=False, legacy_growth=False)
     record = record_of(replace(plan, study=study))
@@ -69,13 +74,16 @@ def static_rd_of(context: PostEstimationContext) -> Fit:
 
 
 def lagged_balance(context: PostEstimationContext) -> Balance:
-    """Test the outcome's last few values before the vote. Loaded results have those too."""
-    dataset, terms = context.dataset, {}
+    """Test the balance of the outcome in each of the `LAGS` periods before the vote.
+
+    The lags come from the stored outcome, so this also works for loaded results.
+    """
+    dataset, outcome, terms = context.dataset, context.dataset.names.outcome, {}
     earlier = dataset.panel.shift(dataset.votes.rows, -np.arange(1, LAGS + 1))
     for lag, rows in enumerate(earlier, 1):
         values = np.where(rows >= 0, dataset.outcome[rows], np.nan)
         if not np.isnan(values[context.votes]).all():
-            terms[f"lag({dataset.names.outcome}{f', {lag}' * (lag > 1)})"] = values
+            terms[f"lag({outcome}, {lag})" if lag > 1 else f"lag({outcome})"] = values
     if not terms:
         raise DataError("No vote has an outcome before it. Name what to test, with terms=.")
     return balance_of(context, terms)

@@ -1,4 +1,4 @@
-"""Bounds for when common trends is in doubt."""
+"""Bounds under violations of common trends."""
 
 import numpy as np
 import pytest
@@ -13,7 +13,9 @@ METHODS = pytest.mark.parametrize("method", ["cellwise", "joint"])
 
 @METHODS
 @pytest.mark.parametrize("cov_type", ["nn", "cluster"])
-def test_no_gap_is_the_plain_interval_and_the_breakdown_value_touches_zero(res, method, cov_type):
+def test_no_violation_is_the_plain_interval_and_the_breakdown_value_touches_zero(
+    res, method, cov_type
+):
     res = res.model.fit(method=method, cov_type=cov_type)
     bounds = res.trend_bounds(alpha=0.1)
     limits = ["ci_lower", "ci_upper"]
@@ -26,7 +28,7 @@ def test_no_gap_is_the_plain_interval_and_the_breakdown_value_touches_zero(res, 
     assert [at_one, on_average] == pytest.approx([0, 0], abs=1e-9)
 
 
-def test_no_gap_is_the_fit_when_adjusted_cohorts_are_skipped(data):
+def test_no_violation_is_the_fit_when_adjusted_cohorts_are_skipped(data):
     formula = "price ~ approve + lag(price) | vote_margin"
     res = fit(data, formula, cohorts=5, time_effects=True, method="joint", min_obs=9, window=(0, 3))
     assert res.cells["skipped"].notna().any()
@@ -48,7 +50,7 @@ def test_both_ends_are_rdrobust_of_a_shifted_outcome(data):
 
 
 @METHODS
-def test_the_gap_before_the_vote_is_found_and_sets_the_default_gaps(method):
+def test_the_violation_before_the_vote_is_found_and_sets_the_default_gaps(method):
     data, truth = processes.diverging(0, (0.04, -0.02), n=30_000)
     bounds = fit(data, method=method, **processes.DESIGN).trend_bounds()
     assert (abs(bounds.observed - [0.04, -0.02]) < 3 * bounds.observed_se).all()
@@ -57,12 +59,12 @@ def test_the_gap_before_the_vote_is_found_and_sets_the_default_gaps(method):
     rows = bounds.summary_frame().xs(3, level="tau")
     assert rows["ci_lower"].iloc[0] > truth[3] > rows["ci_lower"].iloc[2]
     before_warnings = flat(bounds.summary()).split(" Warning (")[0]
-    assert before_warnings.endswith("times the larger gap seen before the vote.")
+    assert before_warnings.endswith("times the larger violation seen before the vote.")
     assert [len(bounds.plot(tau=tau).axes[0].collections) for tau in (None, 2)] == [2, 2]
 
 
 @METHODS
-def test_with_later_passes_the_bounds_reach_the_truth_at_the_true_gap(method):
+def test_with_later_passes_the_bounds_reach_the_truth_at_the_true_violation(method):
     data, truth = processes.retried(0, 0.3, n=40_000)
     found = fit(data, method=method, **processes.DESIGN).trend_bounds([1]).summary_frame()
     # The losers' share that passes at once, then tau times each side's that is not clean.
@@ -76,7 +78,7 @@ def test_with_later_passes_the_bounds_reach_the_truth_at_the_true_gap(method):
 
 
 @METHODS
-def test_a_wider_gap_never_narrows_an_interval(res, method):
+def test_a_larger_violation_never_narrows_an_interval(res, method):
     res = res.model.fit(method=method)
     for gaps in ([0.001], [0.002, 0.005, 0.01, 0.02, 0.05]):
         found = res.trend_bounds(gaps).summary_frame()

@@ -1,4 +1,4 @@
-"""Shuffles, against shuffling the frame with pandas and fitting it from the start."""
+"""Calibration, compared with permuting the frame in pandas and fitting it from the start."""
 
 import pickle
 
@@ -37,15 +37,15 @@ def data(data):
 
 
 @pytest.fixture
-def deals(monkeypatch):
-    """Each deal that is made: for every row, by unit and period, the row whose outcome it gets."""
+def drawn_origins(monkeypatch):
+    """Record, for each permutation, the row that each row takes its outcome from."""
     made, deal = [], PermutationBlocks.deal
     monkeypatch.setattr(PermutationBlocks, "deal", lambda *a: made.append(deal(*a)) or made[-1])
     return made
 
 
-def shuffled(data, origins, columns):
-    """Give each district the `columns` of the district that the deal names, by a merge."""
+def permuted(data, origins, columns):
+    """Give each district the `columns` of the district that the permutation names, by a merge."""
     districts = np.sort(data["district"].to_numpy())
     donors = pd.Series(districts[origins]).groupby(districts).first()
     assert donors.is_unique
@@ -115,16 +115,16 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_shuffle_is_a_fit_of_the_shuffled_frame(data, deals, name, monkeypatch):
+def test_a_permutation_is_a_fit_of_the_permuted_frame(data, drawn_origins, name, monkeypatch):
     monkeypatch.setattr("tests.helpers.squared", squared, raising=False)
     data["early"] = data["year"].isin([4, 5])
     found = MODELS[name](data).calibrate(2)
     columns = ["price", "ready", "ready_log"] + ["pupils"] * (name == "ratio")
-    assert_matches(found, 1, MODELS[name](shuffled(data, deals[1], columns)))
+    assert_matches(found, 1, MODELS[name](permuted(data, drawn_origins[1], columns)))
 
 
 @pytest.mark.parametrize("name", ["joint", "hsu-shen", "two lags", "weights", "arrays"])
-def test_a_loaded_fit_gives_the_same_shuffles(data, name, tmp_path):
+def test_a_loaded_fit_gives_the_same_permutations(data, name, tmp_path):
     res = MODELS[name](data)
     res.save(tmp_path / "fit.npz")
     loaded = type(res).load(tmp_path / "fit.npz")
@@ -139,7 +139,7 @@ def test_a_loaded_fit_is_refused_where_it_needs_the_frame(data, name):
         pickle.loads(pickle.dumps(MODELS[name](data))).calibrate(1)
 
 
-def test_what_cannot_be_shuffled_is_refused(data, clean):
+def test_what_cannot_be_permuted_is_refused(data, clean):
     cases = {
         "first stage": clean.first_stage(),
         "no sample of its own": clean.minus(fit(data, window=(0, 0))),
@@ -154,7 +154,7 @@ def test_what_cannot_be_shuffled_is_refused(data, clean):
             clean.calibrate(**{option: value})
 
 
-def test_a_shuffle_neither_reads_nor_sorts(data, monkeypatch):
+def test_a_permutation_neither_reads_nor_sorts(data, monkeypatch):
     res, calls = MODELS["joint"](data), []
     for cls in (Study, Evaluator):
         monkeypatch.setattr(cls, "__init__", lambda *a, f=cls.__init__: calls.append(f(*a)))
@@ -174,20 +174,22 @@ def schools(data):
     return rows.assign(price=rows["price"] + 0.01 * rows["school"] * rows["z"])
 
 
-def test_the_units_of_a_cluster_move_together(data, deals):
+def test_the_units_of_a_cluster_move_together(data, drawn_origins):
     rows, options = schools(data), {"unit": ["district", "school"], "time": "year", **JOINT}
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "district"}, **options}
     res = fit(rows, LAGGED, **clustered)
     found = res.calibrate(1)
     assert not codes_in(found)
     districts = np.sort(rows["district"].to_numpy())
-    pairs = pd.DataFrame({"own": districts, "donor": districts[deals[0]]}).query("own != donor")
+    pairs = pd.DataFrame({"own": districts, "donor": districts[drawn_origins[0]]}).query(
+        "own != donor"
+    )
     assert (
         pairs.groupby("own")["donor"].nunique().reindex(res.scores.index.unique("district")).max()
         == 1
     )
     rows = rows.sort_values(["district", "school", "year"])
-    moved = rows.assign(price=rows["price"].to_numpy()[deals[0]])
+    moved = rows.assign(price=rows["price"].to_numpy()[drawn_origins[0]])
     assert_matches(found, 0, fit(moved, LAGGED, **clustered))
     assert "unclustered-copies" in codes(fit(rows, **options).calibrate, 1)
     by_year = fit(data, cov_type="cluster", cov_kwds={"groups": "year"}, **QUICK)
@@ -204,7 +206,7 @@ def test_units_without_a_partner_are_reported(data):
     assert "'county'" in found["unpermuted-units"].message
 
 
-def test_trouble_inside_the_shuffles_reaches_the_user(data, monkeypatch):
+def test_trouble_inside_the_permutations_reaches_the_user(data, monkeypatch):
     res, call, turns = fit(data, **JOINT), permutation.DynamicRefit.__call__, iter(range(9))
 
     def troubled(self, dataset):
@@ -231,7 +233,7 @@ def test_trouble_inside_the_shuffles_reaches_the_user(data, monkeypatch):
     assert found.tests()["shuffles"].tolist() == [2, 3, 3, 3, 3, 2]
 
 
-def test_shuffles_that_are_unlike_the_fit_draw_a_warning(data):
+def test_permutations_that_are_unlike_the_fit_draw_a_warning(data):
     data["proxy"] = data["price"] + 0.2 * data["price"].std() * data["z"]
     res = fit(data, "price ~ approve + proxy | vote_margin", **QUICK)
     (found,) = raised(res.calibrate, 5)
@@ -351,7 +353,7 @@ def test_memory_grows_only_with_the_results(data):
     assert many < 1.1 * few + 225 * 1000
 
 
-def test_it_repeats_the_fit_s_doubts_about_the_data(bond_panel):
+def test_it_repeats_the_fit_s_diagnostics_about_the_data(bond_panel):
     bond_panel.loc[bond_panel.year == 2015, ["margin", "passed", "held", "passed_later"]] = (
         np.nan,
         0,

@@ -53,7 +53,7 @@ def test_common_trends_equal_rdrobust_on_each_side(data):
     assert normal < row["treated_pvalue"] < normal + 0.05
 
 
-def test_the_trends_test_finds_its_detectable_gap_four_times_in_five(data):
+def test_the_trends_test_finds_its_detectable_violation_with_80_percent_power(data):
     res = fit(data, bandwidth=0.2)
     row = res.test_common_trends([(3, 0)], 4).summary_frame().iloc[0]
     shift = (3 * row["detectable"]) ** 2 * (row["treated_se"] ** -2 + row["untreated_se"] ** -2)
@@ -116,7 +116,7 @@ def test_cohorts_adds_up_normal_scores_of_the_deviations(data, method):
     assert test.pvalue == pytest.approx(stats.chi2.sf(z @ z * 9 / k, 81 / k))
 
 
-def test_cohorts_says_when_its_cells_are_too_thin(data):
+def test_cohorts_says_when_its_cohorts_are_too_small(data):
     assert "small-cohorts" in codes(fit(data, COHORTS, method="joint").test_cohorts)
     assert not fit(data, cohorts=2, method="joint").test_cohorts().diagnostics
 

@@ -1,4 +1,4 @@
-"""An analysis is about its fit's votes, and passes on what its inner steps give up."""
+"""An analysis uses its fit's votes, and reports the diagnostics of its inner steps."""
 
 import numpy as np
 import pytest
@@ -45,7 +45,7 @@ def test_a_term_that_jumps_exactly_fails_the_balance_test(data):
     assert res.balance("rule + lag(price)").test.pvalue == res.balance("rule").test.pvalue == 0
 
 
-def test_fits_on_partly_different_votes_say_so_when_they_meet(data):
+def test_fits_on_partly_different_votes_say_so_when_compared(data):
     data = data.assign(late=data.price.where(data.year > 7), debt=2 * data.price + data.approve)
     whole, late, debt = (
         fit(data, f"{y} ~ approve | vote_margin", **JOINT) for y in ("price", "late", "debt")
@@ -117,7 +117,7 @@ def test_cohorts_that_went_to_votes_with_no_outcome_are_named(data):
     assert "empty-cohorts" not in codes(fit, data, subset=data.year > 8, **options)
 
 
-def test_the_bounds_pass_on_what_their_yardstick_lost():
+def test_the_bounds_report_the_diagnostics_of_the_pretrend():
     votes = Votes(0, 4000, 2)
     again = (votes.z > 0) & (~votes.won | (votes.cohort == 0))
     data = votes.panel(votes.noise(0.1), np.outer(again, [True, False, False]))
@@ -127,7 +127,7 @@ def test_the_bounds_pass_on_what_their_yardstick_lost():
     assert (first.code, first.event_times) == ("dropped-cohort", ())
 
 
-def test_sensitivity_passes_on_what_only_a_refit_has_to_say(data):
+def test_sensitivity_reports_diagnostics_that_only_a_refit_has(data):
     res = fit(data, cov_type="cluster", **JOINT)
     found = by_code(res.sensitivity, bandwidth_multiples=0.04)
     assert found["few-clusters"].sources == ("bandwidths times 0.04",)
@@ -146,7 +146,7 @@ def test_hsu_shen_says_when_it_divides_by_next_to_nothing(method):
     )
 
 
-def test_hsu_shen_says_when_a_plain_mean_stands_in():
+def test_hsu_shen_says_when_it_falls_back_on_a_plain_mean():
     data = processes.unconfounded(0, n=300)[0]
     found = codes(fit, data, estimand="hsu-shen", bandwidth=0.1, **DESIGN, **JOINT)
     assert "few-comparison-units" in found
@@ -166,7 +166,7 @@ def test_an_exact_fit_has_no_count_of_clusters(data):
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
-def test_no_vote_is_clean_beyond_the_panel_s_end(data, method):
+def test_no_vote_is_in_the_comparison_group_beyond_the_panel_s_end(data, method):
     known, filled = (
         fit(data, absent=absent, covered=(1, 20), method=method)
         .test_common_trends()
@@ -198,7 +198,7 @@ def test_rows_that_only_voters_have_are_not_followed(data, cls):
         np.testing.assert_allclose(found, expected)
 
 
-def test_votes_in_skipped_cells_are_not_said_to_lack_outcomes():
+def test_votes_in_dropped_cohorts_are_not_said_to_lack_outcomes():
     votes = Votes(0, 2000, n_cohorts=2)
     data = votes.panel(votes.noise(0.1), np.outer(votes.cohort, [True, False, False]))
     res = fit(data, COHORTS, subset="focal", window=(1, 3), **JOINT)

@@ -209,7 +209,7 @@ def test_two_estimands_differ_only_after_the_vote(data, clean):
 
 
 @pytest.mark.parametrize("last", range(1, 6))
-def test_a_twin_adds_nothing_to_a_test_of_equal_effects(data, last):
+def test_a_duplicate_fit_adds_nothing_to_a_test_of_equal_effects(data, last):
     one = fit(data, window=(0, last), method="joint")
     other = fit(data, window=(0, last), cohorts=2)
     twin = fit(data.assign(price=data.price / 3 * 3), window=(0, last), method="joint")
@@ -230,7 +230,7 @@ def test_fits_that_do_not_match_are_refused(data, clean):
         clean.minus(fit(data.assign(district=data.district.map("{:02d}".format))))
     with refused("clusters differ", "county"):
         clean.minus(fit(data, cov_type="cluster", cov_kwds={"groups": "county"}))
-    with refused("no horizon in common"):
+    with refused("no event time in common"):
         fit(data, window=(0, 1)).minus(fit(data, window=(2, 3)))
     with refused("no sample of its own"):
         clean.minus(clean).first_stage()
@@ -436,8 +436,8 @@ def test_other_statsmodels_habits(clean, tmp_path):
 
 @pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
 @pytest.mark.parametrize("growth", [1.0, 1.3])
-def test_a_regression_s_dose_is_right_or_warns(cls, growth):
-    """Each dollar adds 1. The panel ends early, so long horizons see only the early votes."""
+def test_a_regression_s_intensity_is_right_or_warns(cls, growth):
+    """Each dollar adds 1. The panel ends early, so late event times see only the early votes."""
     votes = processes.Votes(0, 6000, n_cohorts=5)
     amount = growth**votes.cohort * votes.rng.uniform(0.8, 1.2, votes.n)
     price = np.outer(amount * votes.won, processes.OFFSETS >= 0) + votes.noise(0.1)
@@ -451,13 +451,13 @@ def test_a_regression_s_dose_is_right_or_warns(cls, growth):
 
 
 @pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD, StackedRD])
-def test_later_passes_do_not_cast_doubt_on_a_regression_s_dose(cls):
+def test_later_passes_raise_no_diagnostic_on_a_regression_s_intensity(cls):
     data, _ = processes.retried(0, 0.3)
     res = cls.from_formula(POOLED, data, degree=1, **processes.DESIGN).fit()
     assert "unequal-intensity" not in codes(res.per, "I(1.0 * approve)")
 
 
-def test_a_dose_with_no_cutoff_to_jump_at_asks_for_one(data):
+def test_an_intensity_with_no_cutoff_to_jump_at_asks_for_one(data):
     share = data.vote_margin + 0.5
     data = data.assign(vote_margin=share.mask(share == share.min(), -0.1))
     with refused("cutoff="):

@@ -1,4 +1,4 @@
-"""Deal the listed options into random cases, run them, and compare what they give."""
+"""Assign the listed options to random cases, run them, and compare what they give."""
 
 import inspect
 import itertools
@@ -20,7 +20,7 @@ PARTS = {"outcome", "treatment", "covariates", "running", "cohort", "ballots", "
 """Settings for the formula, for `panels.draw`, and the share of rows and outcomes that are lost."""
 
 QUICK, SLOW_ROUNDS = 14, 6
-"""The most options in a case of the default run, and how often the slow run deals them again."""
+"""The most options in a case of the default run, and how often the slow run assigns them again."""
 
 
 def keywords(function):
@@ -34,8 +34,8 @@ def takes(model, settings):
 
 
 @dataclass(frozen=True)
-class Heard:
-    """What a call returned, or None if it was refused, and all that it said."""
+class CallRecord:
+    """What a call returned, or None if it was refused, and its warnings or error."""
 
     value: object
     text: str
@@ -46,20 +46,20 @@ class Heard:
         return [each.code for each in self.diagnostics]
 
 
-def hear(call, *arguments):
+def record_call(call, *arguments):
     """Allow our own refusals, and our own warnings, each raised once."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", EstimationWarning)
         try:
             value = call(*arguments)
         except (DataError, FormulaError) as error:
-            return Heard(None, str(error))
+            return CallRecord(None, str(error))
     ours = [each for each in caught if issubclass(each.category, EstimationWarning)]
     found = tuple(each.message.diagnostic for each in ours)
     assert len(set(found)) == len(found), found
     if isinstance(value, Figure):
         pyplot.close(value)
-    return Heard(value, "\n".join(map(str, found)), found)
+    return CallRecord(value, "\n".join(map(str, found)), found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +116,13 @@ class Case:
         return model.fit(**{name: given[name] for name in set(given) & keywords(model.fit)})
 
     @cached_property
-    def heard(self):
-        return hear(self.fit)
+    def recorded(self):
+        return record_call(self.fit)
 
     @property
     def res(self):
-        assert self.heard.value is not None, self.heard.text
-        return self.heard.value
+        assert self.recorded.value is not None, self.recorded.text
+        return self.recorded.value
 
     @cached_property
     def of_spending(self):
@@ -139,14 +139,14 @@ class Case:
     def clock(self):
         return 100 * self.data.district + self.data.year
 
-    def among(self, marks):
+    def among(self, indicator):
         """Narrow the subset."""
-        wanted = marks & (self.data[self.settings.get("subset", "one")] == 1)
+        wanted = indicator & (self.data[self.settings.get("subset", "one")] == 1)
         return self.but(self.data.assign(wanted=wanted), subset="wanted")
 
     @cached_property
     def analyses(self):
-        return {name: hear(ANALYSES[name], self.res, self) for name in offered(self.res)}
+        return {name: record_call(ANALYSES[name], self.res, self) for name in offered(self.res)}
 
     def repeated(self, res):
         """Name the analyses of `res` that a property should run again."""
@@ -155,8 +155,8 @@ class Case:
         del costly[self.seed % len(costly)]
         return [name for name in names if self.is_slow or name not in costly]
 
-    def analyse(self, res):
-        return {name: hear(ANALYSES[name], res, self) for name in self.repeated(res)}
+    def analyze(self, res):
+        return {name: record_call(ANALYSES[name], res, self) for name in self.repeated(res)}
 
 
 def member(analysis):
@@ -173,7 +173,7 @@ def clash(names):
     return len(keys) > len(set(keys)) or any(set(pair) <= set(names) for pair in CONFLICTS)
 
 
-def deal(model, turn, most):
+def assign_options(model, turn, most):
     """Give each option that `model` takes to one case, with at `most` so many in each."""
     rng, hands = np.random.default_rng([turn, *model.encode()]), []
     for name in rng.permutation(list(OPTIONS)).tolist():
@@ -184,9 +184,9 @@ def deal(model, turn, most):
 
 
 def all_cases():
-    quick = [case for model in MODELS for case in deal(model, 0, QUICK)]
+    quick = [case for model in MODELS for case in assign_options(model, 0, QUICK)]
     turns = itertools.product(range(1, SLOW_ROUNDS + 1), MODELS)
-    slow = [case for turn, model in turns for case in deal(model, turn, 2 + turn % 5)]
+    slow = [case for turn, model in turns for case in assign_options(model, turn, 2 + turn % 5)]
     return [*quick, *(pytest.param(case, marks=pytest.mark.slow) for case in slow)]
 
 
@@ -210,7 +210,7 @@ def assert_alike(found, expected, name=""):
 
 
 def assert_analyses_alike(found, expected):
-    for name, heard in found.items():
+    for name, recorded in found.items():
         if expected[name].value is not None:
-            assert heard.value is not None, f"{name}: {heard.text}"
-            assert_alike(heard.value, expected[name].value, name)
+            assert recorded.value is not None, f"{name}: {recorded.text}"
+            assert_alike(recorded.value, expected[name].value, name)

@@ -163,6 +163,6 @@ EXEMPT = {
     ),
     **dict.fromkeys(
         ["llf", "predict", "t_test_pairwise", "wald_test_terms", "initialize", "scale", "df_resid"],
-        "They come with statsmodels' base class, and analyse nothing.",
+        "They come with statsmodels' base class, and analyze nothing.",
     ),
 }

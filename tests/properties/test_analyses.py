@@ -10,22 +10,27 @@ from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.fitting.dynamic_notes import _explained_placebos
 from tests.helpers import assert_same, flat
-from tests.properties.cases import figures, hear
+from tests.properties.cases import figures, record_call
 from tests.properties.lists import ANALYSES, REFUSALS, SAID_OTHERWISE
 
 
 def test_each_analysis_works_or_says_why_not(case):
-    for name, heard in {"fit": case.heard, **case.analyses}.items():
-        if heard.value is None:
-            assert any(text in heard.text for text in REFUSALS.get(name, [])), (name, heard.text)
+    for name, recorded in {"fit": case.recorded, **case.analyses}.items():
+        if recorded.value is None:
+            assert any(text in recorded.text for text in REFUSALS.get(name, [])), (
+                name,
+                recorded.text,
+            )
             continue
-        is_dropped = {"dropped-event-time", "dropped-group", "untestable-term"} & set(heard.codes)
-        assert figures(heard.value).notna().any(axis=None) or is_dropped, name
-        if hasattr(heard.value, "summary"):
-            shown = flat(heard.value.summary())
+        is_dropped = {"dropped-event-time", "dropped-group", "untestable-term"} & set(
+            recorded.codes
+        )
+        assert figures(recorded.value).notna().any(axis=None) or is_dropped, name
+        if hasattr(recorded.value, "summary"):
+            shown = flat(recorded.value.summary())
             assert "nan" not in shown.split(), name
-            for each in heard.diagnostics:
-                assert each.code in [own.code for own in heard.value.diagnostics], name
+            for each in recorded.diagnostics:
+                assert each.code in [own.code for own in recorded.value.diagnostics], name
                 assert each.code in squeezed(shown), name
                 # A table of groups names them all, but gives the details for only one.
                 for text in each.sources if name == "by" and each.sources else [each.message]:
@@ -44,7 +49,7 @@ def n_studied(case):
 
 
 def test_an_analysis_counts_the_votes_of_its_fit(case):
-    found, n = {name: heard.value for name, heard in case.analyses.items()}, n_studied(case)
+    found, n = {name: recorded.value for name, recorded in case.analyses.items()}, n_studied(case)
     assert found["describe"].xs("eligible", level="sample").nobs.sum() == n
     if lost := n - found["balance"].summary_frame().nobs.item():
         assert re.search(
@@ -66,18 +71,18 @@ def test_an_analysis_counts_the_votes_of_its_fit(case):
 
 def test_a_subgroup_is_a_subset_with_all_its_diagnostics(case):
     groups, alone = case.analyses["by"], case.among(case.data.urban == 1)
-    if alone.heard.value is None:
+    if alone.recorded.value is None:
         (dropped,) = (each for each in groups.diagnostics if each.code == "dropped-group")
         assert "urban = 1" in dropped.message
         return
     assert_same(groups.value[1], alone.res)
-    assert set(alone.heard.codes) <= {*groups.codes, *case.heard.codes}
+    assert set(alone.recorded.codes) <= {*groups.codes, *case.recorded.codes}
 
 
 def test_an_outcome_less_itself_is_nothing_or_names_the_other_votes(case):
     assert not case.res.minus(case.res).params.any()
     data = case.data.assign(price=case.data.price.mask(case.data.district % 3 == 0))
-    assert "different-samples" in hear(case.res.minus, case.but(data).res).codes
+    assert "different-samples" in record_call(case.res.minus, case.but(data).res).codes
 
 
 def repeated_in(value, diagnostics):
@@ -100,21 +105,21 @@ def runs(monkeypatch):
 
 
 def test_an_analysis_has_the_diagnostics_of_every_run_inside_it(case, runs):
-    """Two fifths of the units leave thin cells, so that there is something to say."""
+    """Two fifths of the units leave small cohorts, so that there is something to say."""
     thin = case.but(case.data[case.data.district % 5 < 2])
-    if thin.heard.value is None or thin.but(outcome="spending").heard.value is None:
+    if thin.recorded.value is None or thin.but(outcome="spending").recorded.value is None:
         thin = case
     _ = thin.res, thin.of_spending
     for name in thin.repeated(thin.res):
         runs.clear()
-        heard = hear(ANALYSES[name], thin.res, thin)
-        for run in [run for run in runs if len(run.estimated) and heard.value is not None]:
+        recorded = record_call(ANALYSES[name], thin.res, thin)
+        for run in [run for run in runs if len(run.estimated) and recorded.value is not None]:
             is_refit = run.adjust and run.study.design.window == thin.settings["window"]
             for found in check_run(run, ["0"] * len(run.estimands), _explained_placebos(run)):
-                of_fit = thin.heard.codes
+                of_fit = thin.recorded.codes
                 if found.code in ("dropped-event-time", "dropped-cohort") and not is_refit:
-                    of_fit = repeated_in(heard.value, thin.heard.diagnostics)
-                known = [*heard.codes, *of_fit, *SAID_OTHERWISE.get(name, [])]
+                    of_fit = repeated_in(recorded.value, thin.recorded.diagnostics)
+                known = [*recorded.codes, *of_fit, *SAID_OTHERWISE.get(name, [])]
                 # A permutation's diagnostic is quoted under calibrate's own code.
-                is_quoted = "permutation-warnings" in heard.codes and found.code in heard.text
+                is_quoted = "permutation-warnings" in recorded.codes and found.code in recorded.text
                 assert found.code in known or is_quoted, f"{name}: {found}"

@@ -34,7 +34,7 @@ def test_rows_that_no_studied_vote_reads_change_nothing(case):
             del flags["passed_other"]
     data["wanted"] = data[case.settings.get("subset", "one")]
     changed = case.but(pd.concat([added, data]), subset="wanted", **flags)
-    found = changed.analyse(changed.res)
+    found = changed.analyze(changed.res)
     assert_analyses_alike({k: found[k] for k in found if k not in READS_MORE}, case.analyses)
 
 
@@ -64,7 +64,7 @@ def test_one_studied_vote_changes_little(case):
     for name, changed in changes.items():
         moved = (changed.res.params - case.res.params).abs() / case.res.bse
         assert moved.max() < LITTLE, name
-        assert moved.notna().all() or "Left out" in case.heard.text + changed.heard.text, name
+        assert moved.notna().all() or "Left out" in case.recorded.text + changed.recorded.text, name
 
 
 def neutral(case, names):
@@ -78,7 +78,7 @@ def neutral(case, names):
 
 def test_options_that_say_nothing_new_change_nothing(case):
     changed = neutral(case, np.random.default_rng(case.seed).permutation(list(NEUTRAL)))
-    found = changed.analyse(changed.res)
+    found = changed.analyze(changed.res)
     if "fuzzy" in changed.changes:
         found.pop("fit_bias_aware", None)  # It refuses the option, whatever the data.
         del found["per"]  # Only a fuzzy fit adjusts the dose for covariates, like its take-up.
@@ -96,21 +96,21 @@ def test_a_fit_survives_saving(case):
     file.seek(0)
     loaded = EventStudyResults.load(file)
     assert str(loaded.summary()) == str(case.res.summary())
-    for name, heard in case.analyse(loaded).items():
-        if "cannot read a term" not in heard.text:
-            assert heard.text == case.analyses[name].text, name
-            assert_analyses_alike({name: heard}, case.analyses)
+    for name, recorded in case.analyze(loaded).items():
+        if "cannot read a term" not in recorded.text:
+            assert recorded.text == case.analyses[name].text, name
+            assert_analyses_alike({name: recorded}, case.analyses)
     if "cov_kwds" not in case.settings:  # A loaded model can cluster by unit alone.
         assert_same(case.fit(loaded.model), case.res)
     loaded.remove_data()
-    for name, heard in case.analyse(loaded).items():
-        if "remove_data()" not in heard.text and case.analyses[name].value is not None:
-            assert_analyses_alike({name: heard}, case.analyses)
+    for name, recorded in case.analyze(loaded).items():
+        if "remove_data()" not in recorded.text and case.analyses[name].value is not None:
+            assert_analyses_alike({name: recorded}, case.analyses)
 
 
 def test_what_an_analysis_returns_survives_pickling(case):
-    for name, heard in case.analyses.items():
-        if hasattr(heard.value, "summary"):
-            copy = pickle.loads(pickle.dumps(heard.value))
-            assert_alike(copy, heard.value, name)
-            assert str(copy.summary()) == str(heard.value.summary()), name
+    for name, recorded in case.analyses.items():
+        if hasattr(recorded.value, "summary"):
+            copy = pickle.loads(pickle.dumps(recorded.value))
+            assert_alike(copy, recorded.value, name)
+            assert str(copy.summary()) == str(recorded.value.summary()), name

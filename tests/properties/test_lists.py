@@ -5,7 +5,7 @@ import inspect
 import pytest
 
 import dynrd
-from tests.properties.cases import QUICK, Case, deal, keywords, member, takes
+from tests.properties.cases import QUICK, Case, assign_options, keywords, member, takes
 from tests.properties.lists import ANALYSES, CONFLICTS, EXEMPT, MODELS, NEUTRAL, OPTIONS
 
 CLASSES = {cls for cls, _ in MODELS.values()}
@@ -44,7 +44,12 @@ def test_every_analysis_is_listed():
 
 
 def test_all_that_is_listed_is_run():
-    dealt = {name for model in MODELS for case in deal(model, 0, QUICK) for name in case.options}
+    dealt = {
+        name
+        for model in MODELS
+        for case in assign_options(model, 0, QUICK)
+        for name in case.options
+    }
     assert dealt == set(OPTIONS)
     assert all(any(takes(model, settings) for model in MODELS) for settings, _ in NEUTRAL.values())
     assert {*map(member, ANALYSES), *EXEMPT} <= public_members() | public_options()
@@ -53,6 +58,6 @@ def test_all_that_is_listed_is_run():
 @pytest.mark.parametrize("pair", CONFLICTS, ids=" with ".join)
 def test_conflicts_are_refused_with_the_reason(pair):
     model = pair[0] if pair[0] in MODELS else "joint"
-    heard = Case(model, tuple(name for name in pair if name != model), 0).heard
-    assert heard.value is None
-    assert CONFLICTS[pair] in heard.text
+    recorded = Case(model, tuple(name for name in pair if name != model), 0).recorded
+    assert recorded.value is None
+    assert CONFLICTS[pair] in recorded.text

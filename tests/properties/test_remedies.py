@@ -10,7 +10,7 @@ import re
 import numpy as np
 import pytest
 
-from tests.properties.cases import QUICK, clash, deal, hear
+from tests.properties.cases import QUICK, assign_options, clash, record_call
 from tests.properties.lists import MODELS
 
 
@@ -18,22 +18,22 @@ def pasted(case, pattern, text):
     return case.but(**eval(f"dict({re.search(pattern, text)[0]})", {"data": case.data}))
 
 
-def refit(spoilt, words, pattern):
+def refit(broken, words, pattern):
     """Paste the option that `pattern` finds in the message."""
-    return spoilt.fit, words, lambda text: pasted(spoilt, pattern, text).fit()
+    return broken.fit, words, lambda text: pasted(broken, pattern, text).fit()
 
 
 def an_omitted_cutoff(case):
     if case.is_dynamic:
-        spoilt = case.but(running="I(50 + margin)", cutoff=0, treatment="approve")
-        return refit(spoilt, "Every vote is on one side", r"cutoff=[\d.]+")
+        broken = case.but(running="I(50 + margin)", cutoff=0, treatment="approve")
+        return refit(broken, "Every vote is on one side", r"cutoff=[\d.]+")
     return None
 
 
 def a_few_contradicted_votes(case):
     if case.is_dynamic and "treatment" not in case.settings:
-        spoilt = case.but(treatment="I(abs(approve - slip))")
-        return refit(spoilt, "contradicts the side", r'mismatch="\w+"')
+        broken = case.but(treatment="I(abs(approve - slip))")
+        return refit(broken, "contradicts the side", r'mismatch="\w+"')
     return None
 
 
@@ -59,33 +59,33 @@ def a_record_that_ends_early(case):
 
 def a_lookback_before_the_panel(case):
     if case.is_dynamic and case.settings["lookback"] > 1 and not case.settings.get("balanced"):
-        spoilt = case.but(absent="untreated", covered=None, covariates=None, weights=None)
-        return refit(spoilt, "unrecorded-history", r"covered=\(.*?\)")
+        broken = case.but(absent="untreated", covered=None, covariates=None, weights=None)
+        return refit(broken, "unrecorded-history", r"covered=\(.*?\)")
     return None
 
 
 def missing_thresholds(case):
     data = case.data.assign(threshold=np.where(case.data.district % 40, 0, np.nan))
-    spoilt = case.but(data, running="margin", cutoff="threshold", subset=None)
-    return refit(spoilt, "cutoff 'threshold' is missing", r"subset=\S+\(\)")
+    broken = case.but(data, running="margin", cutoff="threshold", subset=None)
+    return refit(broken, "cutoff 'threshold' is missing", r"subset=\S+\(\)")
 
 
 def missing_weights(case):
     data = case.data.assign(pupils=case.data.pupils.where(case.data.district % 10 > 0))
-    spoilt = case.but(data, weights="pupils", subset=None)
+    broken = case.but(data, weights="pupils", subset=None)
     if case.is_dynamic:
-        return refit(spoilt, "weight 'pupils' is missing", r"subset=\S+\(\)")
-    return spoilt.fit, "missing-weights", lambda _: spoilt.but(data.fillna({"pupils": 0})).fit()
+        return refit(broken, "weight 'pupils' is missing", r"subset=\S+\(\)")
+    return broken.fit, "missing-weights", lambda _: broken.but(data.fillna({"pupils": 0})).fit()
 
 
-def a_subgroup_that_the_vote_moves(case):
+def a_post_treatment_subgroup(case):
     def call(term):
         return lambda *_: case.res.by(term)
 
-    spoilt = call("I(spending > 2)")
+    broken = call("I(spending > 2)")
     # If the term also parts winners from losers, no group can be fitted and the error says why.
-    words = "post-treatment" if hear(spoilt).value is not None else "predetermined"
-    return spoilt, words, call("I(lag(spending, 3) > 1)")
+    words = "post-treatment" if record_call(broken).value is not None else "predetermined"
+    return broken, words, call("I(lag(spending, 3) > 1)")
 
 
 def fits_on_different_votes(case):
@@ -100,14 +100,14 @@ def fits_on_different_votes(case):
 
 def votes_that_have_no_outcome(case):
     known = case.data.district % 2 > 0
-    spoilt = case.but(case.data.assign(price=case.data.price.where(known)))
+    broken = case.but(case.data.assign(price=case.data.price.where(known)))
     if {"balanced", "lagged outcome"} & set(case.options):  # Those leave them out already.
         return None
 
     def balance(case):
         return lambda *_: case.res.balance("wealth")
 
-    return balance(spoilt), "different-samples", balance(spoilt.among(known))
+    return balance(broken), "different-samples", balance(broken.among(known))
 
 
 TROUBLES = [
@@ -119,7 +119,7 @@ TROUBLES = [
     a_lookback_before_the_panel,
     missing_thresholds,
     missing_weights,
-    a_subgroup_that_the_vote_moves,
+    a_post_treatment_subgroup,
     fits_on_different_votes,
     votes_that_have_no_outcome,
 ]
@@ -127,13 +127,13 @@ TROUBLES = [
 
 @functools.cache
 def quick_cases(model):
-    return deal(model, 0, QUICK)[::-1]
+    return assign_options(model, 0, QUICK)[::-1]
 
 
 def assert_ended(call, words, follow):
-    before = hear(call)
+    before = record_call(call)
     assert words in (before.text if before.value is None else before.codes)
-    after = hear(follow, before.text)
+    after = record_call(follow, before.text)
     assert after.value is not None, after.text
     assert words not in after.text
 

@@ -3,16 +3,16 @@
 import pytest
 
 from tests.helpers import flat
-from tests.properties.cases import hear
+from tests.properties.cases import record_call
 
 
 @pytest.mark.slow
 def test_a_report_runs_and_draws_for_every_case(case):
-    heard = hear(case.res.report, "wealth")
-    assert not heard.text
-    report = heard.value
+    recorded = record_call(case.res.report, "wealth")
+    assert not recorded.text
+    report = recorded.value
     assert report.findings.loc[["sample", "density", "balance", "first_stage"], "ran"].all()
     shown = flat(report.summary())
     assert "nan" not in shown.split()
-    assert all(each.message in shown for each in case.heard.diagnostics)
+    assert all(each.message in shown for each in case.recorded.diagnostics)
     assert "<svg" in report._repr_html_()

@@ -1,1 +1,1 @@
-"""Further effects made from fits: subgroups, differences and ratios."""
+"""Further effects computed from fits: effects by subgroup, differences and ratios."""

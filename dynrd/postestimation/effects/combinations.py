@@ -1,4 +1,8 @@
-"""Event studies that are functions of other fits: differences and ratios."""
+"""Differences and ratios of two fits, returned as event studies of their own.
+
+`matching` aligns the two fits' influence functions, so that the standard errors allow for the
+covariance between the fits.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,23 +26,21 @@ KIND = "Combination"
 
 
 def difference(one: Fit, other: Fit) -> Fit:
-    """Subtract `other` from `one`, at the horizons that both have."""
-    horizons = _shared(one, other)
+    """Subtract the effects of `other` from those of `one`, at the event times that both have."""
+    horizons = _shared_event_times(one, other)
     (first, second), observations = _matched(one, other)
-    first, second = _at(first, one, horizons), _at(second, other, horizons)
+    first, second = _at_event_times(first, one, horizons), _at_event_times(second, other, horizons)
     found = (first - second).unless_rounding(first.se + second.se)
     same = found.se + np.abs(found.values) == 0
+    notes = ["This is the first fit minus the second. Standard errors allow for shared votes."]
+    if same.any():
+        notes.append(f"At {tau_names(horizons[same].tolist())} the two fits are the same.")
     same_outcome = one.outcome == other.outcome
-    words = _Words(
+    words = _CombinationText(
         "Difference between two fits",
         f"{one.outcome}, difference" if same_outcome else f"{one.outcome} - {other.outcome}",
         ("First", "Second"),
-        [
-            "Estimates are the first fit less the second. Their errors allow for shared votes.",
-            f"At {tau_names(horizons[same].tolist())} the two fits are the same."
-            if same.any()
-            else "",
-        ],
+        notes,
     )
     return _combined((one, other), horizons, found, observations, words)
 
@@ -46,53 +48,57 @@ def difference(one: Fit, other: Fit) -> Fit:
 def ratio(
     one: Fit, other: Fit, over: Any = None, is_intensity: bool = False
 ) -> tuple[Fit, Diagnostic | None]:
-    """Divide `one` by `other`: at each horizon, or by its mean `over` some.
+    """Divide the effects of `one` by those of `other`, with delta-method standard errors.
 
-    It also returns the diagnostic of a weak denominator, which the caller must raise.
+    The denominator is the effect at the same event time or, if `over` lists event times, the mean
+    effect over those. Without `over`, the placebos are left out, unless `is_intensity` says that
+    `other` is a jump in treatment intensity. For ``r = a / b`` the influence function is ``(IF[a] -
+    r * IF[b]) / b``.
+
+    Return the ratio, and any diagnostic of a weak denominator, which the caller must raise.
     """
-    (top, bottom), observations = _matched(one, other)
+    (numerator, divisor), observations = _matched(one, other)
     if over is None:
-        horizons = _shared(one, other)
+        horizons = _shared_event_times(one, other)
         horizons = horizons if is_intensity else horizons[horizons >= 0]
         if not len(horizons):
             raise DataError(
                 "The fits share only placebos, whose ratio has no meaning. Pass horizons=."
             )
-        bottom, how = _at(bottom, other, horizons), "at the same horizon"
+        divisor, how = _at_event_times(divisor, other, horizons), "at the same event time"
     else:
         horizons, weights = one.record.horizons, contrasts.mean_weights(other.record.horizons, over)
-        bottom = bottom.combined(weights)
+        divisor = divisor.combined(weights)
         how = f"averaged over {tau_names(other.record.horizons[weights > 0].tolist())}"
-    if not bottom.values.all():
+    if not divisor.values.all():
         raise DataError(
             f"The effect on {other.outcome} is exactly zero, so nothing can be divided by it."
         )
-    bottom, clusters = bottom.times(np.ones(len(horizons))), matching.cluster_codes(observations)
-    found = _at(top, one, horizons) / bottom
-    influence = (inference.sum_by_cluster(each.influence, clusters) for each in (found, bottom))
-    denominator = inference.denominator(bottom.values, *influence)
-    # Anderson-Rubin sets take both parts to be normal, which a weak ratio is not.
-    is_sound = not has_weak_ratio([*one.diagnostics, *other.diagnostics])
-    weak = check_ratio(denominator, horizons, other.outcome, has_confidence_sets=is_sound)
+    divisor, clusters = divisor.times(np.ones(len(horizons))), matching.cluster_codes(observations)
+    found = _at_event_times(numerator, one, horizons) / divisor
+    influence = (inference.sum_by_cluster(each.influence, clusters) for each in (found, divisor))
+    denominator = inference.denominator(divisor.values, *influence)
+    # Anderson-Rubin sets assume that both inputs are normal, which fails if one is a weak ratio.
+    is_normal = not has_weak_ratio([*one.diagnostics, *other.diagnostics])
+    weak = check_ratio(denominator, horizons, other.outcome, has_confidence_sets=is_normal)
     note = (
-        f"Estimates are the effect on {one.outcome} over that on {other.outcome}, {how}, with "
-        "delta-method errors."
+        f"Estimates are the effect on {one.outcome} divided by that on {other.outcome}, {how}. "
+        "Standard errors use the delta method."
     )
-    words = _Words(
-        "Effect for each unit of a dose",
+    words = _CombinationText(
+        "Effect per unit of treatment intensity",
         f"{one.outcome} per {other.outcome}",
         ("Numerator", "Denominator"),
         [note],
         weak,
     )
     fit = _combined((one, other), horizons, found, observations, words)
-    return replace(
-        fit, record=replace(fit.record, denominator=denominator if is_sound else None)
-    ), weak
+    record = replace(fit.record, denominator=denominator if is_normal else None)
+    return replace(fit, record=record), weak
 
 
-class _Words(NamedTuple):
-    """What a combination's summary says. `roles` name its two fits."""
+class _CombinationText(NamedTuple):
+    """The text of a combination's summary. `roles` holds the labels of its two fits."""
 
     title: str
     outcome: str
@@ -102,20 +108,22 @@ class _Words(NamedTuple):
 
 
 def _matched(one: Fit, other: Fit) -> tuple[list[Estimates], InfluenceIndex]:
+    """Return both fits' estimates with aligned influence functions, and their common index."""
     return matching.match([matching.of_fit(one), matching.of_fit(other)])
 
 
-def _shared(one: Fit, other: Fit) -> Ints:
+def _shared_event_times(one: Fit, other: Fit) -> Ints:
     if not len(horizons := np.intersect1d(one.record.horizons, other.record.horizons)):
-        raise DataError("The two fits have no horizon in common. Give them the same window=.")
+        raise DataError("The two fits have no event time in common. Give them the same window=.")
     return horizons
 
 
-def _at(estimates: Estimates, fit: Fit, horizons: Ints) -> Estimates:
+def _at_event_times(estimates: Estimates, fit: Fit, horizons: Ints) -> Estimates:
+    """Select from a fit's `estimates` those at the event times `horizons`."""
     return estimates[fit.record.horizons.searchsorted(horizons)]
 
 
-def _described(fit: Fit) -> str:
+def _fit_label(fit: Fit) -> str:
     report = fit.record.text
     return f"{fit.outcome}{f', {report.group}' if report.group else ''} ({report.title})"
 
@@ -123,44 +131,41 @@ def _described(fit: Fit) -> str:
 def _combined(
     fits: tuple[Fit, Fit],
     horizons: Ints,
-    found: Estimates,
+    estimates: Estimates,
     observations: InfluenceIndex,
-    words: _Words,
+    words: _CombinationText,
 ) -> Fit:
-    clusters, parts = (
-        matching.cluster_codes(observations),
-        dict(zip(words.roles, fits, strict=True)),
-    )
+    """Return a fit that holds the combined `estimates`, with the diagnostics of both `fits`."""
+    clusters = matching.cluster_codes(observations)
+    parts = dict(zip(words.roles, fits, strict=True))
     errors = "robust" if clusters is None else f"cluster by {observations.cluster_name or 'unit'}"
-    facts = [(role, _described(fit)) for role, fit in parts.items()]
+    facts = [(role, _fit_label(fit)) for role, fit in parts.items()]
     shared = [each for each in without_notes(fits[0].diagnostics) if each in fits[1].diagnostics]
     separate = {
         f"the {role.lower()} fit": [each for each in fit.diagnostics if each not in shared]
         for role, fit in parts.items()
     }
-    report = SummaryText(
+    text = SummaryText(
         title=words.title,
         cov_type="cluster" if clusters is not None else fits[0].record.text.cov_type,
         facts=(("Time", fits[0].time), ("Std. errors", errors), *facts),
-        notes=(
-            *filter(None, words.notes),
-            "Each horizon's count of votes is that of the larger fit.",
-        ),
+        notes=(*words.notes, "The count of votes at each event time is that of the larger fit."),
         diagnostics=collect(words.diagnostic, *shared, *merge_by_code(separate)),
     )
     counts = [
         pd.Series(fit.record.extras["nobs"], fit.record.horizons).reindex(horizons) for fit in fits
     ]
     votes = np.fmax(*counts).to_numpy(int)
+    # A regression's observations are whole units, with no period, so they do not count votes.
     record = Record(
         horizons=horizons,
-        params=found.values,
-        cov=inference.covariance(inference.sum_by_cluster(found.influence, clusters)),
+        params=estimates.values,
+        cov=inference.covariance(inference.sum_by_cluster(estimates.influence, clusters)),
         nobs=int(votes.max()) if "" in observations.period.tolist() else len(observations.unit),
         extras={"nobs": votes},
-        text=report,
+        text=text,
         influence=InfluenceFunctions(
-            np.arange(len(observations.unit)), found.influence, clusters=clusters
+            np.arange(len(observations.unit)), estimates.influence, clusters=clusters
         ),
         use_t=any(fit.record.use_t for fit in fits),
         observations=observations,

@@ -1,4 +1,4 @@
-"""Whether fits that are set against each other describe the same votes."""
+"""A check that fits which are compared or combined were estimated on the same votes."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -14,7 +14,7 @@ from dynrd.postestimation.effects import matching
 
 
 def check_same_votes(contexts: Sequence[PostEstimationContext]) -> Diagnostic | None:
-    """Count the votes that each pair of fits shares, and report the first pair that differs."""
+    """Return a diagnostic for the first pair of fits whose samples differ, or None."""
     for one, other in combinations(contexts, 2):
         here, there = matching.shared_votes(one.dataset, other.dataset)
         if matching.are_kinds(one.dataset, other.dataset):
@@ -30,14 +30,16 @@ def check_same_votes(contexts: Sequence[PostEstimationContext]) -> Diagnostic | 
 
 
 def _same_questions(one: Dataset, other: Dataset, here: Ints, there: Ints) -> tuple[Ints, Ints]:
-    """Keep those of two panels' shared ballots on which both study the same question.
+    """Keep the shared ballots on which both datasets study the same question.
 
-    Two questions may tie. They are of two kinds if, where they pass, each panel marks the other's.
+    `here` and `there` are the positions of the shared ballots among the votes of `one` and `other`.
+    Equal margins usually mean the same question, but two questions can tie. The questions are taken
+    to differ if, whenever such a question passes, both datasets record a pass of another kind.
     """
     same = one.votes.margin[here] == other.votes.margin[there]
     rows = one.votes.rows[here], other.votes.rows[there]
     if one.passed_other is not None and other.passed_other is not None:
-        marked = one.passed_other[rows[0]] & other.passed_other[rows[1]]
-        if marked[same & one.treated[rows[0]]].all():
+        other_kind_in_both = one.passed_other[rows[0]] & other.passed_other[rows[1]]
+        if other_kind_in_both[same & one.treated[rows[0]]].all():
             same[:] = False
     return here[same], there[same]

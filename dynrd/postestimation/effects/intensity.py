@@ -1,4 +1,4 @@
-"""The jump in a dose, such as the amount of a bond, by which an effect can be divided."""
+"""The jump in treatment intensity, such as a bond's amount, by which an effect can be divided."""
 
 from dataclasses import replace
 
@@ -20,7 +20,10 @@ from dynrd.postestimation.effects.combinations import difference
 
 
 def reduced_form(context: PostEstimationContext) -> Fit:
-    """Give the fit's jumps before any division by take-up, which the dose then replaces."""
+    """Return the fit's jumps in the outcome, undoing a fuzzy design's division by take-up.
+
+    The jump in treatment intensity then takes the place of take-up as the denominator.
+    """
     if context.record.denominator is None:
         return context.fit
     run = context.rerun()
@@ -34,25 +37,30 @@ def reduced_form(context: PostEstimationContext) -> Fit:
 
 
 def intensity_jump(context: PostEstimationContext, term: str) -> Fit:
-    """Estimate the jump in `term`, taken as zero for failures, in the fit's own cells."""
+    """Estimate the jump at the cutoff in the intensity `term`, which is zero if untreated.
+
+    A dynamic RD estimates it for each event time, with that event time's votes and bandwidths. A
+    regression has no bandwidths, so one estimate serves all its event times.
+    """
     name, amounts = context.terms.numbers(term, "denominator")
     plan = replace(context.plan, fixed_bandwidths=context.fixed_bandwidths)
     study, values = plan.study, np.full(len(context.dataset.outcome), np.nan)
-    values[study.dataset.votes.rows] = np.where(
-        context.dataset.treated[study.dataset.votes.rows], amounts, 0
-    )
+    rows = study.dataset.votes.rows
+    values[rows] = np.where(context.dataset.treated[rows], amounts, 0)
     if not np.nan_to_num(values[study.rows]).any():
-        problem = f"The dose {name!r} is zero or missing for every eligible vote that passed."
+        problem = f"The treatment intensity {name!r} is zero or missing for every eligible pass."
         raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
-    of = study.estimands if plan.fixed_bandwidths else study.estimands[:1]
-    # In take-up's place, or beside another kind's pass, it must be adjusted as the outcome is.
+    effect_estimands = study.estimands if plan.fixed_bandwidths else study.estimands[:1]
+    # In a fuzzy design, or with controls for passes of other kinds, the intensity needs the same
+    # adjustment as the outcome.
     adjust = study.is_ratio or PASSED_OTHER in study.indicators
     kind = TakeUp if adjust else AuxiliaryMean
-    estimands = [kind(e.horizon, e, lambda t: values[t.rows]) for e in of]
+    estimands = [kind(e.horizon, e, lambda t: values[t.rows]) for e in effect_estimands]
     run = context.run(estimands, None, plan, adjust=adjust)
-    unknown = int(np.isnan(values[study.rows]).sum())
-    if not len(run.estimated) and not unknown:
-        problem = f"The jump in {name!r} cannot be estimated: {reason_for_no_estimate(run, 0)}. Check cutoff=."
+    n_missing = int(np.isnan(values[study.rows]).sum())
+    if not len(run.estimated) and not n_missing:
+        reason = reason_for_no_estimate(run, 0)
+        problem = f"The jump in {name!r} cannot be estimated: {reason}. Check cutoff=."
         raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
     if not len(run.estimated):
         problem = f"Too few passes near the cutoff have a known {name!r}. Fill it in."
@@ -61,7 +69,7 @@ def intensity_jump(context: PostEstimationContext, term: str) -> Fit:
     if not plan.fixed_bandwidths:
         horizons = context.record.horizons
         effects = effects[np.zeros(len(horizons), dtype=int)]
-    context.add(check_missing_term(name, unknown, "Its mean is taken over the other passes."))
+    context.add(check_missing_term(name, n_missing, "Its mean is taken over the other passes."))
     record = Record(
         horizons,
         effects.values,
@@ -78,20 +86,24 @@ def intensity_jump(context: PostEstimationContext, term: str) -> Fit:
 
 
 def _check_weights(
-    context: PostEstimationContext, dose: Fit, values: Floats, window: tuple[int, int]
+    context: PostEstimationContext, intensity: Fit, values: Floats, window: tuple[int, int]
 ) -> Diagnostic | None:
-    """Check whether a regression finds another dose, in an outcome that rises by just the `values`.
+    """Check that a regression weights the passes' intensities as the estimated `intensity` does.
 
-    It is given only what they differ by from the dose, so its other errors do not count here.
+    The regression is refitted to an artificial outcome that rises after each pass by that pass's
+    intensity in `values`, and should then recover `intensity`. Only the deviations from `intensity`
+    enter the refit, so that the regression's other biases do not count.
     """
-    dataset, size = context.dataset, float(dose.record.params[0])
+    dataset, size = context.dataset, float(intensity.record.params[0])
     passes = np.flatnonzero(dataset.treated & (np.abs(values - size) > 1e-9 * abs(size)))
     later = dataset.panel.shift(passes, np.arange(max(window[0], 0), window[1] + 1))
     excess = np.broadcast_to(values[passes] - size, later.shape)
     path = np.bincount(later[later >= 0], excess[later >= 0], len(values))
     if not path[~np.isnan(dataset.outcome)].any():
         return None
-    own = context.refit(replace(dataset, outcome=np.where(np.isnan(dataset.outcome), np.nan, path)))
-    own = replace(own, params=own.params + size)
-    gap = difference(replace(dose, record=own), dose).record
-    return check_intensity_weights(dose.outcome, size, gap)
+    refitted = context.refit(
+        replace(dataset, outcome=np.where(np.isnan(dataset.outcome), np.nan, path))
+    )
+    refitted = replace(refitted, params=refitted.params + size)
+    discrepancy = difference(replace(intensity, record=refitted), intensity).record
+    return check_intensity_weights(intensity.outcome, size, discrepancy)

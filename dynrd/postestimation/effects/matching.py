@@ -1,4 +1,9 @@
-"""Match the scores of several fits by unit and period, so that they can be combined."""
+"""Align the influence functions of several fits by unit and period.
+
+An estimate's influence function is each observation's contribution to its error. Once the fits
+share an index of observations, their joint covariance is the cross product of the influence
+functions, summed by cluster.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,9 +23,10 @@ from dynrd.inference import Estimates
 
 
 class IndexedEstimates(NamedTuple):
-    """Estimates whose columns of scores have `observations`, from votes on the panel of `dataset`.
+    """Estimates, the `observations` that index their influence functions, and their `dataset`.
 
-    The scores hold any small-sample factor, so their sums by cluster give the covariance.
+    The influence functions include any small-sample factor, so their sums by cluster give the
+    covariance directly.
     """
 
     estimates: Estimates
@@ -29,20 +35,18 @@ class IndexedEstimates(NamedTuple):
 
 
 def of_fit(fit: Fit) -> IndexedEstimates:
-    """Label the scores of a fit."""
+    """Return a fit's estimates, with the unit, period and cluster of each observation."""
     dataset, record = require_data(fit.dataset), fit.record
     influence, panel = cast(InfluenceFunctions, record.influence), dataset.panel
-    scale = (
-        np.sqrt(influence.n_clusters / (influence.n_clusters - 1)) if influence.n_clusters else 1
-    )
+    n_clusters = influence.n_clusters
+    scale = np.sqrt(n_clusters / (n_clusters - 1)) if n_clusters else 1
     estimates = Estimates(record.params, scale * influence.values)
     if record.observations is not None:
         return IndexedEstimates(estimates, record.observations, dataset)
-    if influence.cohorts is None:  # A regression's scores belong to whole units.
+    if influence.cohorts is None:  # A regression has one influence function for each unit.
         units = _unit_labels(panel, influence.observations)
-        return IndexedEstimates(
-            estimates, InfluenceIndex(units, np.full(len(units), "", object), units, None), dataset
-        )
+        index = InfluenceIndex(units, np.full(len(units), "", object), units, None)
+        return IndexedEstimates(estimates, index, dataset)
     units, periods = _row_labels(panel, dataset.votes.rows[influence.observations])
     observations = InfluenceIndex(units, periods, None, None)
     if influence.clusters is not None:
@@ -64,47 +68,58 @@ def of_fit(fit: Fit) -> IndexedEstimates:
 
 
 def match(parts: Sequence[IndexedEstimates]) -> tuple[list[Estimates], InfluenceIndex]:
-    """Give `parts` the same columns of scores, or refuse if they do not belong together."""
+    """Align the influence functions of `parts`, and return them with their common index.
+
+    An observation that a fit did not use has zero influence on it. Raise a `DataError` if the fits
+    are not from one panel, or are clustered differently.
+    """
     for one, other in combinations(parts, 2):
         _require_one_panel(one.dataset, other.dataset)
     units, periods = (
-        _joined([getattr(p.observations, key) for p in parts]) for key in ("unit", "period")
+        _join_labels([getattr(p.observations, key) for p in parts]) for key in ("unit", "period")
     )
-    column = _codes(units, periods)
+    column = _unit_period_codes(units, periods)
     first = np.unique(column, return_index=True)[1]
     cluster, name = _clusters([part.observations for part in parts], units, column, first)
     ends = np.cumsum([len(part.observations.unit) for part in parts])
     matched = []
-    for part, own in zip(parts, np.split(column, ends[:-1]), strict=True):
+    for part, columns in zip(parts, np.split(column, ends[:-1]), strict=True):
         influence = np.zeros((len(part.estimates.values), len(first)))
-        influence[:, own] = part.estimates.influence
+        influence[:, columns] = part.estimates.influence
         matched.append(Estimates(part.estimates.values, influence))
     return matched, InfluenceIndex(units[first], periods[first], cluster, name)
 
 
 def cluster_codes(observations: InfluenceIndex) -> Ints | None:
-    """Number the clusters, if there are any."""
+    """Return an integer code for each observation's cluster, or None without clusters."""
     return None if observations.cluster is None else pd.factorize(observations.cluster)[0]
 
 
 def independent(parts: Sequence[IndexedEstimates]) -> Estimates:
-    """Stack `parts`, with their scores summed by cluster."""
+    """Stack the estimates of `parts`, with their influence functions summed by cluster.
+
+    The columns of the result are independent of each other, though the estimates need not be.
+    """
     matched, observations = match(parts)
     stacked = inference.stack(matched)
-    return replace(
-        stacked, influence=inference.sum_by_cluster(stacked.influence, cluster_codes(observations))
-    )
+    influence = inference.sum_by_cluster(stacked.influence, cluster_codes(observations))
+    return replace(stacked, influence=influence)
 
 
 def _clusters(
     observations: Sequence[InfluenceIndex], units: Array, column: Ints, first: Ints
 ) -> tuple[Array | None, str | None]:
-    """Give each column's cluster. A fit without clusters takes on another's clustering by unit."""
+    """Return the cluster of each aligned observation, and the name of the clusters.
+
+    `column` maps the fits' concatenated `observations` to the aligned ones, and `first` locates the
+    first occurrence of each aligned one. If one fit is clustered by unit and another is not
+    clustered, both are clustered by unit.
+    """
     names = [each.cluster_name for each in observations]
     if not any(names):
         return None if all(each.cluster is None for each in observations) else units[first], None
     if all(names):
-        labels = _joined([cast(Array, each.cluster) for each in observations])
+        labels = _join_labels([cast(Array, each.cluster) for each in observations])
         is_shared = len(first) < len(column)
         if (labels == labels[first][column]).all() and (is_shared or len(set(names)) == 1):
             return labels[first], names[0]
@@ -117,15 +132,19 @@ def _clusters(
 
 
 def shared_votes(one: Dataset, other: Dataset) -> tuple[Ints, Ints]:
-    """Find, among the votes of each dataset, those whose unit and period the other has too."""
+    """Return the positions in each dataset of the votes whose unit and period both have."""
     keys = [_row_labels(each.panel, each.votes.rows) for each in (one, other)]
-    codes = _codes(*(_joined(labels) for labels in zip(*keys, strict=True)))
+    codes = _unit_period_codes(*(_join_labels(labels) for labels in zip(*keys, strict=True)))
     n = len(one.votes.rows)
     return np.intersect1d(codes[:n], codes[n:], return_indices=True)[1:]
 
 
 def are_kinds(one: Dataset, other: Dataset) -> bool:
-    """Whether two datasets may study different kinds of vote, with the same passes on record."""
+    """Return whether two datasets may study different kinds of vote from the same ballots.
+
+    One of them must record passes of other kinds, and in at least 95% of their shared rows they
+    must agree on whether anything passed.
+    """
     if one.passed_other is None and other.passed_other is None:
         return False
     here, there = shared_votes(one, other)
@@ -134,6 +153,11 @@ def are_kinds(one: Dataset, other: Dataset) -> bool:
 
 
 def _require_one_panel(one: Dataset, other: Dataset) -> None:
+    """Raise a `DataError` if two datasets do not appear to describe the same panel.
+
+    Datasets with no votes in common are accepted as separate subgroups, unless their keys seem to
+    be merely spelled differently, which would hide the covariance between the fits.
+    """
     if one.panel is other.panel:
         return
     problem, (here, there) = "", shared_votes(one, other)
@@ -144,9 +168,9 @@ def _require_one_panel(one: Dataset, other: Dataset) -> None:
         problem = f"their periods are steps of {one.panel.step} and of {other.panel.step}"
     elif not len(here) and (names[0] != names[1] or periods[0] != periods[1]):
         problem = f"they share no vote, and their keys differ ({names[0]}; {names[1]})"
-    elif respelled := _respelled(one.panel, other.panel):
+    elif respelled := _respelled_unit(one.panel, other.panel):
         problem = f"they spell their keys differently ({names[0]}), as in {respelled}"
-    elif not len(here) and _share_histories(one, other):
+    elif not len(here) and _have_same_votes(one, other):
         problem = f"they hold the same votes, but spell their keys differently ({names[0]})"
     elif (
         len(margins) > 2
@@ -161,8 +185,8 @@ def _require_one_panel(one: Dataset, other: Dataset) -> None:
         )
 
 
-def _respelled(one: Panel, other: Panel) -> str:
-    """Give a unit's two labels, where leading zeros alone keep the panels' units apart."""
+def _respelled_unit(one: Panel, other: Panel) -> str:
+    """Quote two labels, one from each panel, that differ only in leading zeros, or return ""."""
     here, there = (
         set(_unit_labels(panel, np.arange(panel.n_units)).astype(str)) for panel in (one, other)
     )
@@ -171,19 +195,25 @@ def _respelled(one: Panel, other: Panel) -> str:
     return f"{quote(twins[0])} and {quote(bare[twins[0].lstrip('0')])}" if twins else ""
 
 
-def _share_histories(one: Dataset, other: Dataset) -> bool:
-    """Whether most units' margins, where they tell units apart, recur in the other dataset."""
+def _have_same_votes(one: Dataset, other: Dataset) -> bool:
+    """Return whether two datasets seem to hold the same votes, whatever their units' labels.
 
-    def telling(dataset: Dataset) -> Array:
+    Each unit's margins are reduced to one number. The smaller set of distinct numbers must have at
+    least 20 members, and over 80% of them must occur in the other set.
+    """
+
+    def fingerprints(dataset: Dataset) -> Array:
+        # The cube root keeps different margins with the same total from colliding.
         units, margin = dataset.panel.unit[dataset.votes.rows], np.nan_to_num(dataset.votes.margin)
         found, counts = np.unique(np.bincount(units, np.cbrt(margin)), return_counts=True)
         return found[counts == 1]
 
-    fewer, more = sorted(map(telling, (one, other)), key=len)
+    fewer, more = sorted(map(fingerprints, (one, other)), key=len)
     return len(fewer) >= 20 and bool(np.isin(fewer, more).mean() > 0.8)
 
 
 def _unit_labels(panel: Panel, units: Ints) -> Array:
+    """Return the user's label of each of `units`, as text if several columns identify a unit."""
     first, *others = (key.values[key.codes[units]] for key in panel.unit_keys)
     if not others:
         return first
@@ -194,16 +224,18 @@ def _unit_labels(panel: Panel, units: Ints) -> Array:
 
 
 def _row_labels(panel: Panel, rows: Ints) -> tuple[Array, Array]:
+    """Return the user's labels of the unit and of the period of each of `rows`."""
     return _unit_labels(panel, panel.unit[rows]), panel.period.values[panel.period.codes[rows]]
 
 
-def _joined(labels: Sequence[Array]) -> Array:
-    """Join arrays of labels, as text unless all are numbers."""
+def _join_labels(labels: Sequence[Array]) -> Array:
+    """Concatenate arrays of labels, converting all to text if any holds Python objects."""
     if all(each.dtype != object for each in labels):
         return np.concatenate(labels)
     return np.concatenate([each.astype(str) for each in labels]).astype(object)
 
 
-def _codes(units: Array, periods: Array) -> Ints:
+def _unit_period_codes(units: Array, periods: Array) -> Ints:
+    """Number the distinct pairs of unit and period in sorted order, and return each pair's code."""
     unit, (period, found) = pd.factorize(units, sort=True)[0], pd.factorize(periods, sort=True)
     return pd.factorize(unit * len(found) + period, sort=True)[0]

@@ -1,4 +1,4 @@
-"""The same model on each subgroup of its votes."""
+"""Effects by subgroup: the same model, fitted separately to each subgroup of its votes."""
 
 import re
 from dataclasses import replace
@@ -17,7 +17,10 @@ MAX_GROUPS = 50
 
 
 def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
-    """Fit each value that `term` takes."""
+    """Return a fit for each value that `term` takes among the votes that the fit used.
+
+    A subgroup that cannot be fitted is left out, with a diagnostic.
+    """
     labels, chosen = context.terms.labels(term, "term"), context.dataset.votes.chosen
     codes = np.unique(labels.codes[context.used & (labels.codes >= 0)])
     if not 1 < len(codes) <= MAX_GROUPS:
@@ -52,6 +55,7 @@ def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
 
 
 def _group_name(term: str, value: object) -> str:
+    """Return a subgroup's label, such as "region = East" or "not income > 50"."""
     term = term[2:-1] if term.startswith(("I(", "C(")) and term.endswith(")") else term
     if isinstance(value, bool):
         compound = re.search(r"[&|^]|\b(and|or|if)\b", term)

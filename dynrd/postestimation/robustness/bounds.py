@@ -1,10 +1,15 @@
-"""Bounds on the direct effect, for when common trends is in doubt.
+"""Bounds on the direct effect that allow for a violation of common trends.
 
-On a side, a share ``u`` of the units is treated again. If they would have grown faster than the
-clean ones by ``gap`` a period, the side's true value is the estimate plus ``u * gap * periods``. So
-with ``|gap| <= M`` on each side, the effect is within ``M * periods * (u_treated + u_untreated)``
-of the estimate. Where a share ``u0`` passes again in the vote's own period, a side's ``periods *
-u`` becomes ``u0 + tau * u``.
+The estimator imputes the growth of the units that are treated again from the comparison group, the
+units that are not. Suppose that on one side of the cutoff a share ``u`` is treated again, and that
+without the later treatment these units would have grown faster than the comparison group by ``gap``
+per period. That side's true mean at event time ``tau`` is then its estimate plus ``gap * tau * u``.
+So if ``|gap| <= M`` on each side, the effect lies within::
+
+    estimate +/- M * exposure,    exposure = tau * (u_treated + u_untreated)
+
+If a share ``u0`` passes another measure in the vote's own period, a side's ``tau * u`` becomes ``u0
++ tau * u``. Throughout this module, ``gap`` is the bound ``M``.
 """
 
 from __future__ import annotations
@@ -12,7 +17,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -39,26 +44,34 @@ from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.summary import AVERAGE, number_format
 from dynrd.postestimation.context import PostEstimationContext
 
+# The default values of M, as multiples of the larger violation estimated before the vote.
 MULTIPLES = (0, 0.5, 1, 1.5, 2)
 _COLUMNS = ["lower", "upper", "ci_lower", "ci_upper"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TrendBounds(Summarized, HasDiagnostics):
-    """What `DynamicRDResults.trend_bounds` returns.
+    """Bounds on the effects under violations of common trends.
+
+    `DynamicRDResults.trend_bounds` returns this object. A violation is the amount per period by
+    which the units that are treated again would have grown faster or slower than the comparison
+    group, the units that are not. ``gap`` is the largest violation allowed, which the summary calls
+    M.
 
     Attributes
     ----------
     breakdown : Series
-        By ``tau``, the smallest gap at which the interval includes zero. It is infinite where no
-        gap can matter, as in the vote's own period.
+        For each event time ``tau``, the smallest violation at which the confidence interval
+        includes zero. It is 0 if the effect is not statistically significant. It is infinite if a
+        significant effect does not depend on common trends, as is usual in the vote's own period.
     average : DataFrame
-        By ``gap``, the bounds on the average effect, with the columns of `summary_frame`.
+        The bounds on the average effect, indexed by ``gap``, with the columns of `summary_frame`.
     average_breakdown : float
         The breakdown value of the average effect.
     observed, observed_se : Series
-        For the ``untreated`` and the ``treated`` side, how much faster the units that are treated
-        again grew than the others, each period, before the vote. NaN if that cannot be estimated.
+        The violation estimated before the vote, and its standard error, on the ``untreated`` and
+        the ``treated`` side of the cutoff. It is positive if the units that are treated again grew
+        faster than the comparison group, and NaN if it cannot be estimated.
     diagnostics : tuple of Diagnostic
         The problems that this analysis found, followed by the fit's warnings.
     """
@@ -76,19 +89,20 @@ class TrendBounds(Summarized, HasDiagnostics):
     _names: AxisNames
 
     def summary_frame(self) -> pd.DataFrame:
-        """Give one row for each gap, and each horizon from 0 on.
+        """Return the bounds for each size of violation and each event time from 0 on.
 
         Returns
         -------
         DataFrame
-            Indexed by ``gap`` and ``tau``. The effect lies from ``lower`` to ``upper``, and
-            ``ci_lower`` to ``ci_upper`` is Imbens and Manski's interval for it.
+            Indexed by ``gap`` and ``tau``. ``lower`` and ``upper`` are the estimated bounds.
+            ``ci_lower`` and ``ci_upper`` are the ends of Imbens and Manski's (2004) confidence
+            interval for the effect.
         """
         return self._frame.copy()
 
     def summary(self) -> Summary:
-        """Show the breakdown values, the intervals at each gap, and a sentence for a paper."""
-        frame, gaps = self._frame, self.average.index
+        """Return a table of the breakdown values and intervals, with the conclusion in words."""
+        frame, gaps, level = self._frame, self.average.index, percent(1 - self._alpha)
         show = number_format(frame, [self._plain["se"]], least=0)
 
         def row(limits: pd.DataFrame, label: str, breakdown: float) -> list[str]:
@@ -97,132 +111,147 @@ class TrendBounds(Summarized, HasDiagnostics):
             return [label, "none" if np.isinf(breakdown) else show(breakdown), *intervals]
 
         table = Table(
-            ["", "breakdown", *(f"gap {_rounded(gap)}" for gap in gaps)],
+            ["", "breakdown", *(f"M = {_rounded(gap)}" for gap in gaps)],
             [row(frame.xs(t, level="tau"), tau_name(t), gap) for t, gap in self.breakdown.items()],
-            f"{percent(1 - self._alpha)} intervals for {self._names.outcome}, if trends differ",
+            f"{level} intervals for {self._names.outcome}, if common trends is violated",
             [row(self.average, AVERAGE, self.average_breakdown)],
             self._names.time,
         )
         notes = [
-            "The gap is how much faster or slower, each period, the units that are treated again "
-            "may have grown than the others. The breakdown value is the smallest gap at which the "
-            "interval includes zero."
+            "M is the largest violation of common trends allowed: how much faster or slower per "
+            "period the units that are treated again would have grown than the comparison group. "
+            "The breakdown value is the smallest M at which the interval includes zero."
         ]
         if self.observed.notna().all():
-            seen = (f"{show(self.observed[s])} ({show(self.observed_se[s])}) if {s}" for s in SIDES)
-            notes.append(f"Before the vote the gap was {', and '.join(seen)}.")
+            seen = " and ".join(
+                f"{show(self.observed[s])} (standard error {show(self.observed_se[s])}) on the "
+                f"{s} side"
+                for s in SIDES
+            )
+            notes.append(f"The violation estimated before the vote is {seen} of the cutoff.")
         return Summary([table], [*notes, self._sentence()], self.diagnostics)
 
     def plot(self, ax: Axes | None = None, tau: int | None = None, **labels: str) -> Figure:
-        """Draw the bounds and their interval as they widen with the gap.
+        """Plot the bounds and their confidence interval against the size of the violation.
 
         Parameters
         ----------
         tau : int, optional
-            The horizon. By default, the average effect.
+            The event time whose effect is plotted. By default, the average effect is plotted.
         ax, **labels
             As in `EventStudyResults.plot`.
         """
         breakdown, name = self.average_breakdown, "Average effect"
         if tau is not None:
             (tau,) = validate.read_horizons([tau], self.breakdown.index)
-            breakdown, name = self.breakdown[tau], f"Effect at horizon {tau}"
-        indicators = {
-            "Breakdown value": breakdown,
-            "Gap before the vote": self.observed.abs().max(),
-        }
+            breakdown, name = self.breakdown[tau], f"Effect at event time {tau}"
+        lines = {"Breakdown value": breakdown, "Pre-vote violation": self.observed.abs().max()}
         quantity = f"{name} on {self._names.outcome}"
-        return range_plots.widening(
-            ax, self._curves[tau], indicators, self._alpha, quantity, labels
-        )
+        return range_plots.widening(ax, self._curves[tau], lines, self._alpha, quantity, labels)
 
     def _sentence(self) -> str:
+        """Return a statement of the average effect, and of the violation that it withstands."""
         plain, gap, seen = self._plain, self.average_breakdown, self.observed.abs().max()
         first, last = self.breakdown.index[[0, -1]]
-        span = (
-            f"at horizon {last}" if first == last else f"averaged over horizons {first} to {last}"
-        )
+        span = f"averaged over event times {first} to {last}"
+        if first == last:
+            span = f"at event time {last}"
         estimate, low, high = (_rounded(plain[name]) for name in ("estimate", *_COLUMNS[2:]))
         start = (
             f"The effect on {self._names.outcome}, {span}, is {estimate} "
             f"({percent(1 - self._alpha)} interval {low} to {high})"
         )
         if gap == 0:
-            return f"{start}, and cannot be told from zero even under common trends."
+            return f"{start}, which is not statistically significant even under common trends."
         if np.isinf(gap):
-            return f"{start}, and does not rest on common trends."
-        times = (
-            f", which is {gap / seen:.2g} times the larger gap seen before the vote"
-            if seen > 0
-            else ""
-        )
+            return f"{start}, and does not depend on common trends."
+        ratio = ""
+        if seen > 0:
+            ratio = f", which is {gap / seen:.2g} times the larger violation seen before the vote"
         return (
-            f"{start}. It stays distinguishable from zero unless the units that are treated again "
-            f"would have grown faster or slower than the others by more than {_rounded(gap)} a "
-            f"period{times}."
+            f"{start}. It remains statistically significant unless common trends is violated by "
+            f"more than {_rounded(gap)} per period{ratio}."
         )
 
 
 def _rounded(value: float) -> str:
+    """Format a number with three significant digits, or as a whole number if it is large."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+class _BoundLimits(NamedTuple):
+    """The bounds on an effect, and the ends of the confidence interval for it."""
+
+    lower: float
+    upper: float
+    ci_lower: float
+    ci_upper: float
+
+
 @dataclass(frozen=True)
-class _Bounded:
-    """One effect, and how far each unit of gap can move it. Their scores are independent."""
+class _BoundedEffect:
+    """One effect and its `exposure`, which is how far a violation of 1 can move it.
+
+    The influence functions of both are already summed by cluster.
+    """
 
     effect: Estimates
-    reach: Estimates
+    exposure: Estimates
     alpha: float
     use_t: bool
 
-    def limits(self, gap: float) -> tuple[float, float, float, float]:
-        """Give the bounds, and Imbens and Manski's (2004) interval."""
-        ends = self.effect + self.reach.combined(np.array([[-gap], [gap]]))
+    def limits(self, gap: float) -> _BoundLimits:
+        """Return ``effect +/- gap * exposure``, and Imbens and Manski's (2004) interval."""
+        ends = self.effect + self.exposure.combined(np.array([[-gap], [gap]]))
         (lower, upper), se = ends.values, ends.se
         df = inference.satterthwaite_df(ends.influence).min() if self.use_t else np.inf
-        margin = inference.imbens_manski_critical_value(
-            (upper - lower) / (se.max() or np.inf), df, self.alpha
-        )
+        width = (upper - lower) / (se.max() or np.inf)
+        margin = inference.imbens_manski_critical_value(width, df, self.alpha)
         low, high = lower - margin * se[0], upper + margin * se[1]
-        if gap > 0:  # Their margin shrinks at first, but a weaker assumption cannot say more.
-            low, high = min(low, self._plain[2]), max(high, self._plain[3])
-        return lower, upper, low, high
+        # The critical value falls as the bounds widen, which can shorten the interval at first. A
+        # weaker assumption should not give a sharper conclusion, so keep the interval at M = 0.
+        if gap > 0:
+            low, high = min(low, self._at_zero.ci_lower), max(high, self._at_zero.ci_upper)
+        return _BoundLimits(lower, upper, low, high)
 
     @cached_property
-    def _plain(self) -> tuple[float, float, float, float]:
+    def _at_zero(self) -> _BoundLimits:
+        """The limits under common trends, which give the usual confidence interval."""
         return self.limits(0)
 
     def curve(self, gaps: Sequence[float]) -> pd.DataFrame:
-        """Give the limits at `gaps`, and at the breakdown value if it lies among them."""
+        """Return the limits at the sorted `gaps`, and at the breakdown value if it is in range.
+
+        Each interval is widened, if need be, to contain those at smaller violations.
+        """
         gaps = sorted({*gaps, float(np.clip(self.breakdown, gaps[0], gaps[-1]))})
         frame = pd.DataFrame(list(map(self.limits, gaps)), pd.Index(gaps, name="gap"), _COLUMNS)
-        return frame.assign(
-            ci_lower=frame["ci_lower"].cummin(), ci_upper=frame["ci_upper"].cummax()
-        )
+        lowest, highest = frame["ci_lower"].cummin(), frame["ci_upper"].cummax()
+        return frame.assign(ci_lower=lowest, ci_upper=highest)
 
     @cached_property
     def breakdown(self) -> float:
-        """The smallest gap at which the interval includes zero."""
+        """The smallest violation at which the confidence interval includes zero."""
 
-        def clearance(gap: float) -> float:
-            *_, low, high = self.limits(gap)
-            return max(low, -high)
+        def distance_from_zero(gap: float) -> float:
+            limits = self.limits(gap)
+            return max(limits.ci_lower, -limits.ci_upper)
 
-        if clearance(0) <= 0:
+        if distance_from_zero(0) <= 0:
             return 0.0
-        if not (speed := self.reach.values[0] + self.reach.se[0]) > 1e-9:
+        # If no unit is treated again, up to rounding error, no violation can move the effect.
+        if not (slope := self.exposure.values[0] + self.exposure.se[0]) > 1e-9:
             return np.inf
-        most = abs(self.effect.values[0]) / speed
-        while clearance(most) > 0:
-            most *= 2
-        return float(optimize.brentq(clearance, 0, most, xtol=1e-13 * most))
+        upper_limit = abs(self.effect.values[0]) / slope
+        while distance_from_zero(upper_limit) > 0:
+            upper_limit *= 2
+        return float(optimize.brentq(distance_from_zero, 0, upper_limit, xtol=1e-13 * upper_limit))
 
 
 def trend_bounds(
     context: PostEstimationContext, gaps: Any, alpha: float, names: AxisNames
 ) -> TrendBounds:
-    """Bound the fit's effects."""
+    """Bound the fit's effects from event time 0 on, and their average, at each of `gaps`."""
     study, record, after = context.plan.study, context.record, context.record.horizons >= 0
     if study.design.estimand != "adte":
         raise DataError(
@@ -231,25 +260,24 @@ def trend_bounds(
         )
     if not record.horizons[-1] > study.level_period:
         raise DataError(
-            "No horizon of this fit rests on common trends. End window= after the vote."
+            "No estimate of this fit depends on common trends. End window= after the vote."
         )
     horizons = record.horizons[after]
-    observed, errors, reason = _observed(context, int(horizons[-1]))
+    observed, errors, reason = _observed_violation(context, int(horizons[-1]))
     gaps = _read_gaps(gaps, observed, reason)
     if reason:
         context.add(no_pretrend(reason))
-    effects, reaches = _with_reaches(context, horizons)
-    bounded = partial(_Bounded, alpha=validate.level(alpha), use_t=record.use_t)
-    each = {tau: bounded(effects[i], reaches[i]) for i, tau in enumerate(horizons.tolist())}
-    average = bounded(effects.mean(), reaches.mean())
-    curves = {None: average.curve(gaps)} | {tau: one.curve(gaps) for tau, one in each.items()}
-    frame = pd.concat({tau: curves[tau].loc[gaps] for tau in each}, names=["tau"])
+    effects, exposures = _effects_and_exposures(context, horizons)
+    bounded = partial(_BoundedEffect, alpha=validate.level(alpha), use_t=record.use_t)
+    by_tau = {tau: bounded(effects[i], exposures[i]) for i, tau in enumerate(horizons.tolist())}
+    average = bounded(effects.mean(), exposures.mean())
+    curves = {None: average.curve(gaps)} | {tau: one.curve(gaps) for tau, one in by_tau.items()}
+    frame = pd.concat({tau: curves[tau].loc[gaps] for tau in by_tau}, names=["tau"])
+    breakdowns = {tau: one.breakdown for tau, one in by_tau.items()}
     plain = effects.mean().columns(alpha, record.use_t)
     return TrendBounds(
         frame.swaplevel().sort_index(),
-        pd.Series({tau: one.breakdown for tau, one in each.items()}, name="breakdown").rename_axis(
-            "tau"
-        ),
+        pd.Series(breakdowns, name="breakdown").rename_axis("tau"),
         curves[None].loc[gaps],
         average.breakdown,
         pd.Series(observed, SIDES, name="observed"),
@@ -262,44 +290,55 @@ def trend_bounds(
     )
 
 
-def _with_reaches(context: PostEstimationContext, horizons: Ints) -> tuple[Estimates, Estimates]:
-    """Give the effects and ``periods * (u_treated + u_untreated)``, on the fit's own cells."""
+def _effects_and_exposures(
+    context: PostEstimationContext, horizons: Ints
+) -> tuple[Estimates, Estimates]:
+    """Return the effects at `horizons` and their exposures, as the module defines them.
+
+    The exposures are estimated with the fit's cohorts and bandwidths. In a fuzzy design they are
+    divided by the absolute jump in take-up. The two results have matching influence functions,
+    summed by cluster, so that the bounds allow for their covariance.
+    """
     study, record = context.plan.study, context.record
-    fixed_bandwidths = {
-        k: v
-        for k, v in (context.fixed_bandwidths or {}).items()
-        if study.estimands[k[0]].horizon >= 0
-    }
+    fixed = context.fixed_bandwidths or {}
+    fixed = {key: widths for key, widths in fixed.items() if study.estimands[key[0]].horizon >= 0}
     shares = [AuxiliaryMean(e.horizon, e, partial(_exposure, e)) for e in study.estimands]
-    run = context.run(
-        shares, None, replace(context.plan, fixed_bandwidths=fixed_bandwidths)
-    )  # These are the fit's own cells.
+    # The run needs no diagnostics: it has the fit's cohorts and bandwidths, already checked.
+    run = context.run(shares, None, replace(context.plan, fixed_bandwidths=fixed))
     if len(run.estimated) < len(horizons):
-        raise DataError(f"Re-passes cannot be estimated at all of {tau_names(horizons.tolist())}.")
+        names = tau_names(horizons.tolist())
+        raise DataError(f"The share treated again cannot be estimated at some of {names}.")
     periods = enumerate(horizons - study.level_period)
-    reaches = inference.stack(
+    # A local polynomial can leave the possible range, so clip each side before adding the two.
+    exposures = inference.stack(
         [run.by_side(i).clipped(0, n).combined(np.ones(2)) for i, n in periods]
     )
     if study.is_ratio:
         take_up = context.rerun().divisor[record.horizons >= 0]
-        reaches = reaches / take_up.times(np.sign(take_up.values))
+        exposures = exposures / take_up.times(np.sign(take_up.values))
     recorded, after = cast(InfluenceFunctions, record.influence), record.horizons >= 0
     by_vote = np.zeros((len(horizons), len(study.dataset.votes.rows)))
     by_vote[:, recorded.observations] = recorded.values[after]
-    both = inference.stack([Estimates(record.params[after], by_vote[:, study.votes]), reaches])
+    both = inference.stack([Estimates(record.params[after], by_vote[:, study.votes]), exposures])
     influence = inference.sum_by_cluster(both.influence, run.clusters, recorded.n_clusters)
     both = Estimates(both.values, influence[:, influence.any(axis=0)])
     return both[: len(horizons)], both[len(horizons) :]
 
 
 def _exposure(estimand: Estimand, timeline: Timeline) -> Floats:
+    """Return the number of periods for which each vote's growth is imputed."""
     if isinstance(estimand, DirectEffect):
         return estimand.exposure(timeline)
     return np.zeros(len(timeline.rows))
 
 
-def _observed(context: PostEstimationContext, horizon: int) -> tuple[Floats, Floats, str]:
-    """Give each side's gap before the vote and its error, or the reason that there is none."""
+def _observed_violation(context: PostEstimationContext, horizon: int) -> tuple[Floats, Floats, str]:
+    """Estimate the violation of common trends per period before the vote, on each side.
+
+    Return the estimates, their standard errors and an empty string, or NaNs and the reason why
+    there is no estimate. The comparison group is not treated again up to event time `horizon`. If
+    no cohort has an estimate of its own, the cohorts are pooled.
+    """
     lookback, nothing = context.plan.study.design.lookback, np.full(2, np.nan)
     if lookback < 2:
         return nothing, nothing, f"that needs a lookback of 2 or more, not {lookback}"
@@ -310,20 +349,21 @@ def _observed(context: PostEstimationContext, horizon: int) -> tuple[Floats, Flo
             return nothing, nothing, reason_for_no_estimate(run, 0)
         context.add(pooled_pretrend())
     context.check_run(run, ["the trends before the vote"])
+    # PreTrend is the comparison group's change minus the others', over lookback - 1 periods.
     sides = run.by_side(0).times(-1 / (lookback - 1))
     return sides.values, np.sqrt(run.covariance(sides.influence).diagonal()), ""
 
 
 def _read_gaps(gaps: Any, observed: Floats, reason: str) -> list[float]:
+    """Validate and sort the user's `gaps`, or default to multiples of the `observed` violation."""
     if gaps is not None:
-        if not (
-            given := [validate.number("Each of gaps", gap, 0) for gap in validate.several(gaps)]
-        ):
+        given = [validate.number("Each of gaps", gap, 0) for gap in validate.several(gaps)]
+        if not given:
             raise DataError("gaps is empty. Give some, or leave it out.")
         return sorted(set(given))
     if reason:
         raise DataError(
-            f"By default the gaps are multiples of the one seen before the vote, which cannot be "
-            f"estimated: {reason}. Pass gaps=, in units of the outcome for each period."
+            "By default, gaps= holds multiples of the violation of common trends before the vote, "
+            f"which cannot be estimated: {reason}. Pass gaps=, in units of the outcome per period."
         )
     return sorted({multiple * float(np.abs(observed).max()) for multiple in MULTIPLES})

@@ -1,4 +1,9 @@
-"""How a fit's tests behave on the user's own data, once its outcome paths are shuffled."""
+"""The size and power of a fit's tests on the user's own data, measured by permutation.
+
+Reassigning whole outcome series among units makes every true effect zero, and keeps the votes and
+the serial correlation of the outcome. `permutation` refits the model on each draw, and this module
+summarizes the draws.
+"""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -23,23 +28,26 @@ from dynrd.output import calibration as display
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.tables.formats import Summarized, Summary
 from dynrd.postestimation.context import PostEstimationContext
-from dynrd.postestimation.robustness.permutation import PermutationTask, RefitTests
+from dynrd.postestimation.robustness.permutation import PVALUE, SE, PermutationTask, RefitTests
 from dynrd.postestimation.robustness.permutation_blocks import check_unpermuted_units
 
 POWER = 0.8
-_AT_A_TIME = 25
+_BATCH_SIZE = 25
 _COLUMNS = ["estimate", "se", "df", "pvalue"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration(Summarized, HasDiagnostics):
-    """What `EventStudyResults.calibrate` returns.
+    """A fit's tests, and their distribution when the outcome series are permuted among units.
+
+    `EventStudyResults.calibrate` returns this object.
 
     Attributes
     ----------
     draws : DataFrame
-        The ``estimate``, ``se``, ``df`` and ``pvalue`` of each ``shuffle`` and ``test``. The tests
-        are the fit's parameters, ``"average"`` and ``"placebo"``. One that could not be run is NaN.
+        The ``estimate``, ``se``, ``df`` and ``pvalue``, indexed by the number of the permutation
+        (``shuffle``) and by ``test``. The tests are the fit's parameters, ``"average"`` and
+        ``"placebo"``. A test that could not be run in a permutation is NaN.
     diagnostics : tuple of Diagnostic
         The problems that this analysis found, followed by those in the fit's data.
     """
@@ -53,27 +61,28 @@ class Calibration(Summarized, HasDiagnostics):
     _time: str
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give one row for each horizon.
+        """Return the permutation p-value, rejection rate and power at each event time.
 
         Parameters
         ----------
         alpha : float
-            The level of the tests behind ``rejects`` and ``detectable``.
+            The significance level of the tests behind ``rejects`` and ``detectable``.
 
         Returns
         -------
         DataFrame
-            Indexed by ``tau``: the fit's ``estimate`` and its ``pvalue_usual``; the share of
-            shuffles in which the test ``rejects``; the ``pvalue`` from the shuffles, and
-            ``pvalue_adjusted`` for all horizons at once; the smallest effect that is ``detectable``
-            four times in five; ``detectable_scaled``, which is that times the fit's standard error
-            over the shuffles' median one; and how many ``shuffles`` had an estimate.
+            Indexed by the event time ``tau``. ``estimate`` and ``pvalue_usual`` are the fit's own.
+            ``rejects`` is the share of permutations in which the usual test rejects. ``pvalue`` is
+            the permutation p-value, and ``pvalue_adjusted`` adjusts it for testing all event times.
+            ``detectable`` is the smallest effect that the usual test detects with 80% power.
+            ``detectable_scaled`` multiplies it by the ratio of the fit's standard error to the
+            median one in the permutations. ``shuffles`` counts the permutations with an estimate.
         """
         by_horizon = self.tests(alpha).iloc[: len(self._horizons)]
         return by_horizon.set_axis(pd.Index(self._horizons, name="tau"))
 
     def tests(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give `summary_frame` by name, with rows for the ``average`` and the ``placebo`` test.
+        """Return `summary_frame` indexed by name, with rows for ``average`` and ``placebo``.
 
         Parameters
         ----------
@@ -82,27 +91,28 @@ class Calibration(Summarized, HasDiagnostics):
         """
         own, n, alpha = self._own, len(self._horizons), validate.level(alpha)
         estimate, se, df, pvalues = self.draws[_COLUMNS].to_numpy().reshape(-1, len(own), 4).T
-        usual, shuffles = own["pvalue"].to_numpy(), np.isfinite(pvalues).sum(axis=1)
-        pvalue, adjusted = _share_below(pvalues, usual), np.full(len(own), np.nan)
-        least = np.fmin.reduce(pvalues[:n])[None]
-        adjusted[:n] = np.maximum(_share_below(least, usual[:n]), pvalue[:n])
+        usual, n_draws = own["pvalue"].to_numpy(), np.isfinite(pvalues).sum(axis=1)
+        pvalue, adjusted = _permutation_pvalue(pvalues, usual), np.full(len(own), np.nan)
+        # Adjust for testing all event times by comparing with each permutation's smallest p-value.
+        smallest = np.fmin.reduce(pvalues[:n])[None]
+        adjusted[:n] = np.maximum(_permutation_pvalue(smallest, usual[:n]), pvalue[:n])
         margins = inference.critical_value(alpha / 2, df) * se
         detectable = np.array(list(map(_detectable, estimate, margins)))
         scale = own["se"] / self.draws["se"].groupby(level="test").median()
         columns = {
             "estimate": own["estimate"].to_numpy(),
             "pvalue_usual": usual,
-            "rejects": (pvalues < alpha).sum(axis=1) / np.where(shuffles, shuffles, np.nan),
+            "rejects": (pvalues < alpha).sum(axis=1) / np.where(n_draws, n_draws, np.nan),
             "pvalue": pvalue,
             "pvalue_adjusted": adjusted,
             "detectable": detectable,
             "detectable_scaled": detectable * scale[own.index].to_numpy(),
-            "shuffles": shuffles,
+            "shuffles": n_draws,
         }
         return pd.DataFrame(columns, own.index)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Show each horizon, the average effect and the placebo test.
+        """Return a table of each event time, the average effect and the placebo test.
 
         Parameters
         ----------
@@ -112,7 +122,7 @@ class Calibration(Summarized, HasDiagnostics):
         return display.summary(self.tests(alpha), alpha, self._time, self._notes, self.diagnostics)
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
-        """Draw each horizon's t statistic among the shuffles', and how often its test rejects.
+        """Plot the t statistics against their permutation distribution, and the rejection rates.
 
         Parameters
         ----------
@@ -129,18 +139,28 @@ class Calibration(Summarized, HasDiagnostics):
         return display.plot(ax, frame, t, alpha, (self._outcome, self._time), labels)
 
 
-def _share_below(pvalues: Floats, own: Floats) -> Floats:
-    """Give ``(1 + shuffles with a p-value at most the fit's) / (1 + shuffles)`` for each row."""
-    below = (pvalues <= own[:, None] * (1 + 1e-9)).sum(axis=1)
-    shuffles = np.isfinite(pvalues).sum(axis=1)
-    return (1 + below) / np.where(shuffles, 1 + shuffles, np.nan)
+def _permutation_pvalue(pvalues: Floats, observed: Floats) -> Floats:
+    """Return ``(1 + draws with a p-value at most the observed one) / (1 + draws)`` for each test.
+
+    `pvalues` has a row for each test and a column for each permutation. NaNs are not counted.
+    """
+    # The tolerance counts p-values that differ only by rounding error as ties.
+    below = (pvalues <= observed[:, None] * (1 + 1e-9)).sum(axis=1)
+    n_draws = np.isfinite(pvalues).sum(axis=1)
+    return (1 + below) / np.where(n_draws, 1 + n_draws, np.nan)
 
 
 def _detectable(estimates: Floats, margins: Floats) -> float:
-    """Give the smallest shift, up or down alike, at which `POWER` of the shuffles reject."""
+    """Return the minimum detectable effect of one test.
+
+    This is the smallest effect that, added to the permutations' `estimates`, makes a share `POWER`
+    of them exceed their `margins` of error in absolute value. Positive and negative effects count
+    equally.
+    """
     if not (known := np.isfinite(margins)).any():
         return np.nan
     centers, margins = np.append(estimates[known], -estimates[known]), np.tile(margins[known], 2)
+    # A draw fails to reject for the shifts in center +/- margin, so power rises only at the ends.
     starts, ends = np.sort(centers - margins), np.sort(centers + margins)
     shifts = np.append(0, ends[ends > 0])
     missed = starts.searchsorted(shifts, "right") - ends.searchsorted(shifts, "right")
@@ -155,21 +175,21 @@ def calibrate(
     n_jobs: Any,
     progress: Any,
 ) -> Calibration:
-    """Run the shuffles, and set the fit's tests among theirs."""
+    """Refit the model on `draws` permutations, and compare its tests with theirs."""
     draws, record = validate.whole("draws", draws, 1), context.record
-    again = replace(task.refit)(task.outcome_terms.permuted(np.arange(task.blocks.n_rows)))
-    own = task.tested(again)
-    estimate, se = own.numbers[: len(record.params), :2].T
-    if not (
-        np.abs([estimate - record.params, se - record.cov.diagonal() ** 0.5]) <= 1e-4 * se
-    ).all():
+    # Refit on the identity permutation first, to confirm that the refits reproduce this fit.
+    refitted = replace(task.refit)(task.outcome_terms.permuted(np.arange(task.blocks.n_rows)))
+    observed = task.run_tests(refitted)
+    estimate, se = observed.numbers[: len(record.params), :2].T
+    differences = np.abs([estimate - record.params, se - record.cov.diagonal() ** 0.5])
+    if not (differences <= 1e-4 * se).all():
         raise DataError(
-            "Fitting the model again does not give these results' estimates, so its shuffles would "
-            "describe another fit. Make the model again from the data, and fit it."
+            "Fitting the model again does not give these results' estimates, so the permutations "
+            "would describe another fit. Make the model again from the data, and fit it."
         )
-    outcomes = repeated(task, draws, seed, n_jobs, progress, _AT_A_TIME)
-    numbers = _gather(context, outcomes, draws, own)
-    exists = ~np.isnan(own.numbers[:, -1])
+    outcomes = repeated(task, draws, seed, n_jobs, progress, _BATCH_SIZE)
+    numbers = _collect_draws(context, outcomes, draws, observed)
+    exists = ~np.isnan(observed.numbers[:, PVALUE])
     names = np.array([*map(tau_name, record.horizons), "average", "placebo"])[exists].tolist()
     numbers = numbers[:, exists]
     with PROCESS_LOCK:  # The workers have finished.
@@ -178,23 +198,27 @@ def calibrate(
         return Calibration(
             pd.DataFrame(numbers.reshape(-1, 4), index, _COLUMNS),
             context.with_inherited(restates=False),
-            pd.DataFrame(own.numbers[exists], pd.Index(names, name="test"), _COLUMNS),
+            pd.DataFrame(observed.numbers[exists], pd.Index(names, name="test"), _COLUMNS),
             tuple(record.horizons.tolist()),
-            (_what_moved(task, context.fit.outcome, draws),),
+            (_describe_permutations(task, context.fit.outcome, draws),),
             context.fit.outcome,
             context.fit.time,
         )
 
 
-def _gather(
+def _collect_draws(
     context: PostEstimationContext,
     outcomes: Iterable[RefitTests | str],
     draws: int,
-    own: RefitTests,
+    observed: RefitTests,
 ) -> Floats:
-    """Keep each permutation's numbers, and report failures and the diagnostics that are new."""
-    numbers = np.full((draws, *own.numbers.shape), np.nan)
-    known = {each.code for each in own.diagnostics}
+    """Stack the permutations' results in an array indexed by draw, test and statistic.
+
+    A permutation that failed is NaN. Failures, and diagnostics that the `observed` fit does not
+    have, are added to the context.
+    """
+    numbers = np.full((draws, *observed.numbers.shape), np.nan)
+    known = {each.code for each in observed.diagnostics}
     counts, examples = Counter[str](), dict[str, Diagnostic]()
     n_failed, first_error = 0, ""
     for i, outcome in enumerate(outcomes):
@@ -206,7 +230,7 @@ def _gather(
         counts.update(new.keys())
         examples = new | examples
     if n_failed == draws:
-        raise DataError(f"No shuffle could be fitted. The first: {first_error}")
+        raise DataError(f"No permutation could be fitted. The first error: {first_error}")
     context.add(permutations.check_failed_draws(n_failed, draws, "permutation", first_error))
     for code, n_raised in counts.items():
         context.add(permutations.summarize_permutations(examples[code], n_raised, draws))
@@ -220,8 +244,12 @@ def _check_draws(
     names: list[str],
     se: Floats,
 ) -> None:
-    """Check the permutations' `numbers`, for the tests `names`, against the fit's `se`."""
-    horizons, pvalues = context.record.horizons, numbers[..., -1]
+    """Check whether the permutations are a good guide to the fit, and add diagnostics if not.
+
+    `numbers` comes from `_collect_draws`, `names` labels its tests, and `se` holds the fit's
+    standard errors.
+    """
+    horizons, pvalues = context.record.horizons, numbers[..., PVALUE]
     estimates, errors = (pd.DataFrame(numbers[:, : len(se), i], columns=horizons) for i in (0, 1))
     n_missing = np.isnan(pvalues[~np.isnan(pvalues).all(axis=1)]).sum(axis=0)
     gain = partial(_gain_of_fixed_terms, task, se)
@@ -234,7 +262,12 @@ def _check_draws(
 
 
 def _gain_of_fixed_terms(task: PermutationTask, se: Floats) -> float:
-    """Return how much the fit's `se` grow if the covariates that stay with the vote are noise."""
+    """Return the precision that the fit gains from the covariates that stay with the vote.
+
+    This is the median factor by which the standard errors `se` grow when those covariates are
+    scrambled into noise. The permutations lose that gain, because they separate these covariates
+    from the outcome.
+    """
     dataset = task.outcome_terms.dataset
     if dataset.names.weights in task.outcome_terms.kept:
         return np.inf  # Weights that suit one unit's noise cannot suit another's.
@@ -247,16 +280,20 @@ def _gain_of_fixed_terms(task: PermutationTask, se: Floats) -> float:
         for row, after in zip(values, getattr(moved, field), strict=True):
             if np.array_equal(row, after, equal_nan=True):
                 row[~np.isnan(row)] = rng.permutation(row[~np.isnan(row)])
-    found = task.tested(replace(task.refit)(dataset.with_votes(**scrambled)))
-    return float(np.nanmedian(found.numbers[: len(se), 1] / se))
+    found = task.run_tests(replace(task.refit)(dataset.with_votes(**scrambled)))
+    return float(np.nanmedian(found.numbers[: len(se), SE] / se))
 
 
-def _what_moved(task: PermutationTask, outcome: str, draws: int) -> str:
-    outcome_terms, name = task.outcome_terms, task.blocks.clusters
-    return (
-        f"In each of {count(draws, 'shuffle')}, the paths of {outcome} were dealt out again among "
-        f"{f'the clusters of {name}' if name else 'the units'} with studied votes, and the model "
-        "was fitted anew. Every true effect is then zero."
-        + f" Moved with the path: {some(outcome_terms.moved)}." * bool(outcome_terms.moved)
-        + f" Stayed with the vote: {some(outcome_terms.kept)}." * bool(outcome_terms.kept)
+def _describe_permutations(task: PermutationTask, outcome: str, draws: int) -> str:
+    """Return the summary's note on what was permuted, and among which units."""
+    terms, name = task.outcome_terms, task.blocks.clusters
+    note = (
+        f"In each of {count(draws, 'permutation')}, the time series of {outcome} were reassigned "
+        f"at random among {f'the clusters of {name}' if name else 'the units'} with studied votes, "
+        "and the model was fitted again. Every true effect is then zero."
     )
+    if terms.moved:
+        note += f" These terms moved with the outcome: {some(terms.moved)}."
+    if terms.kept:
+        note += f" These terms stayed with the vote: {some(terms.kept)}."
+    return note

@@ -1,4 +1,7 @@
-"""Fit a model again with its outcome paths dealt out at random, and keep only its tests."""
+"""Refit a model with its outcome series permuted among units, and keep only its tests.
+
+`calibration` runs these refits, in parallel if asked. `permutation_blocks` draws the permutations.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -28,9 +31,11 @@ from dynrd.fitting.dynamic import explain_no_estimates
 from dynrd.postestimation.context import DynamicContext, PostEstimationContext
 from dynrd.postestimation.robustness.permutation_blocks import PermutationBlocks, permutation_blocks
 
+ESTIMATE, SE, DF, PVALUE = range(4)  # The columns of `RefitTests.numbers`.
+
 
 class RefitEstimates(NamedTuple):
-    """What one fit found. `influence` are summed by cluster."""
+    """The estimates of one refit. The influence functions are summed by cluster."""
 
     horizons: Ints
     params: Floats
@@ -40,9 +45,10 @@ class RefitEstimates(NamedTuple):
 
 
 class RefitTests(NamedTuple):
-    """One fit's tests, with a row for each horizon, the average and the placebo test.
+    """The tests of one refit.
 
-    The columns are the estimate, its error, the degrees of freedom and the p-value.
+    `numbers` has a row for each event time, then one for the average effect and one for the placebo
+    test. Its columns are the estimate, its standard error, the degrees of freedom and the p-value.
     """
 
     numbers: Floats
@@ -51,14 +57,15 @@ class RefitTests(NamedTuple):
 
 @dataclass(frozen=True)
 class DynamicRefit:
-    """Fits a dynamic RD to other outcomes, on the votes as they are already sorted."""
+    """Refits a dynamic RD to other outcomes, reusing the sorted votes to save time."""
 
     plan: EstimationPlan
     samples: CellSampleCache = field(default_factory=CellSampleCache, init=False)
 
     def __call__(self, dataset: Dataset) -> RefitEstimates:
-        """Choose the bandwidths anew."""
+        """Estimate the effects on the outcome of `dataset`, selecting the bandwidths again."""
         old, study = self.plan.study, self.plan.study.revalued(dataset)
+        # The cached samples are valid only while the votes and their weights are unchanged.
         is_same = study.votes is old.votes and dataset.votes.weights is old.dataset.votes.weights
         sampler = self.samples if is_same else self.plan.sampler
         run = methods.effects(replace(self.plan, study=study, sampler=sampler))
@@ -71,20 +78,19 @@ class DynamicRefit:
             *check_run(run, expected_missing=range(len(horizons))),
             check_exact_fit(np.sqrt(cov.diagonal()), dataset),
         )
-        return RefitEstimates(
-            horizons[run.estimated], run.effects.values, cov, influence, diagnostics
-        )
+        estimated = horizons[run.estimated]
+        return RefitEstimates(estimated, run.effects.values, cov, influence, diagnostics)
 
 
 @dataclass(frozen=True)
 class RegressionRefit:
-    """Runs one of the regressions on other outcomes."""
+    """Refits the one-step, recursive or stacked estimator to other outcomes."""
 
     kind: str
     design: RegressionDesign
 
     def __call__(self, dataset: Dataset) -> RefitEstimates:
-        """Run the regression."""
+        """Estimate the effects on the outcome of `dataset`."""
         record = regressions.record_of(self.kind, dataset, self.design, False)
         influence = cast(InfluenceFunctions, record.influence).values
         return RefitEstimates(
@@ -94,7 +100,10 @@ class RegressionRefit:
 
 @dataclass(frozen=True, eq=False)  # Dask hashes it.
 class PermutationTask:
-    """What every shuffle does, for the `horizons` of the fit. It travels to the workers."""
+    """All that a parallel worker needs to permute the outcome, refit and test.
+
+    `horizons` holds the event times that the original fit estimated.
+    """
 
     outcome_terms: OutcomeTerms
     blocks: PermutationBlocks
@@ -103,45 +112,51 @@ class PermutationTask:
     use_t: bool
 
     def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[RefitTests | str]:
-        """Give each shuffle's tests, or the reason why it has none."""
+        """Return the tests of one permutation for each seed, or the message of its error."""
         outcomes: list[RefitTests | str] = []
-        refit = replace(self.refit)  # What it keeps is not shared between threads.
+        refit = replace(self.refit)  # A copy, so that threads do not share its cache.
         for seed in seeds:
             try:
-                outcomes.append(
-                    self.tested(refit(self.outcome_terms.permuted(self.blocks.permute(seed))))
-                )
+                dataset = self.outcome_terms.permuted(self.blocks.permute(seed))
+                outcomes.append(self.run_tests(refit(dataset)))
             except DataError as error:
                 outcomes.append(str(error))
         return outcomes
 
-    def tested(self, found: RefitEstimates) -> RefitTests:
-        """Run the fit's own tests. One that needs a horizon which is lacking gives NaN."""
-        picks = (self.horizons[:, None] == found.horizons).astype(float)
-        has, before = picks.any(axis=1), self.horizons < 0
-        rows = np.vstack([picks, ~before @ picks / max((~before).sum(), 1)])
-        estimate, se = rows @ found.params, np.sqrt((rows @ found.cov * rows).sum(axis=1))
-        df = (
-            inference.satterthwaite_df(rows @ found.influence)
-            if self.use_t
-            else np.full(len(rows), np.inf)
+    def run_tests(self, fit: RefitEstimates) -> RefitTests:
+        """Test each effect, the average from event time 0 on, and the placebos jointly.
+
+        A test is NaN if it needs an event time that `fit` could not estimate.
+        """
+        selector = (self.horizons[:, None] == fit.horizons).astype(float)
+        is_estimated, before = selector.any(axis=1), self.horizons < 0
+        contrasts = np.vstack([selector, ~before @ selector / max((~before).sum(), 1)])
+        estimate, se = (
+            contrasts @ fit.params,
+            np.sqrt((contrasts @ fit.cov * contrasts).sum(axis=1)),
         )
+        df = np.full(len(contrasts), np.inf)
+        if self.use_t:
+            df = inference.satterthwaite_df(contrasts @ fit.influence)
         pvalue = 2 * inference.upper_tail(np.abs(estimate) / np.where(se > 0, se, np.nan), df)
-        numbers = np.full((len(rows) + 1, 4), np.nan)
-        complete = np.append(has, has[~before].all() and not before.all())
+        numbers = np.full((len(contrasts) + 1, 4), np.nan)
+        complete = np.append(is_estimated, is_estimated[~before].all() and not before.all())
         numbers[:-1][complete] = np.transpose([estimate, se, df, pvalue])[complete]
-        if before.any() and has[before].all():
-            own = picks[before]
-            df_denom = inference.joint_df(own @ found.influence)
-            wald = inference.wald(own @ found.params, own @ found.cov @ own.T, df_denom)
-            numbers[-1, -1] = wald.pvalue
-        return RefitTests(numbers, found.diagnostics)
+        if before.any() and is_estimated[before].all():
+            placebos = selector[before]
+            df_denom = inference.joint_df(placebos @ fit.influence)
+            wald = inference.wald(placebos @ fit.params, placebos @ fit.cov @ placebos.T, df_denom)
+            numbers[-1, PVALUE] = wald.pvalue
+        return RefitTests(numbers, fit.diagnostics)
 
 
 def permutation_task(
     context: PostEstimationContext, reader: Reader | None, environment: Environment
 ) -> PermutationTask:
-    """Settle what moves and between which units, or say why the fit cannot be shuffled."""
+    """Decide which terms move with the outcome, and which units may exchange outcomes.
+
+    Raise a `DataError` with the reason if the fit cannot be permuted.
+    """
     fit, dataset = context.fit, context.dataset
     formula = reader.formula if reader else parse(fit.formula) if fit.formula else None
     refit: DynamicRefit | RegressionRefit
@@ -149,12 +164,12 @@ def permutation_task(
         if cast(Design, fit.design).estimand in FIRST_STAGES:
             raise DataError(
                 "A first stage cannot be calibrated: its outcome is the later votes, which a "
-                "shuffle leaves where they are. Calibrate the fit that it came from."
+                "permutation does not move. Calibrate the fit that it came from."
             )
         if formula and formula.cohort and reads_outcome(formula.cohort, formula):
             raise DataError(
-                f"The cohort term {formula.cohort.name!r} reads the outcome, so each shuffle would "
-                "have other cohorts. Form them from another column, or with cohorts=."
+                f"The cohort term {formula.cohort.name!r} reads the outcome, so the cohorts would "
+                "change in each permutation. Form them from another column, or with cohorts=."
             )
         refit, wanted = DynamicRefit(context.plan), context.votes
     else:
@@ -162,6 +177,4 @@ def permutation_task(
         wanted = np.ones(len(context.votes), dtype=bool)
     outcome_terms = read_outcome_terms(dataset, formula, wanted, reader, environment)
     blocks = permutation_blocks(context, outcome_terms.known)
-    return PermutationTask(
-        outcome_terms, blocks, refit, context.record.horizons, context.record.use_t
-    )
+    return PermutationTask(outcome_terms, blocks, refit, fit.record.horizons, fit.record.use_t)

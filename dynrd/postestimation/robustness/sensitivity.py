@@ -1,4 +1,7 @@
-"""Refit a model under other choices, one at a time."""
+"""Sensitivity analysis: refit a model, changing one choice of its specification at a time.
+
+`variations` defines the changes that can be made.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,9 @@ BASELINE = "baseline"
 
 
 class Sensitivity(HasDiagnostics):
-    """What `DynamicRDResults.sensitivity` returns.
+    """The estimates of a fit, called the baseline, and of its refits under other choices.
+
+    `DynamicRDResults.sensitivity` returns this object.
 
     Attributes
     ----------
@@ -63,37 +68,38 @@ class Sensitivity(HasDiagnostics):
 
     @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give one row for each refit and horizon.
+        """Return the estimates for each specification and event time.
 
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals.
+            The significance level. The default, 0.05, gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
             Indexed by ``check`` ("baseline", "bandwidth", "donut", "lookback", "cutoff", "order",
-            "kernel", "cohorts" or "method"), ``value`` and ``tau``. It has each estimate with its
-            test and interval, ``nobs``, the share of usable votes ``lost`` in skipped cells, and
-            in ``skipped`` the reason for a missing estimate.
+            "kernel", "cohorts" or "method"), the ``value`` tried, and the event time ``tau``. Each
+            estimate has its standard error, test and confidence interval. ``nobs`` counts the votes
+            used, ``lost`` is the share of usable votes that are in dropped cohorts, and ``skipped``
+            is the reason for a missing estimate.
         """
         return _with_tests(self._frame, alpha)
 
     @locked
     def average(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give each refit's average effect, over the baseline's horizons from 0 on.
+        """Return each specification's average effect over the baseline's event times from 0 on.
 
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals.
+            The significance level. The default, 0.05, gives 95% confidence intervals.
 
         Returns
         -------
         DataFrame
-            Indexed by ``check`` and ``value``. A refit that lacks one of those horizons has no
-            average. ``nobs`` counts the votes used at any of them.
+            Indexed by ``check`` and ``value``. A specification that lacks an estimate at one of
+            those event times has no average. ``nobs`` counts the votes used at any of them.
         """
         if self._averages is None:
             raise DataError("Version 0.1 kept no averages. Call sensitivity() on the fit again.")
@@ -101,12 +107,12 @@ class Sensitivity(HasDiagnostics):
 
     @locked
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Show the average effect under each specification.
+        """Return a table of the average effect under each specification.
 
         Parameters
         ----------
         alpha : float
-            0.05 gives 95% intervals.
+            The significance level. The default, 0.05, gives 95% confidence intervals.
         """
         frame = self.average(alpha)
         show = number_format(frame["estimate"], frame["se"])
@@ -121,30 +127,30 @@ class Sensitivity(HasDiagnostics):
             for key, row in zip(frame.index, frame.itertuples(), strict=True)
         ]
         header = ["", "average", "std err", "p-value", "lower", "upper", "votes"]
-        averaged = _averaged(
-            self._frame.loc[BASELINE].dropna(subset="estimate").index.unique("tau")
+        baseline = self._frame.loc[BASELINE].dropna(subset="estimate")
+        averaged = _event_times_to_average(baseline.index.unique("tau"))
+        note = (
+            "Each row changes one choice of the baseline specification, and shows the average of "
+            f"{tau_names(averaged.tolist())} with its {percent(1 - alpha)} confidence interval. "
+            "The average is blank if one of those effects cannot be estimated."
         )
-        notes = [
-            f"Each row changes one choice. The average is over {tau_names(averaged.tolist())}, "
-            f"with its {percent(1 - alpha)} interval, and is blank if one cannot be estimated."
-            + " A placebo cutoff, at that distance from the true one, should show no effect."
-            * ("cutoff" in frame.index.unique("check"))
-        ]
+        if "cutoff" in frame.index.unique("check"):
+            note += " A placebo cutoff, at that distance from the true one, should show no effect."
         table = Table(header, rows, f"Sensitivity of the effect on {self._names.outcome}")
-        return Summary([table], notes, self.diagnostics)
+        return Summary([table], [note], self.diagnostics)
 
     @locked
     def plot(
         self, ax: Any = None, alpha: float = 0.05, by_horizon: bool = False, **labels: str
     ) -> Figure:
-        """Draw the average effect down the list of specifications.
+        """Plot the average effect and its confidence interval under each specification.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes or a sequence of them, optional
-            Where to draw. Several imply `by_horizon`, for as many kinds of change.
+            Where to draw. Several axes imply `by_horizon`, and each shows one kind of change.
         by_horizon : bool
-            Draw whole event studies instead, in a panel for each kind of change.
+            Whether to plot whole event studies instead, in one panel for each kind of change.
         alpha, **labels
             As in `EventStudyResults.plot`.
         """
@@ -159,7 +165,7 @@ class Sensitivity(HasDiagnostics):
         panels: dict[str, dict[str, pd.DataFrame]] = {}
         for (check, value), rows in zip(self._refits[1:], frames[1:], strict=True):
             shown = panels.setdefault(VARIATIONS[check].label, {"Baseline": frame.iloc[frames[0]]})
-            shown[_text(value)] = frame.iloc[rows]
+            shown[_value_text(value)] = frame.iloc[rows]
         wanted = list(panels.items())[: None if ax is None else np.size(ax)]
         return plots.side_by_side(
             ax, [(title, own, [self._names] * len(own)) for title, own in wanted], labels
@@ -169,7 +175,11 @@ class Sensitivity(HasDiagnostics):
 def refit(
     context: PostEstimationContext, changes: Mapping[str, Any], names: plots.AxisNames
 ) -> Sensitivity:
-    """Fit the baseline, and each value that `changes` gives for one of `VARIATIONS`."""
+    """Estimate the baseline, and refit it once for each value in `changes`.
+
+    `changes` maps keys of `VARIATIONS` to the values to try. If all are None, the defaults are
+    tried. A refit that fails is kept, with missing estimates and the reason.
+    """
     plan = context.plan
     given = {check: values for check, values in changes.items() if values is not None}
     refits = [
@@ -181,8 +191,8 @@ def refit(
         raise DataError("sensitivity was given no value to try. Give some, or leave all out.")
     run, by_refit = methods.effects(plan), {}
     horizons = np.array(plan.study.design.horizons)
-    averaged = _averaged(horizons[run.estimated]) - horizons[0]
-    found: dict[tuple[str, Any], pd.DataFrame] = {(BASELINE, 0.0): _estimates(run, averaged)}
+    averaged = _event_times_to_average(horizons[run.estimated]) - horizons[0]
+    frames: dict[tuple[str, Any], pd.DataFrame] = {(BASELINE, 0.0): _estimates(run, averaged)}
     # Dropped cohorts and event times are shown in the frame, and are judged together below.
     known = {"dropped-event-time", "dropped-cohort", *(each.code for each in check_run(run))}
     for check, value in refits:
@@ -192,42 +202,44 @@ def refit(
             new = [each for each in check_run(changed) if each.code not in known]
             by_refit[_label(check, value).lower()] = new
         except DataError as error:  # Such as too few periods left for cohorts=.
-            frame = found[BASELINE, 0].assign(
+            frame = frames[BASELINE, 0].assign(
                 estimate=np.nan, se=np.nan, df=np.nan, nobs=0, lost=1.0, skipped=str(error)
             )
-        found[check, value if isinstance(value, str) else float(value)] = frame
-    context.add(check_refit_losses(_extra_losses(found)))
+        frames[check, value if isinstance(value, str) else float(value)] = frame
+    context.add(check_refit_losses(_extra_losses(frames)))
     context.add_by_source(by_refit)
-    whole = pd.concat(found.values(), ignore_index=True)
-    if not np.isfinite(whole["df"]).any():
-        del whole["df"]
-    is_average = whole.index % (len(horizons) + 1) == len(horizons)
-    rows = [(*key, tau) for key in found for tau in horizons.tolist()]
+    combined = pd.concat(frames.values(), ignore_index=True)
+    if not np.isfinite(combined["df"]).any():
+        del combined["df"]
+    # Each refit contributes a row for each event time, followed by one for their average.
+    is_average = combined.index % (len(horizons) + 1) == len(horizons)
+    rows = [(*key, tau) for key in frames for tau in horizons.tolist()]
+    index = pd.MultiIndex.from_tuples(rows, names=["check", "value", "tau"])
+    refit_index = pd.MultiIndex.from_tuples(frames, names=["check", "value"])
     return Sensitivity(
-        whole[~is_average].set_axis(
-            pd.MultiIndex.from_tuples(rows, names=["check", "value", "tau"])
-        ),
-        whole[is_average]
-        .set_axis(pd.MultiIndex.from_tuples(found, names=["check", "value"]))
-        .drop(columns=["lost", "skipped"]),
+        combined[~is_average].set_axis(index),
+        combined[is_average].set_axis(refit_index).drop(columns=["lost", "skipped"]),
         names,
         context.with_inherited(restates=True),
     )
 
 
-def _extra_losses(found: Mapping[tuple[str, Any], pd.DataFrame]) -> dict[str, float]:
+def _extra_losses(frames: Mapping[tuple[str, Any], pd.DataFrame]) -> dict[str, float]:
     """Return the most by which each refit's share of dropped votes exceeds the baseline's."""
-    usual = found[BASELINE, 0]["lost"][:-1]
-    return {_label(*key).lower(): (frame["lost"] - usual).max() for key, frame in found.items()}
+    baseline = frames[BASELINE, 0]["lost"][:-1]
+    return {_label(*key).lower(): (frame["lost"] - baseline).max() for key, frame in frames.items()}
 
 
-def _averaged(horizons: Any) -> Ints:
-    """Give the horizons from 0 on, or all if there are only placebos."""
+def _event_times_to_average(horizons: Any) -> Ints:
+    """Return the event times from 0 on, or all of them if all are before the vote."""
     return np.asarray(horizons[horizons >= 0] if horizons.max() >= 0 else horizons)
 
 
 def _estimates(run: EstimationRun, averaged: Ints) -> pd.DataFrame:
-    """Give a row for each horizon, and a last one for the average of those at `averaged`."""
+    """Return a run's estimates, with a row for each event time and a last row for the average.
+
+    `averaged` holds the positions, among the run's estimands, of the effects to average.
+    """
     n, rows, effects = len(run.estimands), run.estimated, run.effects
     if np.isin(averaged, rows).all():
         effects = inference.stack([effects, effects[rows.searchsorted(averaged)].mean()])
@@ -252,14 +264,16 @@ def _estimates(run: EstimationRun, averaged: Ints) -> pd.DataFrame:
 
 
 def _with_tests(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Add test statistics, p-values and confidence intervals to a frame of estimates."""
     given = {name: frame[name].to_numpy() for name in frame}
     columns = inference.estimate_columns(given["estimate"], given["se"], alpha, given.get("df"))
     return pd.DataFrame(columns | given, frame.index, copy=True)
 
 
-def _text(value: float | str) -> str:
+def _value_text(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:g}"
 
 
 def _label(check: str, value: float | str) -> str:
-    return "Baseline" if check == BASELINE else f"{VARIATIONS[check].label} {_text(value)}"
+    """Return the name of one specification, such as "Donut 0.5"."""
+    return "Baseline" if check == BASELINE else f"{VARIATIONS[check].label} {_value_text(value)}"

@@ -1,4 +1,4 @@
-"""The changes that a sensitivity analysis can make to a plan, and their default values."""
+"""The changes that a sensitivity analysis can make to a specification, and their default values."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -15,7 +15,11 @@ from dynrd.estimation.local_polynomial.local_fit import KERNELS
 
 
 class Variation(NamedTuple):
-    """One kind of change: how a value is labeled and checked, and the changed plan."""
+    """One kind of change to a specification.
+
+    `label` names it in tables, `read` validates a value from the user, and `change` returns the
+    estimation plan with that value applied.
+    """
 
     label: str
     read: Callable[[Any], float | str]
@@ -23,8 +27,12 @@ class Variation(NamedTuple):
 
 
 def defaults(plan: EstimationPlan) -> dict[str, Sequence[float | str]]:
-    """Give the values to try for each kind of change."""
-    study, fit = plan.study, plan.options
+    """Return the values to try for each kind of change when the user gives none.
+
+    The donuts drop about the closest 1%, 2.5% and 5% of the votes. The placebo cutoffs are the
+    median of the running variable on each side, which leaves as many votes above as below them.
+    """
+    study, fit_options = plan.study, plan.options
 
     def rounded(values: Sequence[float] | np.ndarray) -> list[float]:
         return [float(f"{value:.2g}") for value in values if value]
@@ -39,13 +47,13 @@ def defaults(plan: EstimationPlan) -> dict[str, Sequence[float | str]]:
         "donut": rounded(np.quantile(study.distance, [0.01, 0.025, 0.05])),
         "lookback": [k for k in (lookback - 1, lookback + 1) if 0 <= k <= options.MAX_PERIODS],
         "cutoff": rounded(list(map(np.median, sides))),
-        "order": [2 if fit.p == 1 else 1],
-        "kernel": [kernel for kernel in KERNELS if kernel != fit.kernel],
+        "order": [2 if fit_options.p == 1 else 1],
+        "kernel": [kernel for kernel in KERNELS if kernel != fit_options.kernel],
         "cohorts": [n for n in sorted(cohorts) if n <= n_periods],
         "method": [
             name
             for name in options.METHOD_DEFAULTS
-            if name != fit.method and study.conditions is None
+            if name != fit_options.method and study.conditions is None
         ],
     }
 
@@ -62,14 +70,16 @@ def _read_shift(value: Any) -> float:
     return shift
 
 
-def _redesign(plan: EstimationPlan, **changes: Any) -> EstimationPlan:
+def _with_design(plan: EstimationPlan, **changes: Any) -> EstimationPlan:
     return replace(plan, study=plan.study.redesigned(**changes))
 
 
 def _shift_cutoff(plan: EstimationPlan, shift: float) -> EstimationPlan:
-    """Keep the votes on the side of `shift`, and pretend that treatment starts there.
+    """Return a plan with a placebo cutoff at the distance `shift` from the true one.
 
-    Take-up does not jump there, so a fuzzy design gives the jump in the outcome alone.
+    Only the votes on that side of the true cutoff are kept, so that the real jump cannot affect the
+    estimate. Take-up does not jump at a placebo cutoff, so a fuzzy design is estimated as a sharp
+    one.
     """
     study = plan.study
     votes, above = study.dataset.votes, study.sides.treated_above
@@ -80,41 +90,44 @@ def _shift_cutoff(plan: EstimationPlan, shift: float) -> EstimationPlan:
     return replace(plan, study=Study(dataset, replace(study.design, donut=0, fuzzy=False), sides))
 
 
-def _regroup(plan: EstimationPlan, n_cohorts: int) -> EstimationPlan:
-    return _redesign(plan.pooled(), cohorts=n_cohorts)
+def _with_cohorts(plan: EstimationPlan, n_cohorts: int) -> EstimationPlan:
+    """Return a plan whose cohorts are replaced by `n_cohorts` groups of periods."""
+    return _with_design(plan.pooled(), cohorts=n_cohorts)
 
 
-def _refit(plan: EstimationPlan, **changes: Any) -> EstimationPlan:
+def _with_options(plan: EstimationPlan, **changes: Any) -> EstimationPlan:
     return replace(plan, options=replace(plan.options, **changes))
 
 
 VARIATIONS = {
     "bandwidth": Variation(
-        "Bandwidths times", _read_multiple, lambda plan, multiple: _refit(plan, scale=multiple)
+        "Bandwidths times",
+        _read_multiple,
+        lambda plan, multiple: _with_options(plan, scale=multiple),
     ),
     "donut": Variation(
         "Donut",
         lambda value: validate.number("Each of donuts", value, 0),
-        lambda plan, donut: _redesign(plan, donut=donut),
+        lambda plan, donut: _with_design(plan, donut=donut),
     ),
     "lookback": Variation(
         "Lookback",
         lambda value: validate.whole("Each of lookbacks", value, 0, options.MAX_PERIODS),
-        lambda plan, lookback: _redesign(plan, lookback=lookback),
+        lambda plan, lookback: _with_design(plan, lookback=lookback),
     ),
     "cutoff": Variation("Placebo cutoff", _read_shift, _shift_cutoff),
     "order": Variation(
         "Polynomial order",
         lambda value: validate.whole("Each of orders", value, 0, options.MAX_ORDER),
-        lambda plan, p: _refit(plan, p=p, q=p + 1),
+        lambda plan, p: _with_options(plan, p=p, q=p + 1),
     ),
     "kernel": Variation(
         "Kernel",
         lambda value: validate.choice("kernels", value, KERNELS),
-        lambda plan, kernel: _refit(plan, kernel=kernel),
+        lambda plan, kernel: _with_options(plan, kernel=kernel),
     ),
     "cohorts": Variation(
-        "Cohorts", lambda value: validate.whole("Each of cohorts", value, 1), _regroup
+        "Cohorts", lambda value: validate.whole("Each of cohorts", value, 1), _with_cohorts
     ),
     "method": Variation(
         "Method",

@@ -1,4 +1,4 @@
-"""Whether covariates jump at the cutoff."""
+"""Covariate balance: tests that predetermined variables do not jump at the cutoff."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -27,7 +27,9 @@ _COLUMNS = [*SIDES, "estimate", "se", "pvalue", "nobs"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Balance(Summarized, HasDiagnostics):
-    """What `EventStudyResults.balance` returns.
+    """The jump in each term at the cutoff, and a joint test that none jumps.
+
+    `EventStudyResults.balance` returns this object.
 
     Attributes
     ----------
@@ -43,23 +45,24 @@ class Balance(Summarized, HasDiagnostics):
     _notes: tuple[str, ...]
 
     def summary_frame(self) -> pd.DataFrame:
-        """Give one row for each term, or each of its columns.
+        """Return the balance test of each term, or of each column of a term that has several.
 
         Returns
         -------
         DataFrame
-            Indexed by ``term``: the ``untreated`` and the ``treated`` mean at the cutoff; their
-            difference ``estimate``, with ``se`` and ``pvalue``; and the votes behind it, ``nobs``.
+            Indexed by ``term``. ``untreated`` and ``treated`` are the means on the two sides of the
+            cutoff. ``estimate`` is their difference, with its standard error ``se`` and its
+            ``pvalue``. ``nobs`` counts the votes used.
         """
         return self._frame.copy()
 
     def summary(self, labels: Mapping[str, str] | None = None) -> Summary:
-        """Show the balance table.
+        """Return the balance table.
 
         Parameters
         ----------
         labels : dict, optional
-            New names for some terms.
+            Maps the names of terms to the labels to print instead.
         """
         rows, names = [], renamed(labels, self._frame.index)
         for term, row in self._frame.iterrows():
@@ -68,7 +71,8 @@ class Balance(Summarized, HasDiagnostics):
             rows.append([names[term], *cells, probability(row["pvalue"]), f"{row['nobs']:.0f}"])
         header = ["", *SIDES, "difference", "std err", "p-value", "votes"]
         notes = [
-            "Means at the cutoff among the eligible votes, bias-corrected, with robust errors.",
+            "The table compares each term's bias-corrected means on the two sides of the cutoff, "
+            "among the eligible votes. Standard errors are robust.",
             *self._notes,
             f"Joint test that no term jumps: {self.test.outcome}.",
         ]
@@ -77,17 +81,21 @@ class Balance(Summarized, HasDiagnostics):
 
 
 def balance(context: PostEstimationContext, text: str) -> Balance:
-    """Read the user's terms, and test them."""
+    """Test the balance of the terms in `text`, which is written like a formula's right side."""
     return balance_of(context, context.terms.columns(text, "terms"))
 
 
 def balance_of(context: PostEstimationContext, terms: Mapping[str, Floats]) -> Balance:
-    """Take each term, which has a value for each vote, as the outcome of an ordinary RD."""
-    plan, found = context.plan, []
+    """Estimate a static RD with each of `terms` as the outcome, and test the jumps jointly.
+
+    Each term has one value for each vote. The joint Wald test takes the covariance between the
+    jumps from their influence functions.
+    """
+    plan, jumps = context.plan, []
     frame = pd.DataFrame(np.nan, pd.Index(terms, name="term"), _COLUMNS)
-    exact = False
+    has_exact_jump = False
     for name, values in terms.items():
-        if (run := _static(context, name, values)) is None:
+        if (run := _static_rd(context, name, values)) is None:
             continue
         effect = run.effects
         effect = replace(effect, influence=run.sum_by_cluster(effect.influence))
@@ -96,24 +104,29 @@ def balance_of(context: PostEstimationContext, terms: Mapping[str, Floats]) -> B
         pvalue = inference.estimate_columns(effect.values, se, 0.05, df)["pvalue"]
         sides = side_means(run).ravel() + run.study.dataset.origin
         frame.loc[name] = [*sides, *effect.values, *se, *pvalue, run.sample[0, ExclusionRule.USED]]
+        # A standard error at the level of rounding error means an exact fit. The term then either
+        # jumps with certainty, which rejects balance, or has no variation to test.
         if se[0] > 2 * run.study.dataset.resolution:
-            found.append(effect)
+            jumps.append(effect)
         elif abs(effect.values[0]) > 1e4 * se[0]:
             context.add(exact_jump(name))
-            exact = True
+            has_exact_jump = True
         else:
             context.add(untestable_term(name, within_period=plan.study.design.time_effects))
-    if not (found or exact):
+    if not (jumps or has_exact_jump):
         raise DataError(
             f"No term can be tested for balance. {' '.join(as_sentences(context.diagnostics))}"
         )
     frame["nobs"] = frame["nobs"].fillna(0).astype(int)
-    wald = inference.Wald(np.inf, len(found) + 1) if exact else inference.stack(found).test()
+    wald = (
+        inference.Wald(np.inf, len(jumps) + 1) if has_exact_jump else inference.stack(jumps).test()
+    )
     test = TestResult.of("no term jumps at the cutoff", wald)
     return Balance(frame, test, context.with_inherited(restates=False), tuple(context.notes))
 
 
-def _static(context: PostEstimationContext, name: str, values: Floats) -> EstimationRun | None:
+def _static_rd(context: PostEstimationContext, name: str, values: Floats) -> EstimationRun | None:
+    """Estimate the jump in one term, or return None if it is constant or has no estimate."""
     study = context.plan.study
     outcome = np.full(len(study.dataset.outcome), np.nan)
     outcome[study.rows] = values[study.votes]

@@ -1,4 +1,14 @@
-"""The paper's test of common trends, on the same engine as the estimator."""
+"""The test of common trends before the vote, which uses the same methods as the estimator.
+
+Let ``dY`` be the change in the outcome from ``u`` to ``v`` periods before the vote, and let ``D``
+indicate the comparison group, the units that are not treated again. The null hypothesis is that, at
+the cutoff and on each side of it::
+
+    E[dY | D = 1] - E[dY | D = 0] = 0
+
+These are the parameters ``pi+`` and ``pi-`` of the paper's appendix "Assessing the Plausibility of
+the Common Trends Assumption". `PreTrend` defines the estimand.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +35,7 @@ from dynrd.postestimation.context import PostEstimationContext
 
 MAX_PAIRS = 500
 
+# The power and the significance level that define the "detectable" violation.
 POWER, LEVEL = 0.8, 0.05
 
 _SOURCES = {"by cohort": "the test by cohort", "pooled": "the pooled test"}
@@ -35,12 +46,15 @@ _COLUMNS = [
 
 
 class CommonTrendsTest(Summarized, HasDiagnostics):
-    """What `DynamicRDResults.test_common_trends` returns.
+    """Tests of common trends before the vote.
+
+    `DynamicRDResults.test_common_trends` returns this object.
 
     Attributes
     ----------
     horizon : int
-        Up to which horizon a unit must stay untreated to count as clean.
+        The event time (periods since the vote) up to which a unit must not be treated again to
+        belong to the comparison group.
     diagnostics : tuple of Diagnostic
         The problems that this analysis found, followed by those in the fit's data.
     """
@@ -51,57 +65,65 @@ class CommonTrendsTest(Summarized, HasDiagnostics):
         self._frames, self.horizon, self.diagnostics = frames, horizon, tuple(diagnostics)
 
     def summary_frame(self, pooled: bool = False) -> pd.DataFrame:
-        """Give one row for each pair of periods.
+        """Return the test for each pair of periods before the vote.
 
         Parameters
         ----------
         pooled : bool
-            Pool all votes. By default, average over the cohorts of the fit.
+            Whether to pool all votes. By default, the estimates are averaged over the fit's
+            cohorts.
 
         Returns
         -------
         DataFrame
-            Indexed by ``u`` and ``v``. ``treated`` and ``untreated`` are each side's difference
-            in trends, with ``treated_se`` and ``untreated_se``. Each has its own test, in
-            ``treated_pvalue`` and ``untreated_pvalue``. The Wald ``statistic`` tests that both are
-            zero, and ``pvalue`` refers it to F with 2 and ``df_denom`` degrees of freedom.
-            ``detectable`` is the gap in growth for each period, equal on both sides, that a 5%
-            test would find four times in five. ``bias`` is how far that gap would move the effect
-            at the test's horizon; it is missing for an estimand that assumes no common trends.
+            Indexed by ``u`` and ``v``. For each side of the cutoff, ``treated`` and ``untreated``
+            hold the change in the outcome from ``u`` to ``v`` periods before the vote in the
+            comparison group, minus the change among the other units. Their standard errors are
+            ``treated_se`` and ``untreated_se``, and their p-values are ``treated_pvalue`` and
+            ``untreated_pvalue``. The Wald ``statistic`` tests that both are zero, and its
+            ``pvalue`` comes from an F distribution with 2 and ``df_denom`` degrees of freedom.
+            ``detectable`` is the violation of common trends per period, equal on both sides, that a
+            5% test would detect with 80% power. ``bias`` is how far that violation would move the
+            effect at event time `horizon`. It is missing for an estimand that does not assume
+            common trends.
         """
         return list(self._frames.values())[-1 if validate.switch("pooled", pooled) else 0].copy()
 
     def summary(self) -> Summary:
-        """Show the test by cohort and pooled."""
+        """Return tables of the test by cohort, if the fit has cohorts, and of the pooled test."""
         tables = [
-            _table(frame, f"Common trends up to tau = {self.horizon}: {name}")
+            _table(frame, f"Common trends up to event time {self.horizon}: {name}")
             for name, frame in self._frames.items()
         ]
         note = (
-            "Each side's figure is the outcome's change from u to v periods before the vote among "
-            f"units that stay untreated for {count(self.horizon, 'period')}, less that among the "
-            "others. Under common trends both are zero. Standard errors are in parentheses."
+            "On the treated and the untreated side of the cutoff, each estimate is the change in "
+            "the outcome from u to v periods before the vote in the comparison group (units not "
+            f"treated again for {count(self.horizon, 'period')}), minus the change among the other "
+            "units. Under common trends both are zero. Standard errors are in parentheses."
         )
         power = (
-            'The test would find a gap of "detectable" a period, on both sides, four times in five '
-            "at the 5% level. "
+            '"Detectable" is the violation of common trends per period, equal on both sides, that '
+            "the joint test would detect with 80% power at the 5% level."
         )
         if self.summary_frame(pooled=True).reindex(columns=["bias"]).notna().any(axis=None):
-            power += f'Such a gap would move {tau_name(self.horizon)} by "bias".'
+            power += f' "Bias" is how far that violation would move {tau_name(self.horizon)}.'
         return Summary(tables, [note, power], self.diagnostics)
 
 
 def common_trends(
     context: PostEstimationContext, pairs: Any, horizon: int | None
 ) -> CommonTrendsTest:
-    """Run the test on the cohorts of the fit, and pooled."""
+    """Test common trends over each of `pairs`, both within the fit's cohorts and pooled.
+
+    The comparison group is not treated again up to event time `horizon`, which is by default the
+    end of the fit's window.
+    """
     plan, design, dataset = context.plan, context.plan.study.design, context.dataset
     if design.estimand in FIRST_STAGES:
         raise DataError("A first stage assumes no common trends. Test the fit that it came from.")
-    last = design.window[1] if horizon is None else horizon
     horizon = validate.whole(
         "horizon, by default the last of the window,",
-        last,
+        design.window[1] if horizon is None else horizon,
         1 + plan.study.level_period,
         options.MAX_PERIODS,
     )
@@ -121,12 +143,13 @@ def common_trends(
         context.check_attrition(run.study.votes[run.used.any(axis=0)])
     if not any(len(run.estimated) for run in runs.values()):
         raise DataError(
-            f"Common trends cannot be tested up to horizon {horizon}: "
-            f"{reason_for_no_estimate(runs['pooled'], 0)}. The test compares units that are treated again with "
-            "units that are not, on both sides of the cutoff. "
+            f"Common trends cannot be tested up to event time {horizon}: "
+            f"{reason_for_no_estimate(runs['pooled'], 0)}. The test compares units that are "
+            "treated again with units that are not, on both sides of the cutoff. "
             "Try another horizon=, or a wider bandwidth."
         )
     frames = {name: _frame(run, estimands) for name, run in runs.items()}
+    # A fuzzy effect is divided by the jump in take-up, and so is its bias.
     if (take_up := context.record.denominator) is not None:
         nearest = np.abs(context.record.horizons - horizon).argmin()
         for frame in frames.values():
@@ -135,6 +158,7 @@ def common_trends(
 
 
 def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
+    """Validate the user's pairs ``(u, v)``, or list all pairs of periods in the lookback."""
     lookback, least = study.design.lookback, -study.level_period
     if pairs is None:
         if lookback < 2:
@@ -143,7 +167,7 @@ def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
                 "Make the model with a lookback of 2 or more"
                 + (", or end at the vote with pairs=[(1, 0)]." if lookback > least else ".")
             )
-        pairs = [(u, u - gap) for gap in range(1, lookback) for u in range(lookback, gap, -1)]
+        pairs = [(u, u - step) for step in range(1, lookback) for u in range(lookback, step, -1)]
     elif validate.is_pair(pairs) and validate.is_number(pairs[0]):
         pairs = [pairs]
     pairs = validate.several(pairs)
@@ -156,63 +180,81 @@ def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
             validate.is_number(n) and n % 1 == 0 for n in pair
         )
         if not (is_whole and lookback >= pair[0] > pair[1] >= least):
-            raise DataError(
+            problem = (
                 "Each of pairs must be (u, v), counted in periods before the vote, with "
                 f"lookback = {lookback} >= u > v >= {least}. {quote(pair)} is not."
-                + least
-                * " With later passes in the vote's period, no pair can end there."
             )
+            if least:
+                problem += " With later passes in the vote's period, no pair can end there."
+            raise DataError(problem)
     return list(dict.fromkeys((int(u), int(v)) for u, v in pairs))
 
 
 def _frame(run: EstimationRun, estimands: Sequence[PreTrend]) -> pd.DataFrame:
+    """Return the estimates, tests and power of a run, as in `CommonTrendsTest.summary_frame`."""
     values = np.full((len(estimands), len(_COLUMNS)), np.nan)
-    clean = np.reshape([cell.details.clean for cell in run.cells], (-1, 2)).clip(0, 1)
-    reach = _reach(run, run.average(clean[:, 0] - clean[:, 1]), estimands[0].horizon)
+    shares = np.reshape([cell.details.clean for cell in run.cells], (-1, 2)).clip(0, 1)
+    unit_bias = _bias_per_violation(
+        run, run.average(shares[:, 0] - shares[:, 1]), estimands[0].horizon
+    )
     for i, target in enumerate(run.estimated):
+        # The run has the untreated side first, and the table has the treated side first.
         sides, estimand = run.by_side(i)[::-1], estimands[target]
         cov = run.covariance(sides.influence)
         se, influence = np.sqrt(cov.diagonal()), run.sum_by_cluster(sides.influence)
-        most = np.min([cell.details.max_df for cell in run.by_target[target]], axis=0)
-        df = np.minimum(inference.satterthwaite_df(influence), most[::-1])
+        max_df = np.min([cell.details.max_df for cell in run.by_target[target]], axis=0)
+        df = np.minimum(inference.satterthwaite_df(influence), max_df[::-1])
         df_denom = min(inference.joint_df(influence), inference.joint_df_of_independent(df))
         test = inference.wald(sides.values, cov, df_denom)
-        each = 2 * inference.upper_tail(np.abs(sides.values) / se, df)
-        per_gap = inference.wald(np.full(2, estimand.u - estimand.v), cov).statistic
-        gap = np.sqrt(test.noncentrality(POWER, LEVEL) / per_gap)
-        bias = gap * reach[i]
-        pairs = np.transpose([sides.values, se]).ravel()
-        values[target] = *pairs, test.statistic, test.pvalue, *each, test.df_denom, gap, bias
+        pvalues = 2 * inference.upper_tail(np.abs(sides.values) / se, df)
+        # The noncentrality of the Wald statistic is proportional to the squared violation.
+        unit_noncentrality = inference.wald(np.full(2, estimand.u - estimand.v), cov).statistic
+        detectable = np.sqrt(test.noncentrality(POWER, LEVEL) / unit_noncentrality)
+        bias = detectable * unit_bias[i]
+        estimates = np.transpose([sides.values, se]).ravel()
+        values[target] = (
+            *estimates,
+            test.statistic,
+            test.pvalue,
+            *pvalues,
+            test.df_denom,
+            detectable,
+            bias,
+        )
     index = pd.MultiIndex.from_tuples([(e.u, e.v) for e in estimands], names=["u", "v"])
     return pd.DataFrame(values, index, _COLUMNS)
 
 
-def _reach(run: EstimationRun, imbalance: Floats, horizon: int) -> Floats:
-    """Give how far a unit of gap on both sides moves the effect, which the sides' shares decide."""
+def _bias_per_violation(run: EstimationRun, imbalance: Floats, horizon: int) -> Floats:
+    """Return the absolute bias of the effect at `horizon` if both sides have a violation of 1.
+
+    Equal violations cancel, except where the sides differ in the share that is treated again. The
+    bias is thus ``horizon * imbalance``, where `imbalance` is the jump in that share at the cutoff,
+    plus any jump in the share that passes again in the vote's own period.
+    """
     if run.study.design.estimand != "adte":
         return np.full(len(imbalance), np.nan)
-    reach = imbalance * (horizon - run.study.starts[-1])
+    unit_bias = imbalance * (horizon - run.study.starts[-1])
     if len(run.study.starts) > 1:
-        at_once = [
+        same_period_pass = [
             AuxiliaryMean(horizon, e, lambda t: t.passed(0).astype(float)) for e in run.estimands
         ]
-        reach = reach + run.in_same_cells(at_once).effects.values
-    return np.abs(reach)
+        unit_bias = unit_bias + run.in_same_cells(same_period_pass).effects.values
+    return np.abs(unit_bias)
 
 
 def _table(frame: pd.DataFrame, title: str) -> Table:
+    """Format the tests as a table, with each standard error below its estimate."""
     frame = frame.reindex(columns=_COLUMNS)  # A test pickled by version 0.1 has fewer.
     show = number_format(frame[["treated", "untreated"]], frame[["treated_se", "untreated_se"]])
     rows = []
     for (u, v), row in frame.iterrows():
-        first, second = [f"({u}, {v})"], [""]
+        estimates, errors = [f"({u}, {v})"], [""]
         for side in ("treated", "untreated"):
             (_, estimate), (_, error) = with_errors("", [row[side]], [row[f"{side}_se"]], show)
-            first, second = (
-                [*first, estimate, probability(row[f"{side}_pvalue"])],
-                [*second, error, ""],
-            )
-        first += [probability(row["pvalue"]), show(row["detectable"]), show(row["bias"])]
-        rows += [first, [*second, "", "", ""]]
+            estimates += [estimate, probability(row[f"{side}_pvalue"])]
+            errors += [error, ""]
+        estimates += [probability(row["pvalue"]), show(row["detectable"]), show(row["bias"])]
+        rows += [estimates, [*errors, "", "", ""]]
     header = ["(u, v)", "treated", "p", "untreated", "p", "joint p", "detectable", "bias"]
     return Table(header, rows, title)

@@ -1,4 +1,4 @@
-"""The effect of passing a vote on the unit's later votes."""
+"""The dynamic first stage: the effect of passing a measure on the unit's later votes."""
 
 from dataclasses import replace
 from typing import cast
@@ -17,16 +17,21 @@ _LATER = {"passed": "a later pass", "held": "a later vote", "any_passed": "any l
 
 
 def first_stage(context: PostEstimationContext, of: str) -> Fit:
-    """Estimate the jump in later votes."""
+    """Estimate a static RD at each event time, with an indicator of later votes as the outcome.
+
+    `of` is "passed" for a pass at that event time, "held" for a vote at that event time, or
+    "any_passed" for any later pass up to it.
+    """
     of, plan = validate.choice("of", of, _LATER), context.plan_before_selection
     study, dataset, name = plan.study, plan.study.dataset, _LATER[of]
     indicators = dataset.held if of == "held" else dataset.any_pass
     if indicators.all():
         raise DataError(f"Every row has {name[2:]}, so there is no first stage of={of!r}.")
-    if study.design.balanced:  # That rule looks at the outcome, which is about to change.
+    if study.design.balanced:  # The balanced sample depends on the outcome, so keep the fit's.
         dataset = dataset.with_votes(chosen=context.votes)
     outcome = np.where(dataset.vote_only_periods[dataset.panel.period.codes], np.nan, indicators)
     dataset = replace(dataset, names=replace(dataset.names, outcome=name), outcome=outcome)
+    # Start at event time 0 only if another measure can pass in the vote's own period.
     window = 0 if study.level_period and of != "held" else 1, max(study.design.window[1], 1)
     study = study.redesigned(
         dataset, estimand=of, window=window, balanced=False, legacy_growth=False
