@@ -39,8 +39,10 @@ def data(data):
 @pytest.fixture
 def drawn_origins(monkeypatch):
     """Record, for each permutation, the row that each row takes its outcome from."""
-    made, deal = [], PermutationBlocks.deal
-    monkeypatch.setattr(PermutationBlocks, "deal", lambda *a: made.append(deal(*a)) or made[-1])
+    made, permute = [], PermutationBlocks.permute
+    monkeypatch.setattr(
+        PermutationBlocks, "permute", lambda *a: made.append(permute(*a)) or made[-1]
+    )
     return made
 
 
@@ -54,8 +56,8 @@ def permuted(data, origins, columns):
     return data.drop(columns=columns).assign(donor=data["district"].map(donors)).merge(paths)
 
 
-def assert_matches(found, shuffle, expected):
-    own, frame = found.draws.loc[shuffle], expected.summary_frame()
+def assert_matches(found, draw, expected):
+    own, frame = found.draws.loc[draw], expected.summary_frame()
     columns = ["estimate", "se", "pvalue"]
     np.testing.assert_allclose(own.loc[expected.params.index, columns], frame[columns], 1e-6)
     np.testing.assert_allclose(own.loc["average", columns], expected.average()[columns], 1e-6)
@@ -214,9 +216,9 @@ def test_trouble_inside_the_permutations_reaches_the_user(data, monkeypatch):
         if turn == 1:
             raise DataError("No cell is left.")
         if turn == 2:
-            parts = found.horizons[1:], found.params[1:], found.cov[1:, 1:], found.scores[1:]
-            return permutation.Found(
-                *parts, (diagnose("small-cohorts", "They are thin.", "Pool."),)
+            parts = found.horizons[1:], found.params[1:], found.cov[1:, 1:], found.influence[1:]
+            return permutation.RefitEstimates(
+                *parts, (diagnose("small-cohorts", "They are small.", "Pool."),)
             )
         return found
 
@@ -225,7 +227,11 @@ def test_trouble_inside_the_permutations_reaches_the_user(data, monkeypatch):
         found = res.calibrate(4)
     assert [each.message.diagnostic for each in caught] == list(found.diagnostics)
     assert codes_in(found) == ["failed-draws", "permutation-warnings", "failed-draws"]
-    facts = [["1 of 4", "No cell"], ["small-cohorts", "are thin"], ["tau[-2] in 1", "placebo in 1"]]
+    facts = [
+        ["1 of 4", "No cell"],
+        ["small-cohorts", "are small"],
+        ["tau[-2] in 1", "placebo in 1"],
+    ]
     for diagnostic, texts in zip(found.diagnostics, facts, strict=True):
         for text in texts:
             assert text in diagnostic.message
@@ -298,7 +304,7 @@ def test_a_clean_panel_draws_no_warning_and_its_result_stands_alone(bond_panel):
     found = res.calibrate(10)
     assert not codes_in(found)
     assert list(found.summary_frame().index) == [-3, -2, 0, 1, 2, 3, 4, 5]
-    for text in ("average", "placebo", "Moved with the path: lag(debt_service)"):
+    for text in ("average", "placebo", "moved with the outcome: lag(debt_service)"):
         assert text in flat(found)
     content = pickle.dumps(found)
     assert len(content) < 10_000

@@ -122,7 +122,7 @@ ANALYSES = {
 COSTLY = ["by", "calibrate", "fit_bias_aware", "plot_rd", "sensitivity", "test_density"]
 
 # The analyses that read more than the fit does, and why.
-READS_MORE = {"calibrate": "It deals out whole outcome paths."}
+READS_MORE = {"calibrate": "It permutes whole outcome series."}
 
 # The codes that an analysis shows in its tables, or under a code of its own.
 SAID_OTHERWISE = {

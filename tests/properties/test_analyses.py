@@ -98,7 +98,8 @@ def runs(monkeypatch):
 
     def watched(run, plan, *arguments, **options):
         start(run, plan, *arguments, **options)
-        found.extend([run] * (plan.pins is None))
+        if plan.fixed_bandwidths is None:
+            found.append(run)
 
     monkeypatch.setattr(EstimationRun, "__init__", watched)
     return found
@@ -106,19 +107,19 @@ def runs(monkeypatch):
 
 def test_an_analysis_has_the_diagnostics_of_every_run_inside_it(case, runs):
     """Two fifths of the units leave small cohorts, so that there is something to say."""
-    thin = case.but(case.data[case.data.district % 5 < 2])
-    if thin.recorded.value is None or thin.but(outcome="spending").recorded.value is None:
-        thin = case
-    _ = thin.res, thin.of_spending
-    for name in thin.repeated(thin.res):
+    small = case.but(case.data[case.data.district % 5 < 2])
+    if small.recorded.value is None or small.but(outcome="spending").recorded.value is None:
+        small = case
+    _ = small.res, small.of_spending
+    for name in small.repeated(small.res):
         runs.clear()
-        recorded = record_call(ANALYSES[name], thin.res, thin)
+        recorded = record_call(ANALYSES[name], small.res, small)
         for run in [run for run in runs if len(run.estimated) and recorded.value is not None]:
-            is_refit = run.adjust and run.study.design.window == thin.settings["window"]
+            is_refit = run.adjust and run.study.design.window == small.settings["window"]
             for found in check_run(run, ["0"] * len(run.estimands), _explained_placebos(run)):
-                of_fit = thin.recorded.codes
+                of_fit = small.recorded.codes
                 if found.code in ("dropped-event-time", "dropped-cohort") and not is_refit:
-                    of_fit = repeated_in(recorded.value, thin.recorded.diagnostics)
+                    of_fit = repeated_in(recorded.value, small.recorded.diagnostics)
                 known = [*recorded.codes, *of_fit, *SAID_OTHERWISE.get(name, [])]
                 # A permutation's diagnostic is quoted under calibrate's own code.
                 is_quoted = "permutation-warnings" in recorded.codes and found.code in recorded.text

@@ -44,13 +44,13 @@ def test_every_analysis_is_listed():
 
 
 def test_all_that_is_listed_is_run():
-    dealt = {
+    assigned = {
         name
         for model in MODELS
         for case in assign_options(model, 0, QUICK)
         for name in case.options
     }
-    assert dealt == set(OPTIONS)
+    assert assigned == set(OPTIONS)
     assert all(any(takes(model, settings) for model in MODELS) for settings, _ in NEUTRAL.values())
     assert {*map(member, ANALYSES), *EXEMPT} <= public_members() | public_options()
 
