@@ -32,8 +32,9 @@ def build_panel(
 ) -> pd.DataFrame:
     """Join a list of votes to a panel of outcomes, giving the frame that the models take.
 
-    Of several votes in one unit and period, one is kept. Where losers can try again within a
-    period, pass ``keep="first"``. Neither table is changed.
+    The models take one vote for each unit and period, so where there are several, one is kept. If a
+    measure that fails can be put to another vote within the same period, pass ``keep="first"``.
+    Neither table is changed.
 
     Parameters
     ----------
@@ -46,19 +47,21 @@ def build_panel(
         A vote's date counts in the calendar year, quarter, month, week or day that holds it,
         whichever the outcomes use.
     running : str
-        The running variable, in `votes`.
+        The column of `votes` that holds the running variable, such as the vote share.
     cutoff : float or str
-        A number, or a column of `votes`.
+        The threshold for passing: a number, or a column of `votes` if it differs by vote.
     treatment : str, optional
         The column of `votes` that says whether each passed. Without it, a column ``treated`` is
         added, from the running variable.
     passes : {">=", ">", "<=", "<"}, optional
-        Without `treatment`: how a passing vote compares with its cutoff. By default ">=".
+        How the running variable of a passing vote compares with its cutoff. The default is ">=".
+        It cannot be combined with `treatment`.
     keep : {"best", "first"}
-        "best" keeps the vote furthest toward passing, so that "treated" means "any passed". A
-        loss is then replaced by its successful re-run, which is sorting at the cutoff. "first"
-        keeps the best vote of the period's first date, and adds a column ``passed_later``, which
-        the models read.
+        Which of a period's votes to keep. "best" keeps the vote furthest toward passing, so that a
+        unit is treated if any of its measures passed. A narrow loss is then replaced by its
+        successful repeat, which causes sorting at the cutoff. "first" keeps the best vote of the
+        period's first date, and adds the indicator ``passed_later`` for a pass later in the same
+        period. The models use that column automatically.
     order : str, optional
         The column of `votes` that orders them within a period: numbers, dates, names of months or
         ordered categories. Votes with equal values are questions on one ballot. By default
@@ -69,16 +72,17 @@ def build_panel(
     year_end : int, optional
         The month, 1 to 12, in which the outcomes' year ends, for dated votes against fiscal or
         school years. A year given as a number is the calendar year in which it ends. Where the
-        votes already have their school year, it says how the months in `order` run.
+        votes already have their school year, it sets the order of the months in `order`.
     date : str, optional
         The column of `votes` that dates them. It places each vote in a period and orders it, so
         `votes` needs no `time` column. A dated list is taken to hold every vote: see the notes.
     subset : str or array of bool, optional
         The kind of vote to study: a 0/1 column of `votes`, or a mask of its rows. Only these may be
-        kept, counted or totalled. A pass of another kind is marked in ``passed_later`` if it came
-        after the kept vote, and otherwise in ``passed_other``. The models read both.
-        ``held_other``, a covariate for the formula, is like ``passed_other`` but marks failures
-        too. The rows of the panel are the same for every subset.
+        kept, counted or totaled. A pass of another kind sets the indicator ``passed_later`` if it
+        came after the kept vote, and otherwise ``passed_other``. The models use both automatically.
+        The indicator ``held_other`` is like ``passed_other``, but counts measures that failed too.
+        Add it to the formula to use it as a covariate. The rows of the panel are the same for every
+        subset.
 
     Returns
     -------
@@ -94,10 +98,13 @@ def build_panel(
 
     Notes
     -----
-    With `date`, each unit that ever votes gets a row in every period on record, so that the model
-    knows that it was untreated there. Those are the outcomes' periods, and the periods next to them
-    for as long as each has a quarter of the usual number of votes. Without `date`, a period in
-    neither table has no row; if `votes` lists every vote, pass ``absent="untreated"`` to the model.
+    With `date`, each unit that ever votes gets a row in every period that the list of votes
+    covers, so that the model knows that the unit was untreated when it held no vote. The list is
+    taken to cover the outcomes' periods, and the adjacent periods for as long as each has at least
+    a quarter of the median number of votes per period.
+
+    Without `date`, a period in neither table has no row; if `votes` lists every vote, pass
+    ``absent="untreated"`` to the model.
 
     Examples
     --------

@@ -1,1 +1,5 @@
-"""The door: data as people bring it goes in, and a clean `Dataset` comes out."""
+"""Read the user's data and formula into the validated `Dataset` that the estimators take.
+
+`reader` directs the work. `columns` parses single columns, `panel` finds the units and periods,
+`formula` evaluates the terms, and `ballots` implements `build_panel`.
+"""

@@ -1,4 +1,8 @@
-"""Read the contrasts, columns and weights that users label by parameter."""
+"""Align the contrasts, covariance matrices and weights that users pass with a fit's parameters.
+
+Users may label these by parameter name, such as "tau[2]", or by event time (periods since the
+vote). The results classes need plain arrays in the order of the estimated event times.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +17,12 @@ from dynrd.core.wording import quote, some, tau_name, tau_names
 
 
 def by_position(matrix: Any, horizons: Ints) -> Any:
-    """Put a contrast that is labeled by parameter, or by ``tau``, into the order of `horizons`."""
+    """Return a contrast with its columns in the order of the event times `horizons`.
+
+    A Series or DataFrame is aligned by its labels, and a parameter that it omits gets 0. Input
+    without labels, or with pandas' default labels 0, 1, 2, ..., keeps its order. In a pair ``(R,
+    q)`` for the hypothesis ``R b = q``, ``q`` is also aligned with the rows of ``R``.
+    """
     if isinstance(matrix, tuple) and len(matrix) == 2:
         rows, values = matrix
         if isinstance(rows, pd.DataFrame) and isinstance(values, pd.Series):
@@ -38,14 +47,18 @@ def by_position(matrix: Any, horizons: Ints) -> Any:
 
 
 def square(cov: Any, horizons: Ints) -> Any:
-    """Put both axes of a labeled covariance into the order of `horizons`."""
+    """Return a covariance matrix with both axes in the order of the event times `horizons`."""
     if not isinstance(cov, pd.DataFrame):
         return cov
     return by_position(pd.DataFrame(by_position(cov.T, horizons).T, columns=cov.columns), horizons)
 
 
 def positions(labels: Any, horizons: Ints, by_tau: bool = False) -> Ints:
-    """Find parameters by name; numbers are positions, or with `by_tau` horizons."""
+    """Return the positions of the parameters `labels` among the event times `horizons`.
+
+    A label is a name such as "tau[2]" or an integer. Integers are read as event times if `by_tau`
+    is true, and are otherwise taken to be positions already.
+    """
     labels = np.asarray(labels)
     if labels.dtype.kind in "iub" and not by_tau:
         return labels
@@ -59,37 +72,41 @@ def positions(labels: Any, horizons: Ints, by_tau: bool = False) -> Ints:
 
 
 def mean_weights(estimated: Ints, horizons: Any = None, weights: Any = None) -> Floats:
-    """Give each of the `estimated` horizons its weight in a mean over `horizons`."""
-    if _is_weights(horizons):
+    """Return the weight of each `estimated` event time in an average effect.
+
+    The weights sum to 1, and are 0 outside `horizons`. By default the average weights all event
+    times from 0 on equally. Either `horizons` or `weights` may map event times to weights.
+    """
+    if _holds_weights(horizons):
         if weights is not None:
-            raise DataError("horizons already gives each its weight. Leave out weights=.")
+            raise DataError("horizons= already gives each event time a weight. Leave out weights=.")
         horizons, weights = None, horizons
     if isinstance(weights, Mapping | pd.Series):
         given = pd.Series(weights if isinstance(weights, pd.Series) else dict(weights))
-        own = estimated[positions(given.index, estimated, by_tau=True)]
-        horizons = own if horizons is None else validate.read_horizons(horizons, own.tolist())
-        weights = given.set_axis(own)[horizons]
+        taus = estimated[positions(given.index, estimated, by_tau=True)]
+        horizons = taus if horizons is None else validate.read_horizons(horizons, taus.tolist())
+        weights = given.set_axis(taus)[horizons]
     if horizons is None:
         horizons = estimated[estimated >= 0]
     horizons = validate.read_horizons(horizons, estimated.tolist())
     if not horizons or len(set(horizons)) < len(horizons):
         raise DataError(
-            "horizons must name at least one horizon, and each once. By default it is all from 0 "
-            f"on, and this fit has {tau_names(estimated.tolist())}."
+            "horizons must name at least one event time, and each only once. The default is all "
+            f"from 0 on, and this fit has {tau_names(estimated.tolist())}."
         )
-    sizes = [1.0] * len(horizons) if weights is None else validate.several(weights)
-    sizes = [validate.number("Each of weights", size, 0) for size in sizes]
-    if len(sizes) != len(horizons) or not sum(sizes):
+    raw_weights = [1.0] * len(horizons) if weights is None else validate.several(weights)
+    raw_weights = [validate.number("Each of weights", size, 0) for size in raw_weights]
+    if len(raw_weights) != len(horizons) or not sum(raw_weights):
         raise DataError(
-            f"weights must have a number for each of the {len(horizons)} horizons, not all zero."
+            f"weights must have a number for each of the {len(horizons)} event times, not all zero."
         )
     found = np.zeros(len(estimated))
-    found[estimated.searchsorted(horizons)] = np.divide(sizes, sum(sizes))
+    found[estimated.searchsorted(horizons)] = np.divide(raw_weights, sum(raw_weights))
     return found
 
 
-def _is_weights(horizons: Any) -> bool:
-    """Whether `horizons` maps each horizon to a weight, and does not just list them."""
+def _holds_weights(horizons: Any) -> bool:
+    """Return whether `horizons` maps event times to weights, rather than listing them."""
     if not isinstance(horizons, pd.Series):
         return isinstance(horizons, Mapping)
     index = horizons.index

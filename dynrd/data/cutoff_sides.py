@@ -1,4 +1,8 @@
-"""Work out which side of the cutoff is treated, and whether the cutoff decides that."""
+"""Find the treated side of the cutoff, and check that the design is sharp.
+
+A vote's margin is its running variable minus the cutoff. A vote contradicts the cutoff if it is
+treated on the untreated side, or untreated on the treated side.
+"""
 
 from dataclasses import dataclass
 
@@ -10,10 +14,10 @@ from dynrd.core.panel import Dataset, Names, Sides
 from dynrd.core.wording import count
 
 MOST_MISRECORDED = 0.05
-"""The share of contradicting votes beyond which they are not a few recording errors."""
+"""The largest share of votes contradicting the cutoff that recording errors plausibly explain."""
 
 MANY = 30
-"""So many contradicting votes may be a fuzzy design too, however small their share."""
+"""The number of contradicting votes that suggests a fuzzy design, however small their share."""
 
 _FUZZY_DESIGN = (
     "If the cutoff is right and only raises the chance of treatment, this is a fuzzy design, "
@@ -22,16 +26,24 @@ _FUZZY_DESIGN = (
 
 
 def compare_sides(margin: Floats, treated: Bools) -> Sides:
-    """Take as treated the side that agrees with more of the votes. Ties agree with both."""
-    if_above = np.where(treated, margin < 0, margin > 0)
-    if_below = np.where(treated, margin > 0, margin < 0)
-    above = bool(if_above.sum() <= if_below.sum())
-    return Sides(above, treated, if_above if above else if_below)
+    """Return which side of the cutoff is treated, and which votes contradict that.
+
+    The treated side is the one that leaves fewer contradictions. A vote exactly at the cutoff
+    contradicts neither side.
+    """
+    wrong_if_above = np.where(treated, margin < 0, margin > 0)
+    wrong_if_below = np.where(treated, margin > 0, margin < 0)
+    above = bool(wrong_if_above.sum() <= wrong_if_below.sum())
+    return Sides(above, treated, wrong_if_above if above else wrong_if_below)
 
 
 @dataclass(frozen=True)
 class Split:
-    """The margins on each side of the best cutoff, and how many votes are still at odds."""
+    """The cutoff that best separates treated from untreated votes.
+
+    It lies between the adjacent margins `low` and `high`, and leaves `n_wrong` votes on the wrong
+    side.
+    """
 
     low: float
     high: float
@@ -39,18 +51,29 @@ class Split:
 
 
 def best_split(margin: Floats, treated: Bools) -> Split:
-    """Try a cutoff after each of two or more votes, with either side treated. Ties agree."""
+    """Return the cutoff that leaves the fewest votes on the wrong side.
+
+    Every position between two sorted votes is tried, with either side as the treated one. Votes
+    with equal margins may fall on different sides. There must be at least two votes.
+    """
     splits = []
     for above in (treated, ~treated):
         order = np.lexsort((above, margin))
-        errors = (above[order].cumsum() + (~above).sum() - (~above[order]).cumsum())[:-1]
-        at = int(errors.argmin())
-        splits.append(Split(margin[order[at]], margin[order[at + 1]], int(errors[at])))
+        # For a cutoff after each sorted vote, count the votes up to it that belong above it, and
+        # the votes after it that belong below it.
+        n_misclassified = (above[order].cumsum() + (~above).sum() - (~above[order]).cumsum())[:-1]
+        at = int(n_misclassified.argmin())
+        splits.append(Split(margin[order[at]], margin[order[at + 1]], int(n_misclassified[at])))
     return min(splits, key=lambda split: split.n_wrong)
 
 
 def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
-    """Check that the treatment of the chosen votes changes at the cutoff, unless it is `fuzzy`."""
+    """Return the treated side, after checking that the cutoff determines treatment.
+
+    Only the votes in the model's subset are checked. Votes that contradict the cutoff raise a
+    `DataError`, unless the design is `fuzzy` or `mismatch` is "drop". With "drop", they are flagged
+    in the result so that the estimators can leave them out.
+    """
     names, votes = dataset.names, dataset.votes
     rows, margin = votes.rows[votes.chosen], votes.margin[votes.chosen]
     treated = dataset.treated[rows]
@@ -69,22 +92,23 @@ def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
     contradicts = np.zeros(len(votes.rows), dtype=bool)
     contradicts[votes.chosen] = sides.contradicts
     found = Sides(sides.treated_above, dataset.treated[votes.rows], contradicts)
-    if not (n_bad := int(contradicts.sum())):
+    if not (n_contradicting := int(contradicts.sum())):
         return found
     if fuzzy:
-        return _fuzzy_sides(dataset, margin, treated)
+        return _sides_in_fuzzy_design(dataset, margin, treated)
     if mismatch == "drop":
         return found
     problem = (
         f"The treatment {names.treatment!r} contradicts the side of the cutoff "
-        f"{names.cutoff_text} in {n_bad:,} of {count(len(rows), 'vote')}"
+        f"{names.cutoff_text} in {n_contradicting:,} of {count(len(rows), 'vote')}"
     )
     advice = cutoff_advice(names, margin, treated)
     if not decides(split := best_split(margin, treated), treated):
         raise DataError(f"{problem}. {advice} {_FUZZY_DESIGN}")
-    if 2 * split.n_wrong >= n_bad:
+    # A cutoff that would not remove over half of the contradictions is not worth suggesting.
+    if 2 * split.n_wrong >= n_contradicting:
         advice = "Check cutoff=, which may name a column where thresholds differ by vote."
-        if n_bad > MOST_MISRECORDED * len(rows) or n_bad >= MANY:
+        if n_contradicting > MOST_MISRECORDED * len(rows) or n_contradicting >= MANY:
             advice += f" {_FUZZY_DESIGN}"
     bad = sides.contradicts
     shown = dataset.panel.describe(
@@ -96,8 +120,11 @@ def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
     )
 
 
-def _fuzzy_sides(dataset: Dataset, margin: Floats, treated: Bools) -> Sides:
-    """Take sides by the running variable, with ties above. The treated one has more take-up."""
+def _sides_in_fuzzy_design(dataset: Dataset, margin: Floats, treated: Bools) -> Sides:
+    """Return the sides of a fuzzy design, where the treated side has the higher take-up.
+
+    Each vote is assigned by its running variable alone, and one at the cutoff counts as above it.
+    """
     is_above = margin >= 0
     above = bool(treated[is_above].mean() >= treated[~is_above].mean())
     sides = (dataset.votes.margin >= 0) == above
@@ -105,12 +132,12 @@ def _fuzzy_sides(dataset: Dataset, margin: Floats, treated: Bools) -> Sides:
 
 
 def cutoff_advice(names: Names, margin: Floats, treated: Bools) -> str:
-    """Suggest the cutoff that best separates the treated."""
+    """Return advice for an error message, with the cutoff that best predicts treatment."""
     split = best_split(margin, treated)
     if not decides(split, treated):
-        return _undecided(names, split)
+        return _unrelated_running_message(names, split)
     shift = 0.0 if isinstance(names.cutoff, str) else names.cutoff
-    value = _roundest(split.low + shift, split.high + shift)
+    value = _roundest_between(split.low + shift, split.high + shift)
     if isinstance(names.cutoff, str):
         return (
             f"The treatment changes where {names.margin} is {value:.12g}. Check that the column "
@@ -130,12 +157,16 @@ def cutoff_advice(names: Names, margin: Floats, treated: Bools) -> str:
 
 
 def decides(split: Split, treated: Bools) -> bool:
-    """Whether the best cutoff does much better than calling every vote the commoner result."""
+    """Return whether the running variable predicts treatment much better than a constant.
+
+    Always predicting the more common result misclassifies every vote with the rarer one. The best
+    cutoff, `split`, must make fewer than three quarters as many mistakes.
+    """
     return bool(split.n_wrong < 0.75 * min(treated.sum(), (~treated).sum()))
 
 
-def _undecided(names: Names, split: Split) -> str:
-    """Say that the running variable has little to do with the treatment."""
+def _unrelated_running_message(names: Names, split: Split) -> str:
+    """Return the message for a running variable that hardly predicts treatment."""
     return (
         f"The running variable {names.running!r} does not decide the treatment: any cutoff leaves "
         f"{count(split.n_wrong, 'vote')} or more on the wrong side. The first term after '|' must "
@@ -143,8 +174,8 @@ def _undecided(names: Names, split: Split) -> str:
     )
 
 
-def _roundest(low: float, high: float) -> float:
-    """Give the number with the fewest digits from `low` to `high`, allowing for float32."""
+def _roundest_between(low: float, high: float) -> float:
+    """Return the number with the fewest digits from `low` to `high`, up to float32 error."""
     slack = 1e-7 * max(abs(low), abs(high))
     middle = float(low + high) / 2
     candidates = (round(middle, digits) + 0.0 for digits in range(-15, 16))

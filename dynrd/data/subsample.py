@@ -1,4 +1,4 @@
-"""Pick a fixed subsample of a long array, for checks that look for a common pattern."""
+"""Draw a deterministic subsample, so that checks for a common pattern are fast on large data."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ SIZE = 4096
 
 
 def subsample(n: int) -> Ints:
-    """Return up to `SIZE` of `n` positions."""
+    """Return at most `SIZE` positions, spread evenly over an array of length `n`."""
     if n <= SIZE:
         return np.arange(n)
     # Steps of the golden ratio never fall in with a cycle in the data, such as a unit's periods.

@@ -1,4 +1,7 @@
-"""Read further terms at a model's votes: to condition on, to describe, or to split by."""
+"""Evaluate terms outside the model's formula, at the model's votes.
+
+They serve ``conditional_on`` and post-estimation methods such as balance tests and subgroups.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -19,9 +22,10 @@ from dynrd.data.reader import Reader
 
 
 class TermReader:
-    """Evaluates terms on the frame behind a dataset, and gives their values at its votes.
+    """Evaluates terms on the frame behind a dataset, and returns their values at its votes.
 
-    Messages call the frame by `title`. What the checks need to know is appended to `events`.
+    Error messages call the frame `title`, and call the argument that holds the terms `role`. Facts
+    that the diagnostics need about each evaluation are appended to `events`.
     """
 
     def __init__(
@@ -40,9 +44,10 @@ class TermReader:
         self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
 
     def columns(self, text: object, role: str, every: bool = False) -> dict[str, Floats]:
-        """Expand each term by itself, so that one term's missing values cost the others nothing.
+        """Return the numeric columns that the terms in `text` expand to, by name.
 
-        With `every`, the first category has a column too.
+        Each term is expanded separately, so that its missing values do not spread to the others.
+        With `every`, the reference category of a categorical term gets an indicator too.
         """
         found: dict[str, Floats] = {}
         for product in parse_terms(text, role):
@@ -53,22 +58,22 @@ class TermReader:
         return found
 
     def numbers(self, text: object, role: str) -> tuple[str, Floats]:
-        """Give one term's name and its numbers."""
-        term = _single(text, role)
+        """Return the name of the single term in `text`, and its numeric value at each vote."""
+        term = _parse_single_term(text, role)
         column = self._evaluator.series(term)
         values = read_numbers(column)[self._positions].astype(float)
         refuse_infinite(column, values, self._positions)
         return term.name, values
 
     def labels(self, text: object, role: str) -> Labels:
-        """Give one term's values as labels."""
-        term = _single(text, role)
+        """Return the value of the single term in `text` at each vote, as a group label."""
+        term = _parse_single_term(text, role)
         column = self._evaluator.series(term)
         self._evaluator.events += [ReadAtVotes(term, column, self._positions), UsedAsGroups(column)]
         return replace(read_labels(column.iloc[self._positions]), name=term.name)
 
     def conditioned(self, products: Sequence[Sequence[Term]]) -> Dataset:
-        """Give the dataset with the terms of ``conditional_on``."""
+        """Return the dataset with the terms `products` as its ``conditional_on`` variables."""
         dataset, text = self._dataset, " + ".join(map(product_name, products))
         values = read_covariates(products, self._evaluator, self._positions).values
         if not len(values) or (np.nanmin(values, axis=1) == np.nanmax(values, axis=1)).all():
@@ -80,7 +85,7 @@ class TermReader:
         )
 
 
-def _single(text: object, role: str) -> Term:
+def _parse_single_term(text: object, role: str) -> Term:
     match parse_terms(text, role):
         case [[term]]:
             return term

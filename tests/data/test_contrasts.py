@@ -1,4 +1,4 @@
-"""Weights for a mean over horizons."""
+"""Weights for an average over event times."""
 
 from types import MappingProxyType
 
@@ -18,7 +18,7 @@ from tests.helpers import refused
         pd.Series({0: 9, 2: 1}).rename_axis("tau"),
     ],
 )
-def test_a_mapping_weights_the_horizons_in_either_place(clean, weights):
+def test_a_mapping_weights_the_event_times_in_either_place(clean, weights):
     expected = 0.9 * clean.params["tau[0]"] + 0.1 * clean.params["tau[2]"]
     assert clean.average(weights).estimate == pytest.approx(expected)
     assert clean.average(weights=weights).estimate == pytest.approx(expected)
@@ -26,5 +26,5 @@ def test_a_mapping_weights_the_horizons_in_either_place(clean, weights):
         clean.average(weights, [1, 1])
 
 
-def test_a_series_of_horizons_is_still_a_list(clean):
+def test_a_series_of_event_times_is_still_a_list(clean):
     assert clean.average(pd.Series([1, 3])).equals(clean.average([1, 3]))

@@ -1,4 +1,4 @@
-"""Data as people bring it gives the result of the clean frame."""
+"""Data in any accepted format gives the same result as the tidy frame."""
 
 import warnings
 
@@ -293,7 +293,7 @@ def test_each_of_several_problems_has_its_own_warning(data):
     )
 
 
-def test_an_undefined_term_warns_in_our_words(data):
+def test_an_undefined_term_gives_a_dynrd_warning(data):
     res = warned(
         data.assign(price=data.price + 1),
         "undefined-term",
@@ -307,7 +307,7 @@ def test_polars_dates_keep_their_zone(data):
     assert fit(pl.from_pandas(data), cohorts=2).cells.index[0][0].startswith("1994")
 
 
-def test_arrays_stand_in_the_order_of_the_series_beside_them(data, clean):
+def test_arrays_follow_the_order_of_the_series_beside_them(data, clean):
     data = data.sort_values(["year", "district"])
     unit = [data.district % 7, data.district // 7]
     model = DynamicRD(

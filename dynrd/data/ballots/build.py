@@ -1,4 +1,4 @@
-"""Join a list of votes to a panel of outcomes."""
+"""Join a list of votes to a panel of outcomes. `join_votes` directs the package's other modules."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from dynrd.data.columns.source import Source, offenders
 from dynrd.data.panel.duplicates import duplicates_advice
 from dynrd.data.panel.keys import one_name, unit_names
 
-THIN = 0.25
+MIN_VOTE_RATIO = 0.25
 """With under this share of the usual number of votes, a period's record is taken to be partial."""
 
 
@@ -44,11 +44,12 @@ class JoinOptions:
 
 @dataclass(frozen=True)
 class JoinedVotes:
-    """The panel, with the steps behind it, which the checks of the join read.
+    """The joined panel, with the intermediate results that the diagnostics of the join use.
 
-    Each array has an entry for each row of `votes`. `cell` numbers its unit and period, and
-    `outcome_row` is the row of the outcomes that it joined, or -1. The `studied` votes are those
-    of the subset, and the `candidates` are those of them that could be kept.
+    Each array has an entry for each row of `votes`. `cell` numbers the vote's unit and period, and
+    `outcome_row` is the row of the outcomes that it joined, or -1. `studied` flags the votes in the
+    subset. `candidates` flags those among which the kept vote was chosen: all studied votes, or
+    with ``keep="first"`` those of the period's first date.
     """
 
     panel: pd.DataFrame
@@ -75,17 +76,23 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
     outcomes, votes = Source(outcomes, "outcomes"), Source(votes, "votes")
     keys = [*unit_names(options.unit), one_name(options.time)]
     matched = match(outcomes, votes, keys[:-1], options.time, date, year_end, order is not None)
-    keyed, days = matched.keyed[len(outcomes) :], matched.vote_days(len(votes), date is not None)
+    keyed = matched.keyed[len(outcomes) :]
+    days = matched.vote_days(len(votes), date is not None)
     studied = keyed if subset is None else read_subset(votes, subset, keyed)
-    own_keys = keys if date is None else keys[:-1]
     ballots = Ballots(
-        votes, own_keys, options.running, options.cutoff, options.treatment, options.passes, studied
+        votes,
+        keys if date is None else keys[:-1],
+        options.running,
+        options.cutoff,
+        options.treatment,
+        options.passes,
+        studied,
     )
-    indicators = ["passed_later", "passed_other", "held_other"][
-        : 3 if subset is not None else first
-    ]
+    indicators = ["passed_later"] if first else []
+    if subset is not None:
+        indicators = ["passed_later", "passed_other", "held_other"]
     ballots.refuse_collisions(outcomes, ["held", "n_votes", *indicators])
-    cells, own_row, cell = _cells(matched, outcomes, keys, date is not None)
+    cells, outcome_row, cell = _number_cells(matched, outcomes, keys, date is not None)
 
     timing = Order(days)
     if order is not None:
@@ -101,18 +108,20 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
     if first:
         refuse_unordered(rounds.unordered | others.unordered, votes.column(keys[0]), order)
 
-    def number(chosen: Bools) -> Ints:
+    def count_by_cell(chosen: Bools) -> Ints:
         return np.bincount(cell[chosen], minlength=len(cells))[cells >= 0]
 
-    added = {"held": number(studied).clip(0, 1), "n_votes": number(studied)}
-    for name, marked in zip(
-        indicators, (others.later, others.earlier, others.beside), strict=False
-    ):
-        added[name] = number(marked).clip(0, 1)
+    added = {"held": count_by_cell(studied).clip(0, 1), "n_votes": count_by_cell(studied)}
+    masks = {
+        "passed_later": others.later,
+        "passed_other": others.earlier,
+        "held_other": others.beside,
+    }
+    added |= {name: count_by_cell(masks[name]).clip(0, 1) for name in indicators}
     columns = _key_columns(matched, keys, cells[cells >= 0])
     for name in outcomes.names:
         if name not in keys:
-            columns[name] = take(outcomes.column(name), own_row[cells >= 0])
+            columns[name] = take(outcomes.column(name), outcome_row[cells >= 0])
     for name, values in ballots.columns(vote_row[cells >= 0]).items():
         while name in columns:
             name = f"{name}_vote"
@@ -127,7 +136,7 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
         rounds=rounds,
         others=others,
         cell=cell,
-        outcome_row=own_row[cell],
+        outcome_row=outcome_row[cell],
         studied=studied,
         candidates=candidates,
         keeps_first=first,
@@ -135,21 +144,23 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
     )
 
 
-def _cells(
+def _number_cells(
     matched: MatchedKeys, outcomes: Source, keys: Sequence[Hashable], fill: bool
 ) -> tuple[Ints, Ints, Ints]:
-    """Give each unit and period's key and its row of the outcomes, and each vote's cell.
+    """Number the cells (pairs of a unit and a period) that occur in either table.
 
-    The key of empty rows is -1, as is the row of a cell without an outcome.
+    Returns each cell's key, each cell's row of the outcomes (-1 if it has none), and each vote's
+    cell. A key is ``unit * n_periods + period``, or -1 for the cell that collects empty rows. With
+    `fill`, every unit that votes also gets a cell in each period that the list of votes covers.
     """
     units = outcomes.column(keys[0])
     key = matched.unit.astype(np.int64) * len(matched.period.values) + matched.period.codes
-    blanks = _on_record(matched, len(units)) if fill else key[:0]
+    filled = _covered_cells(matched, len(units)) if fill else key[:0]
     cells, cell = np.unique(
-        np.append(np.where(matched.keyed, key, -1), blanks), return_inverse=True
+        np.append(np.where(matched.keyed, key, -1), filled), return_inverse=True
     )
-    own_cell, vote_cell, _ = np.split(cell, [len(units), len(key)])
-    repeated = pd.Series(own_cell).duplicated().to_numpy() & matched.keyed[: len(units)]
+    outcome_cell, vote_cell, _ = np.split(cell, [len(units), len(key)])
+    repeated = pd.Series(outcome_cell).duplicated().to_numpy() & matched.keyed[: len(units)]
     if n_repeated := int(repeated.sum()):
         advice = (
             duplicates_advice(outcomes, keys, n_repeated) or "Keep one of each, or average them."
@@ -158,18 +169,22 @@ def _cells(
             f"outcomes has {count(n_repeated, 'duplicate row')} for one unit and period: "
             f"{offenders(units, repeated)}. {advice}"
         )
-    own_row = np.full(len(cells), -1)
-    own_row[own_cell] = np.arange(len(units))
-    return cells, own_row, vote_cell
+    outcome_row = np.full(len(cells), -1)
+    outcome_row[outcome_cell] = np.arange(len(units))
+    return cells, outcome_row, vote_cell
 
 
-def _on_record(matched: MatchedKeys, n_outcomes: int) -> Ints:
-    """Give the keys of each voting unit in each period whose votes seem all to be listed."""
+def _covered_cells(matched: MatchedKeys, n_outcomes: int) -> Ints:
+    """Return the cell keys of every voting unit in every period that the list of votes covers.
+
+    Those periods are the outcomes' span, extended at each end for as long as the next period has at
+    least `MIN_VOTE_RATIO` times the median number of votes per period within that span.
+    """
     is_vote = np.arange(len(matched.keyed)) >= n_outcomes
-    own, voted = (matched.period.codes[matched.keyed & rows] for rows in (~is_vote, is_vote))
+    measured, voted = (matched.period.codes[matched.keyed & rows] for rows in (~is_vote, is_vote))
     n_votes = np.bincount(voted, minlength=len(matched.ordinals))
-    first, last = own.min(), own.max()
-    listed = n_votes >= THIN * np.median(n_votes[first : last + 1])
+    first, last = measured.min(), measured.max()
+    listed = n_votes >= MIN_VOTE_RATIO * np.median(n_votes[first : last + 1])
     adjacent = np.diff(matched.ordinals) == np.gcd.reduce(np.diff(matched.ordinals))
     while first > 0 and listed[first - 1] and adjacent[first - 1]:
         first -= 1
@@ -182,6 +197,7 @@ def _on_record(matched: MatchedKeys, n_outcomes: int) -> Ints:
 def _key_columns(
     matched: MatchedKeys, keys: Sequence[Hashable], cells: Ints
 ) -> dict[Hashable, Any]:
+    """Return the panel's unit and time columns, decoded from the keys `cells`."""
     units, periods = np.divmod(cells, len(matched.period.values))
     values = [key.values[key.codes[units]] for key in matched.unit_keys]
     return dict(zip(keys, [*values, matched.period.values[periods]], strict=True))

@@ -1,4 +1,8 @@
-"""Put the keys of two tables on common codes, and refuse keys that are spelled differently."""
+"""Give the units and periods of the outcomes and of the votes common codes, for the join.
+
+Keys that differ only in spelling, type or calendar raise an error, because a silent failure to
+match would make treated units look untreated.
+"""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -27,12 +31,13 @@ from dynrd.data.panel.keys import Keys
 
 @dataclass(frozen=True)
 class MatchedKeys:
-    """The rows of the outcomes followed by those of the votes, on shared codes.
+    """The unit and period of each row of the outcomes, followed by those of each vote.
 
-    `keyed` is false for an empty row. `unit_keys` have a code for each unit, and `ordinals` number
-    the periods. `days` is each row's date, NaN if it has none. `assumed` is the calendar period
-    in which the outcomes' dates were counted, unless the user settled that. `endings` are the
-    months in which a year may end, the likeliest first.
+    `keyed` is false for an empty row. `unit_keys` holds the label of every unit in each unit
+    column, and `ordinals` numbers the distinct periods. `days` is each row's date in days since
+    1970, or NaN. `assumed` is the calendar frequency in which the outcomes' dates were counted, and
+    is None if no assumption was needed. `endings` lists the months in which the outcomes' year may
+    end, with the most likely first.
     """
 
     keyed: Bools
@@ -45,9 +50,10 @@ class MatchedKeys:
     endings: tuple[int, ...]
 
     def vote_days(self, n_votes: int, declared: bool) -> Floats:
-        """Give the votes' dates, or NaN if they only name periods, as 1 January does.
+        """Return the votes' dates, or all NaN if those dates are only labels for periods.
 
-        Where they were `declared` to be the votes' dates, no other day does.
+        Dates count as labels if there is one per period and each is the first or last day of a
+        month. If the user `declared` them with ``date=``, only January 1 counts as a label.
         """
         days, periods = self.days[-n_votes:], self.period.codes[-n_votes:]
         dated = ~np.isnan(days)
@@ -68,56 +74,64 @@ def match(
     year_end: int | None,
     ordered: bool,
 ) -> MatchedKeys:
-    """Read the unit and period of both tables. The votes' periods are in `date`, if it is given.
+    """Read the units and periods of both tables, and return them on common codes.
 
-    Votes that are `ordered` by another column may need `year_end` for that alone.
+    The votes' periods come from the column `date` if it is given, and otherwise from `time`.
+    `year_end` is the month in which the outcomes' year ends. If the votes are `ordered` by another
+    column, `year_end` may be given only to put that column's months in order.
     """
     tables, columns = [], (outcomes.column(time, "time="), _vote_times(votes, time, date))
     for source, column in zip((outcomes, votes), columns, strict=True):
         keys = Keys([source.column(name, "unit=") for name in units], column)
         labels, times = list(map(read_labels, keys.units)), read_times(keys.time)
         tables.append((labels, times, keyed_rows(source, keys, labels, times)))
-    (own_labels, own_times, own_keyed), (vote_labels, vote_times, vote_keyed) = tables
-    keyed = np.concatenate((own_keyed, vote_keyed))
-    unit, unit_keys = combine_units(list(map(_share_labels, own_labels, vote_labels)), keyed)
-    own_type, vote_type = (column.dtype for column in columns)
-    if own_times.kind != vote_times.kind and (year_end is None or vote_times.kind != "date"):
-        raise _other_calendar(own_times, vote_times, own_type)
-    if isinstance(vote_type, pd.PeriodDtype) and vote_type != own_type:
+    (panel_labels, panel_times, panel_keyed), (vote_labels, vote_times, vote_keyed) = tables
+    keyed = np.concatenate((panel_keyed, vote_keyed))
+    unit, unit_keys = combine_units(list(map(_common_labels, panel_labels, vote_labels)), keyed)
+    panel_type, vote_type = (column.dtype for column in columns)
+    if panel_times.kind != vote_times.kind and (year_end is None or vote_times.kind != "date"):
+        raise _calendar_error(panel_times, vote_times, panel_type)
+    if isinstance(vote_type, pd.PeriodDtype) and vote_type != panel_type:
         raise DataError(
-            f"The keys in {time!r} cannot match: outcomes have {own_type} and votes have "
+            f"The keys in {time!r} cannot match: outcomes have {panel_type} and votes have "
             f"{vote_type}. Give both the same periods, or give the votes their dates."
         )
-    kind = _frequency(own_times, unit[: len(outcomes)], own_keyed)
+    kind = _frequency(panel_times, unit[: len(outcomes)], panel_keyed)
     if year_end is not None:
-        _check_year_end(own_times, vote_times, own_type, kind, year_end, ordered)
-    in_periods = isinstance(own_type, pd.PeriodDtype)
+        _check_year_end(panel_times, vote_times, panel_type, kind, year_end, ordered)
+    in_periods = isinstance(panel_type, pd.PeriodDtype)
     if in_periods:
-        ticks = [_in_periods(times, own_type) for times in (own_times, vote_times)]
+        ticks = [_in_periods(times, panel_type) for times in (panel_times, vote_times)]
     else:
-        ticks = [_counted(times, kind, year_end) for times in (own_times, vote_times)]
+        ticks = [_period_numbers(times, kind, year_end) for times in (panel_times, vote_times)]
     ordinals, codes = np.unique(
-        np.concatenate((ticks[0][own_times.codes], ticks[1][vote_times.codes])), return_inverse=True
+        np.concatenate((ticks[0][panel_times.codes], ticks[1][vote_times.codes])),
+        return_inverse=True,
     )
-    period = Labels(own_times.name, codes, _labels(ordinals, own_times, own_type, kind, year_end))
-    days = np.concatenate((_days(own_times, own_type), _days(vote_times, vote_type)))
-    assumed = kind if own_times.kind == "date" and not in_periods and year_end is None else None
-    endings = _endings(own_times, own_type, kind) if year_end is None else (year_end,)
+    period = Labels(
+        panel_times.name, codes, _time_column(ordinals, panel_times, panel_type, kind, year_end)
+    )
+    days = np.concatenate((_dates(panel_times, panel_type), _dates(vote_times, vote_type)))
+    assumed = kind if panel_times.kind == "date" and not in_periods and year_end is None else None
+    endings = _year_ends(panel_times, panel_type, kind) if year_end is None else (year_end,)
     return MatchedKeys(keyed, unit, unit_keys, period, ordinals, days, assumed, endings)
 
 
-def _endings(own: Times, dtype: object, kind: str) -> tuple[int, ...]:
-    """Give the months in which the outcomes' year may end, when the user has not said."""
+def _year_ends(panel: Times, dtype: object, kind: str) -> tuple[int, ...]:
+    """Return the months in which the outcomes' year may end, with the most likely first."""
     if kind == "school year":
         return 6, 3, 4, 5, 7, 8, 9
     if kind == "year" and isinstance(dtype, pd.PeriodDtype):
         return (pd.Period("2000", dtype.freq).month,)
-    if (kind == "number" and FISCAL.search(own.name)) or (kind == "year" and own.fiscal_month()):
+    if (kind == "number" and FISCAL.search(panel.name)) or (
+        kind == "year" and panel.fiscal_month()
+    ):
         return tuple(range(12, 0, -1))
     return (12,)
 
 
 def _vote_times(votes: Source, time: Hashable, date: Hashable | None) -> pd.Series:
+    """Return the column that places the votes in time: `date` if it is given, or else `time`."""
     if date is None:
         if time not in votes.names:
             raise DataError(
@@ -134,29 +148,34 @@ def _vote_times(votes: Source, time: Hashable, date: Hashable | None) -> pd.Seri
     return column
 
 
-def _share_labels(own: Labels, votes: Labels) -> Labels:
-    known = pd.Index(own.values.astype(object), dtype=object)
+def _common_labels(panel: Labels, votes: Labels) -> Labels:
+    """Return one unit column of both tables on common codes, with the outcomes' rows first.
+
+    An error is raised if the tables share no label, or if they spell one label in two ways.
+    """
+    known = pd.Index(panel.values.astype(object), dtype=object)
     unmatched = votes.values[known.get_indexer(votes.values.astype(object)) < 0]
-    loose, own_loose = bare(unmatched), bare(own.values)
-    if len(twins := loose.isin(own_loose).to_numpy().nonzero()[0]):
+    vote_bare, panel_bare = bare(unmatched), bare(panel.values)
+    if len(respelled := vote_bare.isin(panel_bare).to_numpy().nonzero()[0]):
         pairs = [
-            f"{quote(own.values[(own_loose == loose[i]).argmax()])} and {quote(unmatched[i])}"
-            for i in twins[:SHOWN]
+            f"{quote(panel.values[(panel_bare == vote_bare[i]).argmax()])} and "
+            f"{quote(unmatched[i])}"
+            for i in respelled[:SHOWN]
         ]
-        raise _mismatch(own, f"are spelled differently: {some(pairs, len(twins), '; ')}")
+        raise _unit_error(panel, f"are spelled differently: {some(pairs, len(respelled), '; ')}")
     if len(unmatched) == len(votes.values):
-        examples = f"{quote(own.values[0])} and {quote(votes.values[0])}"
-        raise _mismatch(own, f"have no label in common, as with {examples}")
-    values = read_labels(pd.Series(np.concatenate((own.values, votes.values)), name=own.name))
+        examples = f"{quote(panel.values[0])} and {quote(votes.values[0])}"
+        raise _unit_error(panel, f"have no label in common, as with {examples}")
+    values = read_labels(pd.Series(np.concatenate((panel.values, votes.values)), name=panel.name))
     codes = [
         np.where(table.codes < 0, -1, values.codes[start + table.codes])
-        for table, start in ((own, 0), (votes, len(own.values)))
+        for table, start in ((panel, 0), (votes, len(panel.values)))
     ]
     return replace(values, codes=np.concatenate(codes))
 
 
-def _mismatch(own: Labels, problem: str) -> DataError:
-    name, lengths = own.name, {len(text) for text in map(str, own.values) if text.isdigit()}
+def _unit_error(panel: Labels, problem: str) -> DataError:
+    name, lengths = (panel.name, {len(text) for text in map(str, panel.values) if text.isdigit()})
     padding = f".str.zfill({lengths.pop()})" if len(lengths) == 1 else ""
     return DataError(
         f"The keys in {name!r} cannot match: outcomes and votes {problem}. Give both one type and "
@@ -166,37 +185,38 @@ def _mismatch(own: Labels, problem: str) -> DataError:
     )
 
 
-def _other_calendar(own: Times, votes: Times, own_type: object) -> DataError:
-    """Say how to put two kinds of period on one calendar, without moving any vote."""
-    name = own.name
-    title, numbers = ("outcomes", own) if own.kind == "number" else ("votes", votes)
+def _calendar_error(panel: Times, votes: Times, panel_type: object) -> DataError:
+    """Return the error for tables with different kinds of period, with advice on converting."""
+    name = panel.name
+    title, numbers = ("outcomes", panel) if panel.kind == "number" else ("votes", votes)
     if numbers.kind == "number" and (
         hint := conversion(numbers.ticks, f"{title}[{numbers.name!r}]", True)
     ):
         remedy = hint
     elif votes.kind == "date":
-        usual = "6 for June" if own.kind == "school year" else "12 for calendar years"
+        usual = "6 for June" if panel.kind == "school year" else "12 for calendar years"
         remedy = f" Pass the month in which the outcomes' year ends, such as year_end={usual}."
-    elif own.kind == "date" and votes.kind == "number":
+    elif panel.kind == "date" and votes.kind == "number":
         column = f"outcomes[{name!r}]"
-        if not isinstance(own_type, pd.PeriodDtype):
+        if not isinstance(panel_type, pd.PeriodDtype):
             column = f"pd.to_datetime({column}, format='mixed')"
         remedy = f" If the votes count the years that hold those dates, use {column}.dt.year."
     else:
-        title = "outcomes" if own.kind == "school year" else "votes"
+        title = "outcomes" if panel.kind == "school year" else "votes"
         remedy = (
             f" {title}[{name!r}].str.strip().str[:4].astype(int) + 1 is the year in which a school "
             "year ends. Check that the other table counts years in that way."
         )
     return DataError(
-        f"The keys in {name!r} cannot match: outcomes have {own.kind}s and votes have "
+        f"The keys in {name!r} cannot match: outcomes have {panel.kind}s and votes have "
         f"{votes.kind}s.{remedy}"
     )
 
 
 def _check_year_end(
-    own: Times, votes: Times, own_type: object, kind: str, year_end: int, ordered: bool
+    panel: Times, votes: Times, panel_type: object, kind: str, year_end: int, ordered: bool
 ) -> None:
+    """Raise a `DataError` if ``year_end=`` cannot apply to the periods of these two tables."""
     fiscal = votes.kind == "school year" or FISCAL.search(votes.name)
     if votes.kind == "number" and (hint := conversion(votes.ticks, f"votes[{votes.name!r}]", True)):
         raise DataError(f"year_end= needs dates, but the votes have numbers.{hint}")
@@ -207,57 +227,64 @@ def _check_year_end(
             "column 'fiscal_year' in both tables. Otherwise name"
         )
         problem = (
-            f"the votes' {own.name!r} holds {votes.kind}s. {months if ordered else 'Name'} their "
-            "dates in date=, or leave"
+            f"the votes' {panel.name!r} holds {votes.kind}s. "
+            f"{months if ordered else 'Name'} their dates in date=, or leave"
         )
-    elif kind == "number" and not (own.ticks[0] >= 1000 and own.ticks[-1] < 3000):
-        hint = conversion(own.ticks, f"outcomes[{own.name!r}]", True)
-        raise DataError(f"year_end= needs years, but the outcomes have {own.ticks[0]}.{hint}")
+    elif kind == "number" and not (panel.ticks[0] >= 1000 and panel.ticks[-1] < 3000):
+        hint = conversion(panel.ticks, f"outcomes[{panel.name!r}]", True)
+        raise DataError(f"year_end= needs years, but the outcomes have {panel.ticks[0]}.{hint}")
     elif kind not in ("number", "school year", "year"):
         problem = f"the outcomes come by {kind}. Leave"
     elif kind == "school year" and year_end == 12:
         raise DataError("A school year cannot end in December. For June, pass year_end=6.")
     elif (
-        isinstance(own_type, pd.PeriodDtype) and pd.Period("2000", own_type.freq).month != year_end
+        isinstance(panel_type, pd.PeriodDtype)
+        and pd.Period("2000", panel_type.freq).month != year_end
     ):
-        problem = f"the outcomes' {own_type} has its own. Convert them to whole years, or leave"
+        problem = f"the outcomes' {panel_type} has its own. Convert them to whole years, or leave"
     else:
         return
     raise DataError(f"year_end= puts dated votes into years, but {problem} it out.")
 
 
-def _frequency(own: Times, unit: Ints, keyed: Bools) -> str:
-    """Say what the outcomes' periods count."""
-    order = np.lexsort((own.codes[keyed], unit[keyed]))
+def _frequency(panel: Times, unit: Ints, keyed: Bools) -> str:
+    """Return the kind of the outcomes' periods: "number", "school year" or a calendar frequency."""
+    order = np.lexsort((panel.codes[keyed], unit[keyed]))
     same_unit = np.diff(unit[keyed][order]) == 0
-    return count_periods(replace(own, codes=own.codes[keyed][order]), same_unit, None)[2]
+    return count_periods(replace(panel, codes=panel.codes[keyed][order]), same_unit, None)[2]
 
 
 def _in_periods(times: Times, dtype: pd.PeriodDtype) -> Ints:
-    """Count dates in the outcomes' own periods, which may be fiscal years."""
+    """Return the number of the pandas period, possibly a fiscal year, that contains each date."""
     return pd.DatetimeIndex(first_days(times.ticks, "day")).to_period(dtype.freq).asi8
 
 
-def _counted(times: Times, kind: str, year_end: int | None) -> Ints:
-    """Number each tick's period, in the outcomes' `kind`."""
+def _period_numbers(times: Times, kind: str, year_end: int | None) -> Ints:
+    """Return the number of the period that contains each distinct time, in the outcomes' `kind`."""
     if times.kind != "date":
         return times.ticks
     if year_end is None:
         return times.counted_in(kind)
+    # Dates count years from 1970, numbers are calendar years, and a school year is numbered by the
+    # year in which it starts.
     origin = {"year": 0, "number": 1970, "school year": 1969}[kind]
     return (times.counted_in("month") + 12 - year_end) // 12 + origin
 
 
-def _labels(ordinals: Ints, own: Times, dtype: object, kind: str, year_end: int | None) -> Array:
+def _time_column(
+    ordinals: Ints, panel: Times, dtype: object, kind: str, year_end: int | None
+) -> Array:
+    """Return the values of the joined panel's time column, for the periods numbered `ordinals`."""
     if isinstance(dtype, pd.PeriodDtype):
         return pd.arrays.PeriodArray(ordinals, dtype=dtype).to_numpy()
-    if own.kind != "date":
+    if panel.kind != "date":
         return period_labels(ordinals, kind)
     if year_end is None:
         return first_days(ordinals, kind)
     return first_days(12 * (ordinals - 1) + year_end, "month")
 
 
-def _days(times: Times, dtype: object) -> Floats:
+def _dates(times: Times, dtype: object) -> Floats:
+    """Return each row's date in days since 1970, or NaN if the column does not hold dates."""
     dated = times.kind == "date" and not isinstance(dtype, pd.PeriodDtype)
     return spread(np.where(dated, times.ticks, np.nan), times.codes, np.nan)

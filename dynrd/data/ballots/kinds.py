@@ -1,4 +1,4 @@
-"""The kind of vote that is studied, and the passes that stand beside the kept vote."""
+"""Select the kind of vote that is studied, and classify the period's other votes."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ from dynrd.data.columns.source import Source, offenders
 
 
 def read_subset(votes: Source, subset: Any, keyed: Bools) -> Bools:
-    """Mark the votes that may be kept. Empty rows, which are not `keyed`, need no answer."""
+    """Return a mask of the votes in `subset`. Empty rows, which are not `keyed`, are left out."""
     column = votes.argument(subset, "subset")
     try:
         flags = read_flags(column)
@@ -34,12 +34,13 @@ def read_subset(votes: Source, subset: Any, keyed: Bools) -> Bools:
 
 @dataclass(frozen=True)
 class OtherQuestions:
-    """The votes that could not be kept.
+    """Masks of the votes that were not candidates to be their period's kept vote.
 
-    Those that passed are `later` than their period's kept vote, or else `earlier`: before it, on
-    its ballot, or in a period without one. `beside` marks all that are not later, passed or not.
-    `unordered` marks the passes that could be either, with their kept votes. `unknown` marks the
-    votes whose missing result leaves a mark in doubt.
+    `later` flags the passes after the kept vote. `earlier` flags the other passes: before it, on
+    its ballot, or in a period with no kept vote. `beside` is like `earlier`, but includes the votes
+    that did not pass. `unordered` flags the passes whose order relative to the kept vote is
+    unknown, and those kept votes. `unknown` flags the votes whose missing result could change an
+    indicator.
     """
 
     later: Bools
@@ -52,11 +53,17 @@ class OtherQuestions:
 def classify_other_questions(
     others: Bools, passed: Ints, cell: Ints, when: Floats, kept: Ints
 ) -> OtherQuestions:
-    """Place the `others` against the `kept` vote of each one's cell, which is -1 if it has none."""
-    gap = np.where(kept < 0, 0, when - when[kept])
-    passes, after = others & (passed == 1), gap > 0
-    unordered = passes & np.isnan(gap)
+    """Classify the votes flagged in `others` by their result and their timing.
+
+    Every array has an entry for each vote. `cell` numbers its unit and period, `when` is its order
+    in time, and `kept` is the row of the vote kept in its cell, or -1 if there is none.
+    """
+    delay = np.where(kept < 0, 0, when - when[kept])
+    passes, after = others & (passed == 1), delay > 0
+    unordered = passes & np.isnan(delay)
     unordered[kept[unordered]] = True
-    mark = 2 * cell + after
-    unknown = others & (passed == UNKNOWN) & (np.bincount(mark, passes)[mark] == 0)
+    # Each cell has one indicator for later passes and one for the rest. A missing result matters
+    # only if no known pass has already set its indicator to 1.
+    group = 2 * cell + after
+    unknown = others & (passed == UNKNOWN) & (np.bincount(group, passes)[group] == 0)
     return OtherQuestions(passes & after, passes & ~after, others & ~after, unordered, unknown)

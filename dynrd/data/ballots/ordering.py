@@ -21,7 +21,7 @@ _MONTHS = {
     for number, name in enumerate(names, 1)
 } | {"sept": 9}
 _MONTH_COLUMN = re.compile(r"month|(\b|_)(mon?|mn?th|mm)(\b|_)", re.IGNORECASE)
-_UNALPHABETICAL = "spring|summer|fall|autumn|winter|primary|general"
+_WORDS_WITH_TIME_ORDER = "spring|summer|fall|autumn|winter|primary|general"
 
 
 class OrderReading(Enum):
@@ -34,10 +34,12 @@ class OrderReading(Enum):
 
 @dataclass(frozen=True)
 class Order:
-    """Each vote's place in time, which is NaN if it is not known.
+    """The order of the votes in time.
 
-    `rivals` are the places that other readings of the column `name` would give. Months were put
-    in a year that ends in the month `year_end`.
+    `when` is larger for a later vote, and NaN if the order is unknown. `rivals` holds the values of
+    `when` under other plausible readings of the column `name`, so that a diagnostic can check
+    whether the reading matters. Months were ordered within a year that ends in the month
+    `year_end`.
     """
 
     when: Floats
@@ -48,28 +50,29 @@ class Order:
 
 
 def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:
-    """Read numbers, dates, months or ordered categories.
+    """Return the order of the votes, from numbers, dates, months or ordered categories.
 
-    Months that are those of the votes' `days` keep their year. Others run through a year that ends
-    in one of the months `endings`, the likeliest first.
+    Months that agree with the votes' dates, `days`, take their year from those dates. Other months
+    are ordered within a year that ends in the month ``endings[0]``, so that November precedes April
+    in a year that ends in June. The remaining `endings` give the alternative readings.
     """
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return _read_categories(column, days, endings)
-    values, named = _read_plain(column)
+    values, are_month_names = _read_plain(column)
     if not np.isin(values[~np.isnan(values)], range(1, 13)).all():
         return Order(values)
     if (dated := ~np.isnan(days) & ~np.isnan(values)).any():
-        own = np.nan_to_num(days).astype("M8[D]").astype("M8[M]").astype(float)
-        if (own % 12 + 1 == values)[dated].all():
-            return Order(np.where(dated, own, np.nan))
+        month_of_date = np.nan_to_num(days).astype("M8[D]").astype("M8[M]").astype(float)
+        if (month_of_date % 12 + 1 == values)[dated].all():
+            return Order(np.where(dated, month_of_date, np.nan))
     name, (when, *rivals) = str(column.name), [(values - last - 1) % 12 for last in endings]
-    if named or (_MONTH_COLUMN.search(name) and not FISCAL.search(name)):
+    if are_month_names or (_MONTH_COLUMN.search(name) and not FISCAL.search(name)):
         return Order(when, tuple(rivals), OrderReading.MONTHS, name, endings[0])
     return Order(values, () if dated.any() else (when, *rivals), OrderReading.NUMBERS, name)
 
 
 def _read_plain(column: pd.Series) -> tuple[Floats, bool]:
-    """Give a number for each vote, and whether those come from the names of months."""
+    """Return a sortable number for each vote, and whether the column holds names of months."""
     if column.dtype.kind in "biuf":
         return read_numbers(column).astype(float), False
     codes, values = distinct(column)
@@ -88,9 +91,11 @@ def _read_plain(column: pd.Series) -> tuple[Floats, bool]:
 
 
 def _read_categories(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:
-    """Follow the categories' own order, unless it is only the alphabet's or the calendar's.
+    """Return the order of an ordered categorical, unless that order looks accidental.
 
-    pandas marks every labeled column of a Stata file as ordered.
+    pandas marks every labeled column of a Stata file as ordered. Dates, numbers and names of months
+    that are in alphabetical order, and months in calendar order, are therefore read by their
+    meaning.
     """
     levels = column.cat.categories
     given = np.where(column.isna(), np.nan, column.cat.codes.to_numpy())
@@ -98,15 +103,15 @@ def _read_categories(column: pd.Series, days: Floats, endings: tuple[int, ...]) 
         return Order(given)
     alphabetical = levels.is_monotonic_increasing or as_text(levels).is_monotonic_increasing
     try:
-        values, named = _read_plain(pd.Series(levels, name=column.name))
+        values, are_month_names = _read_plain(pd.Series(levels, name=column.name))
     except DataError:
-        if not (alphabetical and as_text(levels).str.contains(_UNALPHABETICAL).any()):
+        if not (alphabetical and as_text(levels).str.contains(_WORDS_WITH_TIME_ORDER).any()):
             return Order(given)
         return Order(given, (-given,), OrderReading.ALPHABETICAL, str(column.name))
     falls = np.diff(values, append=values[0]) < 0
-    shifted = falls.sum() == 1 and not falls[-1]  # Such as July to June.
-    if not alphabetical and (shifted or not named):
+    is_rotated = falls.sum() == 1 and not falls[-1]  # Such as July to June.
+    if not alphabetical and (is_rotated or not are_month_names):
         return Order(given)
-    if shifted and named and endings == (12,):  # Two or three names may be both.
+    if is_rotated and are_month_names and endings == (12,):  # Two or three names may be both.
         endings = (12, int(values[-1]))
     return read_order(column.astype(object), days, endings)

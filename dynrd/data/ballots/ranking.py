@@ -1,4 +1,4 @@
-"""Read a list of votes, and rank those of each unit and period."""
+"""Read the results of a list of votes, and choose the best vote of each unit and period."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -19,12 +19,16 @@ _RULES = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.
 
 
 class Ballots:
-    """The list of votes, read far enough to rank them.
+    """The list of votes, with each vote's result and its margin toward passing.
 
-    Only the `studied` votes show which side passes, as other kinds may have other rules.
-    For the checks, `n_assumed_ties` counts the ties that the default rule decided, and
-    `n_misplaced` the `n_decided` votes with a result that no cutoff explains. It is None if all
-    have the same result. `duplicates` marks, for each total, the rows that repeat another.
+    `passed` is 1, 0 or `UNKNOWN`. It comes from the column `treatment`, or else from the rule
+    `passes`. Only the `studied` votes are used to find the passing side of the cutoff, since other
+    kinds of vote may follow other rules.
+
+    The other attributes serve the diagnostics. `n_assumed_ties` counts the votes at the cutoff that
+    the default rule decided. Of the `n_decided` votes with a result and a margin, `n_misplaced` are
+    on the wrong side of even the best cutoff; it is None if all have the same result. `duplicates`
+    flags, for each totaled column, the rows that are copies of an earlier one.
     """
 
     def __init__(
@@ -38,7 +42,7 @@ class Ballots:
         studied: Bools,
     ) -> None:
         self._votes = votes
-        self.n_assumed_ties, self.n_decided = 0, 0
+        self.n_assumed_ties = self.n_decided = 0
         self.n_misplaced: int | None = 0
         self.duplicates: dict[Hashable, Bools] = {}
         self._columns = {name: votes.column(name) for name in votes.names if name not in keys}
@@ -48,10 +52,10 @@ class Ballots:
         thresholds, _ = read_cutoff(votes, cutoff, np.arange(len(votes)))
         self._columns[running] = pd.Series(values)
         self._treatment = "treated" if treatment is None else treatment
-        self._roles = [running, self._treatment]
+        self._model_columns = [running, self._treatment]
         if isinstance(cutoff, str):
             self._columns[cutoff] = pd.Series(thresholds)
-            self._roles.append(cutoff)
+            self._model_columns.append(cutoff)
         margin = subtract_cutoff(values, thresholds)
         if treatment is None:
             self.passed, above = self._apply_rule(margin, passes)
@@ -60,9 +64,10 @@ class Ballots:
         else:
             self.passed = read_flags(votes.column(treatment, "treatment="))
             above = self._passes_above(np.where(studied, margin, np.nan))
-        self._lead = margin if above else -margin
+        self._passing_margin = margin if above else -margin
 
     def _apply_rule(self, margin: Floats, passes: str | None) -> tuple[Ints, bool]:
+        """Add the column "treated". Return the results, and whether the upper side passes."""
         rule = ">=" if passes is None else validate.choice("passes", passes, _RULES)
         if "treated" in self._columns:
             raise DataError(
@@ -81,7 +86,11 @@ class Ballots:
         return np.where(unknown, UNKNOWN, passed), rule.startswith(">")
 
     def _passes_above(self, margin: Floats) -> bool:
-        """Find the passing side from the results alone, so that a wrong cutoff cannot turn it."""
+        """Return whether the votes that passed tend to have the higher margins.
+
+        Mean ranks are compared, rather than signs, so that a wrong cutoff cannot reverse the
+        answer.
+        """
         known = (self.passed != UNKNOWN) & ~np.isnan(margin)
         margin, passed = margin[known], self.passed[known] == 1
         if passed.all() or not passed.any():
@@ -92,8 +101,8 @@ class Ballots:
         return bool(ranks[passed].mean() >= ranks[~passed].mean())
 
     def refuse_collisions(self, outcomes: Source, added: Sequence[str]) -> None:
-        """Refuse a name that would stand for two different columns that the model needs."""
-        for source, names in ((outcomes, [*self._roles, *added]), (self._votes, added)):
+        """Raise a `DataError` if a table already has a column that the join must fill."""
+        for source, names in ((outcomes, [*self._model_columns, *added]), (self._votes, added)):
             if taken := [name for name in names if name in source.names]:
                 raise DataError(
                     f"{source.title} already has columns that build_panel would fill from the "
@@ -101,12 +110,14 @@ class Ballots:
                 )
 
     def best(self, cell: Ints, candidates: Bools, n_cells: int) -> Ints:
-        """Give each cell's best candidate, or -1.
+        """Return the row of the best of the `candidates` in each cell, or -1 if it has none.
 
-        Votes rank by passed, unknown, failed; then by lead; then by content, never by row.
+        A pass ranks above an unknown result, and that above a failure. Next comes the margin toward
+        passing. Remaining ties are broken by a hash of the row's contents, so that the order of the
+        rows cannot matter.
         """
         rank = np.select([self.passed == 1, self.passed == UNKNOWN], [0, 1], 2)
-        ranked = np.lexsort((row_hashes(self._columns.values()), -self._lead, rank))
+        ranked = np.lexsort((row_hashes(self._columns.values()), -self._passing_margin, rank))
         ranked = ranked[candidates[ranked]]
         voted, top = np.unique(cell[ranked], return_index=True)
         rows = np.full(n_cells, -1)
@@ -114,9 +125,9 @@ class Ballots:
         return rows
 
     def add_up(self, name: Hashable, cell: Ints, together: Bools) -> None:
-        """Replace a column by its sum over each cell's passes, among the votes `together`."""
+        """Replace the column `name` by each cell's sum over the passes flagged in `together`."""
         column = self._votes.column(name, "total=")
-        if name in self._roles or name not in self._columns:
+        if name in self._model_columns or name not in self._columns:
             raise DataError(f"total= names {name!r}, which is not an amount to add up. Remove it.")
         amounts = np.where(together & (self.passed == 1), read_numbers(column).astype(float), 0)
         self.duplicates[name] = self._votes.copies(np.abs(amounts) > 0)
@@ -125,7 +136,11 @@ class Ballots:
         self._columns[name] = pd.Series(np.where(self.passed == UNKNOWN, np.nan, totals))
 
     def columns(self, rows: Ints) -> dict[Hashable, Any]:
-        """Give each column at `rows`, where -1 is no vote: untreated, and otherwise missing."""
+        """Return the votes' columns at `rows`, where -1 stands for a period without a vote.
+
+        Such a period gets 0 in a numeric treatment column, and a missing value in every other
+        column.
+        """
         columns = {name: take(column, rows) for name, column in self._columns.items()}
         if is_numeric(self._columns[self._treatment]):
             passed = np.where(rows < 0, 0, self.passed[rows]).astype(np.int64)
@@ -137,6 +152,6 @@ class Ballots:
 
 
 def take(column: pd.Series, rows: Ints) -> Any:
-    """Give `column` at `rows`, where -1 is missing."""
+    """Return the values of `column` at the positions `rows`, with a missing value for -1."""
     values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
     return pd.api.extensions.take(values, rows, allow_fill=True)

@@ -1,4 +1,4 @@
-"""The first ballot of each period, and the re-runs after it."""
+"""Find the first ballot of each unit and period, which ``keep="first"`` chooses its vote from."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from dynrd.data.columns.source import offenders
 
 @dataclass(frozen=True)
 class Rounds:
-    """Each studied vote's place in its cell, which is one unit and period.
+    """The timing of the studied votes within their cell, which is one unit and period.
 
-    `opening` marks the votes of the cell's first date, and `unordered` those of a cell with
-    several votes whose order is not known.
+    `opening` flags the votes of the cell's first date, or all its votes if any is undated.
+    `unordered` flags the votes of a cell that has several, in an unknown order.
     """
 
     opening: Bools
@@ -25,7 +25,7 @@ class Rounds:
 
     @classmethod
     def of(cls, cell: Ints, when: Floats, studied: Bools) -> "Rounds":
-        """Compare the `studied` votes of each cell by `when`, which is NaN if it is not known."""
+        """Find each cell's first `studied` votes by their time `when`, which is NaN if unknown."""
         first = np.full(cell.max() + 1, np.inf)
         np.fmin.at(first, cell[studied], when[studied])
         undated = studied & (np.bincount(cell, np.isnan(when) & studied)[cell] > 0)
@@ -34,7 +34,7 @@ class Rounds:
 
 
 def refuse_unordered(unordered: Bools, units: pd.Series, order: Hashable | None) -> None:
-    """Refuse to keep the first of several votes whose order is not known."""
+    """Raise a `DataError` if ``keep="first"`` needs the order of votes that are `unordered`."""
     if unordered.any():
         remedy = (
             "Pass order= with a column such as the date or the month. For questions on one "

@@ -1,1 +1,1 @@
-"""Single columns, however they are stored or spelled."""
+"""Parse single columns as numbers, indicators, labels or periods, however they are stored."""

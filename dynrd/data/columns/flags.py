@@ -1,4 +1,4 @@
-"""Columns that say yes or no: the treatment, `held` and `subset`."""
+"""Read yes/no columns ("flags"), such as the treatment, ``held`` and ``subset``."""
 
 import numpy as np
 import pandas as pd
@@ -20,35 +20,39 @@ _MEANINGS = (
 
 
 def read_flags(column: pd.Series) -> Ints:
-    """Read `column` as 1, 0 or `UNKNOWN`."""
-    flags = _interpret(column)
+    """Return `column` as 1 (yes), 0 (no) or `UNKNOWN` (missing), and raise for any other value."""
+    flags = _parse_flags(column)
     if (flags == _UNREADABLE).any():
         name, values = column.name, distinct(column)[1]
         raise DataError(
             f"{name!r} must say yes or no (1/0, True/False, pass/fail and the like), but its "
             f"values are {some([quote(value) for value in values[:SHOWN]], len(values))}. These "
             f"have no known meaning: {offenders(column, flags == _UNREADABLE)}. Say which value "
-            f"means yes: in a formula, as in {_comparisons(column, flags)}; elsewhere, by recoding "
-            "the column with .map."
+            f"means yes: in a formula, as in {_suggested_terms(column, flags)}; elsewhere, by "
+            "recoding the column with .map."
         )
     return flags
 
 
 def is_flags(column: pd.Series) -> bool:
-    """Whether `column` has at most one word for yes and one for no, and nothing else."""
-    flags = _interpret(column)
-    words = as_text(distinct(column[flags >= 0])[1]).nunique()
-    return not (flags == _UNREADABLE).any() and words == len(np.unique(flags[flags >= 0]))
+    """Return whether `column` holds only yes, no and missing, with one word for yes and for no."""
+    flags = _parse_flags(column)
+    n_spellings = as_text(distinct(column[flags >= 0])[1]).nunique()
+    return not (flags == _UNREADABLE).any() and n_spellings == len(np.unique(flags[flags >= 0]))
 
 
 def flags_as_numbers(column: pd.Series) -> Floats:
-    """Read `column` as 1.0, 0.0 or NaN."""
+    """Return a yes/no column as 1.0, 0.0 or NaN."""
     flags = read_flags(column)
     return np.where(flags == UNKNOWN, np.nan, flags.astype(float))
 
 
-def _comparisons(column: pd.Series, flags: Ints) -> str:
-    """Write the terms that could mean yes. A guess among unknown words could flip every sign."""
+def _suggested_terms(column: pd.Series, flags: Ints) -> str:
+    """Return terms such as ``I(x == 2)`` that an error message can offer as the indicator.
+
+    Where it is unclear which word means yes, the value is left as "...", because a wrong guess
+    would reverse the sign of every estimate.
+    """
     name = str(column.name)
     name = name if name.isidentifier() or name.endswith(")") else f'Q("{name}")'
     values = [f'"{value}"' for value in distinct(column[flags == 1])[1]]
@@ -61,7 +65,8 @@ def _comparisons(column: pd.Series, flags: Ints) -> str:
     return " or ".join(f"I({name} == {value})" for value in values)
 
 
-def _interpret(column: pd.Series) -> Ints:
+def _parse_flags(column: pd.Series) -> Ints:
+    """Return 1, 0, `UNKNOWN` or `_UNREADABLE` for each entry of `column`."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         values = column.to_numpy()
         flags = (values == 1).astype(np.int8)

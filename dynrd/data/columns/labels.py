@@ -1,4 +1,4 @@
-"""Columns of labels: units, cohorts and clusters."""
+"""Read columns of labels, such as units, cohorts and clusters, as integer codes."""
 
 import re
 
@@ -15,13 +15,16 @@ BLANKS = ("", ".")
 
 
 def read_labels(column: pd.Series) -> Labels:
-    """Code `column` by its sorted distinct values. Blanks and "." are missing; "NA" is a label."""
+    """Return `column` as codes into its sorted distinct values, with -1 for a missing label.
+
+    Blanks and "." are missing, but the text "NA" is a label.
+    """
     codes, found = distinct(column)
-    values = _plain(found)
+    values = _as_numbers_or_text(found)
     blank = np.zeros(len(values), dtype=bool)
     if values.dtype == object:
         blank = _check_text(str(column.name), values, found)
-    order = _order(column, found, values)
+    order = _label_order(column, found, values)
     order = order[~blank[order]]
     ranks = np.full(len(values), -1, dtype=np.int32)
     ranks[order] = np.arange(len(order))
@@ -29,7 +32,10 @@ def read_labels(column: pd.Series) -> Labels:
 
 
 def unanswered(column: pd.Series) -> Bools:
-    """Mark the missing and the blank entries. Beside a single label, such as "x", blank is no."""
+    """Return a mask of the entries of `column` that are missing or blank.
+
+    In a column with only one other label, such as "x", a blank means no and is not flagged.
+    """
     if column.dtype.kind in "biufmM":
         return column.isna().to_numpy()
     codes, values = distinct(column)
@@ -38,19 +44,19 @@ def unanswered(column: pd.Series) -> Bools:
 
 
 def fold(labels: Array) -> pd.Series:
-    """Write labels without the differences of case and spacing that a reader overlooks."""
+    """Return `labels` as text with case, spacing and Unicode variants normalized."""
     text = pd.Series(labels.astype(str) if labels.dtype != object else labels, dtype=object)
     text = text.str.normalize("NFKC").str.casefold().str.replace("[\u200b\ufeff]", "", regex=True)
     return text.str.replace(r"\s+", " ", regex=True).str.strip()
 
 
 def bare(labels: Array) -> pd.Series:
-    """Fold labels, and write them without leading zeros or a decimal point too."""
+    """Return `labels` normalized as by `fold`, and without leading zeros or a trailing ".0"."""
     return fold(labels).str.replace(r"^0+(?=.)|\.0*$", "", regex=True)
 
 
-def _plain(found: pd.Index) -> Array:
-    """Turn distinct labels into numbers or text, the two kinds that results keep."""
+def _as_numbers_or_text(found: pd.Index) -> Array:
+    """Return distinct labels as numbers or as text, the two types that results store."""
     found = found.infer_objects() if found.dtype == object else found
     if found.dtype.kind not in "biuf":
         if found.inferred_type == "string":
@@ -62,15 +68,15 @@ def _plain(found: pd.Index) -> Array:
     return values
 
 
-def _order(column: pd.Series, found: pd.Index, values: Array) -> Array:
-    """Sort labels in their own order where they have one, and otherwise as text."""
+def _label_order(column: pd.Series, found: pd.Index, values: Array) -> Array:
+    """Return the positions that sort the labels: in their own order if any, or else as text."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return column.dtype.categories.get_indexer(found).argsort()
     return (values if found.dtype == object else found).argsort(kind="stable")
 
 
 def _check_text(name: str, values: Array, found: pd.Index) -> Bools:
-    """Refuse labels that are one label spelled twice, and mark the blank ones."""
+    """Return a mask of the blank labels, and raise if two labels differ only in spelling."""
     # As text, "01" and "1" may be two labels. The number 1 beside "01" has only lost its zero.
     folded = bare(values) if found.inferred_type.startswith("mixed") else fold(values)
     blank = folded.isin(BLANKS).to_numpy()

@@ -1,4 +1,4 @@
-"""Measure votes from their cutoff."""
+"""Compute each vote's margin, which is its running variable minus its cutoff."""
 
 from typing import Any
 
@@ -11,20 +11,24 @@ from dynrd.data.columns.source import Source
 
 
 def read_cutoff(source: Source, cutoff: Any, positions: Ints) -> tuple[Array, str | float]:
-    """Give the cutoff of the frame's rows at `positions`, and its name or constant value."""
+    """Return the cutoff of the frame's rows at `positions`, and its name or constant value."""
     if isinstance(cutoff, str) or hasattr(cutoff, "__len__"):
         column = source.argument(cutoff, "cutoff")
         values = read_numbers(column)[positions]
         refuse_infinite(column, values, positions)
         return values, str(column.name)
     validate.number("cutoff", cutoff)
-    return np.asarray(
-        cutoff, dtype=cutoff.dtype if isinstance(cutoff, np.floating) else float
-    ), float(str(cutoff))
+    dtype = cutoff.dtype if isinstance(cutoff, np.floating) else float
+    # Going through text reports a float32 cutoff of 0.55 as 0.55, and not as 0.550000012.
+    return np.asarray(cutoff, dtype=dtype), float(str(cutoff))
 
 
 def subtract_cutoff(running: Array, cutoff: Array) -> Floats:
-    """Subtract in float64, giving 0 where the two agree at the precision of the coarser."""
+    """Return ``running - cutoff`` in float64, with exactly 0 for the votes at the cutoff.
+
+    The two are compared at the lower of their precisions, so that rounding in a float32 column
+    cannot move a tied vote to one side.
+    """
     margin = running.astype(float) - cutoff.astype(float)
     coarser = min(running.dtype, cutoff.dtype, key=lambda dtype: dtype.itemsize)
     with np.errstate(over="ignore"):

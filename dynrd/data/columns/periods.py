@@ -1,4 +1,4 @@
-"""Columns of periods: whole numbers, school years and dates."""
+"""Read a time column of whole numbers, school years or dates, and number its periods."""
 
 import re
 from dataclasses import dataclass
@@ -14,14 +14,14 @@ from dynrd.data.columns.source import offenders
 FREQUENCIES = ("year", "quarter", "month", "week", "day")
 
 FISCAL = re.compile(r"fisc|school|academic|(\b|_)s?[fs]y(ear|r)?(\b|_)", re.IGNORECASE)
-"""Finds the names of columns that do not count by the calendar year."""
+"""Matches column names that suggest a fiscal or school year, rather than a calendar year."""
 
-_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_MONTHS_PER_PERIOD = {"month": 1, "quarter": 3, "year": 12}
 _NUMBER = r"[+-]?[0-9]+(?:[.,][0-9]*)?"
 _SCHOOL_YEAR = r"^([0-9]{4}) ?[-/\u2013] ?([0-9]{2}|[0-9]{4})$"
-_CLOCK = r"(?:[t ][0-9]{1,2}:[0-9]{2}.*)?$"
-_YEAR_FIRST = r"^([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})" + _CLOCK
-_YEAR_LAST = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4})" + _CLOCK
+_TIME_OF_DAY = r"(?:[t ][0-9]{1,2}:[0-9]{2}.*)?$"
+_YEAR_FIRST = r"^([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})" + _TIME_OF_DAY
+_YEAR_LAST = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4})" + _TIME_OF_DAY
 _MONTH = r"^([0-9]{4})[-/m]([0-9]{1,2})$"
 _QUARTER = r"^([0-9]{4})[- ]?q([1-4])$"
 _NAMED_MONTH = r"(?=.*\b[0-9]{4}\b).*\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
@@ -29,10 +29,11 @@ _NAMED_MONTH = r"(?=.*\b[0-9]{4}\b).*\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oc
 
 @dataclass(frozen=True)
 class Times:
-    """A column of periods, as positions in the sorted distinct `ticks`; -1 is missing.
+    """A time column, coded as integers.
 
-    `kind` is "number", "school year" (a tick is its first year) or "date" (a tick is a day
-    since 1970).
+    `ticks` holds the sorted distinct times, and `codes` each row's position among them, or -1 if
+    its time is missing. `kind` says what a tick is: the value itself for "number", the starting
+    year for "school year", and days since 1970 for "date".
     """
 
     name: str
@@ -41,16 +42,18 @@ class Times:
     kind: str
 
     def counted_in(self, frequency: str) -> Ints:
-        """Number the period of the given frequency that holds each tick of a date."""
+        """Return the period of `frequency`, counted from 1970, that contains each distinct date."""
         if frequency in ("day", "week"):
+            # January 1, 1970 was a Thursday, so adding 3 makes weeks start on Monday.
             return self.ticks if frequency == "day" else (self.ticks + 3) // 7
         months = self.ticks.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64)
-        return months // _MONTHS[frequency]
+        return months // _MONTHS_PER_PERIOD[frequency]
 
     def fiscal_month(self) -> int | None:
-        """Give the month, if all dates are its first day or all its last, as a fiscal year's are.
+        """Return the month (1 to 12) by which the dates seem to label fiscal years, or None.
 
-        1 January and 31 December name calendar years, and give None.
+        All dates must be the first day of that month, or all its last day. January 1 and December
+        31 label calendar years, and give None.
         """
         months = np.unique(self.counted_in("month") % 12 + 1)
         for shift, calendar_month in ((0, 1), (1, 12)):
@@ -61,7 +64,10 @@ class Times:
 
 
 def period_labels(ordinals: Ints, kind: str) -> Array:
-    """Name periods of `kind`: "number", "school year" or one of `FREQUENCIES`."""
+    """Return printable labels, such as "2001-02" or "2001Q3", for the periods `ordinals`.
+
+    `kind` is "number", "school year" or one of `FREQUENCIES`.
+    """
     if kind in ("number", "year"):
         return ordinals + (1970 if kind == "year" else 0)
     if kind == "school year":
@@ -75,25 +81,31 @@ def period_labels(ordinals: Ints, kind: str) -> Array:
 
 
 def first_days(ordinals: Ints, frequency: str) -> Array:
-    """Give the date on which each period of `frequency` starts."""
-    if frequency in _MONTHS:
-        return (ordinals * _MONTHS[frequency]).astype("datetime64[M]").astype("datetime64[s]")
+    """Return the date on which each period starts, for `ordinals` counted in `frequency`."""
+    if frequency in _MONTHS_PER_PERIOD:
+        return (
+            (ordinals * _MONTHS_PER_PERIOD[frequency])
+            .astype("datetime64[M]")
+            .astype("datetime64[s]")
+        )
     days = ordinals * 7 - 3 if frequency == "week" else ordinals
     return days.astype("datetime64[D]").astype("datetime64[s]")
 
 
 def conversion(ticks: Array, column: str, expected: bool = False) -> str:
-    """Say how to make dates of numbers that look like coded dates, if they do.
+    """Return advice on converting numbers that look like coded dates, or "" if they do not.
 
-    Unless dates are `expected`, consecutive numbers only count periods.
+    Excel's date serials and numbers such as 20011106 are recognized. `column` is the code for the
+    column to show in the advice. Unless dates are `expected`, consecutive numbers are not taken for
+    serials.
     """
     low, high = ticks.min(), ticks.max()
     numbers, others = f"pd.to_numeric({column})", ""
+    # Excel counts days, and these bounds are dates in 1927 and 2064.
     if low >= 10_000 and high < 60_000 and (expected or (np.diff(np.unique(ticks)) != 1).any()):
         kind, call = "Excel's date serials", f"{numbers}, unit='D', origin='1899-12-30'"
-        others = " Stata and SAS count from '1960-01-01', and R from '1970-01-01'." * int(
-            high < 30_000
-        )
+        if high < 30_000:
+            others = " Stata and SAS count from '1960-01-01', and R from '1970-01-01'."
     elif low >= 18_000_101 and high < 22_000_000:
         kind, call = "dates", f"{numbers}.astype('Int64').astype('string'), format='%Y%m%d'"
     else:
@@ -102,23 +114,23 @@ def conversion(ticks: Array, column: str, expected: bool = False) -> str:
 
 
 def read_times(column: pd.Series) -> Times:
-    """Read `column` as periods."""
+    """Parse `column` as whole numbers, school years or dates, which may be written as text."""
     codes, values = distinct(column)
-    ticks, known, kind = _Calendar(column, codes).read(values)
+    ticks, known, kind = _TimeParser(column, codes).read(values)
     ticks, ranks = np.unique(ticks[known], return_inverse=True)
     positions = np.full(len(values), -1, dtype=np.int32)
     positions[known] = ranks
     return Times(str(column.name), spread(positions, codes, -1), ticks, kind)
 
 
-class _Calendar:
-    """Works out what the distinct values of a time column are."""
+class _TimeParser:
+    """Parses the distinct values of a time column, which must all be of one kind."""
 
     def __init__(self, column: pd.Series, codes: Ints) -> None:
         self._column, self._codes = column, codes
 
     def read(self, values: pd.Index) -> tuple[Ints, Bools, str]:
-        """Give each value's tick, whether it has one, and the kind of the ticks."""
+        """Return each value's tick (see `Times`), a mask of those present, and their kind."""
         known = np.ones(len(values), dtype=bool)
         values = values.infer_objects() if values.dtype == object else values
         if isinstance(values, pd.PeriodIndex):
@@ -135,18 +147,19 @@ class _Calendar:
                 return ticks, known, kind
         return *self._whole_numbers(len(values)), "number"
 
-    def _refuse(self, problem: str, bad: Bools, remedy: str) -> DataError:
+    def _error(self, problem: str, bad: Bools, remedy: str) -> DataError:
         shown = offenders(self._column, spread(bad, self._codes, False))
         return DataError(f"The time column {self._column.name!r} {problem}: {shown}. {remedy}")
 
     def _whole_numbers(self, n_values: int) -> tuple[Ints, Bools]:
+        """Return the distinct values as integers, and a mask of those that are not missing."""
         numbers = np.full(n_values + 1, np.nan)  # The last place takes the code for missing.
         numbers[self._codes] = read_numbers(self._column)
         numbers = numbers[:-1]
         known = ~np.isnan(numbers)
         bad = known & ~((np.abs(numbers) <= 2**53) & (numbers == np.round(numbers)))
         if bad.any():
-            raise self._refuse(
+            raise self._error(
                 "has periods that are not whole numbers",
                 bad,
                 "Convert them to dates, or number them 1, 2, 3 (for quarters, 4 * year + quarter)."
@@ -155,7 +168,8 @@ class _Calendar:
         return np.where(known, numbers, 0).astype(np.int64), known
 
     def _from_text(self, text: pd.Series, known: Bools) -> tuple[Ints, str]:
-        start, end = _fields(text, _SCHOOL_YEAR)
+        """Return the ticks and their kind, for text that holds school years or dates."""
+        start, end = _extract_numbers(text, _SCHOOL_YEAR)
         school = (end == start + 1) | (end == (start + 1) % 100)
         if school[known].all():
             return np.nan_to_num(start).astype(np.int64), "school year"
@@ -164,7 +178,7 @@ class _Calendar:
             # Show what differs from the commonest kind of entry.
             kinds = school, ~np.isnan(days), text.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
             serials = text.str.fullmatch(r"[1-5][0-9]{4}(?:\.[0-9]*)?").any()
-            raise self._refuse(
+            raise self._error(
                 "must hold whole numbers, school years or dates, all of one kind, but has",
                 known & ~max(kinds, key=lambda kind: spread(kind, self._codes, False).sum()),
                 "Numbers of five digits may be Excel's date serials. Format those cells as dates, "
@@ -175,15 +189,15 @@ class _Calendar:
         return np.nan_to_num(days).astype(np.int64), "date"
 
     def _dates(self, text: pd.Series, known: Bools) -> Array:
-        """Give each entry's day, or NaN where no spelling fits."""
-        year, quarter = _fields(text, _QUARTER)
+        """Return each entry's date in days since 1970, or NaN if no known format fits."""
+        year, quarter = _extract_numbers(text, _QUARTER)
         named = text.where(text.str.match(_NAMED_MONTH).to_numpy(dtype=bool))
         readings = (
-            _day_of(*_fields(text, _YEAR_FIRST)),
-            _day_of(*_fields(text, _MONTH)),
+            _day_of(*_extract_numbers(text, _YEAR_FIRST)),
+            _day_of(*_extract_numbers(text, _MONTH)),
             _day_of(year, 3 * quarter),
             self._year_last(text, known),
-            _or_nan(
+            _days_or_nan(
                 pd.to_datetime(named, format="mixed", errors="coerce", utc=True).dt.tz_localize(
                     None
                 )
@@ -192,12 +206,13 @@ class _Calendar:
         return np.fmax.reduce(readings)
 
     def _year_last(self, text: pd.Series, known: Bools) -> Array:
-        one, two, year = _fields(text, _YEAR_LAST)
+        """Parse dates such as "3/4/2001", and raise if both day first and month first would fit."""
+        one, two, year = _extract_numbers(text, _YEAR_LAST)
         written = known & ~np.isnan(year)
         readings = [_day_of(year, one, two), _day_of(year, two, one)]
         possible = [days for days in readings if not np.isnan(days[written]).any()]
         if len(possible) == 2 and (differs := written & (one != two)).any():
-            raise self._refuse(
+            raise self._error(
                 "has dates that could be day first or month first",
                 differs,
                 "Convert them with pd.to_datetime(..., format='%d/%m/%Y') or format='%m/%d/%Y'.",
@@ -205,19 +220,20 @@ class _Calendar:
         return possible[0] if possible else readings[0]
 
 
-def _fields(text: pd.Series, pattern: str) -> Array:
-    """Give one row of numbers for each group of `pattern`, NaN where it does not match."""
+def _extract_numbers(text: pd.Series, pattern: str) -> Array:
+    """Return a row of numbers for each group of `pattern`, with NaN where `text` does not match."""
     return text.str.extract(pattern).astype(float).to_numpy().T
 
 
 def _day_of(year: Array, month: Array, day: Array | int = 1) -> Array:
+    """Return the given dates in days since 1970, with NaN for a date that does not exist."""
     stamps = pd.Series(year * 10_000 + month * 100 + day).fillna(0).astype(np.int64).astype(str)
-    return _or_nan(pd.to_datetime(stamps, format="%Y%m%d", errors="coerce"))
+    return _days_or_nan(pd.to_datetime(stamps, format="%Y%m%d", errors="coerce"))
 
 
 def _days(dates: pd.Index | pd.Series) -> Ints:
     return dates.to_numpy().astype("datetime64[D]").astype(np.int64)
 
 
-def _or_nan(dates: pd.Series) -> Array:
+def _days_or_nan(dates: pd.Series) -> Array:
     return np.where(dates.isna(), np.nan, _days(dates))

@@ -1,4 +1,4 @@
-"""The user's table: its columns by name, and arrays lined up with its rows."""
+"""Access the user's table: look up columns by name, and align arrays with its rows."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -15,7 +15,11 @@ _ROW_NUMBER = r"index|level_0|Unnamed: 0"
 
 
 class Source:
-    """A frame whose index levels count as columns. It is never changed."""
+    """A read-only view of the user's table, in which named index levels count as columns.
+
+    Error messages call the table `title`. In the methods, `role` names the argument that asked for
+    a column, also for error messages.
+    """
 
     def __init__(self, data: Any, title: str = "data") -> None:
         self.title = title
@@ -27,7 +31,7 @@ class Source:
         return len(self.frame)
 
     def unknown(self, name: object, role: str) -> str:
-        """Say that there is no column `name`, and what there is."""
+        """Return the message that there is no column `name`, with a list of the columns."""
         listed = ", ".join(map(quote, self.names[:20])) + (", ..." if len(self.names) > 20 else "")
         return (
             f"{role} names {quote(name)}, which is not a column of {self.title}."
@@ -35,7 +39,10 @@ class Source:
         )
 
     def misreading(self) -> str:
-        """Say how the file was misread, if the columns' names show a wrong separator or header."""
+        """Return advice if the file seems to have been read with the wrong separator or header.
+
+        The result is "" if the names of the columns look normal.
+        """
         names = [name for name in self.frame.columns if not _is_unnamed(name)]
         header = " ".join(map(str, names))
         separator = max(";\t|,", key=header.count)
@@ -58,12 +65,12 @@ class Source:
         return ""
 
     def _has_title(self, header: str) -> bool:
-        """Whether the only column's name is not a row of names with spaces between them."""
+        """Return whether the only column's name is a title, not several names joined by spaces."""
         n_words = len(header.split())
         return n_words < 3 or len(str(self.frame.iloc[0, 0]).split()) != n_words
 
     def column(self, name: Hashable, role: str = "The formula") -> pd.Series:
-        """Give the column, or else the index level, called `name`."""
+        """Return the column, or else the index level, called `name`."""
         if not (pd.api.types.is_scalar(name) or isinstance(name, tuple)):
             raise DataError(f"{role} must be the name of a column, not a {type(name).__name__}.")
         if name not in self.names:
@@ -76,14 +83,14 @@ class Source:
                 f"{self.title} has {column.shape[1]} columns called {name!r}. Drop or rename all "
                 "but one."
             )
-        return _dense(column if isinstance(name, str) else column.rename(str(name)))
+        return _to_plain_storage(column if isinstance(name, str) else column.rename(str(name)))
 
     def level(self, position: int, name: str) -> pd.Series:
-        """Give a level of the index as a column."""
+        """Return the index level at `position` as a column called `name`."""
         return pd.Series(self.frame.index.get_level_values(position), self.frame.index, name=name)
 
     def argument(self, value: Any, role: str) -> pd.Series:
-        """Read an argument that is a column's name, or one value for each row."""
+        """Return the column for an argument that is a column's name or has a value for each row."""
         if isinstance(value, str) and value not in self.names and re.search("[(<>=]", value):
             raise DataError(
                 f"{role}= takes a column's name or a value for each row, not a term such as "
@@ -95,7 +102,7 @@ class Source:
         return self.align(value, name if name and isinstance(name, str) else role)
 
     def align(self, values: Any, name: str) -> pd.Series:
-        """Line up one value for each row. A Series goes by its index, anything else by position."""
+        """Return `values` as a column, matching a Series by index and anything else by position."""
         index = self.frame.index
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
@@ -114,10 +121,10 @@ class Source:
                 f"{name!r} has {count(len(values), 'value')}, but {self.title} has "
                 f"{count(len(index), 'row')}. Give one value for each row."
             )
-        return _dense(pd.Series(values, index=index, name=name))
+        return _to_plain_storage(pd.Series(values, index=index, name=name))
 
     def is_empty(self, positions: Ints) -> Bools:
-        """Mark those of the rows at `positions` that have nothing in any column."""
+        """Return whether each of the rows at `positions` is blank in every column."""
         rows = self.frame.iloc[positions]
         empty = np.ones(len(rows), dtype=bool)
         for i in range(rows.shape[1]):
@@ -125,7 +132,10 @@ class Source:
         return empty
 
     def copies(self, among: Bools) -> Bools:
-        """Mark the rows `among` some that repeat an earlier one, a saved row number aside."""
+        """Return a mask of the rows, of those flagged in `among`, that duplicate an earlier one.
+
+        Columns that only hold a saved row number, such as "Unnamed: 0", are ignored.
+        """
         rows = self.frame[among]
         levels = [i for i, name in enumerate(rows.index.names) if name is not None]
         columns = [pd.Series(rows.index.get_level_values(i)) for i in levels]
@@ -139,18 +149,18 @@ class Source:
 
 
 def row_hashes(columns: Iterable[pd.Series]) -> Array:
-    """Give each row a number that depends only on what it holds."""
+    """Return a hash of each row's values, which does not depend on the row's position."""
     text = pd.DataFrame({i: c.astype(object).map(repr).array for i, c in enumerate(columns)})
     return pd.util.hash_pandas_object(text, index=False).to_numpy()
 
 
 def _is_unnamed(name: object) -> bool:
-    """Whether `name` is one that pandas or polars gives a column without a heading."""
+    """Return whether `name` is one that pandas or polars gives a column without a heading."""
     return re.fullmatch(r"\d*|Unnamed: \d+|_duplicated_\d+|__UNNAMED__\d+", str(name)) is not None
 
 
 def is_blank(column: pd.Series) -> Bools:
-    """Mark the entries that are missing or only spaces."""
+    """Return a mask of the entries that are missing or hold only spaces."""
     blank = column.isna().to_numpy()
     if column.dtype.kind in "biufmM":
         return blank
@@ -158,7 +168,7 @@ def is_blank(column: pd.Series) -> Bools:
 
 
 def offenders(column: pd.Series, bad: Bools) -> str:
-    """Show a few of the `bad` entries of `column`, each with its row's index label."""
+    """Return text for an error message that lists a few `bad` entries and their row labels."""
     positions = np.flatnonzero(bad)
     shown = column.iloc[positions[:SHOWN]]
     described = [
@@ -172,8 +182,8 @@ def _row_label(label: object) -> str:
     return f"({', '.join(map(quote, label))})" if isinstance(label, tuple) else quote(label)
 
 
-def _dense(column: pd.Series) -> pd.Series:
-    """Unpack the kinds of storage that pandas can do little with."""
+def _to_plain_storage(column: pd.Series) -> pd.Series:
+    """Convert sparse, Arrow dictionary and float16 columns, which pandas supports only in part."""
     dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
         return column.sparse.to_dense()
@@ -190,6 +200,7 @@ def _from_polars(column: Any) -> Any:
 
 
 def _as_vector(values: Any, name: str) -> Any:
+    """Return an array-like as one-dimensional values, and raise if it has several columns."""
     if isinstance(values, pd.MultiIndex):
         return values.to_flat_index()
     if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
@@ -207,6 +218,7 @@ def _as_vector(values: Any, name: str) -> Any:
 
 
 def _as_frame(data: Any, title: str) -> pd.DataFrame:
+    """Return a pandas or polars table, or a mapping of columns, as a nonempty pandas DataFrame."""
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)  # Keeps its rows in place if the caller later sorts theirs.
     elif hasattr(data, "get_columns"):  # polars, whose own to_pandas would need pyarrow.

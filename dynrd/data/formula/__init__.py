@@ -1,1 +1,1 @@
-"""From a formula and a frame to named columns. Only this package imports patsy."""
+"""Parse a formula, and evaluate its terms on a frame. Only this package imports patsy."""

@@ -1,4 +1,7 @@
-"""Expand the covariates of a formula into a matrix, at the votes only."""
+"""Expand a formula's covariates into a design matrix, with one observation for each vote.
+
+A "product" is a sequence of terms that are interacted. A main effect is a product of one term.
+"""
 
 import math
 from collections.abc import Sequence
@@ -34,7 +37,7 @@ _PYTHON_FLAGS = ("true", "false", "t", "f", "yes", "no", "y", "n", "none")
 
 @dataclass(frozen=True)
 class Covariates:
-    """One row of `values` for each of `names`, and one column for each vote."""
+    """A design matrix whose `values` have a row for each of `names` and a column for each vote."""
 
     names: tuple[str, ...]
     values: Floats
@@ -43,9 +46,10 @@ class Covariates:
 def read_covariates(
     products: Sequence[Sequence[Term]], evaluator: Evaluator, positions: Ints, every: bool = False
 ) -> Covariates:
-    """Read the covariates in the frame's rows at `positions`. A vote that lacks any gets NaN.
+    """Return the design matrix of the terms `products`, in the frame's rows at `positions`.
 
-    With `every`, no category gives way to an intercept.
+    The matrix has no intercept column. A vote that is missing any covariate gets NaN in all of
+    them. A categorical term omits its reference category, unless `every` is true.
     """
     if not products:
         return Covariates((), np.empty((0, len(positions))))
@@ -55,37 +59,38 @@ def read_covariates(
         for term in product:
             if term.name not in factors:
                 factors[term.name] = _read_factor(term, evaluator, positions)
-        # Alone, a categorical gives up one level to the intercept.
-        widths = [_width(factors[term.name]) for term in product]
-        alone = len(product) == 1 and isinstance(factors[product[0].name], Labels)
-        n_columns += math.prod(widths) - alone
+        # A categorical term outside an interaction has no column for its reference category.
+        widths = [_n_columns(factors[term.name]) for term in product]
+        drops_reference = len(product) == 1 and isinstance(factors[product[0].name], Labels)
+        n_columns += math.prod(widths) - drops_reference
         if n_columns > MAX_COLUMNS:
             raise FormulaError(
                 f"With {product_name(product)}, the covariates expand to "
                 f"{n_columns:,} columns. The limit is {MAX_COLUMNS:,}. Use fewer categories. For "
                 "period effects, DynamicRD has time_effects=True, and the regressions need nothing."
             )
-    complete = np.all([_is_known(name, factor) for name, factor in factors.items()], axis=0)
+    complete = np.all([_require_observed(name, factor) for name, factor in factors.items()], axis=0)
     if not complete.any():
         raise DataError(f"No vote has all of the covariates {', '.join(factors)}. Drop some.")
     terms = [PatsyTerm([LookupFactor(term.name) for term in product]) for product in products]
     data = {name: _for_patsy(factor, complete) for name, factor in factors.items()}
-    skipped = [] if every else [INTERCEPT]
+    intercept = [] if every else [INTERCEPT]
     with np.errstate(all="ignore"):
-        matrix = dmatrix(ModelDesc([], [*skipped, *terms]), data, NA_action=NAAction(NA_types=[]))
+        matrix = dmatrix(ModelDesc([], [*intercept, *terms]), data, NA_action=NAAction(NA_types=[]))
     if not (finite := np.isfinite(matrix).all(axis=0)).all():
         name = matrix.design_info.column_names[finite.argmin()]
         raise DataError(f"The product {name!r} is too large to compute. Rescale its terms.")
-    names = matrix.design_info.column_names[len(skipped) :]
+    names = matrix.design_info.column_names[len(intercept) :]
     if every and isinstance(factors[name := products[0][0].name], Labels) and len(factors) == 1:
-        names = [own.replace(f"{name}[", f"{name}[T.", 1) for own in names]  # As in a fit.
+        # Name the indicators as patsy does in a model with an intercept, such as "x[T.a]".
+        names = [label.replace(f"{name}[", f"{name}[T.", 1) for label in names]
     values = np.full((len(names), len(positions)), np.nan)
-    values[:, complete] = np.asarray(matrix)[:, len(skipped) :].T
+    values[:, complete] = np.asarray(matrix)[:, len(intercept) :].T
     return Covariates(tuple(names), values)
 
 
 def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | Floats:
-    """Read a term as labels, or as numbers with one row for each vote."""
+    """Evaluate a term at the votes, as categories or as a matrix with a row for each vote."""
     values = evaluator.evaluate(term, positions)
     if hasattr(values, "contrast"):
         column = evaluator.as_series(term, values)
@@ -103,15 +108,15 @@ def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | 
         column = evaluator.as_series(term, values)
         evaluator.events.append(ReadAtVotes(term, column, positions))
         if not is_numeric(column):
-            column = _without_idle_words(column, positions)
-            if _is_labels(column):
+            column = _blank_text_outside_votes(column, positions)
+            if _is_categorical(column):
                 labels = read_labels(column.iloc[positions])
                 evaluator.events.append(ReadAsCategories(term, column, labels))
                 return labels
             stored, flags = column, not mostly_numbers(column)
             column = pd.Series(flags_as_numbers(column), name=column.name) if flags else column
-            lost = stored.iloc[positions[np.isnan(read_numbers(column)[positions])]]
-            evaluator.events.append(ReadAsMissing(term, lost, flags))
+            read_as_missing = stored.iloc[positions[np.isnan(read_numbers(column)[positions])]]
+            evaluator.events.append(ReadAsMissing(term, read_as_missing, flags))
         columns = [column]
     numbers = np.column_stack([read_numbers(column)[positions] for column in columns]).astype(float)
     for column, at_votes in zip(columns, numbers.T, strict=True):
@@ -119,31 +124,34 @@ def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | 
     return numbers
 
 
-def _without_idle_words(column: pd.Series, positions: Ints) -> pd.Series:
-    """Blank any words in the rows with no vote, if that leaves a column of numbers."""
-    idle = is_words(column) & (column.dtype != "category")
-    idle[positions] = False
-    return cleared if idle.any() and mostly_numbers(cleared := column.mask(idle)) else column
+def _blank_text_outside_votes(column: pd.Series, positions: Ints) -> pd.Series:
+    """Make text in rows without a vote missing, if that leaves a mostly numeric column."""
+    unused = is_words(column) & (column.dtype != "category")
+    unused[positions] = False
+    return cleared if unused.any() and mostly_numbers(cleared := column.mask(unused)) else column
 
 
-def _is_labels(column: pd.Series) -> bool:
-    """Whether a column that is not stored as numbers is neither numbers nor yes and no."""
+def _is_categorical(column: pd.Series) -> bool:
+    """Return whether a column of a non-numeric dtype holds categories, not numbers or yes/no."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if mostly_numbers(column):
         return False
     values = distinct(column)[1]
     words = as_text(values)
-    # Beside "passed" and "failed", "none" is a third answer. Beside "True", "None" is Python's.
-    pythonic = "None" in values and words.isin((*_PYTHON_FLAGS, *SURELY_MISSING)).all()
-    return not is_flags(column) or ((words == "none").any() and not pythonic)
+    # Among "passed" and "failed", "none" is a third category. Among "True" and "False", "None" is
+    # Python's missing value.
+    none_is_missing = "None" in values and words.isin((*_PYTHON_FLAGS, *SURELY_MISSING)).all()
+    return not is_flags(column) or ((words == "none").any() and not none_is_missing)
 
 
-def _width(factor: Labels | Floats) -> int:
+def _n_columns(factor: Labels | Floats) -> int:
+    """Return the number of columns that a factor counts for toward `MAX_COLUMNS`."""
     return max(len(factor.values), 2) if isinstance(factor, Labels) else factor.shape[1]
 
 
-def _is_known(name: str, factor: Labels | Floats) -> Bools:
+def _require_observed(name: str, factor: Labels | Floats) -> Bools:
+    """Return a mask of the votes at which a covariate is observed, and raise if there is none."""
     known = factor.codes >= 0 if isinstance(factor, Labels) else ~np.isnan(factor).any(axis=1)
     if not known.any():
         raise DataError(
@@ -153,6 +161,7 @@ def _is_known(name: str, factor: Labels | Floats) -> Bools:
 
 
 def _for_patsy(factor: Labels | Floats, complete: Bools) -> pd.Series | Floats:
+    """Return a factor at the `complete` votes, without the categories that do not occur there."""
     if not isinstance(factor, Labels):
         return factor[complete]
     present, codes = np.unique(factor.codes[complete], return_inverse=True)

@@ -1,4 +1,4 @@
-"""What happened while terms were evaluated. The checks in `dynrd.diagnostics` judge these facts."""
+"""Records of how terms were evaluated, from which `dynrd.diagnostics` decides what to warn of."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from dynrd.data.formula.parser import Term
 
 @dataclass(frozen=True)
 class Evaluated:
-    """An expression was run. It is `undefined` if numpy met an invalid value, as in ``log(-1)``."""
+    """A term was evaluated. It is `undefined` if numpy met an invalid value, as in ``log(-1)``."""
 
     term: Term
     undefined: bool
@@ -19,7 +19,7 @@ class Evaluated:
 
 @dataclass(frozen=True)
 class ReadAtVotes:
-    """A term gave `column`, of which the rows at `positions` are used."""
+    """A term evaluated to `column`, of which only the votes' rows, at `positions`, are used."""
 
     term: Term
     column: pd.Series
@@ -28,7 +28,7 @@ class ReadAtVotes:
 
 @dataclass(frozen=True)
 class ReadAsCategories:
-    """A covariate's `column` is not numeric, so each of its `labels` gets an indicator."""
+    """A covariate's `column` is not numeric, so it was read as the categories `labels`."""
 
     term: Term
     column: pd.Series
@@ -37,7 +37,7 @@ class ReadAsCategories:
 
 @dataclass(frozen=True)
 class ReadAsMissing:
-    """These text `values` count as missing, in a covariate of numbers or of yes and no."""
+    """These `values` were read as missing, in a numeric or yes/no covariate stored as text."""
 
     term: Term
     values: pd.Series

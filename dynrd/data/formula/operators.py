@@ -15,15 +15,20 @@ from dynrd.data.columns.labels import BLANKS, unanswered
 from dynrd.data.columns.numbers import distinct, is_numeric, read_numbers
 
 _LOGICAL = ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert
-_TRANSPARENT = "I", "C", "lag"
+_PASS_THROUGH = "I", "C", "lag"
 
 
 def rewrite(code: str) -> str:
-    """Wrap the operands in `code` with the functions of `HELPERS`."""
+    """Return the expression `code` with its operands wrapped in the conversions of `HELPERS`.
+
+    For example, ``a + b`` becomes ``_number(a) + _number(b)``.
+    """
     return ast.unparse(_Rewriter().visit(ast.parse(code, mode="eval")))
 
 
 class _Rewriter(ast.NodeTransformer):
+    """Inserts the conversions into the syntax tree of an expression."""
+
     # Inside any other function, a comparison stays as Python has it, for that function to use.
     _keep_missing = True
 
@@ -46,7 +51,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         outer = self._keep_missing
-        self._keep_missing &= isinstance(node.func, ast.Name) and node.func.id in _TRANSPARENT
+        self._keep_missing &= isinstance(node.func, ast.Name) and node.func.id in _PASS_THROUGH
         self.generic_visit(node)
         self._keep_missing = outer
         match node:
@@ -59,11 +64,12 @@ class _Rewriter(ast.NodeTransformer):
 
 
 def _call(name: str, *arguments: ast.expr) -> ast.Call:
+    """Return the syntax tree of the call ``name(*arguments)``."""
     return ast.Call(ast.Name(name), list(arguments), [])
 
 
 def _number(values: Any) -> Any:
-    """Turn booleans, yes/no text and integers into floats, unless an integer would be rounded."""
+    """Convert booleans, yes/no text and integers to floats, unless an integer would be rounded."""
     if not isinstance(values, pd.Series) or values.dtype.kind in "fmM":
         return values
     if values.dtype.kind in "biu":
@@ -73,7 +79,7 @@ def _number(values: Any) -> Any:
 
 
 def _comparable(values: Any) -> Any:
-    """Prepare text to be compared with a number, which it would otherwise never equal."""
+    """Convert yes/no text to 1 and 0, since text would otherwise never equal a number."""
     if not isinstance(values, pd.Series) or is_numeric(values):
         return values
     is_text = distinct(values)[1].inferred_type == "string"
@@ -81,7 +87,7 @@ def _comparable(values: Any) -> Any:
 
 
 def _flag(values: Any) -> Any:
-    """Turn anything that says yes or no into booleans."""
+    """Convert a yes/no column, however it is coded, to booleans that keep its missing values."""
     if not isinstance(values, pd.Series):
         return values
     flags = read_flags(values)
@@ -89,12 +95,15 @@ def _flag(values: Any) -> Any:
 
 
 def _known(result: Any, *operands: Any) -> Any:
-    """Make a comparison missing wherever one of its operands is, or is blank."""
+    """Return the `result` of a comparison, made missing where an operand is missing or blank.
+
+    Blanks are kept when the comparison asks about them, as ``x == ""`` does.
+    """
     if not isinstance(result, pd.Series):
         return result
-    asked = any(isinstance(side, str) and side.strip() in BLANKS for side in operands)
+    wants_blank = any(isinstance(side, str) and side.strip() in BLANKS for side in operands)
     columns = [side for side in operands if isinstance(side, pd.Series)]
-    missing = [side.isna().to_numpy() if asked else unanswered(side) for side in columns]
+    missing = [side.isna().to_numpy() if wants_blank else unanswered(side) for side in columns]
     return _with_missing(result, np.any(missing, axis=0))
 
 

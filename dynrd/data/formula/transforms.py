@@ -1,10 +1,16 @@
-"""Patsy's stateful transforms and contrasts, made to work on the votes' known values."""
+"""Adapt patsy's stateful transforms and contrasts to panels with missing values.
+
+A stateful transform, such as ``center`` or ``bs``, estimates parameters (a mean, or knots) from the
+data. patsy would estimate them from every row, including those with missing values or no vote.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+# patsy's top level has no function that turns every accepted form of a contrast into a matrix.
 from patsy.contrasts import Treatment, code_contrast_matrix
 
 from dynrd.core.arrays import Bools, Floats, Ints
@@ -14,58 +20,61 @@ from dynrd.data.columns.numbers import distinct, is_numeric, read_numbers, refus
 
 
 def is_stateful(function: object) -> bool:
-    """Whether `function` is like ``center`` or ``bs``, which learn from the data."""
+    """Return whether `function` is a stateful transform of patsy, such as ``center`` or ``bs``."""
     return hasattr(function, "__patsy_stateful_transform__")
 
 
 def learning(function: Any, index: pd.Index, votes: Ints | None) -> Callable[..., Any]:
-    """Make a stateful transform learn from the known values, at `votes` if they are given.
+    """Wrap the stateful transform `function`, so that it is fitted to observed values only.
 
-    It gives NaN where a value is missing.
+    `index` is the frame's index. If `votes` is given, only the rows at those positions are used for
+    fitting. The wrapper returns a value for every row, which is NaN where an input is missing or
+    the transform cannot be applied.
     """
 
     def transform(*arguments: Any, **options: Any) -> Any:
         given = dict(enumerate(arguments)) | options
-        columns = {key: _numbers(value) for key, value in given.items() if _is_column(value, index)}
+        columns = {key: _floats(value) for key, value in given.items() if _is_column(value, index)}
         known = np.ones(len(index), dtype=bool)
         for values in columns.values():
             known &= ~np.isnan(values).reshape(len(index), -1).any(axis=1)
-        learnt = known if votes is None else known & np.isin(np.arange(len(index)), votes)
-        if not learnt.any():
+        training = known if votes is None else known & np.isin(np.arange(len(index)), votes)
+        if not training.any():
             raise DataError(f"{function.__name__} has no known value to learn from. Fill some in.")
 
         def call(method: Callable[..., Any], rows: Bools) -> Any:
             cut = given | {key: values[rows] for key, values in columns.items()}
             return method(*(cut[i] for i in range(len(arguments))), **{k: cut[k] for k in options})
 
-        wanted = known.copy()
+        usable = known.copy()
         for key, values in columns.items():
-            wanted &= np.isfinite(values).reshape(len(index), -1).all(axis=1)
+            usable &= np.isfinite(values).reshape(len(index), -1).all(axis=1)
             if values.ndim == 1:
                 name = getattr(given[key], "name", None) or f"the x of {function.__name__}(x)"
                 refuse_infinite(
-                    pd.Series(values, index, name=name), values[learnt], learnt.nonzero()[0]
+                    pd.Series(values, index, name=name), values[training], training.nonzero()[0]
                 )
         state = function.__patsy_stateful_transform__()
-        call(state.memorize_chunk, learnt)
+        call(state.memorize_chunk, training)
         state.memorize_finish()
         try:
-            found = call(state.transform, wanted)
-        except NotImplementedError:  # bs does not reach beyond the values that it learnt from.
-            found = call(state.transform, wanted := learnt)
+            found = call(state.transform, usable)
+        except NotImplementedError:  # bs cannot extrapolate beyond its outer knots.
+            found = call(state.transform, usable := training)
         found = np.asarray(found, dtype=float)
         result = np.full((len(index), *found.shape[1:]), np.nan)
-        result[wanted] = found
+        result[usable] = found
         return pd.Series(result, index) if result.ndim == 1 else result
 
     return transform
 
 
 def _is_column(value: object, index: pd.Index) -> bool:
+    """Return whether `value` has one entry for each row of the frame."""
     return getattr(value, "shape", ())[:1] == (len(index),)
 
 
-def _numbers(values: Any) -> Floats:
+def _floats(values: Any) -> Floats:
     if not isinstance(values, pd.Series):
         return np.asarray(values, dtype=float)
     if not is_numeric(values) and is_flags(values):
@@ -74,9 +83,10 @@ def _numbers(values: Any) -> Floats:
 
 
 def reduced_contrast(column: pd.Series, contrast: Any, levels: Any) -> Floats | None:
-    """Code each row by the contrast of ``C(x, contrast, levels)``, if that can change an estimate.
+    """Return the coded columns of ``C(x, contrast, levels)``, or None if indicators will do.
 
-    One that tells every level apart spans what dummies do, and gives None.
+    A contrast of full rank spans the same space as indicators for the categories, and so gives the
+    same estimates. Only one of reduced rank, such as a linear trend alone, needs its own columns.
     """
     if contrast is None and levels is None:
         return None

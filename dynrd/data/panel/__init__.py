@@ -1,1 +1,1 @@
-"""Where each row stands: its unit, its period, and the span on record."""
+"""Find the panel's structure: each row's unit and period, and the periods whose votes are known."""

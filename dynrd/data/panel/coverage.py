@@ -1,4 +1,7 @@
-"""The span of periods whose votes are on record, as the user gives it."""
+"""Read ``covered=``, the first and last period for which the data lists every vote.
+
+Outside that span, a row without a vote does not show that the unit was untreated.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,14 +19,23 @@ from dynrd.data.panel.grid import Grid
 
 
 class FiscalReadings(NamedTuple):
-    """The ``covered=`` that whole years mean, if fiscal years are named for their start or end."""
+    """Two ways to write a ``covered=`` of whole years as dates, in a panel of fiscal years.
+
+    `by_start` applies if a fiscal year is named for the calendar year in which it starts, and
+    `by_end` if it is named for the one in which it ends.
+    """
 
     by_start: tuple[str, ...]
     by_end: tuple[str, ...]
 
 
 class Coverage(NamedTuple):
-    """Each row's distances from both ends of ``covered=``, and the span as a summary shows it."""
+    """The span of periods that ``covered=`` gives.
+
+    For each row of the panel, ``distances[0]`` counts the periods since the start of the span, and
+    ``distances[1]`` those until its end. One is negative outside the span. `text` is the span as
+    summaries print it. `fiscal_readings` is set if whole years are ambiguous in this panel.
+    """
 
     distances: Ints
     text: str
@@ -31,19 +43,22 @@ class Coverage(NamedTuple):
 
 
 def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> Coverage:
-    """Read the first and last period whose votes are on record."""
+    """Validate the pair `covered`, and locate each row of the panel relative to that span.
+
+    `time` is the user's time column, and `held` flags the panel's rows that have a vote.
+    """
     panel = grid.panel
-    whole = span_option(panel, 0, -1)
+    full_span = span_option(panel, 0, -1)
     if not validate.is_pair(covered):
         raise DataError(
             "covered must be the first and last period whose votes are on record, as in "
-            f"{whole}, not {quote(covered)}."
+            f"{full_span}, not {quote(covered)}."
         )
-    first, last = (_ordinal(end, i == 1, grid, time) for i, end in enumerate(covered))
+    first, last = (_period_number(end, i == 1, grid, time) for i, end in enumerate(covered))
     if first is None or last is None:
         raise DataError(
             f"{quote(covered[int(first is not None)])} in covered= is not a period like those in "
-            f"{panel.period.name!r}. Spell both ends as in {whole}."
+            f"{panel.period.name!r}. Spell both ends as in {full_span}."
         )
     shown = " to ".join(map(str, period_labels(np.array([first, last]), grid.kind)))
     if first > last:
@@ -57,18 +72,23 @@ def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> Cov
     if not (distances.min(axis=0) >= 0)[panel.period.codes[held]].any():
         raise DataError(
             f"covered= runs from {shown}, which holds no vote. All of {panel.period.name!r} "
-            f"would be {whole}."
+            f"would be {full_span}."
         )
     return Coverage(
+        # Clipping keeps a very distant end within 32 bits.
         distances.clip(-(2**30), 2**30).astype(np.int32).take(panel.period.codes, axis=1),
         shown,
         readings,
     )
 
 
-def _ordinal(end: Any, is_last: bool, grid: Grid, time: pd.Series) -> int | None:
-    """Number the period that `end` names. A year stands for its first or last period."""
-    if not pd.api.types.is_scalar(end) or (times := _read_like(end, time)) is None:
+def _period_number(end: Any, is_last: bool, grid: Grid, time: pd.Series) -> int | None:
+    """Return one `end` of the span on the scale of ``grid.ordinals``, or None if unreadable.
+
+    In a panel of quarters, months, weeks or days, a whole year stands for its first period, or for
+    its last if `is_last` is true.
+    """
+    if not pd.api.types.is_scalar(end) or (times := _read_with_column(end, time)) is None:
         return None
     tick = int(times.ticks[times.codes[-1]])
     if grid.kind not in FREQUENCIES:
@@ -82,45 +102,60 @@ def _ordinal(end: Any, is_last: bool, grid: Grid, time: pd.Series) -> int | None
         period = pd.Timestamp(tick, unit="D").to_period(time.dtype.freq)
         tick = period.asfreq("D", how="end").ordinal
     elif grid.kind == "year":
-        return _year(np.datetime64(tick, "D"), is_last, read_times(time))
+        return _year_number(np.datetime64(tick, "D"), is_last, read_times(time))
     return int(Times(times.name, times.codes, np.array([tick]), "date").counted_in(grid.kind)[0])
 
 
-def _year(day: np.datetime64, is_last: bool, own: Times) -> int:
-    """Number the year that holds `day`, among years whose dates may start or end fiscal ones."""
-    month, label = int(day.astype("M8[M]").astype(int)), own.fiscal_month()
+def _year_number(day: np.datetime64, is_last: bool, panel_times: Times) -> int:
+    """Return the panel's year that contains `day`, counted from 1970.
+
+    The panel may date its years by the first or the last day of a fiscal year. `is_last` says
+    whether `day` ends the span or starts it.
+    """
+    month, label = int(day.astype("M8[M]").astype(int)), panel_times.fiscal_month()
     edge = day + int(is_last)
     if label is None or edge == edge.astype("M8[Y]"):  # Whole calendar years are meant.
         return month // 12
     # The 1st starts a year, unless the span's edge shows that it names the year's last month.
     names_last = edge == edge.astype("M8[M]") and (month + is_last - label) % 12 == 0
-    return (month + (1 if _on_the_first(own) and not names_last else 12) - label) // 12
+    return (month + (1 if _on_first_day(panel_times) and not names_last else 12) - label) // 12
 
 
-def _on_the_first(own: Times) -> bool:
-    day = np.datetime64(int(own.ticks[0]), "D")
+def _on_first_day(panel_times: Times) -> bool:
+    """Return whether the panel's earliest date is the first day of a month."""
+    day = np.datetime64(int(panel_times.ticks[0]), "D")
     return bool(day == day.astype("M8[M]"))
 
 
-def _fiscal_readings(voted: Ints, first: int, last: int, own: Times) -> FiscalReadings | None:
-    """Give both readings of whole years, if the panel dates fiscal years by their first day."""
-    if not (own.fiscal_month() and _on_the_first(own)):
+def _fiscal_readings(
+    voted: Ints, first: int, last: int, panel_times: Times
+) -> FiscalReadings | None:
+    """Return both meanings of the years `first` to `last`, or None if they are unambiguous.
+
+    They are ambiguous if the panel dates fiscal years by their first day. An error is raised if the
+    years with votes, `voted`, show that the user named the fiscal years for their ends.
+    """
+    if not (panel_times.fiscal_month() and _on_first_day(panel_times)):
         return None
     by_start, by_end = (
-        tuple(f"{year + origin}-{own.fiscal_month():02d}-01" for year in (first, last))
+        tuple(f"{year + origin}-{panel_times.fiscal_month():02d}-01" for year in (first, last))
         for origin in (1970, 1969)
     )
     if first - 1 in voted and last not in voted:
         raise DataError(
-            f"covered= counts years as {own.name!r} does, by the date on which each starts, but "
-            "the votes lie a year earlier. For fiscal years that are named for their ends, pass "
-            f"covered={by_end}."
+            f"covered= counts years as {panel_times.name!r} does, by the date on which each "
+            "starts, but the votes lie a year earlier. For fiscal years that are named for their "
+            f"ends, pass covered={by_end}."
         )
     return FiscalReadings(by_start, by_end)
 
 
-def _read_like(end: Any, time: pd.Series) -> Times | None:
-    """Read `end` after the column's own values, which settle what "2001-02" or "3/4/2001" is."""
+def _read_with_column(end: Any, time: pd.Series) -> Times | None:
+    """Parse `end` as a period, which is the last entry of the result, or return None.
+
+    It is parsed together with the column `time`, whose values settle what "2001-02" or "3/4/2001"
+    means.
+    """
     for others in (distinct(time)[1].tolist(), ["1970-01-01"], []):
         try:
             times = read_times(pd.Series([*others, end], dtype=object, name=time.name))
@@ -131,5 +166,5 @@ def _read_like(end: Any, time: pd.Series) -> Times | None:
 
 
 def span_option(panel: Panel, first: int, last: int) -> str:
-    """Spell the ``covered=`` that runs between two of the panel's periods."""
+    """Return the text ``covered=(a, b)`` for the periods at positions `first` and `last`."""
     return f"covered=({quote(panel.period.values[first])}, {quote(panel.period.values[last])})"

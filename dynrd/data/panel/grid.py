@@ -1,4 +1,8 @@
-"""Sort the rows by unit and period, and find the length of a period."""
+"""Sort the rows by unit and period, and find the length of a period.
+
+The result lets the estimators find a unit's row any number of periods before or after a vote, even
+in an unbalanced panel.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,11 +24,12 @@ from dynrd.data.panel.keys import SWAP_INDEX, Keys, index_seems_reversed
 
 @dataclass(frozen=True)
 class Grid:
-    """A panel, with the position in the user's frame of each of its rows.
+    """The sorted panel, and the mapping between its rows and those of the user's frame.
 
-    `order` is None when the frame is already the panel, row for row. `consecutive` is the
-    share of a unit's neighboring rows that are one period apart. `ordinals` number the distinct
-    periods in units of `kind`, and one period is `length` of those.
+    `order` holds the position in the frame of each row of the panel, and is None if the two agree.
+    `consecutive` is the share of a unit's neighboring rows that are one period apart. `ordinals`
+    numbers the distinct periods in units of `kind`, such as "month", and one period is `length` of
+    those units.
     """
 
     panel: Panel
@@ -35,16 +40,20 @@ class Grid:
     kind: str
 
     def arrange(self, values: Array) -> Array:
-        """Put values from the frame's order into the panel's."""
+        """Return `values`, which follow the rows of the frame, in the order of the panel."""
         return values if self.order is None else values[self.order]
 
     def positions(self, rows: Ints) -> Ints:
-        """Find rows of the panel in the frame."""
+        """Return the positions in the frame of the panel's `rows`."""
         return rows if self.order is None else self.order[rows]
 
 
 def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
-    """Build the panel that `keys` describe."""
+    """Build the sorted panel from the unit and time columns in `keys`.
+
+    `step` is the length of a period, as a number or a frequency such as "year". If it is None, it
+    is inferred from the data. Duplicate rows for a unit and period raise a `DataError`.
+    """
     labels = [read_labels(column) for column in keys.units]
     try:
         times = read_times(keys.time)
@@ -54,7 +63,7 @@ def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
         raise DataError(f"{error} The index was read as (unit, period). {SWAP_INDEX}") from None
     keyed = keyed_rows(source, keys, labels, times)
     unit, unit_keys = combine_units(labels, keyed)
-    order = _sort(unit, times, keyed)
+    order = _sort_order(unit, times, keyed)
     if order is not None:
         unit, times = unit[order], replace(times, codes=times.codes[order])
     same_unit = unit[1:] == unit[:-1]
@@ -67,14 +76,14 @@ def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
     )
     _refuse_duplicates(source, keys, draft, irregular[gaps[irregular] == 0])
     n_pairs = int(same_unit.sum())
-    length = _step(draft, gaps, irregular, len(irregular) < n_pairs, step)
+    length = _period_length(draft, gaps, irregular, len(irregular) < n_pairs, step)
     if length > 1:
         gaps //= length
     n_gaps = int((gaps[irregular] > 1).sum())
     consecutive = 1 - n_gaps / n_pairs if n_pairs else 0.0
     panel = replace(
         draft,
-        clock=_clock(gaps, same_unit),
+        clock=_running_period_count(gaps, same_unit),
         step=str(length) if kind == "number" else count(length, kind),
         gapless=n_gaps == 0,
     )
@@ -82,7 +91,7 @@ def read_grid(source: Source, keys: Keys, step: int | str | None) -> Grid:
 
 
 def keyed_rows(source: Source, keys: Keys, labels: Sequence[Labels], times: Times) -> Bools:
-    """Mark the rows that have a unit and a period. Only empty rows may lack one."""
+    """Return a mask of the rows with a unit and a period. Any other row must be entirely empty."""
     keyed = np.ones(len(source), dtype=bool)
     all_codes = [*(key.codes for key in labels), times.codes]
     for column, codes in zip([*keys.units, keys.time], all_codes, strict=True):
@@ -92,13 +101,13 @@ def keyed_rows(source: Source, keys: Keys, labels: Sequence[Labels], times: Time
         keyed &= ~missing
         missing[missing] = ~source.is_empty(missing.nonzero()[0])
         if missing.any():
-            raise _keyless(source, column, missing, column is keys.time)
+            raise _no_key_error(source, column, missing, column is keys.time)
     if not keyed.any():
         raise DataError(f"Every row of {source.title} is empty.")
     return keyed
 
 
-def _keyless(source: Source, column: pd.Series, missing: Bools, is_time: bool) -> DataError:
+def _no_key_error(source: Source, column: pd.Series, missing: Bools, is_time: bool) -> DataError:
     hint = (
         ' If a unit is really called "NA", pandas has read it as missing: read the file with '
         f"keep_default_na=False and dtype={{{column.name!r}: str}}, which also keeps leading zeros."
@@ -111,7 +120,11 @@ def _keyless(source: Source, column: pd.Series, missing: Bools, is_time: bool) -
 
 
 def combine_units(labels: Sequence[Labels], keyed: Bools) -> tuple[Ints, tuple[Labels, ...]]:
-    """Number the units, and give each unit its code in every key column."""
+    """Return a code for each row's unit, where several columns may identify a unit together.
+
+    The second result has, for each column in `labels`, the label of every unit. Rows that are not
+    `keyed` are empty, and have no unit.
+    """
     first, *others = labels
     if not others:
         return first.codes, (replace(first, codes=np.arange(len(first.values), dtype=np.int32)),)
@@ -122,12 +135,13 @@ def combine_units(labels: Sequence[Labels], keyed: Bools) -> tuple[Ints, tuple[L
         )[0]
     unit = np.full(len(keyed), -1, dtype=np.int32)
     unit[keyed] = codes
-    example = np.empty(codes.max() + 1, dtype=np.int64)
-    example[codes] = keyed.nonzero()[0]
-    return unit, tuple(replace(key, codes=key.codes[example]) for key in labels)
+    row_of_unit = np.empty(codes.max() + 1, dtype=np.int64)
+    row_of_unit[codes] = keyed.nonzero()[0]
+    return unit, tuple(replace(key, codes=key.codes[row_of_unit]) for key in labels)
 
 
-def _sort(unit: Ints, times: Times, keyed: Bools) -> Ints | None:
+def _sort_order(unit: Ints, times: Times, keyed: Bools) -> Ints | None:
+    """Return the positions that sort the `keyed` rows by unit and period, or None if sorted."""
     rank = unit.astype(np.int64)
     rank *= len(times.ticks)
     rank += times.codes
@@ -137,9 +151,11 @@ def _sort(unit: Ints, times: Times, keyed: Bools) -> Ints | None:
 
 
 def count_periods(times: Times, same_unit: Bools, step: object) -> tuple[Ints, Ints, str]:
-    """Give the distinct periods' numbers, each row's position among them, and what they count.
+    """Return the numbers of the distinct periods, each row's position among them, and their kind.
 
-    Dates count in the coarsest frequency that keeps each unit's sorted rows apart.
+    The rows must be sorted, and `same_unit` flags each pair of neighboring rows of one unit. Unless
+    `step` names a frequency, dates are counted in the coarsest one (year, quarter, month, week or
+    day) that puts a unit's different dates in different periods.
     """
     if times.kind != "date":
         if isinstance(step, str):
@@ -160,6 +176,7 @@ def count_periods(times: Times, same_unit: Bools, step: object) -> tuple[Ints, I
 
 
 def _refuse_duplicates(source: Source, keys: Keys, panel: Panel, repeated: Ints) -> None:
+    """Raise a `DataError` if there are `repeated` rows for a unit and period."""
     if len(repeated):
         names = [column.name for column in (*keys.units, keys.time)]
         advice = f"{duplicates_advice(source, names, len(repeated))} ".lstrip()
@@ -175,10 +192,16 @@ def _refuse_duplicates(source: Source, keys: Keys, panel: Panel, repeated: Ints)
         )
 
 
-def _step(panel: Panel, gaps: Ints, irregular: Ints, any_of_one: bool, step: object) -> int:
-    """Give the user's step, or the largest that divides every gap within a unit."""
+def _period_length(
+    panel: Panel, gaps: Ints, irregular: Ints, has_adjacent_rows: bool, step: object
+) -> int:
+    """Return the length of a period: `step`, or the greatest common divisor of the `gaps`.
+
+    `gaps` are the differences in time between a unit's neighboring rows, and `irregular` holds the
+    positions of those other than 1. If `step` names a frequency, the length is 1.
+    """
     if step is None or isinstance(step, str):
-        unit_step = any_of_one or isinstance(step, str)
+        unit_step = has_adjacent_rows or isinstance(step, str)
         return 1 if unit_step else max(int(np.gcd.reduce(gaps[irregular])), 1)
     length = validate.whole("step", step, 1, 2**62)
     if len(off_grid := (gaps % length).nonzero()[0]):
@@ -189,7 +212,11 @@ def _step(panel: Panel, gaps: Ints, irregular: Ints, any_of_one: bool, step: obj
     return length
 
 
-def _clock(gaps: Ints, same_unit: Bools) -> Ints:
+def _running_period_count(gaps: Ints, same_unit: Bools) -> Ints:
+    """Return a count of periods that increases down the sorted panel, overwriting `gaps`.
+
+    It jumps by `FAR` between units, so that a lag or lead never lands in another unit's rows.
+    """
     np.minimum(gaps, FAR, out=gaps)
     gaps[~same_unit] = FAR
     clock = np.zeros(len(gaps) + 1, dtype=np.int64)

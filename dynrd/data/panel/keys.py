@@ -1,4 +1,4 @@
-"""Find the columns that name each row's unit and period."""
+"""Find the columns that identify each row's unit and period, which are the panel's keys."""
 
 import itertools
 import re
@@ -28,9 +28,10 @@ SWAP_INDEX = (
 
 @dataclass(frozen=True)
 class Keys:
-    """The unit columns and the time column.
+    """The columns that identify the unit, and the time column.
 
-    They are `by_position` if only the order of an index's levels says which is which.
+    `guessed_unit` is true if the user did not name the unit. `by_position` is true if only the
+    order of the levels of the index says which is the unit and which the period.
     """
 
     units: list[pd.Series]
@@ -40,22 +41,27 @@ class Keys:
 
 
 def find_keys(source: Source, unit: Any, time: Any, cohort: Hashable | None = None) -> Keys:
-    """Take the keys that the user named, and look for the rest in the index or the columns."""
+    """Return the unit and time columns, inferring those that the user did not name.
+
+    Candidates come from a two-level index, or else from conventional names such as "district" and
+    "year". The `cohort` column is the last resort for the time. Among several candidate pairs,
+    exactly one must identify the rows uniquely.
+    """
     levels = _index_keys(source)
     if unit is not None:
         units = [[source.column(name, "unit=") for name in unit_names(unit)]]
     else:
-        units = [[levels[0]]] if levels else [[column] for column in _usual(source, _UNIT)]
+        units = [[levels[0]]] if levels else [[column] for column in _named_like(source, _UNIT)]
     if time is not None:
         times = [source.column(one_name(time), "time=")]
     else:
         in_index = levels and all(levels[1].name != column.name for column in units[0])
-        times = [levels[1]] if in_index else _usual(source, _TIME)
+        times = [levels[1]] if in_index else _named_like(source, _TIME)
         if not times and cohort is not None:
             times = [source.column(cohort)]
     by_position = bool(levels) and unit is None and time is None
     by_position &= not any(
-        _is_usual(name, pattern) for name in source.frame.index.names for pattern in (_UNIT, _TIME)
+        _matches(name, pattern) for name in source.frame.index.names for pattern in (_UNIT, _TIME)
     )
     pairs = [
         Keys(columns, periods, unit is None, by_position)
@@ -66,10 +72,10 @@ def find_keys(source: Source, unit: Any, time: Any, cohort: Hashable | None = No
         return pairs[0]
     if unit is not None and time is not None:
         raise DataError(f"{time!r} cannot be both the time and a unit column. Name two columns.")
-    identifying = [keys for keys in pairs if _identifies(source, keys)]
+    identifying = [keys for keys in pairs if _identifies_rows(source, keys)]
     if len(identifying) == 1:
         return identifying[0]
-    raise DataError(_ask_for_keys(source, units, times, identifying))
+    raise DataError(_ambiguous_keys_message(source, units, times, identifying))
 
 
 def index_seems_reversed(keys: Keys, more_periods_than_units: bool) -> bool:
@@ -80,6 +86,7 @@ def index_seems_reversed(keys: Keys, more_periods_than_units: bool) -> bool:
 
 
 def _looks_like_time(column: pd.Series) -> bool:
+    """Return whether `column` holds dates, school years, or numbers that could be years."""
     try:
         times = read_times(column)
     except DataError:
@@ -88,7 +95,7 @@ def _looks_like_time(column: pd.Series) -> bool:
 
 
 def unit_names(unit: Any) -> list[Hashable]:
-    """Read `unit=` as a list of column names."""
+    """Return the argument ``unit=`` as a list of distinct column names."""
     names = list(unit) if isinstance(unit, list | tuple) else [unit]
     if not names or not all(isinstance(name, Hashable) for name in names):
         raise DataError("unit= must be a column's name or a list of names, not the values.")
@@ -96,32 +103,32 @@ def unit_names(unit: Any) -> list[Hashable]:
 
 
 def one_name(time: Any) -> Hashable:
-    """Read `time=` as one column name."""
+    """Return the argument ``time=``, after checking that it can be the name of one column."""
     if not isinstance(time, Hashable):
         raise DataError("time= must be one column's name, not a list or the values.")
     return time
 
 
-def _is_usual(name: object, pattern: re.Pattern[str]) -> bool:
+def _matches(name: object, pattern: re.Pattern[str]) -> bool:
     return isinstance(name, str) and pattern.fullmatch(name.strip()) is not None
 
 
-def _usual(source: Source, pattern: re.Pattern[str]) -> list[pd.Series]:
-    return [source.column(name) for name in source.names if _is_usual(name, pattern)]
+def _named_like(source: Source, pattern: re.Pattern[str]) -> list[pd.Series]:
+    return [source.column(name) for name in source.names if _matches(name, pattern)]
 
 
 def _index_keys(source: Source) -> list[pd.Series]:
-    """Read a two-level index as (unit, time), unless its names show it to be something else."""
+    """Return the levels of a two-level index as [unit, time], or [] if it is no panel index."""
     names = list(source.frame.index.names)
     if len(names) != 2:
         return []
     unit, time = 0, 1
-    if not _is_usual(names[1], _TIME):
-        unit_is_second = _is_usual(names[1], _UNIT) and not _is_usual(names[0], _UNIT)
-        has_time = any(_is_usual(name, _TIME) for name in source.frame.columns)
-        if _is_usual(names[0], _TIME) or (unit_is_second and not has_time):
+    if not _matches(names[1], _TIME):
+        unit_is_second = _matches(names[1], _UNIT) and not _matches(names[0], _UNIT)
+        has_time = any(_matches(name, _TIME) for name in source.frame.columns)
+        if _matches(names[0], _TIME) or (unit_is_second and not has_time):
             unit, time = 1, 0
-        elif has_time and (names[1] is None or _is_usual(names[1], _UNIT)):
+        elif has_time and (names[1] is None or _matches(names[1], _UNIT)):
             return []
     return [
         source.level(unit, "unit" if names[unit] is None else str(names[unit])),
@@ -129,7 +136,8 @@ def _index_keys(source: Source) -> list[pd.Series]:
     ]
 
 
-def _identifies(source: Source, keys: Keys) -> bool:
+def _identifies_rows(source: Source, keys: Keys) -> bool:
+    """Return whether `keys` are present and unique in every row that is not empty."""
     columns = [*keys.units, keys.time]
     blank = np.any([is_blank(column) for column in columns], axis=0)
     if not source.is_empty(blank.nonzero()[0]).all():
@@ -142,7 +150,7 @@ def _identifies(source: Source, keys: Keys) -> bool:
         return False
 
 
-def _ask_for_keys(
+def _ambiguous_keys_message(
     source: Source, units: list[list[pd.Series]], times: list[pd.Series], identifying: list[Keys]
 ) -> str:
     def listed(names: list[Any]) -> str:
@@ -154,7 +162,8 @@ def _ask_for_keys(
         problem = (
             "No pair of the likely columns identifies the rows. A unit may need several columns, "
             'as in unit=["state", "district"]; several votes in one period need build_panel; '
-            "rows of pupils or sales need averaging, or an identifier and clustered errors."
+            "rows of pupils or sales need averaging, or an identifier and clustered standard "
+            "errors."
         )
     else:
         problem = f"No column has a usual name for the {'period' if units else 'unit'}."

@@ -37,7 +37,7 @@ def kept(tables, **options):
     return panel.iloc[0]
 
 
-def test_the_panel_comes_back(data, outcomes, votes, clean):
+def test_splitting_and_joining_recovers_the_panel(data, outcomes, votes, clean):
     before = outcomes.copy(), votes.copy()
     panel = build_panel(outcomes, votes, treatment="approve", **KEYS)
     columns = ["district", "year", "price", "approve", "vote_margin"]
@@ -68,7 +68,7 @@ def test_which_vote_is_kept():
     assert np.isnan(kept(one_year([np.nan, 45])).treated)
 
 
-def test_ties_need_a_word():
+def test_ties_warn_unless_the_passing_rule_is_given():
     with pytest.warns(EstimationWarning, match="^ties-assumed-passed: .* 1 vote"):
         assert kept(one_year(["50%"])).treated == 1
     assert kept(one_year([50]), passes=">").treated == 0

@@ -83,7 +83,7 @@ def test_november_comes_before_april_in_a_fiscal_year():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("cutoff", [0, 0.5, 100])
-def test_a_wrong_cutoff_does_not_turn_the_passing_side(sign, cutoff):
+def test_a_wrong_cutoff_does_not_reverse_the_passing_side(sign, cutoff):
     votes = VOTES.assign(won=VOTES.share > 50, share=sign * VOTES.share)
     panel = build_panel(OUTCOMES, votes, treatment="won", **TOWNS | {"cutoff": cutoff})
     np.testing.assert_array_equal(sign * panel.share, [55, 60, 70, 48, np.nan])
@@ -134,7 +134,7 @@ def test_year_end_must_agree_with_fiscal_periods(tables):
 
 
 @pytest.mark.parametrize("day", ["-01-01", "-12-31"])
-def test_calendar_years_need_no_word(tables, day):
+def test_calendar_years_draw_no_warning(tables, day):
     outcomes, votes = tables
     assert not said(
         build_panel, outcomes.assign(year=outcomes.year.astype(str) + day), votes, **KEYS
@@ -182,7 +182,7 @@ def test_date_places_and_orders_the_votes():
         build_panel(OUTCOMES, votes, date="month", **TOWNS)
 
 
-def test_dated_votes_fill_the_periods_on_record_but_not_a_thin_start(data):
+def test_dated_votes_fill_the_periods_on_record_but_not_a_sparse_start(data):
     votes = data.dropna().drop(columns=["price", "cohort"])
     votes = votes[(votes.year > 2) | (votes.district < 20)]
     votes = votes.assign(day=(votes.pop("year") + 2000).astype(str) + "-05-03")

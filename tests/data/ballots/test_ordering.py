@@ -21,7 +21,7 @@ NAMES = pd.date_range("2001-01-01", periods=12, freq="MS").month_name().tolist()
 
 
 def loss_then_pass(period, when, time="year", order="month", **options):
-    """Give the kept share, which is 48 for the loss, and the codes that were raised."""
+    """Return the kept vote's share, which is 48 for the loss, and the diagnostics' codes."""
     outcomes = pd.DataFrame({"town": ["a"], time: [period], "price": 0.0})
     votes = pd.DataFrame({"town": "a", time: [period] * 2, order: when, "share": [48, 55]})
     options = KEYS | {"time": time, "order": order} | options

@@ -1,4 +1,4 @@
-"""Marks for missing values, blanks and money."""
+"""Codes for missing values, blanks and currency amounts in text columns."""
 
 import re
 
@@ -30,13 +30,13 @@ def test_text_in_rows_without_a_vote_is_not_read(scored, mark):
 
 
 @pytest.mark.parametrize("mark", ["..", ".a", "#DIV/0!", "Missing", "not reported", "(NA)", r"\N"])
-def test_marks_that_can_only_mean_missing(mark):
+def test_placeholders_that_can_only_mean_missing(mark):
     column = pd.Series(["20", "31", "45", *[mark] * 5])
     np.testing.assert_array_equal(read_numbers(column), [20, 31, 45, *[np.nan] * 5])
 
 
 @pytest.mark.parametrize("mark", ["-", "--", "\u2013", "*", "\u2020", "(D)", "unknown", "withheld"])
-def test_numbers_among_many_marks_are_not_silently_dummies(scored, mark):
+def test_numbers_among_many_placeholders_are_not_silently_dummies(scored, mark):
     text = marked(scored, scored.district % 5 > 1, mark)
     for data in (text, text.astype({"z": "category"})):
         assert "'z'" in said(OneStepRD.from_formula, FORMULA, data) + said_of(

@@ -79,7 +79,7 @@ def test_the_lag_of_a_category_is_a_category(data):
         assert_same(fit(data, covariate(term)), fit(data, covariate("region")))
 
 
-def test_a_yes_or_no_covariate_with_missing_marks(data):
+def test_a_yes_or_no_covariate_with_codes_for_missing(data):
     data["urban"] = (data.district % 2).mask(data.district % 9 == 0)
     text = data.assign(urban=data.urban.map({0: "no", 1: "yes"}).fillna("."))
     assert_same(fit(text, covariate("urban")), fit(data, covariate("urban")))

@@ -14,7 +14,7 @@ RECORD_CODES = {"votes-start-late", "votes-end-early", "gap-in-votes", "ambiguou
 BONDS, GAP = "debt_service ~ passed | margin", "gap-in-votes"
 
 
-def about_the_record(data, formula=POOLED, cls=DynamicRD, **options):
+def coverage_diagnostics(data, formula=POOLED, cls=DynamicRD, **options):
     """Return the text of each diagnostic about the record of votes, by its code."""
     found = raised(lambda: cls.from_formula(formula, data, **options).fit())
     return {each.code: str(each) for each in found if each.code in RECORD_CODES}
@@ -61,19 +61,19 @@ def test_a_span_that_cannot_be_used(data, covered, fragment):
 @pytest.mark.parametrize("cls", MODELS)
 def test_a_panel_that_runs_beyond_its_votes(data, cls):
     data = blank(data, ~data.year.between(4, 12))
-    found = about_the_record(data, cls=cls)
+    found = coverage_diagnostics(data, cls=cls)
     for code, n_periods in (("votes-start-late", "3 periods"), ("votes-end-early", "2 periods")):
         assert n_periods in found[code]
         assert "covered=(4, 12)" in found[code]
-    assert not about_the_record(data, cls=cls, covered=(1, 14))
+    assert not coverage_diagnostics(data, cls=cls, covered=(1, 14))
 
 
 def test_pauses_that_are_to_be_expected(data):
     first_votes = data.vote_margin.notna().groupby(data.district).cumsum() <= 1
     for paused in (data.year % 2 == 0, data.year == 1, ~first_votes | (data.year > 8)):
-        assert not about_the_record(blank(data, paused), cls=OneStepRD)
+        assert not coverage_diagnostics(blank(data, paused), cls=OneStepRD)
     for seed in range(20):
-        assert not about_the_record(simulate(60, 12, seed=seed).data, cls=OneStepRD)
+        assert not coverage_diagnostics(simulate(60, 12, seed=seed).data, cls=OneStepRD)
 
 
 def test_later_passes_come_from_a_column_or_an_array(data):
@@ -118,29 +118,29 @@ def test_fiscal_years_named_for_their_ends_but_dated_by_their_starts(data):
         test_covered_takes_any_spelling_of_a_period(data, lambda t: f"{1989 + t}-07-01", covered)
 
 
-def test_a_hole_inside_the_record_of_votes_is_named(bond_panel):
+def test_a_missing_period_inside_the_record_of_votes_is_named(bond_panel):
     hole = bond_panel.year.isin([2015, 2016])
     bond_panel.loc[hole, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
-    assert "in 2015, 2016" in about_the_record(bond_panel, BONDS)[GAP]
-    assert GAP not in about_the_record(bond_panel[~hole], BONDS)
-    assert GAP not in about_the_record(bond_panel, BONDS, covered=(2007, 2025))
+    assert "in 2015, 2016" in coverage_diagnostics(bond_panel, BONDS)[GAP]
+    assert GAP not in coverage_diagnostics(bond_panel[~hole], BONDS)
+    assert GAP not in coverage_diagnostics(bond_panel, BONDS, covered=(2007, 2025))
 
 
-def test_whole_years_on_a_panel_of_fiscal_starts_are_doubted(data):
+def test_whole_years_on_a_panel_of_fiscal_starts_draw_a_diagnostic(data):
     data["year"] = (data.year + 2000).astype(str) + "-09-01"
-    found = about_the_record(data, covered=(2003, 2010))
+    found = coverage_diagnostics(data, covered=(2003, 2010))
     assert "covered=('2002-09-01', '2009-09-01')" in found["ambiguous-coverage"]
-    assert not about_the_record(data, covered=("2003-09-01", "2010-09-01"))
+    assert not coverage_diagnostics(data, covered=("2003-09-01", "2010-09-01"))
 
 
-def test_a_record_that_is_thin_long_ago_hides_no_gap(texas):
+def test_a_record_that_is_sparse_long_ago_hides_no_missing_period(texas):
     early = texas[texas.year == 1998].sort_values("margin").head(100)
     voted = np.arange(100) == 0
     early.loc[~voted, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
     idle = early.assign(margin=np.nan, passed=0, held=0, passed_later=0)
     long_ago = [(idle if year % 7 else early).assign(year=year) for year in range(1960, 1998)]
     texas = pd.concat([*long_ago, texas[texas.year < 2026]], ignore_index=True)
-    assert not about_the_record(texas, BONDS)
+    assert not coverage_diagnostics(texas, BONDS)
     assert "votes-end-early" in without_votes(texas, texas.year.isin([2023, 2024, 2025]))
     assert "in 2015" in without_votes(texas, texas.year == 2015)[GAP]
 
@@ -148,10 +148,10 @@ def test_a_record_that_is_thin_long_ago_hides_no_gap(texas):
 def without_votes(panel, rows, **options):
     panel = panel.copy()
     panel.loc[rows, ["margin", "passed", "held", "passed_later"]] = np.nan, 0, 0, 0
-    return about_the_record(panel, BONDS, **options)
+    return coverage_diagnostics(panel, BONDS, **options)
 
 
-def test_many_holes_are_named_but_a_calendar_is_not(bond_panel):
+def test_many_missing_periods_are_named_but_an_election_calendar_is_not(bond_panel):
     found = without_votes(bond_panel, bond_panel.year.isin([2012, 2016, 2021]))
     assert "in 2012, 2016, 2021," in found[GAP]
     for cycle in (2, 3, 4):
@@ -160,7 +160,7 @@ def test_many_holes_are_named_but_a_calendar_is_not(bond_panel):
     assert "in 2015," in found[GAP]
 
 
-def test_a_hole_in_a_biennial_record_is_named(bond_panel):
+def test_a_missing_period_in_a_biennial_record_is_named(bond_panel):
     found = without_votes(bond_panel, (bond_panel.year % 2 == 1) | (bond_panel.year == 2014))
     assert "in 2014," in found[GAP]
 
@@ -175,14 +175,14 @@ def test_a_subset_of_units_is_judged_by_its_own_record(bond_panel):
     assert not without_votes(short, hole[short.index], subset="north")
 
 
-def test_a_stray_vote_hides_no_gap(texas):
+def test_an_isolated_vote_hides_no_missing_period(texas):
     texas = texas[texas.year < 2026]
     stray = texas.index == texas.margin[texas.year == 2025].first_valid_index()
     assert "in 2020, 2021" in without_votes(texas, (texas.year > 2019) & ~stray)[GAP]
 
 
 @pytest.mark.parametrize("frequency", ["Q", "M"])
-def test_the_seasons_of_texas_s_elections_are_no_holes(texas_tables, frequency):
+def test_the_seasons_of_texas_s_elections_are_not_missing_periods(texas_tables, frequency):
     bonds = texas_tables.bonds.sort_values("district").head(2000)
     bonds = bonds.assign(margin=bonds.yes / (bonds.yes + bonds.no) - 0.5)
     keys = [bonds.district.unique(), pd.period_range("2009-01", "2024-12", freq=frequency)]

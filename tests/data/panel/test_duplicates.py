@@ -1,4 +1,4 @@
-"""Rows for the schools of a district: what is said of them, and whether the remedies hold."""
+"""Rows for the schools of a district: the error message, and whether its remedies work."""
 
 import re
 
@@ -47,8 +47,8 @@ def test_sub_units_draw_no_false_warning_and_count_once_in_the_density(data, cle
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [400, 1500])
-def test_both_recipes_give_honest_errors(n):
-    """Schools share their district's shocks, and no vote moves the outcome."""
+def test_both_recipes_give_valid_standard_errors(n):
+    """Schools share their district's shocks, and the true effect is zero."""
     covered = []
     for seed in range(400):
         rng, data = np.random.default_rng(seed), simulate(n, 12, seed=seed).data
