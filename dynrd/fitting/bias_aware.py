@@ -1,4 +1,4 @@
-"""From the arguments of ``fit_bias_aware`` to the record that its results keep."""
+"""Check the arguments of ``fit_bias_aware``, run it, and build the record that results keep."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,24 +14,39 @@ from dynrd.core.wording import quote
 from dynrd.estimation.dynamic.methods.bias_aware import Smoothness, estimate
 from dynrd.estimation.dynamic.methods.run import EstimationPlan
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
-from dynrd.fitting.bias_aware_notes import refuse_idle, refuse_unbounded, summary_text
+from dynrd.fitting.bias_aware_notes import refuse_unbounded, refuse_unused_smoothness, summary_text
 from dynrd.fitting.dynamic import explain_no_estimates
 
 KIND = "DynamicRD, bias-aware"
+"""The name by which results and saved files identify a bias-aware fit."""
 
-_FIXED = {"method": "joint", "p": 1, "q": None, "bias_bandwidth": None, "min_clean_share": None}
-_KEPT = ("max_bias", "h", "smoothness_level", "smoothness_growth")
+_FIXED_OPTIONS = {
+    "method": "joint",
+    "p": 1,
+    "q": None,
+    "bias_bandwidth": None,
+    "min_clean_share": None,
+}
+_BOUND_COLUMNS = ("max_bias", "h", "smoothness_level", "smoothness_growth")
 
 
 def read_options(given: Mapping[str, Any]) -> tuple[FitOptions, Smoothness | None]:
-    """Check the arguments. The options ask for local linear fits with no correction."""
+    """Check the `given` arguments, and return the fit's options and its smoothness bounds.
+
+    The options are those of a joint local linear fit with no bias correction. The bounds are None
+    if the rule of thumb is to choose them.
+    """
     width, smoothness = given["bandwidth"], given["smoothness"]
     if not (width is None or (validate.is_number(width) and width > 0)):
         raise DataError(
             "fit_bias_aware takes one positive number as the bandwidth of both sides, not "
             f"{quote(width)}. Leave it out to have it chosen."
         )
-    options = replace(read_fit_options({**given, **_FIXED, "bandwidth": width or 1}, KERNELS), q=1)
+    # The usual reader knows neither this bandwidth rule nor q = p, so it is given placeholder
+    # values, which are then replaced.
+    options = replace(
+        read_fit_options({**given, **_FIXED_OPTIONS, "bandwidth": width or 1}, KERNELS), q=1
+    )
     if width is None:
         options = replace(options, bandwidth="worst-case MSE")
     if smoothness is None:
@@ -46,13 +61,16 @@ def read_options(given: Mapping[str, Any]) -> tuple[FitOptions, Smoothness | Non
 
 
 def record_of(plan: EstimationPlan, smoothness: Smoothness | None) -> Record:
-    """Estimate every horizon. The scores are kept summed by cluster, with no tie to the data."""
+    """Estimate every event time with its worst-case bias, and return the record of the fit.
+
+    The influence functions are stored summed by cluster, with no link to the data's votes.
+    """
     refuse_unbounded(plan.study)
-    refuse_idle(plan.study, smoothness)
+    refuse_unused_smoothness(plan.study, smoothness)
     run, bounds = estimate(plan, smoothness)
     if not bounds:
         raise explain_no_estimates(run)
-    extras = {name: np.array([getattr(bound, name) for bound in bounds]) for name in _KEPT}
+    extras = {name: np.array([getattr(bound, name) for bound in bounds]) for name in _BOUND_COLUMNS}
     counts = np.transpose([(cell.nobs, *cell.details.n) for cell in run.cells])
     for name, row in zip(("nobs", "n_untreated", "n_treated"), counts, strict=True):
         extras[name] = run.total(row).astype(int)

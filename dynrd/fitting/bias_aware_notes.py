@@ -1,4 +1,4 @@
-"""Put a bias-aware fit into words: what it refuses and what it assumes."""
+"""Write the summary text of a bias-aware fit, and refuse the designs that it cannot handle."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,19 +12,19 @@ from dynrd.estimation.dynamic.study import PASSED_OTHER, Study
 from dynrd.fitting import dynamic_notes
 
 
-def refuse_idle(study: Study, smoothness: Smoothness | None) -> None:
-    """Refuse a smoothness of growth where no estimate has a regression of growth."""
+def refuse_unused_smoothness(study: Study, smoothness: Smoothness | None) -> None:
+    """Raise `DataError` if growth has its own smoothness bound but no estimate involves growth."""
     if len(set(smoothness or ())) > 1 and not any(
         each.has_comparison_group for each in study.estimands
     ):
         raise DataError(
-            "smoothness= has a number for growth, but these are ordinary RDs of the outcome at "
-            "each horizon. Give one number, for the level."
+            "smoothness= has a number for growth, but these are static RDs of the outcome at "
+            "each event time. Give one number, for the level."
         )
 
 
 def refuse_unbounded(study: Study) -> None:
-    """Refuse a design whose bias the smoothness of the level and of growth does not bound."""
+    """Raise `DataError` for a design whose bias the smoothness bounds do not limit."""
     names = study.dataset.names
     if study.design.fuzzy:
         cause = "fuzzy=True: the estimate divides by the jump in take-up, which has its own bias"
@@ -32,8 +32,8 @@ def refuse_unbounded(study: Study) -> None:
         cause = 'estimand="hsu-shen": the estimate multiplies and divides several means'
     elif names.conditional_on is not None:
         cause = (
-            "conditional_on=: the estimate adds fitted slopes times the gap between clean votes "
-            "and the others, and those slopes have their own bias"
+            "conditional_on=: the estimate adds fitted slopes times the difference between the "
+            "comparison group and the other units, and those slopes have their own bias"
         )
     elif PASSED_OTHER in study.indicators:
         cause = (
@@ -43,15 +43,15 @@ def refuse_unbounded(study: Study) -> None:
     else:
         return
     raise DataError(
-        f"fit_bias_aware cannot serve {cause}. The smoothness of the outcome does not bound the "
-        'bias of such an estimate. Use fit(method="joint").'
+        f"fit_bias_aware does not support {cause}. The smoothness of the outcome does not bound "
+        'the bias of such an estimate. Use fit(method="joint").'
     )
 
 
 def summary_text(
     run: EstimationRun, bounds: Sequence[BiasBound], smoothness: Smoothness | None
 ) -> SummaryText:
-    """Reword the report that any run has."""
+    """Return the usual summary text of a dynamic RD, adapted to bias-aware intervals."""
     usual = dynamic_notes.summary_text(run, run.plan.clusters, None)
     facts = {label: text for label, text in usual.facts if label != "b"}
     facts["Local fit"] = f"p=1, {run.options.kernel}"
@@ -62,24 +62,32 @@ def summary_text(
         usual,
         title=f"{usual.title}, with bias-aware intervals",
         facts=tuple(facts.items()),
-        notes=(*_assumed(run, smoothness), *usual.notes),
+        notes=(*_assumption_notes(run, smoothness), *usual.notes),
         diagnostics=(*diagnostics, *check_bandwidths(run, bounds)),
     )
 
 
-def _assumed(run: EstimationRun, smoothness: Smoothness | None) -> list[str]:
+def _assumption_notes(run: EstimationRun, smoothness: Smoothness | None) -> list[str]:
+    """Return the notes that say what the bias-aware intervals assume."""
     study = run.study
     parts = {"the covariates": len(study.covariates), "the time effects": study.design.time_effects}
     removed = " and ".join(name for name, used in parts.items() if used)
-    found = [
-        "The estimates are not bias-corrected. Each interval allows for the worst bias.",
-        "The smoothness is an assumption, which the data cannot confirm. The intervals hold if, on "
-        f"each side, no second derivative in {study.dataset.names.running!r} is larger.",
-        "The rule of thumb reads it off a quartic, and misses any sharper bend near the cutoff. "
-        "Give smoothness=, and see by_smoothness()." * (smoothness is None),
-        f"The smoothness is that of the outcome less the fitted part of {removed}, taken as known."
-        * bool(removed),
-        "The cohorts' curves are assumed to differ only by their intercepts."
-        * (len(study.cohorts.labels) > 1),
+    notes = [
+        "The estimates are not bias-corrected. Each interval allows for the worst-case bias.",
+        "The smoothness is an assumption, which the data cannot confirm. The intervals are valid "
+        "if it bounds the second derivative of the mean outcome with respect to "
+        f"{study.dataset.names.running!r} on each side of the cutoff.",
     ]
-    return list(filter(None, found))
+    if smoothness is None:
+        notes.append(
+            "The rule of thumb takes the smoothness from a global quartic fit, which misses any "
+            "sharper curvature near the cutoff. Set smoothness= yourself, and see by_smoothness()."
+        )
+    if removed:
+        notes.append(
+            f"The smoothness applies to the outcome minus the fitted part of {removed}, which is "
+            "treated as known."
+        )
+    if len(study.cohorts.labels) > 1:
+        notes.append("The cohorts' mean outcomes are assumed to differ only by their intercepts.")
+    return notes

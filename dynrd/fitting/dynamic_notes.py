@@ -1,4 +1,4 @@
-"""Put a dynamic RD into words: the design as it was read, its notes and its diagnostics."""
+"""Write the text of a dynamic RD's summary: its title, facts, notes and diagnostics."""
 
 import numpy as np
 
@@ -18,17 +18,20 @@ from dynrd.fitting.facts import data_facts
 def summary_text(
     run: EstimationRun, clusters: Labels | None, cell_errors: Floats | None
 ) -> SummaryText:
-    """Describe a run that has estimates. It has `cell_errors` if its cells were fitted alone."""
+    """Return the summary's text for a run that has estimates, and run its diagnostics.
+
+    `cell_errors` are the standard errors of the cohort estimates, or None if there are none.
+    """
     study, horizons = run.study, run.study.design.horizons
     explained = _explained_placebos(run)
     notes = (
-        *_assumptions(study),
+        *_assumption_notes(study),
         f"Left out {tau_names([horizons[i] for i in explained])}, as expected: {EXPLAINED} there."
         if explained
         else "",
         unused_votes(run),
-        _unmeasured(study),
-        _unanchored(study),
+        _note_on_missing_running(study),
+        _note_on_missing_level(study),
     )
     title = FAMILIES[study.design.estimand].title
     return SummaryText(
@@ -41,7 +44,10 @@ def summary_text(
 
 
 def _explained_placebos(run: EstimationRun) -> list[int]:
-    """Find the horizons before the vote whose outcome is itself a covariate."""
+    """Return the positions of the placebo event times whose outcome the covariates explain.
+
+    This happens when a lagged outcome is a covariate, so it deserves a note and not a warning.
+    """
     return [
         target
         for target, records in enumerate(run.by_target)
@@ -52,6 +58,7 @@ def _explained_placebos(run: EstimationRun) -> list[int]:
 
 
 def _design_facts(run: EstimationRun, clusters: Labels | None) -> list[tuple[str, str]]:
+    """Return the (label, text) pairs that describe the design and the options of the fit."""
     study, fit = run.study, run.options
     design, votes = study.design, study.dataset.votes
     parents = study.cohorts.parents
@@ -62,7 +69,7 @@ def _design_facts(run: EstimationRun, clusters: Labels | None) -> list[tuple[str
         weights = "by size" if fit.aggregate == "size" else "equal weights"
         used = f"{n_used:,}" if n_used == n_cohorts else f"{n_used:,} of {n_cohorts:,}"
         cohorts = f"{source.name} ({used}), {weights}"
-    errors = {
+    variance_labels = {
         "nn": f"nn, {fit.matches} matches",
         "cluster": f"cluster by {clusters and clusters.name} ({run.n_clusters:,})",
     }
@@ -80,66 +87,80 @@ def _design_facts(run: EstimationRun, clusters: Labels | None) -> list[tuple[str
         ("Cohorts", cohorts),
         ("Lookback", count(design.lookback, "period")),
         ("Options", ", ".join(name for name, on in chosen.items() if on)),
-        ("Given", study.dataset.names.conditional_on or ""),
+        ("Conditioning", study.dataset.names.conditional_on or ""),
         ("Votes used", f"{run.used.any(axis=0).sum():,} of {len(votes.rows):,}"),
         ("Method", fit.method),
         ("Local fit", f"p={fit.p}, q={fit.q}, {fit.kernel}"),
         ("Bandwidth", fit.bandwidth if isinstance(fit.bandwidth, str) else "fixed"),
         ("h", span([width for cell in estimated for width in cell.h])),
         ("b", span([width for cell in estimated for width in cell.b])),
-        ("Std. errors", errors.get(fit.cov_type, fit.cov_type)),
+        ("Std. errors", variance_labels.get(fit.cov_type, fit.cov_type)),
     ]
     return [fact for fact in facts if fact[1]]
 
 
-def _assumptions(study: Study) -> list[str]:
+def _assumption_notes(study: Study) -> list[str]:
+    """Return the notes that say what the coefficients mean and what the design assumes."""
     design, names = study.design, study.dataset.names
     dynamic = design.window[1] > study.level_period
     is_direct = dynamic and design.estimand in ("adte", "hsu-shen")
     periods = study.dataset.panel.period.codes[study.rows]
-    pools = ((periods[1:] != periods[:-1]) & (study.cohort[1:] == study.cohort[:-1])).any()
-    return [
-        FAMILIES[design.estimand].meaning if dynamic else "",
-        *_fuzzy(study),
-        f"The rest of the ballot ({names.passed_other!r}) is held as it was. Where its shares are "
-        "close to this vote's, that assumes that the two effects add up, and that units with "
-        "shared ballots are like the rest, or that held_other is a covariate."
-        if PASSED_OTHER in study.indicators
-        else "",
-        f"The assumption need hold only among units with equal {names.conditional_on}."
-        if names.conditional_on and dynamic
-        else "",
-        f"A vote is not clean if another vote passed later in its period ({names.passed_later!r})."
-        if study.level_period and design.estimand == "adte"
-        else "",
-        "Pooling without time effects assumes that no calendar trend sets the sides apart."
-        if pools and is_direct and not design.time_effects
-        else "",
-    ]
+    pools_periods = ((periods[1:] != periods[:-1]) & (study.cohort[1:] == study.cohort[:-1])).any()
+    notes = [FAMILIES[design.estimand].meaning] if dynamic else []
+    notes += _fuzzy_notes(study)
+    if PASSED_OTHER in study.indicators:
+        notes.append(
+            f"The results of the other questions on the ballot ({names.passed_other!r}) are held "
+            "fixed. Where their vote shares are close to this vote's, that assumes that the "
+            "effects add up. It also assumes that units with shared ballots are like the rest, "
+            "unless held_other is a covariate."
+        )
+    if names.conditional_on and dynamic:
+        notes.append(
+            "The identifying assumption has to hold only among units with equal "
+            f"{names.conditional_on}."
+        )
+    if study.level_period and design.estimand == "adte":
+        notes.append(
+            "A unit counts as treated again, and leaves the comparison group, even if another vote "
+            f"passed later in the same period ({names.passed_later!r})."
+        )
+    if pools_periods and is_direct and not design.time_effects:
+        notes.append(
+            "Pooling votes from different periods without time effects assumes that calendar "
+            "trends affect both sides of the cutoff equally."
+        )
+    return notes
 
 
-def _fuzzy(study: Study) -> list[str]:
+def _fuzzy_notes(study: Study) -> list[str]:
+    """Return the notes of a fuzzy design: what the effects are, and how ties were assigned."""
     if not study.design.fuzzy:
         return []
     tied = study.distance == 0
-    moved = int((study.treated != study.dataset.treated[study.rows])[tied].sum())
-    return [
+    n_contrary = int((study.treated != study.dataset.treated[study.rows])[tied].sum())
+    notes = [
         "Effects are those among compliers: each jump is divided by the jump in take-up."
         if study.is_ratio
-        else "These are the jumps at the cutoff. They are not divided by the jump in take-up.",
-        f"Ties count as above the cutoff, against the treatment of {count(moved, 'vote')}."
-        * bool(moved),
+        else "These are the jumps at the cutoff. They are not divided by the jump in take-up."
     ]
+    if n_contrary:
+        notes.append(
+            "Ties count as above the cutoff, which disagrees with the actual treatment of "
+            f"{count(n_contrary, 'vote')}."
+        )
+    return notes
 
 
-def _unmeasured(study: Study) -> str:
+def _note_on_missing_running(study: Study) -> str:
+    """Return the note that counts the votes with no running variable, or "" if there are none."""
     if not (n := int(np.count_nonzero(study.dataset.held)) - len(study.dataset.votes.rows)):
         return ""
-    return f"{count(n, 'vote')} with no running variable count only in histories."
+    return f"{count(n, 'vote')} with no running variable count only in treatment histories."
 
 
-def _unanchored(study: Study) -> str:
-    """Count the votes that are lost only because later passes move the level a period back."""
+def _note_on_missing_level(study: Study) -> str:
+    """Return the note that counts the votes lost because the level is taken at event time -1."""
     if not study.level_period or study.design.estimand != "adte":
         return ""
     before, now = map(study.timeline(study.rows, [StaticRD(-1)]).outcome, (-1, 0))
@@ -147,5 +168,5 @@ def _unanchored(study: Study) -> str:
         return ""
     return (
         f"Because of {study.dataset.names.passed_later!r}, every vote needs its outcome in the "
-        f"period before. That leaves out {count(n, 'vote')}."
+        f"period before the vote. That leaves out {count(n, 'vote')}."
     )

@@ -1,4 +1,4 @@
-"""The lines at the top of every summary that say how the data was read."""
+"""The facts about the data that head the summary of every estimator."""
 
 from dynrd.core.arrays import Array
 from dynrd.core.panel import Dataset
@@ -6,7 +6,7 @@ from dynrd.core.wording import some
 
 
 def data_facts(dataset: Dataset) -> list[tuple[str, str]]:
-    """Say which columns played which part."""
+    """Return (label, text) pairs that name the column used in each role, omitting unused roles."""
     names, panel = dataset.names, dataset.panel
     facts = [
         ("Outcome", names.outcome),
@@ -24,4 +24,5 @@ def data_facts(dataset: Dataset) -> list[tuple[str, str]]:
 
 
 def _with_count(name: str | None, indicator: Array | None) -> str:
+    """Return a column's name with the number of rows where it is true, or "" if it is unused."""
     return "" if indicator is None else f"{name} ({indicator.sum():,})"

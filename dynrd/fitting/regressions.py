@@ -1,4 +1,4 @@
-"""Run one of the regression estimators, and gather the record that results keep."""
+"""Fit the one-step, recursive or stacked estimator, and build the record that results keep."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,58 +21,63 @@ from dynrd.estimation.regressions.regressors import VoteTerms, on_record, vote_t
 from dynrd.fitting.facts import data_facts
 
 
-def _chosen(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
+def _chosen_rows(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
+    """Return the panel rows of the votes in the user's subset."""
     return terms.rows[terms.chosen]
 
 
 class _Estimator(NamedTuple):
-    """An estimator's title, its function, and what its summary calls the design's `reach`.
+    """What distinguishes one of the regression estimators from the others.
 
-    One that takes `is_recursive` follows each vote only through its own window. `studied`
-    gives the rows of the votes whose effect it estimates.
+    `title` heads the summary, and `estimate` runs the regressions. `reach` is the summary's label
+    for `RegressionDesign.reach`, if the estimator uses it. One that `is_recursive` follows each
+    vote only through its own window. `studied` returns the rows of the votes whose effect is
+    estimated.
     """
 
     title: str
-    find: Callable[[Dataset, VoteTerms, RegressionDesign], RegressionOutput]
+    estimate: Callable[[Dataset, VoteTerms, RegressionDesign], RegressionOutput]
     reach: str | None = None
     is_recursive: bool = False
-    studied: Callable[[Dataset, VoteTerms, RegressionDesign], Ints] = _chosen
+    studied: Callable[[Dataset, VoteTerms, RegressionDesign], Ints] = _chosen_rows
 
 
 def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool) -> Record:
-    """Estimate every horizon by the estimator of the model class called `kind`."""
+    """Fit the estimator of the model class named `kind`, and return the record of the fit."""
     estimator, dataset = _ESTIMATORS[kind], on_record(dataset)
     terms = vote_terms(dataset, design.degree, estimator.is_recursive)
     try:
         with np.errstate(all="ignore"):
-            finding = estimator.find(dataset, terms, design)
-        record = _record(estimator, dataset, design, finding, terms)
-        return replace(record, use_t=use_t, cells=_cells(finding.cells, use_t))
+            output = estimator.estimate(dataset, terms, design)
+        record = _record(estimator, dataset, design, output, terms)
+        return replace(record, use_t=use_t, cells=_with_tests(output.cells, use_t))
     except NotEstimable as reason:
         remedy = ", or try a shorter window=" if len(design.horizons) > 1 else ""
         remedy += ", or a lower degree=" if design.degree else ""
-        problem = f"{kind} cannot estimate any horizon: {reason}. Check the data{remedy}."
+        problem = f"{kind} cannot estimate any event time: {reason}. Check the data{remedy}."
         raise DataError(" ".join([problem, *as_sentences(dataset.diagnostics)])) from None
 
 
 def studied(kind: str, dataset: Dataset, design: RegressionDesign) -> Ints:
-    """Give the rows of the votes whose effect the estimator called `kind` estimates."""
+    """Return the panel rows of the votes whose effect the estimator named `kind` estimates."""
     dataset = on_record(dataset)
     return _ESTIMATORS[kind].studied(dataset, vote_terms(dataset, design.degree, True), design)
 
 
 def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
-    horizons = _with_reference(design)
+    """Run the one-step estimator on all units, and add its notes."""
+    horizons = _without_reference(design)
     everyone = np.ones(dataset.panel.n_units, dtype=bool)
     estimate = estimators.one_step(dataset, terms, horizons, everyone)
     return RegressionOutput(horizons, estimate, _one_step_notes(design))
 
 
 def _recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
+    """Run the recursive estimator, and add its note."""
     note = (
-        "Intent-to-treat effects, less the effects of later treatments. This assumes that "
-        f"effects are the same for every vote, and zero in the {count(design.reach, 'period')} "
-        "before the window."
+        "Each coefficient is an intent-to-treat effect minus the effects of later treatments. This "
+        "assumes that effects are the same for every vote, and zero in the "
+        f"{count(design.reach, 'period')} before the window."
     )
     return RegressionOutput(
         np.array(design.horizons), estimators.recursive(dataset, terms, design), [note]
@@ -80,33 +85,36 @@ def _recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> 
 
 
 def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
-    finding = stacking.stack(dataset, terms, _with_reference(design), design.reach)
+    """Run the stacked estimator, and add its notes."""
+    output = stacking.stack(dataset, terms, _without_reference(design), design.reach)
     note = (
-        "Each period's cohort is its passes, and its failures with no pass in the next "
-        f"{count(design.reach, 'period')}. Cohorts are averaged by size."
+        "Each period's cohort compares the units whose vote passed with those whose vote failed "
+        f"and that pass none in the next {count(design.reach, 'period')}. The cohort estimates are "
+        "averaged with weights proportional to size."
     )
-    return replace(finding, notes=[note, *_one_step_notes(design, "a cohort's votes")])
+    return replace(output, notes=[note, *_one_step_notes(design, "a cohort's votes")])
 
 
 _ESTIMATORS = {
     "OneStepRD": _Estimator("One-step dynamic RD", _one_step),
-    "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Before", is_recursive=True),
-    "StackedRD": _Estimator("Stacked dynamic RD", _stacked, "Clean", studied=stacking.studied),
+    "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Pre-periods", is_recursive=True),
+    "StackedRD": _Estimator("Stacked dynamic RD", _stacked, "Untreated", studied=stacking.studied),
 }
 
 
-def _with_reference(design: RegressionDesign) -> Ints:
-    """Give the window without the period before the vote, which is the reference for leads."""
+def _without_reference(design: RegressionDesign) -> Ints:
+    """Return the window's event times other than -1, which is the omitted reference period."""
     if design.window == (-1, -1):
         raise DataError("window=(-1, -1) holds only the omitted reference period. Widen it.")
     return np.array([horizon for horizon in design.horizons if horizon != -1])
 
 
 def _one_step_notes(design: RegressionDesign, votes: str = "every vote") -> list[str]:
+    """Return the note on the one-step regression, which assumes equal effects for `votes`."""
     reference = " tau[-1] is the omitted reference." if -1 in design.horizons else ""
     return [
-        f"With unit and period effects. This assumes that effects are the same for {votes}, "
-        f"and zero outside the window.{reference}"
+        "The regression has unit and period fixed effects. It assumes that effects are the same "
+        f"for {votes}, and zero outside the window.{reference}"
     ]
 
 
@@ -114,20 +122,21 @@ def _record(
     estimator: _Estimator,
     dataset: Dataset,
     design: RegressionDesign,
-    finding: RegressionOutput,
+    output: RegressionOutput,
     terms: VoteTerms,
 ) -> Record:
-    estimate = finding.estimate
+    """Return the record of the identified coefficients, with standard errors clustered by unit."""
+    estimate = output.estimate
     kept = np.isfinite(estimate.params)
     if not kept.any():
         raise NotEstimable(NOT_IDENTIFIED)
-    scored = np.flatnonzero(estimate.influence[kept].any(axis=0))
-    units = np.union1d(dataset.panel.unit[estimate.rows], scored)
+    contributing = np.flatnonzero(estimate.influence[kept].any(axis=0))
+    units = np.union1d(dataset.panel.unit[estimate.rows], contributing)
     influence = estimate.influence[kept][:, units]
     cov = inference.floor_variances(inference.covariance(influence), dataset.resolution)
     diagnostics = collect(
-        *check_regression(dataset, design, terms, finding, np.sqrt(cov.diagonal()), len(units)),
-        None if estimator.is_recursive else check_window_end(dataset, design, finding),
+        *check_regression(dataset, design, terms, output, np.sqrt(cov.diagonal()), len(units)),
+        None if estimator.is_recursive else check_window_end(dataset, design, output),
     )
     rows, weights = estimator.studied(dataset, terms, design), dataset.row_weights
     facts = data_facts(dataset)
@@ -139,31 +148,33 @@ def _record(
         ("Std. errors", f"cluster by unit ({len(units):,})"),
     ]
     facts += [(estimator.reach, count(design.reach, "period"))] if estimator.reach else []
-    report = SummaryText(
+    text = SummaryText(
         title=estimator.title,
         cov_type="cluster",
         facts=tuple(facts),
-        notes=(*finding.notes, *_unused_cohort(dataset)),
+        notes=(*output.notes, *_note_on_unused_cohort(dataset)),
         diagnostics=diagnostics,
     )
-    losers = rows[~dataset.treated[rows]]
+    failures = rows[~dataset.treated[rows]]
     return Record(
-        horizons=finding.horizons[kept],
+        horizons=output.horizons[kept],
         params=estimate.params[kept],
         cov=cov,
         nobs=len(estimate.rows),
         extras={"nobs": estimate.n_votes[kept]},
-        text=report,
+        text=text,
         influence=InfluenceFunctions(units, influence),
-        cells=finding.cells,
-        cell_cov=finding.cell_cov,
-        cell_df=finding.cell_df,
-        untreated_mean=dataset.mean_outcome(losers, None if weights is None else weights[losers]),
+        cells=output.cells,
+        cell_cov=output.cell_cov,
+        cell_df=output.cell_df,
+        untreated_mean=dataset.mean_outcome(
+            failures, None if weights is None else weights[failures]
+        ),
     )
 
 
-def _cells(cells: FrameData | None, use_t: bool) -> FrameData | None:
-    """Give cells that have estimates, errors and degrees of freedom their tests."""
+def _with_tests(cells: FrameData | None, use_t: bool) -> FrameData | None:
+    """Add test statistics, p-values and intervals to a table of cohort estimates."""
     if cells is None:
         return None
     given = dict(cells.values)
@@ -172,6 +183,7 @@ def _cells(cells: FrameData | None, use_t: bool) -> FrameData | None:
     return replace(cells, values=tests | given)
 
 
-def _unused_cohort(dataset: Dataset) -> list[str]:
+def _note_on_unused_cohort(dataset: Dataset) -> list[str]:
+    """Return a note if the formula has a cohort term, which these estimators do not use."""
     cohort = dataset.votes.cohort
     return [f"The cohort term {cohort.name!r} plays no part in this estimator."] if cohort else []

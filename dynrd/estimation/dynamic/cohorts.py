@@ -1,4 +1,4 @@
-"""Put the eligible votes into cohorts."""
+"""Assign the eligible votes to cohorts, the groups whose estimates are averaged."""
 
 from dataclasses import dataclass
 
@@ -11,14 +11,15 @@ from dynrd.core.panel import Dataset, Labels
 from dynrd.core.wording import count
 
 POOLED = "all"
+"""The label of the single cohort of a design that pools all votes."""
 
 
 @dataclass(frozen=True)
 class Cohorts:
-    """Each eligible vote's position in `labels`.
+    """The cohorts of a study. `codes` gives each eligible vote's position in `labels`.
 
-    Where cohorts are split by treatment history, each part counts as a cohort, and `parents`
-    is the position in `parent_labels` of the cohort that it came from.
+    If cohorts are split by treatment history, each part counts as a cohort, and `parents` gives the
+    position in `parent_labels` of the cohort that it came from. Otherwise each is its own parent.
     """
 
     codes: Ints
@@ -28,15 +29,19 @@ class Cohorts:
 
 
 def form_cohorts(dataset: Dataset, design: Design, eligible: Ints) -> Cohorts:
-    """Form the cohorts that `design` asks for, leaving out those with no eligible vote."""
+    """Return the cohorts that `design` asks for, omitting any with no eligible vote.
+
+    `eligible` are positions among the dataset's votes. The cohorts are groups of adjacent periods
+    if the design has ``cohorts=``, else the values of the formula's cohort term, else a single one.
+    """
     rows, cohort = dataset.votes.rows[eligible], dataset.votes.cohort
     if design.cohorts is not None and len(eligible):
         codes, labels = _adjacent_periods(dataset.panel.period, rows, design.cohorts)
     elif cohort is not None:
-        codes, present = _compact(cohort.codes[eligible])
+        codes, present = _renumber(cohort.codes[eligible])
         labels = cohort.values[present]
     else:
-        codes, present = _compact(np.zeros(len(rows), dtype=np.int64))
+        codes, present = _renumber(np.zeros(len(rows), dtype=np.int64))
         labels = np.array([POOLED], dtype=object)[present]
     cohorts = Cohorts(codes, labels, np.arange(len(labels)), labels)
     if design.histories == "all" and design.lookback:
@@ -44,46 +49,55 @@ def form_cohorts(dataset: Dataset, design: Design, eligible: Ints) -> Cohorts:
     return cohorts
 
 
-def _compact(codes: Ints) -> tuple[Ints, Ints]:
-    """Renumber codes without holes, and give the old code of each new one."""
+def _renumber(codes: Ints) -> tuple[Ints, Ints]:
+    """Renumber `codes` consecutively from 0. Also return the old code of each new one."""
     occurs = np.bincount(codes) > 0
     return (occurs.cumsum() - 1)[codes], occurs.nonzero()[0]
 
 
 def _adjacent_periods(period: Labels, rows: Ints, n_groups: int) -> tuple[Ints, Array]:
-    """Cut the periods where the running count of votes comes nearest to each equal share."""
-    codes, present = _compact(period.codes[rows])
+    """Group adjacent periods into `n_groups` cohorts with about equal numbers of votes.
+
+    Returns the cohort of each vote in `rows`, and the cohorts' labels.
+    """
+    codes, present = _renumber(period.codes[rows])
     if n_groups > len(present):
         raise DataError(
             f"cohorts={n_groups} asks for more groups than the {count(len(present), 'period')} "
             "with an eligible vote. Ask for fewer."
         )
-    before = np.concatenate(([0], np.bincount(codes).cumsum()))
+    votes_before = np.concatenate(([0], np.bincount(codes).cumsum()))
     cuts = [0]
     for group in range(1, n_groups):
-        nearest = int(np.abs(before * n_groups - group * len(codes)).argmin())
+        nearest = int(np.abs(votes_before * n_groups - group * len(codes)).argmin())
+        # Every group, including each one still to come, must keep at least one period.
         cuts.append(min(max(nearest, cuts[-1] + 1), len(present) - n_groups + group))
     values = period.values[present]
     labels = [
-        _span(str(values[start]), str(values[stop - 1]))
+        _range_label(str(values[start]), str(values[stop - 1]))
         for start, stop in zip(cuts, [*cuts[1:], len(present)], strict=True)
     ]
     return np.searchsorted(cuts, codes, "right") - 1, np.array(labels, dtype=object)
 
 
-def _span(first: str, last: str) -> str:
+def _range_label(first: str, last: str) -> str:
+    """Return a label such as "2001-2005", with "to" if the periods contain hyphens themselves."""
     if first == last:
         return first
     return f"{first} to {last}" if "-" in first + last else f"{first}-{last}"
 
 
 def _split_by_history(cohorts: Cohorts, dataset: Dataset, rows: Ints, lookback: int) -> Cohorts:
-    """Split each cohort by its last `lookback` treatment states, written oldest first."""
+    """Split each cohort by its units' treatments in the `lookback` periods before the vote.
+
+    A label such as "2005 after 010" lists those treatments with the oldest first.
+    """
     earlier = dataset.panel.shift(rows, np.arange(-lookback, 0))
     states = dataset.any_pass[earlier] & (earlier >= 0)
     codes = cohorts.codes
     for state in states:
-        codes = _compact(2 * codes + state)[0]
+        # Append the state as a binary digit. Renumbering keeps the codes from overflowing.
+        codes = _renumber(2 * codes + state)[0]
     examples = np.unique(codes, return_index=True)[1]
     parents = cohorts.codes[examples]
     labels = [

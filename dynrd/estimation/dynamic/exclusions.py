@@ -1,4 +1,4 @@
-"""Say which votes a dynamic RD left out, and why."""
+"""Write the notes and error messages that explain which votes a dynamic RD left out, and why."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ from dynrd.core.wording import count, tau_name, tau_names
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule
 
-# How each rule reads, and the remedy when it leaves nothing to estimate.
+# For each rule, the phrase that describes its votes, and the remedy  if it excludes too many.
 _RULES = {
     ExclusionRule.NOT_IN_SUBSET: ("outside the subset", "widen subset="),
     ExclusionRule.MISMATCH: ("on the wrong side of the cutoff", "check cutoff="),
@@ -30,7 +30,7 @@ _RULES = {
         "drop the covariate or the weights",
     ),
     ExclusionRule.UNBALANCED: (
-        "not usable at every horizon",
+        "not usable at every event time",
         "shorten window=, or drop balanced=True",
     ),
     ExclusionRule.MISSING_OUTCOME: (
@@ -38,38 +38,42 @@ _RULES = {
         "shorten window=, or add rows for the periods without a vote",
     ),
     ExclusionRule.UNKNOWN_FOLLOW_UP: ("with an unknown later treatment", "shorten window="),
-    ExclusionRule.SKIPPED_CELL: ("in skipped cells", "widen bandwidth="),
+    ExclusionRule.SKIPPED_CELL: ("in skipped cohorts", "widen bandwidth="),
 }
 
 
 def reason_for_no_estimate(run: EstimationRun, target: int) -> str:
-    """Say why an estimand has no estimate."""
+    """Return a phrase that explains why the estimand at position `target` has no estimate."""
     if reasons := [cell.skipped for cell in run.by_target[target]]:
         return tally(reasons)
     return f"no vote is usable ({describe_exclusions(run.sample[target])})"
 
 
 def no_estimate_error(run: EstimationRun, hints: Sequence[str]) -> DataError:
-    """Explain a run without estimates by its most promising horizon, and add any `hints`."""
-    horizons, dataset, panel = run.study.design.horizons, run.study.dataset, run.study.dataset.panel
-    cohort, n_cohorts = dataset.votes.cohort, len(run.study.cohorts.labels)
+    """Return the error for a run with no estimates, ending with the sentences in `hints`.
+
+    The message describes the event time at which the most votes had all the necessary data, and
+    gives remedies for the two rules that excluded the most votes there.
+    """
+    horizons, panel = run.study.design.horizons, run.study.dataset.panel
+    cohort, n_cohorts = run.study.dataset.votes.cohort, len(run.study.cohorts.labels)
     target = int(run.sample[:, ExclusionRule.SKIPPED_CELL].argmax())
     counts = run.sample[target]
     rules = sorted((rule for rule in _RULES if counts[rule]), key=lambda rule: -counts[rule])
     reasons = [cell.skipped for cell in run.by_target[target]]
     return DataError(
-        f"No cell can be estimated at {tau_names(horizons)}. "
+        f"No cohort can be estimated at {tau_names(horizons)}. "
         f"At {tau_name(horizons[target])}, the "
         f"{count(int(counts.sum()), 'vote')} are: {describe_exclusions(counts)}. "
         + (f"The cohort term {cohort.name!r} splits them {n_cohorts:,} ways. " if cohort else "")
-        + (f"Cells were skipped for: {tally(reasons)}. " if reasons else "")
+        + (f"Cohorts were skipped for: {tally(reasons)}. " if reasons else "")
         + f"To keep more votes: {'; '.join(_remedy(run, rule) for rule in rules[:2])}. "
         + " ".join([f"One period is a step of {panel.step} in {panel.period.name!r}.", *hints])
     )
 
 
 def _remedy(run: EstimationRun, rule: ExclusionRule) -> str:
-    """Give a rule's remedy, with the further ones that the user has not yet applied."""
+    """Return the remedy for `rule`, with any further options that the user has not yet tried."""
     study, remedy = run.study, _RULES[rule][1]
     if rule in (ExclusionRule.UNKNOWN_HISTORY, ExclusionRule.UNKNOWN_FOLLOW_UP):
         remedy += ", or check covered=" if study.dataset.coverage is not None else ""
@@ -77,8 +81,8 @@ def _remedy(run: EstimationRun, rule: ExclusionRule) -> str:
             remedy += ', or pass absent="untreated" if no vote passed in the periods with no row'
     if rule == ExclusionRule.MISSING_OUTCOME and study.level_period:
         remedy += (
-            f", or, as undoing {study.dataset.names.passed_later!r} needs the outcome of the "
-            "period before the vote too, pass passed_later=False to leave those passes' effects in"
+            ", or pass passed_later=False, since removing the effects of "
+            f"{study.dataset.names.passed_later!r} also needs the outcome before the vote"
         )
     if rule == ExclusionRule.SKIPPED_CELL and len(study.cohorts.labels) > 1:
         remedy += ", or pool the cohorts"
@@ -87,7 +91,11 @@ def _remedy(run: EstimationRun, rule: ExclusionRule) -> str:
 
 
 def unused_votes(run: EstimationRun) -> str:
-    """Account for the votes that are used at no horizon, each under the rule that it got to."""
+    """Return the note that counts the votes used at no event time, or "" if there are none.
+
+    A vote can fail different rules at different event times. It is counted under the last of them
+    in the order of `ExclusionRule`, which is where it came closest to being used.
+    """
     study, counts = run.study, run.study.excluded.copy()
     timeline = study.timeline(study.rows[~run.used.any(axis=0)], run.estimands)
     furthest = np.full(len(timeline.rows), ExclusionRule.MISSING_OUTCOME)
@@ -102,7 +110,7 @@ def unused_votes(run: EstimationRun) -> str:
 
 
 def describe_exclusions(counts: Array) -> str:
-    """List how many votes each `ExclusionRule` left out."""
+    """Return a phrase such as "3 inside the donut", from `counts` indexed by `ExclusionRule`."""
     return ", ".join(
         f"{counts[rule]:,} {text}" for rule, (text, _) in _RULES.items() if counts[rule]
     )

@@ -1,4 +1,8 @@
-"""From a panel to cells: which votes are eligible, their cohorts, and where each is usable."""
+"""Select the votes that a design studies, and divide them into cohorts and cells.
+
+A cohort is a group of votes that is estimated together, such as those of one year. A cell is one
+cohort at one event time. The methods in `methods` estimate the cells that a `Study` yields.
+"""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -16,14 +20,16 @@ from dynrd.core.panel import Dataset, Sides, Votes
 from dynrd.estimation.collinearity import standardize
 from dynrd.estimation.dynamic.cohorts import form_cohorts
 from dynrd.estimation.dynamic.estimands import FAMILIES, FIRST_STAGES, Estimand
+from dynrd.estimation.dynamic.estimands.cutoff_means import Conditions
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
 
 PASSED_OTHER, TAKE_UP = "passed_other", "take-up"
+"""The keys of `Study.indicators`, which also serve as flags in `CellDetails.flags`."""
 
 
 class ExclusionRule(IntEnum):
-    """Why a vote is left out. A vote counts under the first rule that it meets."""
+    """The reasons for leaving a vote out. A vote is counted under the first one that applies."""
 
     NOT_IN_SUBSET = 0
     MISMATCH = 1
@@ -41,11 +47,12 @@ class ExclusionRule(IntEnum):
 
 @dataclass(frozen=True)
 class Cell:
-    """The usable votes of one cohort for one estimand: untreated then treated, nearest first.
+    """The votes of one cohort that have all the data that one estimand needs.
 
-    `members` are positions among the study's votes, and `target` is the position of the
-    estimand. The two counts are of the cohort's votes that are not usable. A cell of all
-    cohorts has no `cohort`.
+    `members` are positions among the study's votes: the untreated side and then the treated side,
+    each from the cutoff outward. `columns` are the estimand's variables for them, and `target` is
+    the estimand's position in the list being estimated. The two counts are of the cohort's votes
+    that lack data. `cohort` is None for a cell that pools all cohorts.
     """
 
     cohort: int | None
@@ -57,11 +64,21 @@ class Cell:
 
 
 class Study:
-    """The eligible votes, sorted by cohort, side and distance from the cutoff.
+    """The votes that are eligible under a design, sorted by cohort, side and distance.
 
-    `starts` are the periods, counted from the vote, at which a leg of growth starts: the vote's
-    own, and the one before it if later votes pass in the vote's period. `lacking` marks those of
-    the dataset's votes that meet the rules on histories, but lack a covariate, weight or cohort.
+    With that order, the votes inside any bandwidth are a leading slice of their side.
+
+    - `votes` and `rows` give each vote's position among the dataset's votes and in the panel.
+      `distance` (from the cutoff), `treated` (its side), `cohort` and `weights` run in parallel.
+    - Cohort ``i`` occupies the positions from ``bounds[i]`` up to ``bounds[i + 1]``.
+    - `covariates` are standardized. Their `other_pass_rows` are not the user's: they control for
+      the pass of another kind of question, and the joint method appends interactions to them.
+    - `estimands` has an estimand for each event time of the window.
+    - `starts` are the event times at which the growth segments of `DirectEffect` start: 0, and
+      also -1 if some units pass a later vote within the vote's own period. Fits saved with
+      ``legacy_growth`` have only -1.
+    - `excluded` counts the ineligible votes by `ExclusionRule`. `lacking` masks, among the
+      dataset's votes, those excluded for a missing covariate, weight or cohort.
     """
 
     def __init__(self, dataset: Dataset, design: Design, sides: Sides) -> None:
@@ -70,6 +87,8 @@ class Study:
         rules = self._apply_rules()
         if dataset.passed_later is not None and not design.legacy_growth:
             rows = dataset.votes.rows[rules == ExclusionRule.USED]
+            # If a studied vote is followed by a pass in its own period, the level must be taken a
+            # period earlier. That needs one more outcome, so the rules apply anew.
             if (dataset.passed_later[rows] & ~np.isnan(dataset.outcome[rows])).any():
                 self.starts = -1, 0
                 rules = self._apply_rules()
@@ -82,6 +101,8 @@ class Study:
         votes = dataset.votes
         distance = np.abs(votes.margin[eligible])
         group = 2 * self.cohorts.codes + sides.treated[eligible]
+        # Sort by distance, then stably by cohort and side. The smallest integer type lets NumPy use
+        # a radix sort.
         order = distance.argsort()
         order = order[
             group[order].astype(np.min_scalar_type(group.max(initial=0))).argsort(kind="stable")
@@ -97,7 +118,7 @@ class Study:
 
     @property
     def level_period(self) -> int:
-        """The period at which the level is taken."""
+        """The event time, 0 or -1, at which the outcome's level is taken and growth starts."""
         return self.starts[0]
 
     @property
@@ -107,7 +128,11 @@ class Study:
 
     @cached_property
     def indicators(self) -> dict[str, Floats]:
-        """The 0/1 conditions that the design itself calls for, by what they mark."""
+        """The 0/1 variables that the design must control for, by name.
+
+        `PASSED_OTHER` indicates that a question of another kind passed on the same ballot, and
+        `TAKE_UP` that the treatment was actually received, in a fuzzy design.
+        """
         dataset, found = self.dataset, {}
         if dataset.passed_other is not None and dataset.passed_other[self.rows].any():
             found[PASSED_OTHER] = dataset.passed_other[self.rows].astype(float)
@@ -116,27 +141,31 @@ class Study:
         return found
 
     @cached_property
-    def conditions(self) -> Floats | None:
-        """The covariates of ``conditional_on``, then the `indicators`, with unit spread."""
-        own = self.dataset.votes.conditions
-        rows = [*([] if own is None else own[:, self.votes]), *self.indicators.values()]
-        return standardize(np.array(rows)) if rows else None
+    def conditions(self) -> Conditions | None:
+        """The standardized covariates of ``conditional_on`` and `indicators`, if there are any."""
+        given = self.dataset.votes.conditions
+        covariates = [] if given is None else list(given[:, self.votes])
+        if not covariates and not self.indicators:
+            return None
+        rows = standardize(np.array([*covariates, *self.indicators.values()]))
+        return Conditions(rows[: len(covariates)], list(rows[len(covariates) :]))
 
     def usable(self, rows: Ints, estimands: Sequence[Estimand] | None = None) -> Bools:
-        """Mark, for each estimand, the votes in `rows` that have all that it needs."""
+        """Return whether each vote in `rows` has the data for each estimand (one row each)."""
         timeline = self.timeline(rows, estimands := estimands or self.estimands)
         return np.array([~np.logical_or(*estimand.unknown(timeline)) for estimand in estimands])
 
     def of_outcome(self, outcome: Floats, estimands: list[Estimand]) -> "Study":
-        """Study another outcome on the same eligible votes."""
+        """Return a study of another `outcome` and other `estimands` on the same eligible votes."""
         other = copy.copy(self)
         other.dataset, other.estimands = replace(self.dataset, outcome=outcome), estimands
         return other
 
     def revalued(self, dataset: Dataset) -> "Study":
-        """Study other outcomes, covariates and weights, where the same outcomes are missing.
+        """Return the study of a `dataset` that differs only in outcomes, covariates and weights.
 
-        The votes are sorted again only if that changes which of them are eligible.
+        The same outcomes must be missing. The votes are selected and sorted again only if the new
+        values change which of them are eligible.
         """
         if not np.array_equal(_has_values(dataset.votes), _has_values(self.dataset.votes)):
             return self.redesigned(dataset)
@@ -147,30 +176,31 @@ class Study:
         return other
 
     def redesigned(self, dataset: Dataset | None = None, **changes: Any) -> "Study":
-        """Study the same sides under another design, or in a changed `dataset`."""
+        """Return a new study with `changes` to the design, or of another `dataset`."""
         return Study(dataset or self.dataset, replace(self.design, **changes), self.sides)
 
     def cells(self, estimands: Sequence[Estimand]) -> Iterator[Cell]:
-        """Yield each cohort's cell for each of `estimands`, empty ones too."""
+        """Yield each cohort's cell for each of `estimands`, including empty cells."""
         for cohort, (start, stop) in enumerate(pairwise(self.bounds)):
             yield from self._cells(cohort, np.arange(start, stop), estimands)
 
     def pooled_cells(self, estimands: Sequence[Estimand]) -> Iterator[Cell]:
         """Yield one cell of all cohorts' votes for each of `estimands`."""
-        return self._cells(None, self._outward, estimands)
+        return self._cells(None, self._by_side_and_distance, estimands)
 
     def timeline(self, rows: Ints, estimands: Sequence[Estimand]) -> Timeline:
-        """Look as far around the votes in `rows` as `estimands` do."""
+        """Return the timeline of the votes in `rows`, over all event times that `estimands` use."""
         offsets = [offset for e in estimands for offset in (*e.offsets, e.horizon)]
         return Timeline(self.dataset, rows, min(offsets), max(offsets), self.design.absent)
 
     def _cells(
-        self, cohort: int | None, everyone: Ints, estimands: Sequence[Estimand]
+        self, cohort: int | None, candidates: Ints, estimands: Sequence[Estimand]
     ) -> Iterator[Cell]:
-        timeline = self.timeline(self.rows[everyone], estimands)
+        """Yield, for each estimand, the cell of those `candidates` that have its data."""
+        timeline = self.timeline(self.rows[candidates], estimands)
         for target, estimand in enumerate(estimands):
             no_outcome, no_follow_up = estimand.unknown(timeline)
-            members, columns = everyone, estimand.columns(timeline)
+            members, columns = candidates, estimand.columns(timeline)
             counts = np.count_nonzero(no_outcome), np.count_nonzero(no_follow_up)
             if any(counts):
                 usable = (~(no_outcome | no_follow_up)).nonzero()[0]
@@ -178,60 +208,58 @@ class Study:
             yield Cell(cohort, target, members, columns, *map(int, counts))
 
     @cached_property
-    def _outward(self) -> Ints:
-        """The votes by side and distance alone."""
+    def _by_side_and_distance(self) -> Ints:
+        """The positions of all votes, sorted by side and then distance, ignoring cohorts."""
         sides = [np.flatnonzero(self.treated == treated) for treated in (False, True)]
         return np.concatenate([side[self.distance[side].argsort()] for side in sides])
 
     def _read_values(self) -> None:
+        """Set the weights and the standardized covariates of the eligible votes."""
         votes = self.dataset.votes
         self.weights = None if votes.weights is None else votes.weights[self.votes]
         self.covariates = standardize(votes.covariates[:, self.votes])
+        self.other_pass_rows = slice(len(self.covariates), None)
         if PASSED_OTHER in self.indicators:
-            self.covariates = np.vstack(
-                [self.covariates, standardize(self.indicators[PASSED_OTHER][None])]
-            )
+            passed_other = standardize(self.indicators[PASSED_OTHER][None])
+            self.covariates = np.vstack([self.covariates, passed_other])
 
     def _apply_rules(self) -> Ints:
-        """Set the estimands. Give each vote the first rule that excludes it, or `ExclusionRule.USED`."""
+        """Set `estimands`, and return each vote's first `ExclusionRule`, or ``USED`` if none."""
         design, votes = self.design, self.dataset.votes
         self.estimands = [FAMILIES[design.estimand].at(tau, self.starts) for tau in design.horizons]
-        given = [part for part in (votes.conditions, votes.weights) if part is not None]
+        zero_weight = np.zeros_like(votes.chosen) if votes.weights is None else votes.weights == 0
         recently_treated, unknown_history = self._history()
         excludes = {
             ExclusionRule.NOT_IN_SUBSET: ~votes.chosen,
             ExclusionRule.MISMATCH: self.sides.contradicts,
             ExclusionRule.DONUT: np.abs(votes.margin) < design.donut * (1 - TOLERANCE),
-            ExclusionRule.ZERO_WEIGHT: np.zeros_like(votes.chosen)
-            if votes.weights is None
-            else votes.weights == 0,
+            ExclusionRule.ZERO_WEIGHT: zero_weight,
             ExclusionRule.RECENTLY_TREATED: recently_treated & (design.histories == "untreated"),
             ExclusionRule.UNKNOWN_HISTORY: unknown_history,
-            ExclusionRule.MISSING_COVARIATE: np.isnan(np.vstack([votes.covariates, *given])).any(
-                axis=0
-            ),
+            ExclusionRule.MISSING_COVARIATE: _has_missing_value(votes),
         }
         if votes.cohort is not None:
             excludes[ExclusionRule.MISSING_COVARIATE] |= votes.cohort.codes < 0
         if design.balanced:
             excludes[ExclusionRule.UNBALANCED] = ~self.usable(votes.rows).all(axis=0)
         rules = np.full(len(votes.rows), ExclusionRule.USED, dtype=np.int8)
+        # In reverse, so that the first rule that applies is the one that remains.
         for rule, excluded in reversed(excludes.items()):
             rules[excluded] = rule
         return rules
 
     def _history(self) -> tuple[Bools, Bools]:
-        """Mark the votes with a pass in the lookback, and those for which that is not on record."""
+        """Return two masks: the unit was treated in the lookback, and its lookback is unknown."""
         dataset, rows, lookback = self.dataset, self.dataset.votes.rows, self.design.lookback
         clock = dataset.panel.clock
         # The latest treated row before each vote; the first entry stands for "none".
         treated_rows = dataset.any_pass.nonzero()[0]
         times = np.concatenate(([-lookback - 1], clock[treated_rows]))
         since_treated = clock[rows] - times[treated_rows.searchsorted(rows)]
-        unbroken = (rows >= lookback) & (
+        no_missing_period = (rows >= lookback) & (
             clock[rows] - clock.take(rows - lookback, mode="clip") == lookback
         )
-        unknown = ~unbroken & (self.design.absent == "unknown")
+        unknown = ~no_missing_period & (self.design.absent == "unknown")
         if dataset.coverage is not None:
             since, until = dataset.coverage[:, rows]
             unknown |= (since < lookback) | (until < 0)
@@ -239,7 +267,12 @@ class Study:
 
 
 def _has_values(votes: Votes) -> Bools:
-    """Mark the votes that have every covariate and condition, and no weight of zero."""
-    given = [part for part in (votes.conditions, votes.weights) if part is not None]
-    known = ~np.isnan(np.vstack([votes.covariates, *given])).any(axis=0)
+    """Return whether each vote has every covariate and condition, and a positive weight."""
+    known = ~_has_missing_value(votes)
     return known if votes.weights is None else known & (votes.weights > 0)
+
+
+def _has_missing_value(votes: Votes) -> Bools:
+    """Return whether each vote lacks a covariate, a condition or its weight."""
+    given = [part for part in (votes.conditions, votes.weights) if part is not None]
+    return np.isnan(np.vstack([votes.covariates, *given])).any(axis=0)

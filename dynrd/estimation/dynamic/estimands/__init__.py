@@ -1,4 +1,4 @@
-"""What can be estimated at the cutoff, with a file for each estimand."""
+"""The quantities that can be estimated at the cutoff. `base` describes their interface."""
 
 from dynrd.estimation.dynamic.estimands.base import Estimand
 from dynrd.estimation.dynamic.estimands.direct import ADTE, DirectEffect
@@ -14,6 +14,7 @@ from dynrd.estimation.dynamic.estimands.static import (
 )
 
 OFFERED = {"adte": ADTE, "itt": ITT, "hsu-shen": HSU_SHEN}
-"""The values of ``estimand=``."""
+"""The values that users can pass as ``estimand=``."""
 
 FAMILIES = OFFERED | FIRST_STAGES
+"""All families of estimands, including those that only the first-stage analysis uses."""

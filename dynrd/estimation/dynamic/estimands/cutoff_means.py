@@ -1,19 +1,23 @@
-"""The joint method's means at the cutoff on one side, averaged over cohorts, with their scores.
+"""Means at the cutoff for the joint method, on one side, with their influence functions.
 
-Each mean is a regression with an intercept for every cohort and one shared polynomial. With ``l``
-the weights of the average intercept at order ``p`` and bandwidth ``h``, and ``c`` those of the
-coefficient of ``x ** (p + 1)`` at order ``q`` and bandwidth ``b``::
+Each mean comes from a local regression of ``y`` on an intercept for every cohort and one shared
+polynomial in ``x``, the distance from the cutoff. The estimate is the average intercept. Let ``l``
+be its weights in the fit of order ``p`` at bandwidth ``h``, let ``c`` be the weights of the
+coefficient of ``x ** (p + 1)`` in the fit of order ``q`` at bandwidth ``b``, and let ``e`` be the
+residuals. The robust bias correction of Calonico, Cattaneo and Titiunik (2014) is then::
 
-    l_bc  = l - (l @ x ** (p + 1)) * c
-    mean  = l_bc @ y
-    score = l_bc * e
+    l_bc      = l - (l @ x ** (p + 1)) * c
+    mean      = l_bc @ y
+    influence = l_bc * e
 
-Every `Estimates` here has two rows: the conventional one, from ``l``, and the corrected one.
+Every `Estimates` here has two rows: row 0 is the conventional estimate, from ``l``, and row 1 is
+the bias-corrected one. A mask is a 0/1 array with an entry for each vote.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,14 +27,30 @@ from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit, Groups, ow
 from dynrd.inference import Estimates
 
 VOTES_PER_COEFFICIENT = 5
-"""With fewer stand-ins than this for each coefficient, their plain mean replaces their curve."""
+"""The fewest comparison votes for each coefficient that a regression on them should have."""
 
-FAR_OUTSIDE = 0.25
-"""The share of votes, beyond chance, that may lie outside the range of their stand-ins."""
+MAX_SHARE_EXTRAPOLATED = 0.25
+"""The share of votes, beyond chance, that may lie outside the comparison group's range."""
+
+
+class Conditions(NamedTuple):
+    """The variables conditional on which the comparison group is assumed to be comparable.
+
+    `covariates` has a row for each of the user's covariates in ``conditional_on``. `indicators` are
+    the rows that dynrd adds itself: those of `Study.indicators`, and any interactions, which may
+    come as blocks of rows. Every row has an entry for each vote.
+    """
+
+    covariates: Floats
+    indicators: Sequence[Floats]
 
 
 class LocalRegression:
-    """The main fit and the bias fit on some of a side's votes. `conditions` join the bias fit."""
+    """The main fit, at bandwidth `h`, and the bias fit, at `b`, on the votes of `groups`.
+
+    `main` is the main fit. `full` is the bias fit with the rows of `conditions` as further
+    regressors. It supplies their slopes, called ``gamma``, and the bias-corrected residuals.
+    """
 
     def __init__(
         self, groups: Groups, h: float, b: float, options: FitOptions, conditions: Floats | None
@@ -43,25 +63,25 @@ class LocalRegression:
 
     @cached_property
     def average(self) -> Floats:
-        """The weights ``l`` and ``l_bc`` of the average over cohorts."""
+        """The weights ``l`` and ``l_bc`` of the average of the cohorts' intercepts."""
         return self.weights(cast(Floats, self._groups.shares))
 
     def weights(self, shares: Floats) -> Floats:
-        """Give ``l`` and ``l_bc`` for the sum of `shares` times the cohorts' intercepts."""
+        """Return ``l`` and ``l_bc`` for the sum of the cohorts' intercepts weighted by `shares`."""
         main, bias, power = self.main, self._bias, self._options.p + 1
         weights = np.zeros((2, len(self._groups.distance)))
-        weights[:, : main.n] = plain = main.intercept_weights(shares)
+        weights[:, : main.n] = conventional = main.intercept_weights(shares)
         if bias.order >= power:
-            leading = plain @ (self._groups.distance[: main.n] / bias.width) ** power
+            leading = conventional @ (self._groups.distance[: main.n] / bias.width) ** power
             weights[1, : bias.n] -= leading * bias.power_weights(power)
         return weights
 
     def estimates(self, weights: Floats, z: Floats) -> Estimates:
-        """Apply `weights` to `z`, and score each vote."""
+        """Return the estimates ``weights @ z`` with their influence functions."""
         return Estimates(weights @ z, weights * self.residuals(z))
 
     def residuals(self, z: Floats) -> Floats:
-        """Give the residuals that go with ``l``, and those that go with ``l_bc``."""
+        """Return two rows of residuals of `z`: those for ``l``, and those for ``l_bc``."""
         kind = self._options.residual_kind
         if kind == "nn":
             return np.tile(self._groups.neighbor_residuals(z, self._options.matches), (2, 1))
@@ -69,70 +89,82 @@ class LocalRegression:
 
 
 class CutoffMeans:
-    """Estimates means on one side, from the votes within its two bandwidths.
+    """An estimator of means at the cutoff on one side, from the votes within `h` or `b`.
 
-    `conditions` are the covariates of ``conditional_on``, followed by `n_indicators` of dynrd's own.
-    `flags` gather what had to give: "unspanned" if the stand-ins of some votes do not span them,
-    "borrowed" if other votes stood in, and "flat" if their plain mean did. `max_df` are the
-    degrees of freedom that the weights of a `contrast` allow.
+    `max_df` is the limit on the degrees of freedom that `contrast` sets. `flags` records, for the
+    diagnostics, where the comparison group fell short:
+
+    - "unspanned": its covariates do not overlap with those of the votes that it predicts.
+    - "borrowed": it was too small in some cohort, so other votes were added to it.
+    - "flat": it was too small for a polynomial, so a local constant was fitted.
     """
 
     def __init__(
-        self,
-        groups: Groups,
-        h: float,
-        b: float,
-        options: FitOptions,
-        conditions: Floats | None,
-        n_indicators: int = 0,
+        self, groups: Groups, h: float, b: float, options: FitOptions, conditions: Conditions | None
     ) -> None:
         self.groups, self._widths, self._options = groups, (h, b), options
-        self._conditions = conditions
-        self._own = np.empty((0, 0)) if conditions is None else conditions[: -n_indicators or None]
-        self.flags, self.max_df = set[str](), np.inf
+        self._covariates = np.empty((0, 0)) if conditions is None else conditions.covariates
+        self._regressors = self._covariates if len(self._covariates) else None
+        if conditions is not None and conditions.indicators:
+            self._regressors = np.vstack([self._covariates, *conditions.indicators])
+        self.flags: set[str] = set()
+        self.max_df = np.inf
 
     @cached_property
     def everyone(self) -> LocalRegression:
-        """The regression on all votes."""
+        """The local regression on all of the side's votes."""
         return LocalRegression(self.groups, *self._widths, self._options, None)
 
-    def with_own_slopes(self, marked: Floats | None) -> "CutoffMeans":
-        """Give a ``gamma`` of its own to each cohort that has enough `marked` votes, if two do."""
-        if marked is None or not len(own := self._own) or (groups := self.groups).size == 1:
+    def with_cohort_slopes(self, mask: Floats | None) -> "CutoffMeans":
+        """Return an estimator in which the covariates' slopes ``gamma`` differ by cohort.
+
+        A cohort gets its own slopes if it has enough votes in the comparison group `mask`. If there
+        is no covariate, or fewer than two cohorts qualify, this returns ``self``.
+        """
+        if (
+            mask is None
+            or not len(covariates := self._covariates)
+            or (groups := self.groups).size == 1
+        ):
             return self
-        counts = groups.counts(marked, groups.kernel.inside(groups.distance, self._widths[1]))
-        shares = groups.shares_of(counts >= 2 * VOTES_PER_COEFFICIENT * len(own))
-        if not len(apart := own_slopes(own, groups.codes, shares)):
+        counts = groups.counts(mask, groups.kernel.inside(groups.distance, self._widths[1]))
+        shares = groups.shares_of(counts >= 2 * VOTES_PER_COEFFICIENT * len(covariates))
+        if not len(interactions := own_slopes(covariates, groups.codes, shares)):
             return self
-        conditions = np.vstack([cast(Floats, self._conditions), apart])
-        return CutoffMeans(groups, *self._widths, self._options, conditions, len(conditions))
+        # No row is passed as a covariate, because their overlap has been checked already.
+        conditions = Conditions(covariates[:0], [cast(Floats, self._regressors), interactions])
+        return CutoffMeans(groups, *self._widths, self._options, conditions)
 
-    def among(self, marked: Floats) -> LocalRegression:
-        """Give the regression on the votes that are `marked` with a 1."""
-        return LocalRegression(self._only(marked), *self._widths, self._options, None)
+    def among(self, mask: Floats) -> LocalRegression:
+        """Return the local regression on the votes in `mask`, without the conditions."""
+        return LocalRegression(self._restricted_to(mask), *self._widths, self._options, None)
 
-    def comparison_regression(self, marked: Floats) -> LocalRegression:
-        """Give the regression on the votes that are `marked`, and on their conditions."""
-        return LocalRegression(self._only(marked), *self._widths, self._options, self._conditions)
+    def comparison_regression(self, mask: Floats) -> LocalRegression:
+        """Return the local regression on the votes in `mask`, with the conditions as regressors."""
+        return LocalRegression(
+            self._restricted_to(mask), *self._widths, self._options, self._regressors
+        )
 
-    def sparse_comparison_regression(self, marked: Floats, needed: Floats) -> LocalRegression:
-        """Give `comparison_regression` for the votes that are `needed`, where few may be `marked`.
+    def sparse_comparison_regression(self, mask: Floats, needed: Floats) -> LocalRegression:
+        """Return `comparison_regression` for a comparison group `mask` that may be very small.
 
-        In a cohort that has too few, all its other votes stand in.
+        `needed` indicates the votes whose values are to be imputed. A cohort that has such votes
+        but too few in `mask` uses all of its other votes as the comparison group. If the group is
+        still too small for a polynomial, a local constant is fitted.
         """
         groups, options, n = self.groups, self._options, self.everyone.main.n
-        few = groups.counts(marked, n) < options.joint_min_obs
+        few = groups.counts(mask, n) < options.joint_min_obs
         few &= groups.totals(needed) > 0
         if few.any():
             self.flags.add("borrowed")
-        marked = np.where(groups.spread(few, len(marked)), 1 - needed, marked)
-        if marked[:n].sum() < VOTES_PER_COEFFICIENT * (options.q + 1):
+        mask = np.where(groups.spread(few, len(mask)), 1 - needed, mask)
+        if mask[:n].sum() < VOTES_PER_COEFFICIENT * (options.q + 1):
             options = replace(options, p=0, q=0)
             self.flags.add("flat")
-        return LocalRegression(self._only(marked), *self._widths, options, self._conditions)
+        return LocalRegression(self._restricted_to(mask), *self._widths, options, self._regressors)
 
     def mean(self, values: Floats) -> Estimates:
-        """Give the mean of `values`."""
+        """Estimate the mean of `values` at the cutoff, averaged over cohorts."""
         return self.everyone.estimates(self.everyone.average, values)
 
     def imputed(
@@ -143,64 +175,86 @@ class CutoffMeans:
         over: LocalRegression,
         factor: Floats | None = None,
     ) -> Estimates:
-        """Give the mean, `over` some votes, of ``base + factor * prediction``.
+        """Estimate the mean at the cutoff of ``base + factor * prediction``.
 
-        The prediction is the mean of `values` among the `comparison` of the vote's own cohort, moved
-        by ``gamma`` times the difference in conditions. That difference is not small, so the error
-        of ``gamma`` counts.
+        The mean is over the votes of the regression `over`, and `factor` is 1 by default. A vote's
+        prediction is the mean of `values` at the cutoff in its own cohort's `comparison` group,
+        plus ``gamma`` times the difference between its conditions and that group's.
+
+        The influence function has three terms: the sampling error of the mean over the votes, that
+        of the comparison group's intercepts, and that of ``gamma``. The last cannot be ignored as
+        it is for an RD's usual covariates, because the two groups' conditions really differ.
         """
-        outer, fit = over.average, comparison.full
-        reach = outer if factor is None else outer * factor
+        population_weights, fit = over.average, comparison.full
+        target_weights = population_weights if factor is None else population_weights * factor
         if conditional := fit.kept.any():
-            conditions, moved = (
-                cast(Floats, self._conditions)[fit.kept],
-                self.moved(values, comparison),
-            )
-            base, values = base + (moved if factor is None else factor * moved), values - moved
+            conditions = cast(Floats, self._regressors)[fit.kept]
+            explained = self.explained_by_conditions(values, comparison)
+            base = base + (explained if factor is None else factor * explained)
+            values = values - explained
         if factor is None:  # The cohorts' intercepts absorb the rest of the prediction.
-            inner, filled = comparison.average, base
+            comparison_weights, completed = comparison.average, base
         else:
-            inner = np.array([comparison.weights(self.groups.totals(reach[i]))[i] for i in (0, 1)])
+            comparison_weights = np.array(
+                [comparison.weights(self.groups.totals(target_weights[i]))[i] for i in (0, 1)]
+            )
             intercepts = comparison.main.coefficients(values)[0]
-            filled = base + factor * self.groups.spread(intercepts, len(base))
+            completed = base + factor * self.groups.spread(intercepts, len(base))
         residuals = comparison.residuals(values)
-        influence = outer * over.residuals(filled) + inner * residuals
+        influence = population_weights * over.residuals(completed) + comparison_weights * residuals
         if conditional:
-            through_slopes = (reach - inner) @ conditions.T @ fit.covariate_weights
+            through_slopes = (
+                (target_weights - comparison_weights) @ conditions.T @ fit.covariate_weights
+            )
             influence[:, : fit.n] += through_slopes * residuals[1, : fit.n]
-        if len(self._own) and not _spans(fit, self._own, reach[0] != 0):
+        if len(self._covariates) and not _has_overlap(
+            fit, self._covariates, target_weights[0] != 0
+        ):
             self.flags.add("unspanned")
-        return Estimates(outer @ base + inner @ values, influence)
+        return Estimates(population_weights @ base + comparison_weights @ values, influence)
 
-    def moved(self, values: Floats, comparison: LocalRegression) -> Floats:
-        """Give ``gamma`` times each vote's conditions, with ``gamma`` fitted to the `comparison`."""
+    def explained_by_conditions(self, values: Floats, comparison: LocalRegression) -> Floats:
+        """Return ``gamma @ conditions`` for each vote, with ``gamma`` from the `comparison` fit."""
         if not (fit := comparison.full).kept.any():
             return np.zeros(len(values))
-        return (fit.covariate_weights @ values[: fit.n]) @ cast(Floats, self._conditions)[fit.kept]
+        return (fit.covariate_weights @ values[: fit.n]) @ cast(Floats, self._regressors)[fit.kept]
 
-    def contrast(self, values: Floats, marked: Floats) -> Estimates:
-        """Give what the `marked` votes predict for the others' `values`, less the others' own."""
-        comparison, others = self.comparison_regression(marked), self.among(1 - marked)
+    def contrast(self, values: Floats, mask: Floats) -> Estimates:
+        """Estimate the others' mean of `values` as predicted from `mask`, minus their actual mean.
+
+        The others are the votes outside `mask`. This also sets `max_df` to ``sum(w ** 2) ** 2 /
+        sum(w ** 4)``, the Satterthwaite degrees of freedom of the contrast's weights ``w`` if all
+        votes had the same variance.
+        """
+        comparison, others = self.comparison_regression(mask), self.among(1 - mask)
         squares = (comparison.average[1] - others.average[1]) ** 2
         self.max_df = float(squares.sum() ** 2 / (squares @ squares))
         return self.imputed(-values, values, comparison, others)
 
-    def _only(self, marked: Floats) -> Groups:
+    def _restricted_to(self, mask: Floats) -> Groups:
+        """Return the side's votes with zero weight on those outside `mask`."""
         weights = self.groups.weights
-        return replace(self.groups, weights=marked if weights is None else weights * marked)
+        return replace(self.groups, weights=mask if weights is None else weights * mask)
 
 
-def _spans(fit: GroupedFit, conditions: Floats, needed: Bools) -> bool:
-    """Whether the votes of `fit` cover the conditions of the other votes that are `needed`."""
+def _has_overlap(fit: GroupedFit, conditions: Floats, needed: Bools) -> bool:
+    """Check that the comparison group of `fit` covers the `conditions` of the votes it predicts.
+
+    Those are the votes that are `needed` and have no weight in `fit`.
+    """
     comparison, kept = np.flatnonzero(fit.kernel_weights), fit.kept[: len(conditions)]
     others = needed & (cast(Floats, fit.groups.weights) == 0)
     if not others.any():
         return True
+    # A covariate that is collinear in the comparison group has no slope. That is harmless only if
+    # the same linear relation holds among the other votes.
     if any(np.abs(fit.unexplained(row)[others]).max() > 1e-4 for row in conditions[~kept]):
         return False
     seen, wanted = conditions[kept][:, comparison], conditions[kept][:, others]
     outside = (wanted < seen.min(axis=1, keepdims=True)) | (
         wanted > seen.max(axis=1, keepdims=True)
     )
-    allowed = (FAR_OUTSIDE + 2 / (len(comparison) + 1)) * others.sum() + 2
+    # By chance, a new draw is outside the range of n others with probability 2 / (n + 1). Two more
+    # votes are allowed so that a small sample does not raise a false alarm.
+    allowed = (MAX_SHARE_EXTRAPOLATED + 2 / (len(comparison) + 1)) * others.sum() + 2
     return bool((outside.sum(axis=1) <= allowed).all())

@@ -1,4 +1,10 @@
-"""The paper's direct effect."""
+"""The average direct treatment effect (ADTE), which is the paper's estimand and the default.
+
+It is the effect, at the cutoff, of passing this vote and no later one. It equals the jump in the
+outcome in the vote's period, plus the jump in later outcome growth among the units that are not
+treated again. See the paper's proposition "Identification of the Cumulative ADTE", and its section
+"Estimation and Statistical Inference" for the form as a ratio of means that is used here.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,11 +17,11 @@ import numpy as np
 from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
 from dynrd.estimation.dynamic.estimands.base import (
-    LEAST_SHARE,
+    MIN_DENOMINATOR,
     Detrend,
     Estimand,
     EstimandFamily,
-    Need,
+    VoteRequirement,
 )
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
 from dynrd.estimation.dynamic.estimands.static import StaticRD
@@ -25,14 +31,17 @@ from dynrd.inference import Estimates
 
 @dataclass(frozen=True)
 class DirectEffect(Estimand):
-    """The paper's ADTE: ``g = m[Y] + m[W] / m[D]``.
+    """The ADTE at one event time, whose value on one side is ``g = m[Y] + m[W] / m[D]``.
 
-    ``Y`` is the outcome at the vote. ``D`` is 1 for a clean vote, whose unit is untreated
-    from then to the horizon. ``W`` is the growth of the outcome over that time, times ``D``.
+    ``Y`` is the outcome in the vote's period, called the level. ``D`` indicates the comparison
+    group: the units that are not treated again up to event time `horizon`. ``W`` is the growth of
+    the outcome over that time, multiplied by ``D``. So ``m[W] / m[D]`` is the comparison group's
+    mean growth, which under common trends is the growth that all units would have had.
 
-    A later pass in the vote's own period is part of that period's outcome. ``Y`` is then taken a
-    period earlier, and growth has a leg for each of `starts`, with a ``W`` and a ``D`` of its own:
-    ``g = m[Y] + m[W0] / m[D0] + m[W] / m[D]``.
+    If a unit can pass a second vote within the period of the first, that period's outcome already
+    includes a later treatment. ``Y`` is then taken one period earlier, and growth is split into
+    segments that begin at the event times `starts`. Each has its own ``W`` and ``D``: ``g = m[Y] +
+    m[W0] / m[D0] + m[W] / m[D]``.
     """
 
     has_comparison_group = True
@@ -40,93 +49,88 @@ class DirectEffect(Estimand):
 
     @property
     def offsets(self) -> tuple[int, ...]:
-        """The start of each leg, and the horizon."""
+        """The event times at which the growth segments start, followed by `horizon`."""
         return *self.starts, self.horizon
 
     def columns(self, timeline: Timeline) -> Floats:
-        """Give ``Y``, then each leg's ``W, D``."""
+        """Return ``Y``, followed by ``W`` and ``D`` for each growth segment."""
         rows = [timeline.outcome(self.starts[0])]
         for start, end in pairwise(self.offsets):
-            clean = timeline.stays_untreated(end)
-            rows += [(timeline.outcome(end) - timeline.outcome(start)) * clean, clean]  # type: ignore[list-item]
+            comparison = timeline.stays_untreated(end)
+            rows += [(timeline.outcome(end) - timeline.outcome(start)) * comparison, comparison]  # type: ignore[list-item]
         return np.array(rows)
 
     def growth_segments(self, columns: Floats) -> list[tuple[Floats, Floats]]:
-        """Give each leg's ``W, D``, or their means."""
+        """Return each segment's ``(W, D)``, from the columns or from their means."""
         return list(zip(columns[1::2], columns[2::2], strict=True))
 
     def exposure(self, timeline: Timeline) -> Floats:
-        """Count the periods of growth that each vote takes from others."""
-        growth_segments = pairwise(self.offsets)
-        return np.sum(
-            [(end - start) * ~timeline.stays_untreated(end) for start, end in growth_segments],
-            0,
-            float,
-        )
+        """Count, for each vote, the periods of growth imputed from the comparison group."""
+        segments = pairwise(self.offsets)
+        periods = [(end - start) * ~timeline.stays_untreated(end) for start, end in segments]
+        return np.sum(periods, axis=0, dtype=float)
 
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
-        """Detrend the level over all votes, and each growth over its clean ones."""
+        """Remove period effects from the level, and from growth within its comparison group."""
         rows = [detrend(columns[0], None)]
-        for growth, clean in self.growth_segments(columns):
-            rows += [detrend(growth, clean) * clean, clean]
+        for growth, comparison in self.growth_segments(columns):
+            rows += [detrend(growth, comparison) * comparison, comparison]
         return np.array(rows)
 
     def parts(self, means: Floats) -> dict[str, Floats]:
-        """Give the level, and the growth among clean votes."""
+        """Return the level ``m[Y]``, and the growth ``m[W] / m[D]`` summed over segments."""
         return {"level": means[0], "growth": (means[1::2] / means[2::2]).sum(axis=0)}
 
     def gradient(self, means: Floats) -> Floats:
-        """Give ``1``, then each leg's ``1 / m[D], -m[W] / m[D] ** 2``."""
+        """Return ``1``, followed by ``1 / m[D]`` and ``-m[W] / m[D] ** 2`` for each segment."""
         return np.append(
-            1, [(1 / clean, -growth / clean**2) for growth, clean in self.growth_segments(means)]
+            1, [(1 / share, -growth / share**2) for growth, share in self.growth_segments(means)]
         )
 
     def joint_estimates(
         self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
     ) -> list[Estimates]:
-        """Give the mean level of all votes, plus the growth that the clean ones predict."""
-        return [
-            reduce(
-                add,
-                (
-                    side.imputed(
-                        own[0] * (i == 0), growth, side.comparison_regression(clean), side.everyone
-                    )
-                    for i, (growth, clean) in enumerate(self.growth_segments(own))
-                ),
-            )
-            for side, own in zip(sides, columns, strict=True)
-        ]
+        """Estimate each side's mean level plus the growth that its comparison group predicts."""
+        estimates = []
+        for side, own in zip(sides, columns, strict=True):
+            level, terms = own[0], []
+            for growth, comparison in self.growth_segments(own):
+                regression = side.comparison_regression(comparison)
+                terms.append(side.imputed(level, growth, regression, side.everyone))
+                level = np.zeros_like(level)  # The level enters once, with the first segment.
+            estimates.append(reduce(add, terms))
+        return estimates
 
     def comparison_mask(self, columns: Floats) -> Floats:
-        """Mark the clean votes."""
+        """Return the last segment's ``D``: the units not treated again up to `horizon`."""
         return columns[-1]
 
     trend_sample = comparison_mask
 
-    def required_votes(self, columns: Floats) -> list[Need]:
-        """Need clean votes."""
-        return [(columns[-1], None, skip_reasons.FEW_UNTREATED)]
+    def required_votes(self, columns: Floats) -> list[VoteRequirement]:
+        """Require enough votes in the comparison group."""
+        return [VoteRequirement(skip_reasons.FEW_UNTREATED, self.comparison_mask(columns))]
 
     def clip_denominators(self, means: Floats) -> Floats:
-        """Raise each ``m[D]``."""
+        """Return `means` with each ``m[D]`` raised to at least `MIN_DENOMINATOR`."""
         means = means.copy()
-        means[2::2] = np.maximum(means[2::2], LEAST_SHARE)
+        means[2::2] = np.maximum(means[2::2], MIN_DENOMINATOR)
         return means
 
     def comparison_share(self, means: Floats) -> float:
-        """Give the smallest ``m[D]``."""
+        """Return the smallest ``m[D]`` of any segment."""
         return float(means[2::2].min())
 
 
-def _at(horizon: int, starts: tuple[int, ...]) -> Estimand:
-    """Until a later vote can pass, the direct effect is the ordinary RD."""
+def _direct_effect_at(horizon: int, starts: tuple[int, ...]) -> Estimand:
+    """Return the ADTE at event time `horizon`, which is a static RD until a later vote can pass."""
     starts = tuple(start for start in starts if start < horizon)
     return DirectEffect(horizon, starts) if starts else StaticRD(horizon)
 
 
 ADTE = EstimandFamily(
     "Dynamic RD: average direct treatment effects",
-    "An effect is that of this vote alone, with no later treatment up to tau.",
-    _at,
+    "tau is event time, the number of periods since the vote. From tau = 0 on, each coefficient is "
+    "the effect, at the cutoff, of passing this vote and no later one up to tau.",
+    _direct_effect_at,
 )

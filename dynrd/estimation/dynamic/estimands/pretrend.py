@@ -1,4 +1,8 @@
-"""The gap in growth before the vote, between the clean votes and the others."""
+"""The estimand of the test of common trends.
+
+It compares outcome growth before the vote between the units that are not treated again and those
+that are. See the paper's appendix "Assessing the Plausibility of the Common Trends Assumption".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,10 +12,10 @@ import numpy as np
 from dynrd.core import skip_reasons
 from dynrd.core.arrays import Bools, Floats
 from dynrd.estimation.dynamic.estimands.base import (
-    LEAST_SHARE,
+    MIN_DENOMINATOR,
     Detrend,
     Estimand,
-    Need,
+    VoteRequirement,
     guard_share,
 )
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
@@ -21,10 +25,11 @@ from dynrd.inference import Estimates
 
 @dataclass(frozen=True)
 class PreTrend(Estimand):
-    """The common-trends check: ``g = m[J] / m[D] - m[K] / (1 - m[D])``.
+    """The difference in pre-trends on one side: ``g = m[J] / m[D] - m[K] / (1 - m[D])``.
 
-    With the outcome's change from `u` to `v` periods before the vote, ``J`` is that change
-    times ``D``, and ``K`` is that change times ``1 - D``.
+    ``D`` indicates the comparison group: the units that are not treated again up to event time
+    `horizon`. ``J`` is the outcome's change from `u` to `v` periods before the vote, multiplied by
+    ``D``, and ``K`` is the same change multiplied by ``1 - D``.
     """
 
     has_comparison_group = True
@@ -33,67 +38,73 @@ class PreTrend(Estimand):
 
     @property
     def offsets(self) -> tuple[int, ...]:
-        """The two earlier periods."""
+        """The two event times before the vote between which the change is taken."""
         return -self.u, -self.v
 
     def unknown(self, timeline: Timeline) -> tuple[Bools, Bools]:
-        """No later outcome shows that the follow-up is on record, so ask for that too."""
+        """Return the masks of votes with a missing outcome, and with an unknown later treatment.
+
+        No outcome after the vote is required here, so nothing else shows that the unit is still
+        observed. The later periods must therefore be on record; see `Timeline.on_record`.
+        """
         no_outcome = super().unknown(timeline)[0]
         return no_outcome, ~(no_outcome | timeline.on_record(1, self.horizon))
 
     def comparison_mask(self, columns: Floats) -> Floats:
-        """Mark the clean votes."""
+        """Return ``D``, the indicator of the units that are not treated again."""
         return columns[2]
 
     def columns(self, timeline: Timeline) -> Floats:
-        """Give ``J, K, D``."""
+        """Return ``J``, ``K`` and ``D``."""
         change = timeline.outcome(-self.v) - timeline.outcome(-self.u)
         return self._split(change, timeline.stays_untreated(self.horizon))
 
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
-        """Detrend the change over all votes."""
-        return self._split(detrend(columns[0] + columns[1], None), columns[2])
+        """Remove period effects, estimated on both groups together, from the outcome's change."""
+        of_comparison, of_others, comparison = columns
+        return self._split(detrend(of_comparison + of_others, None), comparison)
 
     @staticmethod
-    def _split(change: Floats, clean: Floats | Bools) -> Floats:
-        return np.array([change * clean, change - change * clean, clean])
+    def _split(change: Floats, comparison: Floats | Bools) -> Floats:
+        return np.array([change * comparison, change - change * comparison, comparison])
 
     def parts(self, means: Floats) -> dict[str, Floats]:
-        """Give the mean change among clean votes, and minus that among the others."""
-        of_clean, of_others, clean = means
-        return {"clean": of_clean / clean, "others": -of_others / (1 - clean)}
+        """Return the comparison group's mean change, and the negative of the other units'."""
+        of_comparison, of_others, share = means
+        return {"comparison": of_comparison / share, "treated_again": -of_others / (1 - share)}
 
     def gradient(self, means: Floats) -> Floats:
-        """Differentiate in ``m[J], m[K], m[D]``."""
-        of_clean, of_others, clean = means
-        in_share = -of_clean / clean**2 - of_others / (1 - clean) ** 2
-        return np.array([1 / clean, -1 / (1 - clean), in_share])
+        """Return the derivatives of ``g`` with respect to ``m[J]``, ``m[K]`` and ``m[D]``."""
+        of_comparison, of_others, share = means
+        in_share = -of_comparison / share**2 - of_others / (1 - share) ** 2
+        return np.array([1 / share, -1 / (1 - share), in_share])
 
     def joint_estimates(
         self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
     ) -> list[Estimates]:
-        """Give the change that the clean votes predict for the others, less their own."""
+        """Estimate the change that the comparison group predicts for the others, minus theirs."""
         return [
-            side.contrast(of_clean + of_others, clean)
-            for side, (of_clean, of_others, clean) in zip(sides, columns, strict=True)
+            side.contrast(of_comparison + of_others, comparison)
+            for side, (of_comparison, of_others, comparison) in zip(sides, columns, strict=True)
         ]
 
-    def required_votes(self, columns: Floats) -> list[Need]:
-        """Need votes of both kinds."""
+    def required_votes(self, columns: Floats) -> list[VoteRequirement]:
+        """Require enough units that are not treated again, and enough that are."""
+        comparison = self.comparison_mask(columns)
         return [
-            (columns[2], None, skip_reasons.FEW_UNTREATED),
-            (1 - columns[2], None, skip_reasons.FEW_TREATED_AGAIN),
+            VoteRequirement(skip_reasons.FEW_UNTREATED, comparison),
+            VoteRequirement(skip_reasons.FEW_TREATED_AGAIN, 1 - comparison),
         ]
 
     def clip_denominators(self, means: Floats) -> Floats:
-        """Keep ``m[D]`` from both 0 and 1."""
-        return np.array([*means[:2], np.clip(means[2], LEAST_SHARE, 1 - LEAST_SHARE)])
+        """Return `means` with ``m[D]`` kept at least `MIN_DENOMINATOR` away from 0 and 1."""
+        return np.array([*means[:2], np.clip(means[2], MIN_DENOMINATOR, 1 - MIN_DENOMINATOR)])
 
     def comparison_share(self, means: Floats) -> float:
-        """Give ``m[D]``."""
+        """Return ``m[D]``, the share of units that are not treated again."""
         return float(means[2])
 
     def guard(self, means: Floats, minimum: float) -> None:
-        """Require enough votes of both kinds."""
+        """Raise `NotEstimable` if ``m[D]`` or ``1 - m[D]`` is zero or below `minimum`."""
         super().guard(means, minimum)
         guard_share(1 - means[2], minimum, skip_reasons.SMALL_TREATED_SHARE)

@@ -1,4 +1,8 @@
-"""Plain means at the cutoff: of the outcome, of later votes, or of anything else."""
+"""Estimands that are a single mean at the cutoff, as in a static RD.
+
+The variable may be the outcome, which gives the intent-to-treat effect; an indicator of a later
+vote, which gives a first stage; or any other variable that an analysis needs.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,50 +17,54 @@ from dynrd.inference import Estimates
 
 
 class StaticRD(Estimand):
-    """The ordinary RD: ``g = m[Y]``, with ``Y`` the outcome at the horizon."""
+    """The static RD, ``g = m[Y]``, where ``Y`` is the outcome at event time `horizon`."""
 
     @property
     def follow_up(self) -> int:
-        """Later treatment plays no part."""
+        """Zero, because a static RD does not use later treatments."""
         return 0
 
     def columns(self, timeline: Timeline) -> Floats:
-        """Give ``Y``."""
+        """Return ``Y`` as the only column."""
         return timeline.outcome(self.horizon)[None]
 
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
-        """Detrend ``Y`` over all votes."""
+        """Remove period effects, estimated on all votes, from ``Y``."""
         return detrend(columns[0], None)[None]
 
     def parts(self, means: Floats) -> dict[str, Floats]:
-        """Give the level."""
+        """Return ``m[Y]`` as the level, which is the only term."""
         return {"level": means[0]}
 
     def gradient(self, means: Floats) -> Floats:
-        """Give 1."""
+        """Return 1, since ``g`` is the mean itself."""
         return np.ones(1)
 
     def joint_estimates(
         self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
     ) -> list[Estimates]:
-        """Give the mean of ``Y``."""
+        """Estimate each side's mean of ``Y`` at the cutoff."""
         return [side.mean(own[0]) for side, own in zip(sides, columns, strict=True)]
 
 
 @dataclass(frozen=True)
 class LaterVote(StaticRD):
-    """A first stage: whether a vote is "passed" or "held" at the horizon, or "any_passed" by it."""
+    """A first stage: the static RD of an indicator of the unit's later votes.
+
+    `event` is "passed" for a vote that passes at event time `horizon`, "held" for any vote held
+    then, or "any_passed" for a later vote that has passed by then.
+    """
 
     event: str
 
     def unknown(self, timeline: Timeline) -> tuple[Bools, Bools]:
-        """Need no outcome, but a record of the votes."""
+        """Return no vote as missing an outcome, and mask those whose later votes are unknown."""
         first = 1 if self.event == "any_passed" else self.horizon
         unknown = ~timeline.on_record(first, self.horizon)
         return np.zeros_like(unknown), unknown
 
     def columns(self, timeline: Timeline) -> Floats:
-        """Give the indicator, measured from the origin like any outcome."""
+        """Return the indicator minus the dataset's `origin`, as `Timeline` does for outcomes."""
         read = {"passed": timeline.passed, "held": timeline.held}.get(self.event)
         indicators = read(self.horizon) if read else ~timeline.stays_untreated(self.horizon)
         return indicators[None].astype(float) - timeline.dataset.origin
@@ -64,55 +72,62 @@ class LaterVote(StaticRD):
 
 @dataclass(frozen=True)
 class AuxiliaryMean(StaticRD):
-    """The plain mean of what `read` gives, among the votes that are usable for `of`."""
+    """The static RD of any variable, on the sample of another estimand.
+
+    `read` computes the variable from a `Timeline`, and `of` is the estimand whose sample is used.
+    """
 
     of: Estimand
     read: Callable[[Timeline], Floats]
 
     @property
     def offsets(self) -> tuple[int, ...]:
-        """Those of `of`."""
+        """The event times at which `of` needs the outcome."""
         return self.of.offsets
 
     def unknown(self, timeline: Timeline) -> tuple[Bools, Bools]:
-        """Lack what `of` lacks, and the value itself."""
+        """Return the masks of `of`, counting a missing variable as a missing outcome."""
         no_outcome, no_follow_up = self.of.unknown(timeline)
         return no_outcome | (np.isnan(self.read(timeline)) & ~no_follow_up), no_follow_up
 
     def columns(self, timeline: Timeline) -> Floats:
-        """Give the values."""
+        """Return the variable as the only column."""
         return self.read(timeline)[None]
 
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
-        """Leave them as they are."""
+        """Return `columns` unchanged, because period effects apply only to outcomes."""
         return columns
 
 
 class TakeUp(AuxiliaryMean):
-    """The actual treatment in the vote's period, or its dose, adjusted like an outcome."""
+    """The static RD of the treatment actually received, or of its intensity.
+
+    Unlike other auxiliary variables, it has its period effects removed as an outcome does.
+    """
 
     detrended = StaticRD.detrended
 
     @classmethod
     def beside(cls, estimand: Estimand) -> "TakeUp":
-        """Take it among the votes that are usable for `estimand`."""
+        """Return the take-up in the vote's period, on the sample of `estimand`."""
         return cls(estimand.horizon, estimand, lambda t: t.dataset.treated[t.rows].astype(float))
 
 
 ITT = EstimandFamily(
     "Dynamic RD: intent-to-treat effects",
-    "An effect includes those of the later treatments that the vote brings or prevents.",
+    "tau is event time, the number of periods since the vote. Each effect includes the effects of "
+    "the later treatments that passing the vote brings about or prevents.",
     lambda tau, _: StaticRD(tau),
 )
 
 
-def _stage(event: str, title: str, chance: str) -> EstimandFamily:
-    meaning = f"An effect is on the chance that another vote {chance} tau."
+def _first_stage(event: str, title: str, verb: str) -> EstimandFamily:
+    meaning = f"Each effect is on the probability that another vote {verb} event time tau."
     return EstimandFamily(f"First stage: {title}", meaning, lambda tau, _: LaterVote(tau, event))
 
 
 FIRST_STAGES = {
-    "passed": _stage("passed", "later passes", "passes at"),
-    "held": _stage("held", "later votes", "is held at"),
-    "any_passed": _stage("any_passed", "any later pass", "has passed by"),
+    "passed": _first_stage("passed", "later passes", "passes at"),
+    "held": _first_stage("held", "later votes", "is held at"),
+    "any_passed": _first_stage("any_passed", "any later pass", "has passed by"),
 }

@@ -1,4 +1,4 @@
-"""What happened to each vote's unit in the periods around the vote."""
+"""Look up each unit's outcomes and treatments in event time, around each of its votes."""
 
 from itertools import pairwise
 
@@ -8,14 +8,15 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.panel import Dataset
 
 _BLOCK = 2048
-"""How many votes are looked up at a time, so that their rows stay in the processor's cache."""
+"""The number of votes looked up at a time, so that their rows stay in the processor's cache."""
 
 
 class Timeline:
-    """The periods `first` to `last` around the votes in `rows`, with one entry for each vote.
+    """The outcomes and treatments from event time `first` to `last`, for the votes in `rows`.
 
-    Outcomes are measured from the dataset's `origin`, so that a large constant costs no precision.
-    A period with no row is untreated if `absent` says so, and otherwise unknown.
+    `rows` are rows of the panel, and every method returns an array with one entry for each. The
+    dataset's `origin` is subtracted from the outcomes, so that a large constant costs no precision.
+    A period with no row counts as untreated if `absent` is "untreated", and otherwise as unknown.
     """
 
     def __init__(self, dataset: Dataset, rows: Ints, first: int, last: int, absent: str) -> None:
@@ -33,37 +34,43 @@ class Timeline:
             np.subtract(outcome, dataset.origin, out=self._outcome[:, block])
             self._passed[:, block] = dataset.any_pass.take(found[onward]) & present[onward]
             self._known[:, block] = present[onward] | (absent == "untreated")
+        # At event time 0, only a later pass in the same period counts, not the vote itself.
         self._passed[0] = False if dataset.passed_later is None else dataset.passed_later[rows]
         if dataset.coverage is not None:
             self._known &= np.arange(len(self._known))[:, None] <= dataset.coverage[1, rows]
-        self._clean, self._observed = _so_far(~self._passed), _so_far(self._known.copy())
+        self._untreated_so_far, self._observed = (
+            _cumulative_all(~self._passed),
+            _cumulative_all(self._known.copy()),
+        )
 
     def outcome(self, offset: int) -> Floats:
-        """Give the outcome `offset` periods after the vote, NaN where it is unknown."""
+        """Return the outcome at event time `offset`, with NaN where it is not observed."""
         return self._outcome[offset - self._first]
 
     def held(self, offset: int) -> Bools:
-        """Mark the votes whose unit votes again `offset` periods later."""
+        """Return whether the unit holds a vote at event time `offset`."""
         (found,) = self.dataset.panel.shift(self.rows, np.array([offset]))
         return self.dataset.held[found] & (found >= 0)
 
     def passed(self, offset: int) -> Bools:
-        """Mark the votes whose unit passes another vote `offset` periods later."""
+        """Return whether the unit passes another vote at event time `offset`."""
         return self._passed[offset]
 
     def stays_untreated(self, horizon: int) -> Bools:
-        """Mark the votes after which the unit passes no other, up to `horizon` periods later."""
-        return self._clean[horizon]
+        """Return whether the unit passes no other vote up to event time `horizon`."""
+        return self._untreated_so_far[horizon]
 
     def observed(self, horizon: int) -> Bools:
-        """Mark the votes whose unit's treatment is known in each of the next `horizon` periods."""
+        """Return whether the unit's treatment is known in every period up to `horizon`."""
         return self._observed[horizon]
 
     def on_record(self, first: int, last: int) -> Bools:
-        """Mark the votes whose unit's treatment is known from `first` to `last` periods later.
+        """Return whether the unit's treatment is known from event time `first` to `last`.
 
-        It is not known past the panel's end, whatever `absent` says. Nor is it where only the
-        units that voted have a row, as following those rows would select them.
+        This is stricter than `observed`, for estimands that need no later outcome. Treatment is
+        unknown past the end of the panel, whatever `absent` says. If `absent` is "unknown", it is
+        also unknown in periods where only the units that voted have a row, because using those rows
+        would select units on their later votes.
         """
         panel, period = self.dataset.panel, self.dataset.panel.period
         known = self._known[min(first, last) : last + 1].all(axis=0)
@@ -74,8 +81,8 @@ class Timeline:
         return known
 
 
-def _so_far(indicators: Bools) -> Bools:
-    """Keep, in place, the marks that all earlier rows have too."""
+def _cumulative_all(indicators: Bools) -> Bools:
+    """Set each row, in place, to the logical AND of itself and all earlier rows."""
     for earlier, row in pairwise(indicators):
         row &= earlier
     return indicators

@@ -1,4 +1,8 @@
-"""The ways of estimating a study's cells. Each is a function that fills in a `EstimationRun`."""
+"""The methods that estimate a study. Each is a function that fills in an `EstimationRun`.
+
+`cellwise` is the paper's method, and `joint` shares bandwidths and polynomials among the cohorts.
+The rest of the package calls them through `effects` and `estimate`.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,34 +16,39 @@ from dynrd.estimation.dynamic.study import PASSED_OTHER
 METHODS = {"cellwise": cellwise.estimate, "joint": joint.estimate}
 
 BY_COHORT_METHODS = {"joint": joint.estimate_each_cohort}
-"""For a method that estimates only the average over cohorts, what estimates each cohort."""
+"""For a method that estimates only the average over cohorts, the variant for cohort estimates."""
 
 
 def estimate(
     plan: EstimationPlan, estimands: Sequence[Estimand], adjust: bool = True
 ) -> EstimationRun:
-    """Estimate the jumps in `estimands` as `plan` says; without its covariates, unless `adjust`."""
+    """Estimate the jumps in any `estimands` under `plan`, with its covariates if `adjust`.
+
+    Unlike `effects`, this never divides by the jump in take-up.
+    """
     _require_joint(plan, estimands)
     return EstimationRun(plan, estimands, METHODS[plan.options.method], adjust)
 
 
 def effects(plan: EstimationPlan, apart: bool = False) -> EstimationRun:
-    """Estimate the study's own effects: averaged over cohorts, or in each pinned cell `apart`."""
-    study, method = (
-        plan.study,
-        (METHODS | BY_COHORT_METHODS if apart else METHODS)[plan.options.method],
-    )
+    """Estimate the study's own estimands, divided by the jump in take-up in a fuzzy design.
+
+    If `apart` is true, every cohort gets its own estimate, whatever the method.
+    """
+    study = plan.study
+    method = (METHODS | BY_COHORT_METHODS if apart else METHODS)[plan.options.method]
     _require_joint(plan, study.estimands)
     finish = partial(fuzzy.divide, by_cell=apart) if study.is_ratio else None
     return EstimationRun(plan, study.estimands, method, finish=finish)
 
 
 def has_cells(plan: EstimationPlan) -> bool:
-    """Whether `effects` leaves each cell with an estimate of its own, without fitting `apart`."""
+    """Return whether `effects` yields cohort estimates even without ``apart=True``."""
     return plan.options.method not in BY_COHORT_METHODS and not plan.study.is_ratio
 
 
 def _require_joint(plan: EstimationPlan, estimands: Sequence[Estimand]) -> None:
+    """Raise `DataError` if the design conditions on variables but the method is not joint."""
     study, names = plan.study, plan.study.dataset.names
     if plan.options.method == "joint":
         return
@@ -48,10 +57,10 @@ def _require_joint(plan: EstimationPlan, estimands: Sequence[Estimand]) -> None:
     elif PASSED_OTHER in study.indicators:
         cause = f"Holding the rest of the ballot fixed ({names.passed_other!r})"
     elif study.design.fuzzy and any(estimand.has_comparison_group for estimand in estimands):
-        cause = "With fuzzy=True, comparing clean votes given their actual treatment"
+        cause = "With fuzzy=True, conditioning the comparison group on its actual treatment"
     else:
         return
     raise DataError(
-        f'{cause} needs fit(method="joint"): single cells have too few clean votes for a '
-        "regression on covariates."
+        f'{cause} needs fit(method="joint"): the comparison group of a single cohort is too '
+        "small for a regression on covariates."
     )

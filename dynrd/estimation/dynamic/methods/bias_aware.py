@@ -1,7 +1,9 @@
-"""The joint method's local linear estimates, with their worst bias at a given smoothness.
+"""Local linear estimates by the joint method, with a bound on their bias.
 
-On each side, an estimate adds up a regression of the level and one for each leg of growth. Each
-has a curve of its own, so their worst biases add up too.
+This follows Armstrong and Kolesár's bias-aware inference: instead of estimating the bias, assume a
+bound on the second derivative of the regression function, and find the largest bias that it allows.
+On each side, the estimate is the sum of a regression of the level and one for each growth segment.
+Each has its own regression function, so their worst-case biases add up.
 """
 
 import copy
@@ -23,17 +25,17 @@ from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit, Groups
 from dynrd.inference.worst_case import worst_bias
 
 Smoothness = tuple[float, float]
-"""The largest second derivatives of the level and of growth."""
+"""The bounds on the absolute second derivative of the level and of growth, in that order."""
 
-_PAST = 1.001
-"""A bandwidth is this many times the distance of a vote that it must reach."""
+_JUST_BEYOND = 1.001
+"""The factor by which a bandwidth exceeds a vote's distance, so that its kernel weight is not 0."""
 
 
 class BiasBound(NamedTuple):
-    """One estimate's worst bias, with the bandwidth and the smoothness behind it.
+    """One estimate's worst-case bias, with the bandwidth and the smoothness bounds behind it.
 
-    `leverage` is the largest share that one vote has of the squared weights. `n_values` counts the
-    distinct distances in the poorest regression.
+    `leverage` is the largest share of any one vote in the sum of squared weights. `n_values` is the
+    smallest number of distinct values of the running variable inside `h` in any regression.
     """
 
     max_bias: float
@@ -45,40 +47,44 @@ class BiasBound(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """One regression: its side's votes, with no weight for those that take no part."""
+    """One local linear regression of `values` on one side: of the level, or of growth.
+
+    `groups` holds all of the side's votes, with zero weight on those outside the regression.
+    """
 
     groups: Groups
     values: Floats
     is_growth: bool
 
     def weights(self, h: float) -> Floats:
-        """Give the weights of the average intercept, for the votes inside `h`."""
+        """Return the weights of the average cohort intercept, for the votes inside `h`."""
         return GroupedFit(self.groups, h, 1).intercept_weights(np.asarray(self.groups.shares))
 
     def bias(self, weights: Floats, smoothness: Smoothness) -> float:
-        """Give the worst bias of `weights`."""
+        """Return the largest bias that an estimate with these `weights` has under `smoothness`."""
         distance = self.groups.distance[: len(weights)]
         return smoothness[self.is_growth] * worst_bias(weights, distance)
 
     @property
     def distances(self) -> Floats:
-        """The distinct distances of the votes that take part."""
+        """The distinct distances from the cutoff of the votes in the regression, sorted."""
         return np.unique(self.groups.distance[np.asarray(self.groups.weights) > 0])
 
 
 def estimate(
     plan: EstimationPlan, smoothness: Smoothness | None
 ) -> tuple[EstimationRun, list[BiasBound]]:
-    """Estimate the study's effects, and bound the bias of each that has an estimate.
+    """Estimate the study's effects, and return the run and a bias bound for each estimate.
 
-    The plan must have ``p = q = 1``, so that nothing is corrected.
+    A `smoothness` of None selects the rule of thumb. The plan must have ``p = q = 1``, which turns
+    the bias correction off.
     """
     bounds = []
 
     def method(run: EstimationRun) -> None:
-        def use(horizon: BiasAwareEstimator) -> None:
-            bound = horizon.bound()
-            run.enter(horizon.kept, *horizon.estimate(horizon.kept, horizon.windows))
+        def use(estimator: BiasAwareEstimator) -> None:
+            bound = estimator.bound()
+            run.enter(estimator.kept, *estimator.estimate(estimator.kept, estimator.windows))
             bounds.append(bound)
 
         joint.for_each_horizon(use, run, partial(BiasAwareEstimator, smoothness))
@@ -87,14 +93,14 @@ def estimate(
 
 
 class BiasAwareEstimator(joint.EventTimeEstimator):
-    """A horizon whose bandwidth is chosen against the worst curve."""
+    """The joint estimator of one event time, with the bandwidth that minimizes worst-case MSE."""
 
     def __init__(self, smoothness: Smoothness | None, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._given = smoothness
+        self._given_smoothness = smoothness
 
     def bound(self) -> BiasBound:
-        """Bound the bias of the prepared estimate."""
+        """Return the worst-case bias of the estimate. `prepare` must have been called."""
         h, sides, smoothness = self._h[0], self._curves(), self._smoothness()
         bias, squares = 0.0, []
         for side in sides:
@@ -107,7 +113,11 @@ class BiasAwareEstimator(joint.EventTimeEstimator):
         return BiasBound(bias, h, smoothness[0], growth, shares.max() / shares.sum(), n_values)
 
     def _curves(self, everyone: bool = False) -> list[list[Curve]]:
-        """Give each side's regressions, the level first: on the kept cohorts, or on `everyone`."""
+        """Return each side's regressions, on the kept cohorts or, if `everyone`, on all of them.
+
+        The level comes first. The last regression has the fewest votes, because the comparison
+        group only shrinks from one growth segment to the next.
+        """
         shares, sides = np.zeros(self.sample.groups[0].size), []
         shares[[record.cohort for record in self.kept]] = [record.weight for record in self.kept]
         for groups, columns in zip(
@@ -116,17 +126,17 @@ class BiasAwareEstimator(joint.EventTimeEstimator):
             weights = ((shares[groups.codes] > 0) | everyone) * 1.0
             weights *= 1 if groups.weights is None else groups.weights
             terms = [(columns[0], np.ones(1)), *self.estimand.growth_segments(columns)]
-            sides.append(
-                [
-                    Curve(replace(groups, weights=weights * marked, shares=shares), values, i > 0)
-                    for i, (values, marked) in enumerate(terms)
-                ]
-            )
+            curves = [
+                Curve(replace(groups, weights=weights * mask, shares=shares), values, i > 0)
+                for i, (values, mask) in enumerate(terms)
+            ]
+            sides.append(curves)
         return sides
 
     def _smoothness(self) -> Smoothness:
-        if self._given is not None:
-            return self._given
+        """Return the user's bounds, or else the largest rule-of-thumb curvature of each kind."""
+        if self._given_smoothness is not None:
+            return self._given_smoothness
         found = [0.0, 0.0]
         for side in self._curves(everyone=True):
             for groups, values, is_growth in side:
@@ -134,10 +144,11 @@ class BiasAwareEstimator(joint.EventTimeEstimator):
         return found[0], found[1]
 
     def _bandwidths(self, run: EstimationRun) -> tuple[Widths, Widths]:
-        """Minimize the worst squared bias plus the variance, with residuals from a pilot fit.
+        """Return the user's bandwidth, or the one that minimizes worst-case mean squared error.
 
-        The pilot also settles which cohorts count. No width that would lose one of them is tried,
-        as the search would otherwise gain by dropping a thin cohort from the target.
+        A pilot fit supplies the residual variances and decides which cohorts are kept. No bandwidth
+        that would lose one of those is tried, because the search could otherwise lower the error by
+        dropping a small cohort, which changes the estimand.
         """
         if not isinstance(self._options.bandwidth, str):
             return self._options.bandwidth, self._options.bandwidth
@@ -145,80 +156,103 @@ class BiasAwareEstimator(joint.EventTimeEstimator):
         width = self._pilot_width(needed)
         pilot = copy.copy(self)
         pilot._records = [replace(record, details=CellDetails()) for record in self.kept]
-        pilot._settle(run, (width, width), (width, width))
+        pilot._set_bandwidths(run, (width, width), (width, width))
         if not pilot.kept:
             return (width, width), (width, width)
         sides, smoothness = pilot._curves(), pilot._smoothness()
-        least = max(*needed[[record.cohort for record in pilot.kept]], _reaching(sides, 2))
-        error = partial(_worst_error, sides, [_noise(side, width) for side in sides], smoothness)
-        h = _minimize(error, least, 2 * self.sample.distance.max())
+        lower = max(*needed[[record.cohort for record in pilot.kept]], _width_reaching(sides, 2))
+        error = partial(
+            _worst_case_rmse,
+            sides,
+            [_residual_covariance(side, width) for side in sides],
+            smoothness,
+        )
+        h = _minimize(error, lower, 2 * self.sample.distance.max())
         return (h, h), (h, h)
 
     def _needed_widths(self) -> Floats:
-        """Give the width at which each cohort has ``min_obs`` clean votes on both sides."""
+        """Return the bandwidth at which each cohort has ``min_obs`` comparison votes per side."""
         wanted, found = self._options.joint_min_obs, []
         for side in self._curves(everyone=True):
             groups = side[-1].groups
-            clean = np.asarray(groups.weights) > 0
-            own = (groups.distance[clean & (groups.codes == code)] for code in range(groups.size))
+            comparison = np.asarray(groups.weights) > 0
+            own = (
+                groups.distance[comparison & (groups.codes == code)] for code in range(groups.size)
+            )
             found.append([each[wanted - 1] if len(each) >= wanted else np.inf for each in own])
-        return _PAST * np.max(found, axis=0)
+        return _JUST_BEYOND * np.max(found, axis=0)
 
     def _pilot_width(self, needed: Floats) -> float:
-        """Give a width with three values on each side, that serves half the cohorts or more."""
+        """Return the pilot bandwidth, given the one that each cohort has `needed`.
+
+        It is wide enough for at least half of the cohorts that any bandwidth can serve. It also
+        covers three distinct values on each side, since a line fits two exactly.
+        """
         whole = 2 * self.sample.distance.max()
         if not (whole and np.isfinite(needed).any()):
             return whole or 1.0
         groups, z = self.sample.groups, self._linearized((whole, whole))
-        least = max(np.median(needed[np.isfinite(needed)]), _reaching(self._curves(True), 3))
+        lower = max(np.median(needed[np.isfinite(needed)]), _width_reaching(self._curves(True), 3))
         outcomes = list(map(Groups.centered, groups, z))
-        return curvature.pilot_width([side.distance for side in groups], outcomes, float(least))
+        return curvature.pilot_width([side.distance for side in groups], outcomes, float(lower))
 
 
-def _reaching(sides: list[list[Curve]], n_values: int) -> float:
-    """Give the width that reaches so many distinct values in every regression, or all of them."""
-    return _PAST * max(side[-1].distances[:n_values][-1] for side in sides)
+def _width_reaching(sides: list[list[Curve]], n_values: int) -> float:
+    """Return the bandwidth that covers `n_values` distinct distances in every regression.
+
+    A regression with fewer distinct distances is covered in full.
+    """
+    return _JUST_BEYOND * max(side[-1].distances[:n_values][-1] for side in sides)
 
 
-def _noise(side: list[Curve], width: float) -> Floats:
-    """Give the covariance of a vote's residuals in one side's regressions, inside `width`."""
+def _residual_covariance(side: list[Curve], width: float) -> Floats:
+    """Estimate the covariance matrix of a vote's residuals across one side's regressions.
+
+    Each variance comes from that regression's votes inside `width`. The correlations come from the
+    last comparison group, whose votes are in all of the regressions.
+    """
     fits = [GroupedFit(curve.groups, width, 1) for curve in side]
     rows = zip(fits, side, strict=True)
     residuals = np.array([fit.unexplained(curve.values)[: fit.n] for fit, curve in rows])
     squares = np.square([np.asarray(curve.groups.weights)[: fits[0].n] for curve in side])
     variances = np.average(residuals**2, axis=1, weights=squares)
-    among_clean = (residuals * squares[-1]) @ residuals.T
-    scale = np.sqrt(variances / np.where(among_clean.diagonal() > 0, among_clean.diagonal(), 1))
-    return among_clean * np.outer(scale, scale)
+    among_comparison = (residuals * squares[-1]) @ residuals.T
+    scale = np.sqrt(
+        variances / np.where(among_comparison.diagonal() > 0, among_comparison.diagonal(), 1)
+    )
+    return among_comparison * np.outer(scale, scale)
 
 
-def _worst_error(
-    sides: list[list[Curve]], noises: list[Floats], smoothness: Smoothness, h: float
+def _worst_case_rmse(
+    sides: list[list[Curve]], covariances: list[Floats], smoothness: Smoothness, h: float
 ) -> float:
-    """Give the root of the worst squared bias plus the variance."""
+    """Return ``sqrt(worst-case bias ** 2 + variance)`` of the estimate at bandwidth `h`."""
     bias = variance = 0.0
-    for side, noise in zip(sides, noises, strict=True):
+    for side, covariance in zip(sides, covariances, strict=True):
         try:
+            # A bandwidth too narrow for some regression must lose the search, not end it.
             weights = np.array([curve.weights(h) for curve in side])
         except NotEstimable:
             return np.inf
         bias += sum(map(partial(Curve.bias, smoothness=smoothness), side, weights))
-        variance += (weights @ weights.T * noise).sum()
+        variance += (weights @ weights.T * covariance).sum()
     return float(np.hypot(bias, np.sqrt(max(variance, 0))))
 
 
-def _minimize(error: Callable[[float], float], least: float, most: float) -> float:
-    """Search a grid, as a coarse score gives several dips, and then around its best point.
+def _minimize(error: Callable[[float], float], lower: float, upper: float) -> float:
+    """Return the bandwidth between `lower` and `upper` that minimizes `error`.
 
-    Widths that reach the same two values are equally good. A slight tilt picks the least of them.
+    A discrete running variable creates several local minima, so this searches a logarithmic grid
+    first and then refines its best point. Bandwidths that cover the same two values have the same
+    error, so a tiny penalty on width breaks the tie in favor of the narrowest.
     """
-    grid = np.linspace(0, np.log(most / least), 8)
+    grid = np.linspace(0, np.log(upper / lower), 8)
 
     def at(step: float) -> float:
-        return error(least * np.exp(step)) * (1 + 1e-8 * step)
+        return error(lower * np.exp(step)) * (1 + 1e-8 * step)
 
     errors = [at(step) for step in grid]
     best = int(np.argmin(errors))
     around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     found = optimize.minimize_scalar(at, bounds=around, method="bounded", options={"xatol": 1e-7})
-    return float(least * np.exp(found.x if found.fun < errors[best] else grid[best]))
+    return float(lower * np.exp(found.x if found.fun < errors[best] else grid[best]))

@@ -1,8 +1,14 @@
-"""The 0/1 marks that a design conditions on by itself: another kind's pass, and actual take-up.
+"""Control for the indicators that a design requires, in the joint method.
 
-Another kind's pass is a covariate too. Questions on one ballot get nearly the same share, so unlike
-other covariates it may jump at the cutoff, and then any error in its slope is an error in the
-effect.
+There are two (see `Study.indicators`): whether a question of another kind passed on the same
+ballot, and whether the treatment was actually taken up in a fuzzy design. Both are treatments whose
+effects may grow, so the comparison group's growth is taken conditional on them.
+
+The first is also a covariate of the level. Questions on one ballot get nearly the same vote share,
+so unlike a predetermined covariate it may jump at the cutoff. An error in its slope is then an
+error in the effect, and must enter the influence function.
+
+Where a function takes `sides` and `indicators`, each holds the untreated and then the treated side.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,86 +16,100 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats
-from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
+from dynrd.estimation.dynamic.estimands.cutoff_means import Conditions, CutoffMeans
 from dynrd.estimation.local_polynomial.grouped_fit import Groups, own_slopes
 
-COMMON = 0.1
-"""The share of a side's votes that may go without stand-ins of their own mark."""
+COMMON_SHARE = 0.1
+"""The share of a side's votes from which an indicator's value needs its own comparison votes."""
 
-FEW = 5
+FEW_VOTES = 5
+"""A group with fewer votes than this is treated as a handful of exceptions."""
 
-OWN_SLOPE = 2
-"""The votes that must tell a mark from the side, for a cohort to have its own covariate."""
+MIN_FOR_COHORT_SLOPE = 2
+"""The votes with the indicator's rarer value that a cohort needs to get its own covariate slope."""
 
-DRIFT = 10
-"""The votes with a mark's rarer value that let its slope drift with the running variable."""
+MIN_FOR_INTERACTION = 10
+"""The comparison votes with its rarer value needed to interact an indicator with the distance."""
 
 
 def usable_conditions(
-    conditions: Floats | None,
+    conditions: Conditions,
     indicators: Mapping[str, Floats],
     comparison: Floats | None,
     groups: Groups,
     b: float,
-) -> tuple[Floats | None, int, set[str]]:
-    """Keep the `indicators`, which are the last `conditions`, that vary among the `comparison`.
+) -> tuple[Conditions, set[str]]:
+    """Choose the indicator terms of one side's regression on its `comparison` group.
 
-    A mark's slope is how a treatment's effect grows, which may differ by cohort. So a cohort has
-    its own if its donors inside `b` have each value. It may drift with the distance too. Gives the
-    conditions, how many of them are for marks, and the marks that leave common votes stranded.
+    `indicators` holds the 0/1 values, by name, of the standardized rows in `conditions`. An
+    indicator is kept only if it varies within the comparison group. Its slope is the growth of a
+    treatment effect, which may differ by cohort, so a cohort gets its own slope if both values
+    occur among its comparison votes inside `b`. With enough such votes, the indicator is also
+    interacted with the distance from the cutoff.
+
+    Returns the conditions to use, and the names of the indicators that have a common value which
+    fewer than two comparison votes share.
     """
-    if conditions is None or not indicators:
-        return conditions, 0, set()
-    n_own, stranded = len(conditions) - len(indicators), set()
-    rows, n = [conditions[:n_own]], groups.kernel.inside(groups.distance, b)
+    rows, without_comparison = [], set()
     if comparison is not None:
-        for row, (name, own) in zip(conditions[n_own:, None], indicators.items(), strict=True):
+        n = groups.kernel.inside(groups.distance, b)
+        for row, (name, own) in zip(conditions.indicators, indicators.items(), strict=True):
             if 0 < own @ comparison < comparison.sum():
-                rarer = _rarer(groups, own, comparison, n)
-                rows += [row, own_slopes(row, groups.codes, groups.shares_of(rarer > 0))]
-                rows += [own[None] * groups.distance / b] * bool(rarer.sum() >= DRIFT)
-            common = [kind for kind in (own, 1 - own) if kind.sum() >= max(FEW, COMMON * len(own))]
-            stranded |= {name for kind in common if kind @ comparison < 2}
-    conditions = np.vstack(rows)
-    return conditions if len(conditions) else None, len(conditions) - n_own, stranded
+                rarer = _count_rarer_value(groups, own, comparison, n)
+                rows += [row, own_slopes(row[None], groups.codes, groups.shares_of(rarer > 0))]
+                if rarer.sum() >= MIN_FOR_INTERACTION:
+                    rows.append(own * groups.distance / b)
+            common = [
+                kind
+                for kind in (own, 1 - own)
+                if kind.sum() >= max(FEW_VOTES, COMMON_SHARE * len(own))
+            ]
+            without_comparison |= {name for kind in common if kind @ comparison < 2}
+    return Conditions(conditions.covariates, rows), without_comparison
 
 
 def cohorts_with_variation(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> Floats:
-    """Give the shares of the cohorts in which enough votes tell the mark from the side."""
+    """Return the cohorts' weights, with zero where the indicator hardly varies within a side."""
     counts = [
-        _rarer(side.groups, own, 1, side.everyone.main.n)
+        _count_rarer_value(side.groups, own, 1, side.everyone.main.n)
         for side, own in zip(sides, indicators, strict=True)
     ]
-    return sides[0].groups.shares_of(np.add(*counts) >= OWN_SLOPE)
+    return sides[0].groups.shares_of(np.add(*counts) >= MIN_FOR_COHORT_SLOPE)
 
 
-def jumps(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:
-    """Whether the mark jumps at the cutoff, so that its slope must be the one at the cutoff."""
+def jumps_at_cutoff(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:
+    """Check whether the indicator's jump at the cutoff exceeds two conventional standard errors."""
     below, above = map(CutoffMeans.mean, sides, indicators)
     return bool(abs(above.values[0] - below.values[0]) > 2 * np.hypot(above.se[0], below.se[0]))
 
 
-def _rarer(groups: Groups, mark: Floats, among: Floats | int, n: int) -> Floats:
-    """Count by cohort, `among` some of the nearest `n` votes, those with the mark's rarer value."""
-    return np.minimum(*(groups.counts(kind * among, n) for kind in (mark, 1 - mark)))
+def _count_rarer_value(groups: Groups, indicator: Floats, among: Floats | int, n: int) -> Floats:
+    """Count, by cohort, the votes with the indicator's less frequent value in that cohort.
+
+    Only the `n` votes nearest the cutoff count, and of those only the ones where `among` is 1.
+    """
+    return np.minimum(*(groups.counts(kind * among, n) for kind in (indicator, 1 - indicator)))
 
 
 def conditioned_growth(
     means: CutoffMeans, growth_segments: Sequence[tuple[Floats, Floats]]
 ) -> Floats:
-    """Linearize the growth of one side's votes around what their cohort and conditions predict.
+    """Return one side's linearized growth, given each vote's cohort and conditions.
 
-    ``z`` gives a vote that is not clean the mean growth. Where passing another kind goes with
-    staying clean, its slope on that mark would be off.
+    This is ``gamma @ conditions + D * residual / m[D]``, summed over the segments, where ``D``
+    indicates the comparison group. The usual linearization assigns the overall mean growth to every
+    unit that is treated again. That would bias the slope on an indicator that is correlated with
+    being treated again.
     """
     groups, weights = means.groups, means.everyone.main.kernel_weights
     total, n = np.zeros(len(groups.distance)), len(weights)
-    for growth, clean in growth_segments:
-        moved, own = means.moved(growth, means.comparison_regression(clean)), weights * clean[:n]
-        rest, sizes = growth - moved, groups.totals(own)
-        centers = groups.totals(rest[:n] * own) / np.where(sizes > 0, sizes, 1)
-        rest -= groups.spread(centers, len(rest))
-        total += moved + rest * clean * weights.sum() / own.sum()
+    for growth, comparison in growth_segments:
+        explained = means.explained_by_conditions(growth, means.comparison_regression(comparison))
+        own = weights * comparison[:n]
+        residual, sizes = growth - explained, groups.totals(own)
+        centers = groups.totals(residual[:n] * own) / np.where(sizes > 0, sizes, 1)
+        residual -= groups.spread(centers, len(residual))
+        total += explained + residual * comparison * weights.sum() / own.sum()
     return total
 
 
@@ -100,7 +120,12 @@ def slope_influence(
     slopes: Floats,
     kept: Bools,
 ) -> Floats:
-    """Give the scores of the `kept` covariates' slopes, over both sides' votes inside ``h``."""
+    """Return the influence functions of the `kept` covariates' `slopes`, in the HC2 form.
+
+    They are ``inv(X'X) X' e / sqrt(1 - leverage)``, where ``X`` and the residuals ``e`` are
+    weighted and have each side's polynomial partialled out. There is a row for each kept covariate,
+    and a column for each vote inside ``h``, with the untreated side first.
+    """
     fits = [side.everyone.main for side in sides]
     parts = [
         fit.within(np.vstack([z - slopes @ x, x[kept]]))
@@ -114,17 +139,26 @@ def slope_influence(
 
 
 def jump_influence(
-    sides: Sequence[CutoffMeans], indicators: Sequence[Floats], of_slopes: Sequence[Floats]
+    sides: Sequence[CutoffMeans], indicators: Sequence[Floats], slopes_influence: Sequence[Floats]
 ) -> list[Floats]:
-    """Give each side's scores for ``-(the jumps in marks) @ (the errors of their slopes)``."""
+    """Return the terms that the errors of the indicators' slopes add to each side's influence.
+
+    The effect is off by ``-(the indicators' jumps) @ (the errors of their slopes)``. The untreated
+    side's term has the opposite sign, because that side is subtracted later.
+    """
     below, above = (
         side.everyone.average @ own.T for side, own in zip(sides, indicators, strict=True)
     )
-    return [sign * (above - below) @ own for sign, own in zip((1, -1), of_slopes, strict=True)]
+    return [
+        sign * (above - below) @ own for sign, own in zip((1, -1), slopes_influence, strict=True)
+    ]
 
 
-def confounded(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:
-    """Whether the mark follows the side so closely that hardly any vote tells the two apart."""
+def collinear_with_treatment(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:
+    """Check whether the indicator nearly equals the side of the cutoff, or its opposite.
+
+    Its effect and the treatment's can then be separated only by a handful of votes inside ``h``.
+    """
     inside = [own[: side.everyone.main.n] for side, own in zip(sides, indicators, strict=True)]
     exceptions = sum(min(own.sum(), len(own) - own.sum()) for own in inside)
-    return bool(exceptions < FEW and abs(inside[1].mean() - inside[0].mean()) > 0.5)
+    return bool(exceptions < FEW_VOTES and abs(inside[1].mean() - inside[0].mean()) > 0.5)

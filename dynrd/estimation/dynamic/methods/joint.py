@@ -1,4 +1,11 @@
-"""The joint method: all cohorts of a horizon share their bandwidths and their polynomials."""
+"""The joint method, which estimates all cohorts of an event time in the same regressions.
+
+Each cohort has its own intercept on each side, but the cohorts share their bandwidths and their
+polynomials, so a cohort needs far fewer votes than in the cellwise method. This method is dynrd's
+addition to the paper. The formulas are in `estimands.cutoff_means`.
+
+Pairs of values hold the untreated side (0) and then the treated side (1).
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,7 +18,7 @@ from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.estimation.dynamic.estimands import Estimand
-from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
+from dynrd.estimation.dynamic.estimands.cutoff_means import Conditions, CutoffMeans
 from dynrd.estimation.dynamic.methods import indicator_controls
 from dynrd.estimation.dynamic.methods.adjustments import covariate_slopes
 from dynrd.estimation.dynamic.methods.run import CellRecord, EstimationRun
@@ -22,41 +29,53 @@ from dynrd.estimation.local_polynomial.grouped_fit import Groups, own_slopes
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
 from dynrd.inference import Estimates, SideEstimate
 
-RARE = 0.1
-"""The share of a side's votes that may go without their proper stand-ins."""
+RARE_SHARE = 0.1
+"""The share of a cohort's votes on a side up to which they may lack their own comparison group."""
 
-CLEAR = 3.5
-"""The ``|t|`` of a shift that is no accident, at one of several horizons."""
+SHIFT_CRITICAL_VALUE = 3.5
+"""The critical ``|t|`` in `_slopes_differ`, set high because every event time is tested."""
 
 
 class SideWindow(NamedTuple):
-    """One side's votes within the bandwidths, as positions in a sample, and their means."""
+    """One side's votes within the bandwidths, as positions in a sample, and their estimator."""
 
     votes: Ints | slice
     means: CutoffMeans
 
 
+class JointEstimate(NamedTuple):
+    """Each side's votes, as positions in the study, and each side's estimate.
+
+    `level_jump` is the bias-corrected jump in the estimand's first column.
+    """
+
+    members: list[Ints]
+    sides: list[SideEstimate]
+    level_jump: float
+
+
 def estimate(run: EstimationRun) -> None:
-    """Estimate each estimand of `run` on all its cohorts together."""
+    """Estimate each estimand of `run` as an average over cohorts, and store it in `run`."""
 
-    def together(horizon: EventTimeEstimator) -> None:
-        run.enter(horizon.kept, *horizon.estimate(horizon.kept, horizon.windows))
+    def all_cohorts(estimator: EventTimeEstimator) -> None:
+        run.enter(estimator.kept, *estimator.estimate(estimator.kept, estimator.windows))
 
-    for_each_horizon(together, run)
+    for_each_horizon(all_cohorts, run)
 
 
 def estimate_each_cohort(run: EstimationRun) -> None:
-    """Give each cohort its own regressions, at the shared bandwidths and covariate slopes.
+    """Estimate each cohort by its own regressions, at the shared bandwidths and covariate slopes.
 
-    A cohort's intercept under the shared polynomial is biased where slopes differ.
+    The cohorts' intercepts under the shared polynomial cannot serve as cohort estimates, because
+    each is biased if the cohorts' slopes differ.
     """
 
-    def apart(horizon: EventTimeEstimator) -> None:
-        for record, windows in horizon.own_windows():
+    def by_cohort(estimator: EventTimeEstimator) -> None:
+        for record, windows in estimator.cohort_windows():
             with _skipping([record]):
-                run.enter([record], *horizon.estimate([record], windows))
+                run.enter([record], *estimator.estimate([record], windows))
 
-    for_each_horizon(apart, run)
+    for_each_horizon(by_cohort, run)
     run.weigh_influence()
 
 
@@ -65,7 +84,11 @@ def for_each_horizon(
     run: EstimationRun,
     kind: Callable[..., "EventTimeEstimator"] | None = None,
 ) -> None:
-    """Prepare and `use` each estimand that has cohorts to estimate. One is in memory at a time."""
+    """Prepare an estimator for each estimand of `run`, and call `use` on it.
+
+    `kind` builds the estimator, by default an `EventTimeEstimator`. An estimand whose cohorts are
+    all skipped is passed over. The callback keeps only one estimator in memory at a time.
+    """
     sample = None
     for cell in run.study.pooled_cells(run.estimands):
         records = run.add(cell)
@@ -73,18 +96,17 @@ def for_each_horizon(
             continue
         if sample is None or not sample.holds(cell.members):
             sample = run.plan.sampler(run.study, cell.members, run.options)
-        horizon = (kind or EventTimeEstimator)(
-            sample, run.estimands[cell.target], cell.columns, records
-        )
+        estimand = run.estimands[cell.target]
+        estimator = (kind or EventTimeEstimator)(sample, estimand, cell.columns, records)
         with _skipping(records):
-            horizon.prepare(run)
-            if horizon.kept:
-                use(horizon)
+            estimator.prepare(run)
+            if estimator.kept:
+                use(estimator)
 
 
 @contextmanager
 def _skipping(records: Sequence[CellRecord]) -> Iterator[None]:
-    """Skip those of `records` that are left, for the reason that stops their estimate."""
+    """Catch `NotEstimable`, and record its reason in those `records` not yet skipped."""
     try:
         yield
     except NotEstimable as reason:
@@ -93,21 +115,30 @@ def _skipping(records: Sequence[CellRecord]) -> Iterator[None]:
 
 
 class EventTimeEstimator:
-    """One estimand on the votes of all cohorts. `prepare` adjusts its `columns`."""
+    """The joint estimator of one estimand, on the votes of all cohorts.
+
+    `columns` are the estimand's variables for the votes of `sample`, and `records` has an entry for
+    each cohort. Call `prepare` first, which adjusts `columns` and sets `windows`, then `estimate`.
+    """
 
     def __init__(
         self, sample: CellSample, estimand: Estimand, columns: Floats, records: list[CellRecord]
     ) -> None:
-        self.sample, self.estimand, self.columns, self._records = sample, estimand, columns, records
+        self.sample, self.estimand = sample, estimand
+        self.columns, self._records = columns, records
         self.windows: list[SideWindow] = []
-        self._ballot: tuple[Floats, Floats] | None = None
+        # The controls for other kinds' passes, and the influence functions of their slopes.
+        self._concurrent_controls: tuple[Floats, Floats] | None = None
         study, self._options = sample.study, sample.options
         self._covariates = study.covariates[:, sample.members]
-        self._conditions = None if study.conditions is None else study.conditions[:, sample.members]
+        self._conditions = None
+        if (conditions := study.conditions) is not None:
+            indicators = [row[sample.members] for row in conditions.indicators]
+            self._conditions = Conditions(conditions.covariates[:, sample.members], indicators)
 
     @property
     def kept(self) -> list[CellRecord]:
-        """The cells that are not skipped so far."""
+        """The records of the cohorts that have not been skipped so far."""
         return [record for record in self._records if not record.skipped]
 
     def prepare(self, run: EstimationRun) -> None:
@@ -119,23 +150,20 @@ class EventTimeEstimator:
             self._covariates = self._covariates[:0]
         if sample.study.design.time_effects:
             self._remove_period_effects()
-        h, b = (
-            self._bandwidths(run)
-            if run.fixed_bandwidths is None
-            else run.fixed_bandwidths[first.target, first.cohort]
-        )
+        fixed = run.fixed_bandwidths
+        h, b = self._bandwidths(run) if fixed is None else fixed[first.target, first.cohort]
         if self.estimand.horizon >= 0 and not sample.study.design.balanced:
-            sample.release_pilot_fits()  # The next horizon will have other votes.
-        self._settle(run, h, b)
+            sample.release_pilot_fits()  # The next event time will have other votes.
+        self._set_bandwidths(run, h, b)
 
     def _bandwidths(self, run: EstimationRun) -> tuple[Widths, Widths]:
         return self.sample.bandwidths(self._pilot_outcomes)
 
-    def _settle(self, run: EstimationRun, h: Widths, b: Widths) -> None:
-        """Choose the cohorts and remove the covariates, at these bandwidths."""
+    def _set_bandwidths(self, run: EstimationRun, h: Widths, b: Widths) -> None:
+        """Skip the cohorts that are too small at `h` and `b`, weight the rest, and adjust them."""
         self._h, self._b = h, b
         for side in (0, 1):
-            self._guard(side)
+            self._skip_small_cohorts(side)
         if self.kept:
             run.weigh(self.kept)
             self.windows = [self._shared_window(side) for side in (0, 1)]
@@ -144,31 +172,31 @@ class EventTimeEstimator:
 
     def estimate(
         self, records: Sequence[CellRecord], windows: Sequence[SideWindow]
-    ) -> tuple[list[Ints], list[SideEstimate], float]:
-        """Give each side's votes and estimate, and the jump in the level."""
+    ) -> JointEstimate:
+        """Estimate both sides from the votes in `windows`, and note any flags in `records`."""
         means = [window.means for window in windows]
         columns = [_take(self.columns, window.votes) for window in windows]
         sides = self.estimand.joint_estimates(means, columns)
         if windows is self.windows and _slopes_differ(self.estimand, means, columns, sides):
             means[0].flags.add("shared slopes")
-        if self._ballot is not None:
+        if self._concurrent_controls is not None:
             indicators, influence = (
-                [_take(each, w.votes) for w in windows] for each in self._ballot
+                [_take(each, w.votes) for w in windows] for each in self._concurrent_controls
             )
-            further = indicator_controls.jump_influence(means, indicators, influence)
-            sides = list(map(Estimates.plus_influence, sides, further))
+            from_slopes = indicator_controls.jump_influence(means, indicators, influence)
+            sides = list(map(Estimates.plus_influence, sides, from_slopes))
         for record in records:
             record.details.flags |= means[0].flags | means[1].flags
             record.details.max_df = [side.max_df for side in means]
         levels = [m.everyone.average[1] @ own[0] for m, own in zip(means, columns, strict=True)]
-        return (
+        return JointEstimate(
             [self.sample.members[window.votes] for window in windows],
             [SideEstimate(*side.values, *side.influence) for side in sides],
             float(levels[1] - levels[0]),
         )
 
-    def own_windows(self) -> Iterator[tuple[CellRecord, list[SideWindow]]]:
-        """Yield each cohort with its own votes."""
+    def cohort_windows(self) -> Iterator[tuple[CellRecord, list[SideWindow]]]:
+        """Yield each kept cohort's record, with the two windows of its own votes."""
         everyone, kept = np.arange(len(self.sample.members)), self.kept
         by_side = [self.sample.cohorts_of(everyone[window.votes]) for window in self.windows]
         for record in kept:
@@ -176,7 +204,11 @@ class EventTimeEstimator:
             yield record, [self._window(i, own, np.ones(1)) for i, own in enumerate(votes)]
 
     def _remove_period_effects(self) -> None:
-        """Detrend each cohort by itself, as its effect may differ from the others'."""
+        """Remove period effects from the columns, the covariates and the conditions.
+
+        Each cohort gets its own regression. In a pooled one, differences between the cohorts'
+        treatment effects would leak into the period effects.
+        """
         self.columns = self.columns.copy()
         for record in self._records:
             own, effects = self.sample.by_cohort[record.cohort]
@@ -186,11 +218,17 @@ class EventTimeEstimator:
                 self.columns[:, own] = columns
                 for row in self._covariates:
                     row[own] = effects(row[own], None)
-                for row in () if self._conditions is None else self._conditions:
-                    row[own] = effects(row[own], self.estimand.trend_sample(columns))
+                if self._conditions is not None:
+                    for row in (*self._conditions.covariates, *self._conditions.indicators):
+                        row[own] = effects(row[own], self.estimand.trend_sample(columns))
 
     def _linearized(self, widths: Widths) -> list[Floats]:
-        """Give each side's ``z``, from kernel-weighted means and with cohorts on one footing."""
+        """Return each side's linearized outcome ``z``, for choosing bandwidths and slopes.
+
+        The gradient is taken at kernel-weighted means inside `widths`, which, unlike intercepts,
+        keep a share between 0 and 1. If there are several columns, each cohort's outcomes are
+        centered first, so that differences between cohorts do not pass for noise in a ratio.
+        """
         columns, means = self.sample.split(self.columns), []
         for side, (groups, width) in enumerate(zip(self.sample.groups, widths, strict=True)):
             if groups.size > 1 and len(self.columns) > 1:
@@ -201,7 +239,7 @@ class EventTimeEstimator:
         return [side.z for side in self.estimand.linearize(columns, means)]
 
     def _pilot_outcomes(self) -> list[Floats]:
-        """Give ``z`` less its cohort effects, and less what the covariates explain."""
+        """Return the outcomes for bandwidth selection: ``z`` net of cohorts and covariates."""
         sample, pilot = self.sample, self.sample.selector.pilot_fits
         outcomes = sample.less_cohort_effects(self._linearized([fit.width for fit in pilot]))
         if not len(self._covariates):
@@ -211,34 +249,35 @@ class EventTimeEstimator:
         slopes, _ = covariate_slopes(pilot, outcomes, covariates)
         return [z - slopes @ side for z, side in zip(outcomes, covariates, strict=True)]
 
-    def _guard(self, side: int) -> None:
-        """Describe one side of each cell, and skip those that lack the votes that they need."""
+    def _skip_small_cohorts(self, side: int) -> None:
+        """Record each cohort's counts on one side, and skip those with too few required votes."""
         groups, options = self.sample.groups[side], self._options
         columns = self.columns[:, self.sample.halves[side]]
         weights = groups.kernel_weights(self._h[side])
         n, n_bias = len(weights), self.sample.sides[side].inside(self._b[side])
         inside, totals = groups.counts(None, n), groups.totals(weights)
         means = np.array([groups.totals(row[:n] * weights) for row in columns]) / totals
-        lacking = []
-        for marked, given, reason in self.estimand.required_votes(columns):
-            few = (inside if marked is None else groups.counts(marked, n)) < options.joint_min_obs
-            if n_bias < n:
-                few |= groups.counts(marked, n_bias) < 2
-            if given is not None:
-                few &= groups.counts(given, n) > RARE * inside
-            lacking.append((few, reason))
+        shortfalls = []
+        for reason, group, needed_by in self.estimand.required_votes(columns):
+            few = (inside if group is None else groups.counts(group, n)) < options.joint_min_obs
+            if n_bias < n:  # The bias fit needs an intercept and a residual in each cohort too.
+                few |= groups.counts(group, n_bias) < 2
+            if needed_by is not None:
+                few &= groups.counts(needed_by, n) > RARE_SHARE * inside
+            shortfalls.append((few, reason))
         for record in self._records:
             found, cohort = record.details, record.cohort
             found.h, found.b = self._h, self._b
             found.n = [*found.n[:side], int(inside[cohort])]
             found.clean = [*found.clean[:side], self.estimand.comparison_share(means[:, cohort])]
-            reasons = (reason for few, reason in lacking if few[cohort])
+            reasons = (reason for few, reason in shortfalls if few[cohort])
             record.skipped = record.skipped or next(reasons, None)
             if options.min_clean_share:
                 with _skipping([record]):
                     self.estimand.guard(means[:, cohort], options.min_clean_share)
 
     def _shared_window(self, side: int) -> SideWindow:
+        """Return one side's window of the kept cohorts' votes, within the wider bandwidth."""
         sample = self.sample
         shares = np.zeros(sample.groups[side].size)
         shares[[record.cohort for record in self.kept]] = [record.weight for record in self.kept]
@@ -249,6 +288,7 @@ class EventTimeEstimator:
         return self._window(side, start + wanted.nonzero()[0], shares)
 
     def _window(self, side: int, votes: Ints | slice, shares: Floats) -> SideWindow:
+        """Return the window of `votes` on one side, averaging its cohorts with weights `shares`."""
         sample = self.sample
         codes = sample.cohort[votes]
         groups = Groups(
@@ -259,65 +299,74 @@ class EventTimeEstimator:
             KERNELS[self._options.kernel],
             shares,
         )
-        given = None if self._conditions is None else _take(self._conditions, votes)
-        indicators = {
-            name: own[sample.members[votes]] for name, own in sample.study.indicators.items()
-        }
-        comparison = (
-            self.estimand.comparison_mask(_take(self.columns, votes)) if indicators else None
-        )
-        given, n_indicators, stranded = indicator_controls.usable_conditions(
-            given, indicators, comparison, groups, self._b[side]
-        )
-        means = CutoffMeans(
-            groups, self._h[side], self._b[side], self._options, given, n_indicators
-        )
-        means.flags |= stranded
+        conditions, without_comparison = self._conditions, set[str]()
+        if conditions is not None:
+            rows = [row[votes] for row in conditions.indicators]
+            conditions = Conditions(_take(conditions.covariates, votes), rows)
+        if conditions is not None and conditions.indicators:
+            members = sample.members[votes]
+            indicators = {name: row[members] for name, row in sample.study.indicators.items()}
+            comparison = self.estimand.comparison_mask(_take(self.columns, votes))
+            conditions, without_comparison = indicator_controls.usable_conditions(
+                conditions, indicators, comparison, groups, self._b[side]
+            )
+        means = CutoffMeans(groups, self._h[side], self._b[side], self._options, conditions)
+        means.flags |= without_comparison
         return SideWindow(votes, means)
 
     def _remove_covariates(self) -> None:
-        """Take what the covariates explain of ``z`` out of the level."""
+        """Regress the linearized outcome on the covariates, and subtract their fitted part.
+
+        It is subtracted from the first column, the level, which enters the estimate linearly. The
+        error in a slope matters only for a covariate that can jump at the cutoff, so influence
+        functions are kept only for the slopes of the controls for other kinds' passes.
+        """
         z = np.concatenate(self._linearized(self._h))
         fits = [window.means.everyone.main for window in self.windows]
         outcomes = [z[window.votes] for window in self.windows]
-        first_indicator = len(self._covariates) - 1
+        concurrent = self.sample.study.other_pass_rows
         if with_other := PASSED_OTHER in self.sample.study.indicators:
             self._add_concurrent_controls(outcomes)
         covariates = [_take(self._covariates, window.votes) for window in self.windows]
         slopes, kept = covariate_slopes(fits, outcomes, covariates)
-        if with_other and (n_indicators := kept[first_indicator:].sum()):
+        if with_other and (n_indicators := kept[concurrent].sum()):
             means, everyone = [w.means for w in self.windows], np.arange(len(z))
             inside = [everyone[w.votes][: w.means.everyone.main.n] for w in self.windows]
             influence = np.zeros((n_indicators, len(z)))
             found = indicator_controls.slope_influence(means, outcomes, covariates, slopes, kept)
             influence[:, np.concatenate(inside)] = found[-n_indicators:]
-            self._ballot = self._covariates[kept][-n_indicators:], influence
+            self._concurrent_controls = self._covariates[kept][-n_indicators:], influence
         self.columns = np.vstack([self.columns[0] - slopes @ self._covariates, self.columns[1:]])
         for record in self.kept:
             record.details.kept_covariates = kept
             record.details.n_for_slopes = sum(fit.n for fit in fits)
 
     def _add_concurrent_controls(self, outcomes: list[Floats]) -> None:
-        """Prepare `outcomes` and the covariates for the slopes of another kind's pass."""
+        """Add interactions of the indicator that another kind of question passed on the ballot.
+
+        The indicator is interacted with the cohorts and, if it jumps, with the running variable.
+        The linearized `outcomes` are replaced in place; see
+        `indicator_controls.conditioned_growth`.
+        """
         sample, means = self.sample, [window.means for window in self.windows]
         for own, (votes, side) in zip(outcomes, self.windows, strict=True):
-            if growth_segments := self.estimand.growth_segments(
-                columns := _take(self.columns, votes)
-            ):
-                own[:] = columns[0] + indicator_controls.conditioned_growth(side, growth_segments)
-        mark = sample.study.indicators[PASSED_OTHER][sample.members]
-        indicators = [mark[window.votes] for window in self.windows]
-        apart = own_slopes(
-            self._covariates[-1:],
-            sample.cohort,
-            indicator_controls.cohorts_with_variation(means, indicators),
+            columns = _take(self.columns, votes)
+            if segments := self.estimand.growth_segments(columns):
+                own[:] = columns[0] + indicator_controls.conditioned_growth(side, segments)
+        passed_other = sample.study.indicators[PASSED_OTHER][sample.members]
+        indicators = [passed_other[window.votes] for window in self.windows]
+        shares = indicator_controls.cohorts_with_variation(means, indicators)
+        interactions = own_slopes(
+            self._covariates[sample.study.other_pass_rows], sample.cohort, shares
         )
-        self._covariates = np.vstack([self._covariates, apart])
-        if indicator_controls.jumps(means, indicators):
-            drift = mark * sample.distance / max(self._h)
-            drift[sample.halves[0]] *= -1
-            self._covariates = np.vstack([self._covariates, drift])
-        if indicator_controls.confounded(means, indicators):
+        self._covariates = np.vstack([self._covariates, interactions])
+        # The jump in the indicator multiplies its slope, so the slope must be the one at the
+        # cutoff, not the average over the bandwidth.
+        if indicator_controls.jumps_at_cutoff(means, indicators):
+            by_distance = passed_other * sample.distance / max(self._h)
+            by_distance[sample.halves[0]] *= -1
+            self._covariates = np.vstack([self._covariates, by_distance])
+        if indicator_controls.collinear_with_treatment(means, indicators):
             for record in self.kept:
                 record.details.flags.add("inseparable")
 
@@ -328,18 +377,25 @@ def _slopes_differ(
     columns: Sequence[Floats],
     sides: Sequence[Estimates],
 ) -> bool:
-    """Whether the jump moves, clearly and by much, once each cohort has its own ``gamma``."""
+    """Check whether the estimate changes when each cohort has its own slopes on the conditions.
+
+    `sides` are the estimates with shared slopes. The change must be statistically significant, and
+    also large enough to matter: more than half the estimate's standard error.
+    """
     comparison = [estimand.comparison_mask(own) for own in columns]
-    apart = list(map(CutoffMeans.with_own_slopes, means, comparison))
-    if all(map(is_, apart, means)):
+    by_cohort = list(map(CutoffMeans.with_cohort_slopes, means, comparison))
+    if all(map(is_, by_cohort, means)):
         return False
     try:
-        below, above = map(sub, estimand.joint_estimates(apart, columns), sides)
+        below, above = map(sub, estimand.joint_estimates(by_cohort, columns), sides)
     except NotEstimable:
         return False
-    shift, error = abs(above.values[1] - below.values[1]), np.hypot(below.se[1], above.se[1])
-    return bool(shift > max(CLEAR * error, np.hypot(sides[0].se[1], sides[1].se[1]) / 2))
+    shift, shift_se = abs(above.values[1] - below.values[1]), np.hypot(below.se[1], above.se[1])
+    return bool(
+        shift > max(SHIFT_CRITICAL_VALUE * shift_se, np.hypot(sides[0].se[1], sides[1].se[1]) / 2)
+    )
 
 
 def _take(rows: Floats, votes: Ints | slice) -> Floats:
+    """Return the columns `votes` of `rows`. For an array, ``take`` is faster than indexing."""
     return rows[:, votes] if isinstance(votes, slice) else rows.take(votes, axis=1)

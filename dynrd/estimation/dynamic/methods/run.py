@@ -1,4 +1,10 @@
-"""What a method finds in a study's cells, and each estimand's average over cohorts."""
+"""The state of one estimation: its plan, its cohort estimates, and their averages.
+
+A method records an estimate and an influence function for each cell, which is one cohort at one
+event time. `EstimationRun` averages them over cohorts and computes the covariance matrix. An
+influence function here has an entry for each vote, scaled so that the sum of squares is the
+variance. The paper discusses the averages in its section "Aggregation of Time-Specific Parameters".
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,18 +25,32 @@ from dynrd.estimation.dynamic.study import Cell, ExclusionRule, Study
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 
 FixedBandwidths = Mapping[tuple[int, int], tuple[Widths, Widths]]
-"""The cells to estimate, by estimand and cohort, with their bandwidths ``h`` and ``b``."""
+"""The cells to estimate, keyed by (estimand position, cohort), with their bandwidths ``(h, b)``."""
 
 NOT_IN_FIT = "the fit has no estimate here"
+"""The reason for skipping a cell that is not among the `FixedBandwidths`."""
 
 
 @dataclass
 class CellDetails:
-    """What is known of a cell so far, for each side. It outlives a cell that is skipped.
+    """Facts about a cell's estimation, which remain available if the cell is skipped.
 
-    `n_for_slopes` counts the votes behind the slopes of the `kept_covariates`. `n_periods` counts
-    the period effects removed. `flags` are those of `CutoffMeans`, and others like them.
-    `max_df` limits the degrees of freedom of each side's value.
+    Each pair holds the untreated side and then the treated side.
+
+    - `h` and `b` are the main and bias bandwidths, and `n` the effective observations inside `h`.
+    - `clean` is the comparison group's share at the cutoff; see `Estimand.comparison_share`.
+    - `kept_covariates` masks the covariates that are not collinear, and `n_for_slopes` counts the
+      votes that their slopes were estimated on.
+    - `n_periods` counts the period effects that were removed.
+    - `max_df` is an upper limit on each side's degrees of freedom.
+
+    `flags` name the problems that `dynrd.diagnostics.fits.identification` reports:
+
+    - "unspanned", "borrowed" and "flat" are described in `CutoffMeans`. The cellwise method sets
+      "borrowed" if it imputes from fewer than `cellwise.FEW_COMPARISON_UNITS` votes.
+    - "shared slopes": the estimate changes if each cohort has its own slopes on the conditions.
+    - "inseparable": another kind of question passes almost exactly when this one does (or fails).
+    - `PASSED_OTHER` or `TAKE_UP`: a common value of that indicator has almost no comparison votes.
     """
 
     h: Sequence[float] = (np.nan, np.nan)
@@ -46,11 +66,14 @@ class CellDetails:
 
 @dataclass
 class CellRecord:
-    """What came of one cell. `values` are corrected estimates, untreated side first.
+    """The estimate of one `cohort` for the estimand at position `target`, or why it was `skipped`.
 
-    `level` is the part of their difference that the estimand's first column makes. Where cells
-    are estimated together, each has the values of their average. `fewest_clusters` is the count
-    on the poorer side, if it is small enough to matter.
+    `nobs` counts the usable votes, `size` is their total sampling weight, and `weight` is the
+    cell's share in the average over cohorts. `values` are the bias-corrected values of the
+    untreated and the treated side, and `level` is the part of their difference that is due to the
+    estimand's first column. `conventional` is the difference without bias correction. Cells that
+    are estimated jointly all hold the values of their average. `fewest_clusters` is the number of
+    clusters on the side that has fewer, or infinity where that does not matter.
     """
 
     cohort: int
@@ -68,9 +91,11 @@ class CellRecord:
 
 @dataclass(frozen=True)
 class EstimationPlan:
-    """A study and how to estimate it. `clusters` has a code for each vote of the dataset.
+    """A study, with everything that determines how it is estimated.
 
-    Clusters that are the units need no values.
+    `clusters` has a code for each vote of the dataset, and has no labels if the clusters are the
+    units. `fixed_bandwidths` restricts a refit to the cells and bandwidths of an earlier fit.
+    `sampler` builds each cell's sample, and may be a `CellSampleCache`.
     """
 
     study: Study
@@ -80,24 +105,30 @@ class EstimationPlan:
     sampler: Callable[[Study, Ints, FitOptions], CellSample] = CellSample
 
     def pooled(self) -> "EstimationPlan":
-        """Put all votes in one cohort."""
+        """Return the same plan with all votes in a single cohort."""
         dataset = self.study.dataset.with_votes(cohort=None)
         return replace(self, study=self.study.redesigned(dataset, cohorts=None))
 
 
 def unit_clusters(dataset: Dataset) -> Labels:
-    """Make each unit a cluster."""
+    """Return cluster codes for the dataset's votes that make each unit a cluster."""
     return Labels(dataset.panel.unit_name, dataset.panel.unit[dataset.votes.rows], np.empty(0))
 
 
 class EstimationRun:
-    """The estimates of several estimands on one study, as a method fills them in.
+    """The estimates of several estimands on one study.
 
-    `influence` and `conventional_influence` have a row for each estimand and a column for each of
-    the study's votes. They are scaled by their cell's weight, and negated on the untreated
-    side. `used`, of the same shape, marks the votes of estimated cells. `sample` counts each
-    estimand's votes under each `ExclusionRule`, and `estimated` lists the estimands that have a cell.
-    In a fuzzy design, `take_up` is the run that the estimates were divided by.
+    The constructor calls `method`, which fills in the run through `add`, `enter` and `weigh`, and
+    then `finish`, if given. Covariates are used only if `adjust` is true.
+
+    - `influence` and `conventional_influence` are the influence functions of the bias-corrected
+      and the conventional effects, with shape (estimands, the study's votes). They are already
+      multiplied by the cell's weight, and negated on the untreated side.
+    - `used`, of the same shape, masks the votes of the cells that were estimated.
+    - `sample` counts each estimand's votes under each `ExclusionRule`.
+    - `estimated` has the positions of the estimands with at least one estimated cell.
+    - `cells` lists the cells' records by cohort, and `by_target` groups them by estimand.
+    - `take_up`, in a fuzzy design, is the run whose estimates these were divided by.
     """
 
     def __init__(
@@ -138,28 +169,28 @@ class EstimationRun:
 
     @cached_property
     def sides(self) -> tuple[Floats, Floats]:
-        """The untreated and the treated side's average, for each estimated estimand."""
+        """The untreated and the treated side's values, averaged over cohorts, by estimand."""
         untreated, treated = np.reshape([record.values for record in self.cells], (-1, 2)).T
         return self.average(untreated), self.average(treated)
 
     @cached_property
     def effects(self) -> inference.Estimates:
-        """The estimated estimands, with a score for each of the study's votes."""
+        """The bias-corrected effects of the `estimated` estimands, with influence functions."""
         untreated, treated = self.sides
-        whole = len(self.estimated) == len(self.influence)
+        all_estimated = len(self.estimated) == len(self.influence)
         return inference.Estimates(
-            treated - untreated, self.influence[slice(None) if whole else self.estimated]
+            treated - untreated, self.influence[slice(None) if all_estimated else self.estimated]
         )
 
     @cached_property
     def divisor(self) -> inference.Estimates:
-        """The jump in take-up behind each of `effects`, in a fuzzy design."""
+        """The jump in take-up that each of `effects` was divided by, in a fuzzy design."""
         take_up = cast(EstimationRun, self.take_up)
         return take_up.effects[take_up.estimated.searchsorted(self.estimated)]
 
     @cached_property
     def denominator(self) -> Denominator | None:
-        """The `divisor`, with its error and its covariance with `effects`, if there is one."""
+        """The `divisor` with its standard error and its covariance with `effects`, or None."""
         if self.take_up is None:
             return None
         influence = (self.sum_by_cluster(each.influence) for each in (self.effects, self.divisor))
@@ -167,7 +198,7 @@ class EstimationRun:
 
     @cached_property
     def cov(self) -> Floats:
-        """The covariance of `effects`."""
+        """The covariance matrix of `effects`, from which the reported standard errors come."""
         return self.covariance(self.effects.influence)
 
     @property
@@ -177,47 +208,47 @@ class EstimationRun:
         return {(c.target, c.cohort): (c.details.h, c.details.b) for c in kept}
 
     def in_same_cells(self, estimands: Sequence[Estimand], adjust: bool = False) -> "EstimationRun":
-        """Estimate something else for each estimand, in the same cells and bandwidths."""
+        """Estimate other `estimands`, one for each of this run's, in its cells and bandwidths."""
         return EstimationRun(
             replace(self.plan, fixed_bandwidths=self.widths), estimands, self._method, adjust
         )
 
     def by_side(self, i: int) -> inference.Estimates:
-        """Give the untreated and the treated value of the `i`-th estimated estimand."""
+        """Return the untreated and the treated side's value of the `i`-th estimated estimand."""
         influence, treated = self.influence[self.estimated[i]], self.study.treated
         values = np.array([side[i] for side in self.sides])
         return inference.Estimates(values, np.array([-influence * ~treated, influence * treated]))
 
     def sum_by_cluster(self, influence: Any) -> Any:
-        """Sum some rows of scores by cluster, if there are clusters."""
+        """Sum each row of `influence` within clusters, if the standard errors are clustered."""
         return inference.sum_by_cluster(influence, self.clusters, self.n_clusters)
 
     def covariance(self, influence: Floats) -> Floats:
-        """Give the covariance of the estimates behind some rows of scores."""
+        """Return the covariance matrix of the estimates whose influence functions are the rows."""
         cov = inference.covariance(self.sum_by_cluster(influence))
         return inference.floor_variances(cov, self.study.dataset.resolution)
 
     def average(self, values: Array | Sequence[float]) -> Floats:
-        """Average a value of each cell by the cells' weights."""
+        """Average `values`, one for each of `cells`, over the cohorts of each estimand."""
         return self.total(np.multiply(values, [record.weight for record in self.cells]))
 
     def total(self, values: Array | Sequence[float]) -> Floats:
-        """Add up a value of each cell that is not skipped, for each estimated estimand."""
+        """Sum `values`, one for each of `cells`, over the kept cohorts of each estimand."""
         kept = [record.skipped is None for record in self.cells]
         targets = np.array([record.target for record in self.cells], dtype=int)
         totals = np.bincount(targets, np.where(kept, values, 0), len(self.estimands))
         return totals[self.estimated].astype(float)
 
     def span(self, record: CellRecord) -> slice:
-        """Give the study's votes that belong to a cell's cohort."""
+        """Return the slice of the study's votes that belong to the cohort of `record`."""
         return slice(*self.study.bounds[record.cohort : record.cohort + 2])
 
     def add(self, cell: Cell) -> list[CellRecord]:
-        """Count a cell's votes, and open a record for each cohort that has any."""
+        """Count the votes of `cell`, and return a new record for each cohort that has any."""
         study, target = self.study, cell.target
         self.sample[target, ExclusionRule.MISSING_OUTCOME] += cell.n_missing_outcome
         self.sample[target, ExclusionRule.UNKNOWN_FOLLOW_UP] += cell.n_unknown_follow_up
-        used = self.used[target]
+        used, fixed = self.used[target], self.fixed_bandwidths
         used[cell.members] = True
         records = []
         for cohort in range(len(study.bounds) - 1) if cell.cohort is None else [cell.cohort]:
@@ -225,10 +256,7 @@ class EstimationRun:
             if nobs := int(np.count_nonzero(used[span])):
                 size = nobs if study.weights is None else study.weights[span][used[span]].sum()
                 records.append(record := CellRecord(cohort, target, nobs, float(size)))
-                if (
-                    self.fixed_bandwidths is not None
-                    and (target, cohort) not in self.fixed_bandwidths
-                ):
+                if fixed is not None and (target, cohort) not in fixed:
                     record.skipped = NOT_IN_FIT
         self.by_target[target] += records
         return records
@@ -240,26 +268,36 @@ class EstimationRun:
         sides: Sequence[inference.SideEstimate],
         level: float,
     ) -> None:
-        """Keep the estimate that one or several cells have from each side's `members`."""
+        """Store an estimate in `records`, and its influence functions in the run.
+
+        `records` are one cell, or all the cells that were estimated jointly. `members` and `sides`
+        hold each side's votes and estimate, and `level` is the jump in the first column.
+        """
         if not np.isfinite(sum(side.corrected + side.influence @ side.influence for side in sides)):
             raise NotEstimable("the numbers overflow; rescale the outcome")
         (untreated, treated), target = sides, records[0].target
-        scored = [votes[: len(side.influence)] for side, votes in zip(sides, members, strict=True)]
+        contributing = [
+            votes[: len(side.influence)] for side, votes in zip(sides, members, strict=True)
+        ]
         for record in records:
             record.values, record.level = (untreated.corrected, treated.corrected), level
             record.conventional = treated.conventional - untreated.conventional
         if self.clusters is not None:
-            self._count_clusters(records, scored, self.clusters)
-        for side, votes, sign in zip(sides, scored, (-1, 1), strict=True):
+            self._count_clusters(records, contributing, self.clusters)
+        for side, votes, sign in zip(sides, contributing, (-1, 1), strict=True):
             self.influence[target][votes] = sign * side.influence
             influence = side.conventional_influence
             self.conventional_influence[target][votes[: len(influence)]] = sign * influence
 
     def _count_clusters(
-        self, records: Sequence[CellRecord], scored: Sequence[Ints], clusters: Ints
+        self, records: Sequence[CellRecord], contributing: Sequence[Ints], clusters: Ints
     ) -> None:
-        """Count each cell's clusters. The scores of a whole cell add up to about 0."""
-        ordered = [np.sort(votes) for votes in scored]
+        """Set each record's `fewest_clusters`, from the votes that contribute to the estimate.
+
+        A cell's influence function sums to about zero. A cell inside a single cluster would
+        therefore get a standard error of about zero, so it raises `DataError`.
+        """
+        ordered = [np.sort(votes) for votes in contributing]
         sides = [
             (clusters[votes].tolist(), votes.searchsorted(self.study.bounds).tolist())
             for votes in ordered
@@ -271,17 +309,22 @@ class EstimationRun:
             counts = [(len(set(own)), len(own)) for own in by_side]
             if max(counts)[0] == 1 == len(set().union(*by_side)):
                 raise DataError(
-                    "The votes inside a cell's bandwidth are all in one cluster, so no clustered "
-                    "error exists. Name clusters that are finer than the cohorts in "
+                    "The votes inside a cohort's bandwidth are all in one cluster, so no clustered "
+                    "standard error exists. Name clusters that are finer than the cohorts in "
                     'cov_kwds={"groups": ...}, or pool the cohorts.'
                 )
-            # Where each vote is nearly its own cluster, HC2 allows for the cell's intercept.
+            # In a joint fit with under two votes per cluster, the HC2 residuals already allow for
+            # the cohort's intercept, so a small number of clusters does no harm.
             record.fewest_clusters = min(
                 n if len(records) == 1 or 2 * n <= n_votes else np.inf for n, n_votes in counts
             )
 
     def weigh(self, records: Sequence[CellRecord]) -> None:
-        """Spread the weights of one estimand over those of its cells that are not skipped."""
+        """Set the weights, which sum to 1, of one estimand's cells that are not skipped.
+
+        Weights are proportional to size. With ``aggregate="equal"``, every cohort gets the same
+        weight, which is divided by size among its treatment histories if it is split by them.
+        """
         kept = [record for record in records if record.skipped is None]
         sizes = np.array([record.size for record in kept], dtype=float)
         if self.options.aggregate == "equal" and kept:
@@ -291,7 +334,7 @@ class EstimationRun:
             record.weight = float(weight)
 
     def weigh_influence(self) -> None:
-        """Weigh cells that were each estimated alone, and scale their scores to match."""
+        """Weight cells that were estimated separately, and scale their influence functions."""
         for records in self.by_target:
             self.weigh(records)
             for record in records:

@@ -1,4 +1,4 @@
-"""Some of a study's votes, ready for local fits on each side of the cutoff."""
+"""The votes of one cell, with the local fits and other intermediate results that they share."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -17,11 +17,16 @@ from dynrd.estimation.local_polynomial.residuals import FitResiduals, NeighborRe
 
 
 class CellSample:
-    """What depends only on a cell's votes, so that horizons with the same votes share it."""
+    """The votes `members` of a study, split by side, with what can be computed from them alone.
+
+    Neighbors, pilot fits and period-effect regressions do not depend on the outcome, so they are
+    cached here, and event times with the same votes share them. `halves` are the slices of the
+    untreated and the treated side, and every list by side has that order.
+    """
 
     def __init__(self, study: Study, members: Ints, options: FitOptions) -> None:
         self.study, self.members, self.options = study, members, options
-        self.is_kept = False
+        self.is_cached = False
         self.treated = study.treated[members]
         self.distance = study.distance[members]
         self.weights = None if study.weights is None else study.weights[members]
@@ -36,12 +41,12 @@ class CellSample:
         ]
 
     def holds(self, members: Ints) -> bool:
-        """Whether these are the sample's votes."""
+        """Return whether the sample consists of exactly the votes `members`."""
         return self.members is members or np.array_equal(self.members, members)
 
     @cached_property
     def selector(self) -> BandwidthSelector:
-        """The bandwidth rule, with its pilot fits."""
+        """The bandwidth selector, which holds the pilot fits."""
         options, resolution = self.options, self.study.dataset.resolution
         return BandwidthSelector(
             self.sides, str(options.bandwidth), options.p, options.q, resolution
@@ -49,7 +54,7 @@ class CellSample:
 
     @cached_property
     def neighbors(self) -> list[Neighbors]:
-        """Each side's nearest neighbors."""
+        """Each side's nearest neighbors in the running variable, for the "nn" variance."""
         return [Neighbors(side, self.options.matches) for side in self.sides]
 
     @cached_property
@@ -58,9 +63,10 @@ class CellSample:
         return self._period_effects(slice(None))
 
     def _period_effects(self, own: Ints | slice) -> PeriodEffects:
+        """Return the period-effect regression on the sample's votes at the positions `own`."""
         period = self.study.dataset.panel.period.codes[self.study.rows[self.members[own]]]
         weights = None if self.weights is None else self.weights[own]
-        indicators = [mark[self.members[own]] for mark in self.study.indicators.values()]
+        indicators = [indicator[self.members[own]] for indicator in self.study.indicators.values()]
         return PeriodEffects(period, self.treated[own], self.distance[own], weights, indicators)
 
     @cached_property
@@ -73,19 +79,19 @@ class CellSample:
 
     @cached_property
     def cohort(self) -> Ints:
-        """Each vote's cohort."""
+        """Each vote's cohort, as a position in the study's cohort labels."""
         return self.study.cohort[self.members].astype(np.intp)
 
     @cached_property
     def by_cohort(self) -> list[tuple[Ints, PeriodEffects]]:
-        """Each cohort's positions in the sample, and its own period effects."""
+        """Each cohort's positions in the sample, with its own period-effect regression."""
         return [
             (own, self._period_effects(own))
             for own in self.cohorts_of(np.arange(len(self.members)))
         ]
 
     def cohorts_of(self, votes: Ints) -> list[Ints]:
-        """Split some positions in the sample by cohort."""
+        """Split `votes`, which are positions in the sample, into one array for each cohort."""
         cohort = self.cohort[votes]
         ends = np.bincount(cohort, minlength=len(self.study.cohorts.labels)).cumsum()
         return np.split(votes[cohort.argsort(kind="stable")], ends[:-1])
@@ -100,7 +106,10 @@ class CellSample:
         ]
 
     def less_cohort_effects(self, outcomes: Sequence[Floats]) -> list[Floats]:
-        """Subtract from each side's outcome its cohorts' intercepts around one global curve."""
+        """Return each side's outcome minus its cohort effects.
+
+        The effects are the cohorts' intercepts in a global polynomial regression on that side.
+        """
         if self.groups[0].size == 1:
             return list(outcomes)
         return list(map(GroupEffects.remove, self._cohort_effects, outcomes))
@@ -111,14 +120,18 @@ class CellSample:
         return [GroupEffects(groups, fit, self.options.q + 1) for groups, fit in fits]
 
     def residuals(self, outcomes: Sequence[Floats]) -> list[Residuals]:
-        """Pair each side's outcome with the fit's way of estimating residuals."""
+        """Return, for each side's outcome, the residual estimator that the options ask for."""
         kind = self.options.residual_kind
         if kind == "nn":
             return list(map(NeighborResiduals, outcomes, self.neighbors))
         return [FitResiduals(z, side, kind) for z, side in zip(outcomes, self.sides, strict=True)]
 
     def bandwidths(self, pilot_outcomes: Callable[[], Sequence[Floats]]) -> tuple[Widths, Widths]:
-        """Give ``h`` and ``b``: the user's, or the rule's for each side's linearized outcome."""
+        """Return each side's main bandwidth ``h`` and bias bandwidth ``b``.
+
+        `pilot_outcomes` returns each side's linearized outcome. It is called only if the bandwidths
+        must be selected from the data. See the paper's section "Bandwidth Selection".
+        """
         options = self.options
         if isinstance(options.bandwidth, str):
             h, b = self.selector.select(self.residuals(pilot_outcomes()))
@@ -129,12 +142,12 @@ class CellSample:
         return [options.scale * width for width in h], [options.scale * width for width in b]
 
     def release_pilot_fits(self) -> None:
-        """Free the fits behind the bandwidth rule, which take more memory than the estimate's."""
-        for name in () if self.is_kept else ("selector", "_cohort_effects"):
+        """Free the memory of the bandwidth selector's fits, unless the sample is cached."""
+        for name in () if self.is_cached else ("selector", "_cohort_effects"):
             vars(self).pop(name, None)
 
     def split(self, values: Array) -> list[Array]:
-        """Cut something with an entry for each vote into the two sides."""
+        """Split an array whose last axis runs over the votes into its two sides."""
         return [values[..., half] for half in self.halves]
 
     def _by_treatment(self, below_above: tuple[float, float]) -> Widths:
@@ -143,19 +156,20 @@ class CellSample:
 
 
 class CellSampleCache:
-    """Keeps each sample with its pilot fits, for studies that differ only in their values.
+    """A substitute for the `CellSample` constructor that reuses samples and their pilot fits.
 
-    They must have the same votes, weights and options.
+    It speeds up many refits, such as a permutation test's, whose studies differ only in outcomes
+    and covariates. They must have the same votes, weights and options.
     """
 
     def __init__(self) -> None:
-        self._kept: dict[bytes, CellSample] = {}
+        self._samples: dict[bytes, CellSample] = {}
 
     def __call__(self, study: Study, members: Ints, options: FitOptions) -> CellSample:
-        """Give the sample of `members`, with the covariates of `study`."""
-        if (key := members.tobytes()) not in self._kept:
-            self._kept[key] = CellSample(study, members, options)
-        sample = self._kept[key]
-        sample.study, sample.is_kept = study, True
+        """Return the cached sample of `members`, switched to the covariates of `study`."""
+        if (key := members.tobytes()) not in self._samples:
+            self._samples[key] = CellSample(study, members, options)
+        sample = self._samples[key]
+        sample.study, sample.is_cached = study, True
         vars(sample).pop("covariates", None)
         return sample

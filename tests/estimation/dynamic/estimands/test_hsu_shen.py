@@ -1,4 +1,4 @@
-"""The estimand after Hsu and Shen, at longer horizons and with covariates."""
+"""The estimand after Hsu and Shen, at later event times and with covariates."""
 
 import numpy as np
 import pytest
@@ -45,9 +45,9 @@ def test_the_recursion_and_its_delta_method_by_hand():
     z = 0
     for side in (False, True):
         for name in names:
-            moved = means.copy()
-            moved.loc[side, name] += 1e-7
-            slope = (effect_at_three(moved) - effect_at_three(means)) / 1e-7
+            perturbed = means.copy()
+            perturbed.loc[side, name] += 1e-7
+            slope = (effect_at_three(perturbed) - effect_at_three(means)) / 1e-7
             z += (2 * side - 1) * slope * (sides == side) * (votes[name] - means.loc[side, name])
     expected = static_rd(z + sides * effect_at_three(means), votes.x, h=0.2, b=0.3)
     row = fit(data, bandwidth=0.2, bias_bandwidth=0.3, **SHEN).summary_frame().loc[3]
@@ -84,7 +84,7 @@ def test_what_it_cannot_draw_or_bound_is_refused(data):
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
-def test_passes_with_hardly_any_failure_to_stand_in_are_warned_of(method):
+def test_passes_with_hardly_any_failed_vote_for_comparison_are_warned_of(method):
     data, _ = processes.unconfounded(0)
     won_before = at(data, "approve", -1) == 1
     failures = data.index[won_before & (data.vote_margin < 0) & (at(data, "focal", -1) == 1)]

@@ -69,7 +69,9 @@ def test_the_rows_of_rdhonest_s_vignette(lee, given, expected, within):
         ),
     ],
 )
-def test_estimates_and_errors_are_the_joint_method_s_conventional_ones(data, design, options):
+def test_estimates_and_standard_errors_are_the_joint_method_s_conventional_ones(
+    data, design, options
+):
     own = model(data, **design)
     found = own.fit_bias_aware(**options).summary_frame()
     usual = own.fit(method="joint", bandwidth=found.h[2], **options).summary_frame().loc[2]
@@ -77,12 +79,12 @@ def test_estimates_and_errors_are_the_joint_method_s_conventional_ones(data, des
     assert found.n_treated[2] == usual.n_treated
 
 
-def test_clusters_add_up_the_scores_of_their_votes(data):
+def test_clusters_add_up_the_influence_functions_of_their_votes(data):
     twice = pd.concat([data, data.assign(district=data.district + 1000)])
     own = model(twice.assign(pair=twice.district % 1000))
     paired = own.fit_bias_aware(1, 0.2, "cluster", cov_kwds={"groups": "pair"})
-    apart = own.fit_bias_aware(1, 0.2, "cluster")
-    assert paired.average()["se"] == pytest.approx(2**0.5 * apart.average()["se"], rel=2e-3)
+    unpaired = own.fit_bias_aware(1, 0.2, "cluster")
+    assert paired.average()["se"] == pytest.approx(2**0.5 * unpaired.average()["se"], rel=2e-3)
 
 
 def test_the_bias_is_that_of_the_worst_curves_under_least_squares_with_dummies(data):
@@ -117,11 +119,11 @@ def test_three_parabolas_on_each_side_reach_the_bound_and_so_does_the_average(do
         for own in (data, data.assign(price=data.price - times * x * x.abs() / 2))
     )
     assert_allclose(worst.params - flat_fit.params, worst.summary_frame().max_bias)
-    moved = (worst.average([0, 2], [1, 3]) - flat_fit.average([0, 2], [1, 3]))["estimate"]
-    assert moved == pytest.approx(worst.average([0, 2], [1, 3])["max_bias"])
+    shift = (worst.average([0, 2], [1, 3]) - flat_fit.average([0, 2], [1, 3]))["estimate"]
+    assert shift == pytest.approx(worst.average([0, 2], [1, 3])["max_bias"])
 
 
-def test_the_rule_of_thumb_takes_level_and_growth_apart(data):
+def test_the_rule_of_thumb_treats_level_and_growth_separately(data):
     votes, found = cell(data, 2), model(data).fit_bias_aware().summary_frame().loc[2]
     for name, own, column in (("level", votes, "Y"), ("growth", votes[votes.D == 1], "W")):
         bends = [
@@ -143,11 +145,11 @@ def test_sides_units_and_cohort_intercepts_change_nothing(data):
 def test_the_chosen_bandwidth_is_near_the_best_for_the_true_variances():
     own = focal(bent(0)[0], COHORTS, window=(2, 2))
 
-    def error(h):
+    def worst_case_error(h):
         row = own.fit_bias_aware((10, 5), h).summary_frame().loc[2]
         return np.hypot(row.se, row.max_bias)
 
-    assert error(None) < 1.05 * min(map(error, np.geomspace(0.06, 0.4, 12)))
+    assert worst_case_error(None) < 1.05 * min(map(worst_case_error, np.geomspace(0.06, 0.4, 12)))
 
 
 def test_intervals_grow_with_the_smoothness_as_refits_at_the_same_bandwidth_do(data):
@@ -177,9 +179,9 @@ def test_the_summary_states_the_assumption(aware, bond_panel):
     assert "P>" not in text
     formula = "debt_service ~ passed + lag(debt_service) | margin"
     text = flat(model(bond_panel, formula, cohorts=6, time_effects=True).fit_bias_aware().summary())
-    assert "less the fitted part of the covariates and the time effects" in text
+    assert "minus the fitted part of the covariates and the time effects" in text
     assert "Left out tau[-1], as expected" in text
-    assert "rule of thumb reads it off a quartic" in text
+    assert "rule of thumb takes the smoothness from a global quartic" in text
 
 
 def test_pickles_and_files_keep_everything(aware):
@@ -200,7 +202,7 @@ def test_a_pickle_of_format_3_opens():
 
 def test_nothing_ignores_the_bias(aware, clean):
     for name in ("pvalues", "t_test", "test_placebo", "calibrate", "cov_params", "minus", "per"):
-        with refused("ignore the bias", error=AttributeError):
+        with refused("ignore the bias", worst_case_error=AttributeError):
             getattr(aware, name)
     for action in (clean.minus, clean.per, lambda other: compare({"a": clean, "b": other})):
         with refused("ignore the bias"):
@@ -239,7 +241,7 @@ def test_a_smoothness_of_growth_needs_growth(data):
         model(data, estimand="itt").fit_bias_aware((1, 2))
 
 
-def test_a_coarse_score_is_offered_these_intervals_and_draws_no_warning_from_them():
+def test_a_discrete_running_variable_is_offered_these_intervals_with_no_warning():
     own = focal(bent(0, coarse=True)[0])
     assert "mass-points" in codes(own.fit)
     with warnings.catch_warnings():
@@ -269,6 +271,6 @@ def test_the_diagnostics_of_any_fit_and_its_own(data):
     assert "placeholder-value" in codes(model(data.assign(vote_margin=heaped)).fit_bias_aware, 1)
 
 
-def test_a_coarse_score_draws_no_warning_at_the_chosen_bandwidth(data):
+def test_a_discrete_running_variable_draws_no_warning_at_the_chosen_bandwidth(data):
     data["vote_margin"] = data.vote_margin // 0.05 * 0.05 + 0.025
     assert not codes(model(data, window=(0, 1)).fit_bias_aware, 30)

@@ -16,8 +16,8 @@ WIDTHS = {"bandwidth": 0.15, "bias_bandwidth": 0.25}
 
 
 @pytest.fixture
-def leaky(data):
-    """A fifth of the votes are not followed, and the outcome is left as it was."""
+def noncompliant(data):
+    """Reverse the treatment of a fifth of the votes, and leave the outcome as it was."""
     rng = np.random.default_rng(0)
     flipped = data.vote_margin.notna() & (rng.random(len(data)) < 0.2)
     return data.assign(
@@ -67,12 +67,15 @@ def assert_is_rdrobust(row, y, d, x, **options):
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
 @pytest.mark.parametrize("tau", [-2, 0])
 @pytest.mark.parametrize("adjusted", [False, True])
-def test_up_to_the_vote_it_is_rdrobust(leaky, method, tau, adjusted):
-    votes, options = cell(leaky, tau), {"method": method, "cov_type": "HC2", "window": (-2, 0)}
+def test_up_to_the_vote_it_is_rdrobust(noncompliant, method, tau, adjusted):
+    votes, options = (
+        cell(noncompliant, tau),
+        {"method": method, "cov_type": "HC2", "window": (-2, 0)},
+    )
     theirs = {"covs": votes[["z"]].to_numpy(), "weights": votes.w.to_numpy()} if adjusted else {}
     if adjusted:
         options |= {"formula": "price ~ approve + z | vote_margin", "weights": "w"}
-    row = fit(leaky, fuzzy=True, **WIDTHS, **options).summary_frame().loc[tau]
+    row = fit(noncompliant, fuzzy=True, **WIDTHS, **options).summary_frame().loc[tau]
     assert_is_rdrobust(row, votes.Y, votes.approve, votes.x, h=0.15, b=0.25, vce="hc2", **theirs)
 
 
@@ -87,17 +90,19 @@ def test_the_hospitals_with_maryland_are_rdrobust(hospitals):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_ties_treated_like_the_votes_below_draw_a_warning_until_the_signs_are_reversed(leaky, sign):
-    margin = sign * leaky.vote_margin
-    tied = leaky.assign(vote_margin=margin.mask(margin.between(-0.015, 0), 0))
+def test_ties_treated_like_the_votes_below_draw_a_warning_until_the_signs_are_reversed(
+    noncompliant, sign
+):
+    margin = sign * noncompliant.vote_margin
+    tied = noncompliant.assign(vote_margin=margin.mask(margin.between(-0.015, 0), 0))
     assert "fuzzy-ties" in codes(fit, tied, fuzzy=True)
     turned = tied.assign(vote_margin=-tied.vote_margin)
     assert "fuzzy-ties" not in codes(fit, turned, fuzzy=True)
 
 
-def test_the_bandwidths_are_the_numerator_s(leaky):
-    votes = cell(leaky, 0)
-    found = fit(leaky, fuzzy=True, window=(0, 0), method="cellwise").cells.iloc[0]
+def test_the_bandwidths_are_the_numerator_s(noncompliant):
+    votes = cell(noncompliant, 0)
+    found = fit(noncompliant, fuzzy=True, window=(0, 0), method="cellwise").cells.iloc[0]
     assert found["h_treated"] == pytest.approx(static_rd(votes.Y, votes.x).h_treated)
 
 
@@ -125,7 +130,7 @@ def test_effects_may_grow_differently_in_each_cohort():
     assert res.bse.max() < 0.035
 
 
-def test_votes_with_no_clean_stand_in_are_named():
+def test_votes_with_no_comparison_group_are_named():
     data = processes.fuzzy(0, 0, 0.3)[0]
     refusers = data.district[data.focal & (data.vote_margin > 0) & ~data.approve]
     next_period = data.focal.shift(fill_value=False) & data.district.isin(refusers)
@@ -174,29 +179,33 @@ def test_any_ratio_has_the_sets_and_keeps_them_without_its_data(data):
         price.anderson_rubin()
 
 
-def test_the_analyses_know_the_design(leaky):
-    res, votes = fit(leaky.assign(amount=2.0), fuzzy=True, **WIDTHS), cell(leaky, 0)
+def test_the_analyses_know_the_design(noncompliant):
+    res, votes = fit(noncompliant.assign(amount=2.0), fuzzy=True, **WIDTHS), cell(noncompliant, 0)
     np.testing.assert_allclose(res.per("amount").params, res.params / 2)
     np.testing.assert_allclose(res.per("amount").bse, res.bse / 2)
     jump = static_rd(votes.w, votes.x, h=0.15, b=0.25).estimate
     assert res.balance("w").summary_frame().loc["w", "estimate"] == pytest.approx(jump)
     counts = res.describe().summary_frame().loc["price"].loc["eligible", "nobs"]
     assert counts["treated"] == (votes.x >= 0).sum()
-    assert_same(res.by("I(w > 2)")[True], fit(leaky, fuzzy=True, subset=leaky.w > 2, **WIDTHS))
+    assert_same(
+        res.by("I(w > 2)")[True], fit(noncompliant, fuzzy=True, subset=noncompliant.w > 2, **WIDTHS)
+    )
     np.testing.assert_allclose(
         res.sensitivity(donuts=0).summary_frame().loc["donut", "se"], res.bse
     )
     line = res.plot_rd(0, take_up=True).axes[0].lines
-    gap = line[1].get_ydata()[0] - line[0].get_ydata()[0]
-    assert gap == pytest.approx(static_rd(votes.approve, votes.x, h=0.15).conventional)
-    usable, take_up = cell(leaky, 2), res.summary_frame().loc[2, "take_up"]
+    jump = line[1].get_ydata()[0] - line[0].get_ydata()[0]
+    assert jump == pytest.approx(static_rd(votes.approve, votes.x, h=0.15).conventional)
+    usable, take_up = cell(noncompliant, 2), res.summary_frame().loc[2, "take_up"]
     shares = static_rd((1 - usable.D) * np.sign(usable.x), usable.x, h=0.15, b=0.25).estimate
     row = res.trend_bounds([1]).summary_frame().loc[1, 2]
     assert (row["upper"] - row["lower"]) / 2 == pytest.approx(2 * shares / take_up)
 
 
-def test_a_dose_is_adjusted_like_take_up(leaky):
-    res = fit(leaky, "price ~ approve + z | vote_margin", fuzzy=True, cohorts=2, time_effects=True)
+def test_treatment_intensity_is_adjusted_like_take_up(noncompliant):
+    res = fit(
+        noncompliant, "price ~ approve + z | vote_margin", fuzzy=True, cohorts=2, time_effects=True
+    )
     ratio = res.per("approve")
     np.testing.assert_allclose(ratio.bse, res.bse)
     np.testing.assert_allclose(ratio.params, res.params)
@@ -214,24 +223,24 @@ def test_a_ratio_of_a_weak_ratio_has_no_sets_and_an_exact_one_is_a_point(data):
     )
 
 
-def test_each_cohort_is_divided_by_its_own_take_up(leaky):
-    leaky["cohort"] = leaky.year > 8
-    cells = fit(leaky, COHORTS, fuzzy=True, **WIDTHS).cells.loc[True]
-    alone = fit(leaky, fuzzy=True, subset="cohort", **WIDTHS).summary_frame()
+def test_each_cohort_is_divided_by_its_own_take_up(noncompliant):
+    noncompliant["cohort"] = noncompliant.year > 8
+    cells = fit(noncompliant, COHORTS, fuzzy=True, **WIDTHS).cells.loc[True]
+    alone = fit(noncompliant, fuzzy=True, subset="cohort", **WIDTHS).summary_frame()
     np.testing.assert_allclose(cells[["estimate", "se"]], alone[["estimate", "se"]])
 
 
-def test_what_cannot_be_fuzzy_is_refused(leaky):
+def test_what_cannot_be_fuzzy_is_refused(noncompliant):
     with refused("fuzzy=True"):
-        fit(leaky)
+        fit(noncompliant)
     with refused('method="joint"'):
-        fit(leaky, fuzzy=True, method="cellwise")
+        fit(noncompliant, fuzzy=True, method="cellwise")
     with refused('method="joint"'):
-        fit(leaky, fuzzy=True, method="cellwise", estimand="itt").test_common_trends()
+        fit(noncompliant, fuzzy=True, method="cellwise", estimand="itt").test_common_trends()
     with refused("hsu-shen"):
-        fit(leaky, fuzzy=True, estimand="hsu-shen")
+        fit(noncompliant, fuzzy=True, estimand="hsu-shen")
     with refused("one of the two"):
-        fit(leaky, fuzzy=True, mismatch="drop")
+        fit(noncompliant, fuzzy=True, mismatch="drop")
 
 
 def test_a_forgotten_cutoff_is_not_taken_for_a_fuzzy_design(data):

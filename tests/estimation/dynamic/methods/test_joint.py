@@ -38,7 +38,7 @@ def data(data):
 
 
 def regression(votes, shares, width, order, extra=()):
-    """Give every coefficient's weights, and each vote's HC2 inflation, from WLS with dummies."""
+    """Returnevery coefficient's weights, and each vote's HC2 inflation, from WLS with dummies."""
     x = votes.x.abs()
     kernel = (1 - x / width).clip(0) * votes.get("weight", 1)
     kernel *= votes.cohort.map(shares / kernel.groupby(votes.cohort).sum())
@@ -53,27 +53,27 @@ def regression(votes, shares, width, order, extra=()):
 
 
 def corrected(votes, shares):
-    """Give ``l_bc``, and the matrix that makes HC2 residuals."""
+    """Return``l_bc``, and the matrix that makes HC2 residuals."""
     plain = shares.to_numpy() @ regression(votes, shares, H, 1)[0][: len(shares)]
     weights, residuals = regression(votes, shares, B, 2)
     return plain - (plain @ votes.x**2) * weights[-1], residuals
 
 
 def by_hand(votes, shares, extra=()):
-    """Give the estimate and its error, with the covariates `extra` conditioned on."""
+    """Returnthe estimate and its standard error, with the covariates `extra` conditioned on."""
     estimate, variance, extra = 0, 0, list(extra)
     for sign, side in ((-1, votes[votes.x < 0]), (1, votes[votes.x >= 0])):
-        clean = side[side.D == 1]
-        (level, of_level), (growth, _) = corrected(side, shares), corrected(clean, shares)
-        weights, of_growth = regression(clean, shares, B, 2, extra)
+        comparison = side[side.D == 1]
+        (level, of_level), (growth, _) = corrected(side, shares), corrected(comparison, shares)
+        weights, of_growth = regression(comparison, shares, B, 2, extra)
         slopes = weights[len(weights) - len(extra) :]
-        growth = growth + (level @ side[extra] - growth @ clean[extra]).to_numpy() @ slopes
-        estimate += sign * (level @ side.Y + growth @ clean.W)
-        scores = pd.Series(
-            level * (of_level @ (side.Y + side[extra] @ (slopes @ clean.W))), side.index
+        growth = growth + (level @ side[extra] - growth @ comparison[extra]).to_numpy() @ slopes
+        estimate += sign * (level @ side.Y + growth @ comparison.W)
+        influence = pd.Series(
+            level * (of_level @ (side.Y + side[extra] @ (slopes @ comparison.W))), side.index
         )
-        scores[clean.index] += growth * (of_growth @ clean.W)
-        variance += scores @ scores
+        influence[comparison.index] += growth * (of_growth @ comparison.W)
+        variance += influence @ influence
     return estimate, np.sqrt(variance)
 
 
@@ -81,10 +81,10 @@ def by_hand(votes, shares, extra=()):
 @pytest.mark.parametrize("p", [0, 1, 2])
 def test_one_cohort_is_the_sum_of_two_rdrobust_calls(data, kernel, p):
     votes = cell(data, 2)
-    clean = votes[votes.D == 1]
+    comparison = votes[votes.D == 1]
     options = {"h": H, "b": B, "p": p, "kernel": kernel}
     level = static_rd(votes.Y, votes.x, weights=votes.w.to_numpy(), **options)
-    growth = static_rd(clean.W, clean.x, weights=clean.w.to_numpy(), **options)
+    growth = static_rd(comparison.W, comparison.x, weights=comparison.w.to_numpy(), **options)
     row = fit(data, weights="w", p=p, kernel=kernel, **GIVEN).summary_frame().loc[2]
     assert row[["level", "growth", "estimate", "conventional"]].tolist() == pytest.approx(
         [level.estimate, growth.estimate, *(level + growth)[["estimate", "conventional"]]], rel=1e-7
@@ -137,19 +137,19 @@ def test_cells_are_each_cohort_s_own_fit_at_the_shared_bandwidths(data):
 
 
 def test_cohort_effects_in_level_and_growth_change_nothing(data):
-    moved = data.assign(price=data.price + 50 * data.cohort + 3 * data.cohort * data.year)
-    data["cohort"] = moved["cohort"] = 100 * data.cohort + data.year
+    shifted = data.assign(price=data.price + 50 * data.cohort + 3 * data.cohort * data.year)
+    data["cohort"] = shifted["cohort"] = 100 * data.cohort + data.year
     options = {"method": "joint", "window": (0, 2)}
-    assert_same(fit(moved, COHORTS, **options), fit(data, COHORTS, **options), rtol=1e-7)
+    assert_same(fit(shifted, COHORTS, **options), fit(data, COHORTS, **options), rtol=1e-7)
 
 
 def test_time_effects_remove_any_calendar_trend(data):
-    moved = data.assign(price=data.price + np.sin(data.year) * 5)
+    shifted = data.assign(price=data.price + np.sin(data.year) * 5)
     options = {"method": "joint", "cohorts": 2, "time_effects": True, "conditional_on": "w"}
-    assert_same(fit(moved, **options), fit(data, **options), rtol=1e-7)
+    assert_same(fit(shifted, **options), fit(data, **options), rtol=1e-7)
 
 
-def test_a_cohort_with_under_three_clean_votes_is_skipped(data):
+def test_a_cohort_with_under_three_comparison_votes_is_skipped(data):
     votes = cell(data, 2)
     near = votes[(votes.x < 0) & (votes.x > -H) & (votes.D == 1) & (votes.cohort == 2)]
     for n_left, skipped in ((3, False), (2, True)):
@@ -161,11 +161,11 @@ def test_a_cohort_with_under_three_clean_votes_is_skipped(data):
         fit(data, COHORTS, min_clean_share=0.99, window=(5, 5), **GIVEN)
 
 
-def test_clusters_sum_the_scores_and_must_be_finer_than_cohorts(data):
-    scores = fit(data, COHORTS, method="joint").scores.groupby(level="district").sum()
-    n = scores.any(axis=1).sum()
+def test_clusters_sum_the_influence_functions_and_must_be_finer_than_cohorts(data):
+    influence = fit(data, COHORTS, method="joint").scores.groupby(level="district").sum()
+    n = influence.any(axis=1).sum()
     res = fit(data, COHORTS, method="joint", cov_type="cluster")
-    np.testing.assert_allclose(res.cov_params(), scores.T @ scores * n / (n - 1))
+    np.testing.assert_allclose(res.cov_params(), influence.T @ influence * n / (n - 1))
     with refused("one cluster"):
         fit(data, COHORTS, method="joint", cov_type="cluster", cov_kwds={"groups": "cohort"})
 
@@ -173,9 +173,9 @@ def test_clusters_sum_the_scores_and_must_be_finer_than_cohorts(data):
 def test_the_trends_test_compares_two_regressions_on_each_side(data):
     data["change"] = at(data, "price", -1) - at(data, "price", -3)
     votes = cell(data, 4)
-    clean, others = votes[votes.D == 1], votes[votes.D == 0]
+    comparison, others = votes[votes.D == 1], votes[votes.D == 0]
     one, other = (
-        static_rd(v.change * (v.x > 0), v.x, h=H, b=B, vce="hc2") for v in (clean, others)
+        static_rd(v.change * (v.x > 0), v.x, h=H, b=B, vce="hc2") for v in (comparison, others)
     )
     row = fit(data, **GIVEN).test_common_trends([(3, 1)], 4).summary_frame().iloc[0]
     assert [row.treated, row.treated_se] == pytest.approx(
@@ -194,7 +194,7 @@ def test_conditioning_reaches_the_trends_test_and_the_bounds():
     assert "among units with equal z" in flat(given.summary())
 
 
-def test_conditioning_warns_where_clean_votes_do_not_span_the_others(data):
+def test_conditioning_warns_where_the_comparison_group_lacks_overlap(data):
     again = at(data, "approve", 1) == 1
     for z in (
         data.z + 9 * again,
@@ -221,10 +221,10 @@ def test_arrays_may_be_conditioned_on(data):
     assert_same(model.fit(method="joint"), fit(data, conditional_on="z + w", method="joint"))
 
 
-def test_t_references_follow_the_scores(data):
+def test_satterthwaite_degrees_of_freedom_follow_the_influence_functions(data):
     res = fit(data, COHORTS, method="joint")
-    scores, frame = res.scores, res.summary_frame()
-    df = 3 * (scores**2).sum() ** 2 / (scores**4).sum() - 2
+    influence, frame = res.scores, res.summary_frame()
+    df = 3 * (influence**2).sum() ** 2 / (influence**4).sum() - 2
     np.testing.assert_allclose(frame["df"], df)
     np.testing.assert_allclose(res.pvalues, 2 * stats.t.sf(res.tvalues.abs(), df))
     np.testing.assert_allclose(res.conf_int()[1], res.params + stats.t.isf(0.025, df) * res.bse)
@@ -288,7 +288,7 @@ def test_the_paper_s_method_points_to_the_joint_one_and_names_a_dominant_cell(re
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
-def test_the_lagged_outcome_is_suggested_when_it_would_halve_the_errors(data, method):
+def test_the_lagged_outcome_is_suggested_when_it_would_halve_the_standard_errors(data, method):
     assert "persistent-outcome" not in all_codes(fit(data, method=method))
     data["log price"] = data.price + 5 * np.sin(data.district)
     plain = fit(data, 'Q("log price") ~ approve | vote_margin', method=method)

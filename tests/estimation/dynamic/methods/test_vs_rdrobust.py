@@ -115,7 +115,7 @@ def test_each_cohort_is_its_own_rd_and_the_average_is_by_size(data):
     data["cohort"] = np.where(data.year < 8, "early", "late")
     groups = dict(list(cell(data, 0).groupby("cohort")))
     expected = {name: static_rd(votes.Y, votes.x) for name, votes in groups.items()}
-    estimates, errors = (
+    estimates, standard_errors = (
         np.array([e[name] for e in expected.values()]) for name in ("estimate", "se")
     )
     for aggregate, sizes in (("size", list(map(len, groups.values()))), ("equal", [1, 1])):
@@ -124,4 +124,6 @@ def test_each_cohort_is_its_own_rd_and_the_average_is_by_size(data):
         for name in groups:
             assert_cell(res.cells.loc[name, 0], expected[name])
         assert res.params["tau[0]"] == pytest.approx(weights @ estimates, rel=1e-7)
-        assert res.bse["tau[0]"] == pytest.approx(np.linalg.norm(weights * errors), rel=1e-7)
+        assert res.bse["tau[0]"] == pytest.approx(
+            np.linalg.norm(weights * standard_errors), rel=1e-7
+        )

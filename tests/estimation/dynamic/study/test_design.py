@@ -117,7 +117,7 @@ def test_dropped_mismatches_count_in_histories(data):
     assert (res.sample["mismatch"] == 6).all()
 
 
-def test_balanced_keeps_the_votes_usable_at_every_horizon(data):
+def test_balanced_keeps_the_votes_usable_at_every_event_time(data):
     assert_same(fit(data, balanced=True), fit(data, subset=data.year <= 9))
 
 
@@ -175,7 +175,7 @@ def test_the_summary_says_what_pooling_assumes(data, clean):
         assert "without time effects" not in flat(res.summary())
 
 
-def test_a_cell_with_few_clean_votes_is_skipped_and_its_weight_spread(data):
+def test_a_cohort_with_a_small_comparison_group_is_skipped_and_its_weight_spread(data):
     losers = data.query("year == 5 and vote_margin < 0").district
     data.loc[data.district.isin(losers[2:]) & (data.year == 6), ["approve", "vote_margin"]] = 1, 0.3
     options = {"formula": COHORTS, "window": (1, 1), "bandwidth": 0.3}
@@ -195,11 +195,11 @@ def test_a_cell_with_few_clean_votes_is_skipped_and_its_weight_spread(data):
 def test_min_obs_counts_the_votes_inside_the_bandwidth(data):
     smallest = cell(data, 0).query("abs(x) < 0.05").groupby("approve").size().min()
     assert fit(data, window=(0, 0), bandwidth=0.05, min_obs=smallest).nobs > 0
-    with refused("No cell", "min_obs"):
+    with refused("No cohort", "min_obs"):
         fit(data, window=(0, 0), bandwidth=0.05, min_obs=smallest + 1)
 
 
-def test_a_horizon_beyond_the_panel_is_left_out(data):
+def test_an_event_time_beyond_the_panel_is_left_out(data):
     res = warned(data, "dropped-event-time", window=(8, 11), lookback=4, bandwidth=0.3)
     (found,) = (each for each in res.diagnostics if each.code == "dropped-event-time")
     assert found.event_times == (10, 11)

@@ -17,8 +17,8 @@ def retried(data):
     return data.assign(passed_later=(data.vote_margin < 0) & (data.district % 3 == 0))
 
 
-def legs(retried, tau):
-    """Give the votes with their level before the vote, and each leg's growth and clean votes."""
+def growth_segments(retried, tau):
+    """Return, for each growth segment, the votes with their level, growth and comparison mask."""
     data = retried.assign(
         approve=retried.approve | retried.passed_later, before=at(retried, "price", -1)
     )
@@ -29,8 +29,8 @@ def legs(retried, tau):
 
 
 @pytest.mark.parametrize("tau", [0, 2])
-def test_later_passes_add_a_leg_and_count_in_every_history(retried, tau):
-    parts = legs(retried, tau)
+def test_later_passes_add_a_growth_segment_and_count_in_every_history(retried, tau):
+    parts = growth_segments(retried, tau)
     expected = static_rd(sum(linearized(part, 0.2) for part in parts), parts[0].x, h=0.2)
     res = fit(retried, bandwidth=0.2)
     row = res.summary_frame().loc[tau]
@@ -42,10 +42,10 @@ def test_later_passes_add_a_leg_and_count_in_every_history(retried, tau):
 
 @pytest.mark.parametrize("kernel", ["triangular", "uniform"])
 def test_the_joint_method_with_later_passes_is_three_rdrobust_calls(retried, kernel):
-    first, second = legs(retried, 2)
+    first, second = growth_segments(retried, 2)
     calls = [
         (first.Y, first.x),
-        *((leg.W[leg.D == 1], leg.x[leg.D == 1]) for leg in (first, second)),
+        *((segment.W[segment.D == 1], segment.x[segment.D == 1]) for segment in (first, second)),
     ]
     expected = sum(static_rd(*call, h=0.2, b=0.3, kernel=kernel) for call in calls)
     res = fit(retried, method="joint", bandwidth=0.2, bias_bandwidth=0.3, kernel=kernel)
@@ -68,7 +68,7 @@ def test_a_flag_on_a_vote_that_is_not_studied_changes_nothing(data):
 
 
 def test_the_first_stage_starts_in_the_vote_s_own_period(retried):
-    votes = legs(retried, 0)[0]
+    votes = growth_segments(retried, 0)[0]
     expected = static_rd(votes.passed_later, votes.x, h=0.2).estimate
     res = fit(retried, bandwidth=0.2)
     for of in ("passed", "any_passed"):
@@ -118,7 +118,7 @@ def test_the_panel_s_ends_are_no_missing_values(data):
     assert "missing-values" not in codes_in(fit(data))
 
 
-def test_an_outcome_known_only_at_votes_serves_an_ordinary_rd(data):
+def test_an_outcome_known_only_at_votes_serves_a_static_rd(data):
     data["price"] = data.price.where(data.vote_margin.notna())
     assert not codes_in(fit(data, window=(0, 0)))
 
