@@ -67,7 +67,7 @@ def is_about_data(diagnostic: Diagnostic) -> bool:
 
 
 def as_about_data(diagnostics: Iterable[Diagnostic | None]) -> tuple[Diagnostic, ...]:
-    """Record that these problems were found while the data was read."""
+    """Return the `diagnostics` that are not None, flagged as found while the data was read."""
     return tuple(replace(each, _about_data=True) for each in collect(*diagnostics))
 
 
@@ -87,7 +87,7 @@ def as_sentences(diagnostics: Iterable[Diagnostic]) -> list[str]:
 
 
 def merge_by_code(by_source: Mapping[str, Iterable[Diagnostic]]) -> tuple[Diagnostic, ...]:
-    """Combine the warnings of several labeled fits into one diagnostic for each code."""
+    """Combine the diagnostics of several labeled fits into one for each code, without notes."""
     found: dict[str | Diagnostic, dict[str, list[Diagnostic]]] = {}
     for source, diagnostics in by_source.items():
         for each in without_notes(diagnostics):
@@ -98,7 +98,7 @@ def merge_by_code(by_source: Mapping[str, Iterable[Diagnostic]]) -> tuple[Diagno
 
 
 def _merged(by_source: Mapping[str, list[Diagnostic]]) -> Diagnostic:
-    """Name every source of one code, and quote the first source's messages."""
+    """Return one diagnostic that names all the sources and quotes the first one's messages."""
     sources = list(by_source)
     first = by_source[sources[0]]
     names = [f'"{source}"' for source in sources] if len(sources) > 1 else sources

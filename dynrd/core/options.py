@@ -1,4 +1,7 @@
-"""The options of the models, checked once and then passed around frozen."""
+"""The options of the models and of their fits, validated once and kept in frozen records.
+
+The docstrings of `DynamicRD.from_formula` and `DynamicRD.fit` describe each option in full.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
@@ -21,16 +24,16 @@ OptionsT = TypeVar("OptionsT")
 
 
 def gather(cls: type[OptionsT], arguments: Mapping[str, Any]) -> OptionsT:
-    """Fill a dataclass from those of a call's `arguments` that are named like its fields."""
+    """Build the dataclass `cls` from those `arguments` that are named like its fields."""
     names = [field.name for field in fields(cls)]  # type: ignore[arg-type]
     return cls(**{name: arguments[name] for name in names if name in arguments})
 
 
 def read_window(window: Any) -> tuple[int, int]:
-    """Check a (first, last) pair of horizons."""
+    """Check that `window` is a first and a last event time, and return them as integers."""
     if not is_pair(window):
         raise DataError(
-            f"window must be the first and last horizon, like (-3, 5), not {quote(window)}."
+            f"window must be the first and last event time, like (-3, 5), not {quote(window)}."
         )
     first, last = (whole("Each end of window", end, -MAX_PERIODS, MAX_PERIODS) for end in window)
     if first > last:
@@ -42,20 +45,48 @@ def read_window(window: Any) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class _Window:
+    """The base of the designs, whose `window` is the first and the last event time."""
+
     window: tuple[int, int]
 
     @property
     def horizons(self) -> range:
-        """Every horizon of the window."""
+        """All the event times in the window."""
         return range(self.window[0], self.window[1] + 1)
 
 
 @dataclass(frozen=True)
 class Design(_Window):
-    """Which votes a dynamic RD studies, and what it estimates from them.
+    """The options of `DynamicRD`: which votes it studies, and what it estimates from them.
 
-    `legacy_growth` marks a fit that version 0.2 saved, whose growth all runs from the period before
-    the vote. It is never set on a new fit.
+    Attributes
+    ----------
+    window
+        The first and the last event time.
+    lookback
+        The number of periods before a vote that make up its treatment history.
+    estimand
+        The name of the quantity to estimate, such as "adte", the average direct treatment effect.
+    cohorts
+        The number of cohorts to form from adjacent periods, if any.
+    histories
+        "untreated" keeps only the votes with no treatment in their history. "all" keeps every vote,
+        and splits the cohorts by history.
+    balanced
+        Whether to keep only the votes that are usable at every event time.
+    time_effects
+        Whether to remove period effects.
+    donut
+        The distance from the cutoff within which votes are left out.
+    absent
+        Whether the treatment in a period with no row is "unknown" or "untreated".
+    mismatch
+        Whether to "raise" an error for, or to "drop", a vote whose treatment contradicts its side.
+    fuzzy
+        Whether the design is fuzzy, so that effects are divided by the jump in take-up.
+    legacy_growth
+        True only for a fit that version 0.2 saved, which measured all growth from the period before
+        the vote.
     """
 
     lookback: int
@@ -71,7 +102,7 @@ class Design(_Window):
     legacy_growth: bool = False
 
     def checked(self, estimands: Collection[str]) -> "Design":
-        """Check what a user gave, and return it in canonical form."""
+        """Validate every option, and return a copy with canonical types and spellings."""
         return Design(
             window=read_window(self.window),
             lookback=whole("lookback", self.lookback, 0, MAX_PERIODS),
@@ -89,10 +120,34 @@ class Design(_Window):
 
 @dataclass(frozen=True)
 class FitOptions:
-    """How each cell is estimated, and how cells are averaged.
+    """The options of `DynamicRD.fit`: how cohorts are estimated, and how they are averaged.
 
-    A fixed bandwidth is a (below, above) pair. `scale` multiplies both bandwidths once they
-    are chosen.
+    Attributes
+    ----------
+    bandwidth
+        One of the selection `RULES`, or fixed bandwidths (below, above) the cutoff.
+    bias_bandwidth
+        Fixed bandwidths (below, above) for the bias correction, or None for the default.
+    p, q
+        The polynomial orders of the estimate and of its bias correction.
+    kernel
+        The name of the kernel.
+    cov_type
+        The variance estimator, one of `COV_TYPES`.
+    matches
+        The number of nearest neighbors, for ``cov_type="nn"``.
+    aggregate
+        Whether cohorts are weighted by their "size", or are "equal".
+    min_clean_share
+        A cohort estimate is skipped if a smaller share of either side is not treated again.
+    min_obs
+        A cohort estimate is skipped if either side has fewer effective observations.
+    scale
+        A factor that multiplies both bandwidths after they are chosen.
+    method
+        "cellwise" fits each cohort separately, and "joint" fits all cohorts in one regression.
+    use_t
+        Whether tests use the t and F distributions, with Satterthwaite degrees of freedom.
     """
 
     bandwidth: str | tuple[float, float]
@@ -111,26 +166,26 @@ class FitOptions:
 
     @property
     def residual_kind(self) -> str:
-        """How residuals are estimated. Clustered errors add up HC2 scores."""
+        """The type of residuals to use. Clustered standard errors use HC2 residuals."""
         return "HC2" if self.cov_type == "cluster" else self.cov_type
 
     @property
     def joint_min_obs(self) -> int:
-        """`min_obs` as the joint method applies it: one vote would leave no residual."""
+        """The joint method's `min_obs`, at least 2 because a single vote has no residual."""
         return max(self.min_obs, 2)
 
     def with_method(self, method: str) -> "FitOptions":
-        """Change the method, and with it the options that are at the old method's defaults."""
+        """Return a copy with another `method`, whose defaults replace those of the old one."""
         old, new = METHOD_DEFAULTS[self.method], METHOD_DEFAULTS[method]
         following = {name: new[name] for name in old if getattr(self, name) == old[name]}
         return replace(self, method=method, **following)
 
 
 def read_fit_options(given: Mapping[str, Any], kernels: Collection[str]) -> FitOptions:
-    """Check the arguments of a fit. Those that are None take their method's default."""
+    """Validate the arguments `given` to a fit. Those that are None take the method's default."""
     method = choice("method", given["method"], METHOD_DEFAULTS)
-    own = {k: v if given[k] is None else given[k] for k, v in METHOD_DEFAULTS[method].items()}
-    cov_type = choice("cov_type", own["cov_type"], COV_TYPES)
+    by_method = {k: v if given[k] is None else given[k] for k, v in METHOD_DEFAULTS[method].items()}
+    cov_type = choice("cov_type", by_method["cov_type"], COV_TYPES)
     cov_kwds, bias = _read_cov_kwds(cov_type, given["cov_kwds"]), given["bias_bandwidth"]
     p, q = _read_orders(given["p"], given["q"])
     return FitOptions(
@@ -142,10 +197,10 @@ def read_fit_options(given: Mapping[str, Any], kernels: Collection[str]) -> FitO
         cov_type=cov_type,
         matches=whole("matches", cov_kwds.get("matches", 3), 1),
         aggregate=choice("aggregate", given["aggregate"], ("size", "equal")),
-        min_clean_share=number("min_clean_share", own["min_clean_share"], 0, 1),
-        min_obs=whole("min_obs", own["min_obs"], 0),
+        min_clean_share=number("min_clean_share", by_method["min_clean_share"], 0, 1),
+        min_obs=whole("min_obs", by_method["min_obs"], 0),
         method=method,
-        use_t=switch("use_t", own["use_t"]),
+        use_t=switch("use_t", by_method["use_t"]),
     )
 
 
@@ -158,14 +213,14 @@ def _read_orders(p: Any, q: Any) -> tuple[int, int]:
 
 
 def _read_bandwidth(bandwidth: Any) -> str | tuple[float, float]:
-    """Check the name of a rule, or fixed widths."""
+    """Check that `bandwidth` is the name of a selection rule, or fixed bandwidths."""
     if isinstance(bandwidth, str):
         return choice("bandwidth", bandwidth, RULES)
     return read_widths("bandwidth", bandwidth)
 
 
 def read_widths(name: str, value: Any) -> tuple[float, float]:
-    """Check one width for both sides, or a (below, above) pair."""
+    """Return the bandwidths (below, above) the cutoff, from such a pair or from one number."""
     below, above = value if is_pair(value) else (value, value)
     if all(is_number(width) and width > 0 for width in (below, above)):
         return float(below), float(above)
@@ -175,7 +230,7 @@ def read_widths(name: str, value: Any) -> tuple[float, float]:
 
 
 def _read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
-    """Refuse any key that `cov_type` would not use."""
+    """Return `cov_kwds` as a mapping, and reject any key that `cov_type` would not use."""
     if cov_kwds is None:
         return {}
     if not isinstance(cov_kwds, Mapping):
@@ -192,9 +247,18 @@ def _read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
 
 @dataclass(frozen=True)
 class RegressionDesign(_Window):
-    """What a one-step, recursive or stacked regression estimates.
+    """The options of the one-step, recursive and stacked estimators.
 
-    `reach` is the recursive estimator's ``before``, or the stacked estimator's ``clean``.
+    Attributes
+    ----------
+    window
+        The first and the last event time.
+    degree
+        The degree of the global polynomial in the running variable.
+    reach
+        The recursive estimator's ``before``, which is its number of baseline periods, or the
+        stacked estimator's ``clean``, the number of periods that a comparison unit must stay
+        untreated. The one-step estimator does not use it.
     """
 
     degree: int

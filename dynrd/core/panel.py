@@ -1,4 +1,8 @@
-"""The clean arrays that every model works on, and shifts along a unit's periods."""
+"""The validated data that every model works on, as numpy arrays.
+
+`dynrd.data` builds a `Dataset` from the user's input. A "row" is a position in the sorted `Panel`,
+and a "vote" is a unit and period in which the running variable is compared with the cutoff.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,12 +21,22 @@ SIDES = ("untreated", "treated")
 """The order in which every pair of sides is kept."""
 
 FAR = 2048
-"""A gap on the clock that no shift can bridge."""
+"""A jump in `Panel.clock` that is longer than any lead or lag that the options allow."""
 
 
 @dataclass(frozen=True)
 class Labels:
-    """A column of labels, as positions in the sorted distinct values; -1 is missing."""
+    """A categorical variable, stored as integer codes.
+
+    Attributes
+    ----------
+    name
+        The variable's name.
+    codes
+        The position in `values` of each entry, or -1 where it is missing.
+    values
+        The sorted distinct labels.
+    """
 
     name: str
     codes: Ints
@@ -31,11 +45,23 @@ class Labels:
 
 @dataclass(frozen=True)
 class Panel:
-    """Rows sorted by unit and period.
+    """The unit and period of every row, sorted by unit and then by period.
 
-    `clock` rises by one from a unit's row to its next period, and by `FAR` between units, so
-    a shift is a search in one sorted array and memory follows the rows. Each of `unit_keys`
-    has one code for each unit.
+    Attributes
+    ----------
+    unit
+        The code of each row's unit, from 0 to ``n_units - 1``.
+    unit_keys
+        The columns that identify a unit, each with one code for each unit.
+    period
+        Each row's period.
+    clock
+        A counter that rises by one for each period within a unit, and by `FAR` between units. A
+        lead or lag is then a search in one sorted array, and an unbalanced panel needs no padding.
+    step
+        The length of a period, as the summary shows it.
+    gapless
+        Whether every unit's periods are consecutive, in which case `shift` needs no search.
     """
 
     unit: Ints
@@ -47,16 +73,20 @@ class Panel:
 
     @property
     def n_units(self) -> int:
-        """How many units there are."""
+        """The number of units."""
         return len(self.unit_keys[0].codes)
 
     @property
     def unit_name(self) -> str:
-        """The columns that name a unit."""
+        """The names of the columns that identify a unit, joined by " + "."""
         return " + ".join(key.name for key in self.unit_keys)
 
     def shift(self, rows: Ints, offsets: Ints) -> Ints:
-        """Find the same unit's row at each offset from each of `rows`; -1 where there is none."""
+        """Return the row of the same unit that is `offsets` periods after each of `rows`.
+
+        The result has a row for each offset and a column for each of `rows`. It is -1 where the
+        panel has no such row. A negative offset is a lag.
+        """
         wanted = self.clock[rows] + offsets[:, None]
         found = (rows + offsets[:, None]).clip(0, len(self.clock) - 1)
         missed = self.clock[found] != wanted
@@ -69,12 +99,12 @@ class Panel:
         return found
 
     def unit_index(self, units: Ints) -> pd.Index:
-        """Label `units`."""
+        """Return a pandas index with the labels of the unit codes `units`."""
         levels = self._unit_levels(units)
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
     def index(self, rows: Ints) -> pd.MultiIndex:
-        """Label `rows` by unit and period."""
+        """Return a pandas index with the unit and the period of each of `rows`."""
         periods = pd.Index(self.period.values[self.period.codes[rows]], name=self.period.name)
         return pd.MultiIndex.from_arrays([*self._unit_levels(self.unit[rows]), periods])
 
@@ -82,7 +112,7 @@ class Panel:
         return [pd.Index(key.values[key.codes[units]], name=key.name) for key in self.unit_keys]
 
     def describe(self, rows: Ints, **shown: Array) -> str:
-        """Name a few of `rows` for a message, each with its entry in the arrays `shown`."""
+        """List the first few `rows` for a message, by unit, period and the values in `shown`."""
         index = self.index(rows[:SHOWN])
         described = [
             ", ".join(
@@ -99,12 +129,24 @@ class Panel:
 
 @dataclass(frozen=True)
 class Votes:
-    """The unit-periods that have a running variable, in the panel's order.
+    """The votes that have a running variable, in the panel's order.
 
-    `margin` is the running variable less its cutoff, exactly 0 at a tie. `chosen` marks the
-    votes in the user's subset. `covariates` has one row for each column of the design, and
-    NaN where a vote lacks one. A weight may be NaN too. `conditions`, the terms of
-    ``conditional_on``, are laid out alike.
+    Attributes
+    ----------
+    rows
+        Each vote's row of the panel.
+    margin
+        The running variable minus its cutoff, which is exactly 0 at a tie.
+    chosen
+        Whether the vote is in the user's ``subset``.
+    weights
+        Any sampling weights, with NaN where one is missing.
+    cohort
+        Each vote's cohort, if the model has a cohort term.
+    covariates
+        A row for each column of the covariates' design matrix, with NaN where a value is missing.
+    conditions
+        The terms of ``conditional_on``, if any, laid out like `covariates`.
     """
 
     rows: Ints
@@ -118,9 +160,22 @@ class Votes:
 
 @dataclass(frozen=True)
 class Names:
-    """What the user called each part of the data. `cutoff` is a column's name or a number.
+    """The user's names for the variables, for summaries and messages. None means not given.
 
-    `covered` is the span of periods whose votes are on record, as a summary shows it.
+    Attributes
+    ----------
+    outcome, treatment, running
+        The names of the outcome, the treatment and the running variable.
+    cutoff
+        The name of the cutoff's column, or the cutoff itself if it is one number.
+    covariates
+        The name of each row of `Votes.covariates`.
+    covariate_terms
+        The covariates as they were written. One term can give several rows, as a categorical does.
+    weights, passed_later, conditional_on, passed_other
+        The columns or terms that were given for the options of those names.
+    covered
+        The span of periods whose votes are on record, as the summary shows it.
     """
 
     outcome: str
@@ -142,22 +197,39 @@ class Names:
 
     @property
     def margin(self) -> str:
-        """The running variable less its cutoff, as an axis shows it."""
+        """The running variable minus its cutoff, as the label of a plot's axis."""
         return self.running if self.cutoff == 0 else f"{self.running} - {self.cutoff_text}"
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """A user's data after every check.
+    """A user's data after validation. Unless stated, an array has an entry for each panel row.
 
-    `outcome`, `treated` and `held` have an entry for each row of the panel. `held` is also
-    true where a vote is known to have taken place but has no running variable. `diagnostics`
-    are the problems that were found while the data was read.
-
-    `passed_later` marks the rows in which another vote passed after the kept one, and
-    `passed_other` those in which one of another kind passed otherwise. `coverage` has two rows: how
-    many periods each row lies after the first period whose votes are on record, and before the
-    last. One is negative for a row outside them. `row_weights` are a regression's. Any may be None.
+    Attributes
+    ----------
+    names
+        The names of the variables.
+    panel
+        The unit and period of each row.
+    outcome
+        The outcome, with NaN where it is missing.
+    treated
+        Whether the row's vote passed.
+    held
+        Whether a vote was held, even one that has no running variable.
+    votes
+        The votes that have a running variable.
+    diagnostics
+        The problems that were found while the data was read.
+    passed_later
+        Whether another vote passed later in the period than the one that the row holds.
+    coverage
+        With ``covered``, two rows: the number of periods since the first period whose votes are on
+        record, and the number until the last. One of them is negative outside that span.
+    passed_other
+        Whether a vote of another kind passed in the period, and not after the studied one.
+    row_weights
+        The weights of the one-step, recursive and stacked estimators.
     """
 
     names: Names
@@ -180,12 +252,12 @@ class Dataset:
 
     @cached_property
     def studied_kind_passed(self) -> Bools:
-        """The rows in which the kept vote passed, or a later one."""
+        """Whether each row's own vote passed, or a later one in the same period."""
         return self.treated if self.passed_later is None else self.treated | self.passed_later
 
     @cached_property
     def any_pass(self) -> Bools:
-        """The rows in which any vote passed, of whatever kind."""
+        """Whether any vote, of whatever kind, passed in each row."""
         return (
             self.studied_kind_passed
             if self.passed_other is None
@@ -194,25 +266,33 @@ class Dataset:
 
     @cached_property
     def vote_only_periods(self) -> Bools:
-        """The periods in which units seem to have a row only because they voted."""
+        """Whether each period seems to have rows only for the units that voted in it.
+
+        Such a period has no outcomes, votes in most of its rows, and under 90% of the median number
+        of rows of the periods with outcomes. An outer join of votes to outcomes produces it.
+        """
         codes, size = self.panel.period.codes, len(self.panel.period.values)
-        rows, measured, voted = (
+        rows, with_outcome, voted = (
             np.bincount(codes, indicators, size)
             for indicators in (None, ~np.isnan(self.outcome), self.held | self.any_pass)
         )
-        return (measured == 0) & (2 * voted > rows) & (rows < 0.9 * np.median(rows[measured > 0]))
+        return (
+            (with_outcome == 0)
+            & (2 * voted > rows)
+            & (rows < 0.9 * np.median(rows[with_outcome > 0]))
+        )
 
     def with_votes(self, **changes: Any) -> "Dataset":
-        """Change some fields of the votes."""
+        """Return a copy in which some fields of `votes` are replaced."""
         return replace(self, votes=replace(self.votes, **changes))
 
     def within_measured_periods(self, rows: Ints, offset: int) -> Bools:
-        """Mark the `rows` from which `offset` stays within the periods that have any outcome."""
+        """Return whether `offset` periods after each of `rows` is in the span that has outcomes."""
         (first, last), reached = self._measured, self.panel.period.codes[rows] + offset
         return (first <= reached) & (reached <= last)
 
     def mean_outcome(self, rows: Ints, weights: Floats | None) -> float | None:
-        """Average the known outcomes in `rows`, if there are any, by a weight for each."""
+        """Return the weighted mean of the outcomes in `rows`, or None if all are missing."""
         if not (known := ~np.isnan(self.outcome[rows])).any():
             return None
         weights = None if weights is None else weights[known]
@@ -220,23 +300,24 @@ class Dataset:
 
     @cached_property
     def _measured(self) -> tuple[int, int]:
+        """The codes of the first and the last period in which any outcome is observed."""
         periods = self.panel.period.codes[~np.isnan(self.outcome)]
         return int(periods.min()), int(periods.max())
 
     @cached_property
     def origin(self) -> float:
-        """A value that the outcome takes, near the middle of its range."""
+        """An observed outcome near the median, which is subtracted to limit rounding error."""
         return float(self._some_outcomes[len(self._some_outcomes) // 2])
 
     @cached_property
     def resolution(self) -> float:
-        """The size below which an estimate or its error is only rounding error."""
+        """The size below which an estimate or a standard error is only rounding error."""
         distances = np.abs(self._some_outcomes - self.origin)
         return 1e-10 * float(np.median(distances[distances > 0]))
 
     @cached_property
     def _some_outcomes(self) -> Floats:
-        """About a thousand outcomes, sorted, with the two extremes."""
+        """A sorted sample of about a thousand outcomes, with the minimum and the maximum."""
         spaced = self.outcome[:: max(len(self.outcome) // 1000, 1)]
         extremes = np.fmin.reduce(self.outcome), np.fmax.reduce(self.outcome)
         return np.sort(np.append(spaced[~np.isnan(spaced)], extremes))
@@ -244,7 +325,17 @@ class Dataset:
 
 @dataclass(frozen=True)
 class Sides:
-    """Which side of the cutoff is treated, each vote's treatment, and where the two disagree."""
+    """How treatment relates to the cutoff.
+
+    Attributes
+    ----------
+    treated_above
+        Whether the treated side is the one above the cutoff.
+    treated
+        Whether each vote is treated or, in a fuzzy design, is on the treated side.
+    contradicts
+        Whether each vote's treatment contradicts its side of the cutoff.
+    """
 
     treated_above: bool
     treated: Bools
@@ -252,7 +343,7 @@ class Sides:
 
 
 def require_data(dataset: Dataset | None) -> Dataset:
-    """Give the dataset of a model or of results, unless it has been removed."""
+    """Return `dataset`, or raise a `DataError` if ``remove_data()`` has removed it."""
     if dataset is None:
         raise DataError(
             "This needs the data, which remove_data() has removed. Fit the model again, or "

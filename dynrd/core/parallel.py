@@ -1,4 +1,4 @@
-"""Repeat a random task on joblib's workers, with the same numbers however many there are."""
+"""Run the draws of a simulation or a permutation test in parallel, reproducibly."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
@@ -21,7 +21,12 @@ def repeated(
     progress: Any,
     at_a_time: int = 1,
 ) -> Iterator[_Outcome]:
-    """Yield the outcome of each draw, in order. `task` gets the seeds of `at_a_time` draws."""
+    """Run `task` for `draws` random draws, and yield the result of each in order.
+
+    `task` receives the seeds of up to `at_a_time` draws, and returns a result for each. Every draw
+    has its own seed, derived from `seed`, so the results do not depend on the number of joblib
+    workers, `n_jobs`. With `progress`, a progress bar appears after three seconds.
+    """
     from joblib import Parallel, delayed, effective_n_jobs
     from tqdm import tqdm
 

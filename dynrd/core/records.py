@@ -1,4 +1,8 @@
-"""Everything that a fit found, as plain values that can be saved."""
+"""The results of a fit, as plain frozen records that can be saved.
+
+`dynrd.fitting` builds these records, `dynrd.results` presents them, and `dynrd.storage.schema`
+lists the fields that a file holds.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,17 +15,26 @@ from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset
 
 GROUP = "Group"
+"""The label of the summary's fact that names the subgroup of a fit."""
 
 
 @dataclass(frozen=True)
 class FrameData:
-    """A table, made into a frame only when a user asks for it."""
+    """The contents of a table, which becomes a DataFrame only when a user asks for it.
+
+    Attributes
+    ----------
+    index
+        The name and the values of each index level.
+    values
+        The name and the values of each column.
+    """
 
     index: dict[str, Array]
     values: dict[str, Array]
 
     def frame(self) -> pd.DataFrame:
-        """Build a new frame."""
+        """Return a new DataFrame, which the user can change without affecting the results."""
         levels = [pd.Index(values, name=name) for name, values in self.index.items()]
         index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
         return pd.DataFrame(self.values, index=index, copy=True)
@@ -29,7 +42,21 @@ class FrameData:
 
 @dataclass(frozen=True)
 class SummaryText:
-    """The words of a summary: its title, the design as it was read, notes and diagnostics."""
+    """Everything in a summary other than the table of estimates.
+
+    Attributes
+    ----------
+    title
+        The heading, which names the estimator.
+    cov_type
+        The name of the variance estimator.
+    facts
+        The (label, value) pairs above the table, which describe the data and the design.
+    notes
+        The sentences below the table.
+    diagnostics
+        The problems that were found in the data and in the fit.
+    """
 
     title: str
     cov_type: str
@@ -45,11 +72,28 @@ class SummaryText:
 
 @dataclass(frozen=True)
 class InfluenceFunctions:
-    """A row of `values` for each horizon, and a column for each of `observations`.
+    """The influence functions of a fit, from which all its standard errors follow.
 
-    A dynamic RD's owners are votes, each with one of `cohorts`; `clusters` has a code for
-    every vote of the dataset, and `cluster_labels` says what the codes stand for, unless they are
-    units. A regression's owners are units. A combination's are rows of its `InfluenceIndex`.
+    Attributes
+    ----------
+    observations
+        The observation behind each column of `values`. It is a position among the dataset's votes
+        for a dynamic RD, a unit's code for the one-step, recursive and stacked estimators, and a
+        position in the `InfluenceIndex` for a combination of fits.
+    values
+        Each observation's contribution to the estimation error, with a row for each event time. The
+        columns are not yet summed by cluster.
+    cohorts
+        The cohort code of each column, for a dynamic RD.
+    clusters
+        The cluster codes, such that ``clusters[observations]`` has one for each column. It is None
+        if the columns are independent.
+    n_clusters
+        The ``G`` of the small-sample correction ``G / (G - 1)``, or 0 for no correction.
+    cluster_name
+        The name of the cluster variable.
+    cluster_labels
+        The label of each cluster code. It is None if the clusters are the units.
     """
 
     observations: Ints
@@ -63,9 +107,18 @@ class InfluenceFunctions:
 
 @dataclass(frozen=True)
 class InfluenceIndex:
-    """The labels of some columns of scores, by which those of two fits are matched.
+    """Labels for the columns of influence functions, by which those of two fits are matched.
 
-    A column that belongs to a whole unit has the period "". `cluster` is None without clusters.
+    Attributes
+    ----------
+    unit
+        The unit of each column.
+    period
+        The period of each column's vote, or "" for a column that belongs to a whole unit.
+    cluster
+        The cluster of each column, or None without clustering.
+    cluster_name
+        The name of the cluster variable, if any.
     """
 
     unit: Array
@@ -76,7 +129,17 @@ class InfluenceIndex:
 
 @dataclass(frozen=True)
 class DegreesOfFreedom:
-    """Degrees of freedom that outlive the scores: of each horizon, their average and placebos."""
+    """Satterthwaite degrees of freedom, kept for when the influence functions are removed.
+
+    Attributes
+    ----------
+    horizons
+        Those of the t test at each event time.
+    average
+        Those of the t test of the unweighted average from event time 0 on, or NaN without any.
+    placebo
+        The denominator degrees of freedom of the joint F test of the placebos, or NaN without any.
+    """
 
     horizons: Floats
     average: float
@@ -85,7 +148,17 @@ class DegreesOfFreedom:
 
 @dataclass(frozen=True)
 class Denominator:
-    """What each horizon's ratio divides by, its error, and its covariance with that ratio."""
+    """The denominators of estimates that are ratios, as Anderson-Rubin sets need them.
+
+    Attributes
+    ----------
+    values
+        The denominator at each event time, such as the jump in take-up in a fuzzy design.
+    se
+        Its standard error.
+    cov
+        Its covariance with the ratio at the same event time.
+    """
 
     values: Floats
     se: Floats
@@ -94,11 +167,48 @@ class Denominator:
 
 @dataclass(frozen=True)
 class Record:
-    """The estimates of one fit. `extras` are further columns of its summary frame.
+    """The estimates of one fit, with everything that inference and the summary need.
 
-    `cell_cov` is the covariance of the estimated cells, and `cell_df` the degrees of freedom of
-    each one's deviation from its horizon's mean, where `influence` cannot give them.
-    `untreated_mean` is the mean outcome, in the vote's period, of the untreated votes used.
+    Attributes
+    ----------
+    horizons
+        The event times that have an estimate, in increasing order.
+    params
+        The estimate at each of those event times.
+    cov
+        The covariance matrix of `params`.
+    nobs
+        The number of votes used or, for the one-step, recursive and stacked estimators, of rows.
+    extras
+        Further columns of ``summary_frame()``, with an entry for each event time.
+    text
+        The summary's title, facts, notes and diagnostics.
+    influence
+        The influence functions of `params`, or None after ``remove_data()``.
+    cells
+        The table of cohort estimates, with a row for each cohort and event time, if there is one.
+    cell_cov
+        The covariance matrix of the cohort estimates, where `influence` cannot supply it.
+    sample
+        For a dynamic RD, the number of votes at each event time that were used, and that were
+        excluded for each reason.
+    options
+        The options of a dynamic RD's ``fit``.
+    use_t
+        Whether tests use the t and F distributions, instead of the normal and chi-squared.
+    degrees
+        The degrees of freedom to use when `influence` has been removed.
+    cell_df
+        The Satterthwaite degrees of freedom of each cohort estimate's deviation from the mean at
+        its event time. It goes with `cell_cov`, in the test that the cohorts' effects are equal.
+    cohort_averages
+        With ``histories="all"``, each cohort's estimates averaged over its treatment histories.
+    untreated_mean
+        The mean outcome, in the period of the vote, of the untreated votes that were used.
+    observations
+        For a combination of fits, the labels of the columns of `influence`.
+    denominator
+        The denominators, if the estimates are ratios.
     """
 
     horizons: Ints
@@ -121,13 +231,29 @@ class Record:
     denominator: Denominator | None = None
 
     def with_text(self, **changes: Any) -> "Record":
-        """Change some fields of the report."""
+        """Return a copy in which some fields of `text` are replaced."""
         return replace(self, text=replace(self.text, **changes))
 
 
 @dataclass(frozen=True)
 class Fit:
-    """All that results need, and that a file holds. `kind` is the name of the model class."""
+    """A fitted model: all that a results object needs, and all that a saved file holds.
+
+    Attributes
+    ----------
+    kind
+        The name under which the model's class is saved, such as "DynamicRD".
+    formula
+        The formula, or None if the model was not built from one.
+    outcome, time
+        The names of the outcome and of the time variable.
+    design
+        The model's options.
+    dataset
+        The data, or None if the fit does not keep it, as after ``remove_data()``.
+    record
+        The estimates.
+    """
 
     kind: str
     formula: str | None

@@ -31,7 +31,7 @@ _CLAUSES = {
 
 
 def tally(reasons: Iterable[object]) -> str:
-    """List some reasons with the number of times that each occurs, the commonest first."""
+    """List the distinct `reasons` with their counts, most common first, or the only reason."""
     counted = Counter(map(str, reasons)).most_common()
     if len(counted) == 1:
         return counted[0][0]
@@ -39,6 +39,6 @@ def tally(reasons: Iterable[object]) -> str:
 
 
 def explain(reasons: Iterable[object]) -> str:
-    """Write the commonest of some reasons as a clause that starts with "because"."""
+    """Write the most common of the `reasons` as a clause such as "because there are ..."."""
     counted = Counter(_CLAUSES.get(str(reason), str(reason)) for reason in reasons).most_common()
     return f"{'because' if len(counted) == 1 else 'mostly because'} {counted[0][0]}"

@@ -1,4 +1,4 @@
-"""Small phrases shared by messages and summaries."""
+"""Format the counts, lists, values and event times that messages and summaries share."""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ MONTHS = (
 
 
 def count(number: int, noun: str) -> str:
-    """Write ``1 vote`` or ``1,200 votes``."""
+    """Write a number with its noun, such as ``1 vote`` or ``1,200 votes``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
@@ -28,7 +28,7 @@ def quote(value: object) -> str:
 
 
 def some(items: Sequence[str], total: int | None = None, separator: str = ", ") -> str:
-    """List the first few `items`, and say how many of `total` are not shown."""
+    """List the first few `items`, followed by the number out of `total` that are not shown."""
     hidden = (len(items) if total is None else total) - SHOWN
     return separator.join(items[:SHOWN]) + (f" and {hidden:,} more" if hidden > 0 else "")
 
@@ -52,25 +52,25 @@ def event_times(taus: Iterable[int]) -> str:
 
 
 def span(values: Sequence[float], spec: str = ".3g") -> str:
-    """Write the range of some values, or the one value that they share."""
+    """Write the range of `values`, such as ``0.1 to 0.3``, or one number if both ends agree."""
     ends = (min(values), max(values)) if values else ()
     return " to ".join(dict.fromkeys(format(end, spec) for end in ends))
 
 
 def nearest(word: object, choices: Iterable[object]) -> str:
-    """Suggest the choice that `word` was most likely meant to be, if any is close."""
+    """Return " Did you mean ...?" with the choice closest to `word`, or "" if none is close."""
     folded = {str(choice).strip().casefold(): choice for choice in choices}
     matches = difflib.get_close_matches(str(word).strip().casefold(), list(folded), n=1)
     return f" Did you mean {folded[matches[0]]!r}?" if matches else ""
 
 
 def tau_name(horizon: int) -> str:
-    """Name the parameter of a horizon."""
+    """Return the name of the parameter at an event time, such as ``tau[2]``."""
     return f"tau[{horizon}]"
 
 
 def tau_names(horizons: Sequence[int]) -> str:
-    """Name some horizons, writing a run of three or more as a range."""
+    """List the parameters at some event times, writing three or more in a row as a range."""
     runs = np.split(np.asarray(horizons), np.flatnonzero(np.diff(horizons) != 1) + 1)
     return ", ".join(
         f"{tau_name(run[0])} to {tau_name(run[-1])}"
@@ -81,5 +81,5 @@ def tau_names(horizons: Sequence[int]) -> str:
 
 
 def percent(share: float) -> str:
-    """Write a level of confidence."""
+    """Write a confidence level as a percentage, such as ``95%`` for 0.95."""
     return f"{100 * share:.6g}%"

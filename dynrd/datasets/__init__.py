@@ -18,7 +18,7 @@ __all__ = [
 
 
 def load_referenda() -> pd.DataFrame:
-    """Give simulated school referenda, about as many as in the paper's application.
+    """Load simulated school referenda, about as many as in the paper's application.
 
     The data is not real. It is one fixed draw of `dynrd.simulate`, in which a pass raises the
     price by about 0.4, fading to about 0 after four years.
@@ -41,7 +41,7 @@ def load_referenda() -> pd.DataFrame:
 
 
 def load_house() -> pd.DataFrame:
-    """Give real elections to the United States House of Representatives, 1948 to 1990.
+    """Load real elections to the United States House of Representatives, 1948 to 1990.
 
     They come from the optional ``causaldata`` package. The elections just after each
     redistricting (1952, 1962, 1972, 1982) are absent.

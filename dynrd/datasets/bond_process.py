@@ -134,7 +134,7 @@ def simulate_bond_tables(seed: int) -> BondTables:
 
 
 def average_effect(outcome: str, event_time: NDArray) -> NDArray:
-    """Give the average direct effect on `outcome` at each event time, which is 0 before a vote."""
+    """Return the average direct effect on `outcome` at each event time, or 0 before the vote."""
     path = np.array([0, *EFFECTS[outcome]], float)
     return path[np.clip(event_time + 1, 0, len(path) - 1)]
 
@@ -147,7 +147,7 @@ def _enrollment(rng: RandomState) -> NDArray:
 
 
 def _untreated_outcome(rng: RandomState, baseline: Baseline, support: NDArray) -> NDArray:
-    """Add up a district effect, a year effect and persistent shocks."""
+    """Draw an outcome without treatment: a district effect, a year effect and AR(1) shocks."""
     level = rng.normal(baseline.mean + baseline.support_slope * support, baseline.district_sd)
     calendar = rng.normal(baseline.yearly_trend * (YEARS - YEARS[0]), baseline.shock_sd / 4)
     shocks = rng.normal(0, baseline.shock_sd, (N_DISTRICTS, len(YEARS)))
@@ -194,7 +194,11 @@ def _elections(rng: RandomState, support: NDArray, pupils: NDArray) -> pd.DataFr
 def _ballots(
     rng: RandomState, voting: NDArray, leader: NDArray, mean_share: NDArray, voters: NDArray
 ) -> pd.DataFrame:
-    """Draw one election day's questions and tallies, in the districts that `voting` marks."""
+    """Draw one election day's questions and tallies, in the districts that are `voting`.
+
+    `leader` is the purpose of each district's leading question, and `mean_share` is that question's
+    expected share of yes votes. The other questions on the ballot get fewer yes votes.
+    """
     shape = (N_DISTRICTS, len(PURPOSES))
     leads = leader[:, None] == np.arange(len(PURPOSES))
     joins = rng.random_sample(shape) < [purpose.chance_of_joining for purpose in PURPOSES]
@@ -210,11 +214,11 @@ def _ballots(
 
 
 def _passed_any(questions: pd.DataFrame) -> NDArray:
-    """Mark the districts in which one of `questions` won a majority."""
+    """Return whether each district had one of `questions` win a majority."""
     winners = questions["district"][questions["yes"] > questions["no"]]
     return np.isin(np.arange(N_DISTRICTS), winners)
 
 
 def _next_weekday(day: date, weekday: int) -> str:
-    """Give the first date from `day` on that falls on `weekday`, where Monday is 0."""
+    """Return the first date from `day` on that falls on `weekday`, where Monday is 0."""
     return (day + timedelta((weekday - day.weekday()) % 7)).isoformat()

@@ -11,7 +11,7 @@ EVENT_TIMES = range(-15, 16)
 
 
 def load_simulated_bond_tables() -> BondTables:
-    """Give the finances and bond elections of simulated school districts, as two tables.
+    """Load the finances and bond elections of simulated school districts, as two tables.
 
     The data is not real. It is one fixed draw from a process with known effects, which
     `load_simulated_bonds` describes. The columns are those of `load_texas_tables`.
@@ -43,7 +43,7 @@ def load_simulated_bond_tables() -> BondTables:
 
 
 def load_simulated_bonds() -> pd.DataFrame:
-    """Give a panel of simulated school bonds, ready for a model, with its true effects.
+    """Load a panel of simulated school bonds, ready for a model, with its true effects.
 
     The data is not real. The panel is built from `load_simulated_bond_tables` just as `load_texas`
     is built from the Texas tables, and has the same columns.

@@ -23,7 +23,7 @@ TexasTables = BondTables
 
 
 def load_texas_tables() -> BondTables:
-    """Give the real finances and bond elections of Texas's school districts, as two tables.
+    """Load the real finances and bond elections of Texas's school districts, as two tables.
 
     The records are those of the Texas Education Agency and the Texas Bond Review Board.
     DataWiseGus compiled them (GusAI40/texas-isd-finances on GitHub) under the MIT license. They
@@ -71,11 +71,11 @@ def load_texas_tables() -> BondTables:
 
 
 def load_texas() -> pd.DataFrame:
-    """Give the panel of Texas's real school bonds, ready for a model.
+    """Load the panel of Texas's real school bonds, ready for a model.
 
     It is `build_panel` of the tables of `load_texas_tables`, which gives their sources and
-    explains the download that the first call may need. The placebos of debt service reject on this
-    data, so its effects illustrate the method and are no finding about Texas.
+    explains the download that the first call may need. The placebo tests for debt service reject
+    on this data, so its estimates illustrate the method and are not findings about Texas.
 
     Returns
     -------
@@ -89,7 +89,7 @@ def load_texas() -> pd.DataFrame:
     These choices are made:
 
     - A fiscal year ends in August, so a November vote counts in the next calendar year's.
-    - Votes are on record from fiscal 1998 to 2026. The record is thin before then, and is left out.
+    - Votes are on record from fiscal 1998 to 2026. The sparse earlier record is left out.
       Within that span, a district with no proposition in a year held none.
     - A year's vote is the question that did best on its first ballot. A pass on a later ballot of
       that year is marked in ``passed_later``. Every purpose counts as the same treatment.
@@ -109,10 +109,12 @@ def load_texas() -> pd.DataFrame:
 
 
 def _districts(name: str) -> dict[str, Any]:
+    """Return the records in the file `name`, by district number."""
     return json.loads(read_file(name))["districts"]
 
 
 def _finances(districts: dict[str, Any]) -> pd.DataFrame:
+    """Build the table of finances, with a row for each district and fiscal year."""
     rows = [
         {"district": number, "year": year}
         | {column: district["series"][field][i] for column, field in FINANCE_FIELDS.items()}
@@ -123,6 +125,7 @@ def _finances(districts: dict[str, Any]) -> pd.DataFrame:
 
 
 def _bonds(districts: dict[str, Any]) -> pd.DataFrame:
+    """Build the table of bond elections, with a row for each proposition."""
     rows = [
         {
             "district": number,

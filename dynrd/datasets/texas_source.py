@@ -16,7 +16,7 @@ TIMEOUT_SECONDS = 30
 
 
 def read_file(name: str) -> bytes:
-    """Give a file's checked content, from ``$DYNRD_DATA/texas``, the cache or the network."""
+    """Return a file's verified content, from ``$DYNRD_DATA/texas``, the cache or a download."""
     folder = os.environ.get("DYNRD_DATA")
     if folder and (path := Path(folder).expanduser() / "texas" / name).is_file():
         return _read_own_copy(path)

@@ -1,4 +1,8 @@
-"""From scores to covariances. Scores have a row for each estimate, and a column for each vote."""
+"""Turn influence functions into covariance matrices, with or without clustering.
+
+An array ``influence`` has a row for each estimate and a column for each observation, and
+``clusters`` has the integer code of each column's cluster.
+"""
 
 from typing import Any
 
@@ -9,14 +13,16 @@ from dynrd.core.arrays import Floats, Ints
 
 
 def count_clusters(influence: Floats, clusters: Ints) -> int:
-    """Count the clusters that have a score in any row of `influence`."""
+    """Count the clusters that have a nonzero influence on any of the estimates."""
     return len(np.unique(clusters[np.atleast_2d(influence).any(axis=0)]))
 
 
 def sum_by_cluster(influence: Any, clusters: Ints | None, n_clusters: int = 0) -> Any:
-    """Add up each cluster's scores, dense or sparse, so that the columns are independent.
+    """Sum the columns of `influence`, dense or sparse, within each cluster.
 
-    With ``G = n_clusters``, they are scaled by the root of ``G / (G - 1)``.
+    The result has a column for each cluster code, and its columns are independent. If
+    ``G = n_clusters`` is given, they are multiplied by ``sqrt(G / (G - 1))``, the usual
+    small-sample correction. Without `clusters`, `influence` is returned as it is.
     """
     if clusters is None:
         return influence
@@ -26,25 +32,30 @@ def sum_by_cluster(influence: Any, clusters: Ints | None, n_clusters: int = 0) -
 
 
 def covariance(influence: Any) -> Floats:
-    """Give ``S S'``, for scores ``S`` with independent columns."""
+    """Return the covariance ``S S'`` of influence functions ``S`` with independent columns."""
     product = influence @ influence.T
     return product if isinstance(product, np.ndarray) else product.toarray()
 
 
 def floor_variances(cov: Floats, resolution: float) -> Floats:
-    """Raise each standard error to `resolution`, so that rounding error is never significant."""
+    """Return `cov` with every standard error raised to at least `resolution`.
+
+    Where an outcome is fitted exactly, an estimate and its standard error are both rounding error.
+    The floor keeps such an estimate from being statistically significant.
+    """
     return cov + np.diag((resolution**2 - cov.diagonal()).clip(0))
 
 
 def by_group(
     influence: Floats, groups: Ints, clusters: Ints | None = None, n_clusters: int = 0
 ) -> tuple[Floats, Ints]:
-    """Sum the scores by cluster within each group of votes, and say where each group starts.
+    """Sum influence functions by cluster within each group of votes, such as a cohort.
 
-    `groups` is sorted and has no holes.
+    Return the new array, and the column at which each group starts. `groups` has a code for each
+    vote. It must be sorted, and must contain every code from 0 to its largest.
     """
     if clusters is not None:
-        width = int(clusters.max()) + 1
-        pairs, pair = np.unique(groups.astype(np.int64) * width + clusters, return_inverse=True)
-        influence, groups = sum_by_cluster(influence, pair, n_clusters), pairs // width
+        n_codes = int(clusters.max()) + 1
+        pairs, pair = np.unique(groups.astype(np.int64) * n_codes + clusters, return_inverse=True)
+        influence, groups = sum_by_cluster(influence, pair, n_clusters), pairs // n_codes
     return influence, groups.searchsorted(np.arange(groups[-1] + 1))

@@ -1,4 +1,4 @@
-"""The worst bias of a linear estimate over curves of bounded smoothness, and its interval."""
+"""The worst-case bias of a linear estimator, and the bias-aware interval that allows for it."""
 
 import numpy as np
 
@@ -7,22 +7,29 @@ from dynrd.inference.distributions import imbens_manski_critical_value
 
 
 def worst_bias(weights: Floats, distance: Floats) -> float:
-    """Give the largest bias of ``weights @ y`` over curves with ``|f''| <= 1``.
+    """Return the largest bias of ``weights @ y`` over regression functions with ``|f''| <= 1``.
 
-    The `weights` must be exact for straight lines, and `distance` sorted. The bias is then the
-    integral of ``f''(s) g(s)`` from 0 on, with ``g(s) = sum(weights * max(distance - s, 0))``.
-    It is largest where ``f''`` has the sign of ``g``, which is straight between votes.
+    The `weights` must estimate the intercept of any straight line without bias, and `distance` from
+    the cutoff must be sorted. The bias is then the integral of ``f''(s) g(s)`` over ``s >= 0``,
+    with ``g(s) = sum(weights * max(distance - s, 0))``. It is largest when ``f''`` has the sign of
+    ``g``, and so equals the integral of ``|g|``.
     """
+    # g is linear between consecutive votes, so the integral is a sum of trapezoids.
     steps = np.diff(distance, prepend=0)
-    rises = steps * weights[::-1].cumsum()[::-1]
-    near = rises[::-1].cumsum()[::-1]
-    far = near - rises
-    heights = np.abs(near) + np.abs(far)
-    crosses = near * far < 0
-    heights[crosses] = (near[crosses] ** 2 + far[crosses] ** 2) / heights[crosses]
+    drops = steps * weights[::-1].cumsum()[::-1]
+    g_near = drops[::-1].cumsum()[::-1]
+    g_far = g_near - drops
+    heights = np.abs(g_near) + np.abs(g_far)
+    # Where g changes sign within a step, the area is that of two triangles instead.
+    crosses = g_near * g_far < 0
+    heights[crosses] = (g_near[crosses] ** 2 + g_far[crosses] ** 2) / heights[crosses]
     return float(heights @ steps) / 2
 
 
 def margin(se: float, bias: float, df: float, alpha: float) -> float:
-    """Give the ``m`` with ``P(|se T + bias| > m) = alpha``, for Student's ``T``."""
+    """Return the half-width of a ``1 - alpha`` interval that allows for a worst-case `bias`.
+
+    It is the ``m`` with ``P(|se T + bias| > m) = alpha``, for Student's ``T`` with `df` degrees of
+    freedom. Imbens and Manski's critical value solves the same equation for ``(m - bias) / se``.
+    """
     return bias + se * imbens_manski_critical_value(2 * bias / se, df, alpha)

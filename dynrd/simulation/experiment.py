@@ -1,4 +1,4 @@
-"""Monte Carlo experiments: fit many draws of the process, and judge each against its truth."""
+"""Monte Carlo experiments: fit many simulated panels, and compare the fits with the truth."""
 
 from __future__ import annotations
 
@@ -22,22 +22,25 @@ from dynrd.results.dynamic import DynamicRDResults
 from dynrd.simulation.process import Process, simulate
 
 _TESTS = ("uniform_band", "placebo", "common_trends", "common_trends_pooled")
-_Judged = tuple[pd.DataFrame, list[float]]
+_Replication = tuple[pd.DataFrame, list[float]]
+"""One replication's rows of `MonteCarloResults.draws`, and its result for each of `_TESTS`."""
 
 
 class MonteCarloResults:
-    """What `monte_carlo` returns.
+    """The results of `monte_carlo`.
 
     Attributes
     ----------
     draws : DataFrame
-        For each ``replication`` and ``tau``: ``truth``, ``estimate``, ``se``, whether the interval
-        ``covers`` the truth and ``rejects`` zero, and the share of votes ``lost`` in skipped cells.
+        A row for each ``replication`` and event time ``tau``, which counts periods since the vote.
+        The columns are the ``truth``, the ``estimate``, its standard error ``se``, whether the
+        confidence interval ``covers`` the truth, whether the test ``rejects`` a zero effect, and
+        the share of votes ``lost`` because their cohort's estimate was skipped.
     tests : DataFrame
         For each replication, 1 where a test rejects and NaN where it cannot be run.
         ``uniform_band`` rejects when the band misses the true path anywhere. ``placebo`` is the
-        joint test. ``common_trends`` and ``common_trends_pooled`` use the widest pair of periods,
-        (lookback, 1), and the last horizon.
+        joint test of the estimates before the vote. ``common_trends`` and ``common_trends_pooled``
+        use the widest pair of periods, (lookback, 1), and the last event time.
     diagnostics : tuple of Diagnostic
         A record of any draws that could not be fitted.
     """
@@ -60,34 +63,35 @@ class MonteCarloResults:
         return self.tests.mean()
 
     def summary_frame(self) -> pd.DataFrame:
-        """Summarize the replications at each horizon.
+        """Summarize the replications at each event time.
 
         Returns
         -------
         DataFrame
-            Indexed by ``tau``: the mean ``truth`` and ``estimate``; the ``bias``; the spread of
-            the estimates ``sd``, which includes that of the draws' true effects; ``rmse``; the
-            mean ``se``; ``coverage``; the rate of ``rejection`` of a zero effect; and how many
-            ``replications`` had an estimate.
+            Indexed by ``tau``: the mean ``truth`` and ``estimate``; the ``bias``; the standard
+            deviation of the estimates, ``sd``, which includes the variation of the true effects
+            between draws; the root mean squared error, ``rmse``; the mean standard error, ``se``;
+            the ``coverage`` of the confidence intervals; the rate of ``rejection`` of a zero
+            effect; and the number of ``replications`` that had an estimate.
         """
         error = self.draws["estimate"] - self.draws["truth"]
-        by_horizon = self.draws.assign(error=error, square=error**2).groupby(level="tau")
-        mean = by_horizon.mean()
+        by_event_time = self.draws.assign(error=error, square=error**2).groupby(level="tau")
+        mean = by_event_time.mean()
         columns = {
             "truth": mean["truth"],
             "estimate": mean["estimate"],
             "bias": mean["error"],
-            "sd": by_horizon["estimate"].std(),
+            "sd": by_event_time["estimate"].std(),
             "rmse": np.sqrt(mean["square"]),
             "se": mean["se"],
             "coverage": mean["covers"],
             "rejection": mean["rejects"],
-            "replications": by_horizon.size(),
+            "replications": by_event_time.size(),
         }
         return pd.DataFrame(columns)
 
     def plot(self, ax: Axes | None = None, **labels: str) -> Figure:
-        """Draw the mean estimates over the true effects: the paper's Figure 2.
+        """Plot the mean estimates together with the true effects, as in the paper's Figure 2.
 
         Parameters
         ----------
@@ -100,7 +104,17 @@ class MonteCarloResults:
 
 @dataclass(frozen=True, eq=False)  # Dask hashes it.
 class _Experiment:
-    """What every replication does. It travels to the workers."""
+    """The task that each worker runs: simulate a panel, fit it and evaluate the fit.
+
+    Attributes
+    ----------
+    process, model, fit
+        The arguments of `simulate`, `DynamicRD.from_formula` and `DynamicRD.fit`.
+    formula
+        The model's formula.
+    alpha
+        The significance level of every interval and test.
+    """
 
     process: Mapping[str, Any]
     formula: str
@@ -108,10 +122,11 @@ class _Experiment:
     fit: Mapping[str, Any]
     alpha: float
 
-    def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[_Judged | DataError]:
-        return list(map(self._judge, seeds))
+    def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[_Replication | DataError]:
+        return list(map(self._replicate, seeds))
 
-    def _judge(self, seed: np.random.SeedSequence) -> _Judged | DataError:
+    def _replicate(self, seed: np.random.SeedSequence) -> _Replication | DataError:
+        """Run one replication. Return the error, without raising it, if the fit fails."""
         draw = simulate(seed=seed, **self.process)
         with internal_calls():
             try:
@@ -138,6 +153,7 @@ class _Experiment:
 
 
 def _placebo_pvalue(results: DynamicRDResults) -> float:
+    """Return the p-value of the joint placebo test, or NaN if it cannot be run."""
     try:
         return results.test_placebo().pvalue
     except DataError:
@@ -145,6 +161,7 @@ def _placebo_pvalue(results: DynamicRDResults) -> float:
 
 
 def _trend_pvalues(results: DynamicRDResults) -> list[float]:
+    """Return the common-trends test's p-values, unpooled and pooled, or NaN without a test."""
     try:
         test = results.test_common_trends([(results._study.design.lookback, 1)])
     except DataError:
@@ -166,25 +183,27 @@ def monte_carlo(
     progress: bool = True,
     **parameters: Any,
 ) -> MonteCarloResults:
-    """Fit `DynamicRD` to many draws of `simulate`. With 250, this is the paper's experiment.
+    """Run a Monte Carlo experiment that fits `DynamicRD` to many panels from `simulate`.
+
+    With 250 replications and the default arguments, this is the paper's experiment.
 
     Parameters
     ----------
     replications : int
-        How many draws.
+        The number of panels to simulate and fit.
     seed : int
         The same seed gives the same result for any number of workers.
     n_jobs : int
-        How many joblib workers; -1 for all. Under ``joblib.parallel_config(backend="dask")``,
-        pass -1 to use the whole cluster.
+        The number of joblib workers, or -1 for all. Under
+        ``joblib.parallel_config(backend="dask")``, pass -1 to use the whole cluster.
     n_units, n_periods : int
-        The size of each draw.
+        The numbers of districts and of years in each panel.
     formula : str
-        The model. The default has a cohort for each year.
+        The model's formula. The default makes each year's votes a cohort.
     model, fit : dict, optional
         Arguments for `DynamicRD.from_formula` and for `DynamicRD.fit`.
     alpha : float
-        The level of every interval and test.
+        The significance level of every interval and test.
     progress : bool
         Show a progress bar once the run has taken a few seconds.
     **parameters

@@ -1,4 +1,7 @@
-"""The paper's simulated school districts, which vote again and again."""
+"""The data generating process of the paper's section "Simulation".
+
+School districts hold referenda repeatedly, and each measure that passes changes house prices.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Process:
-    """The parameters that `simulate` documents. The paper states variances, hence the roots."""
+    """The parameters of the process, which `simulate` documents.
+
+    The paper states variances, so some of the default standard deviations are square roots.
+    """
 
     hold_threshold: float = 1.7
     hold_unit_sd: float = 0.5**0.5
@@ -55,7 +61,7 @@ class Process:
 
     @classmethod
     def checked(cls, parameters: dict[str, Any]) -> Process:
-        """Check what a user gave."""
+        """Return the process with the user's `parameters`, after checking names and ranges."""
         defaults = {field.name: field.default for field in fields(cls)}
         checked: dict[str, Any] = {}
         for name, value in parameters.items():
@@ -74,7 +80,7 @@ class Process:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Simulation:
-    """One draw of `simulate`.
+    """A simulated panel from `simulate`, with its true effects.
 
     Attributes
     ----------
@@ -82,7 +88,8 @@ class Simulation:
         A row for each ``district`` and ``year``, with ``price``, ``approve``, ``vote_margin``
         (missing without a vote) and ``cohort`` (the year).
     effects : DataFrame
-        The true effect at the cutoff of a vote in each year (rows), at each horizon (columns).
+        The true effect at the cutoff of a vote in each year (rows), at each event time (columns).
+        Event time counts the years since the vote.
     """
 
     data: pd.DataFrame
@@ -92,10 +99,10 @@ class Simulation:
         return f"<Simulation: {len(self.data):,} simulated rows in .data, the truth in .effects>"
 
     def true_effects(self, results: DynamicRDResults) -> pd.Series:
-        """Give the direct effects that a fit on this draw is aiming at.
+        """Return the true direct effects that a fit on this panel estimates.
 
-        Each cell's truth is the mean over its votes inside the bandwidth, and cells are
-        averaged with the fit's own weights.
+        At each event time, a cohort's true effect is the mean effect at the cutoff over its votes
+        inside the bandwidth. The cohorts are then averaged with the fit's own weights.
 
         Parameters
         ----------
@@ -124,7 +131,7 @@ class Simulation:
 def simulate(
     n_units: int = 30_000, n_periods: int = 30, *, seed: Any, **parameters: Any
 ) -> Simulation:
-    """Draw the panel of the paper's section 7. The defaults are the paper's.
+    """Simulate a panel of school referenda, by default as in section 7 of the paper.
 
     A district holds a vote when a latent index passes a threshold. The index and the margin
     depend on its last few results, so narrow losers soon pass a measure after all. A pass in
@@ -134,7 +141,7 @@ def simulate(
     Parameters
     ----------
     n_units, n_periods : int
-        How many districts and years.
+        The numbers of districts and of years.
     seed : int or numpy.random.SeedSequence
         The same seed gives the same draw.
     **parameters
@@ -151,7 +158,7 @@ def simulate(
         - The price: ``noise_sd``, and ``mean_margin_effect`` on the district's mean margin.
         - Beyond the paper, all 0 by default: ``unit_sd`` for district effects; ``persistence``,
           which makes the noise the innovation of an AR(1); ``time_sd`` for independent year
-          effects; and ``type_trend``, a yearly trend in proportion to the district's taste for
+          effects; and ``type_trend``, a yearly trend in proportion to the district's propensity for
           holding votes, which breaks common trends.
 
     Returns
@@ -168,18 +175,20 @@ def simulate(
     >>> draw.effects.loc[1, [0, 1, 2]].round(2).tolist()
     [0.4, 0.3, 0.2]
     """
-    n_units, n_periods = (
-        validate.whole("n_units", n_units, 1),
-        validate.whole("n_periods", n_periods, 1),
-    )
+    n_units = validate.whole("n_units", n_units, 1)
+    n_periods = validate.whole("n_periods", n_periods, 1)
     process, rng = Process.checked(parameters), np.random.default_rng(seed)
-    taste = rng.normal(0, process.hold_unit_sd, n_units)
-    margin = _margins(process, taste, n_periods, rng)
+    propensity = rng.normal(0, process.hold_unit_sd, n_units)
+    margin = _draw_margins(process, propensity, n_periods, rng)
     horizons = np.arange(-n_periods + 1, n_periods)
-    first = rng.normal(process.effect_mean, process.effect_sd, (n_periods, 1))
+    impact = rng.normal(process.effect_mean, process.effect_sd, (n_periods, 1))
     slope = rng.normal(process.slope_mean, process.slope_sd, (n_periods, 1))
-    effects = np.where(horizons < 0, 0, first + slope * np.minimum(horizons, process.slope_periods))
-    price = _treatment_part(process, margin, effects) + _background(process, margin, taste, rng)
+    effects = np.where(
+        horizons < 0, 0, impact + slope * np.minimum(horizons, process.slope_periods)
+    )
+    price = _cumulative_effects(process, margin, effects) + _untreated_outcome(
+        process, margin, propensity, rng
+    )
     years = np.arange(1, n_periods + 1)
     data = {
         "district": np.arange(1, n_units + 1).repeat(n_periods),
@@ -193,47 +202,55 @@ def simulate(
     return Simulation(pd.DataFrame(data), truth)
 
 
-def _margins(process: Process, taste: Floats, n_periods: int, rng: Generator) -> Floats:
-    """Draw the margins, one row a year from year 1, with NaN where no vote is held."""
-    n_units = len(taste)
+def _draw_margins(process: Process, propensity: Floats, n_periods: int, rng: Generator) -> Floats:
+    """Draw the vote margins, with a row for each year from 1 on and NaN where no vote is held.
+
+    `propensity` is each district's fixed effect in the latent index for holding a vote.
+    """
+    n_units = len(propensity)
     support = rng.normal(0, process.margin_unit_sd, n_units)
     margin = np.empty((n_periods + 1, n_units))
-    first = rng.normal(process.initial_margin, process.initial_margin_sd, n_units)
-    margin[0] = np.where(rng.random(n_units) < process.initial_share, first, np.nan)
-    passed, failed, none = np.zeros((3, n_periods + 1, n_units), dtype=bool)
+    initial = rng.normal(process.initial_margin, process.initial_margin_sd, n_units)
+    margin[0] = np.where(rng.random(n_units) < process.initial_share, initial, np.nan)
+    passed, failed, no_vote = np.zeros((3, n_periods + 1, n_units), dtype=bool)
 
     def lagged(events: Any, by_lag: Sequence[float], year: int) -> Any:
         return sum(size * events[year - lag] for lag, size in enumerate(by_lag[:year], 1))
 
     for year in range(1, n_periods + 1):
         last = margin[year - 1]
-        passed[year - 1], failed[year - 1], none[year - 1] = last >= 0, last < 0, np.isnan(last)
+        passed[year - 1], failed[year - 1], no_vote[year - 1] = last >= 0, last < 0, np.isnan(last)
         index = (
-            taste + rng.normal(0, process.hold_time_sd) + rng.normal(0, process.hold_sd, n_units)
+            propensity
+            + rng.normal(0, process.hold_time_sd)
+            + rng.normal(0, process.hold_sd, n_units)
         )
         index += lagged(passed, process.hold_after_pass, year)
         index += lagged(failed, process.hold_after_fail, year)
-        share = (
+        latent_margin = (
             support
             + rng.normal(0, process.margin_time_sd)
             + rng.normal(0, process.margin_sd, n_units)
         )
-        share += lagged(passed, process.margin_after_pass, year)
-        share += lagged(failed, process.margin_after_fail, year)
-        share += lagged(none, process.margin_after_none, year)
-        margin[year] = np.where(index > process.hold_threshold, share, np.nan)
+        latent_margin += lagged(passed, process.margin_after_pass, year)
+        latent_margin += lagged(failed, process.margin_after_fail, year)
+        latent_margin += lagged(no_vote, process.margin_after_none, year)
+        margin[year] = np.where(index > process.hold_threshold, latent_margin, np.nan)
     return margin[1:]
 
 
-def _treatment_part(process: Process, margin: Floats, effects: Floats) -> Floats:
-    """Add up the effects of each district's passes so far."""
+def _cumulative_effects(process: Process, margin: Floats, effects: Floats) -> Floats:
+    """Return the sum of the effects of each district's passes so far, by year and district."""
     years = np.arange(len(margin))
+    # Entry (t, g) is the effect in year t of a pass in year g.
     by_calendar = effects[years, years[:, None] - years + len(margin) - 1]
     passed = margin >= 0
     return by_calendar @ passed + process.margin_effect * np.where(passed, margin, 0).cumsum(axis=0)
 
 
-def _background(process: Process, margin: Floats, taste: Floats, rng: Generator) -> Floats:
+def _untreated_outcome(
+    process: Process, margin: Floats, propensity: Floats, rng: Generator
+) -> Floats:
     """Draw the price that each district would have with no pass."""
     n_periods, n_units = margin.shape
     noise = rng.normal(0, process.noise_sd, margin.shape)
@@ -247,12 +264,12 @@ def _background(process: Process, margin: Floats, taste: Floats, rng: Generator)
         + process.mean_margin_effect * mean_margin
         + rng.normal(0, process.unit_sd, n_units)
         + rng.normal(0, process.time_sd, (n_periods, 1))
-        + process.type_trend * np.outer(np.arange(1, n_periods + 1), taste)
+        + process.type_trend * np.outer(np.arange(1, n_periods + 1), propensity)
     )
 
 
 def referenda() -> Simulation:
-    """Draw the small example: about a thousand votes, in six cohorts of adjacent years."""
+    """Simulate the data of `load_referenda`: about a thousand votes, in six cohorts of years."""
     draw = simulate(
         450,
         26,
@@ -263,11 +280,10 @@ def referenda() -> Simulation:
         noise_sd=0.05,
         persistence=0.5,
     )
-    # The first three years have no known history, and the last five lack the longest horizon.
-    starts, ends = (
-        np.array([1991, 1997, 2000, 2003, 2006, 2009]),
-        [1996, 1999, 2002, 2005, 2008, 2016],
-    )
+    # The outer cohorts are longer, because the first three years have no known history and the
+    # last five are not observed at the last event time.
+    starts = np.array([1991, 1997, 2000, 2003, 2006, 2009])
+    ends = [1996, 1999, 2002, 2005, 2008, 2016]
     labels = np.array([f"{start}-{end}" for start, end in zip(starts, ends, strict=True)], object)
     year = draw.data["year"] + 1990
     data = draw.data.assign(year=year, cohort=labels[starts.searchsorted(year, "right") - 1])

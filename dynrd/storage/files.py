@@ -26,7 +26,7 @@ _TAGS = {stored.cls: tag for tag, stored in SCHEMA.items()}
 
 
 def to_bytes(saved: Fit) -> bytes:
-    """Give the content of a file."""
+    """Return the content of the file that holds the fit `saved`."""
     arrays: dict[str, Any] = {}
     header = {"format": FORMAT, "version": VERSION, "saved": _encode(saved, arrays)}
     buffer = io.BytesIO()
@@ -35,18 +35,19 @@ def to_bytes(saved: Fit) -> bytes:
 
 
 def from_bytes(content: bytes, name: str) -> Fit:
-    """Read the content of the file called `name`."""
-    foreign = DataError(
+    """Return the fit in a file's `content`, migrated if it is old. Errors call the file `name`."""
+    not_results = DataError(
         f"{name} is not a file of dynrd results. load reads only what save wrote; for a pickle, "
         "use pickle.load."
     )
+    # An .npz archive starts with "PK". A shorter prefix is reported below as a truncated file.
     if content[:2] != b"PK"[: len(content)]:
-        raise foreign
+        raise not_results
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes()) if "header" in archive else None
             if not isinstance(header, dict) or header.get("format") != FORMAT:
-                raise foreign
+                raise not_results
             if header["version"] > VERSION:
                 raise DataError(
                     f"{name} has format version {header['version']}, from a newer dynrd. This "
@@ -54,7 +55,7 @@ def from_bytes(content: bytes, name: str) -> Fit:
                 )
             saved = _decode(header["saved"], archive)
             if not isinstance(saved, StoredObject) or SCHEMA[saved.tag].cls is not Fit:
-                raise foreign
+                raise not_results
             migrate(saved, header["version"])
             return _build(saved)
     except (DataError, MemoryError):
@@ -67,7 +68,10 @@ def from_bytes(content: bytes, name: str) -> Fit:
 
 
 def write(saved: Fit, target: Target) -> None:
-    """Write to an open file, or replace a path in one step once the new content is whole."""
+    """Save a fit to an open binary file or to a path.
+
+    A path is replaced atomically, so that a failed write never damages an existing file.
+    """
     content = to_bytes(saved)
     if not isinstance(target, str | os.PathLike):
         target.write(content)
@@ -89,13 +93,14 @@ def write(saved: Fit, target: Target) -> None:
 
 
 def read(source: Target) -> Fit:
-    """Read a path or an open file."""
+    """Load a fit from a path or from an open binary file."""
     if isinstance(source, str | os.PathLike):
         return from_bytes(Path(source).expanduser().read_bytes(), repr(os.fspath(source)))
     return from_bytes(source.read(), "The file")
 
 
 def _encode(value: Any, arrays: dict[str, Array]) -> Any:
+    """Convert `value` to JSON data, and move its numeric arrays into `arrays`."""
     if tag := _TAGS.get(type(value)):
         attributes = SCHEMA[tag].attributes.items()
         fields = {
@@ -115,6 +120,7 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
 
 
 def _decode(node: Any, archive: Any) -> Any:
+    """Reverse `_encode`, but leave each record as a `StoredObject`, so that it can be migrated."""
     match node:
         case {"class": name, "fields": fields}:
             return StoredObject(name, {key: _decode(item, archive) for key, item in fields.items()})
@@ -130,7 +136,7 @@ def _decode(node: Any, archive: Any) -> Any:
 
 
 def _build(value: Any) -> Any:
-    """Give each stored object in `value` its class."""
+    """Convert each `StoredObject` in `value` to an instance of the class that `SCHEMA` names."""
     if isinstance(value, StoredObject):
         cls, attributes = SCHEMA[value.tag]
         return cls(**{attributes[name]: _build(item) for name, item in value.fields.items()})

@@ -12,7 +12,7 @@ from dynrd.core.legacy import OLD_ESTIMATOR, from_sentences, used_old_estimator
 
 @dataclass
 class StoredObject:
-    """An object as a file holds it, before it is given its class."""
+    """A record as a file holds it: its `tag` in the schema, and its `fields` by stored name."""
 
     tag: str
     fields: dict[str, Any]
@@ -41,6 +41,7 @@ def _flag_old_estimator(saved: dict[str, Any]) -> None:
 
 
 def _sentences_to_diagnostics(saved: dict[str, Any]) -> None:
+    """Convert the warnings that formats 1 to 3 saved as sentences to `Diagnostic` records."""
     report, about_data = saved["record"].fields["report"].fields, ()
     if saved["dataset"] is not None:
         about_data = saved["dataset"].fields.pop("cautions")

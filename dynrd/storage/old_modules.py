@@ -43,9 +43,9 @@ _FORMER_NAMES = {
 }
 _RENAMED_CLASSES = {"Static": "StaticRD"}
 
-_HOMES = {
-    f"dynrd.{old}": f"dynrd.{home}"
-    for home, former in _FORMER_NAMES.items()
+_CURRENT_MODULES = {
+    f"dynrd.{old}": f"dynrd.{current}"
+    for current, former in _FORMER_NAMES.items()
     for old in former.split()
 }
 
@@ -58,20 +58,21 @@ class _OldModules(MetaPathFinder, Loader):
     ) -> ModuleSpec | None:
         if not fullname.startswith("dynrd."):
             return None
-        is_package = any(old.startswith(f"{fullname}.") for old in _HOMES)
-        if not (is_package or fullname in _HOMES):
+        is_package = any(old.startswith(f"{fullname}.") for old in _CURRENT_MODULES)
+        if not (is_package or fullname in _CURRENT_MODULES):
             return None
         return ModuleSpec(fullname, self, is_package=is_package)
 
     def exec_module(self, module: ModuleType) -> None:
-        if module.__name__ in _HOMES:
-            vars(module)["__getattr__"] = partial(_find_class, _HOMES[module.__name__])
+        if module.__name__ in _CURRENT_MODULES:
+            vars(module)["__getattr__"] = partial(_find_class, _CURRENT_MODULES[module.__name__])
 
 
-def _find_class(home: str, name: str) -> Any:
+def _find_class(current: str, name: str) -> Any:
+    """Return the class that a pickle calls `name`, from the `current` module that holds it."""
     if name.startswith("__"):
         raise AttributeError(name)
-    return getattr(import_module(home), _RENAMED_CLASSES.get(name, name))
+    return getattr(import_module(current), _RENAMED_CLASSES.get(name, name))
 
 
 def install() -> None:

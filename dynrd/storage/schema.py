@@ -34,6 +34,7 @@ class StoredClass(NamedTuple):
 
 
 def _stored(cls: type, fields: str, /, **renamed: str) -> StoredClass:
+    """Describe a class by its stored `fields`, and the attributes of any that were `renamed`."""
     return StoredClass(cls, {name: renamed.get(name, name) for name in fields.split()})
 
 

@@ -36,7 +36,7 @@ FIXED = {"method": "joint", "bandwidth": 0.1, "bias_bandwidth": 0.16}
 
 
 @pytest.mark.parametrize("tau", [-3, -1, 0, 1, 4])
-def test_the_pooled_ordinary_rd_is_rdrobust(texas, votes, tau):
+def test_the_pooled_static_rd_is_rdrobust(texas, votes, tau):
     found = fit(texas, "debt_service ~ passed | margin", estimand="itt", **FIXED).summary_frame()
     votes = votes.dropna(subset=f"y{tau}")
     expected = static_rd(votes[f"y{tau}"], votes.x, **WIDTHS)
@@ -49,16 +49,16 @@ def test_the_pooled_ordinary_rd_is_rdrobust(texas, votes, tau):
 def test_the_pooled_direct_effect_is_a_sum_of_rdrobust_calls(texas, votes, tau):
     found = fit(texas, "debt_service ~ passed | margin", **FIXED).summary_frame()
     votes = votes.dropna(subset=["y-1", "y0", f"y{tau}"])
-    clean = votes[~votes[[f"pass{k}" for k in range(tau + 1)]].any(axis=1)]
+    comparison = votes[~votes[[f"pass{k}" for k in range(tau + 1)]].any(axis=1)]
     alone = votes[~votes.pass0]
     parts = [(votes["y-1"], votes.x), (alone.y0 - alone["y-1"], alone.x)]
-    parts += [(clean[f"y{tau}"] - clean.y0, clean.x)] * (tau > 0)
+    parts += [(comparison[f"y{tau}"] - comparison.y0, comparison.x)] * (tau > 0)
     expected = sum(static_rd(*part, **WIDTHS) for part in parts)
     columns = ["estimate", "conventional"]
     np.testing.assert_allclose(found.loc[tau, columns], expected[columns], rtol=1e-7)
 
 
-def test_the_recommended_fit_warns_only_of_its_one_skipped_cell(texas):
+def test_the_recommended_fit_warns_only_of_its_one_skipped_cohort_estimate(texas):
     (found,) = raised(fit, texas, **RECOMMENDED)
     assert found.code == "dropped-cohort"
     assert len(found.event_times) == 1

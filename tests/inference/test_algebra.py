@@ -1,4 +1,4 @@
-"""The algebra of scores, and the reference distributions."""
+"""Arithmetic on influence functions, degrees of freedom and critical values."""
 
 import numpy as np
 import pytest
@@ -23,20 +23,22 @@ def test_operators_give_the_gradient():
 
 
 def test_degrees_of_freedom_at_their_extremes():
-    scores = np.array([[1.0, -1, 1, 1], [0, 0, 1e200, 0], [0, 0, 0, 0]])
-    assert inference.satterthwaite_df(scores).tolist() == [10, 1, 1]
-    assert inference.joint_df(scores[:1]) == pytest.approx(10)
+    influence = np.array([[1.0, -1, 1, 1], [0, 0, 1e200, 0], [0, 0, 0, 0]])
+    assert inference.satterthwaite_df(influence).tolist() == [10, 1, 1]
+    assert inference.joint_df(influence[:1]) == pytest.approx(10)
     apart = np.array([[1.0, 2, 3, 0, 0], [0, 0, 0, 1, 1]])
     assert inference.joint_df_of_independent(inference.satterthwaite_df(apart)) == pytest.approx(
         inference.joint_df(apart)
     )
 
 
-def test_sparse_deviations_have_the_degrees_of_dense_ones():
+def test_sparse_deviations_have_the_degrees_of_freedom_of_dense_ones():
     rng = np.random.default_rng(0)
-    scores = rng.normal(size=(5, 40)) * (rng.random((5, 40)) < 0.3)
-    dense = np.vstack([scores[:2] - scores[:2].mean(0), scores[2:] - scores[2:].mean(0)])
-    found = inference.deviation_df(sparse.csr_matrix(scores), np.array([0, 0, 1, 1, 1]))
+    influence = rng.normal(size=(5, 40)) * (rng.random((5, 40)) < 0.3)
+    dense = np.vstack(
+        [influence[:2] - influence[:2].mean(0), influence[2:] - influence[2:].mean(0)]
+    )
+    found = inference.deviation_df(sparse.csr_matrix(influence), np.array([0, 0, 1, 1, 1]))
     np.testing.assert_allclose(found, 3 * (dense**2).sum(1) ** 2 / (dense**4).sum(1) - 2)
 
 

@@ -1,4 +1,4 @@
-"""The algebra, against hand calculations."""
+"""Standard errors and the delta method, against hand calculations."""
 
 import itertools
 import math
@@ -41,12 +41,12 @@ def appendix_variance(side, h, b, p=1, q=2):
     (xz_p, inverse_p), (xz_q, inverse_q) = matrices(h, p), matrices(b, q)
     mean = {name: (inverse_p @ xz_p @ side[name].to_numpy() / n)[0] for name in "YWD"}
     slope = {"Y": 1, "W": 1 / mean["D"], "D": -mean["W"] / mean["D"] ** 2}
-    error = {name: neighbor_residuals(r, side[name].to_numpy()) for name in "YWD"}
+    residuals = {name: neighbor_residuals(r, side[name].to_numpy()) for name in "YWD"}
     factorial = math.factorial(p + 1)
     bias = (inverse_p @ xz_p @ (r / h) ** (p + 1) / n)[0] / factorial
     total = 0
     for one, other in itertools.product("YWD", repeat=2):
-        sigma = np.diag(error[one] * error[other])
+        sigma = np.diag(residuals[one] * residuals[other])
         v_main = (inverse_p @ (xz_p @ sigma @ xz_p.T / n) @ inverse_p)[0, 0] / n
         v_bias = (inverse_q @ (xz_q @ sigma @ xz_q.T / n) @ inverse_q)[p + 1, p + 1]
         v_bias *= factorial**2 / (n * b ** (2 * p + 2))
@@ -65,7 +65,7 @@ def test_variance_equals_the_appendix_term_by_term(data):
     assert res.bse["tau[2]"] ** 2 == pytest.approx(expected, rel=1e-10)
 
 
-def test_covariance_across_horizons_gives_the_error_of_a_difference(data):
+def test_covariance_across_event_times_gives_the_standard_error_of_a_difference(data):
     res = fit(data, window=(1, 3), balanced=True, bandwidth=0.15, bias_bandwidth=0.25)
     late = cell(data, 3)
     change = linearized(late, 0.15) - linearized(cell(data, 1).loc[late.index], 0.15)
@@ -111,11 +111,11 @@ def test_one_vote_in_each_cluster_is_hc2_with_a_small_sample_factor(data):
 
 
 @pytest.mark.parametrize("groups", [None, "county"])
-def test_clusters_sum_scores_across_sides_and_cohorts(data, groups):
+def test_clusters_sum_influence_functions_across_sides_and_cohorts(data, groups):
     data["county"] = data.district % 40
-    scores = fit(data, cohorts=3, cov_type="HC2").scores
-    scores = scores[scores.any(axis=1)]
-    sums = scores.groupby(scores.index.get_level_values(0) % (40 if groups else 1000)).sum()
+    influence = fit(data, cohorts=3, cov_type="HC2").scores
+    influence = influence[influence.any(axis=1)]
+    sums = influence.groupby(influence.index.get_level_values(0) % (40 if groups else 1000)).sum()
     res = fit(data, cohorts=3, cov_type="cluster", cov_kwds={"groups": groups})
     np.testing.assert_allclose(res.cov_params(), sums.T @ sums * len(sums) / (len(sums) - 1), 1e-9)
 

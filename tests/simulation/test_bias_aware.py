@@ -13,7 +13,7 @@ def test_intervals_cover_at_the_worst_curve():
     assert (found["draws"] == 1000).all()
     assert (found["bias"].abs() > 0.8 * found["max_bias"]).all()
     assert found[["coverage", "average"]].min(axis=None) >= 0.94
-    known_miss(found["lowest"].min() >= 0.94, "one horizon covers 93.9%, pooled with 20 scores")
+    known_miss(found["lowest"].min() >= 0.94, "one event time covers 93.9%, pooled with 20 scores")
 
 
 def test_intervals_cover_under_the_rule_of_thumb():

@@ -141,7 +141,7 @@ def test_the_paper_s_experiment_has_little_bias():
 
 @pytest.mark.slow
 def test_coverage_in_the_paper_s_experiment():
-    """With 250 draws, one horizon's coverage has a sampling error of 1.6 points; this halves it."""
+    """With 250 draws, coverage at one event time has a standard error of 1.6 points; halve it."""
     experiment = monte_carlo(1000, seed=0, n_jobs=-1)
     coverage = experiment.summary_frame()["coverage"]
     assert coverage.min() >= 0.91

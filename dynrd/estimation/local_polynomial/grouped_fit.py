@@ -1,4 +1,7 @@
-"""A local fit with an intercept for each group of votes, and one polynomial shared by all."""
+"""Local polynomial regression with an intercept for each group and slopes that all groups share.
+
+The groups are cohorts in the joint method, and periods when period effects are removed.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,10 +26,22 @@ from dynrd.estimation.local_polynomial.residuals import NeighborResiduals, infla
 
 @dataclass(frozen=True)
 class Groups:
-    """Votes on one side of the cutoff, nearest first, each with the code of its group.
+    """The votes on one side of the cutoff, nearest first, divided into groups.
 
-    A vote with a weight of zero takes no part in a fit. With `shares`, a fit rescales each
-    group's weights to that share of their total.
+    Attributes
+    ----------
+    distance
+        Each vote's distance from the cutoff.
+    weights
+        Sampling weights, if any. A vote with a weight of zero takes no part in a fit.
+    codes
+        Each vote's group, from 0 to ``size - 1``.
+    size
+        The number of groups.
+    kernel
+        The kernel of every fit.
+    shares
+        If given, a fit rescales the weights so that each group has this share of their total.
     """
 
     distance: Floats
@@ -37,55 +52,58 @@ class Groups:
     shares: Floats | None = None
 
     def totals(self, values: Floats) -> Floats:
-        """Add up, by group, a value for each of the nearest votes."""
+        """Sum `values`, which belong to the first ``len(values)`` votes, within each group."""
         if self.size == 1:
             return values.sum(keepdims=True)
         return np.bincount(self.codes[: len(values)], values, self.size).astype(float, copy=False)
 
-    def counts(self, marked: Floats | None, n: int) -> Floats:
-        """Count, by group, the nearest `n` votes, or those of them `marked` with a 1."""
-        return self.totals(np.ones(n) if marked is None else marked[:n])
+    def counts(self, indicator: Floats | None, n: int) -> Floats:
+        """Count each group's votes among the first `n`, or only those whose `indicator` is 1."""
+        return self.totals(np.ones(n) if indicator is None else indicator[:n])
 
-    def shares_of(self, some: Bools) -> Floats:
-        """Give the shares of `some` groups, and 0 for the others."""
-        return np.asarray(self.shares) * some
+    def shares_of(self, selected: Bools) -> Floats:
+        """Return the shares of the `selected` groups, and 0 for the others."""
+        return np.asarray(self.shares) * selected
 
     def centered(self, values: Floats, among: Floats | None = None) -> Floats:
-        """Subtract each group's mean, taken over all votes or those that `among` marks with a 1."""
+        """Subtract each group's unweighted mean, over all votes or those where `among` is 1."""
         sums = self.totals(values if among is None else values * among)
         means = sums / np.maximum(self.counts(among, len(values)), 1)
         return values - self.spread(means, len(values))
 
     def spread(self, values: Array, n: int) -> Array:
-        """Give each of the nearest `n` votes its group's value, along the last axis."""
+        """Expand `values`, whose last axis runs over groups, to each of the first `n` votes."""
         return values if self.size == 1 else values.take(self.codes[:n], axis=-1, mode="wrap")
 
     def kernel_weights(self, width: float) -> Floats:
-        """Weigh the votes inside `width`."""
+        """Return the kernel weight times the sampling weight of each vote inside `width`."""
         n = self.kernel.inside(self.distance, width)
         weights = self.kernel.shape(self.distance[:n] / width)
         return weights if self.weights is None else weights * self.weights[:n]
 
     def neighbor_residuals(self, z: Floats, matches: int) -> Floats:
-        """Give each vote's residual from its nearest neighbors in its own group."""
+        """Return nearest-neighbor residuals of `z`, with neighbors from each vote's own group."""
         residuals = np.zeros(len(z))
-        for own in self._members:
-            if len(own) > 1:
-                side = SideSample(self.distance[own], None, self.kernel)
-                residuals[own] = NeighborResiduals(z[own], Neighbors(side, matches)).whole
+        for members in self._members:
+            if len(members) > 1:
+                side = SideSample(self.distance[members], None, self.kernel)
+                residuals[members] = NeighborResiduals(z[members], Neighbors(side, matches)).whole
         return residuals
 
     @cached_property
     def _members(self) -> list[Ints]:
+        """The positions of each group's votes that have a positive weight."""
         order = self.codes.argsort(kind="stable")
         order = order if self.weights is None else order[self.weights[order] > 0]
         return np.split(order, np.flatnonzero(np.diff(self.codes[order])) + 1)
 
 
 def own_slopes(rows: Floats, codes: Ints, shares: Floats) -> Floats:
-    """Give regressors that, beside `rows`, give each group with a share its own slopes on them.
+    """Return interactions that let the slopes on the regressors `rows` differ by group.
 
-    The other groups get the mean of those slopes, weighted by `shares`.
+    Each group with a positive share gets its own slopes. The interactions are coded so that the
+    coefficients on `rows` themselves are the mean of those slopes, weighted by `shares`. The groups
+    with no share get that mean.
     """
     if len(groups := np.flatnonzero(shares)) < 2:
         return rows[:0]
@@ -95,9 +113,11 @@ def own_slopes(rows: Floats, codes: Ints, shares: Floats) -> Floats:
 
 
 class GroupEffects:
-    """Removes the groups' intercepts around the polynomial of `fit`, and leaves that polynomial.
+    """Removes group fixed effects from an outcome, controlling for a polynomial in the distance.
 
-    Groups may lie at different distances, so their plain means would hold part of the curve.
+    The polynomial has the given `order`, and the weights are those of `fit`. Subtracting plain
+    group means would also remove part of the regression function, because groups may lie at
+    different distances from the cutoff.
     """
 
     def __init__(self, groups: Groups, fit: LocalFit, order: int) -> None:
@@ -110,7 +130,7 @@ class GroupEffects:
         self._inverse = np.linalg.pinv(gram - self._sums / self._totals @ self._sums.T, 1e-12)
 
     def remove(self, z: Floats) -> Floats:
-        """Give `z` less its group's intercept."""
+        """Return `z` minus the estimated intercept of each vote's group."""
         weighted = self._weights * z
         means = self._groups.totals(weighted) / self._totals
         slopes = self._inverse @ (self._powers @ weighted - self._sums @ means)
@@ -118,10 +138,12 @@ class GroupEffects:
 
 
 class GroupedFit:
-    """A kernel-weighted regression on powers of ``u = distance / width``, for any outcome.
+    """A kernel-weighted regression on group intercepts and powers of ``u = distance / width``.
 
-    The intercepts are absorbed: every regressor is taken less its group's weighted mean. Any
-    `covariates`, of unit spread, follow the powers, and `kept` marks those that are not collinear.
+    Like `LocalFit`, it serves for any outcome. The intercepts are absorbed by subtracting each
+    group's weighted mean from every regressor. Any `covariates` must be standardized. They follow
+    the powers, and `kept` indicates those that are not collinear. The first `n` votes are inside
+    the bandwidth, and `rank` counts the coefficients, including the intercepts.
     """
 
     def __init__(
@@ -147,65 +169,70 @@ class GroupedFit:
             self._solve()
 
     def _solve(self) -> None:
+        """Compute the weights of the slopes, or raise `NotEstimable` if there are too few votes."""
         raw, weights = self._regressors[:, : self.n], self.kernel_weights
         self.rank = len(raw) + int(self._present.sum())
         if np.count_nonzero(weights) <= self.rank:
             raise NotEstimable(skip_reasons.NO_VARIANCE)
         self._means = self._group_means(raw)
         self._centered = raw - self.groups.spread(self._means, self.n)
-        self._slopes = self._centered
+        self._slope_weights = self._centered
         if len(raw):
+            # The slope is not identified if the distance varies only between groups.
             if not np.abs(self._centered[0]) @ weights > 1e-9 * (np.abs(raw[0]) @ weights):
                 raise NotEstimable(TOO_FEW_VALUES)
             solver, basis = factor(self._centered, weights)
-            self._slopes = solver @ basis
+            self._slope_weights = solver @ basis
 
     def _group_means(self, rows: Floats) -> Floats:
         sums = [self.groups.totals(row[: self.n] * self.kernel_weights) for row in rows]
         return np.array(sums).reshape(len(rows), self.groups.size) / self._totals
 
     def intercept_weights(self, shares: Floats) -> Floats:
-        """Give the weights ``l`` for which ``l @ z`` is the sum of `shares` times intercepts."""
+        """Return the weights ``l`` for which ``l @ z`` is ``shares @ intercepts``."""
         own = self.kernel_weights * self.groups.spread(shares / self._totals, self.n)
-        return own - (self._means @ shares) @ self._slopes
+        return own - (self._means @ shares) @ self._slope_weights
 
     def power_weights(self, power: int) -> Floats:
-        """Give the weights of the coefficient of ``u ** power``."""
-        return self._slopes[power - 1]
+        """Return the weights ``l`` for which ``l @ z`` is the coefficient of ``u ** power``."""
+        return self._slope_weights[power - 1]
 
     @property
     def covariate_weights(self) -> Floats:
         """The weights of each kept covariate's coefficient."""
-        return self._slopes[self.order :]
+        return self._slope_weights[self.order :]
 
     def coefficients(self, z: Floats) -> tuple[Floats, Floats]:
-        """Give each group's intercept, and the shared slopes."""
+        """Return each group's intercept and the shared slopes, for the outcome `z`."""
         z = z[: self.n]
-        slopes, means = self._slopes @ z, self.groups.totals(z * self.kernel_weights) / self._totals
+        slopes, means = (
+            self._slope_weights @ z,
+            self.groups.totals(z * self.kernel_weights) / self._totals,
+        )
         return means - slopes @ self._means, slopes
 
     def change(self, z: Floats, distance: Floats) -> Floats:
-        """Give the rise of the shared polynomial from the cutoff to `distance`."""
+        """Return the polynomial fitted to `z` at `distance`, minus its value at the cutoff."""
         return self.coefficients(z)[1] @ powers_of(distance / self.width, self.order)[1:]
 
     def unexplained(self, z: Floats) -> Floats:
-        """Give `z` less its fitted value, for every vote, even one that takes no part."""
+        """Return `z` minus its fitted value for every vote, including those with no weight."""
         intercepts, slopes = self.coefficients(z)
         return z - self.groups.spread(intercepts, len(z)) - slopes @ self._regressors
 
     def within(self, rows: Floats) -> Floats:
-        """Give the residuals of each of `rows` inside the window, times the root of the weights."""
+        """Partial the regressors out of `rows`, and scale by the square root of the weights."""
         residuals = np.array([self.unexplained(row)[: self.n] for row in rows])
         return residuals * np.sqrt(self.kernel_weights)
 
     def residuals(self, z: Floats, kind: str) -> Floats:
-        """Give every vote's residual, inflated for the variance estimator `kind`."""
+        """Return every vote's residual, scaled for the estimator `kind`, "HC0" to "HC3"."""
         weights = self.groups.weights
         n = np.count_nonzero(weights) if kind == "HC1" and weights is not None else len(z)
         return inflate(self.unexplained(z), kind, lambda: self.leverage, int(n), self.rank)
 
     @cached_property
     def leverage(self) -> Floats:
-        """The diagonal of the hat matrix."""
+        """The leverage of each vote inside the bandwidth: the diagonal of the hat matrix."""
         own = self.kernel_weights / self.groups.spread(self._totals, self.n)
-        return own + np.einsum("ij,ij->j", self._slopes, self._centered)
+        return own + np.einsum("ij,ij->j", self._slope_weights, self._centered)

@@ -1,6 +1,7 @@
-"""Kernels, and the weights of a local polynomial fit on one side of the cutoff.
+"""Kernels, and local polynomial regression on one side of the cutoff.
 
-Each side is measured by its distance from the cutoff, so one computation serves both.
+The regressor is the distance from the cutoff, so the same code serves both sides. A coefficient is
+a weighted sum of the outcomes, and the fit returns those weights, which serve for any outcome.
 """
 
 from collections.abc import Callable
@@ -14,24 +15,34 @@ from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 
 TOLERANCE = 2.0**-26
-"""The root of machine precision, 1.5e-8: distances that differ by less, relatively, are equal."""
+"""The relative difference below which distances are equal: the root of machine precision."""
 
 _IDENTITY = np.eye(16)
-"""Enough for the largest fit: the bandwidth rule's order q + 2, with q at most 9."""
+"""Built once for speed. The largest polynomial has order q + 2, and q is at most 9."""
 
 TOO_FEW_VALUES = "too few distinct values of the running variable"
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """A kernel's shape on [0, 1], up to scale, and its rule-of-thumb pilot constant."""
+    """A kernel function.
+
+    Attributes
+    ----------
+    shape
+        The kernel's value, up to scale, at ``u = distance / bandwidth`` between 0 and 1.
+    pilot_constant
+        The constant of its rule-of-thumb bandwidth, with which bandwidth selection starts.
+    includes_edge
+        Whether a vote at exactly the bandwidth has positive weight.
+    """
 
     shape: Callable[[Floats], Floats]
     pilot_constant: float
     includes_edge: bool = False
 
     def inside(self, distance: Floats, width: float) -> int:
-        """Count the sorted `distance`s that have positive weight at `width`."""
+        """Count the entries of the sorted `distance` with positive weight at bandwidth `width`."""
         return int(distance.searchsorted(width, "right" if self.includes_edge else "left"))
 
 
@@ -43,7 +54,7 @@ KERNELS = {
 
 
 class SideSample:
-    """The votes on one side of the cutoff, nearest first, so that a window is a prefix."""
+    """The votes on one side of the cutoff, sorted by `distance`, with any sampling `weights`."""
 
     def __init__(self, distance: Floats, weights: Floats | None, kernel: Kernel) -> None:
         self.distance = distance
@@ -58,17 +69,18 @@ class SideSample:
 
     @property
     def heavily_tied(self) -> bool:
-        """Whether a fifth or more of the votes repeat a value."""
+        """Whether the running variable has mass points: a fifth of the votes repeat a value."""
         return 1 - self.n_distinct / len(self.distance) >= 0.2
 
     def inside(self, width: float) -> int:
-        """Count the votes with positive kernel weight at `width`."""
+        """Count the effective observations: the votes with positive weight at bandwidth `width`."""
         return self.kernel.inside(self.distance, width)
 
     def fit(self, width: float, order: int) -> "LocalFit":
-        """Prepare the fit of `order` at `width`.
+        """Return the local polynomial fit of the given `order` at bandwidth `width`.
 
-        The latest is kept, as the bandwidth rule's last fit is usually the estimate's first.
+        The latest fit is cached, because bandwidth selection usually ends with the fit that
+        estimation needs first.
         """
         if self._latest is None or (self._latest.width, self._latest.order) != (width, order):
             self._latest = LocalFit(self, width, order)
@@ -78,12 +90,15 @@ class SideSample:
 class LocalFit:
     """A kernel-weighted polynomial regression on ``u = distance / width``, for any outcome.
 
-    With ``X`` the powers of ``u`` and ``K`` the weights, the coefficients of an outcome ``z``
-    are ``(X'KX)^-1 X'K z``. The fit holds that matrix as the product ``solver @ basis``.
+    With ``X`` the powers of ``u`` and ``K`` the kernel weights times any sampling weights, the
+    coefficients of an outcome ``z`` are ``(X'KX)^-1 X'K z``. The matrix that multiplies ``z`` is
+    kept as the two factors that `factor` returns. Only the first `n` votes are inside the
+    bandwidth.
     """
 
     def __init__(self, side: SideSample, width: float, order: int) -> None:
         n = side.inside(width)
+        # The polynomial needs order + 1 distinct values inside the bandwidth.
         if order >= side.n_distinct or side.edges[order] >= n:
             raise NotEstimable(TOO_FEW_VALUES)
         self.width, self.order, self.n = width, order, n
@@ -92,36 +107,40 @@ class LocalFit:
         if side.weights is not None:
             self.kernel_weights *= side.weights[:n]
         self.powers = powers_of(self.u, order)
-        self._solver, self._context = factor(self.powers, self.kernel_weights)
+        self._solver, self._weighted_basis = factor(self.powers, self.kernel_weights)
 
     def weights(self, power: int) -> Floats:
-        """Give the weights ``l`` for which ``l @ z`` is the coefficient of ``u ** power``."""
-        return self._solver[power] @ self._context
+        """Return the weights ``l`` for which ``l @ z`` is the coefficient of ``u ** power``."""
+        return self._solver[power] @ self._weighted_basis
 
     def means(self, columns: Floats) -> Floats:
-        """Estimate the mean of each of `columns` (one a row) at the cutoff."""
+        """Estimate the mean at the cutoff, which is the intercept, of each row of `columns`."""
         return columns[..., : self.n] @ self.weights(0)
 
     def correction(self, bias: "LocalFit") -> Floats:
-        """Give ``-(l @ x ** (p + 1)) c``, with ``c`` that power's weights in the `bias` fit."""
+        """Return the weights whose product with an outcome is the intercept's bias correction.
+
+        They are ``-(l @ x ** (p + 1)) c``, where ``l`` are the intercept's weights, ``p`` is this
+        fit's order, and ``c`` are the weights of ``x ** (p + 1)`` in the higher-order fit `bias`.
+        """
         intercept, power = self.weights(0), self.order + 1
         # Each fit is in units of its own bandwidth, hence the ratio of the two.
         leading = (intercept @ (self.powers[-1] * self.u)) * (self.width / bias.width) ** power
         return -leading * bias.weights(power)
 
     def coefficients(self, columns: Floats) -> Floats:
-        """Fit an outcome, or each row of a matrix of outcomes; powers run along the last axis."""
-        return columns[..., : self.n] @ self._context.T @ self._solver.T
+        """Return the coefficients of an outcome, or a row of them for each row of `columns`."""
+        return columns[..., : self.n] @ self._weighted_basis.T @ self._solver.T
 
     def within(self, rows: Floats) -> Floats:
-        """Give the residuals of each of `rows` inside the window, times the root of the weights."""
+        """Partial the polynomial out of `rows`, and scale by the square root of the weights."""
         residuals = rows[:, : self.n] - self.coefficients(rows) @ self.powers
         return residuals * np.sqrt(self.kernel_weights)
 
     @cached_property
     def leverage(self) -> Floats:
-        """The diagonal of the hat matrix."""
-        return np.einsum("ij,ij->j", self._solver @ self._context, self.powers)
+        """The leverage of each vote inside the bandwidth: the diagonal of the hat matrix."""
+        return np.einsum("ij,ij->j", self._solver @ self._weighted_basis, self.powers)
 
     def predict(self, columns: Floats, distance: Floats) -> Floats:
         """Evaluate the polynomial fitted to `columns` at `distance`."""
@@ -138,11 +157,17 @@ def powers_of(u: Floats, order: int) -> Floats:
 
 
 def factor(powers: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Solve the normal equations, or turn to QR where they would lose over six digits."""
+    """Return two matrices whose product is ``(X'KX)^-1 X'K``, for ``X' = powers``.
+
+    ``K`` is the diagonal matrix of `weights`. The normal equations are fastest, but square the
+    condition number, so a QR decomposition replaces them when the regressors are nearly collinear.
+    """
     weighted = powers * weights
     gram = weighted @ powers.T
     identity = _IDENTITY[:size, :size] if (size := len(gram)) <= len(_IDENTITY) else np.eye(size)
     cholesky, inverse, failed = lapack.dposv(gram, identity)
+    # The squared pivot is the variation in the last regressor that the others do not explain. At a
+    # share of 1e-5, the normal equations lose about six digits.
     if not failed and cholesky[-1, -1] ** 2 > 1e-5 * gram[-1, -1]:
         return inverse, weighted
     root = np.sqrt(weights)

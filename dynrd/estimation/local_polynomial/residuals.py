@@ -1,4 +1,8 @@
-"""The residuals behind a variance: by nearest neighbors, or from a local fit."""
+"""The residuals from which standard errors are computed, for each ``cov_type``.
+
+The nearest-neighbor estimator is the one in the paper's subsection "Standard Errors". The HC0 to
+HC3 estimators use the residuals of the local polynomial fit.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,44 +18,48 @@ from dynrd.estimation.local_polynomial.neighbors import Neighbors
 
 
 class Residuals(Protocol):
-    """One outcome ``z`` on one side, with a way to estimate its residuals."""
+    """An outcome ``z`` on one side of the cutoff, with a method of estimating its residuals."""
 
     z: Floats
 
     def of(self, fit: LocalFit, n: int) -> Floats:
-        """Give the residuals that go with `fit`, for the nearest `n` votes."""
+        """Return the residuals for the variance of `fit`, for the `n` votes nearest the cutoff."""
 
 
 class NeighborResiduals:
-    """``e = sqrt(J / (J + 1)) * (z - mean of z over the vote's J neighbors)``.
+    """Nearest-neighbor residuals: ``e = sqrt(J / (J + 1)) * (z - mean of the J neighbors)``.
 
-    That is ``sqrt((J + 1) / J) * (z - mean)`` with the vote itself in the mean. They are computed
-    once for the whole side, as a window changes only those at its edge.
+    The code uses the equivalent ``sqrt((J + 1) / J) * (z - mean)``, with the vote itself in the
+    mean, which is a difference of cumulative sums. `whole` holds the residuals when every vote on
+    the side can be a neighbor. A bandwidth changes only those of the votes near its edge.
     """
 
     def __init__(self, z: Floats, neighbors: Neighbors) -> None:
         self.z, self._neighbors = z, neighbors
-        self._centered, self._total = z - z[0], np.zeros(len(z) + 1)
-        self._centered.cumsum(out=self._total[1:])
-        mean = (self._total[neighbors.stop] - self._total[neighbors.first]) / neighbors.size
+        # Centering keeps the cumulative sums accurate when the outcome has a large mean.
+        self._centered, self._cumulative = z - z[0], np.zeros(len(z) + 1)
+        self._centered.cumsum(out=self._cumulative[1:])
+        mean = (
+            self._cumulative[neighbors.stop] - self._cumulative[neighbors.first]
+        ) / neighbors.size
         self.whole: Floats = neighbors.inflation * (self._centered - mean)
-        self._windows = {len(z): self.whole}
+        self._by_size = {len(z): self.whole}
 
     def of(self, fit: LocalFit, n: int) -> Floats:
-        """Give the residuals of the nearest `n` votes, which need no fit."""
+        """Return the residuals of the first `n` votes, with neighbors among them, for any fit."""
         if n < 2:
             raise NotEstimable(skip_reasons.NO_VARIANCE)
-        if n not in self._windows:
+        if n not in self._by_size:
             changed, first = self._neighbors.edge(n)
-            mean = (self._total[n] - self._total[first]) / (n - first)
+            mean = (self._cumulative[n] - self._cumulative[first]) / (n - first)
             inflation = math.sqrt((n - first) / (n - first - 1))
-            self._windows[n] = residuals = self.whole[:n].copy()
+            self._by_size[n] = residuals = self.whole[:n].copy()
             residuals[changed:] = inflation * (self._centered[changed:n] - mean)
-        return self._windows[n]
+        return self._by_size[n]
 
 
 class FitResiduals:
-    """``e = z - fitted``, inflated as `inflate` says."""
+    """Regression residuals ``z - fitted``, scaled for the estimator `kind`, "HC0" to "HC3"."""
 
     def __init__(self, z: Floats, side: SideSample, kind: str) -> None:
         self.z, self._centered = z, z - z[0]
@@ -59,7 +67,7 @@ class FitResiduals:
         self._kind = kind
 
     def of(self, fit: LocalFit, n: int) -> Floats:
-        """Give the residuals of `fit`, extended to the nearest `n` votes."""
+        """Return the residuals of the first `n` votes, extrapolating `fit` beyond its bandwidth."""
         if fit.n <= fit.order + 1:
             raise NotEstimable(skip_reasons.NO_VARIANCE)
         if n == fit.n:
@@ -71,15 +79,17 @@ class FitResiduals:
 
 
 def inflate(residuals: Floats, kind: str, leverage: Callable[[], Floats], n: int, k: int) -> Floats:
-    """Make up, in place, for fitting `k` coefficients to `n` votes.
+    """Scale `residuals`, in place, to make up for fitting `k` coefficients to `n` votes.
 
     The factor is 1 for HC0, ``sqrt(n / (n - k))`` for HC1, ``(1 - leverage) ** -0.5`` for HC2 and
-    ``(1 - leverage) ** -1`` for HC3. Votes beyond the fit's window have no leverage.
+    ``(1 - leverage) ** -1`` for HC3. Votes beyond the fit's bandwidth have no leverage. `leverage`
+    is a function, so that it is computed only when it is needed.
     """
     if kind == "HC1":
         residuals *= np.sqrt(n / (n - k))
     elif kind != "HC0":
-        free = 1 - leverage()
-        free[free < 1e-8] = np.inf  # A vote that is fitted exactly has only rounding error left.
-        residuals[: len(free)] /= np.sqrt(free) if kind == "HC2" else free
+        unexplained = 1 - leverage()
+        # A vote with leverage 1 is fitted exactly, so its residual is set to zero.
+        unexplained[unexplained < 1e-8] = np.inf
+        residuals[: len(unexplained)] /= np.sqrt(unexplained) if kind == "HC2" else unexplained
     return residuals

@@ -1,4 +1,4 @@
-"""Least squares with two absorbed sets of effects and clustered scores, on sparse arrays."""
+"""Least squares with two-way fixed effects on sparse arrays, with clustered influence functions."""
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,7 @@ from dynrd.core.exceptions import NotEstimable
 
 
 def indicators(codes: Ints, n_codes: int | None = None) -> sparse.csr_matrix:
-    """Give a column of dummies for each code; by default, for each that occurs."""
+    """Return a dummy column for each of `n_codes` codes, or by default for each that occurs."""
     if n_codes is None:
         found, codes = np.unique(codes, return_inverse=True)
         n_codes = len(found)
@@ -19,10 +19,11 @@ def indicators(codes: Ints, n_codes: int | None = None) -> sparse.csr_matrix:
 
 
 class TwoWayEffects:
-    """Solves exactly for group effects and period effects, with no dense dummies.
+    """Absorbs group and period fixed effects exactly, without iteration or dense dummies.
 
-    Group effects are means, so they drop out and leave one sparse system in the periods.
-    With `weights`, all that it takes and gives is scaled by their `root`.
+    Given the period effects, each group effect is a mean. Substituting those means leaves one
+    sparse linear system in the period effects. With `weights`, the dummies are multiplied by
+    `root`, the square root of the weights, and the variables that are passed in must be too.
     """
 
     def __init__(self, group: Ints, period: Ints, weights: Floats | None = None) -> None:
@@ -32,7 +33,7 @@ class TwoWayEffects:
         self._sizes = np.bincount(self.groups.indices, self.root**2)[:, None]
         counts = self.groups.T @ periods
         system = periods.T @ periods - counts.T @ counts.multiply(1 / self._sizes)
-        # Each set of periods that share groups has one effect too many.
+        # In each connected set of periods, one effect is not identified and is set to zero.
         component = connected_components(counts.T @ counts, directed=False)[1]
         free = np.ones(len(component), dtype=bool)
         free[np.unique(component, return_index=True)[1]] = False
@@ -41,24 +42,26 @@ class TwoWayEffects:
         self.rank = len(self._sizes) + int(free.sum())
 
     def solve(self, group_sums: Floats, period_sums: Floats) -> tuple[Floats, Floats]:
-        """Give the effects of some columns, from their sums by group and by period."""
-        of_periods = period_sums - self._counts.T @ (group_sums / self._sizes)
+        """Return the group and period effects of some variables, from their sums by each."""
+        period_effects = period_sums - self._counts.T @ (group_sums / self._sizes)
         if self._solver is not None:
-            of_periods = self._solver.solve(of_periods)
-        return (group_sums - self._counts @ of_periods) / self._sizes, of_periods
+            period_effects = self._solver.solve(period_effects)
+        return (group_sums - self._counts @ period_effects) / self._sizes, period_effects
 
     def remove(self, values: Floats) -> Floats:
-        """Give the residuals of `values` on the effects."""
+        """Return the residuals of `values` from a regression on both sets of fixed effects."""
         column = values[:, None]
-        of_groups, of_periods = self.solve(self.groups.T @ column, self.periods.T @ column)
-        return values - (self.groups @ of_groups + self.periods @ of_periods)[:, 0]
+        group_effects, period_effects = self.solve(self.groups.T @ column, self.periods.T @ column)
+        return values - (self.groups @ group_effects + self.periods @ period_effects)[:, 0]
 
 
 class FixedEffectsRegression:
-    """Least squares on `design`, whose first `n_effects` columns are the ones to report.
+    """Least squares on the columns of `design`, with the fixed `effects` absorbed.
 
-    Collinear columns do no harm: the solution is a generalized inverse, and `identified` marks
-    the reported coefficients that every solution agrees on. `design` is weighted in place.
+    The first `n_effects` columns are the treatment indicators, whose coefficients are reported.
+    Collinear columns are allowed, because the solution uses a generalized inverse. `identified`
+    indicates the reported coefficients that are the same in every solution. `design` is multiplied
+    in place by the square root of the weights.
     """
 
     def __init__(self, design: sparse.csr_matrix, n_effects: int, effects: TwoWayEffects) -> None:
@@ -66,18 +69,26 @@ class FixedEffectsRegression:
         self._design, self._effects = design, effects
         sums = (effects.groups.T @ design).toarray(), (effects.periods.T @ design).toarray()
         raw = (design.T @ design).toarray()
-        of_groups, of_periods = effects.solve(*sums)
-        gram = raw - sums[0].T @ of_groups - sums[1].T @ of_periods
+        group_effects, period_effects = effects.solve(*sums)
+        # X'X after the fixed effects are partialled out, computed without making X dense.
+        gram = raw - sums[0].T @ group_effects - sums[1].T @ period_effects
+        # Scale the columns to unit length, so that the rank does not depend on their units.
         scale = 1 / np.sqrt(np.where(raw.diagonal() > 0, raw.diagonal(), 1))
-        values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-        kept = values > 1e-11
-        root = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+        eigenvalues, eigenvectors = np.linalg.eigh(gram * np.outer(scale, scale))
+        kept = eigenvalues > 1e-11
+        root = scale[:, None] * eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
         self._inverse = root @ root.T
-        self.identified: Bools = np.linalg.norm(vectors[:n_effects, ~kept], axis=1) < 1e-6
+        # A coefficient is identified if it has no component in the null space.
+        self.identified: Bools = np.linalg.norm(eigenvectors[:n_effects, ~kept], axis=1) < 1e-6
         self.nobs, self.rank = design.shape[0], effects.rank + int(kept.sum())
 
     def fit(self, outcome: Floats, clusters: Ints, n_clusters: int) -> tuple[Floats, Floats]:
-        """Give the coefficients, and their scores with one column for each cluster code."""
+        """Return the reported coefficients for `outcome`, and their influence function by cluster.
+
+        The influence of cluster ``g`` is ``(X'X)^-1 X_g' e_g``, where ``X`` is the design after the
+        fixed effects are partialled out, and ``e`` are the residuals. Its sum of squares is the
+        cluster-robust variance, before `small_sample_factor` is applied.
+        """
         design, remove = self._design, self._effects.remove
         within = residuals = remove(self._effects.root * (outcome - outcome.mean()))
         coefficients = np.zeros(design.shape[1])
@@ -93,7 +104,10 @@ class FixedEffectsRegression:
 
 
 def small_sample_factor(n_clusters: int, nobs: int, rank: int) -> float:
-    """Give ``G / (G - 1) * (n - 1) / (n - k)``, where ``k`` counts the absorbed effects too."""
+    """Return the correction ``G / (G - 1) * (n - 1) / (n - k)`` of a cluster-robust variance.
+
+    There are ``G`` clusters, ``n`` rows and ``k`` coefficients, including the fixed effects.
+    """
     if n_clusters < 2 or nobs <= rank:
         raise NotEstimable("there are too few units or rows for the number of regressors")
     return n_clusters / (n_clusters - 1) * (nobs - 1) / (nobs - rank)

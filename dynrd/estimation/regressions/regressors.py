@@ -1,4 +1,8 @@
-"""The regressors that a vote adds to the rows around it."""
+"""Build the regressors of the one-step, recursive and stacked estimators.
+
+Each vote has a treatment indicator and some controls. They enter the unit's rows before and after
+the vote, with a separate coefficient at each event time.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,14 +17,26 @@ from dynrd.estimation.collinearity import orthonormalize, standardize
 from dynrd.estimation.local_polynomial.local_fit import powers_of
 
 MAX_REGRESSORS = 6_000
+"""The regression decomposes a dense square matrix of this order, which limits time and memory."""
 
 
 @dataclass(frozen=True)
 class VoteTerms:
-    """The votes whose values are all known, and those values.
+    """The regressors of the votes that have a running variable and every covariate.
 
-    `values` are "a vote was held", the polynomial, the covariates and any later pass. The effect
-    of interest is that of the `chosen` votes. `unknown` are the rows of the other votes.
+    Attributes
+    ----------
+    rows
+        Each vote's row of the panel.
+    chosen
+        Whether the vote is among those whose effect is estimated. The others are only controls.
+    passed
+        Whether the vote passed.
+    values
+        A row for each control: the indicator that a vote was held, the powers of the running
+        variable, the covariates, and any indicator of a later pass in the same period.
+    unknown
+        The panel rows of the votes that are left out because a value is missing.
     """
 
     rows: Ints
@@ -30,16 +46,16 @@ class VoteTerms:
     unknown: Ints
 
     def among(self, votes: Bools, chosen: Bools) -> "VoteTerms":
-        """Keep some `votes`, and choose anew."""
+        """Keep the votes where `votes` is true, with a new indicator of the `chosen` ones."""
         return VoteTerms(
             self.rows[votes], chosen[votes], self.passed[votes], self.values[:, votes], self.unknown
         )
 
     @cached_property
     def basis(self) -> tuple[Bools, Floats]:
-        """Which of `values` add something, and the controls that they span.
+        """An indicator of the controls that are not collinear, and an orthonormal basis of them.
 
-        Votes that are not chosen have controls of their own, with their treatment.
+        The votes that are not chosen get separate controls, which include their treatment.
         """
         blocks = [self.values * self.chosen]
         if not self.chosen.all():
@@ -48,9 +64,10 @@ class VoteTerms:
 
 
 def on_record(dataset: Dataset) -> Dataset:
-    """Take away the outcomes and votes of the periods in which treatment is unknown.
+    """Return the dataset without the outcomes and votes that a regression cannot use.
 
-    So too the outcomes that have no weight.
+    These are the outcomes and votes outside the ``covered`` periods, where treatment is unknown,
+    and the outcomes of rows that have no positive weight.
     """
     if dataset.row_weights is not None:
         dataset = replace(
@@ -80,7 +97,10 @@ def on_record(dataset: Dataset) -> Dataset:
 
 
 def vote_terms(dataset: Dataset, degree: int, is_recursive: bool) -> VoteTerms:
-    """Build each vote's regressors. Where each vote is taken alone, no other vote is a control."""
+    """Build each vote's regressors, with a polynomial of `degree` in the running variable.
+
+    The recursive estimator follows each vote separately, so it does not control for other votes.
+    """
     votes = dataset.votes
     known = ~(np.isnan(votes.margin) | np.isnan(votes.covariates).any(axis=0))
     unknown = np.setdiff1d(dataset.held.nonzero()[0], votes.rows[known], assume_unique=True)
@@ -102,27 +122,30 @@ def vote_terms(dataset: Dataset, degree: int, is_recursive: bool) -> VoteTerms:
 
 
 def interact(
-    terms: VoteTerms, votes: Ints, slots: Ints, rows: Ints, shape: tuple[int, int]
+    terms: VoteTerms, votes: Ints, time_index: Ints, rows: Ints, shape: tuple[int, int]
 ) -> sparse.csr_matrix:
-    """Put the terms of each of `votes` into its entry of `rows`, in the columns of its slot.
+    """Return the design matrix that interacts the votes' regressors with event time.
 
-    `shape` counts rows and slots. The treatment columns come first, one for each slot.
+    Entry ``i`` puts the regressors of ``votes[i]`` in row ``rows[i]``, in the columns of the event
+    time at position ``time_index[i]``. `shape` is the number of rows and of event times. The
+    treatment columns come first, one for each event time, as `FixedEffectsRegression` requires.
     """
-    n_rows, n_slots = shape
+    n_rows, n_times = shape
     columns = [(terms.passed & terms.chosen).astype(float), *terms.basis[1]]
-    if (n_columns := n_slots * len(columns)) > MAX_REGRESSORS:
+    if (n_columns := n_times * len(columns)) > MAX_REGRESSORS:
         raise DataError(
-            f"The regression would have {n_columns:,} regressors, one for each horizon and term. "
-            f"The limit is {MAX_REGRESSORS:,}. Shorten window=, or use fewer covariates."
+            f"The regression would have {n_columns:,} regressors, one for each event time and "
+            f"term. The limit is {MAX_REGRESSORS:,}. Shorten window=, or use fewer covariates."
         )
     blocks = [
-        sparse.csr_matrix((values[votes], (rows, slots)), (n_rows, n_slots)) for values in columns
+        sparse.csr_matrix((values[votes], (rows, time_index)), (n_rows, n_times))
+        for values in columns
     ]
     return sparse.hstack(blocks, format="csr")
 
 
 def lagged(panel: Panel, indicators: Bools, rows: Ints, lags: Ints) -> sparse.csr_matrix:
-    """Give a column for each of `lags`: 1 in the `rows` that lie so long after a marked one."""
+    """Return the `lags` of a panel's `indicators` as columns, at `rows`. Missing lags are 0."""
     later = panel.shift(indicators.nonzero()[0], lags)
     columns, _ = (found := later >= 0).nonzero()
     entries = np.ones(len(columns)), (later[found], columns)
@@ -132,7 +155,7 @@ def lagged(panel: Panel, indicators: Bools, rows: Ints, lags: Ints) -> sparse.cs
 def with_other_kinds(
     design: sparse.csr_matrix, dataset: Dataset, rows: Ints, lags: Ints
 ) -> sparse.csr_matrix:
-    """Add the lags of other kinds' passes to the `design` of some `rows`."""
+    """Append to `design`, whose panel rows are `rows`, the `lags` of any ``passed_other``."""
     if dataset.passed_other is None:
         return design
     return sparse.hstack(

@@ -1,4 +1,8 @@
-"""Estimate the effect of each period's votes among that cohort's units, and average the cohorts."""
+"""The stacked estimator: a one-step regression for each cohort, averaged by cohort size.
+
+A cohort consists of the votes of one period that passed, and a comparison group: the votes of that
+period that failed, in units that are not treated in the next few periods.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -25,10 +29,25 @@ from dynrd.estimation.regressions.regressors import VoteTerms
 
 
 @dataclass(frozen=True)
-class _Cohort:
-    """One period's fit. `influence` has a row for each identified horizon.
+class _CohortFit:
+    """The one-step regression of one cohort.
 
-    A horizon is `observed` if any of the cohort's units has an outcome then.
+    Attributes
+    ----------
+    period
+        The code of the period in which the cohort voted.
+    passes, failures
+        The numbers of passed votes and of comparison votes.
+    observed
+        Whether any of the cohort's units has an outcome, at each event time.
+    params
+        The effect at each event time, or NaN.
+    influence
+        A row for each effect that is not NaN, and a column for each unit of the panel.
+    rows, n_unknown
+        As in `RegressionEstimate`.
+    reason
+        The explanation to show for any effect that is NaN.
     """
 
     period: int
@@ -46,22 +65,30 @@ class _Cohort:
         return self.passes + self.failures
 
 
-def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> RegressionOutput:
-    """Estimate every cohort. A unit's scores add up over the cohorts that it is in."""
+def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, follow_up: int) -> RegressionOutput:
+    """Estimate each cohort's effects at the event times `horizons`, and average them by size.
+
+    A comparison unit must stay untreated for `follow_up` periods after its vote. A unit can be in
+    several cohorts, and its influence is summed over them, so standard errors allow for the
+    overlap.
+    """
     n = len(horizons)
-    cohorts = [_fit(dataset, terms, horizons, *votes) for votes in _members(dataset, terms, clean)]
+    cohorts = [
+        _fit_cohort(dataset, terms, horizons, *votes)
+        for votes in _cohort_votes(dataset, terms, follow_up)
+    ]
     estimate = np.concatenate([cohort.params for cohort in cohorts])
     size = np.repeat([cohort.size for cohort in cohorts], n)
-    slot = np.tile(range(n), len(cohorts))
+    time_index = np.tile(range(n), len(cohorts))
     kept, listed = ~np.isnan(estimate), np.concatenate([cohort.observed for cohort in cohorts])
     skipped = np.array([cohort.reason for cohort in cohorts], dtype=object).repeat(n)
     skipped[kept] = None
     if not kept.any():
         raise NotEstimable(tally(skipped[listed] if listed.any() else skipped))
-    used = np.bincount(slot, size * kept)
-    weight = np.where(kept, size / used[slot], 0)
+    used = np.bincount(time_index, size * kept)
+    weight = np.where(kept, size / used[time_index], 0)
     average = sparse.csr_matrix(
-        (weight[kept], (slot[kept], np.arange(kept.sum()))), (n, kept.sum())
+        (weight[kept], (time_index[kept], np.arange(kept.sum()))), (n, kept.sum())
     )
     influence = sparse.vstack([cohort.influence for cohort in cohorts], format="csr")
     cell_cov = inference.floor_variances(inference.covariance(influence), dataset.resolution)
@@ -69,13 +96,14 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Reg
     se[kept] = np.sqrt(cell_cov.diagonal())
     periods = dataset.panel.period.values[[cohort.period for cohort in cohorts]]
     df = np.full(len(kept), np.nan)
+    # Each row's stored entries are one block of the sparse matrix's data.
     df[kept] = inference.satterthwaite_df(
         influence.data[None], influence.indptr[:-1].clip(max=influence.nnz - 1)
     )[0]
     columns: dict[str, Array] = {"estimate": estimate, "se": se, "df": df, "nobs": size}
     columns |= {"weight": weight, "skipped": skipped}
     cells = FrameData(
-        {"cohort": periods.repeat(n)[listed], "tau": horizons[slot[listed]]},
+        {"cohort": periods.repeat(n)[listed], "tau": horizons[time_index[listed]]},
         {name: values[listed] for name, values in columns.items()},
     )
     averaged = RegressionEstimate(
@@ -86,21 +114,22 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, clean: int) -> Reg
         n_unknown=sum(cohort.n_unknown for cohort in cohorts),
     )
     sizes = [CohortSize(each.passes, each.failures) for each in cohorts if each.influence.shape[0]]
-    cell_df = inference.deviation_df(influence, slot[kept])
+    cell_df = inference.deviation_df(influence, time_index[kept])
     return RegressionOutput(horizons, averaged, (), sizes, cells, cell_cov, cell_df)
 
 
 def studied(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
-    """Give the rows of the votes in the cohorts that have both a pass and a comparison."""
+    """Return the panel rows of the votes in cohorts with both a pass and a comparison vote."""
     cohorts = [
-        votes for _, *votes in _members(dataset, terms, design.reach) if all(map(len, votes))
+        votes for _, *votes in _cohort_votes(dataset, terms, design.reach) if all(map(len, votes))
     ]
     return np.concatenate([terms.rows[:0], *chain(*cohorts)])
 
 
-def _fit(
+def _fit_cohort(
     dataset: Dataset, terms: VoteTerms, horizons: Ints, period: int, passes: Ints, failures: Ints
-) -> _Cohort:
+) -> _CohortFit:
+    """Fit the one-step regression to the units whose votes are in rows `passes` and `failures`."""
     panel, members = dataset.panel, np.append(passes, failures)
     later = panel.shift(members, horizons)
     observed = ((later >= 0) & ~np.isnan(dataset.outcome[later])).sum(axis=1) > 0
@@ -114,20 +143,21 @@ def _fit(
         fit = one_step(dataset, terms.among(units[panel.unit[terms.rows]], own), horizons, units)
     except NotEstimable as reason:
         params, influence = np.full(len(horizons), np.nan), sparse.csr_matrix((0, panel.n_units))
-        return _Cohort(*facts, params, influence, passes[:0], 0, str(reason))
+        return _CohortFit(*facts, params, influence, passes[:0], 0, str(reason))
     influence = sparse.csr_matrix(fit.influence[~np.isnan(fit.params)])
-    return _Cohort(*facts, fit.params, influence, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
+    return _CohortFit(*facts, fit.params, influence, fit.rows, fit.n_unknown, NOT_IDENTIFIED)
 
 
-def _members(dataset: Dataset, terms: VoteTerms, clean: int) -> Iterator[tuple[int, Ints, Ints]]:
-    """Yield each period's code, its passes, and its failures that no pass soon follows."""
+def _cohort_votes(
+    dataset: Dataset, terms: VoteTerms, follow_up: int
+) -> Iterator[tuple[int, Ints, Ints]]:
+    """Yield each cohort's period code, and the panel rows of its passes and comparison votes."""
     panel = dataset.panel
     rows, passed = terms.rows[terms.chosen], terms.passed[terms.chosen]
     passes, now = panel.clock[dataset.any_pass], panel.clock[rows]
-    stays_clean = passes.searchsorted(now, "right") == passes.searchsorted(now + clean, "right")
-    stays_clean &= ~dataset.studied_kind_passed[
-        rows
-    ]  # The rest of its own ballot is controlled for.
+    comparison = passes.searchsorted(now, "right") == passes.searchsorted(now + follow_up, "right")
+    # A pass of another kind in the vote's own period is allowed, since it is a control variable.
+    comparison &= ~dataset.studied_kind_passed[rows]
     period = panel.period.codes[rows]
-    for code in np.unique(period[passed | stays_clean]):
-        yield int(code), rows[(period == code) & passed], rows[(period == code) & stays_clean]
+    for code in np.unique(period[passed | comparison]):
+        yield int(code), rows[(period == code) & passed], rows[(period == code) & comparison]

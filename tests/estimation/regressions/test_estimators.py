@@ -64,7 +64,7 @@ def test_votes_outside_the_subset_get_their_own_regressors(data):
 
 
 def explicit_cohort(data, own, horizons):
-    """Fit the units of the `own` votes by statsmodels. Give the fit and each unit's scores."""
+    """Fit the units of the `own` votes by statsmodels. Return the fit and the units' influence."""
     data = data[data.district.isin(data.district[own])]
     own, held = own[data.index], data.vote_margin.notna()
     terms = [
@@ -82,8 +82,8 @@ def explicit_cohort(data, own, horizons):
         cov_type="cluster", cov_kwds={"groups": data.district}
     )
     rows = (np.linalg.pinv(design)[: len(horizons)] * found.resid).T
-    scores = pd.DataFrame(rows).groupby(data.district.to_numpy()).sum()
-    return found, scores * found.bse[0] / np.linalg.norm(scores[0])
+    influence = pd.DataFrame(rows).groupby(data.district.to_numpy()).sum()
+    return found, influence * found.bse[0] / np.linalg.norm(influence[0])
 
 
 def test_each_stacked_cohort_equals_ols_with_dummies(data):
@@ -93,7 +93,7 @@ def test_each_stacked_cohort_equals_ols_with_dummies(data):
     estimates, sizes = [], []
     for year in range(1, 15):
         own, horizons = member & (data.year == year), range(min(3, 15 - year))
-        # The other votes of the last cohorts reach horizons that their own do not.
+        # The other votes of the last cohorts reach event times that their own do not.
         if len(horizons) == 3:
             expected, _ = explicit_cohort(data, own, horizons)
             cells = res.cells.loc[year]
@@ -106,18 +106,18 @@ def test_each_stacked_cohort_equals_ols_with_dummies(data):
     assert "dropped-cohort" not in codes_in(res)
 
 
-def test_a_unit_s_scores_add_up_across_stacked_cohorts(data):
+def test_a_unit_s_influence_adds_up_across_stacked_cohorts(data):
     res = StackedRD.from_formula(
         POOLED, data, subset=data.year.isin([4, 9]), clean=0, window=(0, 1), degree=1
     ).fit()
     owns = [data.vote_margin.notna() & (data.year == year) for year in (4, 9)]
     first, second = (explicit_cohort(data, own, [0, 1])[1] * own.sum() for own in owns)
     assert len(first.index.intersection(second.index)) > 10
-    scores = first.add(second, fill_value=0) / sum(own.sum() for own in owns)
-    np.testing.assert_allclose(res.cov_params(), scores.T @ scores)
+    influence = first.add(second, fill_value=0) / sum(own.sum() for own in owns)
+    np.testing.assert_allclose(res.cov_params(), influence.T @ influence)
 
 
-def test_stacked_cells_are_each_cohort_s_own_effect(data):
+def test_stacked_cohort_estimates_are_each_cohort_s_own_effect(data):
     noise = np.random.default_rng(0).normal(0, 0.001, len(data))
     data["price"] = data.approve * (data.year == 6) + noise
     cells = StackedRD.from_formula(POOLED, data, window=(0, 0), degree=1).fit().cells
@@ -159,7 +159,7 @@ def test_a_window_without_the_vote_s_own_period(data, cls, window):
 
 
 @pytest.mark.parametrize("cls", MODELS)
-def test_a_window_that_ends_while_effects_are_clear(cls):
+def test_a_window_that_ends_while_effects_are_significant(cls):
     """Effects fade from 0.4 to 0 by the fourth period. The recursion reads no later rows."""
     data = datasets.load_referenda()
     for last, warns in [(1, cls is not RecursiveRD), (5, False)]:
