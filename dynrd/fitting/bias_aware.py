@@ -20,13 +20,8 @@ from dynrd.fitting.dynamic import explain_no_estimates
 KIND = "DynamicRD, bias-aware"
 """The name by which results and saved files identify a bias-aware fit."""
 
-_FIXED_OPTIONS = {
-    "method": "joint",
-    "p": 1,
-    "q": None,
-    "bias_bandwidth": None,
-    "min_clean_share": None,
-}
+_FIXED = {"method": "joint", "p": 1, "q": None, "bias_bandwidth": None, "min_clean_share": None}
+"""The options of ``fit`` that a bias-aware fit sets itself."""
 _BOUND_COLUMNS = ("max_bias", "h", "smoothness_level", "smoothness_growth")
 
 
@@ -44,9 +39,7 @@ def read_options(given: Mapping[str, Any]) -> tuple[FitOptions, Smoothness | Non
         )
     # The usual reader knows neither this bandwidth rule nor q = p, so it is given placeholder
     # values, which are then replaced.
-    options = replace(
-        read_fit_options({**given, **_FIXED_OPTIONS, "bandwidth": width or 1}, KERNELS), q=1
-    )
+    options = replace(read_fit_options({**given, **_FIXED, "bandwidth": width or 1}, KERNELS), q=1)
     if width is None:
         options = replace(options, bandwidth="worst-case MSE")
     if smoothness is None:

@@ -38,10 +38,8 @@ def record_of(plan: EstimationPlan) -> Record:
     used = run.used.any(axis=0)
     cells, averages = _cell_table(run), None
     if methods.has_cells(plan):
-        cells, averages = (
-            replace(cells, values=_cell_estimates(run) | cells.values),
-            _averages_over_histories(run),
-        )
+        cells = replace(cells, values=_cell_estimates(run) | cells.values)
+        averages = _averages_over_histories(run)
     record = Record(
         horizons=horizons[run.estimated],
         params=effects.values,
@@ -61,11 +59,9 @@ def record_of(plan: EstimationPlan) -> Record:
     )
     if study.design.estimand in FIRST_STAGES:
         return record
-    narrow_failures = inside_bandwidth(study, record, first_horizon(record)) & used & ~study.treated
-    weights = None if study.weights is None else study.weights[narrow_failures]
-    return replace(
-        record, untreated_mean=study.dataset.mean_outcome(study.rows[narrow_failures], weights)
-    )
+    failed = inside_bandwidth(study, record, first_horizon(record)) & used & ~study.treated
+    weights = None if study.weights is None else study.weights[failed]
+    return replace(record, untreated_mean=study.dataset.mean_outcome(study.rows[failed], weights))
 
 
 def explain_no_estimates(run: EstimationRun) -> DataError:
@@ -223,13 +219,11 @@ def _cell_estimates(run: EstimationRun) -> dict[str, Array]:
     records, (cohorts, targets) = run.cells, _cohorts_and_targets(run)
     weight = np.array([record.weight for record in records])
     keys = run.study.cohort, targets, cohorts
-    se, df = _group_standard_errors(run, run.influence, weight, *keys)
+    se, df = _group_se(run, run.influence, weight, *keys)
     estimate = np.array([record.values[1] - record.values[0] for record in records])
     return inference.estimate_columns(estimate, se, 0.05, df) | {
         "conventional": np.array([record.conventional for record in records]),
-        "conventional_se": _group_standard_errors(run, run.conventional_influence, weight, *keys)[
-            0
-        ],
+        "conventional_se": _group_se(run, run.conventional_influence, weight, *keys)[0],
     }
 
 
@@ -244,16 +238,14 @@ def _averages_over_histories(run: EstimationRun) -> FrameData | None:
     parts = np.array([(r.weight, r.weight * (r.values[1] - r.values[0]), r.nobs) for r in kept])
     weight, total, nobs = (np.bincount(which.ravel(), part).astype(float) for part in parts.T)
     cohorts, targets = np.transpose(keys)
-    se, df = _group_standard_errors(
-        run, run.influence, weight, parents[study.cohort], targets, cohorts
-    )
+    se, df = _group_se(run, run.influence, weight, parents[study.cohort], targets, cohorts)
     return FrameData(
         {"cohort": study.cohorts.parent_labels[cohorts], "tau": targets + study.design.window[0]},
         inference.estimate_columns(total / weight, se, 0.05, df) | {"nobs": nobs.astype(int)},
     )
 
 
-def _group_standard_errors(
+def _group_se(
     run: EstimationRun,
     influence: Floats,
     weight: Floats,

@@ -155,7 +155,7 @@ def _record(
         notes=(*output.notes, *_note_on_unused_cohort(dataset)),
         diagnostics=diagnostics,
     )
-    failures = rows[~dataset.treated[rows]]
+    failed = rows[~dataset.treated[rows]]
     return Record(
         horizons=output.horizons[kept],
         params=estimate.params[kept],
@@ -167,9 +167,7 @@ def _record(
         cells=output.cells,
         cell_cov=output.cell_cov,
         cell_df=output.cell_df,
-        untreated_mean=dataset.mean_outcome(
-            failures, None if weights is None else weights[failures]
-        ),
+        untreated_mean=dataset.mean_outcome(failed, None if weights is None else weights[failed]),
     )
 
 

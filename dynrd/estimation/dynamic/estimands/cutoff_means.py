@@ -121,11 +121,8 @@ class CutoffMeans:
         A cohort gets its own slopes if it has enough votes in the comparison group `mask`. If there
         is no covariate, or fewer than two cohorts qualify, this returns ``self``.
         """
-        if (
-            mask is None
-            or not len(covariates := self._covariates)
-            or (groups := self.groups).size == 1
-        ):
+        groups, covariates = self.groups, self._covariates
+        if mask is None or not len(covariates) or groups.size == 1:
             return self
         counts = groups.counts(mask, groups.kernel.inside(groups.distance, self._widths[1]))
         shares = groups.shares_of(counts >= 2 * VOTES_PER_COEFFICIENT * len(covariates))
@@ -137,13 +134,11 @@ class CutoffMeans:
 
     def among(self, mask: Floats) -> LocalRegression:
         """Return the local regression on the votes in `mask`, without the conditions."""
-        return LocalRegression(self._restricted_to(mask), *self._widths, self._options, None)
+        return LocalRegression(self._within(mask), *self._widths, self._options, None)
 
     def comparison_regression(self, mask: Floats) -> LocalRegression:
         """Return the local regression on the votes in `mask`, with the conditions as regressors."""
-        return LocalRegression(
-            self._restricted_to(mask), *self._widths, self._options, self._regressors
-        )
+        return LocalRegression(self._within(mask), *self._widths, self._options, self._regressors)
 
     def sparse_comparison_regression(self, mask: Floats, needed: Floats) -> LocalRegression:
         """Return `comparison_regression` for a comparison group `mask` that may be very small.
@@ -161,7 +156,7 @@ class CutoffMeans:
         if mask[:n].sum() < VOTES_PER_COEFFICIENT * (options.q + 1):
             options = replace(options, p=0, q=0)
             self.flags.add("flat")
-        return LocalRegression(self._restricted_to(mask), *self._widths, options, self._regressors)
+        return LocalRegression(self._within(mask), *self._widths, options, self._regressors)
 
     def mean(self, values: Floats) -> Estimates:
         """Estimate the mean of `values` at the cutoff, averaged over cohorts."""
@@ -185,33 +180,30 @@ class CutoffMeans:
         of the comparison group's intercepts, and that of ``gamma``. The last cannot be ignored as
         it is for an RD's usual covariates, because the two groups' conditions really differ.
         """
-        population_weights, fit = over.average, comparison.full
-        target_weights = population_weights if factor is None else population_weights * factor
+        # Three sets of weights l: of the mean over the votes, of the predictions within that mean,
+        # and of the comparison group's estimate of those predictions.
+        l_over, fit = over.average, comparison.full
+        l_target = l_over if factor is None else l_over * factor
         if conditional := fit.kept.any():
             conditions = cast(Floats, self._regressors)[fit.kept]
             explained = self.explained_by_conditions(values, comparison)
             base = base + (explained if factor is None else factor * explained)
             values = values - explained
         if factor is None:  # The cohorts' intercepts absorb the rest of the prediction.
-            comparison_weights, completed = comparison.average, base
+            l_comparison, completed = comparison.average, base
         else:
-            comparison_weights = np.array(
-                [comparison.weights(self.groups.totals(target_weights[i]))[i] for i in (0, 1)]
-            )
+            shares = [self.groups.totals(row) for row in l_target]
+            l_comparison = np.array([comparison.weights(shares[i])[i] for i in (0, 1)])
             intercepts = comparison.main.coefficients(values)[0]
             completed = base + factor * self.groups.spread(intercepts, len(base))
         residuals = comparison.residuals(values)
-        influence = population_weights * over.residuals(completed) + comparison_weights * residuals
+        influence = l_over * over.residuals(completed) + l_comparison * residuals
         if conditional:
-            through_slopes = (
-                (target_weights - comparison_weights) @ conditions.T @ fit.covariate_weights
-            )
+            through_slopes = (l_target - l_comparison) @ conditions.T @ fit.covariate_weights
             influence[:, : fit.n] += through_slopes * residuals[1, : fit.n]
-        if len(self._covariates) and not _has_overlap(
-            fit, self._covariates, target_weights[0] != 0
-        ):
+        if len(self._covariates) and not _has_overlap(fit, self._covariates, l_target[0] != 0):
             self.flags.add("unspanned")
-        return Estimates(population_weights @ base + comparison_weights @ values, influence)
+        return Estimates(l_over @ base + l_comparison @ values, influence)
 
     def explained_by_conditions(self, values: Floats, comparison: LocalRegression) -> Floats:
         """Return ``gamma @ conditions`` for each vote, with ``gamma`` from the `comparison` fit."""
@@ -231,7 +223,7 @@ class CutoffMeans:
         self.max_df = float(squares.sum() ** 2 / (squares @ squares))
         return self.imputed(-values, values, comparison, others)
 
-    def _restricted_to(self, mask: Floats) -> Groups:
+    def _within(self, mask: Floats) -> Groups:
         """Return the side's votes with zero weight on those outside `mask`."""
         weights = self.groups.weights
         return replace(self.groups, weights=mask if weights is None else weights * mask)

@@ -75,9 +75,8 @@ class HsuShen(Estimand):
     def detrended(self, columns: Floats, detrend: Detrend) -> Floats:
         """Remove period effects, estimated on `trend_sample`, from each variable."""
         among = self.trend_sample(columns)
-        return _stack_columns(
-            np.array([detrend(row, among) for row in columns[4::3]]), *columns[:2]
-        )
+        variables = np.array([detrend(row, among) for row in columns[4::3]])
+        return _stack_columns(variables, *columns[:2])
 
     def trend_sample(self, columns: Floats) -> Floats:
         """Return ``1 - P``, the indicator of the units with no pass in the next period."""
@@ -152,10 +151,8 @@ class HsuShen(Estimand):
             for one, other in zip(treated.counterfactual, untreated.counterfactual, strict=True)
         ]
         totals = [
-            padded((observed - counterfactual) / untreated.passes, (0, n_treated))
-            for observed, counterfactual in zip(
-                untreated.observed, untreated.counterfactual, strict=True
-            )
+            padded((m - v) / untreated.passes, (0, n_treated))
+            for m, v in zip(untreated.observed, untreated.counterfactual, strict=True)
         ]
         mu, nu = totals[:t], dict(enumerate(totals[t:], 1))
         effect, eta = jumps[t - 1], dict(enumerate(jumps[t:], 2))

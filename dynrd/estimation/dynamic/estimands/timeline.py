@@ -38,10 +38,8 @@ class Timeline:
         self._passed[0] = False if dataset.passed_later is None else dataset.passed_later[rows]
         if dataset.coverage is not None:
             self._known &= np.arange(len(self._known))[:, None] <= dataset.coverage[1, rows]
-        self._untreated_so_far, self._observed = (
-            _cumulative_all(~self._passed),
-            _cumulative_all(self._known.copy()),
-        )
+        self._untreated_so_far = _cumulative_all(~self._passed)
+        self._observed = _cumulative_all(self._known.copy())
 
     def outcome(self, offset: int) -> Floats:
         """Return the outcome at event time `offset`, with NaN where it is not observed."""

@@ -60,10 +60,8 @@ class PeriodEffects:
         if np.count_nonzero(totals) < 2:
             return lambda values: values
         present, shares = totals > 0, totals / totals.sum()
-        period_weights, root_weights = (
-            weights / np.where(present, totals, 1)[period],
-            np.sqrt(weights / weights.sum()),
-        )
+        period_weights = weights / np.where(present, totals, 1)[period]
+        root_weights = np.sqrt(weights / weights.sum())
         controls = np.array([np.bincount(period, period_weights * row) for row in self._controls])
         within = (self._controls - controls[:, period]) * root_weights
         # The first control is the treated indicator. If it varies, but not within any period, the

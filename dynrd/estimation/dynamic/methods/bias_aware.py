@@ -161,12 +161,8 @@ class BiasAwareEstimator(joint.EventTimeEstimator):
             return (width, width), (width, width)
         sides, smoothness = pilot._curves(), pilot._smoothness()
         lower = max(*needed[[record.cohort for record in pilot.kept]], _width_reaching(sides, 2))
-        error = partial(
-            _worst_case_rmse,
-            sides,
-            [_residual_covariance(side, width) for side in sides],
-            smoothness,
-        )
+        covariances = [_residual_covariance(side, width) for side in sides]
+        error = partial(_worst_case_rmse, sides, covariances, smoothness)
         h = _minimize(error, lower, 2 * self.sample.distance.max())
         return (h, h), (h, h)
 
@@ -175,10 +171,8 @@ class BiasAwareEstimator(joint.EventTimeEstimator):
         wanted, found = self._options.joint_min_obs, []
         for side in self._curves(everyone=True):
             groups = side[-1].groups
-            comparison = np.asarray(groups.weights) > 0
-            own = (
-                groups.distance[comparison & (groups.codes == code)] for code in range(groups.size)
-            )
+            in_fit = np.asarray(groups.weights) > 0
+            own = (groups.distance[in_fit & (groups.codes == code)] for code in range(groups.size))
             found.append([each[wanted - 1] if len(each) >= wanted else np.inf for each in own])
         return _JUST_BEYOND * np.max(found, axis=0)
 
@@ -216,11 +210,9 @@ def _residual_covariance(side: list[Curve], width: float) -> Floats:
     residuals = np.array([fit.unexplained(curve.values)[: fit.n] for fit, curve in rows])
     squares = np.square([np.asarray(curve.groups.weights)[: fits[0].n] for curve in side])
     variances = np.average(residuals**2, axis=1, weights=squares)
-    among_comparison = (residuals * squares[-1]) @ residuals.T
-    scale = np.sqrt(
-        variances / np.where(among_comparison.diagonal() > 0, among_comparison.diagonal(), 1)
-    )
-    return among_comparison * np.outer(scale, scale)
+    products = (residuals * squares[-1]) @ residuals.T
+    scale = np.sqrt(variances / np.where(products.diagonal() > 0, products.diagonal(), 1))
+    return products * np.outer(scale, scale)
 
 
 def _worst_case_rmse(

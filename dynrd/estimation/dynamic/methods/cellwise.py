@@ -104,9 +104,8 @@ class CellEstimator:
         """Return the part of each vote's linearized outcome that the covariates explain."""
         if not self._adjust:
             return np.zeros(columns.shape[1])
-        return self._explained(
-            self._checked_linearization(columns, self._means(columns, main), 0), main
-        )
+        linear = self._checked_linearization(columns, self._means(columns, main), 0)
+        return self._explained(linear, main)
 
     def _pilot_outcomes(self, columns: Floats) -> list[Floats]:
         """Return the outcomes for bandwidth selection: ``z`` linearized at the pilot means."""

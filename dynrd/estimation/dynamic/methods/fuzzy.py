@@ -42,23 +42,19 @@ def _divide(run: EstimationRun, take_up: EstimationRun, pairs: _Pairs) -> str | 
         return f"for take-up, {reasons[0]}"
     jumps = [[(c.values[1] - c.values[0], c.conventional) for c in pair] for pair in pairs]
     # Each holds the bias-corrected jump and then the conventional one.
-    reduced_form, first_stage = np.average(
-        jumps, axis=0, weights=[cell.weight for cell, _ in pairs]
-    )
+    itt, first_stage = np.average(jumps, axis=0, weights=[cell.weight for cell, _ in pairs])
     if not (np.abs(first_stage) > 1e-9).all():
         return NO_JUMP
     for cell, other in pairs:
         at = cell.target, run.span(cell)
         for name, a, c in zip(
-            ("influence", "conventional_influence"), reduced_form, first_stage, strict=True
+            ("influence", "conventional_influence"), itt, first_stage, strict=True
         ):
             influence, of_take_up = getattr(run, name), getattr(take_up, name)
             # The two runs may weight the cohort differently, so rescale to the outcome's weight.
             from_take_up = a / c * of_take_up[at] * cell.weight / other.weight
             influence[at] = (influence[at] - from_take_up) / c
         cell.values = cell.values[0] / first_stage[0], cell.values[1] / first_stage[0]
-        cell.level, cell.conventional = (
-            cell.level / first_stage[0],
-            cell.conventional / first_stage[1],
-        )
+        cell.level /= first_stage[0]
+        cell.conventional /= first_stage[1]
     return None

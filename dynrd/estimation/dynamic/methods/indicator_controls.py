@@ -59,12 +59,9 @@ def usable_conditions(
                 rows += [row, own_slopes(row[None], groups.codes, groups.shares_of(rarer > 0))]
                 if rarer.sum() >= MIN_FOR_INTERACTION:
                     rows.append(own * groups.distance / b)
-            common = [
-                kind
-                for kind in (own, 1 - own)
-                if kind.sum() >= max(FEW_VOTES, COMMON_SHARE * len(own))
-            ]
-            without_comparison |= {name for kind in common if kind @ comparison < 2}
+            common = max(FEW_VOTES, COMMON_SHARE * len(own))
+            if any(group.sum() >= common and group @ comparison < 2 for group in (own, 1 - own)):
+                without_comparison.add(name)
     return Conditions(conditions.covariates, rows), without_comparison
 
 
@@ -139,19 +136,18 @@ def slope_influence(
 
 
 def jump_influence(
-    sides: Sequence[CutoffMeans], indicators: Sequence[Floats], slopes_influence: Sequence[Floats]
+    sides: Sequence[CutoffMeans], indicators: Sequence[Floats], of_slopes: Sequence[Floats]
 ) -> list[Floats]:
     """Return the terms that the errors of the indicators' slopes add to each side's influence.
 
-    The effect is off by ``-(the indicators' jumps) @ (the errors of their slopes)``. The untreated
-    side's term has the opposite sign, because that side is subtracted later.
+    The effect is off by ``-(the indicators' jumps) @ (the errors of their slopes)``, and
+    `of_slopes` are the slopes' influence functions on each side. The untreated side's term has the
+    opposite sign, because that side is subtracted later.
     """
     below, above = (
         side.everyone.average @ own.T for side, own in zip(sides, indicators, strict=True)
     )
-    return [
-        sign * (above - below) @ own for sign, own in zip((1, -1), slopes_influence, strict=True)
-    ]
+    return [sign * (above - below) @ own for sign, own in zip((1, -1), of_slopes, strict=True)]
 
 
 def collinear_with_treatment(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:

@@ -32,7 +32,7 @@ from dynrd.inference import Estimates, SideEstimate
 RARE_SHARE = 0.1
 """The share of a cohort's votes on a side up to which they may lack their own comparison group."""
 
-SHIFT_CRITICAL_VALUE = 3.5
+CRITICAL_T = 3.5
 """The critical ``|t|`` in `_slopes_differ`, set high because every event time is tested."""
 
 
@@ -391,9 +391,7 @@ def _slopes_differ(
     except NotEstimable:
         return False
     shift, shift_se = abs(above.values[1] - below.values[1]), np.hypot(below.se[1], above.se[1])
-    return bool(
-        shift > max(SHIFT_CRITICAL_VALUE * shift_se, np.hypot(sides[0].se[1], sides[1].se[1]) / 2)
-    )
+    return bool(shift > max(CRITICAL_T * shift_se, np.hypot(sides[0].se[1], sides[1].se[1]) / 2))
 
 
 def _take(rows: Floats, votes: Ints | slice) -> Floats:

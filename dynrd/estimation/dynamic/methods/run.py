@@ -276,28 +276,26 @@ class EstimationRun:
         if not np.isfinite(sum(side.corrected + side.influence @ side.influence for side in sides)):
             raise NotEstimable("the numbers overflow; rescale the outcome")
         (untreated, treated), target = sides, records[0].target
-        contributing = [
-            votes[: len(side.influence)] for side, votes in zip(sides, members, strict=True)
-        ]
+        nearest = [votes[: len(side.influence)] for side, votes in zip(sides, members, strict=True)]
         for record in records:
             record.values, record.level = (untreated.corrected, treated.corrected), level
             record.conventional = treated.conventional - untreated.conventional
         if self.clusters is not None:
-            self._count_clusters(records, contributing, self.clusters)
-        for side, votes, sign in zip(sides, contributing, (-1, 1), strict=True):
+            self._count_clusters(records, nearest, self.clusters)
+        for side, votes, sign in zip(sides, nearest, (-1, 1), strict=True):
             self.influence[target][votes] = sign * side.influence
             influence = side.conventional_influence
             self.conventional_influence[target][votes[: len(influence)]] = sign * influence
 
     def _count_clusters(
-        self, records: Sequence[CellRecord], contributing: Sequence[Ints], clusters: Ints
+        self, records: Sequence[CellRecord], nearest: Sequence[Ints], clusters: Ints
     ) -> None:
         """Set each record's `fewest_clusters`, from the votes that contribute to the estimate.
 
         A cell's influence function sums to about zero. A cell inside a single cluster would
         therefore get a standard error of about zero, so it raises `DataError`.
         """
-        ordered = [np.sort(votes) for votes in contributing]
+        ordered = [np.sort(votes) for votes in nearest]
         sides = [
             (clusters[votes].tolist(), votes.searchsorted(self.study.bounds).tolist())
             for votes in ordered

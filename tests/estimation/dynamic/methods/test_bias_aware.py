@@ -195,14 +195,14 @@ def test_pickles_and_files_keep_everything(aware):
 
 def test_a_pickle_of_format_3_opens():
     """It holds simulated data, and the CSV is what its fit showed. Never rewrite them."""
-    path = Path(__file__).parents[2] / "fixtures" / "bias_aware_v3.pickle"
+    path = Path(__file__).parents[3] / "fixtures" / "bias_aware_v3.pickle"
     expected = pd.read_csv(path.with_suffix(".csv"), index_col="tau")
     assert_allclose(pickle.loads(path.read_bytes()).summary_frame(), expected)
 
 
 def test_nothing_ignores_the_bias(aware, clean):
     for name in ("pvalues", "t_test", "test_placebo", "calibrate", "cov_params", "minus", "per"):
-        with refused("ignore the bias", worst_case_error=AttributeError):
+        with refused("ignore the bias", error=AttributeError):
             getattr(aware, name)
     for action in (clean.minus, clean.per, lambda other: compare({"a": clean, "b": other})):
         with refused("ignore the bias"):
