@@ -49,8 +49,12 @@ def test_the_average_is_a_contrast(clean):
         expected = [test.effect.item(), test.sd.item(), test.pvalue, *test.conf_int(0.1)[0]]
         np.testing.assert_allclose(clean.average(**arguments, alpha=0.1), expected)
     assert f"Average {clean.average()['estimate']:.4f}" in flat(clean.summary())
-    for bad in ({"horizons": [9]}, {"horizons": [1, 1]}, {"weights": [1]}):
-        with refused(next(iter(bad))):
+    for bad, words in (
+        ({"horizons": [9]}, "9 is not one of the event times"),
+        ({"horizons": [1, 1]}, "horizons"),
+        ({"weights": [1]}, "weights"),
+    ):
+        with refused(words):
             clean.average(**bad)
 
 
