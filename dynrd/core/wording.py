@@ -1,7 +1,7 @@
 """Format the counts, lists, values and event times that messages and summaries share."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -51,10 +51,19 @@ def event_times(taus: Iterable[int]) -> str:
     return f"{noun} {listed(list(map(str, ordered)), 2 * SHOWN)}"
 
 
-def span(values: Sequence[float], spec: str = ".3g") -> str:
+def plain_number(value: float, digits: int = 3) -> str:
+    """Write `digits` significant digits, or all those before the point, without an exponent."""
+    if not 1e-15 < abs(value) < 1e15:  # Zero, NaN, or units that no paper has.
+        return f"{value + 0.0:.{digits}g}"
+    if abs(value) >= 10 ** (digits - 1):
+        return f"{value:,.0f}"
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
+
+def span(values: Sequence[float], write: Callable[[float], str] = plain_number) -> str:
     """Write the range of `values`, such as ``0.1 to 0.3``, or one number if both ends agree."""
     ends = (min(values), max(values)) if values else ()
-    return " to ".join(dict.fromkeys(format(end, spec) for end in ends))
+    return " to ".join(dict.fromkeys(map(write, ends)))
 
 
 def nearest(word: object, choices: Iterable[object]) -> str:

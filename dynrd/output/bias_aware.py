@@ -1,43 +1,58 @@
 """The summary of a bias-aware fit, and the plot of its intervals against the smoothness bound."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from dynrd.core.records import SummaryText
-from dynrd.core.wording import percent, tau_name, tau_names
+from dynrd.core.wording import percent, plain_number, tau_name, tau_names
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import BLUE, RED, Axes, AxisLabels, Figure
 from dynrd.output.tables.formats import Facts, Summary, Table
-from dynrd.output.tables.summary import AVERAGE, number_format
+from dynrd.output.tables.style import AVERAGE, TableStyle
 
 _NUMBERS = ["estimate", "se", "max_bias", "ci_lower", "ci_upper"]
 
 
 def summary(
-    report: SummaryText, frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str
+    report: SummaryText,
+    frame: pd.DataFrame,
+    average: pd.Series | None,
+    alpha: float,
+    time: str,
+    style: TableStyle,
+    stars: Mapping[str, str],
 ) -> Summary:
-    """Return the summary of a bias-aware fit: its design, intervals and smoothness bounds."""
-    show = number_format(frame[["ci_lower", "ci_upper"]], frame["se"])
+    """Return the summary of a bias-aware fit: its design, intervals and smoothness bounds.
+
+    `stars` has the stars of each row, by its label.
+    """
+    show = style.numbers(frame[["ci_lower", "ci_upper"]], frame["se"])
     header = ["", "coef", "std err", "max bias", f"[{alpha / 2:.6g}", f"{1 - alpha / 2:.6g}]"]
+
+    def numbers(label: str, row: pd.Series) -> list[str]:
+        coef, *others = map(show, row[_NUMBERS])
+        return [label, coef + stars[label], *others]
+
     rows = [
         [
-            tau_name(tau),
-            *map(show, row[_NUMBERS]),
-            f"{row['h']:.3g}",
+            *numbers(tau_name(tau), row),
+            plain_number(row["h"]),
             f"{row['n_untreated'] + row['n_treated']:.0f}",
         ]
         for tau, row in frame.iterrows()
     ]
     footer, notes = [], list(report.notes)
     if average is not None:
-        footer = [[AVERAGE, *map(show, average[_NUMBERS]), "", ""]]
+        footer = [[*numbers(AVERAGE, average), "", ""]]
         notes.append(f"The average is over {tau_names(frame.index[frame.index >= 0].tolist())}.")
     tables = [
         Facts(report.facts, report.title),
         Table([*header, "h", "eff. obs."], rows, footer=footer, time=time),
         _smoothness_table(frame),
     ]
-    return Summary(tables, notes, report.diagnostics)
+    return style.summary(tables, notes, report.diagnostics)
 
 
 def _smoothness_table(frame: pd.DataFrame) -> Table:
@@ -45,7 +60,9 @@ def _smoothness_table(frame: pd.DataFrame) -> Table:
     bounds = frame[["smoothness_level", "smoothness_growth"]].dropna(axis=1, how="all")
     horizons: dict[tuple[str, ...], list[int]] = {}
     for tau, *row in bounds.itertuples():
-        horizons.setdefault(tuple("" if np.isnan(m) else f"{m:.4g}" for m in row), []).append(tau)
+        horizons.setdefault(
+            tuple("" if np.isnan(m) else plain_number(m, 4) for m in row), []
+        ).append(tau)
     header = ["", "of the outcome", "of comparison growth"][: 1 + bounds.shape[1]]
     rows = [[tau_names(own), *texts] for texts, own in horizons.items()]
     return Table(header, rows, "Smoothness bounds: the largest second derivative assumed")

@@ -13,7 +13,7 @@ from dynrd.core.wording import percent
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import BLUE, GRAY, RED, AxisLabels, Figure
 from dynrd.output.tables.formats import Summary, Table
-from dynrd.output.tables.summary import number_format, probability
+from dynrd.output.tables.style import TableStyle, probability
 
 
 def summary(
@@ -22,10 +22,11 @@ def summary(
     time: str,
     notes: Sequence[str],
     diagnostics: Sequence[Diagnostic],
+    style: TableStyle,
 ) -> Summary:
     """Return a table with a row for each event time, the average effect and the placebo test."""
     sizes = tests[["estimate", "detectable"]].to_numpy().ravel()
-    number = number_format(sizes[np.isfinite(sizes)], tests["detectable"].dropna() / 3, least=0)
+    number = style.numbers(sizes[np.isfinite(sizes)], tests["detectable"].dropna() / 3, least=0)
     formats = {
         "estimate": number,
         "pvalue_usual": probability,
@@ -39,6 +40,8 @@ def summary(
         [str(name), *("" if np.isnan(row[c]) else write(row[c]) for c, write in formats.items())]
         for name, row in tests.iterrows()
     ]
+    for row, pvalue in zip(rows, tests["pvalue"], strict=True):
+        row[1] += style.stars(pvalue) if row[1] else ""
     n, draws = int(tests.index.str.startswith("tau").sum()), int(tests["shuffles"].max())
     header = ["", "estimate", "usual p", "perm. p", "adj. p", "rejects", "detectable", "scaled"]
     low, high = _rejection_range(draws, alpha)
@@ -54,8 +57,10 @@ def summary(
         "outcome's variance differs near the cutoff.",
         "Permutations cannot reveal smoothing bias.",
     ]
+    if style.levels:
+        legend.append("The stars use the permutation p-values.")
     table = Table(header, rows[:n], "Calibration on permuted outcomes", rows[n:], time)
-    return Summary([table], [*notes, *legend], diagnostics)
+    return style.summary([table], [*notes, *legend], diagnostics)
 
 
 def plot(

@@ -12,11 +12,17 @@ from dynrd.core.wording import count
 
 Rows = Sequence[Sequence[str]]
 
+ONE_TABLE = 6
+"""A table with up to this many columns of numbers is never split into parts."""
+
 PAGE = 340  # The text width of a default article is 345 points.
-_GAP = 6  # The space between two columns.
+_PAGE_HEIGHT = 500  # Its text height is 550, and a caption needs some.
+_GAP = 6  # The least space between two columns.
 _MOST_ROWS = 36  # A tabular cannot break across pages, so a longer table is written in parts.
 # Each font size's width relative to normal text, and the widths at which a cell wraps.
 _SIZES = {"": 1.0, r"\small": 0.93, r"\footnotesize": 0.86, r"\scriptsize": 0.8}
+_ALIGNMENTS = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
+_TINY = 0.69
 _LONGEST = {"label": 120, "heading": 62, "cell": 85}
 
 _GREEK = (
@@ -72,7 +78,9 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+WORD = re.compile(r"[^\s_]+_?")  # A variable's name can break after an underscore.
 _TAU = re.compile(r"tau\[(-?[0-9]+)\]")
+_EXPONENT = re.compile(r"(?<![\w.])(-?[0-9](?:\.[0-9]+)?)e([+-][0-9]{2,3})\b")
 _NEGATIVE = re.compile(r"^-[0-9]*\.?[0-9]+(?=\**$)")
 
 
@@ -111,37 +119,96 @@ def table(
     """
     header = [_TAU.sub(r"\1", cell) for cell in header]
     body = [[_event_time_label(label, time), *cells] for label, *cells in (*rows, *footer)]
-    widths = []
-    for i, (heading, *cells) in enumerate(zip(header, *body, strict=True)):
-        needed = min(max(map(_width, cells)), _LONGEST["cell" if i else "label"])
-        words = max(map(_width, heading.split() or [""]))
-        widths.append(
-            max(
-                needed,
-                min(words, _LONGEST["cell"]),
-                min(max(map(_width, heading.split("\n"))), _LONGEST["heading"]),
-            )
-        )
-    size = next(
-        (name for name, scale in _SIZES.items() if _table_width(widths, scale) <= PAGE),
-        r"\footnotesize",
-    )
+    columns = list(zip(header, *body, strict=True))
+    widths, size, blocks = _layout(columns)
     parts, side = [], "c" if any(cell.endswith("*") for row in body for cell in row[1:]) else "r"
-    for block in _column_blocks(widths, _SIZES[size]):
+    for block in blocks:
         own = [widths[i] for i in block]
         for start in range(0, len(rows) or 1, _MOST_ROWS):
             lines = [
-                _row([row[i] for i in block], own)
+                _row([row[i] for i in block], own, side)
                 for row in body[start : min(start + _MOST_ROWS, len(rows))]
             ]
             if footer and start + _MOST_ROWS >= len(rows):
                 lines += [
                     r"\midrule",
-                    *(_row([row[i] for i in block], own) for row in body[len(rows) :]),
+                    *(_row([row[i] for i in block], own, side) for row in body[len(rows) :]),
                 ]
-            heading = _row([header[i] for i in block], own, "b")
+            heading = _row([header[i] for i in block], own, side, "b")
             parts.append(_tabular("l" + side * (len(block) - 1), [heading, r"\midrule", *lines]))
-    return _with_title(title, parts, size, center)
+    spare = PAGE - max(_table_width([widths[i] for i in b], _SIZES.get(size, 1)) for b in blocks)
+    gap = _GAP + min(max(int(spare / (len(columns) - 1)), 0), _GAP)
+    return _with_title(title, parts, size, center, gap)
+
+
+def _layout(columns: Rows) -> tuple[list[float], str, list[list[int]]]:
+    """Return the width of each column, the font size, and the columns of each part of the table.
+
+    The largest font in which the table fits is used. If there is none, a table of up to `ONE_TABLE`
+    columns wraps its text more tightly, and a wider one is split.
+    """
+    widths = [_column_width(column, "cell" if i else "label") for i, column in enumerate(columns)]
+    candidates = [(widths, size) for size in _SIZES]
+    if stays_whole := len(columns) - 1 <= ONE_TABLE:
+        candidates += [
+            (_narrowed(widths, columns, _SIZES[size]), size) for size in list(_SIZES)[2:]
+        ]
+        # Wrapped text in a legible font is better than unwrapped text in the smallest one.
+        candidates.sort(key=lambda candidate: -_SIZES[candidate[1]])
+    whole = [list(range(len(columns)))]
+    for own, size in candidates:
+        if _table_width(own, _SIZES[size]) <= PAGE:
+            return own, size, whole
+    if stays_whole and _table_width(own := _narrowed(widths, columns, _TINY), _TINY) <= PAGE:
+        return own, r"\tiny", whole
+    return widths, r"\footnotesize", _column_blocks(widths, _SIZES[r"\footnotesize"])
+
+
+def _column_width(column: Sequence[str], kind: str) -> float:
+    """Return the width of a column in which only long headings and long cells wrap."""
+    heading, *cells = column
+    return max(
+        min(max(map(_width, cells)), _LONGEST[kind]),
+        min(max(map(_width, heading.split() or [""])), _LONGEST["cell"]),
+        min(max(map(_width, heading.split("\n"))), _LONGEST["heading"]),
+    )
+
+
+def _narrowed(widths: Sequence[float], columns: Rows, scale: float) -> list[float]:
+    """Narrow the columns until the table fits the page, but to no less than their longest word.
+
+    The row labels keep their width if they can, because wrapping them would separate estimates from
+    their standard errors.
+    """
+    least = [
+        min(width, max(_width(word) for cell in column for word in WORD.findall(cell) or [""]))
+        for width, column in zip(widths, columns, strict=True)
+    ]
+    least[0] = min(widths[0], max(least[0], _width("Quarter of the vote")))
+    spare = sum(widths) - sum(least)
+    excess = (_table_width(widths, scale) - PAGE) / scale + 0.01
+    share = min(max(excess / spare, 0), 1) if spare else 0
+    return [width - share * (width - low) for width, low in zip(widths, least, strict=True)]
+
+
+def captioned(parts: Sequence[str], caption: str, label: str | None) -> str:
+    """Make tables and their notes into one numbered table, which floats if it fits on a page."""
+    heading = rf"\caption{{{escape(caption)}}}" + (rf"\label{{{label}}}" if label else "")
+    if sum(map(_height, parts)) <= _PAGE_HEIGHT:
+        return "\n".join([r"\begin{table}[htbp]", heading, *parts, r"\end{table}"])
+    # Setting \@captype lets \caption work outside a float, so that the page can break.
+    start = r"\par\begingroup\expandafter\def\csname @captype\endcsname{table}"
+    first, *others = parts
+    top = [on_one_page([heading, first])] if _height(first) <= _PAGE_HEIGHT else [heading, first]
+    return "\n".join([start, *top, *others, r"\endgroup"])
+
+
+def _height(part: str) -> float:
+    """Estimate the height of a table or a note, in points."""
+    if n_tables := part.count(r"\toprule"):
+        wrapped = sum(r"\parbox" in line for line in part.splitlines())
+        return 12 * (part.count(r"\\") + wrapped) + 35 * n_tables
+    return 9.5 * (len(part) // 100 + 1)
 
 
 def facts(title: str, rows: Rows, center: bool) -> str:
@@ -157,9 +224,12 @@ def facts(title: str, rows: Rows, center: bool) -> str:
         widths[1], widths[3] = (w - excess * w / (widths[1] + widths[3]) for w in widths[1::2])
     lines = []
     for row in rows:
-        cells = [_cell(cell, width, "t", "right") for cell, width in zip(row, widths, strict=True)]
+        cells = [
+            _cell(cell, width, "t", _ALIGNMENTS["l"])
+            for cell, width in zip(row, widths, strict=True)
+        ]
         if not row[2]:
-            value = _cell(row[1], room - widths[0], "t", "right")
+            value = _cell(row[1], room - widths[0], "t", _ALIGNMENTS["l"])
             cells[1:] = [rf"\multicolumn{{3}}{{l@{{}}}}{{{value}}}"]
         lines.append(" & ".join(cells) + r" \\")
     return _with_title(title, [_tabular("llll", lines)], r"\footnotesize", center)
@@ -202,7 +272,7 @@ def _width(text: str) -> float:
                 return points
         return 5.6 if character.islower() else 7.9
 
-    return sum(map(of, text))
+    return sum(map(of, text)) + 14 * len(_EXPONENT.findall(text))
 
 
 def _table_width(widths: Sequence[float], scale: float) -> float:
@@ -222,24 +292,33 @@ def _column_blocks(widths: Sequence[float], scale: float) -> list[list[int]]:
 
 
 def _breakable(text: str, room: float = 150) -> str:
-    """Escape `text`, and let a word that is longer than `room` break anywhere."""
-    return " ".join(
-        escape(word) if _width(word) <= room else r"\allowbreak{}".join(map(escape, word))
-        for word in text.split()
-    )
+    """Escape `text`, and let a word longer than `room` break: after an underscore, or anywhere."""
+    words = []
+    for word in text.split():
+        pieces = [word] if _width(word) <= room else re.split("(?<=_)", word)
+        parts = [part for each in pieces for part in ([each] if _width(each) <= room else each)]
+        words.append(r"\allowbreak{}".join(map(_with_exponents, parts)))
+    return " ".join(words)
 
 
-def _cell(text: str, width: float, anchor: str, ragged: str) -> str:
+def _with_exponents(text: str) -> str:
+    """Escape `text`, and write a number such as ``5e-20`` as a power of ten."""
+    return _EXPONENT.sub(lambda found: rf"${found[1]}\times10^{{{int(found[2])}}}$", escape(text))
+
+
+def _cell(text: str, width: float, anchor: str, alignment: str) -> str:
     """Return one cell, as a paragraph if its text is wider than `width` or has several lines."""
     if _width(text) <= width + 1e-6 and "\n" not in text:
-        return _NEGATIVE.sub(r"$\g<0>$", escape(text))
-    lines = r"\\{}".join(_breakable(line, width) for line in text.split("\n") if line.strip())
-    return rf"\parbox[{anchor}]{{{width / 10:.2f}em}}{{\ragged{ragged}\strut {lines}\strut}}"
+        return _NEGATIVE.sub(r"$\g<0>$", _with_exponents(text))
+    lines = r"\\{}".join(
+        _breakable(line, width + 1e-6) for line in text.split("\n") if line.strip()
+    )
+    return rf"\parbox[{anchor}]{{{width / 10:.2f}em}}{{{alignment}\strut {lines}\strut}}"
 
 
-def _row(cells: Sequence[str], widths: Sequence[float], anchor: str = "t") -> str:
+def _row(cells: Sequence[str], widths: Sequence[float], side: str, anchor: str = "t") -> str:
     written = [
-        _cell(cell, width, anchor, "left" if i else "right")
+        _cell(cell, width, anchor, _ALIGNMENTS[side if i else "l"])
         for i, (cell, width) in enumerate(zip(cells, widths, strict=True))
     ]
     # LaTeX would read a leading [ or * as an argument of the line break before it.
@@ -252,7 +331,7 @@ def _tabular(alignment: str, lines: Sequence[str]) -> str:
     return "\n".join([start, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"])
 
 
-def _with_title(title: str, parts: Sequence[str], size: str, center: bool) -> str:
+def _with_title(title: str, parts: Sequence[str], size: str, center: bool, gap: int = _GAP) -> str:
     """Put the `title` above the parts of a table, and set them in the font `size`."""
     heading = (
         [_breakable(_TAU.sub(_event_time_in_words, title)) + r"\par\nopagebreak\smallskip"]
@@ -261,7 +340,7 @@ def _with_title(title: str, parts: Sequence[str], size: str, center: bool) -> st
     )
     lines = [
         *heading,
-        rf"{size}\setlength{{\tabcolsep}}{{{_GAP // 2}pt}}",
+        rf"{size}\setlength{{\tabcolsep}}{{{gap / 2:g}pt}}",
         "\\par\\medskip\n".join(parts),
     ]
     start, end = (r"\begin{center}", r"\end{center}") if center else ("{", "}")

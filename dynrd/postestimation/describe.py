@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from dynrd.core.wording import tau_name
 from dynrd.estimation.dynamic.estimands import FIRST_STAGES
 from dynrd.fitting.dynamic import first_horizon, inside_bandwidth
 from dynrd.output.tables.formats import Summarized, Summary, Table
-from dynrd.output.tables.summary import number_format, renamed, with_errors
+from dynrd.output.tables.style import Stars, TableStyle, with_errors
 from dynrd.postestimation.context import PostEstimationContext
 
 _HEADINGS = {"all": "All", "eligible": "Eligible", "bandwidth": "Near"}
@@ -51,22 +52,29 @@ class Description(Summarized, HasDiagnostics):
         """
         return self._frame.copy()
 
-    def summary(self, labels: Mapping[str, str] | None = None) -> Summary:
+    def summary(
+        self,
+        labels: Mapping[Any, str] | None = None,
+        digits: int | None = None,
+        stars: Stars = False,
+    ) -> Summary:
         """Return a table of the means and standard deviations.
 
         Parameters
         ----------
-        labels : dict, optional
-            Maps the names of terms to the labels to print instead.
+        digits, stars, labels
+            As in `EventStudyResults.summary`. The table holds no tests, so it refuses stars.
         """
-        rows, names = [], renamed(labels, self._frame.index.unique("term"))
+        style = TableStyle(digits, stars, labels)
+        style.refuse_stars("it only describes the sample. balance() tests the differences")
+        rows = []
         for term, statistics in self._frame.groupby(level="term", sort=False):
-            show = number_format(statistics["mean"], statistics["sd"], least=0)
-            rows += with_errors(names[term], statistics["mean"], statistics["sd"], show)
+            show = style.numbers(statistics["mean"], statistics["sd"], least=0)
+            rows += with_errors(str(term), statistics["mean"], statistics["sd"], show)
         header = ["", *(f"{_HEADINGS[sample]}\n{side}" for sample, side in self._sizes)]
         footer = [["Votes", *map(str, self._sizes.values())]]
         note = "Unweighted means in the vote's period, with standard deviations in parentheses."
-        return Summary(
+        return style.summary(
             [Table(header, rows, "Summary statistics", footer)],
             [note + self._note],
             self.diagnostics,

@@ -8,6 +8,7 @@ import pandas as pd
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import count, some, tau_name
+from dynrd.core.wording import plain_number as number
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.report.findings import (
     DETECTABLE,
@@ -18,7 +19,6 @@ from dynrd.report.findings import (
     Plot,
     Subject,
     event_times,
-    number,
     p_value,
     tables_of,
 )

@@ -6,9 +6,10 @@ import pandas as pd
 
 from dynrd.core.diagnostic import merge_by_code
 from dynrd.core.exceptions import DataError
+from dynrd.core.wording import plain_number as number
 from dynrd.core.wording import tau_name
 from dynrd.output.tables.formats import Summary, Table
-from dynrd.output.tables.summary import number_format, probability
+from dynrd.output.tables.style import number_format, probability
 from dynrd.report.findings import (
     DETECTABLE,
     LEVEL,
@@ -18,7 +19,6 @@ from dynrd.report.findings import (
     Plot,
     Subject,
     event_times,
-    number,
     p_value,
     with_interval,
 )

@@ -10,6 +10,7 @@ import pandas as pd
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import from_sentences
+from dynrd.core.wording import plain_number
 from dynrd.output.tables.formats import Facts, Summary, Table
 from dynrd.postestimation.report_inputs import Specification
 from dynrd.postestimation.validity.balance import Balance
@@ -142,14 +143,9 @@ def tables_of(summary: Summary) -> list[Table]:
     return tables
 
 
-def number(value: float) -> str:
-    """Format a number with about three significant digits."""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
-
-
 def with_interval(row: pd.Series) -> str:
     """Format an estimate with its 95% confidence interval."""
-    estimate, low, high = (number(row[name]) for name in ("estimate", "ci_lower", "ci_upper"))
+    estimate, low, high = (plain_number(row[name]) for name in ("estimate", "ci_lower", "ci_upper"))
     return f"{estimate} (95% interval {low} to {high})"
 
 

@@ -6,7 +6,8 @@ import pandas as pd
 
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count, some
-from dynrd.report.findings import LEVEL, Concern, Finding, Plot, Subject, number, p_value
+from dynrd.core.wording import plain_number as number
+from dynrd.report.findings import LEVEL, Concern, Finding, Plot, Subject, p_value
 
 REFIT_LEVEL = 0.01
 """Nearly twenty specifications are tried, so each is tested at a stricter level."""

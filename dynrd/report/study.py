@@ -1,7 +1,6 @@
 """The report that users get: its findings, its summary and its files."""
 
 import os
-import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -11,7 +10,8 @@ from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.wording import quote
-from dynrd.output.tables.formats import WIDTH, Summarized, Summary, Table
+from dynrd.output.tables.formats import Summarized, Summary, Table
+from dynrd.output.tables.text import WIDTH, wrap
 from dynrd.report import appendix, checks, outline, page
 from dynrd.report.findings import Subject
 from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text
@@ -100,32 +100,22 @@ class _Overview(Summary):
         """Write the summary as HTML."""
         return page.fragment(self._blocks)
 
-    def as_latex(self) -> str:
-        """Write the summary as LaTeX."""
-        return f"{{\\raggedright\n{appendix.body(self._blocks)}\n}}"
+    def _latex_tables(self, with_title: bool) -> list[str]:
+        blocks = self._blocks if with_title else self._blocks[1:]
+        return [f"{{\\raggedright\n{appendix.body(blocks)}\n}}"]
 
 
 def _lines(block: Block, indent: int = 0) -> Iterator[str]:
     match block:
         case Heading(text, level):
-            yield from ["", *_wrap(text), "=-"[level - 1] * WIDTH]
+            yield from ["", *wrap(text), "=-"[level - 1] * WIDTH]
         case Text(text, lead, kind):
-            yield from _wrap(f"{lead} {text}".strip(), indent, indent + 2 if kind else indent)
+            yield from wrap(f"{lead} {text}".strip(), indent, indent + 2 if kind else indent)
         case Box(title, parts):
-            yield from [*_wrap(title), *(line for part in parts for line in _lines(part, 3)), ""]
+            yield from [*wrap(title), *(line for part in parts for line in _lines(part, 3)), ""]
         case Checklist(rows):
             for _, title, status, result in rows:
-                yield from [f"{title}: {status.upper()}", *_wrap(result, 3, 3)]
+                yield from [f"{title}: {status.upper()}", *wrap(result, 3, 3)]
         case Pairs(pairs):
             for label, value in pairs:
-                yield from _wrap(f"{label + ':':14} {value}", 0, 15)
-
-
-def _wrap(text: str, first: int = 0, rest: int = 0) -> list[str]:
-    return textwrap.wrap(
-        text,
-        WIDTH,
-        initial_indent=" " * first,
-        subsequent_indent=" " * rest,
-        break_on_hyphens=False,
-    )
+                yield from wrap(f"{label + ':':14} {value}", 0, 15)

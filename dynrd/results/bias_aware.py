@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -22,7 +23,10 @@ from dynrd.inference.worst_case import margin
 from dynrd.output import bias_aware as display
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Axes, Figure
+from dynrd.output.figures.series import SeriesStyle
 from dynrd.output.tables.formats import Summary
+from dynrd.output.tables.style import AVERAGE, Stars, TableStyle
+from dynrd.results.estimates import axis_names
 from dynrd.results.registry import RESTORERS
 from dynrd.storage import files
 
@@ -169,20 +173,51 @@ class BiasAwareResults:
         return pd.DataFrame(rows, pd.Index(factors, name="multiple"))
 
     @locked
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        digits: int | None = None,
+        stars: Stars = False,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Summary:
         """Return a summary of the design, the intervals, the smoothness and the diagnostics.
 
         Parameters
         ----------
         alpha : float
             0.05 gives 95% intervals.
+        digits, stars, labels
+            As in `EventStudyResults.summary`. A row gets a star for each level at which
+            its bias-aware interval excludes zero.
         """
+        style = TableStyle(digits, stars, labels)
         average = self.average(alpha=alpha) if (self._record.horizons >= 0).sum() > 1 else None
         frame = self.summary_frame(alpha)
-        return display.summary(self._record.text, frame, average, alpha, self._fit.time)
+        text, stars_by_row = self._record.text, self._stars(style.levels)
+        return display.summary(text, frame, average, alpha, self._fit.time, style, stars_by_row)
+
+    def _stars(self, levels: Sequence[float]) -> dict[str, str]:
+        """Return the stars of each row. There are no p-values, so the intervals decide."""
+        stars: dict[str, str] = defaultdict(str)
+        for level in levels:
+            rows = {tau_name(tau): row for tau, row in self.summary_frame(level).iterrows()}
+            if (self._record.horizons >= 0).any():
+                rows[AVERAGE] = self.average(alpha=level)
+            for name, row in rows.items():
+                if row["ci_lower"] > 0 or row["ci_upper"] < 0:
+                    stars[name] += "*"
+        return stars
 
     @locked
-    def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        color: Any = None,
+        marker: Any = None,
+        label: str | None = None,
+        **labels: str,
+    ) -> Figure:
         """Plot the effects against event time, with their bias-aware confidence intervals.
 
         Parameters
@@ -191,11 +226,11 @@ class BiasAwareResults:
             Where to draw. By default, on a new figure.
         alpha : float
             0.05 gives 95% intervals.
-        **labels
-            ``xlabel``, ``ylabel`` and ``title``.
+        color, marker, label, **labels
+            As in `EventStudyResults.plot`.
         """
-        names = plots.AxisNames(self._fit.outcome, self._fit.time)
-        return plots.event_study(ax, self.summary_frame(alpha), None, alpha, names, labels)
+        names, style = axis_names(self._fit), SeriesStyle(color, marker, label)
+        return plots.event_study(ax, self.summary_frame(alpha), None, alpha, names, style, labels)
 
     @locked
     def plot_smoothness(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from dynrd.diagnostics.postestimation.old_files import mixed_cohort_estimates
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Axes, Figure
+from dynrd.output.figures.series import SeriesStyle
 from dynrd.postestimation import hypotheses
 from dynrd.results.base import EventStudyResults
 
@@ -76,16 +77,27 @@ class CohortResults(EventStudyResults):
         return result
 
     @locked
-    def plot_cohorts(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
+    def plot_cohorts(
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        color: Any = None,
+        marker: Any = None,
+        label: str | None = None,
+        **labels: str,
+    ) -> Figure:
         """Draw each cohort's estimates, with their average and its interval.
 
         Parameters
         ----------
         ax, alpha, **labels
             As in `EventStudyResults.plot`.
+        color, marker, label : optional
+            Those of the average.
         """
+        style = SeriesStyle(color, marker, label)
         return plots.cohorts(
-            ax, self.cells, self.summary_frame(alpha), alpha, self._axis_names, labels
+            ax, self.cells, self.summary_frame(alpha), alpha, self._axis_names, style, labels
         )
 
     @property

@@ -18,6 +18,7 @@ from dynrd.data import contrasts
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Figure
+from dynrd.output.figures.series import styles_for
 from dynrd.output.tables import journal
 from dynrd.output.tables.formats import Summarized, Summary
 from dynrd.postestimation.effects import combinations, matching
@@ -156,7 +157,15 @@ class Comparison(Summarized, Generic[ResultsT]):
         ]
         return journal.table(columns, shown, digits, stars, labels, self._own)
 
-    def plot(self, ax: Any = None, alpha: float = 0.05, **labels: str) -> Figure:
+    def plot(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        color: Any = None,
+        marker: Any = None,
+        label: Sequence[str] | None = None,
+        **labels: str,
+    ) -> Figure:
         """Draw all the event studies, with one pair of axes for each outcome.
 
         Parameters
@@ -165,22 +174,21 @@ class Comparison(Summarized, Generic[ResultsT]):
             One for each outcome, or one for all. By default, on a new figure.
         alpha : float
             0.05 gives 95% intervals.
+        color, marker : optional
+            A matplotlib color and marker for all the fits, or a list with one for each.
+        label : list of str, optional
+            The name of each fit in the legend.
         **labels
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
         """
-        groups: dict[str, dict[str, EventStudyEstimates]] = {}
-        for label, fit in self._fits.items():
-            key = "" if ax is not None and np.size(ax) == 1 else fit._axis_names.outcome
-            groups.setdefault(key, {})[self._heading(label)] = fit
-        panels = [
-            (
-                None,
-                {label: fit.summary_frame(alpha) for label, fit in fits.items()},
-                [fit._axis_names for fit in fits.values()],
-            )
-            for fits in groups.values()
-        ]
-        return plots.side_by_side(ax, panels, labels)
+        styles = styles_for(list(map(self._heading, self)), color, marker, label)
+        panels: dict[str, list[plots.PlottedFit]] = {}
+        for fit, style in zip(self._fits.values(), styles, strict=True):
+            names = fit._axis_names
+            key = "" if ax is not None and np.size(ax) == 1 else names.outcome
+            plotted = plots.PlottedFit(fit.summary_frame(alpha), names, style)
+            panels.setdefault(key, []).append(plotted)
+        return plots.side_by_side(ax, list(map(plots.PlotPanel, panels.values())), labels)
 
     def _heading(self, label: Any) -> str:
         """Return the name under which the fit with this `label` is shown."""

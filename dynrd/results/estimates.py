@@ -30,6 +30,7 @@ from dynrd.data.formula.evaluator import Environment
 from dynrd.data.reader import Reader
 from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.validity import check_placebo
+from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
 from dynrd.output.figures.plots import AxisNames
 from dynrd.postestimation import hypotheses
 from dynrd.postestimation.context import PostEstimationContext
@@ -308,10 +309,7 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     @property
     def _axis_names(self) -> AxisNames:
-        """The names for a plot's axes, with the event time that a regression omits as reference."""
-        fit = self._fit
-        omitted = fit.kind in ("OneStepRD", "StackedRD") and -1 in fit.design.horizons
-        return AxisNames(fit.outcome, fit.time, -1 if omitted else None)
+        return axis_names(self._fit)
 
     @property
     def _influence(self) -> InfluenceFunctions:
@@ -397,3 +395,18 @@ class EventStudyEstimates(LikelihoodModelResults):
         plain = LikelihoodModelResults(model, self._record.params, self._record.cov.copy())
         plain.df_resid = plain.df_resid_inference = 1e9  # Infinity would make an F test NaN.
         return plain
+
+
+def axis_names(fit: Fit) -> AxisNames:
+    """Return the names for a plot of `fit`, with the event times that are zero by construction.
+
+    The one-step and stacked estimators omit event time -1. In a dynamic RD, an outcome before the
+    vote cannot jump at the cutoff if it is itself a covariate.
+    """
+    if fit.kind in ("OneStepRD", "StackedRD"):
+        return AxisNames(fit.outcome, fit.time, (-1,) if -1 in fit.design.horizons else ())
+    explained = set()
+    if (cells := fit.record.cells) is not None and "skipped" in cells.values:
+        pairs = zip(cells.index["tau"].tolist(), cells.values["skipped"], strict=True)
+        explained = {tau for tau, reason in pairs if tau < 0 and reason == EXPLAINED}
+    return AxisNames(fit.outcome, fit.time, tuple(sorted(explained - set(fit.record.horizons))))

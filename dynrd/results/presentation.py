@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
@@ -17,8 +18,10 @@ from dynrd.data.reader import Reader
 from dynrd.diagnostics.fits.denominators import is_weak
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Axes, Figure
+from dynrd.output.figures.series import SeriesStyle
 from dynrd.output.tables import summary
 from dynrd.output.tables.formats import Summary
+from dynrd.output.tables.style import Stars, TableStyle
 from dynrd.results.hypothesis_tests import ResultsWithTests
 from dynrd.results.registry import restore
 from dynrd.storage import files
@@ -55,7 +58,14 @@ class ResultsWithOutput(ResultsWithTests):
         return pd.DataFrame(influence.values.T, index, self._names, copy=True)
 
     @locked
-    def summary(self, alpha: float = 0.05, cohorts: bool = False) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        cohorts: bool = False,
+        digits: int | None = None,
+        stars: Stars = False,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Summary:
         """Return a summary of the design, the estimates, their average and the diagnostics.
 
         Parameters
@@ -64,7 +74,17 @@ class ResultsWithOutput(ResultsWithTests):
             0.05 gives 95% intervals.
         cohorts : bool
             Add the estimates of each cohort.
+        digits : int, optional
+            The number of decimals of the estimates, standard errors and intervals. By default,
+            there are enough to show three digits of a typical standard error.
+        stars : bool or sequence of float
+            True marks p-values under 0.1, 0.05 and 0.01 with one, two and three stars. A sequence
+            gives other levels.
+        labels : dict, optional
+            New names for any row, column or variable, such as ``{"price": "House price", 0:
+            "Election year"}``. An integer key is an event time.
         """
+        style = TableStyle(digits, stars, labels)
         by_cohort = self._by_cohort() if validate.switch("cohorts", cohorts) else []
         horizons, average = self._record.horizons, None
         if (horizons >= 0).sum() > 1:
@@ -73,28 +93,45 @@ class ResultsWithOutput(ResultsWithTests):
         text = replace(self._record.text, diagnostics=self.diagnostics)
         if (divisor := self._record.denominator) and is_weak(divisor.values, divisor.se).any():
             sets = self.anderson_rubin(alpha)
-        return summary.of_fit(text, frame, average, alpha, by_cohort, self._fit.time, sets)
+        time, outcome = self._fit.time, self._fit.outcome
+        return summary.of_fit(text, frame, average, alpha, by_cohort, time, sets, style, outcome)
 
     @locked
     def plot(
-        self, ax: Axes | None = None, alpha: float = 0.05, uniform: bool = False, **labels: str
+        self,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+        uniform: bool = False,
+        color: Any = None,
+        marker: Any = None,
+        label: str | None = None,
+        **labels: str,
     ) -> Figure:
         """Plot the effects against event time, with their confidence intervals.
+
+        Placebo estimates are hollow. An event time that is zero by construction, such as -1 when
+        the lagged outcome is a covariate, is drawn as the reference period.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw. By default, on a new figure.
+            Where to draw. By default, on a new figure. If the axes already hold another fit, this
+            one is drawn a little to its right.
         alpha : float
             0.05 gives 95% intervals.
         uniform : bool
             Add the sup-t band, which covers the effects at all event times simultaneously.
+        color, marker : optional
+            Any matplotlib color and marker.
+        label : str, optional
+            The name of this fit in the legend.
         **labels
             ``xlabel``, ``ylabel`` and ``title``.
         """
+        style = SeriesStyle(color, marker, label)
         band = self.conf_int(alpha, True) if validate.switch("uniform", uniform) else None
         return plots.event_study(
-            ax, self.summary_frame(alpha), band, alpha, self._axis_names, labels
+            ax, self.summary_frame(alpha), band, alpha, self._axis_names, style, labels
         )
 
     @locked

@@ -43,6 +43,24 @@ def ink() -> Any:
     return style("text.color")
 
 
+def is_color(value: Any) -> bool:
+    """Check whether matplotlib reads `value` as one color."""
+    from matplotlib.colors import is_color_like
+
+    return value is not None and is_color_like(value)
+
+
+def is_marker(value: Any) -> bool:
+    """Check whether matplotlib reads `value` as a marker."""
+    from matplotlib.markers import MarkerStyle
+
+    try:
+        MarkerStyle(value)
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
 def panels(given: Any, n: int = 1, least_height: float = 0) -> tuple[Figure, list[Axes]]:
     """Return a figure and `n` axes: the user's own if `given`, and otherwise new ones.
 

@@ -1,9 +1,8 @@
 """Event-study plots, which show estimates against event time."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -11,21 +10,40 @@ from dynrd.core.panel import SIDES
 from dynrd.core.wording import percent
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import BLUE, GRAY, GREEN, RED, Axes, AxisLabels, Figure
+from dynrd.output.figures.series import SeriesStyle, drawn_on
 
 MAX_NAMED_COHORTS = 12
+_SPACING = 0.18  # The horizontal distance between two fits' points, in periods.
 
 
 @dataclass(frozen=True)
 class AxisNames:
-    """The names of the outcome and the period, and the event time that is zero by construction."""
+    """The names of the outcome and the period, and the event times that are zero by design."""
 
     outcome: str
     time: str
-    reference: int | None = None
+    references: tuple[int, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, in which versions up to 0.3 had at most one ``reference``."""
+        vars(self).update(state)
+        if (reference := vars(self).pop("reference", None)) is not None:
+            vars(self)["references"] = (reference,)
 
 
-PlotPanel = tuple[str | None, Mapping[str, pd.DataFrame], Sequence[AxisNames]]
-"""One panel: its title, the estimates of each fit by label, and each fit's names."""
+class PlottedFit(NamedTuple):
+    """One fit in a panel that may hold several. The `style` has its label for the legend."""
+
+    frame: pd.DataFrame
+    names: AxisNames
+    style: SeriesStyle
+
+
+class PlotPanel(NamedTuple):
+    """The fits that share one pair of axes."""
+
+    fits: Sequence[PlottedFit]
+    title: str | None = None
 
 
 def event_study(
@@ -34,29 +52,39 @@ def event_study(
     band: pd.DataFrame | None,
     alpha: float,
     names: AxisNames,
+    style: SeriesStyle,
     labels: AxisLabels,
 ) -> Figure:
     """Draw one fit's estimates and confidence intervals, and its uniform `band` if there is one.
 
-    The placebo estimates, which precede the vote, are hollow and gray.
+    The placebo estimates, which precede the vote, are hollow. On axes that already hold an event
+    study, this one takes the next color and moves a little to the right, and the legend has both.
     """
     figure, (ax,) = canvas.panels(given)
-    entries, level = [], percent(1 - alpha)
-    before = frame.index < 0
-    for name, part, color, face in (
-        ("Placebo", frame[before], GRAY, ax.get_facecolor()),
-        ("Effect", frame[~before], BLUE, BLUE),
+    earlier = drawn_on(ax)
+    shift, level = _SPACING * earlier.n_series, percent(1 - alpha)
+    color, marker = style.chosen(earlier.n_series)
+    is_plain = style.color is None and style.label is None and not earlier.n_series
+    before, entries = frame.index < 0, []
+    for name, part, edge, face in (
+        ("Placebo", frame[before], GRAY if is_plain else color, ax.get_facecolor()),
+        ("Effect", frame[~before], color, color),
     ):
         if len(part):
-            points = _points(ax, part, color=color, markerfacecolor=face, marker="o")
+            points = _points(ax, part, shift, color=edge, markerfacecolor=face, marker=marker)
             entries.append((points, f"{name}, {level} interval"))
+    if style.label is not None:
+        points.set_label(style.label)  # So that the user's own call of legend() finds it.
+        entries = [(points, style.label)]
     if band is not None:
-        bars = ax.vlines(frame.index, band[0], band[1], color=BLUE, alpha=0.25, lw=9, zorder=1)
+        x = frame.index + shift
+        bars = ax.vlines(x, band[0], band[1], color=color, alpha=0.25, lw=9, zorder=1)
         entries.append((bars, f"{level} uniform band"))
     if is_first_stage := "untreated" in frame:
         entries += rates(ax, frame, ("Rate if untreated", "Rate if treated"))
     quantity = f"Probability of {names.outcome}" if is_first_stage else None
-    _finish(ax, frame.index, names, [*entries, *_reference(ax, names)], quantity=quantity)
+    earlier.add(entries, _reference(ax, names, shift), [*frame.index, *names.references])
+    _finish(ax, earlier.horizons, names, earlier.entries, quantity=quantity)
     canvas.relabel([ax], labels)
     return figure
 
@@ -75,6 +103,7 @@ def cohorts(
     frame: pd.DataFrame,
     alpha: float,
     names: AxisNames,
+    style: SeriesStyle,
     labels: AxisLabels,
 ) -> Figure:
     """Draw a line for each cohort's estimates, behind their average.
@@ -84,22 +113,25 @@ def cohorts(
     """
     figure, (ax,) = canvas.panels(given)
     paths = cells["estimate"].dropna().groupby(level="cohort", sort=False)
-    named, horizons = paths.ngroups <= MAX_NAMED_COHORTS, _with_reference(frame.index, names)
+    named, horizons = paths.ngroups <= MAX_NAMED_COHORTS, [*frame.index, *names.references]
     entries = []
-    for (cohort, path), (color, marker) in zip(paths, _styles(), strict=False):
+    for i, (cohort, path) in enumerate(paths):
+        color, marker = SeriesStyle().chosen(i)
         path = path.droplevel("cohort").reindex(range(min(horizons), max(horizons) + 1))
-        path[path.index == names.reference] = 0
-        style: dict[str, Any] = (
+        path[path.index.isin(names.references)] = 0
+        look: dict[str, Any] = (
             {"color": color, "marker": marker, "alpha": 0.85}
             if named
             else {"color": GRAY, "marker": ".", "alpha": 0.45}
         )
-        (line,) = ax.plot(path.index, path, lw=0.9, markersize=4, **style)
+        (line,) = ax.plot(path.index, path, lw=0.9, markersize=4, **look)
         entries.append((line, str(cohort)))
     if not named:
         entries = [(entries[0][0], f"Each of {paths.ngroups} cohorts")]
-    average = _points(ax, frame, color=canvas.ink(), marker="o")
-    entries += [*_reference(ax, names), (average, f"Average,\n{percent(1 - alpha)} interval")]
+    color = canvas.ink() if style.color is None else style.color
+    average = _points(ax, frame, color=color, marker=style.chosen(0)[1])
+    name = f"Average,\n{percent(1 - alpha)} interval" if style.label is None else style.label
+    entries += [*_reference(ax, names), (average, name)]
     _finish(ax, frame.index, names, entries, beside=True)
     canvas.relabel([ax], labels)
     return figure
@@ -108,20 +140,18 @@ def cohorts(
 def side_by_side(given: Any, panels: Sequence[PlotPanel], labels: AxisLabels) -> Figure:
     """Draw several fits in each panel, shifted a little so that their intervals do not overlap."""
     figure, axes = canvas.panels(given, len(panels))
-    for ax, (title, frames, names) in zip(axes, panels, strict=True):
-        spacing, entries, horizons = min(0.18, 0.7 / len(frames)), [], []
-        for i, ((name, frame), own, (color, marker)) in enumerate(
-            zip(frames.items(), names, _styles(), strict=False)
-        ):
-            shift = spacing * (i - (len(frames) - 1) / 2)
+    for ax, (fits, title) in zip(axes, panels, strict=True):
+        spacing, earlier = min(_SPACING, 0.7 / len(fits)), drawn_on(ax)
+        first = _SPACING * earlier.n_series - spacing * (len(fits) - 1) / 2
+        for i, (frame, names, style) in enumerate(fits):
+            shift, (color, marker) = first + spacing * i, style.chosen(earlier.n_series)
             points = _points(ax, frame.dropna(subset="estimate"), shift, color=color, marker=marker)
-            entries.append((points, name))
-            horizons += _with_reference(frame.index, own)
-            _reference(ax, own, shift, color=color, marker=marker)
-        outcome, time = (
-            " / ".join(dict.fromkeys(getattr(n, key) for n in names)) for key in ("outcome", "time")
-        )
-        _finish(ax, horizons, AxisNames(outcome, time), entries, title=title)
+            points.set_label(style.label)
+            _reference(ax, names, shift, color=color, marker=marker)
+            earlier.add([(points, str(style.label))], [], [*frame.index, *names.references])
+        outcome = " / ".join(dict.fromkeys(fit.names.outcome for fit in fits))
+        time = " / ".join(dict.fromkeys(fit.names.time for fit in fits))
+        _finish(ax, earlier.horizons, AxisNames(outcome, time), earlier.entries, title)
     canvas.relabel(axes, labels)
     return figure
 
@@ -145,10 +175,6 @@ def truth_and_estimates(
     return figure
 
 
-def _styles() -> Iterator[tuple[Any, str]]:
-    return zip(cycle((*canvas.COLORS, GRAY)), cycle(canvas.MARKERS))
-
-
 def _points(ax: Axes, frame: pd.DataFrame, shift: float = 0, **style: Any) -> Any:
     """Draw the estimates of `frame` with their confidence intervals, moved right by `shift`."""
     estimate = frame["estimate"].to_numpy()
@@ -159,16 +185,13 @@ def _points(ax: Axes, frame: pd.DataFrame, shift: float = 0, **style: Any) -> An
     )
 
 
-def _with_reference(horizons: Iterable[int], names: AxisNames) -> list[int]:
-    return [*horizons, *([] if names.reference is None else [names.reference])]
-
-
 def _reference(ax: Axes, names: AxisNames, shift: float = 0, **style: Any) -> list[tuple[Any, str]]:
     """Draw the reference period as a zero with no interval, and return its legend entry."""
-    if names.reference is None:
+    if not names.references:
         return []
     style = {"color": canvas.ink(), "marker": "D", "mfc": ax.get_facecolor()} | style
-    (point,) = ax.plot([names.reference + shift], [0], ls="none", ms=5, zorder=4, **style)
+    x = [tau + shift for tau in names.references]
+    (point,) = ax.plot(x, [0] * len(x), ls="none", ms=5, zorder=4, **style)
     return [(point, "Reference")]
 
 
@@ -182,7 +205,7 @@ def _finish(
     beside: bool = False,
 ) -> None:
     """Add what every event-study plot has: the zero line, the ticks, the legend and the labels."""
-    horizons = _with_reference(horizons, names)
+    horizons = [*horizons, *names.references]
     ax.axhline(0, color=canvas.ink(), lw=0.7, zorder=0)
     if min(horizons) < 0 <= max(horizons):
         ax.axvline(-0.5, color=GRAY, lw=0.7, linestyle=":", zorder=0)

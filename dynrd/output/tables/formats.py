@@ -3,27 +3,30 @@
 statsmodels' own writers do not escape labels, and its text tables can be of any width.
 """
 
+import copy
 import csv
 import html
 import inspect
 import io
 import re
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from dynrd.core import validate
 from dynrd.core.diagnostic import Diagnostic, without_notes
+from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
+from dynrd.core.wording import quote
 from dynrd.output import latex
+from dynrd.output.latex import Rows
+from dynrd.output.tables import text
+from dynrd.output.tables.text import WIDTH
 
-WIDTH = 78
-
-Rows = Sequence[Sequence[str]]
-
+_QUOTED = re.compile(r"""(?<![^\s(])(["'])([^"']+)\1(?!\w)""")
 _NUMBER = re.compile(r"-[0-9,]*\.?[0-9]+(e[+-][0-9]+)?\**")
 
 
@@ -45,30 +48,24 @@ class Table(SimpleTable):
     def __reduce__(self) -> tuple[Any, ...]:
         return Table, (self._header, self._rows, self.title, self._footer, self._time)
 
+    @property
+    def names(self) -> list[str]:
+        """The column headings and row labels, which the user may replace."""
+        labels = [row[0] for row in (*self._rows, *self._footer)]
+        return [name for name in (*self._header, *labels) if name]
+
+    def renamed(self, names: Mapping[Any, str]) -> "Table":
+        """Return a copy in which `names` replaces the column headings and row labels."""
+        header = [names.get(heading, heading) for heading in self._header]
+        rows, footer = (
+            [[names.get(label, label), *cells] for label, *cells in part]
+            for part in (self._rows, self._footer)
+        )
+        return Table(header, rows, self.title, footer, self._time)
+
     def as_text(self, **_: Any) -> str:
-        """Write the table within 80 columns, continuing it below if it is wider."""
-        rows = [self._header, *self._rows, *self._footer]
-        widths = [
-            min(max(len(line) for cell in column for line in cell.split("\n")), 24 if i else 28)
-            for i, column in enumerate(zip(*rows, strict=True))
-        ]
-        blocks: list[list[int]] = [[0]]
-        for column, width in enumerate(widths[1:], 1):
-            if sum(widths[i] + 2 for i in blocks[-1]) + width > WIDTH:
-                blocks.append([0])
-            blocks[-1].append(column)
-        lines = [*_centered(self.title), "=" * WIDTH]
-        for block in blocks:
-            # Share out the spare room, but not so much that the eye loses its row.
-            spare = (WIDTH - sum(widths[i] for i in block)) // (len(block) - 1)
-            sizes = [widths[i] for i in block]
-            header, *body = (
-                _text_row([row[i] for i in block], sizes, min(spare, 8)) for row in rows
-            )
-            if self._footer:
-                body.insert(len(self._rows), "-" * WIDTH)
-            lines += [header, "-" * WIDTH, *body, "=" * WIDTH]
-        return "\n".join(lines)
+        """Write the table as plain text."""
+        return text.table(self.title, self._header, self._rows, self._footer)
 
     def as_html(self, **_: Any) -> str:
         """Write the table as HTML."""
@@ -112,15 +109,24 @@ class Facts(Table):
     def __reduce__(self) -> tuple[Any, ...]:
         return Facts, (self._facts, self.title)
 
+    @property
+    def names(self) -> list[str]:
+        """The labels and the values, among which are the names of the variables."""
+        return [cell for fact in self._facts for cell in fact]
+
+    def renamed(self, names: Mapping[Any, str]) -> "Facts":
+        """Return a copy in which `names` replaces the labels and the values."""
+        return Facts([[names.get(cell, cell) for cell in fact] for fact in self._facts], self.title)
+
     def as_text(self, **_: Any) -> str:
         """Write the facts within 80 columns."""
-        lines = [*_centered(self.title), "=" * WIDTH]
+        lines = [*text.centered(self.title), "=" * WIDTH]
         for row in self._rows:
             left, right = (row[i].ljust(self._label_width) + row[i + 1] for i in (0, 2))
             if row[2]:
                 lines.append(f"{left:{WIDTH // 2 + 1}}{right}")
             else:
-                lines += _wrap(left, self._label_width)
+                lines += text.wrap(left, 0, self._label_width)
         return "\n".join(lines)
 
     def _is_label(self, column: int) -> bool:
@@ -141,6 +147,7 @@ class Summary(summary.Summary):
     """Tables, followed by notes and then diagnostics. `extra_txt` has one of those on each line."""
 
     _n_warnings = 0
+    _diagnostics: Sequence[Diagnostic] = ()
 
     def __init__(
         self, tables: Sequence[Table], notes: Sequence[str], diagnostics: Sequence[Diagnostic] = ()
@@ -150,8 +157,8 @@ class Summary(summary.Summary):
         warned = without_notes(diagnostics)
         in_order = [*(each for each in diagnostics if each not in warned), *warned]
         lines = [*notes, *map(diagnostic_line, in_order)]
-        self.extra_txt = "\n".join(" ".join(line.splitlines()) for line in lines)
-        self._n_warnings = len(warned)
+        self.extra_txt = "\n".join(map(_on_one_line, lines))
+        self._n_warnings, self._diagnostics = len(warned), in_order
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -170,20 +177,64 @@ class Summary(summary.Summary):
         lines: list[str] = []
         for table in self.tables:
             lines += ["", table.as_text()] if table.title and lines else [table.as_text()]
-        return "\n".join(lines + [line for note in self._notes for line in _wrap(note, 2)])
+        return "\n".join(lines + [line for note in self._notes for line in text.wrap(note, 0, 2)])
 
     def as_html(self) -> str:
         """Write the summary as HTML."""
         notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
         return "\n".join([table.as_html() for table in self.tables] + notes)
 
-    def as_latex(self) -> str:
-        """Write the summary as LaTeX, which needs the booktabs package."""
-        notes = list(map(latex.note, self._notes))
-        tables = [table.as_latex_tabular() for table in self.tables]
-        if isinstance(self.tables[0], Facts) and len(self.tables[1].data) < 20:
+    def as_latex(
+        self,
+        caption: str | None = None,
+        label: str | None = None,
+        notes: str | Sequence[str] | None = None,
+        warnings: bool = True,
+    ) -> str:
+        r"""Write the summary as LaTeX for a paper. It needs only the booktabs package.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Makes the summary a numbered table with this caption. It is plain text, so characters
+            such as ``%`` and ``&`` print as they are.
+        label : str, optional
+            The key for ``\ref``, such as ``"tab:main"``. Without a `caption`, the summary's title
+            is the caption.
+        notes : str or list of str, optional
+            Plain text to add under the table, after dynrd's own notes.
+        warnings : bool
+            Whether the notes describe the problems that the diagnostics found. Their codes and
+            remedies are never printed, because they mean nothing to a paper's readers.
+        """
+        captioned = caption is not None or label is not None
+        lines = [*self._notes_in_print(validate.switch("warnings", warnings)), *_read_notes(notes)]
+        parts = [*self._latex_tables(not captioned), *map(latex.note, lines)]
+        if not captioned:
+            return "\n".join(parts)
+        if caption is None:
+            caption = self.tables[0].title
+        return latex.captioned(parts, _read_text("caption", caption), _read_label(label))
+
+    def _latex_tables(self, with_title: bool) -> list[str]:
+        """Return the LaTeX of each table. A caption takes the place of the first one's title."""
+        first, *others = self.tables
+        if not with_title:
+            first = copy.copy(first)
+            first.title = ""
+        tables = [table.as_latex_tabular() for table in (first, *others)]
+        if isinstance(first, Facts) and len(others[0].data) < 20:
             tables[:2] = [latex.on_one_page(tables[:2])]
-        return "\n".join(tables + notes)
+        return tables
+
+    def _notes_in_print(self, with_diagnostics: bool) -> list[str]:
+        """Return the notes, with each diagnostic reduced to its message or left out."""
+        messages = {
+            _on_one_line(diagnostic_line(each)): each.message if with_diagnostics else ""
+            for each in self._diagnostics
+        }
+        lines = (messages.get(line, line) for line in self._notes)
+        return [_QUOTED.sub("\u201c\\2\u201d", line) for line in lines if line]
 
     def as_csv(self) -> str:
         """Write the summary as CSV."""
@@ -207,26 +258,29 @@ class Summarized:
         return self.summary().as_text()
 
 
-def _wrap(text: str, indent: int) -> list[str]:
-    return textwrap.wrap(text, WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False)
+def _on_one_line(paragraph: str) -> str:
+    return " ".join(paragraph.splitlines())
 
 
-def _centered(title: str) -> list[str]:
-    return [line.center(WIDTH).rstrip() for line in _wrap(title, 0)]
+def _read_text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise DataError(f"{name} must be text, not {quote(value)}.")
+    return value
 
 
-def _text_row(cells: Sequence[str], widths: Sequence[int], gap: int) -> str:
-    """Return one row as text, on several lines if a cell is too long for its column."""
-    parts = [
-        [line for part in cell.split("\n") for line in textwrap.wrap(part, max(width, 1))]
-        for cell, width in zip(cells, widths, strict=True)
-    ]
-    lines = [
-        label.ljust(widths[0])
-        + "".join(v.rjust(w + gap) for v, w in zip(values, widths[1:], strict=True))
-        for label, *values in zip_longest(*parts, fillvalue="")
-    ]
-    return "\n".join(line.rstrip() for line in lines)
+def _read_notes(notes: Any) -> list[str]:
+    given = [] if notes is None else validate.several(notes)
+    return [_read_text("Each of notes", note) for note in given]
+
+
+def _read_label(label: Any) -> str | None:
+    """Check a key for ``ref``, which LaTeX reads as it is, so that it cannot be escaped."""
+    if label is not None and not re.fullmatch(r"[\w:.+/ -]+", _read_text("label", label)):
+        raise DataError(
+            f"label={quote(label)} cannot be a LaTeX label. Use letters, digits, colons, hyphens "
+            'and underscores, such as "tab:main".'
+        )
+    return label
 
 
 def _csv(rows: Rows) -> str:

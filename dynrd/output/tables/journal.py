@@ -11,14 +11,14 @@ from dynrd.core import validate
 from dynrd.core.diagnostic import Diagnostic, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import SummaryText
-from dynrd.core.wording import span, tau_name, tau_names
+from dynrd.core.wording import event_times, span, tau_name, tau_names
 from dynrd.output.figures.plots import AxisNames
 from dynrd.output.tables.formats import Summary, Table
-from dynrd.output.tables.summary import number_format, renamed
+from dynrd.output.tables.style import NumberFormat, TableStyle, renamed
 
-_LEVELS = (0.1, 0.05, 0.01)
 _AVERAGE, _OUTCOME = "Average effect", "Outcome"
 _COUNTS = ("Votes", "Effective observations", "Bandwidth", "Untreated mean")
+_VARIANCES = {"nn": "nearest-neighbor", "cluster": "clustered"}
 _FORMER_NAMES = {"Votes in bandwidth": "Effective observations"}  # Still valid keys of `labels`.
 
 
@@ -54,17 +54,17 @@ def table(
 
     `diagnostics` concern the table as a whole, and come before those of its columns.
     """
-    levels, (headings, names) = _read_stars(stars), _read_labels(labels, columns, horizons)
-    stubs = [text for tau in horizons for text in (names[tau_name(tau)], "")]
-    stubs += [names[_AVERAGE], "", *(names[row] for row in (*_COUNTS, _OUTCOME))]
-    cells = [_cells(column, horizons, _format(column, digits), levels, names) for column in columns]
-    rows = list(zip(stubs, *cells, strict=True))
-    body, average, counts = rows[: 2 * len(horizons)], rows[-7:-5], rows[-5:]
-    footer = [*(average if any(average[0][1:]) else ()), *(row for row in counts if any(row[1:]))]
+    style = TableStyle(digits, stars)
+    headings, names = _read_labels(labels, columns, horizons)
+    rows: list[Sequence[str]] = []
+    for tau in horizons:
+        estimates = [_estimate_at(column, tau, style) for column in columns]
+        rows += zip((names[tau_name(tau)], ""), *estimates, strict=True)
+    footer = _footer(columns, headings, names, style)
     times = {column.names.time for column in columns}
     laid_out = Table(
         ["", *headings],
-        body,
+        rows,
         "Effects by event time",
         footer,
         times.pop() if len(times) == 1 else "",
@@ -72,55 +72,53 @@ def table(
     by_heading: dict[str, list[Diagnostic]] = {}
     for heading, column in zip(headings, columns, strict=True):
         by_heading.setdefault(heading, []).extend(column.text.diagnostics)
-    notes = _notes(columns, headings, levels)
+    notes = _notes(columns, headings, style)
     return Summary([laid_out], notes, [*diagnostics, *merge_by_code(by_heading)])
 
 
-def _cells(
-    column: Column,
-    horizons: Sequence[int],
-    show: Callable[[float], str],
-    levels: Sequence[float],
-    names: Mapping[Any, str],
-) -> list[str]:
-    """Return the text of one column, from the first event time down to the outcome's name."""
+def _number_format(column: Column, style: TableStyle) -> NumberFormat:
+    return style.numbers(column.frame["estimate"], column.frame["se"])
 
-    def pair(row: pd.Series | None) -> list[str]:
-        if row is None:
-            return ["", ""]
-        stars = "*" * sum(row["pvalue"] < level for level in levels)
-        return [show(row["estimate"]) + stars, f"({show(row['se'])})"]
 
-    cells = []
-    for tau in horizons:
-        row = column.frame.loc[tau] if tau in column.frame.index else None
-        cells += ["ref.", ""] if tau == column.names.reference else pair(row)
-    return [
-        *cells,
-        *pair(column.average),
-        str(column.votes),
-        span(column.inside, "d"),
-        span(column.widths),
-        "" if column.untreated_mean is None else show(column.untreated_mean),
-        names[column.names.outcome],
+def _estimate(column: Column, row: pd.Series | None, style: TableStyle) -> list[str]:
+    """Return two cells: an estimate with its stars, and its standard error."""
+    if row is None:
+        return ["", ""]
+    show = _number_format(column, style)
+    return [show(row["estimate"]) + style.stars(row["pvalue"]), f"({show(row['se'])})"]
+
+
+def _estimate_at(column: Column, tau: int, style: TableStyle) -> list[str]:
+    if tau in column.names.references:
+        return ["ref.", ""]
+    return _estimate(column, column.frame.loc[tau] if tau in column.frame.index else None, style)
+
+
+def _footer(
+    columns: Sequence[Column], headings: Sequence[str], names: Mapping[Any, str], style: TableStyle
+) -> list[Sequence[str]]:
+    """Return the rows under the event times, leaving out any that would be empty or redundant."""
+    averages = [_estimate(column, column.average, style) for column in columns]
+    rows: list[Sequence[str]] = list(zip((names[_AVERAGE], ""), *averages, strict=True))
+    counts = [
+        [
+            str(column.votes),
+            span(column.inside, str),
+            span(column.widths),
+            _number_format(column, style)(
+                np.nan if column.untreated_mean is None else column.untreated_mean
+            ),
+        ]
+        for column in columns
     ]
-
-
-def _format(column: Column, digits: Any) -> Callable[[float], str]:
-    if digits is None:
-        return number_format(column.frame["estimate"], column.frame["se"])
-    spec = f".{validate.whole('digits', digits, 0, 15)}f"
-    return lambda value: format(value, spec)
-
-
-def _read_stars(stars: Any) -> list[float]:
-    """Return the significance levels that `stars` asks for, from the one for a single star on."""
-    if stars is None or isinstance(stars, bool | np.bool_):
-        return list(_LEVELS) if stars else []
-    return sorted(
-        {validate.number("Each of stars", level, 0, 1) for level in validate.several(stars)},
-        reverse=True,
-    )
+    rows += zip([names[name] for name in _COUNTS], *counts, strict=True)
+    outcomes = [names[column.names.outcome] for column in columns]
+    if any(
+        heading != outcome and column.heading != column.names.outcome
+        for column, heading, outcome in zip(columns, headings, outcomes, strict=True)
+    ):
+        rows.append([names[_OUTCOME], *outcomes])
+    return [row for row in rows if any(row[1:])]
 
 
 def _read_labels(
@@ -157,9 +155,7 @@ def _event_time_keys(
     return numbers if others and numbers <= set(horizons) else others
 
 
-def _notes(
-    columns: Sequence[Column], headings: Sequence[str], levels: Sequence[float]
-) -> list[str]:
+def _notes(columns: Sequence[Column], headings: Sequence[str], style: TableStyle) -> list[str]:
     """Return the notes under the table."""
 
     def once(texts: Callable[[Column], Sequence[str]]) -> list[str]:
@@ -177,11 +173,17 @@ def _notes(
         horizons = [tau for tau in column.frame.index if tau >= 0]
         return [f"The average is over {tau_names(horizons)}."] if horizons else []
 
-    legend = ", ".join(f"{'*' * (i + 1)} p < {level:g}" for i, level in enumerate(levels))
-    first = ["Standard errors are in parentheses.", f"{legend}." if legend else ""]
+    def references(column: Column) -> list[str]:
+        zeros = column.names.references
+        return [f"The estimate at {event_times(zeros)} is zero by construction."] if zeros else []
+
+    def method(column: Column) -> list[str]:
+        kind = _VARIANCES.get(column.text.cov_type, column.text.cov_type)
+        return [f"{column.text.title}, with {kind} standard errors."]
+
+    first = ["Standard errors are in parentheses.", *style.legend]
     if any(
-        len(column.frame) + (column.names.reference is not None)
-        < max(len(c.frame) for c in columns)
+        len(column.frame) + len(column.names.references) < max(len(c.frame) for c in columns)
         for column in columns
     ):
         first.append("A blank cell is an event time that the fit does not estimate.")
@@ -192,7 +194,8 @@ def _notes(
             "The untreated mean is the outcome in the period of the vote, within any bandwidth."
         )
     return [
-        " ".join(filter(None, first)),
+        " ".join(first),
         *once(averaged),
-        *once(lambda column: [f"{column.text.title}; {column.text.cov_type} standard errors."]),
+        *once(references),
+        *once(method),
     ]

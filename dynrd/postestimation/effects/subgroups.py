@@ -1,5 +1,6 @@
 """Effects by subgroup: the same model, fitted separately to each subgroup of its votes."""
 
+import math
 import re
 from dataclasses import replace
 from typing import Any
@@ -9,11 +10,15 @@ import numpy as np
 from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import GROUP, Fit
+from dynrd.core.wording import plain_number
 from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.samples import check_missing_term, dropped_groups
 from dynrd.postestimation.context import PostEstimationContext
 
 MAX_GROUPS = 50
+
+_END = r"(-?(?:inf|[0-9]+(?:\.[0-9]*)?(?:e[+-]?[0-9]+)?))"
+_INTERVAL = re.compile(rf"[(\[]{_END}, {_END}[)\]]")  # As pandas writes one: (0.5, 2.0].
 
 
 def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
@@ -55,9 +60,23 @@ def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
 
 
 def _group_name(term: str, value: object) -> str:
-    """Return a subgroup's label, such as "region = East" or "not income > 50"."""
+    """Return a subgroup's label, such as "region = East", "not income > 50" or "size 10 to 25"."""
     term = term[2:-1] if term.startswith(("I(", "C(")) and term.endswith(")") else term
+    if (ends := _INTERVAL.fullmatch(str(value))) and float(ends[1]) < float(ends[2]):
+        binned = re.fullmatch(r"(?:\w+\.)?q?cut\(((?:[^(),]|\([^()]*\))+),.*\)", term)
+        return f"{binned[1] if binned else term} {_range_name(float(ends[1]), float(ends[2]))}"
     if isinstance(value, bool):
         compound = re.search(r"[&|^]|\b(and|or|if)\b", term)
         return term if value else f"not ({term})" if compound else f"not {term}"
     return f"({term}) = {value}" if re.search("[<>=]", term) else f"{term} = {value}"
+
+
+def _range_name(low: float, high: float) -> str:
+    """Write a bin of ``pd.cut`` or ``pd.qcut`` in words, with its ends rounded."""
+    if math.isinf(low) or math.isinf(high):
+        return (
+            f"up to {plain_number(high, 6)}" if math.isinf(low) else f"over {plain_number(low, 6)}"
+        )
+    # Rounding may move an end by no more than about 1% of the bin's width.
+    digits = 3 + max(0, math.floor(math.log10(max(abs(low), abs(high)) / (high - low))))
+    return f"{plain_number(low, digits)} to {plain_number(high, digits)}"

@@ -14,7 +14,7 @@ If a share ``u0`` passes another measure in the vote's own period, a side's ``ta
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, cast
@@ -31,7 +31,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
 from dynrd.core.records import InfluenceFunctions
-from dynrd.core.wording import percent, tau_name, tau_names
+from dynrd.core.wording import percent, plain_number, tau_name, tau_names
 from dynrd.diagnostics.postestimation.validity import no_pretrend, pooled_pretrend
 from dynrd.estimation.dynamic.estimands import AuxiliaryMean, DirectEffect, Estimand, PreTrend
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
@@ -41,7 +41,7 @@ from dynrd.output.figures import range_plots
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.figures.plots import AxisNames
 from dynrd.output.tables.formats import Summarized, Summary, Table
-from dynrd.output.tables.summary import AVERAGE, number_format
+from dynrd.output.tables.style import AVERAGE, Stars, TableStyle
 from dynrd.postestimation.context import PostEstimationContext
 
 # The default values of M, as multiples of the larger violation estimated before the vote.
@@ -100,10 +100,23 @@ class TrendBounds(Summarized, HasDiagnostics):
         """
         return self._frame.copy()
 
-    def summary(self) -> Summary:
-        """Return a table of the breakdown values and intervals, with the conclusion in words."""
+    def summary(
+        self,
+        digits: int | None = None,
+        stars: Stars = False,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Summary:
+        """Return a table of the breakdown values and intervals, with the conclusion in words.
+
+        Parameters
+        ----------
+        digits, stars, labels
+            As in `EventStudyResults.summary`. The table holds no tests, so it refuses stars.
+        """
+        style = TableStyle(digits, stars, labels)
+        style.refuse_stars("it shows intervals for a range of effects, and no p-values")
         frame, gaps, level = self._frame, self.average.index, percent(1 - self._alpha)
-        show = number_format(frame, [self._plain["se"]], least=0)
+        show = style.numbers(frame, [self._plain["se"]], least=0)
 
         def row(limits: pd.DataFrame, label: str, breakdown: float) -> list[str]:
             ends = zip(limits["ci_lower"], limits["ci_upper"], strict=True)
@@ -111,7 +124,7 @@ class TrendBounds(Summarized, HasDiagnostics):
             return [label, "none" if np.isinf(breakdown) else show(breakdown), *intervals]
 
         table = Table(
-            ["", "breakdown", *(f"M = {_rounded(gap)}" for gap in gaps)],
+            ["", "breakdown", *(f"M = {plain_number(gap)}" for gap in gaps)],
             [row(frame.xs(t, level="tau"), tau_name(t), gap) for t, gap in self.breakdown.items()],
             f"{level} intervals for {self._names.outcome}, if common trends is violated",
             [row(self.average, AVERAGE, self.average_breakdown)],
@@ -129,7 +142,8 @@ class TrendBounds(Summarized, HasDiagnostics):
                 for s in SIDES
             )
             notes.append(f"The violation estimated before the vote is {seen} of the cutoff.")
-        return Summary([table], [*notes, self._sentence()], self.diagnostics)
+        notes.append(self._sentence())
+        return style.summary([table], notes, self.diagnostics, self._names.outcome)
 
     def plot(self, ax: Axes | None = None, tau: int | None = None, **labels: str) -> Figure:
         """Plot the bounds and their confidence interval against the size of the violation.
@@ -156,7 +170,7 @@ class TrendBounds(Summarized, HasDiagnostics):
         span = f"averaged over event times {first} to {last}"
         if first == last:
             span = f"at event time {last}"
-        estimate, low, high = (_rounded(plain[name]) for name in ("estimate", *_COLUMNS[2:]))
+        estimate, low, high = (plain_number(plain[name]) for name in ("estimate", *_COLUMNS[2:]))
         start = (
             f"The effect on {self._names.outcome}, {span}, is {estimate} "
             f"({percent(1 - self._alpha)} interval {low} to {high})"
@@ -170,13 +184,8 @@ class TrendBounds(Summarized, HasDiagnostics):
             ratio = f", which is {gap / seen:.2g} times the larger violation seen before the vote"
         return (
             f"{start}. It remains statistically significant unless common trends is violated by "
-            f"more than {_rounded(gap)} per period{ratio}."
+            f"more than {plain_number(gap)} per period{ratio}."
         )
-
-
-def _rounded(value: float) -> str:
-    """Format a number with three significant digits, or as a whole number if it is large."""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 class _BoundLimits(NamedTuple):

@@ -6,7 +6,7 @@ summarizes the draws.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,6 +27,7 @@ from dynrd.diagnostics.postestimation import permutations
 from dynrd.output import calibration as display
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.tables.formats import Summarized, Summary
+from dynrd.output.tables.style import Stars, TableStyle
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.robustness.permutation import PVALUE, SE, PermutationTask, RefitTests
 from dynrd.postestimation.robustness.permutation_blocks import check_unpermuted_units
@@ -111,15 +112,26 @@ class Calibration(Summarized, HasDiagnostics):
         }
         return pd.DataFrame(columns, own.index)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        digits: int | None = None,
+        stars: Stars = False,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Summary:
         """Return a table of each event time, the average effect and the placebo test.
 
         Parameters
         ----------
         alpha : float
             As in `summary_frame`.
+        digits, stars, labels
+            As in `EventStudyResults.summary`. The stars use the permutation p-values.
         """
-        return display.summary(self.tests(alpha), alpha, self._time, self._notes, self.diagnostics)
+        style = TableStyle(digits, stars, labels)
+        return display.summary(
+            self.tests(alpha), alpha, self._time, self._notes, self.diagnostics, style
+        )
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
         """Plot the t statistics against their permutation distribution, and the rejection rates.

@@ -28,8 +28,9 @@ from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule
 from dynrd.output.figures import plots, range_plots
 from dynrd.output.figures.canvas import Figure
+from dynrd.output.figures.series import SeriesStyle
 from dynrd.output.tables.formats import Summary, Table
-from dynrd.output.tables.summary import number_format, probability
+from dynrd.output.tables.style import Stars, TableStyle, number_format, probability
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.robustness.variations import VARIATIONS, defaults
 
@@ -106,20 +107,30 @@ class Sensitivity(HasDiagnostics):
         return _with_tests(self._averages, alpha)
 
     @locked
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        digits: int | None = None,
+        stars: Stars = False,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Summary:
         """Return a table of the average effect under each specification.
 
         Parameters
         ----------
         alpha : float
             The significance level. The default, 0.05, gives 95% confidence intervals.
+        digits, stars, labels
+            As in `EventStudyResults.summary`.
         """
+        style = TableStyle(digits, stars, labels)
         frame = self.average(alpha)
-        show = number_format(frame["estimate"], frame["se"])
+        show = style.numbers(frame["estimate"], frame["se"])
         rows = [
             [
                 _label(*key),
-                *map(show, (row.estimate, row.se)),
+                show(row.estimate) + style.stars(row.pvalue),
+                show(row.se),
                 probability(row.pvalue),
                 *map(show, (row.ci_lower, row.ci_upper)),
                 str(row.nobs),
@@ -137,7 +148,7 @@ class Sensitivity(HasDiagnostics):
         if "cutoff" in frame.index.unique("check"):
             note += " A placebo cutoff, at that distance from the true one, should show no effect."
         table = Table(header, rows, f"Sensitivity of the effect on {self._names.outcome}")
-        return Summary([table], [note], self.diagnostics)
+        return style.summary([table], [note], self.diagnostics, self._names.outcome)
 
     @locked
     def plot(
@@ -162,14 +173,16 @@ class Sensitivity(HasDiagnostics):
             return range_plots.down_a_list(ax, frame, names, kinds, alpha, quantity, labels)
         frames = np.array_split(np.arange(len(self._frame)), len(self._refits))
         frame = self.summary_frame(alpha).droplevel(["check", "value"])
-        panels: dict[str, dict[str, pd.DataFrame]] = {}
+
+        def plotted(rows: Any, name: str) -> plots.PlottedFit:
+            return plots.PlottedFit(frame.iloc[rows], self._names, SeriesStyle(label=name))
+
+        fits: dict[str, list[plots.PlottedFit]] = {}
         for (check, value), rows in zip(self._refits[1:], frames[1:], strict=True):
-            shown = panels.setdefault(VARIATIONS[check].label, {"Baseline": frame.iloc[frames[0]]})
-            shown[_value_text(value)] = frame.iloc[rows]
-        wanted = list(panels.items())[: None if ax is None else np.size(ax)]
-        return plots.side_by_side(
-            ax, [(title, own, [self._names] * len(own)) for title, own in wanted], labels
-        )
+            shown = fits.setdefault(VARIATIONS[check].label, [plotted(frames[0], "Baseline")])
+            shown.append(plotted(rows, _value_text(value)))
+        panels = [plots.PlotPanel(own, title) for title, own in fits.items()]
+        return plots.side_by_side(ax, panels[: None if ax is None else np.size(ax)], labels)
 
 
 def refit(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule
 from dynrd.fitting.dynamic import side_means
 from dynrd.output.tables.formats import Summarized, Summary, Table
-from dynrd.output.tables.summary import number_format, probability, renamed
+from dynrd.output.tables.style import Stars, TableStyle, probability
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.hypotheses import TestResult
 
@@ -56,19 +57,26 @@ class Balance(Summarized, HasDiagnostics):
         """
         return self._frame.copy()
 
-    def summary(self, labels: Mapping[str, str] | None = None) -> Summary:
+    def summary(
+        self,
+        labels: Mapping[Any, str] | None = None,
+        digits: int | None = None,
+        stars: Stars = False,
+    ) -> Summary:
         """Return the balance table.
 
         Parameters
         ----------
-        labels : dict, optional
-            Maps the names of terms to the labels to print instead.
+        digits, stars, labels
+            As in `EventStudyResults.summary`.
         """
-        rows, names = [], renamed(labels, self._frame.index)
+        style = TableStyle(digits, stars, labels)
+        rows = []
         for term, row in self._frame.iterrows():
             numbers = row[_COLUMNS[:4]]
-            cells = map(number_format(numbers, [row["se"]], least=0), numbers)
-            rows.append([names[term], *cells, probability(row["pvalue"]), f"{row['nobs']:.0f}"])
+            cells = list(map(style.numbers(numbers, [row["se"]], least=0), numbers))
+            cells[2] += style.stars(row["pvalue"])  # The difference between the sides.
+            rows.append([str(term), *cells, probability(row["pvalue"]), f"{row['nobs']:.0f}"])
         header = ["", *SIDES, "difference", "std err", "p-value", "votes"]
         notes = [
             "The table compares each term's bias-corrected means on the two sides of the cutoff, "
@@ -77,7 +85,7 @@ class Balance(Summarized, HasDiagnostics):
             f"Joint test that no term jumps: {self.test.outcome}.",
         ]
         table = Table(header, rows, "Balance at the cutoff")
-        return Summary([table], notes, self.diagnostics)
+        return style.summary([table], notes, self.diagnostics)
 
 
 def balance(context: PostEstimationContext, text: str) -> Balance:

@@ -10,7 +10,7 @@ These are the parameters ``pi+`` and ``pi-`` of the paper's appendix "Assessing 
 the Common Trends Assumption". `PreTrend` defines the estimand.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import Study
 from dynrd.output.tables.formats import Summarized, Summary, Table
-from dynrd.output.tables.summary import number_format, probability, with_errors
+from dynrd.output.tables.style import Stars, TableStyle, probability, with_errors
 from dynrd.postestimation.context import PostEstimationContext
 
 MAX_PAIRS = 500
@@ -89,10 +89,22 @@ class CommonTrendsTest(Summarized, HasDiagnostics):
         """
         return list(self._frames.values())[-1 if validate.switch("pooled", pooled) else 0].copy()
 
-    def summary(self) -> Summary:
-        """Return tables of the test by cohort, if the fit has cohorts, and of the pooled test."""
+    def summary(
+        self,
+        digits: int | None = None,
+        stars: Stars = False,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Summary:
+        """Return tables of the test by cohort, if the fit has cohorts, and of the pooled test.
+
+        Parameters
+        ----------
+        digits, stars, labels
+            As in `EventStudyResults.summary`.
+        """
+        style = TableStyle(digits, stars, labels)
         tables = [
-            _table(frame, f"Common trends up to event time {self.horizon}: {name}")
+            _table(frame, f"Common trends up to event time {self.horizon}: {name}", style)
             for name, frame in self._frames.items()
         ]
         note = (
@@ -107,7 +119,7 @@ class CommonTrendsTest(Summarized, HasDiagnostics):
         )
         if self.summary_frame(pooled=True).reindex(columns=["bias"]).notna().any(axis=None):
             power += f' "Bias" is how far that violation would move {tau_name(self.horizon)}.'
-        return Summary(tables, [note, power], self.diagnostics)
+        return style.summary(tables, [note, power], self.diagnostics)
 
 
 def common_trends(
@@ -243,16 +255,17 @@ def _bias_per_violation(run: EstimationRun, imbalance: Floats, horizon: int) -> 
     return np.abs(unit_bias)
 
 
-def _table(frame: pd.DataFrame, title: str) -> Table:
+def _table(frame: pd.DataFrame, title: str, style: TableStyle) -> Table:
     """Format the tests as a table, with each standard error below its estimate."""
     frame = frame.reindex(columns=_COLUMNS)  # A test pickled by version 0.1 has fewer.
-    show = number_format(frame[["treated", "untreated"]], frame[["treated_se", "untreated_se"]])
+    show = style.numbers(frame[["treated", "untreated"]], frame[["treated_se", "untreated_se"]])
     rows = []
     for (u, v), row in frame.iterrows():
         estimates, errors = [f"({u}, {v})"], [""]
         for side in ("treated", "untreated"):
             (_, estimate), (_, error) = with_errors("", [row[side]], [row[f"{side}_se"]], show)
-            estimates += [estimate, probability(row[f"{side}_pvalue"])]
+            pvalue = row[f"{side}_pvalue"]
+            estimates += [estimate + style.stars(pvalue), probability(pvalue)]
             errors += [error, ""]
         estimates += [probability(row["pvalue"]), show(row["detectable"]), show(row["bias"])]
         rows += [estimates, [*errors, "", "", ""]]
