@@ -81,7 +81,7 @@ def _assumption_notes(run: EstimationRun, smoothness: Smoothness | None) -> list
     if smoothness is None:
         notes.append(
             "The rule of thumb takes the smoothness from a global quartic fit, which misses any "
-            "sharper curvature near the cutoff. Set smoothness= yourself, and see by_smoothness()."
+            "sharper curvature near the cutoff. A bound from knowledge of the setting is safer."
         )
     if removed:
         notes.append(

@@ -139,20 +139,20 @@ def test_bad_text_inside_an_expression(data):
 
 
 def test_no_estimable_cell_names_the_rule(data):
-    with refused("No cell", "unknown history", "lookback="):
+    with refused("No cohort", "unknown history", "lookback="):
         fit(data, lookback=20)
-    with refused("No cell", "missing outcome"):
+    with refused("No cohort", "missing outcome"):
         fit(data.assign(price=data.price.where(data.vote_margin.isna())), window=(0, 2))
-    with refused("No cell", "step of 1 in 'year'", "one period apart"):
+    with refused("No cohort", "step of 1 in 'year'", "one period apart"):
         fit(data.assign(year=2 * data.year + (data.index == 0)))
-    with refused("No cell", "donut="):
+    with refused("No cohort", "donut="):
         fit(data, donut=5)
 
 
 def test_terms_in_the_wrong_places(data):
     with refused("'vote_margin'", "stands as the treatment"):
         fit(data, "price ~ vote_margin | approve")
-    with refused("No cell", "cohort term 'district' splits them"):
+    with refused("No cohort", "cohort term 'district' splits them"):
         fit(data, POOLED + " + district")
 
 

@@ -1,5 +1,6 @@
 """Every code is raised by a known mistake, and goes away once its remedy is followed."""
 
+import re
 import runpy
 import warnings
 from itertools import permutations
@@ -24,6 +25,8 @@ REPORT_SOMETHING_ELSE = {
 }
 """The remedy of these codes is to report another statistic, so they stay."""
 MOST_WORDS = 70
+ROW_KEYS = re.compile(r"\(\w+=[^()]*\)")
+OPTION = re.compile(r"[a-z]=|\(\)|min_obs|min_clean_share")
 
 
 def diagnostics_of(run, remedied):
@@ -48,6 +51,10 @@ def test_a_code_is_raised_and_goes_away_with_its_remedy(scenario):
         # An old file's sentence has no separate remedy, and failed draws quote a whole error.
         assert each.remedy or each.code == "legacy"
         assert len(str(each).split()) <= MOST_WORDS or each.code == "failed-draws"
+        # A message is printed under a paper's tables, so only its remedy may name an option. A
+        # serious problem must be resolved before that, and two codes quote other text.
+        if each.severity != "serious" and each.code not in ("failed-draws", "legacy"):
+            assert not OPTION.search(ROW_KEYS.sub("", each.message))
     if scenario.code not in REPORT_SOMETHING_ELSE:
         assert scenario.code not in [each.code for each in diagnostics_of(scenario.run, True)]
 

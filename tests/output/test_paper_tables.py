@@ -55,8 +55,8 @@ def analyses(panel, res):
         "balance": (res.balance("lag(price) + size"), "size"),
         "describe": (res.describe("size"), "size"),
         "trends": (res.test_common_trends(horizon=5), "treated"),
-        "bounds": (res.trend_bounds(), "tau[1]"),
-        "sensitivity": (res.sensitivity(p=[2]), "Baseline"),
+        "bounds": (res.trend_bounds(gaps=[0, 0.01]), "tau[1]"),
+        "sensitivity": (res.sensitivity(orders=[2]), "Baseline"),
         "calibration": (res.calibrate(draws=2, seed=0), "tau[0]"),
     }
 

@@ -26,7 +26,7 @@ def test_a_stacked_fit_is_balanced_and_described_on_the_votes_that_it_kept():
     assert row["nobs"] == (~dropped).sum()
     means = res.describe("z").summary_frame().loc["z"].loc["eligible", "mean"]
     assert means["untreated"] == pytest.approx(votes.z[~votes.won & ~dropped].mean())
-    assert "drops the failures that pass later" in flat(res.report("z").summary())
+    assert "drops the losers that pass later" in flat(res.report("z").summary())
     assert f"{dropped.sum():,} votes that the fit left out" in flat(res.first_stage().summary())
 
 

@@ -114,11 +114,11 @@ class CommonTrendsTest(Summarized, HasDiagnostics):
             "units. Under common trends both are zero. Standard errors are in parentheses."
         )
         power = (
-            '"Detectable" is the violation of common trends per period, equal on both sides, that '
-            "the joint test would detect with 80% power at the 5% level."
+            'The column "detectable" is the violation of common trends per period, equal on both '
+            "sides, that the joint test would detect with 80% power at the 5% level."
         )
         if self.summary_frame(pooled=True).reindex(columns=["bias"]).notna().any(axis=None):
-            power += f' "Bias" is how far that violation would move {tau_name(self.horizon)}.'
+            power += f' The column "bias" is how far it would move {tau_name(self.horizon)}.'
         return style.summary(tables, [note, power], self.diagnostics)
 
 

@@ -238,7 +238,7 @@ def test_a_vote_with_no_running_variable_takes_its_rows_with_it(data):
 def test_options_are_checked_and_a_cohort_term_is_noted(data):
     with refused("before", error=TypeError):
         OneStepRD.from_formula(POOLED, data, before=2)
-    with refused("every horizon from 1"):
+    with refused("every event time from 1"):
         RecursiveRD.from_formula(POOLED, data, window=(2, 5))
     res = OneStepRD.from_formula(COHORTS, data).fit()
     assert "'cohort' plays no part" in flat(res.summary())
