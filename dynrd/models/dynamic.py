@@ -329,7 +329,8 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
             How votes are weighted by their distance from the cutoff.
         cov_type : {"nn", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
             The variance estimator: nearest-neighbor, heteroskedasticity-robust or cluster-robust.
-            By default "nn", or "HC2" for the joint method.
+            By default "nn", or "HC2" for the joint method. "cluster" sums the influence functions,
+            with HC2 residuals, within each of G clusters, and scales the variance by G / (G - 1).
         cov_kwds : dict, optional
             For "nn", ``{"matches": 3}`` sets the number of neighbors. For "cluster",
             ``{"groups": column}`` sets the clusters, which by default are the units. Two-way

@@ -50,6 +50,11 @@ class _Rewriter(ast.NodeTransformer):
         return _call("_known", node, node.left, *node.comparators) if self._keep_missing else node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Convert the condition of ``np.where`` to booleans, and a ufunc's column to numbers.
+
+        A comparison keeps its missing values only inside the calls in `_PASS_THROUGH`, such as
+        ``I`` and ``lag``. Other functions expect plain booleans.
+        """
         outer = self._keep_missing
         self._keep_missing &= isinstance(node.func, ast.Name) and node.func.id in _PASS_THROUGH
         self.generic_visit(node)

@@ -1,7 +1,7 @@
 """The residuals from which standard errors are computed, for each ``cov_type``.
 
 The nearest-neighbor estimator is the one in the paper's subsection "Standard Errors". The HC0 to
-HC3 estimators use the residuals of the local polynomial fit.
+HC3 estimators use the residuals of the local polynomial fit, and the cluster-robust one uses HC2's.
 """
 
 import math

@@ -88,7 +88,11 @@ class HsuShen(Estimand):
         return {"level": untreated + passes * failed / np.where(passes == 0, 1, fails)}
 
     def gradient(self, means: Floats) -> Floats:
-        """Return the gradient of ``v(Y[1])`` with respect to the means."""
+        """Return the gradient of next period's mean outcome, had no further vote passed.
+
+        The means are given the identity matrix as their influence functions, so the influence
+        function of the result is its gradient with respect to them.
+        """
         return _counterfactual_mean(means, 0).influence[0]
 
     def linearize(
