@@ -161,6 +161,12 @@ class Study:
         other.dataset, other.estimands = replace(self.dataset, outcome=outcome), estimands
         return other
 
+    def restricted_to(self, kept: Bools) -> "Study":
+        """Return a study whose pooled cells hold only the `kept` votes, in the same cohorts."""
+        other, order = copy.copy(self), self._by_side_and_distance
+        other._by_side_and_distance = order[kept[order]]
+        return other
+
     def revalued(self, dataset: Dataset) -> "Study":
         """Return the study of a `dataset` that differs only in outcomes, covariates and weights.
 

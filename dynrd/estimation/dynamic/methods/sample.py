@@ -66,8 +66,13 @@ class CellSample:
         """Return the period-effect regression on the sample's votes at the positions `own`."""
         period = self.study.dataset.panel.period.codes[self.study.rows[self.members[own]]]
         weights = None if self.weights is None else self.weights[own]
-        indicators = [indicator[self.members[own]] for indicator in self.study.indicators.values()]
-        return PeriodEffects(period, self.treated[own], self.distance[own], weights, indicators)
+        controls = [row[self.members[own]] for row in self.period_controls]
+        return PeriodEffects(period, self.treated[own], self.distance[own], weights, controls)
+
+    @property
+    def period_controls(self) -> list[Floats]:
+        """What is held fixed while period effects are estimated, at each of the study's votes."""
+        return list(self.study.indicators.values())
 
     @cached_property
     def covariates(self) -> Floats:
