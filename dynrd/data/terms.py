@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dynrd.core.arrays import Floats
+from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import FormulaError
 from dynrd.core.panel import Dataset, Labels
 from dynrd.data.columns.labels import read_labels
 from dynrd.data.columns.numbers import read_numbers, refuse_infinite
 from dynrd.data.formula.covariates import read_covariates
+from dynrd.data.formula.effect_terms import TermDesign, read_design
 from dynrd.data.formula.evaluator import Environment, Evaluator
 from dynrd.data.formula.events import ReadAtVotes, TermEvent, UsedAsGroups
 from dynrd.data.formula.parser import Term, parse_terms, product_name
@@ -56,6 +57,10 @@ class TermReader:
         if not found:
             raise FormulaError(f"{role}={text!r} takes only one value among the votes.")
         return found
+
+    def design(self, text: object, role: str, wanted: Bools) -> TermDesign:
+        """Expand the terms in `text` together, as a regression would, at the `wanted` votes."""
+        return read_design(parse_terms(text, role), self._evaluator, self._positions, wanted)
 
     def numbers(self, text: object, role: str) -> tuple[str, Floats]:
         """Return the name of the single term in `text`, and its numeric value at each vote."""

@@ -329,7 +329,13 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "missing-term-values", SampleWarning, "warning",
-            "A subgroup term or a treatment intensity is missing for some votes.",
+            "A subgroup term, a term that the effect varies with or a treatment intensity is "
+            "missing for some votes.",
+        ),
+        Entry(
+            "extrapolated-effect", IdentificationWarning, "serious",
+            "An effect was evaluated at a value of a covariate outside the range of the votes near "
+            "the cutoff, where it rests on the assumed functional form alone.",
         ),
         Entry(
             "untestable-term", SampleWarning, "warning",

@@ -19,7 +19,7 @@ from dynrd.data.reader import Reader
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.postestimation import describe, report_inputs
 from dynrd.postestimation.context import PostEstimationContext
-from dynrd.postestimation.effects import combinations, intensity, subgroups
+from dynrd.postestimation.effects import combinations, heterogeneity, intensity, subgroups
 from dynrd.postestimation.robustness import calibration
 from dynrd.postestimation.robustness.permutation import permutation_task
 from dynrd.postestimation.validity import balance, first_stage
@@ -29,6 +29,7 @@ from dynrd.report.study import StudyReport
 from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.comparison import Comparison
 from dynrd.results.estimates import EventStudyEstimates
+from dynrd.results.heterogeneity import Heterogeneity
 from dynrd.results.presentation import ResultsWithOutput
 from dynrd.results.registry import RESTORERS, restore
 from dynrd.storage import files
@@ -158,6 +159,64 @@ class EventStudyResults(ResultsWithOutput):
                 {str(fit.record.text.group): fit.diagnostics for fit in fits.values()}
             )
         return comparison
+
+    def heterogeneity(self, terms: str, eval_env: Any = 0) -> Heterogeneity[EventStudyResults]:
+        """Estimate how the effect varies with predetermined covariates.
+
+        At each event time, the effect at the cutoff is taken to be linear in the terms. The
+        estimate uses the fit's own votes, bandwidths, weights, cohorts, covariates, time effects
+        and clusters. It needs a sharp `DynamicRD` that was fitted with ``method="joint"``, for the
+        direct effect or for ``estimand="itt"``.
+
+        Parameters
+        ----------
+        terms : str
+            Such as ``"np.log(lag(pupils)) + C(region)"``, read in the vote's row. Each must be
+            determined before the vote. A categorical term gets a slope for every level but the
+            first, or as its contrast says. A vote that lacks any term is left out.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up names that are not columns, as in patsy.
+
+        Returns
+        -------
+        Heterogeneity
+            ``het[term]`` is the slope on a term, and ``het.at(values)`` is the effect at some
+            values, each as an event study. It also has ``summary()``, ``summary_frame()``,
+            ``test()`` and ``plot()``.
+
+        Warns
+        -----
+        EstimationWarning
+            If a term does not look predetermined or is missing for some votes, or if an event time
+            cannot be estimated.
+
+        Notes
+        -----
+        For the direct effect, this is dynrd's extension of Ruggieri's estimator, and is not in
+        the paper. It assumes common trends among units with equal terms, and that the outcome's
+        growth is linear in the terms. Because it conditions on the terms, the effect at their mean
+        need not equal the fit's own estimate.
+
+        The cohorts keep their own intercepts and share the slopes, so a slope compares votes of
+        the same cohort. A slope says where the effect is larger. It is not the causal effect of
+        changing the term.
+
+        References
+        ----------
+        Sebastian Calonico, Matias Cattaneo, Max Farrell, Filippo Palomba and Rocío Titiunik
+        (2025), the ``rdhte`` package, which fits this interaction in a static RD.
+
+        Examples
+        --------
+        >>> from dynrd import DynamicRD, datasets
+        >>> data = datasets.load_referenda()
+        >>> model = DynamicRD.from_formula("price ~ approve | vote_margin", data, window=(0, 2))
+        >>> het = model.fit(method="joint").heterogeneity("lag(price)")
+        >>> list(het["lag(price)"].params.index)
+        ['tau[0]', 'tau[1]', 'tau[2]']
+        """
+        with self._analysis(capture(eval_env)) as context:
+            return Heterogeneity(heterogeneity.linear_effect(context, terms))
 
     def calibrate(
         self,

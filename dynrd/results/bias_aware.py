@@ -35,6 +35,7 @@ _IGNORES_BIAS = (
     "summary_frame() or average(), or use the results of fit()."
 )
 _NOT_OFFERED = {"bse", "tvalues", "pvalues", "cov_params", "minus", "per", "calibrate"}
+_NOT_OFFERED |= {"heterogeneity"}
 _NOT_OFFERED |= {"report", "by", "balance", "first_stage", "sensitivity", "trend_bounds"}
 
 

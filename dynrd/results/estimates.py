@@ -292,7 +292,8 @@ class EventStudyEstimates(LikelihoodModelResults):
         """Return the context through which an analysis reads terms and refits on this sample."""
         if self._fit.kind == combinations.KIND:
             raise DataError(
-                "A difference or a ratio has no sample of its own. Ask one of its two fits."
+                "A difference, a ratio or a result of heterogeneity() has no sample of its own. "
+                "Ask a fit that it came from."
             )
         return self.model._context_class(self._fit, self._reader, environment)
 

@@ -176,7 +176,7 @@ def test_a_mask_that_cannot_be_lined_up(data):
         ("price + year ~ approve | vote_margin", ["one outcome"]),
         ("price ~ approve | vote_margin - 50", ["cutoff="]),
         ("price ~ approve | vote_margin - cohort", ["cutoff="]),
-        ("price ~ approve * year | vote_margin", ["I(...)"]),
+        ("price ~ approve * year | vote_margin", ["heterogeneity("]),
         ("log(price) ~ approve | vote_margin", ["np.log"]),
         ("price ~ approve | I(vote_margin", ["cannot be read"]),
         ("price ~ approve + price | vote_margin", ["covariate too"]),

@@ -212,3 +212,19 @@ def cohorts_of_a_stacked_fit_from_version_1(remedied):
 def estimator_of_version_2(remedied):
     res = EventStudyResults.load(FIXTURES / "later_v2.npz")
     return (res.model.fit() if remedied else res).first_stage()
+
+
+@scenario("extrapolated-effect")
+def effect_far_outside_the_votes(remedied):
+    het = fit(panel(), method="joint", **QUICK).heterogeneity("z")
+    return het.at({"z": 1 if remedied else 10})
+
+
+@scenario("dropped-event-time")
+def slope_on_a_category_without_later_outcomes(remedied):
+    data = panel()
+    data["area"] = (data.district % 3).clip(upper=1 if remedied else 2)
+    data = without_outcomes(data, (data.district % 12 == 2) & (data.year > 2000))
+    if not remedied:
+        data.loc[(data.area == 2) & (data.district % 12 != 2), "area"] = 1
+    return fit(data, method="joint", **QUICK | {"window": (0, 1)}).heterogeneity("C(area)")

@@ -108,6 +108,8 @@ ANALYSES = {
     "balance": lambda res, case: res.balance("wealth"),
     "describe": lambda res, case: res.describe("wealth").summary_frame().drop("all", level=1),
     "by": lambda res, case: res.by("urban"),
+    "heterogeneity": lambda res, case: res.heterogeneity("wealth"),
+    "heterogeneity, at": lambda res, case: res.heterogeneity("urban").at({"urban": 1}),
     "per": lambda res, case: res.per("amount"),
     "per, of a fit": lambda res, case: res.per(case.of_spending, [0]).anderson_rubin(),
     "minus": lambda res, case: res.minus(case.of_spending),
@@ -139,6 +141,8 @@ REFUSALS = {
     "test_cohorts": ["two cohorts"],
     "test_common_trends": ["needs two untreated periods", "too few votes"],
     "trend_bounds": ["is for the direct effect"],
+    "heterogeneity": ["heterogeneity cannot use this fit"],
+    "heterogeneity, at": ["heterogeneity cannot use this fit"],
     "fit_bias_aware": ["smoothness"],
     "plot_rd": ["is not one of the horizons"],
 }

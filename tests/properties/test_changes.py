@@ -80,7 +80,8 @@ def test_options_that_say_nothing_new_change_nothing(case):
     changed = neutral(case, np.random.default_rng(case.seed).permutation(list(NEUTRAL)))
     found = changed.analyze(changed.res)
     if "fuzzy" in changed.changes:
-        found.pop("fit_bias_aware", None)  # It refuses the option, whatever the data.
+        for name in ("fit_bias_aware", "heterogeneity", "heterogeneity, at"):
+            found.pop(name, None)  # It refuses the option, whatever the data.
         del found["per"]  # Only a fuzzy fit adjusts the dose for covariates, like its take-up.
     assert_analyses_alike(found, case.analyses)
 

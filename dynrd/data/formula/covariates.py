@@ -58,7 +58,7 @@ def read_covariates(
     for product in products:
         for term in product:
             if term.name not in factors:
-                factors[term.name] = _read_factor(term, evaluator, positions)
+                factors[term.name] = read_factor(term, evaluator, positions)
         # A categorical term outside an interaction has no column for its reference category.
         widths = [_n_columns(factors[term.name]) for term in product]
         drops_reference = len(product) == 1 and isinstance(factors[product[0].name], Labels)
@@ -69,7 +69,7 @@ def read_covariates(
                 f"{n_columns:,} columns. The limit is {MAX_COLUMNS:,}. Use fewer categories. For "
                 "period effects, DynamicRD has time_effects=True, and the regressions need nothing."
             )
-    complete = np.all([_require_observed(name, factor) for name, factor in factors.items()], axis=0)
+    complete = np.all([require_observed(name, factor) for name, factor in factors.items()], axis=0)
     if not complete.any():
         raise DataError(f"No vote has all of the covariates {', '.join(factors)}. Drop some.")
     terms = [PatsyTerm([LookupFactor(term.name) for term in product]) for product in products]
@@ -89,7 +89,7 @@ def read_covariates(
     return Covariates(tuple(names), values)
 
 
-def _read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | Floats:
+def read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | Floats:
     """Evaluate a term at the votes, as categories or as a matrix with a row for each vote."""
     values = evaluator.evaluate(term, positions)
     if hasattr(values, "contrast"):
@@ -150,7 +150,7 @@ def _n_columns(factor: Labels | Floats) -> int:
     return max(len(factor.values), 2) if isinstance(factor, Labels) else factor.shape[1]
 
 
-def _require_observed(name: str, factor: Labels | Floats) -> Bools:
+def require_observed(name: str, factor: Labels | Floats) -> Bools:
     """Return a mask of the votes at which a covariate is observed, and raise if there is none."""
     known = factor.codes >= 0 if isinstance(factor, Labels) else ~np.isnan(factor).any(axis=1)
     if not known.any():

@@ -20,6 +20,10 @@ MAX_LENGTH = 10_000
 MAX_COLUMNS = 1_000
 GRAMMAR = "outcome ~ treatment [+ covariates] | running variable [+ cohort]"
 QUOTING = 'Write a name that is not a Python name as Q("vote share").'
+_INTERACTIONS = (
+    "To let the effect vary with a covariate, leave the interaction out, fit with "
+    'method="joint", and then name the covariate, as in result.heterogeneity("income").'
+)
 
 _Parsed = TypeVar("_Parsed")
 
@@ -176,6 +180,9 @@ class _Parser:
                 cohorts[1],
                 "after '|': it takes the running variable and one cohort. Covariates go before it",
             )
+        if treatment.node.type in ("*", ":"):
+            problem = f"A formula cannot interact the treatment with another term. {_INTERACTIONS}"
+            raise _formula_error(self._text, problem, *treatment.span)
         formula = Formula(
             outcome=self._single(outcomes[0], "outcome"),
             treatment=self._single(treatment, "treatment"),
@@ -187,9 +194,10 @@ class _Parser:
         for role in ("outcome", "treatment"):
             term = getattr(formula, role)
             if any(term in product for product in formula.covariates):
-                raise _formula_error(
-                    self._text, f"The {role} {term.name!r} cannot be in a covariate too."
-                )
+                problem = f"The {role} {term.name!r} cannot be in a covariate too."
+                if role == "treatment":
+                    problem += f" {_INTERACTIONS}"
+                raise _formula_error(self._text, problem)
         return formula
 
     def terms(self) -> tuple[tuple[Term, ...], ...]:

@@ -37,7 +37,7 @@ def of_fit(
     """
     tables = [
         Facts(report.facts, report.title),
-        _estimates_table(frame, average, alpha, time, style),
+        estimates_table(frame, average, alpha, time, style),
     ]
     notes = list(report.notes)
     if average is not None:
@@ -58,7 +58,7 @@ def of_fit(
     return style.summary(tables, notes, report.diagnostics, outcome)
 
 
-def _estimates_table(
+def estimates_table(
     frame: pd.DataFrame, average: pd.Series | None, alpha: float, time: str, style: TableStyle
 ) -> Table:
     """Return the main table, with a row for each event time and the average effect below."""

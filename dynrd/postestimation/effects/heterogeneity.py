@@ -1,0 +1,226 @@
+"""The effect at the cutoff as a linear function of predetermined covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from dynrd import inference
+from dynrd.core.arrays import Floats
+from dynrd.core.diagnostic import as_sentences
+from dynrd.core.exceptions import DataError
+from dynrd.core.options import Design
+from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex, Record
+from dynrd.core.skip_reasons import explain
+from dynrd.data.formula.parser import parse_terms
+from dynrd.diagnostics.postestimation.heterogeneity import (
+    SIMPLER_TERMS,
+    check_interacted_run,
+    new_skip_reasons,
+)
+from dynrd.diagnostics.postestimation.samples import check_missing_term
+from dynrd.estimation.dynamic.methods.interacted import estimate_interacted
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.estimation.local_polynomial.interacted_fit import Terms
+from dynrd.fitting.dynamic import first_horizon, influence_of, inside_bandwidth
+from dynrd.inference import Estimates
+from dynrd.postestimation.context import PostEstimationContext
+from dynrd.postestimation.effects import combinations, matching
+from dynrd.postestimation.effects.term_values import TermPoint, TermSample
+
+_ASSUMPTIONS = (
+    "The effect at the cutoff is taken to be linear in the terms. A slope says where the effect "
+    "is larger, and is not the causal effect of changing the term."
+)
+_DIRECT = (
+    "These are direct effects: those of passing this measure and no later one. They assume "
+    "common trends among units with equal terms, and growth that is linear in the terms."
+)
+_STATIC = "These are static RD effects, which include those of any later measures."
+
+
+@dataclass(frozen=True)
+class LinearEffect:
+    """The effect where every column of the terms is at its mean, and its slope on each column.
+
+    `coefficients` has the intercept and then the slopes, each with a row for every event time.
+    `fit` is the intercept as an event study, and labels the columns of the influence functions.
+    """
+
+    fit: Fit
+    coefficients: list[Estimates]
+    terms: TermSample
+
+    def slope(self, name: str) -> Fit:
+        """Return the slope on one column as an event study."""
+        fit = _with_estimates(self.fit, self.coefficients[1 + self.terms.design.names.index(name)])
+        title = f"{fit.record.text.title}: slope on {name}"
+        outcome = f"{fit.outcome}, slope on {name}"
+        return replace(fit, outcome=outcome, record=fit.record.with_text(title=title))
+
+    def at(self, point: TermPoint) -> Fit:
+        """Return the effect at one value of each column as an event study."""
+        found, *slopes = self.coefficients
+        for slope, distance in zip(slopes, point.columns - self.terms.means, strict=True):
+            found += slope.times(distance)
+        fit, report = _with_estimates(self.fit, found), self.fit.record.text
+        facts = (*report.facts, ("Evaluated at", point.description))
+        diagnostics = (*point.diagnostics, *report.diagnostics)
+        record = fit.record.with_text(facts=facts, diagnostics=diagnostics)
+        return replace(fit, record=record)
+
+    def averages(self, weights: Floats) -> Estimates:
+        """Average each coefficient over the event times, with influence summed by cluster."""
+        found = inference.stack([each.combined(weights) for each in self.coefficients])
+        return Estimates(found.values, _by_cluster(self.fit.record, found.influence))
+
+    def curve(self, columns: Floats, weights: Floats) -> Estimates:
+        """Return the average effect at several points. `columns` has a row for each column."""
+        distances = columns.T - self.terms.means
+        return self.averages(weights).combined(np.insert(distances, 0, 1, axis=1))
+
+
+def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
+    """Interact the regressions of a fit with the terms in `text`."""
+    _require_supported(context.fit)
+    design, plan = context.terms.design(text, "terms", context.used), context.plan
+    study, columns = plan.study, design.columns()
+    known = ~np.isnan(columns[0])
+    if np.isinf(columns).any():
+        raise DataError("A product of the terms is too large to compute. Rescale them.")
+    n_missing = int((context.used & ~known).sum())
+    consequence = "The slopes describe only the other votes."
+    context.add(check_missing_term(" + ".join(design.factors), n_missing, consequence))
+    for term in {term.name: term for each in parse_terms(text, "terms") for term in each}.values():
+        context.check_predetermined("term", term.code, design.factors[term.name].values, known)
+
+    near = (
+        inside_bandwidth(study, context.record, first_horizon(context.record)) & known[study.votes]
+    )
+    if not near.any():
+        raise DataError("None of the votes inside the bandwidth has a value for every term.")
+    weights = None if study.weights is None else study.weights[near]
+    terms = TermSample(design.of(study.votes[near]), weights)
+    spread = columns[:, study.votes[near]].std(axis=1)
+    spread[spread == 0] = 1
+    standardized = (columns[:, study.votes] - terms.means[:, None]) / spread[:, None]
+    run, slopes = estimate_interacted(
+        replace(plan, fixed_bandwidths=context.fixed_bandwidths), Terms(design.names, standardized)
+    )
+    _require_estimates(context, run)
+    context.add(*check_interacted_run(run))
+    slopes = [slope.times(1 / own) for slope, own in zip(slopes, spread, strict=True)]
+    return _labeled(context, run, [run.effects, *slopes], terms)
+
+
+def _require_supported(fit: Fit) -> None:
+    design, options = fit.design, fit.record.options
+    if not isinstance(design, Design) or options is None:
+        problem = (
+            f"{fit.kind} has no local fit at the cutoff to interact with the terms. Use DynamicRD "
+            'with fit(method="joint"), or compare subgroups with by().'
+        )
+    elif design.fuzzy:
+        problem = (
+            "in a fuzzy design the effect is a ratio of two jumps that both vary with the terms, "
+            "so it is not linear in them. Compare subgroups with by()."
+        )
+    elif design.estimand == "hsu-shen":
+        problem = (
+            'estimand="hsu-shen" multiplies and divides means that each vary with the terms, so '
+            'its effect is not linear in them. Use estimand="adte", or compare subgroups with by().'
+        )
+    elif options.method != "joint":
+        problem = (
+            "the slopes are shared by all cohorts, which the cellwise method fits one at a time. "
+            'Fit the model again with fit(method="joint").'
+        )
+    elif options.cov_type == "nn":
+        problem = (
+            'with cov_type="nn", a vote\'s neighbors differ from it in the terms, which would make '
+            'the standard errors of the slopes wrong. Fit the model again with cov_type="HC2".'
+        )
+    else:
+        return
+    raise DataError(f"heterogeneity cannot use this fit: {problem}")
+
+
+def _require_estimates(context: PostEstimationContext, run: EstimationRun) -> None:
+    if len(run.estimated):
+        return
+    reasons = new_skip_reasons(run, first_horizon(context.record) - run.study.design.window[0])
+    because = explain(reasons) if reasons else "because no usable vote has every term"
+    problem = f"The slopes cannot be estimated, {because}. {SIMPLER_TERMS}"
+    raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
+
+
+def _labeled(
+    context: PostEstimationContext,
+    run: EstimationRun,
+    coefficients: Sequence[Estimates],
+    terms: TermSample,
+) -> LinearEffect:
+    """Label the influence functions by unit and period, so that other fits can be matched."""
+    stacked = inference.stack(coefficients)
+    influence = influence_of(context.plan, run, stacked.influence)
+    record = replace(context.record, params=stacked.values, influence=influence)
+    stacked, observations, _ = matching.of_fit(replace(context.fit, record=record))
+    blocks = np.arange(len(stacked.values)).reshape(len(coefficients), -1)
+    coefficients = [stacked[rows] for rows in blocks]
+    fit = replace(
+        context.fit,
+        kind=combinations.KIND,
+        formula=None,
+        record=_record(context, run, coefficients[0], observations),
+    )
+    return LinearEffect(fit, coefficients, terms)
+
+
+def _record(
+    context: PostEstimationContext,
+    run: EstimationRun,
+    intercept: Estimates,
+    observations: InfluenceIndex,
+) -> Record:
+    design, report, n_used = run.study.design, context.record.text, len(observations.unit)
+    inside = np.transpose([cell.details.n for cell in run.cells])
+    counts = {
+        "nobs": [cell.nobs for cell in run.cells],
+        "n_untreated": inside[0],
+        "n_treated": inside[1],
+    }
+    facts = dict(report.facts) | {"Votes used": f"{n_used:,} of {len(context.used):,}"}
+    notes = (_ASSUMPTIONS, _DIRECT if design.estimand == "adte" else _STATIC)
+    return Record(
+        horizons=np.array(design.horizons)[run.estimated],
+        params=intercept.values,
+        cov=run.cov,
+        nobs=n_used,
+        extras={name: run.total(values).astype(int) for name, values in counts.items()},
+        text=replace(
+            report,
+            facts=tuple(facts.items()),
+            notes=notes,
+            diagnostics=context.with_inherited(restates=True),
+        ),
+        influence=InfluenceFunctions(
+            np.arange(n_used), intercept.influence, clusters=matching.cluster_codes(observations)
+        ),
+        use_t=context.record.use_t,
+        observations=observations,
+    )
+
+
+def _with_estimates(fit: Fit, found: Estimates) -> Fit:
+    record = replace(
+        fit.record,
+        params=found.values,
+        cov=inference.covariance(_by_cluster(fit.record, found.influence)),
+        influence=replace(cast(InfluenceFunctions, fit.record.influence), values=found.influence),
+    )
+    return replace(fit, record=record)
+
+
+def _by_cluster(record: Record, influence: Floats) -> Floats:
+    return inference.sum_by_cluster(influence, cast(InfluenceFunctions, record.influence).clusters)
