@@ -26,9 +26,11 @@ def build_panel(
     keep: str = "best",
     order: Hashable | None = None,
     total: Hashable | Sequence[Hashable] | None = None,
-    year_end: int | None = None,
+    year_end: int | str | None = None,
     date: Hashable | None = None,
     subset: Any = None,
+    kind: Hashable | None = None,
+    step: int = 1,
 ) -> pd.DataFrame:
     """Join a list of votes to a panel of outcomes, giving the frame that the models take.
 
@@ -58,8 +60,8 @@ def build_panel(
         It cannot be combined with `treatment`.
     keep : {"best", "first"}
         Which of a period's votes to keep. "best" keeps the vote furthest toward passing, so that a
-        unit is treated if any of its measures passed. A narrow loss is then replaced by its
-        successful repeat, which causes sorting at the cutoff. "first" keeps the best vote of the
+        unit is treated if any of its measures passed. A later vote can then replace a narrow loss
+        or a narrow win, which causes sorting at the cutoff. "first" keeps the best vote of the
         period's first date, and adds the indicator ``passed_later`` for a pass later in the same
         period. The models use that column automatically.
     order : str, optional
@@ -69,10 +71,12 @@ def build_panel(
     total : str or list of str, optional
         Columns of `votes`, such as amounts, to add up over the votes that passed with the kept
         one: on its date for "first", and in its period for "best". The sum is 0 if none passed.
-    year_end : int, optional
+    year_end : int or str, optional
         The month, 1 to 12, in which the outcomes' year ends, for dated votes against fiscal or
         school years. A year given as a number is the calendar year in which it ends. Where the
-        votes already have their school year, it sets the order of the months in `order`.
+        votes already have their school year, it sets the order of the months in `order`. Where
+        units' years end in different months, name a column of `outcomes` that holds each row's
+        month. The votes then need dates, and dated outcomes are labeled by the year that ends.
     date : str, optional
         The column of `votes` that dates them. It places each vote in a period and orders it, so
         `votes` needs no `time` column. A dated list is taken to hold every vote: see the notes.
@@ -82,7 +86,21 @@ def build_panel(
         came after the kept vote, and otherwise ``passed_other``. The models use both automatically.
         The indicator ``held_other`` is like ``passed_other``, but counts measures that failed too.
         Add it to the formula to use it as a covariate. The rows of the panel are the same for every
-        subset.
+        subset. For the models' own use, ``n_other_votes`` counts the questions behind
+        ``held_other``, and ``passed_later_own`` and ``passed_later_other`` say whether a later pass
+        was in the subset or outside it.
+    kind : str, optional
+        The column of `votes` that names each question's kind. It needs `subset`, and is needed
+        wherever a studied vote shares its ballot with two or more other questions. Each kind
+        outside the subset gets three counts: ``n_held_<kind>`` and ``n_passed_<kind>`` for the
+        questions on or before the kept vote's date, and ``n_later_<kind>`` for the passes after
+        it. Every model's ``from_formula`` finds and uses them. Keep a rare kind apart, unless its
+        effect is like that of the kind that you would merge it with.
+    step : int
+        The length of a period, for outcomes that are measured only every few years. It counts
+        years, or the quarters, months, weeks or days in which the outcomes are dated. A vote joins
+        its unit's first period that ends on or after its date, so with ``step=2`` and outcomes in
+        odd years, the votes of 2002 and 2003 both join 2003.
 
     Returns
     -------
@@ -105,6 +123,10 @@ def build_panel(
 
     Without `date`, a period in neither table has no row; if `votes` lists every vote, pass
     ``absent="untreated"`` to the model.
+
+    If a vote without a tally ever passes beside a tallied one that fails, the tallies do not say
+    whether anything passed. No period with both sorts of vote then has a running variable, so
+    that the wins among them are left out along with the losses.
 
     Examples
     --------

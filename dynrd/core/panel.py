@@ -20,6 +20,15 @@ from dynrd.core.wording import SHOWN, quote, some
 SIDES = ("untreated", "treated")
 """The order in which every pair of sides is kept."""
 
+N_OTHER_VOTES, LATER_OWN, LATER_OTHER = "n_other_votes", "passed_later_own", "passed_later_other"
+"""The columns that ``build_panel(subset=)`` adds to its indicators, for the models to read."""
+
+HELD_PREFIX, PASSED_PREFIX, LATER_PREFIX = "n_held_", "n_passed_", "n_later_"
+"""The columns of ``build_panel(kind=)`` are named by these prefixes, followed by the kind."""
+
+CHANCE = 1e-6
+"""A pattern of rows that is less likely than this to arise by chance is taken to be systematic."""
+
 FAR = 2048
 """A jump in `Panel.clock` that is longer than any lead or lag that the options allow."""
 
@@ -202,6 +211,21 @@ class Names:
 
 
 @dataclass(frozen=True)
+class KindCounts:
+    """Counts of the votes that are not of the studied kind.
+
+    Each array has a row for each kind in `labels`, and a column for each row of the panel. `held`
+    and `passed` count the questions on or before the date of the period's studied vote, or all of
+    them if it has none. `passed_later` counts the passes after that date.
+    """
+
+    labels: tuple[str, ...]
+    held: Ints
+    passed: Ints
+    passed_later: Ints
+
+
+@dataclass(frozen=True)
 class Dataset:
     """A user's data after validation. Unless stated, an array has an entry for each panel row.
 
@@ -230,6 +254,13 @@ class Dataset:
         Whether a vote of another kind passed in the period, and not after the studied one.
     row_weights
         The weights of the one-step, recursive and stacked estimators.
+    listed_votes
+        Whether `build_panel` found a vote of any kind, with or without a tally.
+    passed_later_own, passed_later_other
+        Whether `passed_later` stands for a pass of the studied kind, and for one of another kind.
+        Both are None unless another kind ever passed later in a period.
+    kinds
+        The counts of ``build_panel(kind=)``.
     """
 
     names: Names
@@ -243,6 +274,10 @@ class Dataset:
     coverage: Ints | None = None
     passed_other: Bools | None = None
     row_weights: Floats | None = None
+    listed_votes: Bools | None = None
+    passed_later_own: Bools | None = None
+    passed_later_other: Bools | None = None
+    kinds: KindCounts | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle, in which versions 0.1 to 0.3 kept the diagnostics as sentences."""
@@ -264,6 +299,33 @@ class Dataset:
             else self.studied_kind_passed | self.passed_other
         )
 
+    @property
+    def studied_kind_passed_later(self) -> Bools | None:
+        """Whether, in each row, a vote of the studied kind passed after the kept one."""
+        return self.passed_later if self.passed_later_own is None else self.passed_later_own
+
+    @cached_property
+    def any_vote(self) -> Bools:
+        """Whether, in each row, any vote was held, of whatever kind."""
+        voted = self.held | self.any_pass
+        return voted if self.listed_votes is None else voted | self.listed_votes
+
+    @cached_property
+    def vote_only_rows(self) -> Bools:
+        """Whether each row seems to exist only because a vote was held.
+
+        Those are the rows in `vote_only_periods`. Where units have gaps, they are
+        also the rows without an outcome, if every one of those has a vote and that is no accident.
+        """
+        panel, unmeasured = self.panel, np.isnan(self.outcome)
+        if not unmeasured.any() or len(unmeasured) == panel.n_units * len(panel.period.values):
+            return np.zeros_like(unmeasured)
+        found = self.vote_only_periods[panel.period.codes]
+        voted = self.any_vote[unmeasured & ~found]
+        if voted.all() and self.any_vote.mean() ** len(voted) < CHANCE:
+            return unmeasured
+        return found
+
     @cached_property
     def vote_only_periods(self) -> Bools:
         """Whether each period seems to have rows only for the units that voted in it.
@@ -274,7 +336,7 @@ class Dataset:
         codes, size = self.panel.period.codes, len(self.panel.period.values)
         rows, with_outcome, voted = (
             np.bincount(codes, indicators, size)
-            for indicators in (None, ~np.isnan(self.outcome), self.held | self.any_pass)
+            for indicators in (None, ~np.isnan(self.outcome), self.any_vote)
         )
         return (
             (with_outcome == 0)

@@ -19,6 +19,9 @@ MOST_MISRECORDED = 0.05
 MANY = 30
 """The number of contradicting votes that suggests a fuzzy design, however small their share."""
 
+SIGNIFICANT_JUMP = 2
+"""The ``|t|`` from which the jump in take-up at the cutoff decides which side is treated."""
+
 _FUZZY_DESIGN = (
     "If the cutoff is right and only raises the chance of treatment, this is a fuzzy design, "
     "which the sharp method does not identify: pass fuzzy=True to DynamicRD."
@@ -121,12 +124,11 @@ def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
 
 
 def _sides_in_fuzzy_design(dataset: Dataset, margin: Floats, treated: Bools) -> Sides:
-    """Return the sides of a fuzzy design, where the treated side has the higher take-up.
+    """Return the sides of a fuzzy design, where take-up jumps up on the treated side.
 
     Each vote is assigned by its running variable alone, and one at the cutoff counts as above it.
     """
-    is_above = margin >= 0
-    above = bool(treated[is_above].mean() >= treated[~is_above].mean())
+    above = _take_up_rises(margin, treated)
     sides = (dataset.votes.margin >= 0) == above
     return Sides(above, sides, np.zeros_like(sides))
 
@@ -180,3 +182,26 @@ def _roundest_between(low: float, high: float) -> float:
     middle = float(low + high) / 2
     candidates = (round(middle, digits) + 0.0 for digits in range(-15, 16))
     return next((value for value in candidates if low - slack <= value <= high + slack), middle)
+
+
+def _take_up_rises(margin: Floats, treated: Bools) -> bool:
+    """Return whether take-up jumps up, and not down, as the running variable reaches the cutoff.
+
+    A line is fitted to each side's nearest ``n ** (2 / 3)`` votes, and then to three times as many.
+    If neither jump is significant, the side with more take-up among all votes is the treated one.
+    """
+    sides = [np.flatnonzero(margin < 0), np.flatnonzero(margin >= 0)]
+    for multiple in (1, 3):
+        size = int(multiple * len(margin) ** (2 / 3))
+        means, variance = [], 0.0
+        for side in sides:
+            distance = np.abs(margin[side])
+            near = distance <= np.sort(distance)[:size][-1]
+            x, y = distance[near] - distance[near].mean(), treated[side[near]]
+            weights = 1 / len(x) - distance[near].mean() * x / ((x @ x) or 1)
+            share = (y.sum() + 1) / (len(y) + 2)  # Never 0 or 1, so that the variance is positive.
+            means.append(weights @ y)
+            variance += share * (1 - share) * (weights @ weights)
+        if abs(means[1] - means[0]) > SIGNIFICANT_JUMP * np.sqrt(variance):
+            return bool(means[1] > means[0])
+    return bool(treated[sides[1]].mean() >= treated[sides[0]].mean())

@@ -27,6 +27,7 @@ from dynrd.data.formula.covariates import read_covariates
 from dynrd.data.formula.evaluator import Environment, Evaluator
 from dynrd.data.formula.events import TermEvent
 from dynrd.data.formula.parser import GRAMMAR, Formula, Term, parse_terms, product_name
+from dynrd.data.other_votes import with_other_votes
 from dynrd.data.panel.coverage import Coverage, read_coverage
 from dynrd.data.panel.grid import Grid, read_grid
 from dynrd.data.panel.keys import find_keys
@@ -164,6 +165,7 @@ class Reader:
             passed_other=other,
             row_weights=weights if weights_by_row else None,
         )
+        dataset = with_other_votes(dataset, self.source, self.grid)
         return Reading(dataset, at_votes, untallied, coverage, evaluator.events)
 
     def require_cohorts_and_weights(self, dataset: Dataset, wanted: Ints) -> Ints:

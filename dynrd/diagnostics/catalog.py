@@ -32,8 +32,14 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
     "Building the panel": (
         Entry(
             "replaced-votes", IdentificationWarning, "serious",
-            "A unit lost a vote and passed another in the same period, and the pass was kept. "
-            "Losers who try again then cross the cutoff.",
+            "The best of a period's votes was kept, although they were held on different dates, "
+            "or may have been. A later vote can then replace a narrow loss or a narrow win, which "
+            "is sorting at the cutoff.",
+        ),
+        Entry(
+            "mixed-tallies", SampleWarning, "warning",
+            "A vote without a tally passed beside a tallied one that failed. No period with both "
+            "sorts of vote is studied, so that its wins are left out along with its losses.",
         ),
         Entry(
             "uncertain-order", DataWarning, "serious",
@@ -193,6 +199,12 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         Entry(
             "post-treatment", IdentificationWarning, "serious",
             "A covariate, weight, cohort, subset or subgroup does not seem to be predetermined.",
+        ),
+        Entry(
+            "crowded-ballots", IdentificationWarning, "serious",
+            "A studied vote shares its ballot with two or more other questions, and the panel has "
+            "no counts by kind. Their passes jump at the cutoff too, and one indicator cannot "
+            "control for them all.",
         ),
         Entry(
             "shared-ballots-differ", IdentificationWarning, "serious",

@@ -8,7 +8,7 @@ from dynrd.core.records import SummaryText
 from dynrd.diagnostics.fits.bias_aware import check_bandwidths
 from dynrd.estimation.dynamic.methods.bias_aware import BiasBound, Smoothness
 from dynrd.estimation.dynamic.methods.run import EstimationRun
-from dynrd.estimation.dynamic.study import PASSED_OTHER, Study
+from dynrd.estimation.dynamic.study import Study
 from dynrd.fitting import dynamic_notes
 
 
@@ -35,7 +35,7 @@ def refuse_unbounded(study: Study) -> None:
             "conditional_on=: the estimate adds fitted slopes times the difference between the "
             "comparison group and the other units, and those slopes have their own bias"
         )
-    elif PASSED_OTHER in study.indicators:
+    elif study.ballot_controls:
         cause = (
             f"the passes of another kind ({names.passed_other!r}): they can jump at the cutoff, so "
             "the bias of their fitted slope enters the estimate"

@@ -11,7 +11,7 @@ from dynrd.estimation.dynamic.estimands import FAMILIES, StaticRD
 from dynrd.estimation.dynamic.exclusions import unused_votes
 from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
 from dynrd.estimation.dynamic.methods.run import EstimationRun
-from dynrd.estimation.dynamic.study import PASSED_OTHER, Study
+from dynrd.estimation.dynamic.study import Study
 from dynrd.fitting.facts import data_facts
 
 
@@ -108,7 +108,12 @@ def _assumption_notes(study: Study) -> list[str]:
     pools_periods = ((periods[1:] != periods[:-1]) & (study.cohort[1:] == study.cohort[:-1])).any()
     notes = [FAMILIES[design.estimand].meaning] if dynamic else []
     notes += _fuzzy_notes(study)
-    if PASSED_OTHER in study.indicators:
+    if study.ballot_controls and study.dataset.kinds is not None:
+        notes.append(
+            "The rest of the ballot is held fixed by the number of questions of each other kind "
+            "that were held and that passed. This assumes that the questions' effects add up."
+        )
+    elif study.ballot_controls:
         notes.append(
             f"The results of the other questions on the ballot ({names.passed_other!r}) are held "
             "fixed. Where their vote shares are close to this vote's, that assumes that the "

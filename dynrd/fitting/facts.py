@@ -19,6 +19,7 @@ def data_facts(dataset: Dataset) -> list[tuple[str, str]]:
         ("On record", names.covered or ""),
         ("Later passes", _with_count(names.passed_later, dataset.passed_later)),
         ("Other passes", _with_count(names.passed_other, dataset.passed_other)),
+        ("Other kinds", "" if dataset.kinds is None else some(dataset.kinds.labels)),
     ]
     return [fact for fact in facts if fact[1]]
 

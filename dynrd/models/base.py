@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.diagnostic import Diagnostic, as_about_data
+from dynrd.core.lock import locked
 from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
@@ -19,7 +20,9 @@ from dynrd.diagnostics.data.predetermined import (
     check_predetermined_subset,
     model_terms,
 )
-from dynrd.diagnostics.data.shared_ballots import HELD, check_shared_ballots
+from dynrd.diagnostics.data.shared_ballots import HELD, check_crowded_ballots, check_shared_ballots
+from dynrd.output.figures import panel_plot
+from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.results.registry import RESTORERS
 
@@ -54,6 +57,41 @@ class PanelModel:
         elif "_formula" in (parts := vars(self._reader)):  # Version 0.2's name.
             parts["formula"] = parts.pop("_formula")
 
+    @locked
+    def plot_panel(self, ax: Axes | None = None, **labels: str) -> Figure:
+        """Draw the panel as the model reads it, with a row for each unit.
+
+        Each cell shows whether the period's vote passed or failed, whether another vote passed
+        later or was of another kind, whether the outcome is missing, and whether the period's
+        votes are not on record. Bars along the top count those votes among all units. With
+        ``build_panel(kind=)``, each of the ten most common other kinds has a row of bars too,
+        scaled to its own busiest period. Look for a record that starts late, a missing year, or a
+        kind that vanishes.
+
+        Units are sorted by their first outcome, and then by their first pass. Of more than 80
+        units, 80 are drawn, at even intervals in that order.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            A subplot to draw in, which is divided between the grid and the bars.
+        **labels : str
+            ``xlabel``, ``ylabel`` or ``title``.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from dynrd import DynamicRD, datasets
+        >>> data = datasets.load_referenda()
+        >>> figure = DynamicRD.from_formula("price ~ approve | vote_margin", data).plot_panel()
+        """
+        # The regression estimators take a period with no row to be untreated.
+        untreated = not isinstance(self._design, Design) or self._design.absent == "untreated"
+        return panel_plot.plot_panel(self._dataset, untreated, ax, labels)
+
     def _store_dataset(self, reader: Reader, reading: Reading, design: Any) -> None:
         """Run the checks of the dataset in `reading`, and store it with the design."""
         found = check_dataset(reader, reading, design.window)
@@ -82,8 +120,10 @@ class PanelModel:
                 list(model_terms(reader, dataset)), formula, dataset, votes, sides
             ),
             *check_predetermined_subset(formula, dataset, sides),
+            check_crowded_ballots(reader, dataset, votes),
         ]
-        if dataset.passed_other is not None and HELD in reader.source.names:
+        has_one_indicator = dataset.passed_other is not None and dataset.kinds is None
+        if has_one_indicator and HELD in reader.source.names:
             shared = reader.grid.arrange(reader.source.column(HELD).isin([1]).to_numpy())
             found.append(
                 check_shared_ballots(shared, dataset, votes, sides, *self._comparison_design)

@@ -57,9 +57,20 @@ def sample(subject: Subject) -> Finding:
             )
         )
     summaries = [_exclusions(counts[(counts["used"] > 0) | (counts.index >= 0)])]
-    with suppress(DataError):  # The counts outlive the data, but the means do not.
+    plots = []
+    with suppress(DataError):  # The counts outlive the data, but the means and the panel do not.
         summaries.append(results.describe().summary())
-    return Finding(result, concerns, summaries)
+        plots.append(_panel_plot(subject))
+    return Finding(result, concerns, summaries, plots)
+
+
+def _panel_plot(subject: Subject) -> Plot:
+    """Return the picture of the panel, which is drawn only when the report is shown."""
+    caption = (
+        "The votes and the missing data of each unit and period. The bars count the votes of all "
+        "units, so a gap in them may be a gap in the record."
+    )
+    return Plot("panel", caption, subject.results.model.plot_panel, height=5.5)
 
 
 def _regression_sample(subject: Subject) -> Finding:
@@ -70,7 +81,9 @@ def _regression_sample(subject: Subject) -> Finding:
         f"The regression studies {count(int(sizes['treated']), 'vote')} that passed and "
         f"{sizes['untreated']:,} that failed, however far from the cutoff."
     )
-    return Finding(result, _few_votes(sizes.min(), result), [described.summary()])
+    return Finding(
+        result, _few_votes(sizes.min(), result), [described.summary()], [_panel_plot(subject)]
+    )
 
 
 def _few_votes(fewest: int, seen: str) -> list[Concern]:

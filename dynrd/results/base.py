@@ -73,7 +73,7 @@ class EventStudyResults(ResultsWithOutput):
         ----------
         of : {"passed", "held", "any_passed"}
             The outcome at each event time: whether a vote passed then, whether one was held then,
-            or whether any has passed since the studied vote.
+            or whether any has passed since the studied vote. Votes of every kind count.
 
         Returns
         -------

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.options import Design, FitOptions, RegressionDesign
-from dynrd.core.panel import Dataset, Labels, Names, Panel, Votes
+from dynrd.core.panel import Dataset, KindCounts, Labels, Names, Panel, Votes
 from dynrd.core.records import (
     DegreesOfFreedom,
     Denominator,
@@ -23,7 +23,7 @@ from dynrd.core.records import (
 )
 
 FORMAT = "dynrd results"
-VERSION = 4
+VERSION = 5
 
 
 class StoredClass(NamedTuple):
@@ -73,8 +73,9 @@ SCHEMA = {
     "Dataset": _stored(
         Dataset,
         "names panel outcome treated held votes diagnostics passed_later coverage passed_other "
-        "row_weights",
+        "row_weights listed_votes passed_later_own passed_later_other kinds",
     ),
+    "KindCounts": _stored(KindCounts, "labels held passed passed_later"),
     "Names": _stored(
         Names,
         "outcome treatment running cutoff covariates covariate_terms weights passed_later "

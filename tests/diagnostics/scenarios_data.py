@@ -8,6 +8,7 @@ import pandas as pd
 
 from dynrd import OneStepRD, build_panel, datasets, simulate
 from tests import processes
+from tests.benchmarks.ballots import crowded_ballots, school_panel
 from tests.diagnostics.scenario import scenario
 from tests.helpers import POOLED, fit
 
@@ -60,6 +61,35 @@ def months_of_a_school_year(remedied):
 def another_kind_of_vote_without_a_date(remedied):
     votes = ballots([48, 55], month=[4, 11], pool=[1, 0])
     return build_panel(OUTCOMES, votes, subset="pool", order="month" if remedied else None, **TOWNS)
+
+
+@scenario("replaced-votes")
+def a_narrow_win_and_a_wider_one_later(remedied):
+    votes = ballots([51, 70, 40], year=[2001, 2001, 2002], month=[4, 11, 4])
+    return build_panel(
+        OUTCOMES, votes, order="month", keep="first" if remedied else "best", **TOWNS
+    )
+
+
+@scenario("mixed-tallies")
+def a_pass_without_a_tally_beside_a_loss(remedied):
+    votes = ballots([48, np.nan, 60], year=[2001, 2001, 2002], month=4, won=[0, 1, 1])
+    subset = votes.share.notna() if remedied else None
+    return build_panel(OUTCOMES, votes, treatment="won", subset=subset, **TOWNS, **FIRST)
+
+
+@scenario("vote-after-outcome")
+def one_year_end_for_two_fiscal_years(remedied):
+    outcomes = pd.DataFrame({"town": ["a", "b"], "year": ["2001-06-30", "2001-12-31"]})
+    votes = ballots([48, 55], town=["a", "b"], year="2001-09-15")
+    year_end = "closes" if remedied else 12
+    return build_panel(outcomes.assign(closes=[6, 12]), votes, year_end=year_end, **TOWNS)
+
+
+@scenario("crowded-ballots")
+def two_other_questions_without_their_kinds(remedied):
+    data = school_panel(*crowded_ballots(0, (2, 0), 0.1, n=400), "kind" if remedied else None)
+    return fit(data, "y ~ passed | margin", window=(0, 0), lookback=0, method="joint")
 
 
 @scenario("uncertain-best-vote")

@@ -17,6 +17,9 @@ MODELS = {
 OPTIONS = {
     "re-runs": {"ballots": {"keep": "first"}},
     "kinds": {"ballots": {"keep": "first", "subset": "school"}},
+    "counts by kind, and calendars": {
+        "ballots": {"keep": "first", "subset": "school", "kind": "purpose", "calendars": True}
+    },
     "holes": {"holes": 0.03},
     "covariates": {"covariates": "income + C(region)"},
     "lagged outcome": {"covariates": "lag(price)"},
@@ -58,10 +61,12 @@ OPTIONS = {
 # Pairs of models or options that are refused, with some words of the reason.
 CONFLICTS = {
     ("cellwise", "kinds"): 'needs fit(method="joint")',
+    ("cellwise", "counts by kind, and calendars"): 'needs fit(method="joint")',
     ("cellwise", "other passes"): 'needs fit(method="joint")',
     ("cellwise", "conditions"): 'needs fit(method="joint")',
     ("cellwise", "fuzzy"): 'needs fit(method="joint")',
     ("hsu-shen", "kinds"): "no failed votes to stand in",
+    ("hsu-shen", "counts by kind, and calendars"): "no failed votes to stand in",
     ("hsu-shen", "other passes"): "no failed votes to stand in",
     ("hsu-shen", "covariates"): "takes no covariates",
     ("hsu-shen", "lagged outcome"): "takes no covariates",
@@ -150,6 +155,7 @@ REFUSALS = {
 # Public options and members that are in no list, and why.
 EXEMPT = {
     "report": "It only calls the listed analyses, and test_report.py runs it on every case.",
+    "plot_panel": "It draws the data and estimates nothing. Every case's report includes it.",
     "eval_env": "It only says where names are looked up.",
     **dict.fromkeys(["save", "load", "remove_data"], "Saving is a property of its own."),
     **dict.fromkeys(

@@ -11,8 +11,11 @@ YEARS = np.arange(2001, 2011)
 
 
 @functools.lru_cache(maxsize=8)
-def draw(seed, keep="best", subset=None):
-    """With ``keep="first"``, losers may try again; with `subset`, there are two kinds of vote."""
+def draw(seed, keep="best", subset=None, kind=None, calendars=False):
+    """With ``keep="first"``, losers may try again; with `subset`, there are two kinds of vote.
+
+    With `kind`, there are three. With `calendars`, the votes are placed by their dates.
+    """
     rng = np.random.default_rng(seed)
     n_units = int(rng.integers(170, 230))
     unit, year = np.arange(n_units).repeat(len(YEARS)), np.tile(YEARS, n_units)
@@ -28,10 +31,22 @@ def draw(seed, keep="best", subset=None):
     if keep == "first":
         votes += [ballots(rows.index.isin(first.index[first.approve == 0]), 0.3, month=9, school=1)]
     if subset:
-        votes += [ballots(True, 0.15, month=3, school=0)]
+        votes += [ballots(True, 0.15, month=3, school=0, purpose="pool")]
+    if kind:
+        votes += [ballots(True, 0.1, month=month, school=0, purpose="buses") for month in (3, 9)]
     keys = {"unit": "district", "time": "year", "running": "margin", "treatment": "approve"}
-    panel = build_panel(rows, pd.concat(votes), **keys, keep=keep, order="month", subset=subset)
+    build = _build_from_dates if calendars else functools.partial(build_panel, order="month")
+    panel = build(rows, pd.concat(votes), **keys, keep=keep, subset=subset, kind=kind)
     return _with_columns(panel, pd.concat(votes), rng)
+
+
+def _build_from_dates(rows, votes, **options):
+    """Stretch each period to two fiscal years that end in June or December, and renumber it."""
+    outcomes = rows.assign(year=2 * rows.year - 2000, closes=6 + 6 * (rows.district % 2))
+    day = pd.to_datetime({"year": 2 * votes.year - 2001, "month": votes.month, "day": 10})
+    votes = votes.drop(columns="year").assign(day=day.to_numpy())
+    panel = build_panel(outcomes, votes, date="day", year_end="closes", step=2, **options)
+    return panel.assign(year=panel.year // 2 + 1000)
 
 
 def _with_columns(panel, votes, rng):

@@ -57,7 +57,8 @@ def test_one_studied_vote_changes_little(case):
         column = case.settings.get(option, option)
         flagged = data.assign(**{column: np.where(is_it, 1, data.get(column, 0))})
         changes[option] = case.but(flagged, **{option: column})
-    if clash([case.model, *({"hsu-shen"} & set(case.options)), "other passes"]):
+    has_counts = "kind" in case.settings.get("ballots", {})  # They must agree with the indicator.
+    if has_counts or clash([case.model, *({"hsu-shen"} & set(case.options)), "other passes"]):
         del changes["passed_other"]
     if case.model == "recursive" and not {"ballots", "passed_later"} & set(case.settings):
         del changes["passed_later"]  # With the first, it starts to estimate pi[0], which is noisy.

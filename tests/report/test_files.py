@@ -58,7 +58,7 @@ def test_the_page_in_a_browser(browser, saved_page, width):
     for place in ("h1", "th", "caption", "code", "svg text"):
         assert any(LABEL in text for text in page.locator(place).all_text_contents()), place
     assert "<i>early</i>" in page.locator("svg text").all_text_contents()
-    assert page.locator("figure svg").count() == 7
+    assert page.locator("figure svg").count() == 8
     assert page.locator("figure svg").first.bounding_box()["width"] > 330
 
 
@@ -118,9 +118,9 @@ def test_the_appendix_compiles_alone_and_from_a_papers_subfolder(labeled, tmp_pa
         assert "Overfull" not in run.stdout
     assert "Carried on" in run.stdout
     figures = [path for path in folder.rglob("*.pdf") if path.name != "my study_1.pdf"]
-    assert [b"/Type3" in path.read_bytes() for path in figures] == [False] * 7
+    assert [b"/Type3" in path.read_bytes() for path in figures] == [False] * 8
     text = (folder / "my study_1.tex").read_text(encoding="utf-8")
-    assert text.count(r"\includegraphics") == 7
+    assert text.count(r"\includegraphics") == 8
     assert r"\textless{}b\textgreater{}x\textless{}/b\textgreater{} \$a\_1\$" in text
     assert "window=(-3, 5)" in text
     assert f"dynrd {dynrd.__version__}" in text

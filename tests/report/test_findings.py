@@ -324,4 +324,4 @@ def test_a_report_outlasts_remove_data_and_pickles(data):
     results.remove_data()
     copy = pickle.loads(pickle.dumps(report))
     assert str(copy) == str(report)
-    assert copy._repr_html_().count("<svg") == 4
+    assert copy._repr_html_().count("<svg") == 5

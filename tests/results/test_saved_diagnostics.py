@@ -93,3 +93,10 @@ def test_models_that_release_3_pickled_still_fit_and_warn():
     assert [fit.params.iloc[-1] for fit in fits] == pytest.approx([-0.065681, 0.477928], abs=1e-6)
     assert all("legacy" in codes_in(fit) for fit in fits)
     assert len(fits[0].by("I(district > 55)")) == 2
+
+
+@pytest.mark.parametrize("name", ["kinds_v5.npz", "kinds_v5.pickle"])
+def test_format_version_5_keeps_the_counts_by_kind(name):
+    loaded = opened(name)
+    assert "Other kinds:" in str(loaded.summary())
+    np.testing.assert_allclose(loaded.model.fit(method="joint").params, loaded.params, rtol=1e-7)

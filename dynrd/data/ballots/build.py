@@ -11,8 +11,14 @@ from dynrd.core import validate
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count
+from dynrd.data.ballots.calendars import read_year_end
 from dynrd.data.ballots.joining import MatchedKeys, match
-from dynrd.data.ballots.kinds import OtherQuestions, classify_other_questions, read_subset
+from dynrd.data.ballots.kinds import (
+    OtherQuestions,
+    classify_other_questions,
+    read_kinds,
+    read_subset,
+)
 from dynrd.data.ballots.ordering import Order, read_order
 from dynrd.data.ballots.ranking import Ballots, take
 from dynrd.data.ballots.rounds import Rounds, refuse_unordered
@@ -37,9 +43,11 @@ class JoinOptions:
     keep: str
     order: Hashable | None
     total: Hashable | Sequence[Hashable] | None
-    year_end: int | None
+    year_end: int | str | None
     date: Hashable | None
     subset: Any
+    kind: Hashable | None
+    step: int
 
 
 @dataclass(frozen=True)
@@ -66,16 +74,25 @@ class JoinedVotes:
     candidates: Bools
     keeps_first: bool
     is_dated: bool
+    has_one_year_end: bool
 
 
 def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
     """Keep one vote for each unit and period, and join it to the outcomes."""
     first = validate.choice("keep", options.keep, ("best", "first")) == "first"
-    year_end, date, order, subset = options.year_end, options.date, options.order, options.subset
-    year_end = None if year_end is None else validate.whole("The month year_end", year_end, 1, 12)
+    date, order, subset, kind = options.date, options.order, options.subset, options.kind
+    step = validate.whole("step", options.step, 1, 2**31)
+    if kind is not None and subset is None:
+        raise DataError(
+            "kind= counts the questions that are not studied, so it needs subset= to say which "
+            f"are. Pass a mask such as subset=votes[{kind!r}] == ..., or leave kind= out."
+        )
     outcomes, votes = Source(outcomes, "outcomes"), Source(votes, "votes")
     keys = [*unit_names(options.unit), one_name(options.time)]
-    matched = match(outcomes, votes, keys[:-1], options.time, date, year_end, order is not None)
+    year_end = read_year_end(outcomes, options.year_end)
+    matched = match(
+        outcomes, votes, keys[:-1], options.time, date, year_end, order is not None, step
+    )
     keyed = matched.keyed[len(outcomes) :]
     days = matched.vote_days(len(votes), date is not None)
     studied = keyed if subset is None else read_subset(votes, subset, keyed)
@@ -88,23 +105,28 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
         options.passes,
         studied,
     )
-    indicators = ["passed_later"] if first else []
-    if subset is not None:
-        indicators = ["passed_later", "passed_other", "held_other"]
-    ballots.refuse_collisions(outcomes, ["held", "n_votes", *indicators])
-    cells, outcome_row, cell = _number_cells(matched, outcomes, keys, date is not None)
+    outside = keyed & ~studied
+    kinds = None if kind is None else read_kinds(votes, kind, outside)
+    cells, outcome_row, cell = _number_cells(matched, outcomes, keys, date is not None, step)
 
     timing = Order(days)
     if order is not None:
         timing = read_order(votes.column(order, "order="), days, matched.endings)
+    if step > 1:
+        timing = timing.after_ticks(matched.ticks[len(outcomes) :], matched.unit[len(outcomes) :])
     rounds = Rounds.of(cell, timing.when, studied)
     candidates = rounds.opening if first else studied
     for name in [] if options.total is None else dict.fromkeys(validate.several(options.total)):
         ballots.add_up(name, cell, candidates)
     vote_row = ballots.best(cell, candidates, len(cells))
     others = classify_other_questions(
-        keyed & ~candidates, ballots.passed, cell, timing.when, vote_row[cell]
+        keyed & ~candidates, ballots.passed, cell, timing.when, vote_row[cell], kinds
     )
+    indicators = {"passed_later": others.later} if first else {}
+    if subset is not None:
+        indicators = others.indicators(outside)
+    counts = others.counts(outside, kinds)
+    ballots.refuse_collisions(outcomes, ["held", "n_votes", *indicators, *counts])
     if first:
         refuse_unordered(rounds.unordered | others.unordered, votes.column(keys[0]), order)
 
@@ -112,17 +134,14 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
         return np.bincount(cell[chosen], minlength=len(cells))[cells >= 0]
 
     added = {"held": count_by_cell(studied).clip(0, 1), "n_votes": count_by_cell(studied)}
-    masks = {
-        "passed_later": others.later,
-        "passed_other": others.earlier,
-        "held_other": others.beside,
-    }
-    added |= {name: count_by_cell(masks[name]).clip(0, 1) for name in indicators}
+    added |= {name: count_by_cell(mask).clip(0, 1) for name, mask in indicators.items()}
+    added |= {name: count_by_cell(mask) for name, mask in counts.items()}
     columns = _key_columns(matched, keys, cells[cells >= 0])
     for name in outcomes.names:
         if name not in keys:
             columns[name] = take(outcomes.column(name), outcome_row[cells >= 0])
-    for name, values in ballots.columns(vote_row[cells >= 0]).items():
+    shown_row = ballots.shown(cell, candidates, vote_row)
+    for name, values in ballots.columns(vote_row[cells >= 0], shown_row[cells >= 0]).items():
         while name in columns:
             name = f"{name}_vote"
         columns[name] = values
@@ -141,11 +160,12 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
         candidates=candidates,
         keeps_first=first,
         is_dated=date is not None,
+        has_one_year_end=isinstance(year_end, int),
     )
 
 
 def _number_cells(
-    matched: MatchedKeys, outcomes: Source, keys: Sequence[Hashable], fill: bool
+    matched: MatchedKeys, outcomes: Source, keys: Sequence[Hashable], fill: bool, step: int
 ) -> tuple[Ints, Ints, Ints]:
     """Number the cells (pairs of a unit and a period) that occur in either table.
 
@@ -155,7 +175,7 @@ def _number_cells(
     """
     units = outcomes.column(keys[0])
     key = matched.unit.astype(np.int64) * len(matched.period.values) + matched.period.codes
-    filled = _covered_cells(matched, len(units)) if fill else key[:0]
+    filled = _covered_cells(matched, len(units), step) if fill else key[:0]
     cells, cell = np.unique(
         np.append(np.where(matched.keyed, key, -1), filled), return_inverse=True
     )
@@ -174,11 +194,12 @@ def _number_cells(
     return cells, outcome_row, vote_cell
 
 
-def _covered_cells(matched: MatchedKeys, n_outcomes: int) -> Ints:
+def _covered_cells(matched: MatchedKeys, n_outcomes: int, step: int) -> Ints:
     """Return the cell keys of every voting unit in every period that the list of votes covers.
 
     Those periods are the outcomes' span, extended at each end for as long as the next period has at
-    least `MIN_VOTE_RATIO` times the median number of votes per period within that span.
+    least `MIN_VOTE_RATIO` times the median number of votes per period within that span. With a
+    `step`, a unit gets only the periods of its own cycle, such as the odd years.
     """
     is_vote = np.arange(len(matched.keyed)) >= n_outcomes
     measured, voted = (matched.period.codes[matched.keyed & rows] for rows in (~is_vote, is_vote))
@@ -190,8 +211,10 @@ def _covered_cells(matched: MatchedKeys, n_outcomes: int) -> Ints:
         first -= 1
     while last < len(adjacent) and listed[last + 1] and adjacent[last]:
         last += 1
-    units = np.unique(matched.unit[matched.keyed & is_vote]).astype(np.int64)
-    return np.add.outer(units * len(n_votes), np.arange(first, last + 1)).ravel()
+    units, a_vote = np.unique(matched.unit[matched.keyed & is_vote], return_index=True)
+    periods, cycle = np.arange(first, last + 1), matched.ordinals % step
+    in_cycle = cycle[voted[a_vote], None] == cycle[periods]
+    return np.add.outer(units.astype(np.int64) * len(n_votes), periods)[in_cycle]
 
 
 def _key_columns(

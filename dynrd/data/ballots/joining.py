@@ -14,6 +14,7 @@ from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, quote, some
+from dynrd.data.ballots.calendars import period_ends, year_end_of_rows
 from dynrd.data.columns.labels import bare, read_labels
 from dynrd.data.columns.numbers import spread
 from dynrd.data.columns.periods import (
@@ -37,7 +38,8 @@ class MatchedKeys:
     column, and `ordinals` numbers the distinct periods. `days` is each row's date in days since
     1970, or NaN. `assumed` is the calendar frequency in which the outcomes' dates were counted, and
     is None if no assumption was needed. `endings` lists the months in which the outcomes' year may
-    end, with the most likely first.
+    end, with the most likely first. `ticks` numbers each row's own year, or other unit of time,
+    before ``step=`` joins several into one period.
     """
 
     keyed: Bools
@@ -48,6 +50,7 @@ class MatchedKeys:
     days: Floats
     assumed: str | None
     endings: tuple[int, ...]
+    ticks: Ints
 
     def vote_days(self, n_votes: int, declared: bool) -> Floats:
         """Return the votes' dates, or all NaN if those dates are only labels for periods.
@@ -55,7 +58,7 @@ class MatchedKeys:
         Dates count as labels if there is one per period and each is the first or last day of a
         month. If the user `declared` them with ``date=``, only January 1 counts as a label.
         """
-        days, periods = self.days[-n_votes:], self.period.codes[-n_votes:]
+        days, periods = self.days[-n_votes:], self.ticks[-n_votes:]
         dated = ~np.isnan(days)
         dates = np.unique(days[dated]).astype("M8[D]")
         at_edge = (dates - 1).astype("M8[M]") != (dates + 1).astype("M8[M]")
@@ -71,14 +74,16 @@ def match(
     units: Sequence[Hashable],
     time: Hashable,
     date: Hashable | None,
-    year_end: int | None,
+    year_end: int | pd.Series | None,
     ordered: bool,
+    step: int,
 ) -> MatchedKeys:
     """Read the units and periods of both tables, and return them on common codes.
 
     The votes' periods come from the column `date` if it is given, and otherwise from `time`.
-    `year_end` is the month in which the outcomes' year ends. If the votes are `ordered` by another
-    column, `year_end` may be given only to put that column's months in order.
+    `year_end` is the month in which the outcomes' year ends, or a month for each of their rows. If
+    the votes are `ordered` by another column, one `year_end` may be given only to put that column's
+    months in order. A period is `step` of the outcomes' units of time.
     """
     tables, columns = [], (outcomes.column(time, "time="), _vote_times(votes, time, date))
     for source, column in zip((outcomes, votes), columns, strict=True):
@@ -97,24 +102,29 @@ def match(
             f"{vote_type}. Give both the same periods, or give the votes their dates."
         )
     kind = _frequency(panel_times, unit[: len(outcomes)], panel_keyed)
-    if year_end is not None:
-        _check_year_end(panel_times, vote_times, panel_type, kind, year_end, ordered)
-    in_periods = isinstance(panel_type, pd.PeriodDtype)
-    if in_periods:
-        ticks = [_in_periods(times, panel_type) for times in (panel_times, vote_times)]
+    both, in_periods = (panel_times, vote_times), isinstance(panel_type, pd.PeriodDtype)
+    months: Ints | int | None
+    if isinstance(year_end, pd.Series):
+        endings = tuple(map(int, year_end.value_counts().index))
+        years = np.concatenate([_calendar_years(times) for times in both])
+        months = year_end_of_rows(year_end, unit, years, keyed)
     else:
-        ticks = [_period_numbers(times, kind, year_end) for times in (panel_times, vote_times)]
-    ordinals, codes = np.unique(
-        np.concatenate((ticks[0][panel_times.codes], ticks[1][vote_times.codes])),
-        return_inverse=True,
-    )
+        endings = _year_ends(panel_times, panel_type, kind) if year_end is None else (year_end,)
+        months = year_end
+    for month in () if year_end is None else endings:
+        _check_year_end(*both, panel_type, kind, month, ordered and len(endings) == 1)
+    if in_periods:
+        ticks = np.concatenate([_in_periods(times, panel_type)[times.codes] for times in both])
+    else:
+        ticks = _period_numbers(both, kind, months)
+    ends = ticks if step == 1 else period_ends(ticks, unit, keyed, step, columns[0], kind)
+    ordinals, codes = np.unique(np.where(keyed, ends, ends[keyed][0]), return_inverse=True)
     period = Labels(
         panel_times.name, codes, _time_column(ordinals, panel_times, panel_type, kind, year_end)
     )
     days = np.concatenate((_dates(panel_times, panel_type), _dates(vote_times, vote_type)))
     assumed = kind if panel_times.kind == "date" and not in_periods and year_end is None else None
-    endings = _year_ends(panel_times, panel_type, kind) if year_end is None else (year_end,)
-    return MatchedKeys(keyed, unit, unit_keys, period, ordinals, days, assumed, endings)
+    return MatchedKeys(keyed, unit, unit_keys, period, ordinals, days, assumed, endings, ticks)
 
 
 def _year_ends(panel: Times, dtype: object, kind: str) -> tuple[int, ...]:
@@ -259,25 +269,36 @@ def _in_periods(times: Times, dtype: pd.PeriodDtype) -> Ints:
     return pd.DatetimeIndex(first_days(times.ticks, "day")).to_period(dtype.freq).asi8
 
 
-def _period_numbers(times: Times, kind: str, year_end: int | None) -> Ints:
-    """Return the number of the period that contains each distinct time, in the outcomes' `kind`."""
-    if times.kind != "date":
-        return times.ticks
+def _calendar_years(times: Times) -> Ints:
+    """Return the calendar year of each row's date, or the one in which its year ends."""
+    if times.kind == "date":
+        return times.counted_in("year")[times.codes] + 1970
+    return times.ticks[times.codes] + int(times.kind == "school year")
+
+
+def _period_numbers(tables: Sequence[Times], kind: str, year_end: Ints | int | None) -> Ints:
+    """Number the period of each row of both `tables`, in the outcomes' `kind`."""
+    frequency = kind if year_end is None else "month"
+    ticks = np.concatenate(
+        [(t.counted_in(frequency) if t.kind == "date" else t.ticks)[t.codes] for t in tables]
+    )
     if year_end is None:
-        return times.counted_in(kind)
+        return ticks
+    dated = np.concatenate([np.full(len(t.codes), t.kind == "date") for t in tables])
     # Dates count years from 1970, numbers are calendar years, and a school year is numbered by the
     # year in which it starts.
     origin = {"year": 0, "number": 1970, "school year": 1969}[kind]
-    return (times.counted_in("month") + 12 - year_end) // 12 + origin
+    return np.where(dated, (ticks + 12 - year_end) // 12 + origin, ticks)
 
 
 def _time_column(
-    ordinals: Ints, panel: Times, dtype: object, kind: str, year_end: int | None
+    ordinals: Ints, panel: Times, dtype: object, kind: str, year_end: int | pd.Series | None
 ) -> Array:
     """Return the values of the joined panel's time column, for the periods numbered `ordinals`."""
     if isinstance(dtype, pd.PeriodDtype):
         return pd.arrays.PeriodArray(ordinals, dtype=dtype).to_numpy()
-    if panel.kind != "date":
+    # Years that end in different months have no first day in common, so they get their number.
+    if panel.kind != "date" or isinstance(year_end, pd.Series):
         return period_labels(ordinals, kind)
     if year_end is None:
         return first_days(ordinals, kind)

@@ -1,15 +1,29 @@
 """Select the kind of vote that is studied, and classify the period's other votes."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
+from dynrd.core.panel import (
+    HELD_PREFIX,
+    LATER_OTHER,
+    LATER_OWN,
+    LATER_PREFIX,
+    N_OTHER_VOTES,
+    PASSED_PREFIX,
+    Labels,
+)
 from dynrd.core.wording import count
 from dynrd.data.columns.flags import UNKNOWN, read_flags
+from dynrd.data.columns.labels import read_labels
 from dynrd.data.columns.source import Source, offenders
+
+MAX_KINDS = 50
+"""Each kind adds regressors, and a column with more values than this is probably free text."""
 
 
 def read_subset(votes: Source, subset: Any, keyed: Bools) -> Bools:
@@ -32,6 +46,23 @@ def read_subset(votes: Source, subset: Any, keyed: Bools) -> Bools:
     return studied
 
 
+def read_kinds(votes: Source, kind: Hashable, outside: Bools) -> Labels:
+    """Read the kind of each vote `outside` the subset. The other votes get the code -1."""
+    column = votes.column(kind, "kind=")
+    kinds = read_labels(column)
+    if (missing := outside & (kinds.codes < 0)).any():
+        raise DataError(
+            f"kind={kind!r} is missing for {count(int(missing.sum()), 'vote')} outside the subset: "
+            f"{offenders(column, missing)}. Fill it in, with a label such as 'unknown' if need be."
+        )
+    if (n_kinds := len(np.unique(kinds.codes[outside]))) > MAX_KINDS:
+        raise DataError(
+            f"kind={kind!r} has {n_kinds:,} different values, and the limit is {MAX_KINDS}. Name a "
+            "column that sorts the questions into a few kinds with similar effects."
+        )
+    return replace(kinds, codes=np.where(outside, kinds.codes, -1))
+
+
 @dataclass(frozen=True)
 class OtherQuestions:
     """Masks of the votes that were not candidates to be their period's kept vote.
@@ -49,9 +80,31 @@ class OtherQuestions:
     unordered: Bools
     unknown: Bools
 
+    def indicators(self, outside: Bools) -> dict[str, Bools]:
+        """Name the 0/1 columns that a subset adds, each with the votes that set it to 1."""
+        found = {
+            "passed_later": self.later,
+            "passed_other": self.earlier,
+            "held_other": self.beside,
+        }
+        if outside.any():
+            found |= {LATER_OWN: self.later & ~outside, LATER_OTHER: self.later & outside}
+        return found
+
+    def counts(self, outside: Bools, kinds: Labels | None) -> dict[str, Bools]:
+        """Name the columns that count votes `outside` the subset, each with the votes it counts."""
+        found = {N_OTHER_VOTES: self.beside & outside} if outside.any() else {}
+        if kinds is not None:
+            for code in np.unique(kinds.codes[outside]):
+                label, own = kinds.values[code], kinds.codes == code
+                found[f"{HELD_PREFIX}{label}"] = self.beside & own
+                found[f"{PASSED_PREFIX}{label}"] = self.earlier & own
+                found[f"{LATER_PREFIX}{label}"] = self.later & own
+        return found
+
 
 def classify_other_questions(
-    others: Bools, passed: Ints, cell: Ints, when: Floats, kept: Ints
+    others: Bools, passed: Ints, cell: Ints, when: Floats, kept: Ints, kinds: Labels | None
 ) -> OtherQuestions:
     """Classify the votes flagged in `others` by their result and their timing.
 
@@ -66,4 +119,6 @@ def classify_other_questions(
     # only if no known pass has already set its indicator to 1.
     group = 2 * cell + after
     unknown = others & (passed == UNKNOWN) & (np.bincount(group, passes)[group] == 0)
+    if kinds is not None:  # Every missing result leaves a count in doubt.
+        unknown |= (kinds.codes >= 0) & (passed == UNKNOWN)
     return OtherQuestions(passes & after, passes & ~after, others & ~after, unordered, unknown)

@@ -2,13 +2,13 @@
 
 import calendar
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
 
-from dynrd.core.arrays import Floats
+from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import MONTHS
 from dynrd.data.columns.numbers import MISSING, as_text, distinct, read_numbers, spread
@@ -48,6 +48,20 @@ class Order:
     name: str = ""
     year_end: int = 12
 
+    def after_ticks(self, ticks: Ints, unit: Ints) -> "Order":
+        """Order the votes by `ticks` first, for periods that span several years.
+
+        A vote that is its unit's only one in a year needs no place within that year.
+        """
+        alone = ~pd.DataFrame({"unit": unit, "tick": ticks}).duplicated(keep=False).to_numpy()
+        years = np.unique(ticks, return_inverse=True)[1].astype(float)
+
+        def combined(when: Floats) -> Floats:
+            within = pd.Series(when).rank(method="dense").to_numpy()
+            return years * (len(when) + 1) + np.where(alone, 0.0, within)
+
+        return replace(self, when=combined(self.when), rivals=tuple(map(combined, self.rivals)))
+
 
 def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:
     """Return the order of the votes, from numbers, dates, months or ordered categories.
@@ -58,7 +72,7 @@ def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Ord
     """
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         return _read_categories(column, days, endings)
-    values, are_month_names = _read_plain(column)
+    values, are_month_names = read_numbers_or_months(column)
     if not np.isin(values[~np.isnan(values)], range(1, 13)).all():
         return Order(values)
     if (dated := ~np.isnan(days) & ~np.isnan(values)).any():
@@ -71,7 +85,7 @@ def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Ord
     return Order(values, () if dated.any() else (when, *rivals), OrderReading.NUMBERS, name)
 
 
-def _read_plain(column: pd.Series) -> tuple[Floats, bool]:
+def read_numbers_or_months(column: pd.Series) -> tuple[Floats, bool]:
     """Return a sortable number for each vote, and whether the column holds names of months."""
     if column.dtype.kind in "biuf":
         return read_numbers(column).astype(float), False
@@ -103,7 +117,7 @@ def _read_categories(column: pd.Series, days: Floats, endings: tuple[int, ...]) 
         return Order(given)
     alphabetical = levels.is_monotonic_increasing or as_text(levels).is_monotonic_increasing
     try:
-        values, are_month_names = _read_plain(pd.Series(levels, name=column.name))
+        values, are_month_names = read_numbers_or_months(pd.Series(levels, name=column.name))
     except DataError:
         if not (alphabetical and as_text(levels).str.contains(_WORDS_WITH_TIME_ORDER).any()):
             return Order(given)

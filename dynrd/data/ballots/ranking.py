@@ -29,6 +29,7 @@ class Ballots:
     the default rule decided. Of the `n_decided` votes with a result and a margin, `n_misplaced` are
     on the wrong side of even the best cutoff; it is None if all have the same result. `duplicates`
     flags, for each totaled column, the rows that are copies of an earlier one.
+    `n_mixed_tallies` counts the periods that `shown` took out of the study.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class Ballots:
         studied: Bools,
     ) -> None:
         self._votes = votes
-        self.n_assumed_ties = self.n_decided = 0
+        self.n_assumed_ties = self.n_decided = self.n_mixed_tallies = 0
         self.n_misplaced: int | None = 0
         self.duplicates: dict[Hashable, Bools] = {}
         self._columns = {name: votes.column(name) for name in votes.names if name not in keys}
@@ -65,6 +66,7 @@ class Ballots:
             self.passed = read_flags(votes.column(treatment, "treatment="))
             above = self._passes_above(np.where(studied, margin, np.nan))
         self._passing_margin = margin if above else -margin
+        self._results = [self._treatment]
 
     def _apply_rule(self, margin: Floats, passes: str | None) -> tuple[Ints, bool]:
         """Add the column "treated". Return the results, and whether the upper side passes."""
@@ -117,12 +119,30 @@ class Ballots:
         rows cannot matter.
         """
         rank = np.select([self.passed == 1, self.passed == UNKNOWN], [0, 1], 2)
-        ranked = np.lexsort((row_hashes(self._columns.values()), -self._passing_margin, rank))
-        ranked = ranked[candidates[ranked]]
+        rows = np.flatnonzero(candidates)
+        content = np.zeros(len(rows), dtype=np.uint64)
+        if (contested := np.bincount(cell[rows])[cell[rows]] > 1).any():
+            content[contested] = row_hashes(c.iloc[rows[contested]] for c in self._columns.values())
+        ranked = rows[np.lexsort((content, -self._passing_margin[rows], rank[rows]))]
         voted, top = np.unique(cell[ranked], return_index=True)
         rows = np.full(n_cells, -1)
         rows[voted] = ranked[top]
         return rows
+
+    def shown(self, cell: Ints, candidates: Bools, best: Ints) -> Ints:
+        """Return the vote whose columns each cell shows, which is usually the `best`.
+
+        A pass without a tally outranks a tallied loss but not a tallied win, so the win would be
+        studied and the loss would not. If that happens in any cell, then every cell that has a vote
+        without a tally shows that vote, and none of them is studied.
+        """
+        untallied = candidates & np.isnan(self._passing_margin)
+        mixed = np.intersect1d(cell[untallied], cell[candidates & ~untallied])
+        if not untallied[best[mixed]].any():
+            return best
+        self.n_mixed_tallies = len(mixed)
+        rows = self.best(cell, untallied, len(best))
+        return np.where(rows < 0, best, rows)
 
     def add_up(self, name: Hashable, cell: Ints, together: Bools) -> None:
         """Replace the column `name` by each cell's sum over the passes flagged in `together`."""
@@ -134,14 +154,18 @@ class Ballots:
         sums = pd.Series(amounts).sort_values()  # So that row order cannot change the rounding.
         totals = np.bincount(cell[sums.index], sums)[cell]
         self._columns[name] = pd.Series(np.where(self.passed == UNKNOWN, np.nan, totals))
+        self._results.append(name)
 
-    def columns(self, rows: Ints) -> dict[Hashable, Any]:
-        """Return the votes' columns at `rows`, where -1 stands for a period without a vote.
+    def columns(self, rows: Ints, shown: Ints) -> dict[Hashable, Any]:
+        """Return the treatment and totals at the best `rows`, and the other columns at `shown`.
 
-        Such a period gets 0 in a numeric treatment column, and a missing value in every other
-        column.
+        A row of -1 stands for a period without a vote. It gets 0 in a numeric treatment column, and
+        a missing value in every other column.
         """
-        columns = {name: take(column, rows) for name, column in self._columns.items()}
+        columns = {
+            name: take(column, rows if name in self._results else shown)
+            for name, column in self._columns.items()
+        }
         if is_numeric(self._columns[self._treatment]):
             passed = np.where(rows < 0, 0, self.passed[rows]).astype(np.int64)
             unknown: Bools = passed == UNKNOWN

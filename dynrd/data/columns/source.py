@@ -188,6 +188,9 @@ def _to_plain_storage(column: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.SparseDtype):
         return column.sparse.to_dense()
     if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("dictionary"):
+        if dtype.pyarrow_dtype.ordered:
+            values = column.array.__arrow_array__().to_pandas().array
+            return pd.Series(values, column.index, name=column.name)
         return column.astype(object).astype("category")
     return column.astype(np.float32) if dtype == np.float16 else column
 
@@ -196,6 +199,8 @@ def _from_polars(column: Any) -> Any:
     if getattr(column.dtype, "time_zone", None):
         column = column.dt.replace_time_zone(None)  # Keeps the local date.
     values = column.to_numpy()
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(values, column.dtype.categories.to_list(), ordered=True)
     return values if values.ndim == 1 else column.to_list()
 
 
@@ -209,6 +214,8 @@ def _as_vector(values: Any, name: str) -> Any:
         return pd.Series(values).array
     if isinstance(values, np.ma.MaskedArray):
         return pd.Series(values.ravel()).array
+    if type(getattr(values, "dtype", None)).__name__ == "Enum":
+        return _from_polars(values)
     array = np.asarray(values)
     if array.ndim == 2 and array.shape[1] == 1:
         return array[:, 0]

@@ -13,11 +13,13 @@ MOST_JOIN = 0.75
 """This share of votes should have an outcome. A few years of earlier votes are usual."""
 
 
-def check_overlap(matched: MatchedKeys, joined: Ints, dated: bool) -> tuple[Diagnostic, ...]:
+def check_overlap(
+    matched: MatchedKeys, joined: Ints, dated: bool, one_year_end: bool
+) -> tuple[Diagnostic, ...]:
     """Check how many votes found an outcome. `joined` is each vote's row of outcomes, or -1.
 
     If the votes are `dated`, the tables cannot count periods differently, so votes before or after
-    the outcomes are no problem.
+    the outcomes are no problem. `one_year_end` says that the user gave all years one last month.
     """
     n_outcomes = len(matched.keyed) - len(joined)
     unit = np.where(matched.keyed, matched.unit, -1)
@@ -27,6 +29,7 @@ def check_overlap(matched: MatchedKeys, joined: Ints, dated: bool) -> tuple[Diag
         _units_without_outcomes(matched, alone),
         _periods_without_outcomes(matched, joined, judged, dated),
         _after_the_outcome(matched, joined, judged & (joined >= 0)),
+        _different_year_ends(matched, joined, judged & (joined >= 0)) if one_year_end else None,
     )
 
 
@@ -71,10 +74,33 @@ def _periods_without_outcomes(
         for title, rows in (("outcomes", own), ("votes", codes))
         if period.values.dtype.kind == "i"
     ]
+    step = np.gcd.reduce(np.diff(ordinals[np.unique(own)]))
+    if step > 1 and ((ordinals[codes] - ordinals[low]) % step).any():
+        hints.append(f" If outcomes are measured only every {step} periods, pass step={step}.")
     return diagnose(
         "unmatched-periods",
         f"{problem} Outcomes run from {first} to {last}, and votes from {start} to {end}.",
         f"Check that both tables count {period.name!r} in the same way.{''.join(hints)}",
+    )
+
+
+def _different_year_ends(matched: MatchedKeys, joined: Ints, judged: Bools) -> Diagnostic | None:
+    """Check for votes that one year end misplaces, where outcomes are dated in different months."""
+    measured, voted = matched.days[joined[judged]], matched.days[-len(joined) :][judged]
+    if not len(measured) or np.isnan(measured).any():
+        return None
+    dates = measured.astype("M8[D]")
+    months = dates.astype("M8[M]")
+    # The first day of a month may start the outcome's year, which the vote must then not precede.
+    misplaced = voted < measured if (dates == months).all() else voted > measured
+    if len(np.unique(months.astype(int) % 12)) == 1 or not misplaced.any():
+        return None
+    return diagnose(
+        "vote-after-outcome",
+        "The outcomes are dated in different months, so no single fiscal year fits them, and "
+        f"{count(int(misplaced.sum()), 'vote')} joined an outcome of the wrong year.",
+        "Add a column to the outcomes with the month in which each unit's year ends, and name it "
+        "in year_end=.",
     )
 
 

@@ -20,8 +20,11 @@ def check_join(joined: JoinedVotes) -> tuple[Diagnostic, ...]:
     return collect(
         _check_assumed_ties(joined),
         *_check_duplicates(joined),
-        *check_overlap(joined.matched, joined.outcome_row, joined.is_dated),
-        _check_replaced_losses(joined),
+        *check_overlap(
+            joined.matched, joined.outcome_row, joined.is_dated, joined.has_one_year_end
+        ),
+        _check_replaced_losses(joined) or _check_competing_dates(joined),
+        _check_mixed_tallies(joined),
         _check_order_reading(joined),
         _check_order_of_other_kinds(joined),
         _check_missing_results(joined),
@@ -79,6 +82,37 @@ def _check_replaced_losses(joined: JoinedVotes) -> Diagnostic | None:
             'Pass keep="first".',
         )
     return None
+
+
+def _check_competing_dates(joined: JoinedVotes) -> Diagnostic | None:
+    """Check whether ``keep="best"`` chose among votes of different dates, or may have."""
+    rounds = joined.rounds
+    competing = rounds.unordered | (joined.studied & ~rounds.opening)
+    if joined.keeps_first or not competing.any():
+        return None
+    verb, remedy = "were", 'Pass keep="first".'
+    if rounds.unordered.any():
+        verb = "may have been"
+        remedy = 'Pass keep="first", with order= naming the date or month of each vote.'
+    return diagnose(
+        "replaced-votes",
+        f"In {count(len(np.unique(joined.cell[competing])), 'period')}, votes {verb} held on "
+        "different dates, and the best was kept. A later vote can then replace a narrow win or "
+        "loss, which biases the estimates.",
+        remedy,
+    )
+
+
+def _check_mixed_tallies(joined: JoinedVotes) -> Diagnostic | None:
+    if not (n_periods := joined.ballots.n_mixed_tallies):
+        return None
+    return diagnose(
+        "mixed-tallies",
+        f"In {count(n_periods, 'period')}, a vote without a tally stands beside a tallied one, and "
+        "sometimes decides whether anything passed. These periods are not studied, whether the "
+        "tallied vote won or lost. Their passes still count as treatments.",
+        "Fill in the tallies, or leave those votes out of subset= to make them other questions.",
+    )
 
 
 def _check_order_reading(joined: JoinedVotes) -> Diagnostic | None:

@@ -11,7 +11,10 @@ import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic
-from dynrd.core.panel import Dataset
+from dynrd.core.panel import N_OTHER_VOTES, Dataset
+from dynrd.core.wording import count
+from dynrd.data.other_votes import read_count
+from dynrd.data.reader import Reader
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.jump_test import centered_margin, jump_statistics
 from dynrd.diagnostics.data.predetermined import outcomes_at
@@ -26,6 +29,24 @@ HISTORY = 8
 """Passes in this many earlier periods are controlled for, because the models allow for them."""
 
 _FEW = 15
+
+
+def check_crowded_ballots(reader: Reader, dataset: Dataset, votes: Bools) -> Diagnostic | None:
+    """Check whether one indicator stands for several other questions, among the studied `votes`."""
+    if dataset.names.passed_other != "passed_other" or dataset.kinds is not None:
+        return None
+    if N_OTHER_VOTES not in reader.source.names:
+        return None
+    n_others = read_count(reader.source, reader.grid, N_OTHER_VOTES)[dataset.votes.rows[votes]]
+    if not (n_crowded := int(np.count_nonzero(n_others > 1))):
+        return None
+    return diagnose(
+        "crowded-ballots",
+        f"Two or more other questions share the ballot of {count(n_crowded, 'studied vote')}. One "
+        "indicator of whether any passed cannot separate their effects from the studied one, so "
+        "the estimates may be biased.",
+        "Pass kind= to build_panel, naming the column that gives each question's kind.",
+    )
 
 
 def check_shared_ballots(

@@ -16,7 +16,7 @@ import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.options import Design
-from dynrd.core.panel import Dataset, Sides, Votes
+from dynrd.core.panel import HELD_PREFIX, PASSED_PREFIX, Dataset, Sides, Votes
 from dynrd.estimation.collinearity import standardize
 from dynrd.estimation.dynamic.cohorts import form_cohorts
 from dynrd.estimation.dynamic.estimands import FAMILIES, FIRST_STAGES, Estimand
@@ -25,7 +25,15 @@ from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
 
 PASSED_OTHER, TAKE_UP = "passed_other", "take-up"
-"""The keys of `Study.indicators`, which also serve as flags in `CellDetails.flags`."""
+"""Keys of `Study.indicators`, which also serve as flags in `CellDetails.flags`."""
+
+
+def is_treatment(name: str) -> bool:
+    """Return whether one of `Study.indicators` is a treatment, and not a count of questions held.
+
+    Only a treatment can jump at the cutoff, and has an effect that may differ by cohort.
+    """
+    return not name.startswith(HELD_PREFIX)
 
 
 class ExclusionRule(IntEnum):
@@ -127,18 +135,34 @@ class Study:
         return self.design.fuzzy and self.design.estimand not in FIRST_STAGES
 
     @cached_property
-    def indicators(self) -> dict[str, Floats]:
-        """The 0/1 variables that the design must control for, by name.
+    def ballot_controls(self) -> dict[str, Floats]:
+        """The `indicators` for the rest of the ballot, in the order of `other_pass_rows`.
 
-        `PASSED_OTHER` indicates that a question of another kind passed on the same ballot, and
-        `TAKE_UP` that the treatment was actually received, in a fuzzy design.
+        They are the counts of questions held and passed by kind, if the panel has them. Otherwise
+        `PASSED_OTHER` indicates that a question of any other kind passed.
         """
-        dataset, found = self.dataset, {}
-        if dataset.passed_other is not None and dataset.passed_other[self.rows].any():
-            found[PASSED_OTHER] = dataset.passed_other[self.rows].astype(float)
-        if self.design.fuzzy:
-            found[TAKE_UP] = dataset.treated[self.rows].astype(float)
-        return found
+        passed_other, kinds = self.dataset.passed_other, self.dataset.kinds
+        if passed_other is None or not passed_other[self.rows].any():
+            return {}
+        if kinds is None:
+            return {PASSED_OTHER: passed_other[self.rows].astype(float)}
+        return {
+            prefix + label: values.astype(float)
+            for prefix, counts in ((HELD_PREFIX, kinds.held), (PASSED_PREFIX, kinds.passed))
+            for label, values in zip(kinds.labels, counts[:, self.rows], strict=True)
+            if values.any()
+        }
+
+    @cached_property
+    def indicators(self) -> dict[str, Floats]:
+        """The 0/1 variables and counts that the design must control for, by name.
+
+        They are the `ballot_controls`, and in a fuzzy design `TAKE_UP`, which indicates that the
+        treatment was actually received.
+        """
+        if not self.design.fuzzy:
+            return self.ballot_controls
+        return self.ballot_controls | {TAKE_UP: self.dataset.treated[self.rows].astype(float)}
 
     @cached_property
     def conditions(self) -> Conditions | None:
@@ -225,9 +249,9 @@ class Study:
         self.weights = None if votes.weights is None else votes.weights[self.votes]
         self.covariates = standardize(votes.covariates[:, self.votes])
         self.other_pass_rows = slice(len(self.covariates), None)
-        if PASSED_OTHER in self.indicators:
-            passed_other = standardize(self.indicators[PASSED_OTHER][None])
-            self.covariates = np.vstack([self.covariates, passed_other])
+        if self.ballot_controls:
+            ballot = standardize(np.array(list(self.ballot_controls.values())))
+            self.covariates = np.vstack([self.covariates, ballot])
 
     def _apply_rules(self) -> Ints:
         """Set `estimands`, and return each vote's first `ExclusionRule`, or ``USED`` if none."""

@@ -222,7 +222,9 @@ class GroupedFit:
 
     def within(self, rows: Floats) -> Floats:
         """Partial the regressors out of `rows`, and scale by the square root of the weights."""
-        residuals = np.array([self.unexplained(row)[: self.n] for row in rows])
+        rows = rows[:, : self.n]
+        centered = rows - self.groups.spread(self._group_means(rows), self.n)
+        residuals = centered - (centered @ self._slope_weights.T) @ self._centered
         return residuals * np.sqrt(self.kernel_weights)
 
     def residuals(self, z: Floats, kind: str) -> Floats:

@@ -21,7 +21,14 @@ from dynrd.estimation.regressions.fixed_effects import (
     indicators,
     small_sample_factor,
 )
-from dynrd.estimation.regressions.regressors import VoteTerms, interact, lagged, with_other_kinds
+from dynrd.estimation.regressions.regressors import (
+    VoteTerms,
+    every_lag,
+    interact,
+    lagged,
+    other_passes,
+    with_other_kinds,
+)
 
 NOT_IDENTIFIED = "the treatment is collinear with the controls, or no outcome is observed then"
 _NO_OUTCOME = "no vote has a known outcome inside the window"
@@ -131,6 +138,9 @@ def one_step(
 
     The sum runs over the event times ``s``. ``D`` is the treatment, ``Q`` indicates that a vote was
     held, and ``P_s`` is a polynomial in the running variable ``R``. The effects are ``theta``.
+
+    ``passed_other`` alone is a further treatment, with the same event times. Counts by kind and
+    other kinds' later passes enter with every lag that the panel has.
     """
     panel = dataset.panel
     usable = ~np.isnan(dataset.outcome) & units[panel.unit]
@@ -148,7 +158,10 @@ def one_step(
     design = interact(
         terms, votes, time_index, rows.searchsorted(shifted[time_index, which]), shape
     )
-    design = with_other_kinds(design, dataset, rows, horizons)
+    lags = horizons
+    if dataset.kinds is not None or dataset.passed_later_other is not None:
+        lags = np.union1d(horizons, every_lag(panel))
+    design = with_other_kinds(design, dataset, rows, lags)
     fit = _PanelRegression(
         dataset, rows, panel.unit[rows], design, len(horizons), dataset.outcome[rows]
     )
@@ -170,7 +183,7 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> R
     follow by the delta method. The two regressions form one system, whose rows and coefficients
     together give the small-sample correction.
 
-    With ``passed_other``, the estimates are shifted by the change that controlling for those passes
+    With other kinds of vote, estimates are shifted by the change that controlling for those passes
     makes to `_direct_effects`. A few such passes therefore change the estimates only a
     little.
     """
@@ -195,8 +208,8 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> R
         window = interact(terms, votes[inside], time[inside] - baseline, inside, shape)
         # The baseline periods before `start` get only event-time dummies: their effect is zero.
         matrix = sparse.hstack([window, indicators(time, len(times))[:, :baseline]], format="csr")
-        if control_others:
-            matrix = with_other_kinds(matrix, dataset, history[usable], lags)
+        if control_others:  # An earlier pass may still have an effect, however short the window.
+            matrix = with_other_kinds(matrix, dataset, history[usable], every_lag(dataset.panel))
         return _PanelRegression(dataset, history[usable], votes, matrix, shape[1], outcome[usable])
 
     outcome = dataset.outcome[history]
@@ -205,12 +218,14 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> R
     beta, influence, factor = itt.params.copy(), itt.influence.copy(), itt.factor
     other_times = (times != 0)[:, None]
     passes, has_later_pass = (dataset.treated[history] & other_times).astype(float), False
-    if dataset.passed_later is not None:
-        passes += dataset.passed_later[history]
-        has_later_pass = last >= 0 and bool(dataset.passed_later[terms.rows].any())
+    if (passed_later := dataset.studied_kind_passed_later) is not None:
+        passes += passed_later[history]
+        has_later_pass = last >= 0 and bool(passed_later[terms.rows].any())
     if has_later_pass or last > max(first, 0):
         start = min(first, 0) if has_later_pass else first
-        first_stage = regress(passes, present & (other_times | has_later_pass), start)
+        # Using a row that exists only because of a vote would select the units that voted.
+        followed = np.where(other_times, ~dataset.vote_only_rows[history], has_later_pass)
+        first_stage = regress(passes, present & followed, start)
         # Position i holds event time first + i. The placebos before the vote need no correction.
         for i in range(max(-first, 0), len(beta)):
             for h in range(1, min(i + first, i) + 1):
@@ -223,7 +238,7 @@ def recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> R
                 influence[i] = (influence[i] - beta[i] * first_stage.influence[-start]) / net
         nobs, rank = len(itt.rows) + len(first_stage.rows), itt.rank + first_stage.rank
         factor = small_sample_factor(max(itt.n_units, first_stage.n_units), nobs, rank)
-    if dataset.passed_other is not None and dataset.passed_other.any() and len(lags):
+    if any(each.any() for each in other_passes(dataset)) and len(lags):
         controlled = regress(outcome, observed, first, control_others=True)
         for sign, fit in ((1, controlled), (-1, itt)):
             direct, direct_influence = _direct_effects(fit, dataset, lags)
@@ -248,8 +263,8 @@ def _direct_effects(itt: _PanelRegression, dataset: Dataset, lags: Ints) -> tupl
     if not n:
         return params, influence
     passes = lagged(dataset.panel, dataset.treated, itt.rows, lags[:n])
-    if dataset.passed_later is not None:
-        passes += lagged(dataset.panel, dataset.passed_later, itt.rows, lags[:n])
+    if (passed_later := dataset.studied_kind_passed_later) is not None:
+        passes += lagged(dataset.panel, passed_later, itt.rows, lags[:n])
     columns = passes.T.toarray()
     inverse = np.linalg.pinv(np.transpose([itt.refit(column)[0][after] for column in columns]))
     params[after] = beta = inverse @ params[after]

@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
+from dynrd.core.options import MAX_PERIODS
 from dynrd.core.panel import Dataset, Panel
 from dynrd.estimation.collinearity import orthonormalize, standardize
 from dynrd.estimation.local_polynomial.local_fit import powers_of
@@ -34,7 +35,8 @@ class VoteTerms:
         Whether the vote passed.
     values
         A row for each control: the indicator that a vote was held, the powers of the running
-        variable, the covariates, and any indicator of a later pass in the same period.
+        variable, the covariates, any indicator of a later pass of the studied kind in the same
+        period, and any counts of the other questions held.
     unknown
         The panel rows of the votes that are left out because a value is missing.
     """
@@ -78,14 +80,25 @@ def on_record(dataset: Dataset) -> Dataset:
     if dataset.coverage is None:
         return dataset
     inside, votes = dataset.coverage.min(axis=0) >= 0, dataset.votes
-    kept = inside[votes.rows]
+    kept, kinds = inside[votes.rows], dataset.kinds
+    if kinds is not None:
+        kinds = replace(
+            kinds, passed=kinds.passed * inside, passed_later=kinds.passed_later * inside
+        )
+
+    def masked(indicator: Bools | None) -> Bools | None:
+        return None if indicator is None else indicator & inside
+
     return replace(
         dataset,
         outcome=np.where(inside, dataset.outcome, np.nan),
         treated=dataset.treated & inside,
         held=dataset.held & inside,
-        passed_later=None if dataset.passed_later is None else dataset.passed_later & inside,
-        passed_other=None if dataset.passed_other is None else dataset.passed_other & inside,
+        passed_later=masked(dataset.passed_later),
+        passed_other=masked(dataset.passed_other),
+        passed_later_own=masked(dataset.passed_later_own),
+        passed_later_other=masked(dataset.passed_later_other),
+        kinds=kinds,
         votes=replace(
             votes,
             rows=votes.rows[kept],
@@ -116,8 +129,10 @@ def vote_terms(dataset: Dataset, degree: int, is_recursive: bool) -> VoteTerms:
         powers_of(standardize(votes.margin[None, known])[0], degree),
         standardize(votes.covariates[:, known]),
     ]
-    if dataset.passed_later is not None and not is_recursive:
-        values.append(dataset.passed_later[None, rows].astype(float))
+    if (later := dataset.studied_kind_passed_later) is not None and not is_recursive:
+        values.append(later[None, rows].astype(float))
+    if dataset.kinds is not None:
+        values.append(standardize(dataset.kinds.held[:, rows].astype(float)))
     return VoteTerms(rows, chosen, passed, np.vstack(values), unknown)
 
 
@@ -144,20 +159,43 @@ def interact(
     return sparse.hstack(blocks, format="csr")
 
 
-def lagged(panel: Panel, indicators: Bools, rows: Ints, lags: Ints) -> sparse.csr_matrix:
-    """Return the `lags` of a panel's `indicators` as columns, at `rows`. Missing lags are 0."""
-    later = panel.shift(indicators.nonzero()[0], lags)
-    columns, _ = (found := later >= 0).nonzero()
-    entries = np.ones(len(columns)), (later[found], columns)
-    return sparse.csr_matrix(entries, (len(indicators), len(lags)))[rows]
+def lagged(panel: Panel, values: Array, rows: Ints, lags: Ints) -> sparse.csr_matrix:
+    """Return the `lags` of an indicator or a count as columns, at `rows`. Missing lags are 0."""
+    nonzero = values.nonzero()[0]
+    later = panel.shift(nonzero, lags)
+    columns, sources = (found := later >= 0).nonzero()
+    entries = values[nonzero[sources]].astype(float), (later[found], columns)
+    return sparse.csr_matrix(entries, (len(values), len(lags)))[rows]
+
+
+def other_passes(dataset: Dataset) -> list[Array]:
+    """Return the passes of other kinds in each row of the panel, as separate treatments."""
+    if dataset.kinds is not None:
+        return list(dataset.kinds.passed + dataset.kinds.passed_later)
+    return [each for each in (dataset.passed_other, dataset.passed_later_other) if each is not None]
+
+
+def every_lag(panel: Panel) -> Ints:
+    """Return the lags from 0 to the length of the longest unit's record."""
+    starts = np.flatnonzero(np.diff(panel.unit, prepend=-1))
+    lengths = np.maximum.reduceat(panel.clock, starts) - panel.clock[starts]
+    return np.arange(min(lengths.max(), MAX_PERIODS) + 1)
 
 
 def with_other_kinds(
     design: sparse.csr_matrix, dataset: Dataset, rows: Ints, lags: Ints
 ) -> sparse.csr_matrix:
-    """Append to `design`, whose panel rows are `rows`, the `lags` of any ``passed_other``."""
-    if dataset.passed_other is None:
+    """Add the lags of other kinds' passes to the `design` of some `rows`."""
+    panel = dataset.panel
+    if not (passes := other_passes(dataset)):
         return design
-    return sparse.hstack(
-        [design, lagged(dataset.panel, dataset.passed_other, rows, lags)], format="csr"
-    )
+    in_sample = (np.bincount(panel.unit[rows], minlength=panel.n_units) > 0)[panel.unit]
+    blocks = [lagged(panel, each * in_sample, rows, lags) for each in passes]
+    controls = sparse.hstack(blocks, format="csr")
+    controls = controls[:, np.unique(controls.indices)]
+    if controls.shape[1] > MAX_REGRESSORS:
+        raise DataError(
+            f"The lags of the other kinds' passes would add {controls.shape[1]:,} regressors, and "
+            f"the limit is {MAX_REGRESSORS:,}. Use fewer kinds or longer periods, or DynamicRD."
+        )
+    return sparse.hstack([design, controls], format="csr")

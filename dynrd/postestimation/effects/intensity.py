@@ -13,7 +13,6 @@ from dynrd.diagnostics.postestimation.intensity import check_intensity_weights
 from dynrd.diagnostics.postestimation.samples import check_missing_term
 from dynrd.estimation.dynamic.estimands import AuxiliaryMean, TakeUp
 from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
-from dynrd.estimation.dynamic.study import PASSED_OTHER
 from dynrd.fitting.dynamic import influence_of
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects.combinations import difference
@@ -53,7 +52,7 @@ def intensity_jump(context: PostEstimationContext, term: str) -> Fit:
     effect_estimands = study.estimands if plan.fixed_bandwidths else study.estimands[:1]
     # In a fuzzy design, or with controls for passes of other kinds, the intensity needs the same
     # adjustment as the outcome.
-    adjust = study.is_ratio or PASSED_OTHER in study.indicators
+    adjust = study.is_ratio or bool(study.ballot_controls)
     kind = TakeUp if adjust else AuxiliaryMean
     estimands = [kind(e.horizon, e, lambda t: values[t.rows]) for e in effect_estimands]
     run = context.run(estimands, None, plan, adjust=adjust)

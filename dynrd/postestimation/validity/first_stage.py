@@ -24,12 +24,12 @@ def first_stage(context: PostEstimationContext, of: str) -> Fit:
     """
     of, plan = validate.choice("of", of, _LATER), context.plan_before_selection
     study, dataset, name = plan.study, plan.study.dataset, _LATER[of]
-    indicators = dataset.held if of == "held" else dataset.any_pass
+    indicators = dataset.any_vote if of == "held" else dataset.any_pass
     if indicators.all():
         raise DataError(f"Every row has {name[2:]}, so there is no first stage of={of!r}.")
     if study.design.balanced:  # The balanced sample depends on the outcome, so keep the fit's.
         dataset = dataset.with_votes(chosen=context.votes)
-    outcome = np.where(dataset.vote_only_periods[dataset.panel.period.codes], np.nan, indicators)
+    outcome = np.where(dataset.vote_only_rows, np.nan, indicators)
     dataset = replace(dataset, names=replace(dataset.names, outcome=name), outcome=outcome)
     # Start at event time 0 only if another measure can pass in the vote's own period.
     window = 0 if study.level_period and of != "held" else 1, max(study.design.window[1], 1)

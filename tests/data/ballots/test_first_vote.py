@@ -60,7 +60,8 @@ def test_the_default_keeps_the_best_and_counts_the_losses_that_it_replaces():
         (found,) = raised(build_panel, OUTCOMES, VOTES, order=order, **TOWNS)
         assert found.code == "replaced-votes"
         assert n_periods in found.message
-    assert not said(build_panel, OUTCOMES, VOTES[2:], order="month", **TOWNS)
+    assert "replaced-votes" in said(build_panel, OUTCOMES, VOTES[2:], order="month", **TOWNS)
+    assert not said(build_panel, OUTCOMES, VOTES[2:5], order="month", **TOWNS)
 
 
 def test_dates_order_the_votes_unless_they_only_name_the_year():

@@ -52,12 +52,12 @@ def test_the_first_vote_of_the_subset_is_kept(subset):
 
 def test_the_best_vote_of_the_subset_stands_for_all_of_its_kind():
     options = TOWNS | {"subset": POOL, "total": "amount"}
-    panel = build_panel(OUTCOMES, VOTES, order="month", **options)
+    with pytest.warns(EstimationWarning, match="^replaced-votes"):
+        panel = build_panel(OUTCOMES, VOTES, order="month", **options)
     np.testing.assert_array_equal(panel.share, [48, 52, 45, NAN, NAN, 80, 49, NAN])
     assert panel.amount[5] == 7168
     assert panel.passed_other.tolist() == [1, 1, 0, 1, 0, 0, 0, 0]
     assert panel.passed_later.tolist() == [0, 1, 1, 0, 0, 0, 0, 0]
-    assert not said(build_panel, OUTCOMES, VOTES, order="month", **options)
     with pytest.warns(EstimationWarning, match="^uncertain-order: .* 4 passed votes"):
         panel = build_panel(OUTCOMES, VOTES, **options)
     assert panel.passed_other.tolist() == [1, 1, 1, 1, 0, 0, 0, 0]

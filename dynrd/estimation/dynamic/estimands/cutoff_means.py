@@ -109,6 +109,7 @@ class CutoffMeans:
             self._regressors = np.vstack([self._covariates, *conditions.indicators])
         self.flags: set[str] = set()
         self.max_df = np.inf
+        self._comparisons: dict[bytes, LocalRegression] = {}
 
     @cached_property
     def everyone(self) -> LocalRegression:
@@ -138,7 +139,11 @@ class CutoffMeans:
 
     def comparison_regression(self, mask: Floats) -> LocalRegression:
         """Return the local regression on the votes in `mask`, with the conditions as regressors."""
-        return LocalRegression(self._within(mask), *self._widths, self._options, self._regressors)
+        if (key := mask.tobytes()) not in self._comparisons:
+            self._comparisons[key] = LocalRegression(
+                self._within(mask), *self._widths, self._options, self._regressors
+            )
+        return self._comparisons[key]
 
     def sparse_comparison_regression(self, mask: Floats, needed: Floats) -> LocalRegression:
         """Return `comparison_regression` for a comparison group `mask` that may be very small.

@@ -65,7 +65,7 @@ class LaterVote(StaticRD):
 
     def columns(self, timeline: Timeline) -> Floats:
         """Return the indicator minus the dataset's `origin`, as `Timeline` does for outcomes."""
-        read = {"passed": timeline.passed, "held": timeline.held}.get(self.event)
+        read = {"passed": timeline.passed, "held": timeline.any_vote}.get(self.event)
         indicators = read(self.horizon) if read else ~timeline.stays_untreated(self.horizon)
         return indicators[None].astype(float) - timeline.dataset.origin
 

@@ -17,11 +17,12 @@ class Timeline:
     `rows` are rows of the panel, and every method returns an array with one entry for each. The
     dataset's `origin` is subtracted from the outcomes, so that a large constant costs no precision.
     A period with no row counts as untreated if `absent` is "untreated", and otherwise as unknown.
+    So does a later period whose row exists only because of a vote, since using that row would
+    select the units that voted again.
     """
 
     def __init__(self, dataset: Dataset, rows: Ints, first: int, last: int, absent: str) -> None:
         self.dataset, self.rows, self._first = dataset, rows, min(first, 0)
-        self._absent = absent
         offsets, onward = np.arange(self._first, max(last, 0) + 1), slice(-self._first, None)
         self._outcome = np.empty((len(offsets), len(rows)))
         self._passed, self._known = np.empty((2, len(offsets[onward]), len(rows)), dtype=bool)
@@ -33,7 +34,9 @@ class Timeline:
             outcome[~present] = np.nan
             np.subtract(outcome, dataset.origin, out=self._outcome[:, block])
             self._passed[:, block] = dataset.any_pass.take(found[onward]) & present[onward]
-            self._known[:, block] = present[onward] | (absent == "untreated")
+            recorded = present[onward] & ~dataset.vote_only_rows.take(found[onward])
+            self._known[:, block] = recorded | (absent == "untreated")
+        self._known[0] = True
         # At event time 0, only a later pass in the same period counts, not the vote itself.
         self._passed[0] = False if dataset.passed_later is None else dataset.passed_later[rows]
         if dataset.coverage is not None:
@@ -46,9 +49,14 @@ class Timeline:
         return self._outcome[offset - self._first]
 
     def held(self, offset: int) -> Bools:
-        """Return whether the unit holds a vote at event time `offset`."""
+        """Return whether the unit holds a vote of the studied kind at event time `offset`."""
         (found,) = self.dataset.panel.shift(self.rows, np.array([offset]))
         return self.dataset.held[found] & (found >= 0)
+
+    def any_vote(self, offset: int) -> Bools:
+        """Return whether the unit holds a vote of any kind at event time `offset`."""
+        (found,) = self.dataset.panel.shift(self.rows, np.array([offset]))
+        return self.dataset.any_vote[found] & (found >= 0)
 
     def passed(self, offset: int) -> Bools:
         """Return whether the unit passes another vote at event time `offset`."""
@@ -66,16 +74,11 @@ class Timeline:
         """Return whether the unit's treatment is known from event time `first` to `last`.
 
         This is stricter than `observed`, for estimands that need no later outcome. Treatment is
-        unknown past the end of the panel, whatever `absent` says. If `absent` is "unknown", it is
-        also unknown in periods where only the units that voted have a row, because using those rows
-        would select units on their later votes.
+        unknown past the end of the panel, whatever `absent` says.
         """
-        panel, period = self.dataset.panel, self.dataset.panel.period
+        period = self.dataset.panel.period
         known = self._known[min(first, last) : last + 1].all(axis=0)
         known &= period.codes[self.rows] + last < len(period.values)
-        if self._absent == "unknown" and self.dataset.vote_only_periods.any():
-            found = panel.shift(self.rows, np.arange(max(first, 1), last + 1))
-            known &= ~self.dataset.vote_only_periods[period.codes[found]].any(axis=0)
         return known
 
 

@@ -54,7 +54,7 @@ def _require_joint(plan: EstimationPlan, estimands: Sequence[Estimand]) -> None:
         return
     if names.conditional_on is not None:
         cause = "conditional_on="
-    elif PASSED_OTHER in study.indicators:
+    elif study.ballot_controls:
         cause = f"Holding the rest of the ballot fixed ({names.passed_other!r})"
     elif study.design.fuzzy and any(estimand.has_comparison_group for estimand in estimands):
         cause = "With fuzzy=True, conditioning the comparison group on its actual treatment"

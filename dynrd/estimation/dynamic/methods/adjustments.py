@@ -42,7 +42,7 @@ class PeriodEffects:
         self._fits: dict[bytes | None, Callable[[Floats], Floats]] = {}
 
     def __call__(self, values: Floats, among: Floats | None) -> Floats:
-        """Return `values` minus their period effects.
+        """Return `values`, which are one variable or a row for each, minus their period effects.
 
         The effects are estimated on the votes where `among` is 1, or on all votes if it is None.
         """
@@ -71,10 +71,12 @@ class PeriodEffects:
         solver = np.linalg.pinv(within.T, 1e-10) * root_weights
 
         def remove(values: Floats) -> Floats:
-            means = np.bincount(period, period_weights * values)
-            effects = means - solver @ (values - means[period]) @ controls
+            rows = np.atleast_2d(values)
+            means = np.array([np.bincount(period, row) for row in period_weights * rows])
+            effects = means - (rows - means[:, period]) @ solver.T @ controls
             # The effects are centered, so that removing them leaves the overall mean as it is.
-            return values - ((effects - shares @ effects) * present)[period]
+            effects = (effects - effects @ shares[:, None]) * present
+            return values - effects[:, period].reshape(values.shape)
 
         return remove
 

@@ -8,15 +8,20 @@ The first is also a covariate of the level. Questions on one ballot get nearly t
 so unlike a predetermined covariate it may jump at the cutoff. An error in its slope is then an
 error in the effect, and must enter the influence function.
 
+With ``build_panel(kind=)``, counts of the questions held and passed of each kind replace the first,
+in both of its roles. The functions here treat such a count as they treat an indicator.
+
 Where a function takes `sides` and `indicators`, each holds the untreated and then the treated side.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats
+from dynrd.estimation.collinearity import orthonormalize, standardize
 from dynrd.estimation.dynamic.estimands.cutoff_means import Conditions, CutoffMeans
+from dynrd.estimation.dynamic.study import PASSED_OTHER, TAKE_UP, is_treatment
 from dynrd.estimation.local_polynomial.grouped_fit import Groups, own_slopes
 
 COMMON_SHARE = 0.1
@@ -41,37 +46,53 @@ def usable_conditions(
 ) -> tuple[Conditions, set[str]]:
     """Choose the indicator terms of one side's regression on its `comparison` group.
 
-    `indicators` holds the 0/1 values, by name, of the standardized rows in `conditions`. An
+    `indicators` holds the raw values, by name, of the standardized rows in `conditions`. An
     indicator is kept only if it varies within the comparison group. Its slope is the growth of a
-    treatment effect, which may differ by cohort, so a cohort gets its own slope if both values
-    occur among its comparison votes inside `b`. With enough such votes, the indicator is also
-    interacted with the distance from the cutoff.
+    treatment effect, which may differ by cohort, so a cohort gets its own slope if it varies
+    among its comparison votes inside `b`; see `count_kinds`. With enough such votes, it is also
+    interacted with the distance from the cutoff. A count of questions held gets only one slope.
 
-    Returns the conditions to use, and the names of the indicators that have a common value which
+    Returns the conditions to use, and the flags of the indicators that have a common value which
     fewer than two comparison votes share.
     """
     rows, without_comparison = [], set()
     if comparison is not None:
         n = groups.kernel.inside(groups.distance, b)
         for row, (name, own) in zip(conditions.indicators, indicators.items(), strict=True):
-            if 0 < own @ comparison < comparison.sum():
-                rarer = _count_rarer_value(groups, own, comparison, n)
-                rows += [row, own_slopes(row[None], groups.codes, groups.shares_of(rarer > 0))]
-                if rarer.sum() >= MIN_FOR_INTERACTION:
-                    rows.append(own * groups.distance / b)
-            common = max(FEW_VOTES, COMMON_SHARE * len(own))
-            if any(group.sum() >= common and group @ comparison < 2 for group in (own, 1 - own)):
-                without_comparison.add(name)
+            values = _value_indicators(own)
+            n_comparison = values @ comparison
+            if np.count_nonzero(n_comparison) > 1:
+                rows.append(row)
+                if is_treatment(name):
+                    rarer = _count_rarer_value(groups, own, comparison, n)
+                    shares = groups.shares_of(rarer >= max(count_kinds(indicators), 1))
+                    rows.append(own_slopes(row[None], groups.codes, shares))
+                    if rarer.sum() >= MIN_FOR_INTERACTION:
+                        rows.append(own * groups.distance / b)
+            common = values.sum(axis=1) >= max(FEW_VOTES, COMMON_SHARE * len(own))
+            if (n_comparison[common] < 2).any():
+                without_comparison.add(TAKE_UP if name == TAKE_UP else PASSED_OTHER)
     return Conditions(conditions.covariates, rows), without_comparison
 
 
-def cohorts_with_variation(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> Floats:
+def count_kinds(names: Iterable[str]) -> int:
+    """Count the other kinds of vote whose passes are among the `names` of the indicators.
+
+    The votes that a cohort needs for slopes of its own grow with this number, because a slope for
+    every kind in every small cohort would leave too few residuals for the standard errors.
+    """
+    return sum(is_treatment(name) and name != TAKE_UP for name in names)
+
+
+def cohorts_with_variation(
+    sides: Sequence[CutoffMeans], indicators: Sequence[Floats], n_kinds: int
+) -> Floats:
     """Return the cohorts' weights, with zero where the indicator hardly varies within a side."""
     counts = [
         _count_rarer_value(side.groups, own, 1, side.everyone.main.n)
         for side, own in zip(sides, indicators, strict=True)
     ]
-    return sides[0].groups.shares_of(np.add(*counts) >= MIN_FOR_COHORT_SLOPE)
+    return sides[0].groups.shares_of(np.add(*counts) >= MIN_FOR_COHORT_SLOPE * n_kinds)
 
 
 def jumps_at_cutoff(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:
@@ -81,11 +102,17 @@ def jumps_at_cutoff(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) 
 
 
 def _count_rarer_value(groups: Groups, indicator: Floats, among: Floats | int, n: int) -> Floats:
-    """Count, by cohort, the votes with the indicator's less frequent value in that cohort.
+    """Count, by cohort, the votes that lack the indicator's most frequent value there.
 
     Only the `n` votes nearest the cutoff count, and of those only the ones where `among` is 1.
     """
-    return np.minimum(*(groups.counts(kind * among, n) for kind in (indicator, 1 - indicator)))
+    counts = np.array([groups.counts(value * among, n) for value in _value_indicators(indicator)])
+    return counts.sum(axis=0) - counts.max(axis=0)
+
+
+def _value_indicators(indicator: Floats) -> Floats:
+    """Return a row of indicators for each value, from 0 up, of an indicator or a count."""
+    return (indicator == np.arange(indicator.max(initial=0) + 1)[:, None]).astype(float)
 
 
 def conditioned_growth(
@@ -151,10 +178,15 @@ def jump_influence(
 
 
 def collinear_with_treatment(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:
-    """Check whether the indicator nearly equals the side of the cutoff, or its opposite.
+    """Check whether the indicators together nearly predict the side of the cutoff.
 
-    Its effect and the treatment's can then be separated only by a handful of votes inside ``h``.
+    Their effects and the treatment's can then be separated only by a handful of votes inside ``h``.
+    Each side has a row for each indicator. In a regression of the side on the indicators, each
+    vote that goes against the pattern adds about 1 to the sum of squared residuals.
     """
-    inside = [own[: side.everyone.main.n] for side, own in zip(sides, indicators, strict=True)]
-    exceptions = sum(min(own.sum(), len(own) - own.sum()) for own in inside)
-    return bool(exceptions < FEW_VOTES and abs(inside[1].mean() - inside[0].mean()) > 0.5)
+    inside = [own[:, : side.everyone.main.n] for side, own in zip(sides, indicators, strict=True)]
+    side = np.repeat([0.0, 1.0], [own.shape[1] for own in inside])
+    side -= side.mean()
+    basis = orthonormalize(standardize(np.hstack(inside)), 1e-7)[1]
+    exceptions = side @ side - np.sum((basis @ side) ** 2)
+    return bool(exceptions < min(FEW_VOTES - 0.5, side @ side / 2))

@@ -23,7 +23,7 @@ from dynrd.estimation.dynamic.methods import indicator_controls
 from dynrd.estimation.dynamic.methods.adjustments import covariate_slopes
 from dynrd.estimation.dynamic.methods.run import CellRecord, EstimationRun
 from dynrd.estimation.dynamic.methods.sample import CellSample
-from dynrd.estimation.dynamic.study import PASSED_OTHER
+from dynrd.estimation.dynamic.study import is_treatment
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 from dynrd.estimation.local_polynomial.grouped_fit import Groups, own_slopes
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
@@ -216,11 +216,14 @@ class EventTimeEstimator:
             with _skipping([record]):
                 columns = self.estimand.detrended(self.columns.take(own, axis=1), effects)
                 self.columns[:, own] = columns
-                for row in self._covariates:
-                    row[own] = effects(row[own], None)
+                if len(self._covariates):
+                    self._covariates[:, own] = effects(self._covariates[:, own], None)
                 if self._conditions is not None:
-                    for row in (*self._conditions.covariates, *self._conditions.indicators):
-                        row[own] = effects(row[own], self.estimand.trend_sample(columns))
+                    rows = (*self._conditions.covariates, *self._conditions.indicators)
+                    values = np.array([row[own] for row in rows])
+                    detrended = effects(values, self.estimand.trend_sample(columns))
+                    for row, new in zip(rows, detrended, strict=True):
+                        row[own] = new
 
     def _linearized(self, widths: Widths) -> list[Floats]:
         """Return each side's linearized outcome ``z``, for choosing bandwidths and slopes.
@@ -325,7 +328,7 @@ class EventTimeEstimator:
         fits = [window.means.everyone.main for window in self.windows]
         outcomes = [z[window.votes] for window in self.windows]
         concurrent = self.sample.study.other_pass_rows
-        if with_other := PASSED_OTHER in self.sample.study.indicators:
+        if with_other := bool(self.sample.study.ballot_controls):
             self._add_concurrent_controls(outcomes)
         covariates = [_take(self._covariates, window.votes) for window in self.windows]
         slopes, kept = covariate_slopes(fits, outcomes, covariates)
@@ -342,9 +345,9 @@ class EventTimeEstimator:
             record.details.n_for_slopes = sum(fit.n for fit in fits)
 
     def _add_concurrent_controls(self, outcomes: list[Floats]) -> None:
-        """Add interactions of the indicator that another kind of question passed on the ballot.
+        """Add interactions of the controls for other kinds of question that passed on the ballot.
 
-        The indicator is interacted with the cohorts and, if it jumps, with the running variable.
+        Each control is interacted with the cohorts and, if it jumps, with the running variable.
         The linearized `outcomes` are replaced in place; see
         `indicator_controls.conditioned_growth`.
         """
@@ -353,20 +356,25 @@ class EventTimeEstimator:
             columns = _take(self.columns, votes)
             if segments := self.estimand.growth_segments(columns):
                 own[:] = columns[0] + indicator_controls.conditioned_growth(side, segments)
-        passed_other = sample.study.indicators[PASSED_OTHER][sample.members]
-        indicators = [passed_other[window.votes] for window in self.windows]
-        shares = indicator_controls.cohorts_with_variation(means, indicators)
-        interactions = own_slopes(
-            self._covariates[sample.study.other_pass_rows], sample.cohort, shares
-        )
-        self._covariates = np.vstack([self._covariates, interactions])
-        # The jump in the indicator multiplies its slope, so the slope must be the one at the
-        # cutoff, not the average over the bandwidth.
-        if indicator_controls.jumps_at_cutoff(means, indicators):
-            by_distance = passed_other * sample.distance / max(self._h)
-            by_distance[sample.halves[0]] *= -1
-            self._covariates = np.vstack([self._covariates, by_distance])
-        if indicator_controls.collinear_with_treatment(means, indicators):
+        names, rows = sample.study.ballot_controls, [self._covariates]
+        controls = np.array(list(names.values()))[:, sample.members]
+        n_kinds = indicator_controls.count_kinds(names)
+        standardized = self._covariates[sample.study.other_pass_rows]
+        for name, control, row in zip(names, controls, standardized, strict=True):
+            if not is_treatment(name):
+                continue
+            by_side = [control[window.votes] for window in self.windows]
+            shares = indicator_controls.cohorts_with_variation(means, by_side, n_kinds)
+            rows.append(own_slopes(row[None], sample.cohort, shares))
+            # The jump in the control multiplies its slope, so the slope must be the one at the
+            # cutoff, not the average over the bandwidth.
+            if indicator_controls.jumps_at_cutoff(means, by_side):
+                by_distance = control * sample.distance / max(self._h)
+                by_distance[sample.halves[0]] *= -1
+                rows.append(by_distance)
+        self._covariates = np.vstack(rows)
+        by_side = [_take(controls, window.votes) for window in self.windows]
+        if indicator_controls.collinear_with_treatment(means, by_side):
             for record in self.kept:
                 record.details.flags.add("inseparable")
 

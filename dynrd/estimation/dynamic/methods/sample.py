@@ -8,7 +8,7 @@ import numpy as np
 from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.options import FitOptions
 from dynrd.estimation.dynamic.methods.adjustments import PeriodEffects
-from dynrd.estimation.dynamic.study import Study
+from dynrd.estimation.dynamic.study import Study, is_treatment
 from dynrd.estimation.local_polynomial.bandwidth import BandwidthSelector, Widths
 from dynrd.estimation.local_polynomial.grouped_fit import GroupEffects, Groups
 from dynrd.estimation.local_polynomial.local_fit import KERNELS, SideSample
@@ -72,7 +72,7 @@ class CellSample:
     @property
     def period_controls(self) -> list[Floats]:
         """What is held fixed while period effects are estimated, at each of the study's votes."""
-        return list(self.study.indicators.values())
+        return [row for name, row in self.study.indicators.items() if is_treatment(name)]
 
     @cached_property
     def covariates(self) -> Floats:

@@ -1,0 +1,93 @@
+"""The picture of a panel shows each cell's state, and counts the votes of every unit."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot
+from matplotlib.colors import to_rgb
+
+from dynrd import DynamicRD, OneStepRD
+from dynrd.output.figures import panel_plot
+from tests.benchmarks.ballots import crowded_ballots, school_panel
+from tests.helpers import POOLED, fit, refused
+
+SMALL = pd.DataFrame(
+    [
+        ("a", 2001, 1.0, 0.1, 1, 0),
+        ("a", 2002, np.nan, np.nan, 0, 0),
+        ("a", 2004, 2.0, np.nan, 0, 1),
+        ("a", 2005, 2.0, np.nan, 0, 0),
+        ("b", 2001, 3.0, np.nan, 0, 0),
+        ("b", 2002, 4.0, -0.1, 0, 0),
+        ("b", 2005, 2.0, np.nan, 0, 0),
+    ],
+    columns=["district", "year", "price", "vote_margin", "approve", "passed_other"],
+)
+
+
+def cells(figure, label):
+    """Return the (row, column) of each cell that is drawn under `label`."""
+    paths = [p.get_path() for p in figure.axes[0].patches if p.get_label() == label]
+    corners = np.vstack([path.vertices for path in paths]).reshape(-1, 5, 2)[:, :4]
+    return {
+        (round(y.mean()), column)
+        for x, y in corners.transpose(0, 2, 1)
+        for column in range(round(x.min() + 0.01), round(x.max() - 0.01) + 1)
+    }
+
+
+def test_each_cell_shows_its_state():
+    figure = DynamicRD.from_formula(POOLED, SMALL, covered=(2001, 2004)).plot_panel()
+    assert cells(figure, "Passed") == {(0, 0)}
+    assert cells(figure, "Failed") == {(1, 1)}
+    assert cells(figure, "Other pass") == {(0, 3)}
+    assert cells(figure, "Outcome missing") == {(0, 1)}
+    assert cells(figure, "Not on record") == {(0, 2), (1, 2), (1, 3), (0, 4), (1, 4)}
+    assert [text.get_text() for text in figure.axes[0].get_yticklabels()] == ["a", "b"]
+
+
+def test_a_period_without_a_row_is_on_record_where_the_model_takes_it_as_untreated():
+    for model in (
+        DynamicRD.from_formula(POOLED, SMALL, absent="untreated"),
+        OneStepRD.from_formula(POOLED, SMALL),
+    ):
+        assert cells(model.plot_panel(), "Outcome missing") == {(0, 1), (0, 2), (1, 2), (1, 3)}
+
+
+def test_the_bars_count_every_unit_though_only_some_are_drawn(data):
+    grid, counts = DynamicRD.from_formula(POOLED, data).plot_panel().axes
+    assert grid.get_ylabel() == "district (80 of 400)"
+    passes = data[data.approve == 1].groupby("year").size()
+    assert [bar.get_height() for bar in counts.containers[0]] == passes.tolist()
+    assert sum(bar.get_height() for bar in counts.patches) == data.vote_margin.count()
+
+
+def test_each_other_kind_has_a_row_of_bars():
+    panel = school_panel(*crowded_ballots(0, (1, 1), 0.1, n=100))
+    kinds = DynamicRD.from_formula("y ~ passed | margin", panel).plot_panel().axes[2]
+    assert [text.get_text() for text in kinds.get_yticklabels()] == ["kind 0", "kind 1"]
+    assert [len(bars) for bars in kinds.containers] == [4, 1]
+
+
+def test_the_colors_differ_in_gray():
+    names = ["PASSED", "OTHER_PASS", "FAILED", "NO_OUTCOME", "NO_VOTE"]
+    grays = [np.dot(to_rgb(getattr(panel_plot, n).color), [0.299, 0.587, 0.114]) for n in names]
+    assert all(lighter - darker > 0.14 for darker, lighter in itertools.pairwise(grays))
+
+
+def test_it_takes_a_subplot_and_labels(data):
+    figure, (left, right) = pyplot.subplots(1, 2)
+    model = DynamicRD.from_formula(POOLED, data)
+    assert model.plot_panel(right, xlabel="Year", title="Votes") is figure
+    assert (right.get_xlabel(), figure.axes[2].get_title()) == ("Year", "Votes")
+    assert not left.patches
+    with refused("must be a subplot"):
+        model.plot_panel(figure.add_axes((0, 0, 1, 1)))
+
+
+def test_it_needs_the_data(data):
+    results = fit(data)
+    results.remove_data()
+    with refused("remove_data"):
+        results.model.plot_panel()
