@@ -11,6 +11,7 @@ import rdhte
 import statsmodels.formula.api as smf
 
 from dynrd import EstimationWarning, datasets
+from dynrd.datasets.bond_process import ENROLLMENT_SLOPE
 from tests import heterogeneous_processes as processes
 from tests.helpers import COHORTS, assert_same, cell, fit, refused
 from tests.heterogeneous_processes import SLOPE
@@ -239,7 +240,7 @@ def test_it_recovers_the_slope_of_the_simulated_bonds():
     formula, term = "debt_service ~ passed + lag(debt_service) | margin", "np.log(lag(pupils))"
     res = fit(datasets.load_simulated_bonds(), formula, method="joint", cov_type="cluster")
     slope = res.heterogeneity(term)[term].average()
-    assert slope["ci_lower"] < -200 < slope["ci_upper"] < 0
+    assert slope["ci_lower"] < ENROLLMENT_SLOPE < slope["ci_upper"] < 0
 
 
 @pytest.mark.parametrize("term", ["cohort", "approve", "vote_margin", "z + I(2 * z)"])
