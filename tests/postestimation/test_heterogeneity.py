@@ -10,7 +10,7 @@ import pytest
 import rdhte
 import statsmodels.formula.api as smf
 
-from dynrd import EstimationWarning, datasets
+from dynrd import EstimationWarning, build_panel, datasets
 from dynrd.datasets.bond_process import ENROLLMENT_SLOPE
 from tests import heterogeneous_processes as processes
 from tests.helpers import COHORTS, assert_same, cell, fit, refused
@@ -163,6 +163,35 @@ def test_another_question_whose_effect_varies_with_the_term_is_held_fixed():
     data = processes.panel(votes, price, votes.draw(np.where(other, 0.03, 0.2)))
     data["passed_other"] = data.focal & other[data.district]
     assert_exact(fit(data, bandwidth=0.2, **JOINT))
+
+
+def test_several_kinds_whose_effects_vary_with_the_term_are_held_fixed():
+    """Each other kind's effect has its own slope on z, and so does merely holding its question."""
+    votes = Votes(0, 1000)
+    price, ballots = votes.noise(1e-4), []
+    for kind, slope in (("athletics", 0.3), ("buses", -0.2)):
+        held = votes.rng.random(votes.n) < 0.5
+        margin = votes.margin + votes.rng.normal(0, 0.04, votes.n)
+        price += np.outer(held * (margin > 0) * (0.2 + slope * votes.z), (OFFSETS + 1).clip(0))
+        price += np.outer(held * slope * votes.z, np.ones(len(OFFSETS)))
+        columns = {"district": np.arange(votes.n), "year": 2000, "vote_margin": margin}
+        ballots.append(pd.DataFrame(columns).assign(kind=kind, approve=margin > 0)[held])
+    data = processes.panel(votes, price, votes.draw(np.where(votes.won, 0.05, 0.2)))
+    studied = data.dropna(subset="vote_margin")[list(ballots[0].columns.drop("kind"))]
+    questions = pd.concat([studied.assign(kind="schools"), *ballots], ignore_index=True)
+    panel = build_panel(
+        data[["district", "year", "price", "z", "focal"]],
+        questions.assign(studied=questions["kind"] == "schools", month=5),
+        unit="district",
+        time="year",
+        running="vote_margin",
+        treatment="approve",
+        keep="first",
+        order="month",
+        subset="studied",
+        kind="kind",
+    )
+    assert_exact(fit(panel, bandwidth=0.2, **JOINT))
 
 
 def test_time_effects_do_not_absorb_a_term_that_rises_over_time():
