@@ -5,7 +5,7 @@ lists the fields that a file holds.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -267,3 +267,12 @@ class Fit:
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The problems that were found in the data and in the fit."""
         return self.record.text.diagnostics
+
+
+@dataclass(frozen=True)
+class OutcomeFits:
+    """The fits of a formula's several outcomes, with the diagnostics about its list of outcomes."""
+
+    kind: ClassVar[str] = "several outcomes"
+    fits: tuple[Fit, ...]
+    diagnostics: tuple[Diagnostic, ...]

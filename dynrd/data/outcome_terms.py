@@ -194,10 +194,18 @@ def _fields(
         if dataset.row_weights is not None:
             weights = dataset.row_weights
             lags = Lags(dataset, np.arange(len(weights)), ~np.isnan(dataset.outcome))
-        is_term = "(" in name and not (reader and name in reader.source.names)
-        yield _Field(
-            "weights", _parse_names(name) if is_term else [[Term(name, name)]], weights[None], lags
-        )
+        yield _Field("weights", [[_weight_term(name, reader)]], weights[None], lags)
+
+
+def _weight_term(name: str, reader: Reader | None) -> Term:
+    """Return the weights as one term. In it, ``+`` and ``*`` are arithmetic, as they were read."""
+    if reader is not None:
+        return reader.weight_term() or Term(name, name)
+    try:
+        ast.parse(name, mode="eval")
+    except SyntaxError:  # It is the name of a column, such as "pupils (in 1,000s)".
+        return Term(name, name)
+    return Term(name, None if "(" in name else name)
 
 
 def _parse_names(text: str) -> Products:

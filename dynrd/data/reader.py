@@ -5,6 +5,7 @@ in `dynrd.diagnostics.data`. Unless a docstring says otherwise, ``rows`` are pos
 which is sorted by unit and period, and not in the user's frame.
 """
 
+import copy
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -65,11 +66,33 @@ class Reading:
     term_events: list[TermEvent]
 
 
+@dataclass(frozen=True)
+class VoteColumns:
+    """The treatment and the running variable, which are read once for all outcomes of a formula.
+
+    `treated`, `held` and `untallied` have an entry for each row of the panel. `running`, `chosen`
+    and `margin` have one for each vote, and `rows` are the rows of those votes.
+    """
+
+    treated: Bools
+    held: Bools
+    untallied: Bools
+    rows: Ints
+    running: Array
+    chosen: Bools
+    margin: Floats
+    cutoff: str | float
+    term_events: list[TermEvent]
+
+
 class Reader:
     """Reads the user's frame for one model.
 
     The model keeps its reader, because a fit may name clusters and an analysis may name new terms.
     """
+
+    _vote_columns: VoteColumns | None = None
+    _cohort_column: Labels | None = None
 
     def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
         self.source, self.formula, self._layout = source, formula, layout
@@ -89,6 +112,12 @@ class Reader:
         """The model's arguments that say where each part of the data is."""
         return self._layout
 
+    def for_outcome(self, formula: Formula) -> "Reader":
+        """Return a reader for another outcome of the formula, which shares what has been read."""
+        other = copy.copy(self)
+        other.formula = formula
+        return other
+
     def read(
         self,
         environment: Environment | None,
@@ -103,6 +132,59 @@ class Reader:
         """
         formula, evaluator = self.formula, Evaluator(self.source, self.grid, environment)
         outcome = self._outcome(evaluator.series(formula.outcome))
+        if self._vote_columns is None:
+            self._vote_columns = self._read_votes(environment, use_held_column)
+        shared = self._vote_columns
+        held, rows, chosen = shared.held, shared.rows, shared.chosen
+        evaluator.events += shared.term_events
+        weighted = np.full(len(outcome), weights_by_row)
+        weighted[rows[chosen]] = True
+        weights, weights_name = self._weights(evaluator, weighted)
+        covariates = read_covariates(formula.covariates, evaluator, self.grid.positions(rows))
+        cohort = self._cohort(evaluator, rows)
+        later, later_name = self._indicator("passed_later")
+        other, other_name = self._indicator("passed_other")
+        coverage = None
+        if self._layout.covered is not None:
+            coverage = read_coverage(self._layout.covered, self.grid, self.keys.time, held)
+        names = Names(
+            outcome=formula.outcome.name,
+            treatment=formula.treatment.name,
+            running=formula.running.name,
+            cutoff=shared.cutoff,
+            covariates=covariates.names,
+            covariate_terms=tuple(map(product_name, formula.covariates)),
+            weights=weights_name,
+            passed_later=later_name,
+            covered=None if coverage is None else coverage.text,
+            passed_other=other_name,
+        )
+        votes = Votes(
+            rows,
+            shared.margin,
+            chosen,
+            None if weights is None else weights[rows],
+            cohort,
+            covariates.values,
+        )
+        dataset = Dataset(
+            names=names,
+            panel=self.grid.panel,
+            outcome=outcome,
+            treated=shared.treated,
+            held=held,
+            votes=votes,
+            passed_later=later,
+            coverage=None if coverage is None else coverage.distances,
+            passed_other=other,
+            row_weights=weights if weights_by_row else None,
+        )
+        dataset = with_other_votes(dataset, self.source, self.grid)
+        return Reading(dataset, shared.running, shared.untallied, coverage, evaluator.events)
+
+    def _read_votes(self, environment: Environment | None, use_held_column: bool) -> VoteColumns:
+        """Find the votes, and read their treatment, their margin and whether they are studied."""
+        formula, evaluator = self.formula, Evaluator(self.source, self.grid, environment)
         treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
         running = evaluator.series(formula.running)
         values = self._read_as("running variable", read_numbers, running)
@@ -119,54 +201,20 @@ class Reader:
                 f"There are no votes: the running variable {running.name!r} is missing in every "
                 f"row{'' if self._layout.held is None else ' that held= marks'}. Fill it in."
             )
-        positions = self.grid.positions(rows)
-        refuse_infinite(running, at_votes, positions)
+        refuse_infinite(running, at_votes, self.grid.positions(rows))
         chosen = self._subset(rows)
         margin, cutoff = self._margin(at_votes, rows, chosen)
-        weighted = np.full(len(outcome), weights_by_row)
-        weighted[rows[chosen]] = True
-        weights, weights_name = self._weights(evaluator, weighted)
-        covariates = read_covariates(formula.covariates, evaluator, positions)
-        cohort = self._cohort(evaluator, rows)
-        later, later_name = self._indicator("passed_later")
-        other, other_name = self._indicator("passed_other")
-        coverage = None
-        if self._layout.covered is not None:
-            coverage = read_coverage(self._layout.covered, self.grid, self.keys.time, held)
-        names = Names(
-            outcome=formula.outcome.name,
-            treatment=formula.treatment.name,
-            running=formula.running.name,
-            cutoff=cutoff,
-            covariates=covariates.names,
-            covariate_terms=tuple(map(product_name, formula.covariates)),
-            weights=weights_name,
-            passed_later=later_name,
-            covered=None if coverage is None else coverage.text,
-            passed_other=other_name,
-        )
-        votes = Votes(
+        return VoteColumns(
+            treatment == 1,
+            held,
+            untallied,
             rows,
-            margin,
+            at_votes,
             chosen,
-            None if weights is None else weights[rows],
-            cohort,
-            covariates.values,
+            margin,
+            cutoff,
+            evaluator.events,
         )
-        dataset = Dataset(
-            names=names,
-            panel=self.grid.panel,
-            outcome=outcome,
-            treated=treatment == 1,
-            held=held,
-            votes=votes,
-            passed_later=later,
-            coverage=None if coverage is None else coverage.distances,
-            passed_other=other,
-            row_weights=weights if weights_by_row else None,
-        )
-        dataset = with_other_votes(dataset, self.source, self.grid)
-        return Reading(dataset, at_votes, untallied, coverage, evaluator.events)
 
     def require_cohorts_and_weights(self, dataset: Dataset, wanted: Ints) -> Ints:
         """Raise `DataError` if one of the `wanted` votes lacks a cohort or a weight.
@@ -346,7 +394,7 @@ class Reader:
         ):
             return None
         # Inside I(...), operators are arithmetic. The term's name leaves that wrapper out.
-        ((term,),) = parse_terms(f"I({text})", "weights")
+        ((term,),) = parse_terms(f"I({text})", "weights", self.formula.outcome)
         return Term(term.code[2:-1], None)
 
     def _weights(self, evaluator: Evaluator, wanted: Bools) -> tuple[Floats | None, str | None]:
@@ -380,7 +428,11 @@ class Reader:
             return None
         if term.column == period.name:
             return replace(period, codes=period.codes[rows])
-        return self._labels(evaluator.series(term), rows)
+        if term.column not in self.source.names:  # An expression may differ by outcome.
+            return self._labels(evaluator.series(term), rows)
+        if self._cohort_column is None:
+            self._cohort_column = self._labels(evaluator.series(term), rows)
+        return self._cohort_column
 
     def _labels(self, column: pd.Series, rows: Ints) -> Labels:
         """Return the values of `column` in `rows`, coded as labels."""

@@ -41,7 +41,7 @@ class TermReader:
         source.title = title
         self._evaluator = Evaluator(source, reader.grid, environment)
         self._evaluator.events = events
-        self._grid = reader.grid
+        self._grid, self._outcome = reader.grid, reader.formula.outcome
         self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
 
     def columns(self, text: object, role: str, every: bool = False) -> dict[str, Floats]:
@@ -51,7 +51,7 @@ class TermReader:
         With `every`, the reference category of a categorical term gets an indicator too.
         """
         found: dict[str, Floats] = {}
-        for product in parse_terms(text, role):
+        for product in parse_terms(text, role, self._outcome):
             expanded = read_covariates([product], self._evaluator, self._positions, every)
             found |= zip(expanded.names, expanded.values, strict=True)
         if not found:
@@ -64,7 +64,7 @@ class TermReader:
 
     def numbers(self, text: object, role: str) -> tuple[str, Floats]:
         """Return the name of the single term in `text`, and its numeric value at each vote."""
-        term = _parse_single_term(text, role)
+        term = _parse_single_term(text, role, self._outcome)
         column = self._evaluator.series(term)
         values = read_numbers(column)[self._positions].astype(float)
         refuse_infinite(column, values, self._positions)
@@ -72,7 +72,7 @@ class TermReader:
 
     def labels(self, text: object, role: str) -> Labels:
         """Return the value of the single term in `text` at each vote, as a group label."""
-        term = _parse_single_term(text, role)
+        term = _parse_single_term(text, role, self._outcome)
         column = self._evaluator.series(term)
         self._evaluator.events += [ReadAtVotes(term, column, self._positions), UsedAsGroups(column)]
         return replace(read_labels(column.iloc[self._positions]), name=term.name)
@@ -90,8 +90,8 @@ class TermReader:
         )
 
 
-def _parse_single_term(text: object, role: str) -> Term:
-    match parse_terms(text, role):
+def _parse_single_term(text: object, role: str, outcome: Term) -> Term:
+    match parse_terms(text, role, outcome):
         case [[term]]:
             return term
     raise FormulaError(

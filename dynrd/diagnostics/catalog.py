@@ -259,6 +259,15 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
             "An event time, or a tested term, has no estimate at all.",
         ),
         Entry(
+            "dropped-outcome", SampleWarning, "warning",
+            "One of the formula's several outcomes could not be estimated, and is left out of the "
+            "results and of the adjusted p-values.",
+        ),
+        Entry(
+            "repeated-outcome", DataWarning, "warning",
+            "The formula names an outcome more than once. It is fitted once.",
+        ),
+        Entry(
             "dropped-covariates", SampleWarning, "warning",
             "Constant or collinear covariates were dropped.",
         ),

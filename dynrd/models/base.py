@@ -1,10 +1,12 @@
 """The base class of all models, which holds their data and the names that statsmodels needs."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
+
+import numpy as np
 
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.diagnostic import Diagnostic, as_about_data
@@ -13,6 +15,8 @@ from dynrd.core.options import Design
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
+from dynrd.data.formula.evaluator import Environment
+from dynrd.data.formula.parser import Formula
 from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data.dataset import check_dataset
 from dynrd.diagnostics.data.predetermined import (
@@ -21,10 +25,13 @@ from dynrd.diagnostics.data.predetermined import (
     model_terms,
 )
 from dynrd.diagnostics.data.shared_ballots import HELD, check_crowded_ballots, check_shared_ballots
+from dynrd.models.outcomes import OutcomeModels, read_outcomes
 from dynrd.output.figures import panel_plot
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.results.registry import RESTORERS
+
+ModelT = TypeVar("ModelT", bound="PanelModel")
 
 
 class PanelModel:
@@ -39,6 +46,8 @@ class PanelModel:
     """The class through which analyses find the votes that a fit used, and refit on them."""
     _design: Any
     _reader: Reader | None = None
+    _outcomes: OutcomeModels[Any] | None = None
+    """The model of each outcome, if the formula has several."""
 
     def __init_subclass__(cls, saved_as: str | None = None) -> None:
         if saved_as is not None:
@@ -69,7 +78,8 @@ class PanelModel:
         kind that vanishes.
 
         Units are sorted by their first outcome, and then by their first pass. Of more than 80
-        units, 80 are drawn, at even intervals in that order.
+        units, 80 are drawn, at even intervals in that order. With several outcomes, a period's
+        outcome counts as missing if any of them is.
 
         Parameters
         ----------
@@ -90,7 +100,42 @@ class PanelModel:
         """
         # The regression estimators take a period with no row to be untreated.
         untreated = not isinstance(self._design, Design) or self._design.absent == "untreated"
-        return panel_plot.plot_panel(self._dataset, untreated, ax, labels)
+        dataset = self._dataset
+        if self._outcomes is not None:
+            outcomes = [model._dataset.outcome for model in self._outcomes.models.values()]
+            dataset = replace(dataset, outcome=np.sum(outcomes, axis=0))  # NaN if any is missing.
+        return panel_plot.plot_panel(dataset, untreated, ax, labels)
+
+    @classmethod
+    def _from_formulas(
+        cls: type[ModelT],
+        text: str,
+        formulas: Sequence[Formula],
+        reader: Reader,
+        design: Any,
+        environment: Environment,
+    ) -> ModelT:
+        """Make the model of the formula `text`, which has one of `formulas` for each outcome."""
+
+        def read(formula: Formula, earlier: ModelT | None) -> ModelT:
+            model = object.__new__(cls)
+            latest = reader if earlier is None else cast(Reader, earlier._reader)
+            model._read(latest.for_outcome(formula), design, environment, earlier)
+            model.formula = formula.text
+            return model
+
+        if len(formulas) == 1:
+            return read(formulas[0], None)
+        outcomes = read_outcomes(formulas, read)
+        model = copy.copy(next(iter(outcomes.models.values())))
+        model._outcomes, model.formula, model.endog_names = outcomes, text, list(outcomes.models)
+        return model
+
+    def _read(
+        self, reader: Reader, design: Any, environment: Environment | None, earlier: Any = None
+    ) -> None:
+        """Read and check one outcome's data. `earlier` is the model of another outcome, if any."""
+        raise NotImplementedError
 
     def _store_dataset(self, reader: Reader, reading: Reading, design: Any) -> None:
         """Run the checks of the dataset in `reading`, and store it with the design."""
@@ -101,7 +146,7 @@ class PanelModel:
         period, step = dataset.panel.period.name, dataset.panel.step
         self._time = period if step == "1" else f"{period}, step {step}"
         self.formula: str | None = None
-        self.endog_names = dataset.names.outcome
+        self.endog_names: Any = dataset.names.outcome
         self._name_parameters(design.horizons)
 
     def _check_terms(
@@ -130,7 +175,6 @@ class PanelModel:
             )
         if new := as_about_data(found):
             self._stored = replace(dataset, diagnostics=(*dataset.diagnostics, *new))
-            vars(self).pop("_study", None)
 
     @property
     def _comparison_design(self) -> tuple[Ints, bool]:

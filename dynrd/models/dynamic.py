@@ -16,9 +16,9 @@ from dynrd.data.columns.source import Source
 from dynrd.data.formula.evaluator import capture
 from dynrd.data.formula.parser import parse, parse_terms
 from dynrd.data.from_arrays import tabulate
-from dynrd.data.reader import Layout
-from dynrd.diagnostics.raising import raise_warnings
+from dynrd.data.reader import Layout, Reader
 from dynrd.estimation.dynamic.estimands import OFFERED
+from dynrd.estimation.dynamic.methods.workspace import Workspace
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
 from dynrd.fitting import bias_aware
 from dynrd.fitting.dynamic import record_of
@@ -121,7 +121,7 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
     ) -> None:
         design, layout = _options(locals())
         read = tabulate(endog, treatment, running, cohort, covariates, layout, conditional_on)
-        self._read(*read, design, None)
+        self._read(Reader(*read), design, None)
 
     @classmethod
     def from_formula(
@@ -164,6 +164,9 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
             interacted, are read in the vote's row, and must be predetermined. Votes are compared
             within their cohort, which is a label whatever its type: ``+ year`` gives one cohort for
             each period. A formula is Python code, so never take one from someone you do not trust.
+            Several outcomes may be joined by ``+``, and ``fit`` then returns a mapping from each
+            outcome to its results. In any term, ``own_lag(n=1)`` is the lag of the outcome that is
+            being fitted.
         data : DataFrame
             A pandas or polars frame with one row for each unit and period, and with the running
             variable missing where no vote was held. Keep the rows without a vote, which supply
@@ -280,13 +283,14 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         """
         design, layout = _options(locals())
         with PROCESS_LOCK:
-            terms = parse(formula)
-            model = object.__new__(cls)
+            formulas = parse(formula)
             if conditional_on is not None:
-                terms = replace(terms, conditions=parse_terms(conditional_on, "conditional_on"))
-            model._read(Source(data), terms, layout, design, capture(eval_env))
-        model.formula = formula
-        return model
+                formulas = [
+                    replace(f, conditions=parse_terms(conditional_on, "conditional_on", f.outcome))
+                    for f in formulas
+                ]
+            reader = Reader(Source(data), formulas[0], layout)
+            return cls._from_formulas(formula, formulas, reader, design, capture(eval_env))
 
     @explains_keywords
     def fit(
@@ -356,9 +360,12 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         """
         if method is None:
             method = "joint" if self._design.fuzzy else "cellwise"
-        record = record_of(self._plan(read_fit_options(locals(), KERNELS), cov_kwds))
-        raise_warnings(record.text.diagnostics)
-        return self._results(record)
+        options = read_fit_options(locals(), KERNELS)
+
+        def fit_one(model: DynamicRD, workspace: Workspace) -> DynamicRDResults:
+            return model._results(record_of(model._plan(options, cov_kwds, workspace)))
+
+        return self._fit_outcomes(fit_one)
 
     @explains_keywords
     def fit_bias_aware(
@@ -432,10 +439,13 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         ['estimate', 'se', 'max_bias', 'ci_lower', 'ci_upper', 'h']
         """
         chosen, bound = bias_aware.read_options(locals())
-        record = bias_aware.record_of(self._plan(chosen, cov_kwds), bound)
-        raise_warnings(record.text.diagnostics)
-        names = bias_aware.KIND, self.formula, self.endog_names, self._time
-        return BiasAwareResults(Fit(*names, self._design, None, record))
+
+        def fit_one(model: DynamicRD, workspace: Workspace) -> BiasAwareResults:
+            record = bias_aware.record_of(model._plan(chosen, cov_kwds, workspace), bound)
+            names = bias_aware.KIND, model.formula, model.endog_names, model._time
+            return BiasAwareResults(Fit(*names, model._design, None, record))
+
+        return self._fit_outcomes(fit_one)
 
 
 def _options(arguments: Mapping[str, Any]) -> tuple[Design, Layout]:

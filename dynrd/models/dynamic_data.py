@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,15 @@ from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.lock import locked
 from dynrd.core.options import Design, FitOptions
 from dynrd.core.panel import Labels
-from dynrd.data.columns.source import Source
 from dynrd.data.cutoff_sides import read_sides
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.formula.parser import Formula
-from dynrd.data.reader import Layout, Reader
+from dynrd.data.reader import Reader
 from dynrd.data.terms import TermReader
 from dynrd.diagnostics.data.values import check_missing_weights
+from dynrd.diagnostics.raising import raise_warnings
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, unit_clusters
+from dynrd.estimation.dynamic.methods.workspace import Workspace, workspaces_for
 from dynrd.estimation.dynamic.study import Study
 from dynrd.models.base import PanelModel
 
@@ -31,23 +32,34 @@ class DynamicPanelModel(PanelModel):
 
     _design: Design
 
-    def _plan(self, chosen: FitOptions, cov_kwds: Mapping[str, Any] | None) -> EstimationPlan:
+    def _fit_outcomes(self, fit_one: Callable[[Any, Workspace], Any]) -> Any:
+        """Apply `fit_one` to this model or to that of each outcome, and raise the warnings."""
+        if self._outcomes is None:
+            results = fit_one(self, Workspace())
+            raise_warnings(results._record.text.diagnostics)
+            return results
+        models = self._outcomes.models
+        workspaces = workspaces_for({name: model._study for name, model in models.items()})
+        fits = self._outcomes.fit(
+            (name, partial(fit_one, models[name], workspace)) for name, workspace in workspaces
+        )
+        raise_warnings(fits.diagnostics)
+        return fits
+
+    def _plan(
+        self, chosen: FitOptions, cov_kwds: Mapping[str, Any] | None, workspace: Workspace
+    ) -> EstimationPlan:
         """Return the plan for estimation: the sample, the `chosen` options and any clusters."""
         groups = (cov_kwds or {}).get("groups")
         clusters = self._clusters(groups) if chosen.cov_type == "cluster" else None
-        return EstimationPlan(self._study, chosen, clusters)
+        return EstimationPlan(self._study, chosen, clusters, workspace=workspace)
 
     def _read(
-        self,
-        source: Source,
-        terms: Formula,
-        layout: Layout,
-        design: Design,
-        environment: Environment | None,
+        self, reader: Reader, design: Any, environment: Environment | None, earlier: Any = None
     ) -> None:
         """Read the data into the model, refuse what it cannot use, and record the diagnostics."""
+        self._reader, terms = reader, reader.formula
         _refuse_conflicts(terms, design)
-        self._reader = Reader(source, terms, layout)
         reading = self._reader.read(environment, use_held_column=design.estimand != "hsu-shen")
         dataset = reading.dataset
         if terms.conditions:
@@ -60,6 +72,8 @@ class DynamicPanelModel(PanelModel):
                 f'{dataset.names.passed_other!r} marks. Use estimand="adte".'
             )
         self._store_dataset(self._reader, replace(reading, dataset=dataset), design)
+        if earlier is not None:
+            self._study = earlier._study.revalued(self._dataset)
         study, votes = self._study, dataset.votes
         # A missing cohort or weight matters only for a vote that could otherwise be used.
         wanted = study.lacking.nonzero()[0]
@@ -73,6 +87,7 @@ class DynamicPanelModel(PanelModel):
             study.sides.treated,
             check_missing_weights(dataset, unweighted, "vote"),
         )
+        study.dataset = self._dataset  # The checks may have added diagnostics to it.
         if design.window[1] > 0:
             self._reader.refuse_vote_list(self._dataset)
 

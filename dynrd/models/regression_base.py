@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from dynrd.core.lock import PROCESS_LOCK, locked
 from dynrd.core.options import RegressionDesign
 from dynrd.data.columns.source import Source
 from dynrd.data.formula.evaluator import Environment, capture
-from dynrd.data.formula.parser import Formula, parse
+from dynrd.data.formula.parser import parse
 from dynrd.data.from_arrays import tabulate
 from dynrd.data.reader import Layout, Reader
 from dynrd.diagnostics.data.cutoff import check_regression_cutoff
@@ -59,7 +60,8 @@ class RegressionRD(PanelModel):
     ) -> None:
         design = self._read_design(window, degree, own)
         layout = options.gather(Layout, locals())
-        self._read(*tabulate(endog, treatment, running, None, covariates, layout), design, None)
+        reader = Reader(*tabulate(endog, treatment, running, None, covariates, layout))
+        self._read(reader, design, None)
 
     @classmethod
     def from_formula(
@@ -90,6 +92,9 @@ class RegressionRD(PanelModel):
             ``outcome ~ treatment [+ covariates] | running variable``. The treatment is taken as it
             is, with a warning if no cutoff determines it, so these models do not identify a fuzzy
             design. A cohort term is not used, as the summary then says.
+            Several outcomes may be joined by ``+``, and ``fit`` then returns a mapping from each
+            outcome to its results. In any term, ``own_lag(n=1)`` is the lag of the outcome that is
+            being fitted.
         data : DataFrame
             One row for each unit and period.
         unit, time, held, step, eval_env : optional
@@ -135,11 +140,9 @@ class RegressionRD(PanelModel):
         design = cls._read_design(window, degree, own)
         layout = options.gather(Layout, locals())
         with PROCESS_LOCK:
-            terms = parse(formula)
-            model = object.__new__(cls)
-            model._read(Source(data), terms, layout, design, capture(eval_env))
-        model.formula = formula
-        return model
+            formulas = parse(formula)
+            reader = Reader(Source(data), formulas[0], layout)
+            return cls._from_formulas(formula, formulas, reader, design, capture(eval_env))
 
     def fit(self, *, use_t: bool = False) -> EventStudyResults:
         """Estimate the effect at each event time, with standard errors clustered by unit.
@@ -154,7 +157,8 @@ class RegressionRD(PanelModel):
         -------
         EventStudyResults
             With the tables, tests and plot of `DynamicRDResults`. `StackedRD` adds ``cells``,
-            ``plot_cohorts`` and ``test_cohorts``.
+            ``plot_cohorts`` and ``test_cohorts``. With several outcomes, the result is a
+            `MultiOutcomeResults`, which maps each outcome to such results.
 
         Warns
         -----
@@ -167,9 +171,18 @@ class RegressionRD(PanelModel):
         units, ``n`` rows and ``k`` coefficients, including the absorbed fixed effects. Collinear
         controls are dropped. A treatment effect that is not identified is left out, with a warning.
         """
-        record = record_of(self._kind, self._dataset, self._design, validate.switch("use_t", use_t))
-        raise_warnings(record.text.diagnostics)
-        return self._results(record)
+        use_t = validate.switch("use_t", use_t)
+        if self._outcomes is None:
+            results = self._estimate(use_t)
+            raise_warnings(results._record.text.diagnostics)
+            return results
+        models = self._outcomes.models.items()
+        fits = self._outcomes.fit((name, partial(each._estimate, use_t)) for name, each in models)
+        raise_warnings(fits.diagnostics)
+        return fits
+
+    def _estimate(self, use_t: bool) -> EventStudyResults:
+        return self._results(record_of(self._kind, self._dataset, self._design, use_t))
 
     @classmethod
     def _read_design(cls, window: Any, degree: Any, own: dict[str, int]) -> RegressionDesign:
@@ -186,15 +199,10 @@ class RegressionRD(PanelModel):
         return RegressionDesign(options.read_window(window), degree, reach)
 
     def _read(
-        self,
-        source: Source,
-        terms: Formula,
-        layout: Layout,
-        design: RegressionDesign,
-        environment: Environment | None,
+        self, reader: Reader, design: Any, environment: Environment | None, earlier: Any = None
     ) -> None:
         """Read the data into the model, and record the diagnostics about it."""
-        self._reader = reader = Reader(source, terms, layout)
+        self._reader = reader
         self._store_dataset(reader, reader.read(environment, weights_by_row=True), design)
         dataset, votes = self._dataset, self._dataset.votes
         reader.refuse_vote_list(dataset)

@@ -182,7 +182,8 @@ class PostEstimationContext(ABC):
         indicates the votes at which it is observed.
         """
         formula = cast(Reader, self._reader).formula
-        term = ModelTerm(role, text, parse_terms(text, role)[0], np.where(known, columns, np.nan))
+        product = parse_terms(text, role, formula.outcome)[0]
+        term = ModelTerm(role, text, product, np.where(known, columns, np.nan))
         self.add(*check_predetermined([term], formula, self.dataset, self.votes, self.sides))
 
     def check_attrition(self, votes: Ints) -> None:

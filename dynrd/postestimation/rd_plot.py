@@ -123,7 +123,7 @@ def _cellwise_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) ->
     (estimand,) = run.estimands
     kept = {record.cohort: record for record in run.cells if record.weight}
     members, adjusted, curves = [], [], np.zeros((2, len(_titles(estimand)), _POINTS))
-    for cell in plan.study.cells([estimand]):
+    for cell in plan.study.cells([estimand], plan.workspace.timeline):
         if cell.cohort not in kept:
             continue
         record, sample = kept[cell.cohort], CellSample(plan.study, cell.members, plan.options)

@@ -11,8 +11,9 @@ import pandas as pd
 
 from dynrd.core import validate
 from dynrd.core.diagnostic import Diagnostic, collect
-from dynrd.core.exceptions import DataError
+from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.parallel import repeated
+from dynrd.data.formula.parser import parse
 from dynrd.diagnostics.postestimation.permutations import check_failed_draws
 from dynrd.diagnostics.raising import internal_calls, raise_warnings
 from dynrd.models.dynamic import DynamicRD
@@ -227,6 +228,11 @@ def monte_carlo(
     [2, 2]
     """
     Process.checked(parameters)
+    if len(parse(formula)) > 1:
+        raise FormulaError(
+            "monte_carlo takes a formula with one outcome, because the simulated process has true "
+            "effects only for price."
+        )
     replications = validate.whole("replications", replications, 1)
     process = {"n_units": n_units, "n_periods": n_periods, **parameters}
     experiment = _Experiment(process, formula, model or {}, fit or {}, validate.level(alpha))

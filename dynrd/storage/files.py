@@ -2,6 +2,7 @@
 
 A file is a numpy ``.npz`` archive. Its ``header`` is JSON: the format's name and version, and
 a tree of the objects that `schema` lists, whose numeric arrays are the archive's other members.
+It holds one `Fit` or an `OutcomeFits`. An array that several fits share is stored once.
 """
 
 import io
@@ -16,7 +17,7 @@ import numpy as np
 
 from dynrd.core.arrays import Array
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Fit
+from dynrd.core.records import Fit, OutcomeFits
 from dynrd.storage.migrations import StoredObject, migrate
 from dynrd.storage.schema import FORMAT, SCHEMA, VERSION
 
@@ -25,7 +26,7 @@ Target = str | os.PathLike[str] | IO[bytes]
 _TAGS = {stored.cls: tag for tag, stored in SCHEMA.items()}
 
 
-def to_bytes(saved: Fit) -> bytes:
+def to_bytes(saved: Fit | OutcomeFits) -> bytes:
     """Return the content of the file that holds the fit `saved`."""
     arrays: dict[str, Any] = {}
     header = {"format": FORMAT, "version": VERSION, "saved": _encode(saved, arrays)}
@@ -34,7 +35,7 @@ def to_bytes(saved: Fit) -> bytes:
     return buffer.getvalue()
 
 
-def from_bytes(content: bytes, name: str) -> Fit:
+def from_bytes(content: bytes, name: str) -> Any:
     """Return the fit in a file's `content`, migrated if it is old. Errors call the file `name`."""
     not_results = DataError(
         f"{name} is not a file of dynrd results. load reads only what save wrote; for a pickle, "
@@ -53,8 +54,11 @@ def from_bytes(content: bytes, name: str) -> Fit:
                     f"{name} has format version {header['version']}, from a newer dynrd. This "
                     f"one reads up to version {VERSION}. Upgrade dynrd."
                 )
-            saved = _decode(header["saved"], archive)
-            if not isinstance(saved, StoredObject) or SCHEMA[saved.tag].cls is not Fit:
+            saved = _decode(header["saved"], dict(archive))
+            if not isinstance(saved, StoredObject) or SCHEMA[saved.tag].cls not in (
+                Fit,
+                OutcomeFits,
+            ):
                 raise not_results
             migrate(saved, header["version"])
             return _build(saved)
@@ -67,7 +71,7 @@ def from_bytes(content: bytes, name: str) -> Fit:
         ) from error
 
 
-def write(saved: Fit, target: Target) -> None:
+def write(saved: Fit | OutcomeFits, target: Target) -> None:
     """Save a fit to an open binary file or to a path.
 
     A path is replaced atomically, so that a failed write never damages an existing file.
@@ -92,7 +96,7 @@ def write(saved: Fit, target: Target) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(source: Target) -> Fit:
+def read(source: Target) -> Any:
     """Load a fit from a path or from an open binary file."""
     if isinstance(source, str | os.PathLike):
         return from_bytes(Path(source).expanduser().read_bytes(), repr(os.fspath(source)))
@@ -110,6 +114,9 @@ def _encode(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, np.ndarray):
         if value.dtype == object:
             return {"labels": value.tolist()}
+        for name, stored in arrays.items():
+            if stored is value:
+                return {"array": name}
         arrays[name := f"array{len(arrays)}"] = value
         return {"array": name}
     if isinstance(value, dict):

@@ -19,7 +19,11 @@ class StoredObject:
 
 
 def migrate(saved: StoredObject, version: int) -> None:
-    """Update, in place, a fit that was saved in format `version`."""
+    """Update, in place, a fit or the fits of several outcomes, saved in format `version`."""
+    if saved.tag == "Outcomes":
+        for fit in saved.fields["fits"]:
+            migrate(fit, version)
+        return
     if version < 3:
         _flag_old_estimator(saved.fields)
     if version < 4:

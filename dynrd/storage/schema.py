@@ -18,6 +18,7 @@ from dynrd.core.records import (
     FrameData,
     InfluenceFunctions,
     InfluenceIndex,
+    OutcomeFits,
     Record,
     SummaryText,
 )
@@ -40,6 +41,7 @@ def _stored(cls: type, fields: str, /, **renamed: str) -> StoredClass:
 
 SCHEMA = {
     "Saved": _stored(Fit, "kind formula outcome time design dataset record"),
+    "Outcomes": _stored(OutcomeFits, "fits diagnostics"),
     "Record": _stored(
         Record,
         "horizons params cov nobs extras report scores cells cell_cov sample options use_t "

@@ -173,7 +173,7 @@ def test_a_mask_that_cannot_be_lined_up(data):
         ("prise ~ approve | vote_margin", ["Did you mean 'price'?"]),
         ("np.log(prise) ~ approve | vote_margin", ["Did you mean 'price'?"]),
         ("price ~ approve | vote_margin + cohort + year", ["too many terms", "^^^^"]),
-        ("price + year ~ approve | vote_margin", ["one outcome"]),
+        ("price * year ~ approve | vote_margin", ["outcome must be one column"]),
         ("price ~ approve | vote_margin - 50", ["cutoff="]),
         ("price ~ approve | vote_margin - cohort", ["cutoff="]),
         ("price ~ approve * year | vote_margin", ["heterogeneity("]),

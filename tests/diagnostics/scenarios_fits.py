@@ -245,3 +245,16 @@ def an_outcome_with_large_unit_effects(remedied):
     data["price"] += 10 * np.sin(data.district)
     formula = "price ~ approve + lag(price) | vote_margin" if remedied else POOLED
     return fit(data, formula, **AT_THE_VOTE)
+
+
+@scenario("dropped-outcome")
+def an_outcome_that_a_merge_left_empty(remedied):
+    data = panel()
+    if not remedied:
+        data["z"] = np.nan
+    return fit(data, f"z + {POOLED}", **AT_THE_VOTE)
+
+
+@scenario("repeated-outcome")
+def an_outcome_that_is_named_twice(remedied):
+    return fit(panel(), f"{'z' if remedied else 'price'} + {POOLED}", **AT_THE_VOTE)

@@ -27,6 +27,7 @@ from dynrd.data.columns.numbers import (
 from dynrd.data.columns.source import Source
 from dynrd.data.formula.events import Evaluated, TermEvent
 from dynrd.data.formula.operators import HELPERS, rewrite
+from dynrd.data.formula.own_lag import OWN_LAG
 from dynrd.data.formula.parser import QUOTING, Term, quoted_column
 from dynrd.data.formula.transforms import is_stateful, learning
 from dynrd.data.panel.grid import Grid
@@ -142,6 +143,8 @@ class Evaluator:
                 "and upper_bound=, or leave them out."
             )
         if isinstance(cause, NameError) and cause.name:
+            if cause.name == OWN_LAG:
+                return FormulaError(f"In the term {term.code!r}, write own_lag() with parentheses.")
             if cause.name in functions:
                 return FormulaError(
                     f"The term {term.code!r} calls {cause.name!r}, which is not defined. Write "
@@ -182,6 +185,11 @@ class Evaluator:
 
     def _lag(self, x: Any, n: int = 1) -> pd.Series:
         """Return the same unit's `x` from `n` periods earlier. Formulas call this as ``lag``."""
+        if pd.api.types.is_list_like(n):
+            raise FormulaError(
+                "In lag(x, n) and own_lag(n), n is only the number of periods, and cannot be a "
+                "column. Write own_lag() for the outcome's lag, and lag(x) for another column's."
+            )
         n = validate.whole("The n of lag(x, n)", n, 0, options.MAX_PERIODS)
         column = self.as_series(Term("the x of lag(x)", None), x)
         rows = np.arange(len(self._grid.panel.clock))

@@ -1,10 +1,11 @@
 """Split a formula into its terms: ``outcome ~ treatment [+ covariates] | running [+ cohort]``."""
 
 import ast
+import keyword
 import math
 import tokenize
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 # patsy does not document its tokenizer or its parse tree. They are needed because ModelDesc alone
@@ -15,6 +16,7 @@ from patsy.parse_formula import parse_formula
 from patsy.tokens import python_tokenize
 
 from dynrd.core.exceptions import FormulaError
+from dynrd.data.formula.own_lag import expand_own_lag, uses_own_lag
 
 MAX_LENGTH = 10_000
 MAX_COLUMNS = 1_000
@@ -68,7 +70,8 @@ class Formula:
     """The terms of a model. Each covariate is a tuple of terms, which stands for their product.
 
     `divisions` were probably meant as ratios if their terms turn out to be numbers. `conditions`
-    are the terms of ``conditional_on``.
+    are the terms of ``conditional_on``. `text` is the formula as the user wrote it, without any
+    other outcomes. It is None for a model that was made from arrays.
     """
 
     outcome: Term
@@ -78,19 +81,24 @@ class Formula:
     cohort: Term | None
     divisions: tuple[Division, ...] = ()
     conditions: tuple[tuple[Term, ...], ...] = ()
+    text: str | None = None
 
 
-def parse(text: object) -> Formula:
-    """Parse a formula, without looking at any data."""
+def parse(text: object) -> list[Formula]:
+    """Parse a formula into one `Formula` for each of its outcomes, without looking at any data."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be text, not {type(text).__name__}: {GRAMMAR}")
-    return _run_parser(text, _Parser.parse)
+    formulas = _run_parser(text, _Parser.parse)
+    return formulas if len(formulas) > 1 else [replace(formulas[0], text=text)]
 
 
-def parse_terms(text: object, role: str) -> tuple[tuple[Term, ...], ...]:
+def parse_terms(
+    text: object, role: str, outcome: Term | None = None
+) -> tuple[tuple[Term, ...], ...]:
     """Parse terms that are written like a formula's covariates, such as ``"a + C(b)"``.
 
-    `role` is the name of the argument that holds them, for error messages.
+    `role` is the name of the argument that holds them, for error messages. In the terms,
+    ``own_lag`` stands for a lag of `outcome`.
     """
     example = f'{role} takes terms such as "income + C(region)"'
     if isinstance(text, list | tuple) and all(isinstance(term, str) for term in text):
@@ -98,11 +106,12 @@ def parse_terms(text: object, role: str) -> tuple[tuple[Term, ...], ...]:
     if not isinstance(text, str):
         raise FormulaError(f"{example}, not a {type(text).__name__}.")
     try:
-        return _run_parser(text, _Parser.terms)
+        products = _run_parser(text, _Parser.terms)
     except FormulaError as error:
         raise FormulaError(
             str(error).replace(f"The grammar is: {GRAMMAR}", f"{example}.")
         ) from None
+    return products if outcome is None else _products_for(products, outcome)
 
 
 def _run_parser(text: str, read: Callable[["_Parser"], _Parsed]) -> _Parsed:
@@ -168,13 +177,11 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self._text = text
 
-    def parse(self) -> Formula:
+    def parse(self) -> list[Formula]:
         tilde, bar = self._separators()
         outcomes = self._summands(0, tilde, "outcome")
         treatment, *covariates = self._summands(tilde + 1, bar, "treatment")
         running, *cohorts = self._summands(bar + 1, len(self._text), "running variable")
-        if len(outcomes) > 1:
-            raise self._too_many(outcomes[1], "before '~': it takes one outcome")
         if len(cohorts) > 1:
             raise self._too_many(
                 cohorts[1],
@@ -183,13 +190,28 @@ class _Parser:
         if treatment.node.type in ("*", ":"):
             problem = f"A formula cannot interact the treatment with another term. {_INTERACTIONS}"
             raise _formula_error(self._text, problem, *treatment.span)
-        formula = Formula(
+        shared = Formula(
             outcome=self._single(outcomes[0], "outcome"),
             treatment=self._single(treatment, "treatment"),
             covariates=self._expand(covariates),
             running=self._single(running, "running variable"),
             cohort=self._single(cohorts[0], "cohort") if cohorts else None,
             divisions=tuple(self._divisions(covariates)),
+        )
+        return [self._for_outcome(shared, outcome, self._text[tilde:]) for outcome in outcomes]
+
+    def _for_outcome(self, shared: Formula, summand: _Summand, right_side: str) -> Formula:
+        """Return the formula of one outcome, in which ``own_lag`` is a lag of that outcome."""
+        outcome = self._single(summand, "outcome")
+        formula = replace(
+            shared,
+            outcome=outcome,
+            covariates=_products_for(shared.covariates, outcome),
+            cohort=None if shared.cohort is None else _term_for(shared.cohort, outcome),
+            divisions=tuple(
+                each._replace(term=_term_for(each.term, outcome)) for each in shared.divisions
+            ),
+            text=f"{outcome.code} {right_side}",
         )
         for role in ("outcome", "treatment"):
             term = getattr(formula, role)
@@ -292,6 +314,13 @@ class _Parser:
                 f"The {role} must be one column or expression. Write arithmetic inside I(...).",
                 *summand.span,
             )
+        if role != "cohort" and uses_own_lag(summand.node.token.extra):
+            raise _formula_error(
+                self._text,
+                f"The {role} cannot use own_lag(), which stands for a lag of whichever outcome is "
+                "being fitted. Name the column instead, as in lag(y).",
+                *summand.span,
+            )
         return _term(summand.node.token.extra)
 
     def _expand(self, summands: list[_Summand]) -> tuple[tuple[Term, ...], ...]:
@@ -334,6 +363,22 @@ def _term(code: str) -> Term:
             case ast.keyword("df", ast.Constant(value=int(width))) if width > MAX_COLUMNS:
                 raise FormulaError(f"{code} expands to over {MAX_COLUMNS:,} columns, the limit.")
     return Term(code, quoted_column(tree.body))
+
+
+def _term_for(term: Term, outcome: Term) -> Term:
+    """Return `term` with each ``own_lag`` written as a lag of `outcome`."""
+    code = outcome.code
+    if code == outcome.column and (keyword.iskeyword(code) or not code.isidentifier()):
+        code = f"Q({code!r})"  # An array that was passed to a model class can have any name.
+    return replace(term, code=expand_own_lag(term.code, code))
+
+
+def _products_for(
+    products: Sequence[Sequence[Term]], outcome: Term
+) -> tuple[tuple[Term, ...], ...]:
+    """Apply `_term_for` to each term, and drop the covariates that this turns into repeats."""
+    expanded = (tuple(_term_for(term, outcome) for term in product) for product in products)
+    return tuple(dict.fromkeys(expanded))
 
 
 def _walk(root: ParseNode, through: str | None = None) -> Iterator[ParseNode]:

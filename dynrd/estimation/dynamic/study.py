@@ -5,7 +5,7 @@ cohort at one event time. The methods in `methods` estimate the cells that a `St
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -16,7 +16,7 @@ import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.options import Design
-from dynrd.core.panel import HELD_PREFIX, PASSED_PREFIX, Dataset, Sides, Votes
+from dynrd.core.panel import HELD_PREFIX, PASSED_PREFIX, Dataset, Labels, Sides, Votes
 from dynrd.estimation.collinearity import standardize
 from dynrd.estimation.dynamic.cohorts import form_cohorts
 from dynrd.estimation.dynamic.estimands import FAMILIES, FIRST_STAGES, Estimand
@@ -71,6 +71,10 @@ class Cell:
     n_unknown_follow_up: int
 
 
+LookUp = Callable[["Study", Ints, Sequence[Estimand]], Timeline]
+"""`Study.timeline`, or a function that returns the same from a cache."""
+
+
 class Study:
     """The votes that are eligible under a design, sorted by cohort, side and distance.
 
@@ -91,6 +95,13 @@ class Study:
 
     def __init__(self, dataset: Dataset, design: Design, sides: Sides) -> None:
         self.dataset, self.design, self.sides = dataset, design, sides
+        self._select_eligible()
+        self._sort()
+        self._read_values()
+
+    def _select_eligible(self) -> None:
+        """Apply the design's rules to the dataset's votes, and count those that each excludes."""
+        dataset, design = self.dataset, self.design
         self.starts: tuple[int, ...] = (-1,) if design.legacy_growth else (0,)
         rules = self._apply_rules()
         if dataset.passed_later is not None and not design.legacy_growth:
@@ -103,7 +114,12 @@ class Study:
         self.excluded: Ints = np.bincount(rules, minlength=len(ExclusionRule))
         self.excluded[ExclusionRule.USED] = 0
         self.lacking: Bools = rules == ExclusionRule.MISSING_COVARIATE
-        eligible = (rules == ExclusionRule.USED).nonzero()[0]
+        self._is_eligible: Bools = rules == ExclusionRule.USED
+
+    def _sort(self) -> None:
+        """Put the eligible votes into cohorts, and sort them."""
+        dataset, design, sides = self.dataset, self.design, self.sides
+        eligible = self._is_eligible.nonzero()[0]
         self.cohorts = form_cohorts(dataset, design, eligible)
 
         votes = dataset.votes
@@ -119,7 +135,6 @@ class Study:
         self.rows: Ints = votes.rows[self.votes]
         self.distance: Floats = distance[order]
         self.treated: Bools = sides.treated[self.votes]
-        self._read_values()
         sizes = np.bincount(self.cohorts.codes, minlength=len(self.cohorts.labels))
         self.bounds: Ints = np.concatenate(([0], sizes.cumsum()))
         self.cohort: Ints = np.arange(len(sizes), dtype=np.int32).repeat(sizes)
@@ -192,16 +207,24 @@ class Study:
         return other
 
     def revalued(self, dataset: Dataset) -> "Study":
-        """Return the study of a `dataset` that differs only in outcomes, covariates and weights.
+        """Return the study of a `dataset` that differs only in the outcome and in terms made of it.
 
-        The same outcomes must be missing. The votes are selected and sorted again only if the new
-        values change which of them are eligible.
+        The treatment histories are reused. The votes are sorted again only if other votes are now
+        eligible, or if they fall into other cohorts.
         """
-        if not np.array_equal(_has_values(dataset.votes), _has_values(self.dataset.votes)):
-            return self.redesigned(dataset)
+        _ = self._by_side_and_distance  # Computing it now lets the copies share it.
         other = copy.copy(self)
         other.dataset = dataset
-        vars(other).pop("conditions", None)
+        other._select_eligible()
+        stale = ["conditions"]
+        if not (
+            np.array_equal(other._is_eligible, self._is_eligible)
+            and _same_labels(dataset.votes.cohort, self.dataset.votes.cohort)
+        ):
+            other._sort()
+            stale += ["ballot_controls", "indicators", "_by_side_and_distance"]
+        for name in stale:
+            vars(other).pop(name, None)
         other._read_values()
         return other
 
@@ -209,14 +232,14 @@ class Study:
         """Return a new study with `changes` to the design, or of another `dataset`."""
         return Study(dataset or self.dataset, replace(self.design, **changes), self.sides)
 
-    def cells(self, estimands: Sequence[Estimand]) -> Iterator[Cell]:
+    def cells(self, estimands: Sequence[Estimand], look_up: LookUp) -> Iterator[Cell]:
         """Yield each cohort's cell for each of `estimands`, including empty cells."""
         for cohort, (start, stop) in enumerate(pairwise(self.bounds)):
-            yield from self._cells(cohort, np.arange(start, stop), estimands)
+            yield from self._cells(cohort, np.arange(start, stop), estimands, look_up)
 
-    def pooled_cells(self, estimands: Sequence[Estimand]) -> Iterator[Cell]:
+    def pooled_cells(self, estimands: Sequence[Estimand], look_up: LookUp) -> Iterator[Cell]:
         """Yield one cell of all cohorts' votes for each of `estimands`."""
-        return self._cells(None, self._by_side_and_distance, estimands)
+        return self._cells(None, self._by_side_and_distance, estimands, look_up)
 
     def timeline(self, rows: Ints, estimands: Sequence[Estimand]) -> Timeline:
         """Return the timeline of the votes in `rows`, over all event times that `estimands` use."""
@@ -224,10 +247,10 @@ class Study:
         return Timeline(self.dataset, rows, min(offsets), max(offsets), self.design.absent)
 
     def _cells(
-        self, cohort: int | None, candidates: Ints, estimands: Sequence[Estimand]
+        self, cohort: int | None, candidates: Ints, estimands: Sequence[Estimand], look_up: LookUp
     ) -> Iterator[Cell]:
         """Yield, for each estimand, the cell of those `candidates` that have its data."""
-        timeline = self.timeline(self.rows[candidates], estimands)
+        timeline = look_up(self, self.rows[candidates], estimands)
         for target, estimand in enumerate(estimands):
             no_outcome, no_follow_up = estimand.unknown(timeline)
             members, columns = candidates, estimand.columns(timeline)
@@ -258,7 +281,7 @@ class Study:
         design, votes = self.design, self.dataset.votes
         self.estimands = [FAMILIES[design.estimand].at(tau, self.starts) for tau in design.horizons]
         zero_weight = np.zeros_like(votes.chosen) if votes.weights is None else votes.weights == 0
-        recently_treated, unknown_history = self._history()
+        recently_treated, unknown_history = self._history
         excludes = {
             ExclusionRule.NOT_IN_SUBSET: ~votes.chosen,
             ExclusionRule.MISMATCH: self.sides.contradicts,
@@ -278,8 +301,9 @@ class Study:
             rules[excluded] = rule
         return rules
 
+    @cached_property
     def _history(self) -> tuple[Bools, Bools]:
-        """Return two masks: the unit was treated in the lookback, and its lookback is unknown."""
+        """Two masks: the unit was treated in the lookback, and its lookback is unknown."""
         dataset, rows, lookback = self.dataset, self.dataset.votes.rows, self.design.lookback
         clock = dataset.panel.clock
         # The latest treated row before each vote; the first entry stands for "none".
@@ -296,10 +320,11 @@ class Study:
         return since_treated <= lookback, unknown
 
 
-def _has_values(votes: Votes) -> Bools:
-    """Return whether each vote has every covariate and condition, and a positive weight."""
-    known = ~_has_missing_value(votes)
-    return known if votes.weights is None else known & (votes.weights > 0)
+def _same_labels(one: Labels | None, other: Labels | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    is_alike = one.name == other.name and np.array_equal(one.values, other.values)
+    return is_alike and np.array_equal(one.codes, other.codes)
 
 
 def _has_missing_value(votes: Votes) -> Bools:

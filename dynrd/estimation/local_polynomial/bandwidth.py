@@ -72,14 +72,10 @@ class BandwidthSelector:
     The pilot fits do not depend on the outcome, so event times with the same sample share them.
     `sides` are the untreated and the treated side. The `rule` is "mserd" for one bandwidth,
     "msetwo" for one on each side, or "cerrd" for one that minimizes the coverage error. `p` and `q`
-    are the polynomial orders of the estimate and of its bias. If a standard error is below
-    `resolution`, the outcome has no noise to trade against bias, and the pilot bandwidth is used.
+    are the polynomial orders of the estimate and of its bias.
     """
 
-    def __init__(
-        self, sides: Sequence[SideSample], rule: str, p: int, q: int, resolution: float
-    ) -> None:
-        self._least_variance = resolution**2
+    def __init__(self, sides: Sequence[SideSample], rule: str, p: int, q: int) -> None:
         self._sides, self._rule, self._p, self._q = sides, rule, p, q
         ranges = [float(side.distance[-1]) for side in sides]
         floors = (
@@ -104,13 +100,19 @@ class BandwidthSelector:
         }
         self._coefficients[p, 0] = [_PilotCoefficient(fit, 0) for fit in self.pilot_fits]
 
-    def select(self, residuals: Sequence[Residuals]) -> tuple[Widths, Widths]:
-        """Return the bandwidths ``h`` and ``b`` for the outcome in each side's `residuals`."""
+    def select(self, residuals: Sequence[Residuals], resolution: float) -> tuple[Widths, Widths]:
+        """Return the bandwidths ``h`` and ``b`` for the outcome in each side's `residuals`.
+
+        If a standard error is below `resolution`, the outcome has no noise to trade against bias,
+        and the pilot bandwidth is used.
+        """
         p, q = self._p, self._q
-        d = self._optimal_widths(q + 1, q + 1, residuals, self.whole_range, regularize=False)
+        d = self._optimal_widths(
+            q + 1, q + 1, residuals, self.whole_range, resolution, regularize=False
+        )
         d = list(map(max, d, self._floors))
-        b = self._optimal_widths(q, p + 1, residuals, self._fits(d, q + 1))
-        h = self._optimal_widths(p, 0, residuals, self._fits(b, p + 1))
+        b = self._optimal_widths(q, p + 1, residuals, self._fits(d, q + 1), resolution)
+        h = self._optimal_widths(p, 0, residuals, self._fits(b, p + 1), resolution)
         if self._rule == "cerrd":
             # The coverage-optimal bandwidth shrinks faster with n than the MSE-optimal one.
             n = sum(len(side.distance) for side in self._sides)
@@ -126,6 +128,7 @@ class BandwidthSelector:
         power: int,
         residuals: Sequence[Residuals],
         curvature: Sequence[LocalFit],
+        resolution: float,
         regularize: bool = True,
     ) -> Widths:
         """Return the MSE-optimal bandwidths for the coefficient `power` of a fit of `order`.
@@ -146,7 +149,7 @@ class BandwidthSelector:
             ] * 2
         return [
             min(self._pilot * _optimal_multiple(terms, order, power), cap)
-            if terms.variance > self._least_variance
+            if terms.variance > resolution**2
             else self._pilot
             for terms, cap in zip(side_terms, self._caps, strict=True)
         ]

@@ -25,7 +25,7 @@ from dynrd.diagnostics.fits.precision import check_exact_fit
 from dynrd.estimation.dynamic import methods
 from dynrd.estimation.dynamic.estimands import FIRST_STAGES
 from dynrd.estimation.dynamic.methods.run import EstimationPlan
-from dynrd.estimation.dynamic.methods.sample import CellSampleCache
+from dynrd.estimation.dynamic.methods.workspace import SharedWorkspace
 from dynrd.fitting import regressions
 from dynrd.fitting.dynamic import explain_no_estimates
 from dynrd.postestimation.context import DynamicContext, PostEstimationContext
@@ -60,15 +60,15 @@ class DynamicRefit:
     """Refits a dynamic RD to other outcomes, reusing the sorted votes to save time."""
 
     plan: EstimationPlan
-    samples: CellSampleCache = field(default_factory=CellSampleCache, init=False)
+    workspace: SharedWorkspace = field(default_factory=SharedWorkspace, init=False)
 
     def __call__(self, dataset: Dataset) -> RefitEstimates:
         """Estimate the effects on the outcome of `dataset`, selecting the bandwidths again."""
         old, study = self.plan.study, self.plan.study.revalued(dataset)
         # The cached samples are valid only while the votes and their weights are unchanged.
         is_same = study.votes is old.votes and dataset.votes.weights is old.dataset.votes.weights
-        sampler = self.samples if is_same else self.plan.sampler
-        run = methods.effects(replace(self.plan, study=study, sampler=sampler))
+        workspace = self.workspace if is_same else self.plan.workspace
+        run = methods.effects(replace(self.plan, study=study, workspace=workspace))
         if not len(run.estimated):
             raise explain_no_estimates(run)
         horizons = np.array(run.study.design.horizons)
@@ -158,7 +158,7 @@ def permutation_task(
     Raise a `DataError` with the reason if the fit cannot be permuted.
     """
     fit, dataset = context.fit, context.dataset
-    formula = reader.formula if reader else parse(fit.formula) if fit.formula else None
+    formula = reader.formula if reader else parse(fit.formula)[0] if fit.formula else None
     refit: DynamicRefit | RegressionRefit
     if isinstance(context, DynamicContext):
         if cast(Design, fit.design).estimand in FIRST_STAGES:

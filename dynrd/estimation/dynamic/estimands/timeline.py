@@ -1,5 +1,7 @@
 """Look up each unit's outcomes and treatments in event time, around each of its votes."""
 
+import copy
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -43,6 +45,20 @@ class Timeline:
             self._known &= np.arange(len(self._known))[:, None] <= dataset.coverage[1, rows]
         self._untreated_so_far = _cumulative_all(~self._passed)
         self._observed = _cumulative_all(self._known.copy())
+
+    def with_outcome(self, dataset: Dataset) -> "Timeline":
+        """Return the same treatment histories with the outcome of `dataset`, on the same panel."""
+        outcome = dataset.outcome.take(self._rows_around)
+        outcome[self._rows_around < 0] = np.nan
+        outcome -= dataset.origin
+        other = copy.copy(self)
+        other.dataset, other._outcome = dataset, outcome
+        return other
+
+    @cached_property
+    def _rows_around(self) -> Ints:
+        """The row of each event time around each vote, or -1 where the panel has none."""
+        return self.dataset.panel.shift(self.rows, self._first + np.arange(len(self._outcome)))
 
     def outcome(self, offset: int) -> Floats:
         """Return the outcome at event time `offset`, with NaN where it is not observed."""

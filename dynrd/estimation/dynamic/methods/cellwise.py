@@ -29,12 +29,12 @@ FEW_COMPARISON_UNITS = 3
 def estimate(run: EstimationRun) -> None:
     """Estimate every cell of `run` separately, and then weight the cells' influence functions."""
     sample = None
-    for cell in run.study.cells(run.estimands):
+    for cell in run.study.cells(run.estimands, run.plan.workspace.timeline):
         for record in run.add(cell):
             if record.skipped:
                 continue
             if sample is None or not sample.holds(cell.members):
-                sample = run.plan.sampler(run.study, cell.members, run.options)
+                sample = run.plan.workspace.sample(run.study, cell.members, run.options)
             estimator = CellEstimator(sample, run.estimands[cell.target], run.adjust)
             record.details = estimator.details
             fixed = run.fixed_bandwidths

@@ -90,12 +90,12 @@ def for_each_horizon(
     all skipped is passed over. The callback keeps only one estimator in memory at a time.
     """
     sample = None
-    for cell in run.study.pooled_cells(run.estimands):
+    for cell in run.study.pooled_cells(run.estimands, run.plan.workspace.timeline):
         records = run.add(cell)
         if all(record.skipped for record in records):
             continue
         if sample is None or not sample.holds(cell.members):
-            sample = run.plan.sampler(run.study, cell.members, run.options)
+            sample = run.plan.workspace.sample(run.study, cell.members, run.options)
         estimand = run.estimands[cell.target]
         estimator = (kind or EventTimeEstimator)(sample, estimand, cell.columns, records)
         with _skipping(records):

@@ -20,7 +20,7 @@ from dynrd.core.options import FitOptions
 from dynrd.core.panel import Dataset, Labels
 from dynrd.core.records import Denominator
 from dynrd.estimation.dynamic.estimands import Estimand
-from dynrd.estimation.dynamic.methods.sample import CellSample
+from dynrd.estimation.dynamic.methods.workspace import Workspace
 from dynrd.estimation.dynamic.study import Cell, ExclusionRule, Study
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 
@@ -95,14 +95,14 @@ class EstimationPlan:
 
     `clusters` has a code for each vote of the dataset, and has no labels if the clusters are the
     units. `fixed_bandwidths` restricts a refit to the cells and bandwidths of an earlier fit.
-    `sampler` builds each cell's sample, and may be a `CellSampleCache`.
+    `workspace` builds the timelines and the cells' samples, and may share them with other fits.
     """
 
     study: Study
     options: FitOptions
     clusters: Labels | None
     fixed_bandwidths: FixedBandwidths | None = None
-    sampler: Callable[[Study, Ints, FitOptions], CellSample] = CellSample
+    workspace: Workspace = field(default_factory=Workspace)
 
     def pooled(self) -> "EstimationPlan":
         """Return the same plan with all votes in a single cohort."""

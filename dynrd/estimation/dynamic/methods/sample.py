@@ -47,10 +47,8 @@ class CellSample:
     @cached_property
     def selector(self) -> BandwidthSelector:
         """The bandwidth selector, which holds the pilot fits."""
-        options, resolution = self.options, self.study.dataset.resolution
-        return BandwidthSelector(
-            self.sides, str(options.bandwidth), options.p, options.q, resolution
-        )
+        options = self.options
+        return BandwidthSelector(self.sides, str(options.bandwidth), options.p, options.q)
 
     @cached_property
     def neighbors(self) -> list[Neighbors]:
@@ -139,7 +137,8 @@ class CellSample:
         """
         options = self.options
         if isinstance(options.bandwidth, str):
-            h, b = self.selector.select(self.residuals(pilot_outcomes()))
+            residuals = self.residuals(pilot_outcomes())
+            h, b = self.selector.select(residuals, self.study.dataset.resolution)
         else:
             h = b = self._by_treatment(options.bandwidth)
         if options.bias_bandwidth is not None:
@@ -158,23 +157,3 @@ class CellSample:
     def _by_treatment(self, below_above: tuple[float, float]) -> Widths:
         """Reorder a user's (below, above) widths as (untreated, treated)."""
         return below_above if self.study.sides.treated_above else below_above[::-1]
-
-
-class CellSampleCache:
-    """A substitute for the `CellSample` constructor that reuses samples and their pilot fits.
-
-    It speeds up many refits, such as a permutation test's, whose studies differ only in outcomes
-    and covariates. They must have the same votes, weights and options.
-    """
-
-    def __init__(self) -> None:
-        self._samples: dict[bytes, CellSample] = {}
-
-    def __call__(self, study: Study, members: Ints, options: FitOptions) -> CellSample:
-        """Return the cached sample of `members`, switched to the covariates of `study`."""
-        if (key := members.tobytes()) not in self._samples:
-            self._samples[key] = CellSample(study, members, options)
-        sample = self._samples[key]
-        sample.study, sample.is_cached = study, True
-        vars(sample).pop("covariates", None)
-        return sample

@@ -1,0 +1,273 @@
+"""The results of a formula with several outcomes: a mapping from each outcome to its own fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NoReturn, TypeVar
+
+import pandas as pd
+
+from dynrd.core import validate
+from dynrd.core.diagnostic import Diagnostic, merge_by_code
+from dynrd.core.exceptions import DataError
+from dynrd.core.records import OutcomeFits
+from dynrd.core.wording import quote
+from dynrd.data import contrasts
+from dynrd.inference.multiple_testing import romano_wolf
+from dynrd.output.figures import canvas
+from dynrd.output.figures.canvas import Figure
+from dynrd.output.tables.formats import Summarized, Summary
+from dynrd.postestimation.effects import matching
+from dynrd.results.base import EventStudyResults
+from dynrd.results.bias_aware import BiasAwareResults, refuse_bias_aware
+from dynrd.results.comparison import Comparison
+from dynrd.results.registry import RESTORERS, restore
+from dynrd.storage import files
+
+ResultsT = TypeVar("ResultsT", EventStudyResults, BiasAwareResults)
+
+
+class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
+    """What `MultiOutcomeResults` and `MultiOutcomeBiasAwareResults` have in common."""
+
+    def __init__(self, fits: Sequence[ResultsT], diagnostics: Sequence[Diagnostic]) -> None:
+        self._fits: dict[str, ResultsT] = {fit._fit.outcome: fit for fit in fits}
+        self._own_diagnostics = tuple(diagnostics)
+
+    def __getitem__(self, outcome: str) -> ResultsT:
+        if outcome in self._fits:
+            return self._fits[outcome]
+        # An expression such as I(a/b) is named with its spacing standardized, as I(a / b).
+        for name, fit in self._fits.items():
+            if "(" in name and name.replace(" ", "") == str(outcome).replace(" ", ""):
+                return fit
+        raise KeyError(
+            f"There are no results for the outcome {quote(outcome)}. The outcomes that were "
+            f"estimated are {', '.join(map(quote, self))}."
+        )
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        """Point a user who asks for ``params`` or the like to the results of one outcome."""
+        if not name.startswith("_") and hasattr(type(self[first := next(iter(self))]), name):
+            raise AttributeError(
+                f"The formula has several outcomes, and each has its own {name}. Choose one, as in "
+                f"fits[{first!r}].{name}. If you meant the sum of the columns, write I(a + b)."
+            )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpickle, (files.to_bytes(self._saved(with_data=True)),)
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The fits' warnings, with each code once and the outcomes that it concerns in ``sources``.
+
+        Any problems with the list of outcomes come first. Each fit keeps its own details and notes.
+        """
+        by_outcome: dict[str, Sequence[Diagnostic]] = {
+            outcome: fit._fit.diagnostics for outcome, fit in self._fits.items()
+        }
+        return (*self._own_diagnostics, *merge_by_code(by_outcome))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates of all outcomes, with one row for each outcome and event time.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level. The default of 0.05 gives 95% confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``outcome`` and ``tau``, with the columns of each fit's ``summary_frame``.
+        """
+        frames = {outcome: fit.summary_frame(alpha) for outcome, fit in self.items()}
+        return pd.concat(frames, names=["outcome"])
+
+    def save(self, path: files.Target, remove_data: bool = False) -> None:
+        """Write the results of all outcomes to one file, which `load` opens in any later release.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. If writing fails, a file that was already there stays whole.
+        remove_data : bool
+            Whether to leave the data and the influence functions out of the file. Tables and plots
+            do not need them, but adjusted p-values do.
+        """
+        files.write(self._saved(not validate.switch("remove_data", remove_data)), path)
+
+    @classmethod
+    def load(cls, path: files.Target) -> Any:
+        """Open a file that ``save`` wrote. `EventStudyResults.load` opens the same files.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            The file to read. Loading runs no code.
+        """
+        return EventStudyResults.load(path)
+
+    def _saved(self, with_data: bool) -> OutcomeFits:
+        fits = tuple(
+            fit._fit if isinstance(fit, BiasAwareResults) else fit._saved(with_data)
+            for fit in self._fits.values()
+        )
+        return OutcomeFits(fits, self._own_diagnostics)
+
+
+class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
+    """The results of ``fit()`` for a formula with several outcomes, such as ``"y1 + y2 ~ d | x"``.
+
+    This is a read-only mapping in the order of the formula. ``fits["y1"]`` is the ordinary result
+    for that outcome. It has its own sample, bandwidths and covariate slopes, so it equals a
+    separate fit. An outcome that cannot be estimated is left out, with a diagnostic that says why.
+    """
+
+    def summary(self, *args: Any, **kwargs: Any) -> Summary:
+        """Return one table with a column for each outcome.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            The arguments of `Comparison.summary`, such as ``digits``, ``stars``, ``labels`` and
+            ``horizons``. Stars mark the p-values before any adjustment for multiple testing.
+        """
+        return Comparison(self._fits, own=self._own_diagnostics).summary(*args, **kwargs)
+
+    def plot(self, *args: Any, **kwargs: Any) -> Figure:
+        """Draw one figure with a panel for each outcome's event study.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            The arguments of `Comparison.plot`, such as ``ax``, ``alpha`` and ``title``.
+        """
+        return Comparison(self._fits).plot(*args, **kwargs)
+
+    def adjusted_pvalues(self, horizons: Any = None) -> pd.DataFrame:
+        """Test each outcome's average effect, allowing for the number of outcomes that are tested.
+
+        Rejecting where ``pvalue_adjusted`` is under 0.05 keeps the chance of any false rejection,
+        the family-wise error rate, at 5%. This is the step-down method of Romano and Wolf. It uses
+        the correlation of the estimates, so it has more power than the methods of Bonferroni and
+        Holm when the outcomes are related.
+
+        Parameters
+        ----------
+        horizons : sequence of int or dict, optional
+            The event times to average over, as in `EventStudyResults.average`. By default, each
+            outcome is averaged over all its event times from 0 on, as in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``outcome``, with the average effect's ``estimate``, ``se`` and ``pvalue``,
+            and ``pvalue_adjusted``, which lies between ``pvalue`` and Holm's p-value.
+
+        Notes
+        -----
+        The correlation comes from the influence functions, summed by cluster if the fit is
+        clustered. It takes the place of the bootstrap in the original method. The adjustment is
+        simulated from a fixed seed, so every call gives the same numbers.
+
+        References
+        ----------
+        Joseph Romano and Michael Wolf (2005), "Stepwise Multiple Testing as Formalized Data
+        Snooping", *Econometrica* 73(4).
+        """
+        averages, indexed = {}, []
+        for outcome, fit in self.items():
+            try:
+                weights = contrasts.mean_weights(fit._record.horizons, horizons)
+            except DataError as error:
+                raise DataError(f"The effects on {outcome!r} cannot be averaged. {error}") from None
+            averages[outcome] = fit.average(horizons)[["estimate", "se", "pvalue"]]
+            effects = matching.of_fit(fit._fit)
+            indexed.append(effects._replace(estimates=effects.estimates.combined(weights)))
+        frame = pd.DataFrame(averages).T.rename_axis("outcome")
+        cov = matching.independent(indexed).cov
+        return frame.assign(pvalue_adjusted=romano_wolf(frame["pvalue"].to_numpy(), cov))
+
+
+class MultiOutcomeBiasAwareResults(OutcomeMapping[BiasAwareResults]):
+    """The results of ``fit_bias_aware()`` for a formula with several outcomes.
+
+    This is a read-only mapping like `MultiOutcomeResults`. It has no p-values, because they would
+    ignore the bias that the confidence intervals allow for.
+    """
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the summaries of the outcomes, one after another.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level. The default of 0.05 gives 95% confidence intervals.
+        """
+        tables = []
+        outcomes_by_note: dict[str, list[str]] = {}
+        for outcome, fit in self.items():
+            summary = fit.summary(alpha)
+            tables += summary.tables
+            for note in summary.notes_without_warnings:
+                outcomes_by_note.setdefault(note, []).append(outcome)
+        notes = [
+            note if len(outcomes) == len(self) else f"{', '.join(outcomes)}: {note}"
+            for note, outcomes in outcomes_by_note.items()
+        ]
+        return Summary(tables, notes, self.diagnostics)
+
+    def plot(self, ax: Any = None, alpha: float = 0.05, **labels: Any) -> Figure:
+        """Draw one figure with a panel for each outcome's event study.
+
+        Parameters
+        ----------
+        ax : sequence of matplotlib.axes.Axes, optional
+            One pair of axes for each outcome. By default, a new figure is made.
+        alpha : float
+            The significance level. The default of 0.05 gives 95% confidence intervals.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
+        """
+        figure, axes = canvas.panels(ax, len(self))
+        for panel, fit in zip(axes, self.values(), strict=True):
+            fit.plot(panel, alpha)
+        canvas.relabel(axes, labels)
+        return figure
+
+    def adjusted_pvalues(self, horizons: Any = None) -> None:
+        """Raise `DataError`, because bias-aware results have no p-values to adjust.
+
+        Parameters
+        ----------
+        horizons : optional
+            As in `MultiOutcomeResults.adjusted_pvalues`.
+        """
+        refuse_bias_aware(next(iter(self.values())), "adjusted_pvalues")
+
+
+def results_of(fits: Sequence[Any], diagnostics: Sequence[Diagnostic]) -> OutcomeMapping[Any]:
+    """Gather the results of several outcomes into the mapping that suits their kind."""
+    if isinstance(fits[0], BiasAwareResults):
+        return MultiOutcomeBiasAwareResults(fits, diagnostics)
+    return MultiOutcomeResults(fits, diagnostics)
+
+
+def unpickle(content: bytes) -> OutcomeMapping[Any]:
+    """Rebuild pickled results. Pickles name this function, so it must stay where it is."""
+    return restore(files.from_bytes(content, "The pickle"))
+
+
+def _restore(saved: OutcomeFits, reader: object) -> OutcomeMapping[Any]:
+    return results_of([restore(fit) for fit in saved.fits], saved.diagnostics)
+
+
+RESTORERS[OutcomeFits.kind] = _restore
