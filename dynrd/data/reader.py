@@ -312,9 +312,10 @@ class Reader:
     def _outcome(self, column: pd.Series) -> Floats:
         """Return the outcome in the panel's order, and refuse one that is infinite or constant."""
         values = read_numbers(column)
-        refuse_infinite(column, values)
         outcome = self.grid.arrange(values).astype(float)
         low, high = np.fmin.reduce(outcome), np.fmax.reduce(outcome)
+        if max(-low, high) > LARGEST:
+            refuse_infinite(column, values)
         if not low < high:
             problem = "is missing" if np.isnan(low) else f"is constant: it is {quote(low)}"
             raise DataError(

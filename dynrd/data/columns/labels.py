@@ -9,7 +9,7 @@ from dynrd.core.arrays import Array, Bools
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, count, quote, some
-from dynrd.data.columns.numbers import distinct, spread
+from dynrd.data.columns.numbers import distinct, distinct_keys, spread
 
 BLANKS = ("", ".")
 
@@ -19,7 +19,7 @@ def read_labels(column: pd.Series) -> Labels:
 
     Blanks and "." are missing, but the text "NA" is a label.
     """
-    codes, found = distinct(column)
+    codes, found = distinct_keys(column)
     values = _as_numbers_or_text(found)
     blank = np.zeros(len(values), dtype=bool)
     if values.dtype == object:

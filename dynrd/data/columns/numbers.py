@@ -64,6 +64,24 @@ def distinct(column: pd.Series) -> tuple[Ints, pd.Index]:
     return codes, values
 
 
+def distinct_keys(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """Return the same as `distinct`, for callers that do not mind the order of the values.
+
+    Years and numbered units are integers from a narrow range. Looking those up in a table is
+    several times faster than hashing them.
+    """
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        values = column.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < len(values):
+            offsets = np.subtract(values, low, dtype=np.int64)
+            occurs = np.zeros(high - low + 1, dtype=bool)
+            occurs[offsets] = True
+            found = (occurs.nonzero()[0] + low).astype(values.dtype)
+            return offsets if occurs.all() else (occurs.cumsum() - 1)[offsets], pd.Index(found)
+    return distinct(column)
+
+
 def as_text(values: pd.Index) -> pd.Series:
     """Return `values` as trimmed text in lower case."""
     text = pd.Series(values.astype(object), dtype=object).map(str).astype(object)

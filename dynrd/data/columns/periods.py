@@ -8,7 +8,13 @@ import pandas as pd
 
 from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.data.columns.numbers import MISSING, as_text, distinct, read_numbers, spread
+from dynrd.data.columns.numbers import (
+    MISSING,
+    as_text,
+    distinct_keys,
+    read_numbers,
+    spread,
+)
 from dynrd.data.columns.source import offenders
 
 FREQUENCIES = ("year", "quarter", "month", "week", "day")
@@ -115,7 +121,7 @@ def conversion(ticks: Array, column: str, expected: bool = False) -> str:
 
 def read_times(column: pd.Series) -> Times:
     """Parse `column` as whole numbers, school years or dates, which may be written as text."""
-    codes, values = distinct(column)
+    codes, values = distinct_keys(column)
     ticks, known, kind = _TimeParser(column, codes).read(values)
     ticks, ranks = np.unique(ticks[known], return_inverse=True)
     positions = np.full(len(values), -1, dtype=np.int32)

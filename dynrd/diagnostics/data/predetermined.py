@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic
-from dynrd.core.panel import Dataset
+from dynrd.core.panel import Dataset, Labels
 from dynrd.data.cutoff_sides import compare_sides
 from dynrd.data.formula.parser import Formula, Term, product_name, quoted_column
 from dynrd.data.reader import Reader
@@ -62,9 +62,18 @@ def model_terms(reader: Reader, dataset: Dataset) -> Iterator[ModelTerm]:
         term = reader.weight_term() or Term(name, name)
         yield ModelTerm("weight", name, [term], votes.weights[None])
     cohort = formula.cohort
-    if cohort and votes.cohort is not None and cohort.column != dataset.panel.period.name:
+    if cohort and votes.cohort is not None and not _is_the_period(votes.cohort, dataset):
         codes = np.where(votes.cohort.codes < 0, np.nan, votes.cohort.codes)
         yield ModelTerm("cohort", cohort.name, [cohort], codes[None])
+
+
+def _is_the_period(cohort: Labels, dataset: Dataset) -> bool:
+    """Return whether each vote's cohort is its period, whatever the two columns are called."""
+    period = dataset.panel.period
+    if (cohort.codes < 0).any() or cohort.values.dtype.kind != period.values.dtype.kind:
+        return False
+    periods = period.values.take(period.codes.take(dataset.votes.rows))
+    return np.array_equal(cohort.values.take(cohort.codes), periods)
 
 
 def check_predetermined(

@@ -58,9 +58,11 @@ def _studied_rows(panel: Panel, votes: Ints, chosen: Bools) -> Bools:
 
     If ``subset=`` selects whole units, only their rows count. Otherwise all rows do.
     """
+    if chosen.all():
+        return np.ones(len(panel.unit), dtype=bool)
     units = np.zeros(panel.n_units, dtype=bool)
     units[panel.unit[votes[chosen]]] = True
-    return units[panel.unit] | bool(chosen.all() or units[panel.unit[votes[~chosen]]].any())
+    return units[panel.unit] | bool(units[panel.unit[votes[~chosen]]].any())
 
 
 def _check_ends(panel: Panel, votes: Ints, outcome: Floats, rows: Bools) -> Iterator[Diagnostic]:
@@ -130,10 +132,11 @@ def _check_gaps(grid: Grid, votes: Ints, rows: Bools) -> Diagnostic | None:
     Where votes come only every so many periods, only those periods are looked at.
     """
     panel, votes = grid.panel, votes[rows[votes]]
+    n_votes = np.bincount(panel.period.codes[votes], minlength=len(grid.ordinals))
+    if np.trim_zeros(n_votes).all():
+        return None
+    n_rows = np.bincount(panel.period.codes[rows], minlength=len(grid.ordinals))
     clock = (grid.ordinals - grid.ordinals[panel.period.codes[votes[0]]]) // grid.length
-    n_votes, n_rows = (
-        np.bincount(panel.period.codes[some], minlength=len(clock)) for some in (votes, rows)
-    )
     step = max(np.gcd.reduce(clock[n_votes > 0]), 1)
     periods = np.flatnonzero((clock % step == 0) & (n_rows > 0))
     clock, n_votes, n_rows = clock[periods] // step, n_votes[periods], n_rows[periods]
