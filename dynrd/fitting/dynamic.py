@@ -78,10 +78,10 @@ def influence_of(plan: EstimationPlan, run: EstimationRun, values: Floats) -> In
     its cohort and cluster, which is what allows a covariance between different fits.
     """
     study, used = plan.study, run.used.any(axis=0)
-    values = values if used.all() else values.compress(used, axis=1)
-    influence = InfluenceFunctions(
-        study.votes[used], values, study.cohort[used], None, run.n_clusters
-    )
+    votes, cohort = study.votes, study.cohort
+    if not used.all():
+        votes, values, cohort = votes[used], values.compress(used, axis=1), cohort[used]
+    influence = InfluenceFunctions(votes, values, cohort, None, run.n_clusters)
     if (clusters := plan.clusters) is None:
         return influence
     labels = clusters.values if len(clusters.values) else None

@@ -14,7 +14,7 @@ from dynrd.core.arrays import Floats, Ints
 
 def count_clusters(influence: Floats, clusters: Ints) -> int:
     """Count the clusters that have a nonzero influence on any of the estimates."""
-    return len(np.unique(clusters[np.atleast_2d(influence).any(axis=0)]))
+    return int(np.count_nonzero(np.bincount(clusters[np.atleast_2d(influence).any(axis=0)])))
 
 
 def sum_by_cluster(influence: Any, clusters: Ints | None, n_clusters: int = 0) -> Any:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dynrd import OneStepRD, RecursiveRD
+from dynrd.estimation.local_polynomial.local_fit import residual_scale
 from dynrd.estimation.local_polynomial.residuals import inflate
 from tests.helpers import POOLED, assert_same, at, cell, fit, flat
 from tests.messages import codes
@@ -43,5 +44,7 @@ def test_the_votes_that_a_later_pass_costs_are_counted(data):
 
 
 def test_the_rounding_error_of_a_vote_that_is_fitted_exactly_is_not_inflated():
-    found = inflate(np.array([1e-9, 1.0]), "HC3", lambda: np.array([1.0, 0.5]), 2, 1)
+    found = inflate(
+        np.array([1e-9, 1.0]), "HC3", lambda: residual_scale(np.array([1.0, 0.5])), 2, 1
+    )
     assert found.tolist() == [0, 2]

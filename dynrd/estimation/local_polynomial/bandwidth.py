@@ -39,6 +39,22 @@ class _MSETerms(NamedTuple):
     regularizer: float
 
 
+class _Curvature(NamedTuple):
+    """The weights of the highest coefficient in a fit of some `order` and `width`.
+
+    `fit` is that fit, if the variance of the coefficient is to regularize the bandwidth.
+    """
+
+    weights: Floats
+    width: float
+    order: int
+    fit: LocalFit | None
+
+    @classmethod
+    def of(cls, fit: LocalFit, regularize: bool) -> "_Curvature":
+        return cls(fit.weights(fit.order), fit.width, fit.order, fit if regularize else None)
+
+
 class _PilotCoefficient:
     """The coefficient of ``u ** power`` in a pilot fit, whose MSE one step minimizes."""
 
@@ -47,7 +63,7 @@ class _PilotCoefficient:
         self._weights = pilot.weights(power)
         self._bias_constant = float(self._weights @ (pilot.powers[-1] * pilot.u))
 
-    def mse_terms(self, residuals: Residuals, curvature: LocalFit, regularize: bool) -> _MSETerms:
+    def mse_terms(self, residuals: Residuals, curvature: _Curvature) -> _MSETerms:
         """Estimate the coefficient's variance, bias and regularization term on one side.
 
         They are ``V = (2 power + 1) sum((l e)^2)``, ``B = K beta`` and ``R = 3 K^2 var(beta)``.
@@ -56,14 +72,14 @@ class _PilotCoefficient:
         when the estimated bias is close to zero.
         """
         influence = self._weights * residuals.of(self._pilot, self._pilot.n)
-        top = curvature.weights(curvature.order)
+        top = curvature.weights
         constant = self._bias_constant * (self._pilot.width / curvature.width) ** curvature.order
         regularizer = 0.0
-        if regularize:
-            top_influence = top * residuals.of(curvature, curvature.n)
-            regularizer = 3 * constant * constant * float(top_influence @ top_influence)
-        bias = constant * float(top @ residuals.z[: curvature.n])
-        return _MSETerms((2 * self._power + 1) * float(influence @ influence), bias, regularizer)
+        if curvature.fit is not None:
+            top_influence = top * residuals.of(curvature.fit, len(top))
+            regularizer = 3 * constant * constant * float(top_influence.dot(top_influence))
+        bias = constant * float(top.dot(residuals.z[: len(top)]))
+        return _MSETerms((2 * self._power + 1) * float(influence.dot(influence)), bias, regularizer)
 
 
 class BandwidthSelector:
@@ -87,18 +103,15 @@ class BandwidthSelector:
         by_side = rule == "msetwo"
         self._caps = ranges if by_side else [max(ranges)] * 2
         self._floors = floors if by_side else [max(floors)] * 2
-        self.pilot_fits = [side.fit(self._pilot, p) for side in sides]
-        self.whole_range = [
-            side.fit(reach * (1 + TOLERANCE), q + 2)
-            for side, reach in zip(sides, ranges, strict=True)
-        ]
+        highest = [side.fit(self._pilot, q + 1) for side in sides]
+        self.pilot_fits = [fit.of_lower_order(p) for fit in highest]
+        self.whole_widths = [reach * (1 + TOLERANCE) for reach in ranges]
+        self._whole_range = self._curvatures(self.whole_widths, q + 2, regularize=False)
         self._coefficients = {
-            (order, power): [
-                _PilotCoefficient(side.fit(self._pilot, order), power) for side in sides
-            ]
-            for order, power in ((q + 1, q + 1), (q, p + 1))
+            (q + 1, q + 1): [_PilotCoefficient(fit, q + 1) for fit in highest],
+            (q, p + 1): [_PilotCoefficient(fit.of_lower_order(q), p + 1) for fit in highest],
+            (p, 0): [_PilotCoefficient(fit, 0) for fit in self.pilot_fits],
         }
-        self._coefficients[p, 0] = [_PilotCoefficient(fit, 0) for fit in self.pilot_fits]
 
     def select(self, residuals: Sequence[Residuals], resolution: float) -> tuple[Widths, Widths]:
         """Return the bandwidths ``h`` and ``b`` for the outcome in each side's `residuals`.
@@ -107,29 +120,27 @@ class BandwidthSelector:
         and the pilot bandwidth is used.
         """
         p, q = self._p, self._q
-        d = self._optimal_widths(
-            q + 1, q + 1, residuals, self.whole_range, resolution, regularize=False
-        )
+        d = self._optimal_widths(q + 1, q + 1, residuals, self._whole_range, resolution)
         d = list(map(max, d, self._floors))
-        b = self._optimal_widths(q, p + 1, residuals, self._fits(d, q + 1), resolution)
-        h = self._optimal_widths(p, 0, residuals, self._fits(b, p + 1), resolution)
+        b = self._optimal_widths(q, p + 1, residuals, self._curvatures(d, q + 1), resolution)
+        h = self._optimal_widths(p, 0, residuals, self._curvatures(b, p + 1), resolution)
         if self._rule == "cerrd":
             # The coverage-optimal bandwidth shrinks faster with n than the MSE-optimal one.
             n = sum(len(side.distance) for side in self._sides)
             h = [width * n ** (-p / ((3 + p) * (3 + 2 * p))) for width in h]
         return h, b
 
-    def _fits(self, widths: Widths, order: int) -> list[LocalFit]:
-        return [side.fit(width, order) for side, width in zip(self._sides, widths, strict=True)]
+    def _curvatures(self, widths: Widths, order: int, regularize: bool = True) -> list[_Curvature]:
+        sides = zip(self._sides, widths, strict=True)
+        return [_Curvature.of(side.fit(width, order), regularize) for side, width in sides]
 
     def _optimal_widths(
         self,
         order: int,
         power: int,
         residuals: Sequence[Residuals],
-        curvature: Sequence[LocalFit],
+        curvature: Sequence[_Curvature],
         resolution: float,
-        regularize: bool = True,
     ) -> Widths:
         """Return the MSE-optimal bandwidths for the coefficient `power` of a fit of `order`.
 
@@ -137,7 +148,7 @@ class BandwidthSelector:
         the running variable.
         """
         untreated, treated = side_terms = [
-            coefficient.mse_terms(residuals[i], curvature[i], regularize)
+            coefficient.mse_terms(residuals[i], curvature[i])
             for i, coefficient in enumerate(self._coefficients[order, power])
         ]
         if self._rule != "msetwo":

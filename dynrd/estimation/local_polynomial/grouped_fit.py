@@ -15,10 +15,10 @@ from dynrd.estimation.collinearity import orthonormalize
 from dynrd.estimation.local_polynomial.local_fit import (
     TOO_FEW_VALUES,
     Kernel,
-    LocalFit,
     SideSample,
     factor,
     powers_of,
+    residual_scale,
 )
 from dynrd.estimation.local_polynomial.neighbors import Neighbors
 from dynrd.estimation.local_polynomial.residuals import NeighborResiduals, inflate
@@ -59,7 +59,9 @@ class Groups:
 
     def counts(self, indicator: Floats | None, n: int) -> Floats:
         """Count each group's votes among the first `n`, or only those whose `indicator` is 1."""
-        return self.totals(np.ones(n) if indicator is None else indicator[:n])
+        if indicator is None:
+            return np.bincount(self.codes[:n], minlength=self.size).astype(float)
+        return self.totals(indicator[:n])
 
     def shares_of(self, selected: Bools) -> Floats:
         """Return the shares of the `selected` groups, and 0 for the others."""
@@ -115,26 +117,31 @@ def own_slopes(rows: Floats, codes: Ints, shares: Floats) -> Floats:
 class GroupEffects:
     """Removes group fixed effects from an outcome, controlling for a polynomial in the distance.
 
-    The polynomial has the given `order`, and the weights are those of `fit`. Subtracting plain
-    group means would also remove part of the regression function, because groups may lie at
-    different distances from the cutoff.
+    The polynomial has the given `order`, and `width` is a bandwidth beyond all votes. Subtracting
+    plain group means would also remove part of the regression function, because groups may lie
+    at different distances from the cutoff.
     """
 
-    def __init__(self, groups: Groups, fit: LocalFit, order: int) -> None:
-        self._groups, self._weights = groups, fit.kernel_weights
-        self._powers = fit.powers[1 : order + 1]
-        weighted, totals = self._powers * self._weights, groups.totals(self._weights)
+    def __init__(self, groups: Groups, width: float, order: int) -> None:
+        self._groups, self._weights = groups, groups.kernel_weights(width)
+        self._width, self._order = width, order
+        powers = self._powers()
+        weighted, totals = powers * self._weights, groups.totals(self._weights)
         self._totals = np.where(totals > 0, totals, 1)
         self._sums = np.array(list(map(groups.totals, weighted)))
-        gram = np.array([self._powers @ row for row in weighted])
+        gram = np.array([powers.dot(row) for row in weighted])
         self._inverse = np.linalg.pinv(gram - self._sums / self._totals @ self._sums.T, 1e-12)
 
     def remove(self, z: Floats) -> Floats:
         """Return `z` minus the estimated intercept of each vote's group."""
         weighted = self._weights * z
         means = self._groups.totals(weighted) / self._totals
-        slopes = self._inverse @ (self._powers @ weighted - self._sums @ means)
-        return z - self._groups.spread(means - slopes @ self._sums / self._totals, len(z))
+        slopes = self._inverse.dot(self._powers().dot(weighted) - self._sums.dot(means))
+        return z - self._groups.spread(means - slopes.dot(self._sums) / self._totals, len(z))
+
+    def _powers(self) -> Floats:
+        """Compute the regressors, which is quick, while keeping them would take much memory."""
+        return powers_of(self._groups.distance / self._width, self._order)[1:]
 
 
 class GroupedFit:
@@ -179,10 +186,10 @@ class GroupedFit:
         self._slope_weights = self._centered
         if len(raw):
             # The slope is not identified if the distance varies only between groups.
-            if not np.abs(self._centered[0]) @ weights > 1e-9 * (np.abs(raw[0]) @ weights):
+            if not np.abs(self._centered[0]).dot(weights) > 1e-9 * np.abs(raw[0]).dot(weights):
                 raise NotEstimable(TOO_FEW_VALUES)
             solver, basis = factor(self._centered, weights)
-            self._slope_weights = solver @ basis
+            self._slope_weights = solver.dot(basis)
 
     def _group_means(self, rows: Floats) -> Floats:
         sums = [self.groups.totals(row[: self.n] * self.kernel_weights) for row in rows]
@@ -191,7 +198,7 @@ class GroupedFit:
     def intercept_weights(self, shares: Floats) -> Floats:
         """Return the weights ``l`` for which ``l @ z`` is ``shares @ intercepts``."""
         own = self.kernel_weights * self.groups.spread(shares / self._totals, self.n)
-        return own - (self._means @ shares) @ self._slope_weights
+        return own - self._means.dot(shares).dot(self._slope_weights)
 
     def power_weights(self, power: int) -> Floats:
         """Return the weights ``l`` for which ``l @ z`` is the coefficient of ``u ** power``."""
@@ -205,11 +212,9 @@ class GroupedFit:
     def coefficients(self, z: Floats) -> tuple[Floats, Floats]:
         """Return each group's intercept and the shared slopes, for the outcome `z`."""
         z = z[: self.n]
-        slopes, means = (
-            self._slope_weights @ z,
-            self.groups.totals(z * self.kernel_weights) / self._totals,
-        )
-        return means - slopes @ self._means, slopes
+        slopes = self._slope_weights.dot(z)
+        means = self.groups.totals(z * self.kernel_weights) / self._totals
+        return means - slopes.dot(self._means), slopes
 
     def change(self, z: Floats, distance: Floats) -> Floats:
         """Return the polynomial fitted to `z` at `distance`, minus its value at the cutoff."""
@@ -218,7 +223,7 @@ class GroupedFit:
     def unexplained(self, z: Floats) -> Floats:
         """Return `z` minus its fitted value for every vote, including those with no weight."""
         intercepts, slopes = self.coefficients(z)
-        return z - self.groups.spread(intercepts, len(z)) - slopes @ self._regressors
+        return z - self.groups.spread(intercepts, len(z)) - slopes.dot(self._regressors)
 
     def within(self, rows: Floats) -> Floats:
         """Partial the regressors out of `rows`, and scale by the square root of the weights."""
@@ -231,7 +236,11 @@ class GroupedFit:
         """Return every vote's residual, scaled for the estimator `kind`, "HC0" to "HC3"."""
         weights = self.groups.weights
         n = np.count_nonzero(weights) if kind == "HC1" and weights is not None else len(z)
-        return inflate(self.unexplained(z), kind, lambda: self.leverage, int(n), self.rank)
+        return inflate(self.unexplained(z), kind, lambda: self._residual_scale, int(n), self.rank)
+
+    @cached_property
+    def _residual_scale(self) -> Floats:
+        return residual_scale(self.leverage)
 
     @cached_property
     def leverage(self) -> Floats:

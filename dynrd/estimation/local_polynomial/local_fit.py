@@ -2,8 +2,12 @@
 
 The regressor is the distance from the cutoff, so the same code serves both sides. A coefficient is
 a weighted sum of the outcomes, and the fit returns those weights, which serve for any outcome.
+
+A fit makes thousands of small matrix products, so this folder writes them with ``dot``. It has
+half the overhead of ``@``, and is several times faster for a matrix with one row.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +23,9 @@ TOLERANCE = 2.0**-26
 
 _IDENTITY = np.eye(16)
 """Built once for speed. The largest polynomial has order q + 2, and q is at most 9."""
+
+_EXPONENTS = np.add.outer(np.arange(16), np.arange(16))
+"""The power of ``u`` in each entry of a polynomial's Gram matrix."""
 
 TOO_FEW_VALUES = "too few distinct values of the running variable"
 
@@ -107,15 +114,30 @@ class LocalFit:
         if side.weights is not None:
             self.kernel_weights *= side.weights[:n]
         self.powers = powers_of(self.u, order)
-        self._solver, self._weighted_basis = factor(self.powers, self.kernel_weights)
+        self._solver, self._weighted_basis = factor(
+            self.powers, self.kernel_weights, _gram_of_powers
+        )
+        self._weights: dict[int, Floats] = {}
+
+    def of_lower_order(self, order: int) -> "LocalFit":
+        """Return the fit of a lower `order` at the same width, which shares this fit's arrays."""
+        fit = copy.copy(self)
+        vars(fit).pop("residual_scale", None)
+        fit.order, fit._weights = order, {}
+        fit.powers = self.powers[: order + 1]
+        fit._weighted_basis = self._weighted_basis[: order + 1]
+        fit._solver = np.linalg.inv(fit._weighted_basis.dot(fit.powers.T))
+        return fit
 
     def weights(self, power: int) -> Floats:
         """Return the weights ``l`` for which ``l @ z`` is the coefficient of ``u ** power``."""
-        return self._solver[power] @ self._weighted_basis
+        if power not in self._weights:
+            self._weights[power] = self._solver[power].dot(self._weighted_basis)
+        return self._weights[power]
 
     def means(self, columns: Floats) -> Floats:
         """Estimate the mean at the cutoff, which is the intercept, of each row of `columns`."""
-        return columns[..., : self.n] @ self.weights(0)
+        return columns[..., : self.n].dot(self.weights(0))
 
     def correction(self, bias: "LocalFit") -> Floats:
         """Return the weights whose product with an outcome is the intercept's bias correction.
@@ -125,45 +147,71 @@ class LocalFit:
         """
         intercept, power = self.weights(0), self.order + 1
         # Each fit is in units of its own bandwidth, hence the ratio of the two.
-        leading = (intercept @ (self.powers[-1] * self.u)) * (self.width / bias.width) ** power
+        leading = intercept.dot(self.powers[-1] * self.u) * (self.width / bias.width) ** power
         return -leading * bias.weights(power)
 
     def coefficients(self, columns: Floats) -> Floats:
         """Return the coefficients of an outcome, or a row of them for each row of `columns`."""
-        return columns[..., : self.n] @ self._weighted_basis.T @ self._solver.T
+        return columns[..., : self.n].dot(self._weighted_basis.T).dot(self._solver.T)
 
     def within(self, rows: Floats) -> Floats:
         """Partial the polynomial out of `rows`, and scale by the square root of the weights."""
-        residuals = rows[:, : self.n] - self.coefficients(rows) @ self.powers
+        residuals = rows[:, : self.n] - self.coefficients(rows).dot(self.powers)
         return residuals * np.sqrt(self.kernel_weights)
 
     @cached_property
-    def leverage(self) -> Floats:
-        """The leverage of each vote inside the bandwidth: the diagonal of the hat matrix."""
-        return np.einsum("ij,ij->j", self._solver @ self._weighted_basis, self.powers)
+    def residual_scale(self) -> Floats:
+        """``sqrt(1 - leverage)`` for each vote inside the bandwidth."""
+        coefficient_weights = self._solver.dot(self._weighted_basis)
+        return residual_scale(np.einsum("ij,ij->j", coefficient_weights, self.powers))
 
     def predict(self, columns: Floats, distance: Floats) -> Floats:
         """Evaluate the polynomial fitted to `columns` at `distance`."""
         return self.coefficients(columns) @ powers_of(distance / self.width, self.order)
 
 
+def residual_scale(leverage: Floats) -> Floats:
+    """Return ``sqrt(1 - leverage)``, by which a fit shrinks the spread of each residual.
+
+    A vote that is fitted exactly has only rounding error left. Its scale is infinite, so that
+    dividing by it gives a residual of zero.
+    """
+    free = 1 - leverage
+    free[free < 1e-8] = np.inf
+    return np.sqrt(free, out=free)
+
+
 def powers_of(u: Floats, order: int) -> Floats:
     """Stack ``u ** 0`` to ``u ** order`` as rows."""
     powers = np.empty((order + 1, len(u)))
     powers[0] = 1
-    for power in range(order):
+    powers[1:2] = u
+    for power in range(1, order):
         np.multiply(powers[power], u, out=powers[power + 1])
     return powers
 
 
-def factor(powers: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _gram(weighted: Floats, rows: Floats) -> Floats:
+    return weighted.dot(rows.T)
+
+
+def _gram_of_powers(weighted: Floats, powers: Floats) -> Floats:
+    """Return `_gram` from two of its columns, as its entry ``i, j`` is the moment ``i + j``."""
+    moments = np.concatenate((weighted.dot(powers[0]), weighted[1:].dot(powers[-1])))
+    return moments[_EXPONENTS[: len(powers), : len(powers)]]
+
+
+def factor(
+    powers: Floats, weights: Floats, gram_of: Callable[[Floats, Floats], Floats] = _gram
+) -> tuple[Floats, Floats]:
     """Return two matrices whose product is ``(X'KX)^-1 X'K``, for ``X' = powers``.
 
     ``K`` is the diagonal matrix of `weights`. The normal equations are fastest, but square the
     condition number, so a QR decomposition replaces them when the regressors are nearly collinear.
+    `gram_of` computes ``X'KX`` from ``X'K`` and ``X'``.
     """
     weighted = powers * weights
-    gram = weighted @ powers.T
+    gram = gram_of(weighted, powers)
     identity = _IDENTITY[:size, :size] if (size := len(gram)) <= len(_IDENTITY) else np.eye(size)
     cholesky, inverse, failed = lapack.dposv(gram, identity)
     # The squared pivot is the variation in the last regressor that the others do not explain. At a

@@ -71,25 +71,23 @@ class FitResiduals:
         if fit.n <= fit.order + 1:
             raise NotEstimable(skip_reasons.NO_VARIANCE)
         if n == fit.n:
-            fitted = fit.coefficients(self._centered) @ fit.powers
+            fitted = fit.coefficients(self._centered).dot(fit.powers)
         else:
             fitted = fit.predict(self._centered, self._side.distance[:n])
         residuals = self._centered[:n] - fitted
-        return inflate(residuals, self._kind, lambda: fit.leverage, n, fit.order + 1)
+        return inflate(residuals, self._kind, lambda: fit.residual_scale, n, fit.order + 1)
 
 
-def inflate(residuals: Floats, kind: str, leverage: Callable[[], Floats], n: int, k: int) -> Floats:
+def inflate(residuals: Floats, kind: str, scale: Callable[[], Floats], n: int, k: int) -> Floats:
     """Scale `residuals`, in place, to make up for fitting `k` coefficients to `n` votes.
 
     The factor is 1 for HC0, ``sqrt(n / (n - k))`` for HC1, ``(1 - leverage) ** -0.5`` for HC2 and
-    ``(1 - leverage) ** -1`` for HC3. Votes beyond the fit's bandwidth have no leverage. `leverage`
-    is a function, so that it is computed only when it is needed.
+    ``(1 - leverage) ** -1`` for HC3. Votes beyond the fit's bandwidth have no leverage. `scale`
+    returns ``sqrt(1 - leverage)``, and is called only when that is needed.
     """
     if kind == "HC1":
         residuals *= np.sqrt(n / (n - k))
     elif kind != "HC0":
-        unexplained = 1 - leverage()
-        # A vote with leverage 1 is fitted exactly, so its residual is set to zero.
-        unexplained[unexplained < 1e-8] = np.inf
-        residuals[: len(unexplained)] /= np.sqrt(unexplained) if kind == "HC2" else unexplained
+        root = scale()
+        residuals[: len(root)] /= root if kind == "HC2" else root * root
     return residuals

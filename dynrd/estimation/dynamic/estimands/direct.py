@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from operator import add
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class DirectEffect(Estimand):
 
     def growth_segments(self, columns: Floats) -> list[tuple[Floats, Floats]]:
         """Return each segment's ``(W, D)``, from the columns or from their means."""
-        return list(zip(columns[1::2], columns[2::2], strict=True))
+        return [(columns[i], columns[i + 1]) for i in range(1, len(columns), 2)]
 
     def exposure(self, timeline: Timeline) -> Floats:
         """Count, for each vote, the periods of growth imputed from the comparison group."""
@@ -83,9 +84,10 @@ class DirectEffect(Estimand):
 
     def gradient(self, means: Floats) -> Floats:
         """Return ``1``, followed by ``1 / m[D]`` and ``-m[W] / m[D] ** 2`` for each segment."""
-        return np.append(
-            1, [(1 / share, -growth / share**2) for growth, share in self.growth_segments(means)]
-        )
+        gradient: list[Any] = [1.0]
+        for growth, share in self.growth_segments(means):
+            gradient += [1 / share, -growth / share**2]
+        return np.array(gradient)
 
     def joint_estimates(
         self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]

@@ -119,8 +119,8 @@ class CellSample:
 
     @cached_property
     def _cohort_effects(self) -> list[GroupEffects]:
-        fits = zip(self.groups, self.selector.whole_range, strict=True)
-        return [GroupEffects(groups, fit, self.options.q + 1) for groups, fit in fits]
+        sides = zip(self.groups, self.selector.whole_widths, strict=True)
+        return [GroupEffects(groups, width, self.options.q + 1) for groups, width in sides]
 
     def residuals(self, outcomes: Sequence[Floats]) -> list[Residuals]:
         """Return, for each side's outcome, the residual estimator that the options ask for."""
