@@ -1,7 +1,9 @@
 """Time dynrd against loops of static RDs, from the same long frame, on one thread.
 
 Run ``python tests/benchmarks/speed.py``, with the ``benchmark`` extra installed. Name parts to run
-only those. The contestants take turns, and each figure is the best of its runs.
+only those. Every time is processor time, and runs from the long frame to the results, so that
+reading the frame counts on both sides. The contestants take turns, and each figure is the median of
+its runs.
 """
 
 import os
@@ -35,23 +37,24 @@ METHODS = ("cellwise", "joint")
 LOOKBACK, HORIZONS = 3, range(-3, 6)
 
 
-def race(repeats, clock=time.perf_counter, **contestants):
-    best = dict.fromkeys(contestants, np.inf)
+def race(repeats, **contestants):
+    """Return each contestant's median processor time, in seconds."""
+    times = {name: [] for name in contestants}
     for _ in range(repeats):
         for name, run in contestants.items():
-            start = clock()
+            start = time.process_time()
             run()
-            best[name] = min(best[name], clock() - start)
-    return best
+            times[name].append(time.process_time() - start)
+    return {name: float(np.median(runs)) for name, runs in times.items()}
 
 
 def fit(data, formula=YEARLY, method="cellwise"):
     return DynamicRD.from_formula(formula, data).fit(method=method)
 
 
-def static_cells(data, pooled=False):
+def static_cells(data, pooled=False, outcome="price"):
     """Pivot the panel, and yield the outcome and margin of the eligible votes in each cell."""
-    wide = data.pivot(index="district", columns="year", values=["price", "approve", "vote_margin"])
+    wide = data.pivot(index="district", columns="year", values=[outcome, "approve", "vote_margin"])
     price, approve, margin = (wide[name].to_numpy(float) for name in wide.columns.unique(0))
     n_years = price.shape[1]
     eligible = {
@@ -97,6 +100,30 @@ def paper():
     print(f"The paper's panel: {len(data):,} rows, {len(fit(data).cells)} cells")
     for name, seconds in times.items():
         print(f"  {name:9}{seconds:7.3f} s   {seconds / times['rust']:.2f} of the rust loop")
+
+
+def outcomes():
+    """Fit ten outcomes from one formula, against running the whole rust loop for each of them."""
+    data, rng = simulate(seed=0).data, np.random.default_rng(0)
+    names = ["price", *(f"price{i}" for i in range(2, 11))]
+    for name in names[1:]:
+        data[name] = data["price"] + rng.normal(0, 0.1, len(data))
+    formula = YEARLY.replace("price", " + ".join(names))
+    fits = {method: partial(fit, data, formula, method) for method in METHODS}
+
+    def rust():
+        for name in names:
+            loop(rdrobust_rust.rdrobust, static_cells(data, outcome=name))
+
+    times, frame = race(5, **fits, rust=rust), data.memory_usage(deep=True).sum()
+    print(f"Ten outcomes on the paper's panel, whose frame takes {frame / 1e6:.0f} MB")
+    for method, run in fits.items():
+        print(
+            f"  {method:9}{times[method] / 10:7.3f} s for each, "
+            f"{times[method] / times['rust']:.2f} of the rust loop; "
+            f"peak memory {peak_memory(run) / frame:.2f} of the frame"
+        )
+    print(f"  {'rust':9}{times['rust'] / 10:7.3f} s for each")
 
 
 def small():
@@ -166,22 +193,31 @@ def tenfold(name, few, many):
         )
 
 
-def shuffle():
+def permutation():
     data = datasets.load_texas()
 
-    def whole():
+    def read():
         formula = "debt_service ~ passed + lag(debt_service) | margin"
-        model = DynamicRD.from_formula(formula, data, cohorts=6, time_effects=True)
+        return DynamicRD.from_formula(formula, data, cohorts=6, time_effects=True)
+
+    def estimate(model):
         return model.fit(method="joint", cov_type="cluster")
 
-    calibrate = partial(whole().calibrate, progress=False)
-    runs = {"fit": lambda: [whole() for _ in range(20)], "shuffle": partial(calibrate, 100)}
-    times = race(3, time.process_time, **runs)
-    one, other = 1000 * times["fit"] / 20, 1000 * times["shuffle"] / 100
-    print(f"Texas: a fit takes {one:.1f} ms, and a shuffle {other:.1f} ms, {other / one:.2f} of it")
+    model = read()
+    calibrate = partial(estimate(model).calibrate, progress=False)
+    times = race(
+        5,
+        whole=lambda: [estimate(read()) for _ in range(20)],
+        refit=lambda: [estimate(model) for _ in range(20)],
+        permutation=partial(calibrate, 100),
+    )
+    whole, refit, one = times["whole"] / 20, times["refit"] / 20, times["permutation"] / 100
+    print(f"Texas: a permutation takes {1000 * one:.1f} ms")
+    print(f"  {one / whole:.2f} of from_formula(...).fit(...), which takes {1000 * whole:.1f} ms")
+    print(f"  {one / refit:.2f} of fit(...) alone, which takes {1000 * refit:.1f} ms")
     for draws in (25, 250):
         print(
-            f"  peak memory of {draws} shuffles: "
+            f"  peak memory of {draws} permutations: "
             f"{peak_memory(partial(calibrate, draws)) / 1e6:.1f} MB"
         )
 
@@ -207,9 +243,8 @@ def one_step():
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (paper, small, release, scaling, shuffle, imports, one_step)
-    }
+    every = paper, outcomes, small, release, scaling, permutation, imports, one_step
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     chosen = parser.parse_args().parts or parts
