@@ -353,6 +353,11 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
             Use Student's t for intervals and F for joint tests, with Satterthwaite degrees of
             freedom estimated from the influence functions. By default, only the joint method does.
 
+        Returns
+        -------
+        DynamicRDResults
+            With several outcomes, a `MultiOutcomeResults`, which maps each outcome to its results.
+
         Warns
         -----
         EstimationWarning

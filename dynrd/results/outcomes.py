@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NoReturn, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from dynrd.core import validate
@@ -16,7 +17,9 @@ from dynrd.data import contrasts
 from dynrd.inference.multiple_testing import romano_wolf
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import Figure
+from dynrd.output.figures.series import styles_for
 from dynrd.output.tables.formats import Summarized, Summary
+from dynrd.output.tables.style import renamed
 from dynrd.postestimation.effects import matching
 from dynrd.results.base import EventStudyResults
 from dynrd.results.bias_aware import BiasAwareResults, refuse_bias_aware
@@ -91,6 +94,45 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
         frames = {outcome: fit.summary_frame(alpha) for outcome, fit in self.items()}
         return pd.concat(frames, names=["outcome"])
 
+    def plot(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        color: Any = None,
+        marker: Any = None,
+        label: Any = None,
+        labels: Mapping[str, str] | Sequence[str] | None = None,
+        **texts: Any,
+    ) -> Figure:
+        """Draw one figure with a panel for each outcome's event study.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            One for each outcome, or one for all. By default, a new figure is made.
+        alpha : float
+            The significance level. The default of 0.05 gives 95% confidence intervals.
+        color, marker, label : optional
+            A matplotlib color, a marker and a name in the legend: one for all the outcomes, or a
+            list with one for each.
+        labels : dict or list, optional
+            Readable names for the outcomes, which become the titles of their panels.
+        **texts
+            ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
+        """
+        n_panels = 1 if ax is not None and np.size(ax) == 1 else len(self)
+        if labels is not None:
+            names = self._readable_names(labels)
+            texts = {"ylabel": "Effect"} | texts
+            if n_panels == len(self):
+                texts = {"title": names} | texts
+            elif label is None:
+                label = names
+        figure, axes = canvas.panels(ax, n_panels)
+        self._draw(axes, alpha, {"color": color, "marker": marker, "label": label})
+        canvas.relabel(axes, texts)
+        return figure
+
     def save(self, path: files.Target, remove_data: bool = False) -> None:
         """Write the results of all outcomes to one file, which `load` opens in any later release.
 
@@ -115,6 +157,27 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
         """
         return EventStudyResults.load(path)
 
+    def _draw(self, axes: Any, alpha: float, styles: dict[str, Any]) -> None:
+        """Draw the outcomes on `axes`, with the ``color``, ``marker`` and ``label`` in `styles`."""
+        raise NotImplementedError
+
+    def _readable_names(self, labels: Any) -> list[str]:
+        """Return the name that the user's dict or list `labels` gives to each outcome."""
+        if not isinstance(labels, list | tuple):
+            return list(renamed(self._without_dropped(labels), self).values())
+        if len(labels) != len(self):
+            raise DataError(
+                f"labels has {len(labels)} names for {len(self)} outcomes. Give one for each."
+            )
+        return list(map(str, labels))
+
+    def _without_dropped(self, labels: Any) -> Any:
+        """Leave out of a dict of `labels` the outcomes that could not be estimated."""
+        if not isinstance(labels, Mapping):
+            return labels
+        dropped = {name for each in self._own_diagnostics for name in each.sources} - set(self)
+        return {name: label for name, label in labels.items() if name not in dropped}
+
     def _saved(self, with_data: bool) -> OutcomeFits:
         fits = tuple(
             fit._fit if isinstance(fit, BiasAwareResults) else fit._saved(with_data)
@@ -131,26 +194,26 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
     separate fit. An outcome that cannot be estimated is left out, with a diagnostic that says why.
     """
 
-    def summary(self, *args: Any, **kwargs: Any) -> Summary:
-        """Return one table with a column for each outcome.
+    def summary(
+        self,
+        digits: int | None = None,
+        stars: bool | Sequence[float] = False,
+        labels: Mapping[Any, str] | Sequence[str] | None = None,
+        horizons: Sequence[int] | None = None,
+    ) -> Summary:
+        """Return a table in the style of a journal, with one column for each outcome.
 
         Parameters
         ----------
-        *args, **kwargs
-            The arguments of `Comparison.summary`, such as ``digits``, ``stars``, ``labels`` and
-            ``horizons``. Stars mark the p-values before any adjustment for multiple testing.
+        digits, stars, labels, horizons : optional
+            As in `Comparison.summary`. Stars mark the p-values before any adjustment for multiple
+            testing.
         """
-        return Comparison(self._fits, own=self._own_diagnostics).summary(*args, **kwargs)
+        comparison = Comparison(self._fits, own=self._own_diagnostics)
+        return comparison.summary(digits, stars, self._without_dropped(labels), horizons)
 
-    def plot(self, *args: Any, **kwargs: Any) -> Figure:
-        """Draw one figure with a panel for each outcome's event study.
-
-        Parameters
-        ----------
-        *args, **kwargs
-            The arguments of `Comparison.plot`, such as ``ax``, ``alpha`` and ``title``.
-        """
-        return Comparison(self._fits).plot(*args, **kwargs)
+    def _draw(self, axes: Any, alpha: float, styles: dict[str, Any]) -> None:
+        Comparison(self._fits).plot(axes, alpha, **styles)
 
     def adjusted_pvalues(self, horizons: Any = None) -> pd.DataFrame:
         """Test each outcome's average effect, allowing for the number of outcomes that are tested.
@@ -204,18 +267,27 @@ class MultiOutcomeBiasAwareResults(OutcomeMapping[BiasAwareResults]):
     ignore the bias that the confidence intervals allow for.
     """
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        digits: int | None = None,
+        stars: bool | Sequence[float] = False,
+        labels: Mapping[Any, str] | None = None,
+    ) -> Summary:
         """Return the summaries of the outcomes, one after another.
 
         Parameters
         ----------
-        alpha : float
-            The significance level. The default of 0.05 gives 95% confidence intervals.
+        alpha, digits, stars, labels : optional
+            As in `BiasAwareResults.summary`.
         """
-        tables = []
+        tables, labels = [], self._without_dropped(labels)
         outcomes_by_note: dict[str, list[str]] = {}
         for outcome, fit in self.items():
-            summary = fit.summary(alpha)
+            own = labels
+            if isinstance(labels, Mapping):
+                own = {key: labels[key] for key in labels if key == outcome or key not in self}
+            summary = fit.summary(alpha, digits, stars, own)
             tables += summary.tables
             for note in summary.notes_without_warnings:
                 outcomes_by_note.setdefault(note, []).append(outcome)
@@ -225,23 +297,13 @@ class MultiOutcomeBiasAwareResults(OutcomeMapping[BiasAwareResults]):
         ]
         return Summary(tables, notes, self.diagnostics)
 
-    def plot(self, ax: Any = None, alpha: float = 0.05, **labels: Any) -> Figure:
-        """Draw one figure with a panel for each outcome's event study.
-
-        Parameters
-        ----------
-        ax : sequence of matplotlib.axes.Axes, optional
-            One pair of axes for each outcome. By default, a new figure is made.
-        alpha : float
-            The significance level. The default of 0.05 gives 95% confidence intervals.
-        **labels
-            ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
-        """
-        figure, axes = canvas.panels(ax, len(self))
-        for panel, fit in zip(axes, self.values(), strict=True):
-            fit.plot(panel, alpha)
-        canvas.relabel(axes, labels)
-        return figure
+    def _draw(self, axes: Any, alpha: float, styles: dict[str, Any]) -> None:
+        shares_axes = len(axes) < len(self)
+        panels = axes * len(self) if shares_axes else axes
+        fits = self._fits.values()
+        for ax, fit, style in zip(panels, fits, styles_for(list(self), **styles), strict=True):
+            has_legend = shares_axes or styles["label"] is not None
+            fit.plot(ax, alpha, style.color, style.marker, style.label if has_legend else None)
 
     def adjusted_pvalues(self, horizons: Any = None) -> None:
         """Raise `DataError`, because bias-aware results have no p-values to adjust.
