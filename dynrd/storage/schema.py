@@ -24,7 +24,7 @@ from dynrd.core.records import (
 )
 
 FORMAT = "dynrd results"
-VERSION = 5
+VERSION = 6
 
 
 class StoredClass(NamedTuple):

@@ -3,6 +3,7 @@
 import io
 import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -100,7 +101,9 @@ def test_each_outcome_equals_a_separate_bias_aware_fit(panel):
     fits = pickle.loads(pickle.dumps(run("price + rent + gappy")))
     for outcome in ("price", "rent", "gappy"):
         assert_identical(fits[outcome], run(outcome))
-    assert flat(fits.summary()).count("max bias") == len(fits.plot().axes) == 3
+    text = flat(fits.summary(labels={"rent": "Monthly rent"}))
+    assert text.count("max bias") == len(fits.plot(labels=list("abc")).axes) == 3
+    assert "Monthly rent" in text
     with refused("adjusted_pvalues would ignore the bias"):
         fits.adjusted_pvalues()
 
@@ -121,6 +124,9 @@ def test_the_table_the_figure_and_the_frame_have_every_outcome(fits):
     assert str(fits.summary(**options)) == str(compare(fits).summary(**options))
     figure = fits.plot(alpha=0.1, title=list("abcd"))
     assert [ax.get_title() for ax in figure.axes] == list("abcd")
+    named = fits.plot(labels={"tiny": "Small units"}, color="red").axes[1]
+    assert (named.get_title(), named.get_ylabel()) == ("Small units", "Effect")
+    assert named.containers[0][0].get_color() == "red"
     frame = fits.summary_frame(0.1)
     assert frame.index.names == ["outcome", "tau"]
     pd.testing.assert_frame_equal(frame.loc["gappy"], fits["gappy"].summary_frame(0.1))
@@ -178,7 +184,7 @@ def test_outcomes_that_fail_or_repeat_do_not_cost_the_others(panel, model):
     assert len(sources) == len(raised)
     assert sources["dropped-outcome"] == {"empty", "early", "words"}
     assert sources["repeated-outcome"] == {"price"}
-    assert "dropped-outcome" in flat(loaded.summary())
+    assert "dropped-outcome" in flat(loaded.summary(labels={"empty": "Nothing"}))
     separate = model.from_formula("rent ~ approve | vote_margin", data, window=(2, 3)).fit()
     assert_identical(fits["rent"], separate)
 
@@ -222,3 +228,12 @@ def test_a_model_can_be_pickled_and_fitted_again(panel, fits):
     model.fit(kernel="uniform")
     for each in (model, pickle.loads(pickle.dumps(model))):
         assert_identical(each.fit(method="joint", cov_type="cluster"), fits)
+
+
+@pytest.mark.parametrize("name", ["outcomes_v6.npz", "outcomes_v6.pickle"])
+def test_the_first_files_of_several_outcomes_still_open(name):
+    path = Path(__file__).parents[1] / "fixtures" / name
+    fits = EventStudyResults.load(path) if "npz" in name else pickle.loads(path.read_bytes())
+    expected = pd.read_csv(path.with_suffix(".csv"), index_col="outcome")
+    pd.testing.assert_frame_equal(fits.adjusted_pvalues(), expected, rtol=1e-6)
+    assert fits.diagnostics[0].code == "repeated-outcome"
