@@ -44,6 +44,10 @@ class TermReader:
         self._grid, self._outcome = reader.grid, reader.formula.outcome
         self._dataset, self._positions = dataset, reader.grid.positions(dataset.votes.rows)
 
+    def parse(self, text: object, role: str) -> tuple[tuple[Term, ...], ...]:
+        """Parse the terms in `text`, in which ``own_lag`` is a lag of the model's outcome."""
+        return parse_terms(text, role, self._outcome)
+
     def columns(self, text: object, role: str, every: bool = False) -> dict[str, Floats]:
         """Return the numeric columns that the terms in `text` expand to, by name.
 
@@ -51,7 +55,7 @@ class TermReader:
         With `every`, the reference category of a categorical term gets an indicator too.
         """
         found: dict[str, Floats] = {}
-        for product in parse_terms(text, role, self._outcome):
+        for product in self.parse(text, role):
             expanded = read_covariates([product], self._evaluator, self._positions, every)
             found |= zip(expanded.names, expanded.values, strict=True)
         if not found:
@@ -60,7 +64,7 @@ class TermReader:
 
     def design(self, text: object, role: str, wanted: Bools) -> TermDesign:
         """Expand the terms in `text` together, as a regression would, at the `wanted` votes."""
-        return read_design(parse_terms(text, role), self._evaluator, self._positions, wanted)
+        return read_design(self.parse(text, role), self._evaluator, self._positions, wanted)
 
     def numbers(self, text: object, role: str) -> tuple[str, Floats]:
         """Return the name of the single term in `text`, and its numeric value at each vote."""

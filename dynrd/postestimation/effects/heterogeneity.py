@@ -13,7 +13,6 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design
 from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex, Record
 from dynrd.core.skip_reasons import explain
-from dynrd.data.formula.parser import parse_terms
 from dynrd.diagnostics.postestimation.heterogeneity import (
     SIMPLER_TERMS,
     check_interacted_run,
@@ -92,7 +91,8 @@ def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
     n_missing = int((context.used & ~known).sum())
     consequence = "The slopes describe only the other votes."
     context.add(check_missing_term(" + ".join(design.factors), n_missing, consequence))
-    for term in {term.name: term for each in parse_terms(text, "terms") for term in each}.values():
+    products = context.terms.parse(text, "terms")
+    for term in {term.name: term for each in products for term in each}.values():
         context.check_predetermined("term", term.code, design.factors[term.name].values, known)
 
     near = (

@@ -59,11 +59,17 @@ def test_loaded_results_permute_it_with_the_outcome(data):
 
 @pytest.mark.parametrize(
     ("analysis", "term"),
-    [("balance", "{} + year"), ("describe", "{}"), ("by", "I({} > middle)"), ("per", "abs({})")],
+    [
+        ("balance", "{} + year"),
+        ("describe", "{}"),
+        ("by", "I({} > middle)"),
+        ("per", "abs({})"),
+        ("heterogeneity", "{}"),
+    ],
 )
 def test_analyses_read_it(data, analysis, term):
     middle = data["price"].median()  # noqa: F841
-    run = getattr(fit(data, **SHORT), analysis)
+    run = getattr(fit(data, method="joint", **SHORT), analysis)
     found, expected = run(term.format("own_lag()")), run(term.format("lag(price)"))
     assert str(found.summary()) == str(expected.summary())
 

@@ -22,6 +22,7 @@ from dynrd.estimation.dynamic.methods.joint import (
 )
 from dynrd.estimation.dynamic.methods.run import CellRecord, EstimationPlan, EstimationRun
 from dynrd.estimation.dynamic.methods.sample import CellSample
+from dynrd.estimation.dynamic.methods.workspace import Workspace
 from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 from dynrd.estimation.local_polynomial.interacted_fit import Terms
@@ -61,7 +62,7 @@ def estimate_interacted(plan: EstimationPlan, terms: Terms) -> InteractedRun:
     def method(run: EstimationRun) -> None:
         for_each_horizon(partial(enter, run), run, partial(InteractedEstimator, terms))
 
-    plan = replace(plan, study=study, sampler=partial(InteractedSample, terms))
+    plan = replace(plan, study=study, workspace=InteractedWorkspace(terms))
     run = EstimationRun(plan, study.estimands, method)
     return InteractedRun(
         run, [Estimates(*term)[run.estimated] for term in zip(values, influence, strict=True)]
@@ -82,6 +83,17 @@ class InteractedSample(CellSample):
     def period_controls(self) -> list[Floats]:
         """The design's own controls, and the terms."""
         return [*super().period_controls, *self._terms.values]
+
+
+class InteractedWorkspace(Workspace):
+    """A workspace that makes an `InteractedSample` for the `terms`."""
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+
+    def sample(self, study: Study, members: Ints, options: FitOptions) -> CellSample:
+        """Return the sample of the study's votes at the positions `members`."""
+        return InteractedSample(self._terms, study, members, options)
 
 
 class InteractedEstimator(EventTimeEstimator):
