@@ -20,6 +20,7 @@ from dynrd import (
     monte_carlo,
 )
 from dynrd.inference.multiple_testing import romano_wolf
+from tests.benchmarks.ballots import crowded_ballots, school_panel
 from tests.helpers import fit, flat, refused
 
 OUTCOMES = ["price", "tiny", "gappy", "np.exp(rent / 9)"]
@@ -237,3 +238,16 @@ def test_the_first_files_of_several_outcomes_still_open(name):
     expected = pd.read_csv(path.with_suffix(".csv"), index_col="outcome")
     pd.testing.assert_frame_equal(fits.adjusted_pvalues(), expected, rtol=1e-6)
     assert fits.diagnostics[0].code == "repeated-outcome"
+
+
+def test_outcomes_with_different_samples_each_control_for_their_own_ballots():
+    data = school_panel(*crowded_ballots(0, (2, 0), 0.02, n=600))
+    data["gappy"] = data["y"].mask(np.random.default_rng(0).random(len(data)) < 0.1)
+    right, options = " ~ passed + own_lag() | margin", {"window": (1, 1), "lookback": 1}
+    model = DynamicRD.from_formula("y + gappy" + right, data, **options)
+    separate = DynamicRD.from_formula("gappy" + right, data, **options)
+    assert_identical(model.fit(method="joint")["gappy"], separate.fit(method="joint"))
+    found, expected = (each.plot_panel() for each in (model, separate))
+    for figure in (found, expected):
+        figure.canvas.draw()
+    np.testing.assert_array_equal(found.canvas.buffer_rgba(), expected.canvas.buffer_rgba())
