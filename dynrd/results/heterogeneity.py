@@ -46,7 +46,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
     @locked
     def __getitem__(self, term: str) -> ResultsT:
         try:
-            name = find_term(term, self)
+            name = find_term(term, self, self._effect.terms.outcome)
         except DataError as error:
             raise KeyError(str(error)) from None
         return restore(self._effect.slope(name))

@@ -109,6 +109,12 @@ def test_bad_values_are_refused(het, values, reason):
         het.at(values)
 
 
+def test_own_lag_names_its_slope_and_its_value(res):
+    het = res.heterogeneity("own_lag() + own_lag(2)")
+    assert_same(het["own_lag(2)"], het["lag(price, 2)"])
+    assert_same(het.at({"own_lag()": 0.1}), het.at({"lag(price)": 0.1}))
+
+
 def test_a_square_cannot_stay_at_its_mean(res):
     with refused("I(z ** 2) is made from the same variable"):
         res.heterogeneity("z + I(z**2)").at({"z": 1})

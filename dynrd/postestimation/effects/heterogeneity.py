@@ -101,7 +101,7 @@ def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
     if not near.any():
         raise DataError("None of the votes inside the bandwidth has a value for every term.")
     weights = None if study.weights is None else study.weights[near]
-    terms = TermSample(design.of(study.votes[near]), weights)
+    terms = TermSample(design.of(study.votes[near]), weights, context.fit.outcome)
     spread = columns[:, study.votes[near]].std(axis=1)
     spread[spread == 0] = 1
     standardized = (columns[:, study.votes] - terms.means[:, None]) / spread[:, None]

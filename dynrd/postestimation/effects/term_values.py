@@ -43,10 +43,11 @@ class TermGrid(NamedTuple):
 
 @dataclass(frozen=True)
 class TermSample:
-    """The terms among the votes near the cutoff, with any weights of those votes."""
+    """The terms among the votes near the cutoff, with their weights and the outcome's name."""
 
     design: TermDesign
     weights: Floats | None
+    outcome: str
 
     @property
     def means(self) -> Floats:
@@ -61,7 +62,7 @@ class TermSample:
                 f"{{{next(iter(self.design.factors))!r}: 1}}, not {quote(values)}."
             )
         choices = [*self.design.factors, *self.design.names]
-        given = {find_term(key, choices): value for key, value in values.items()}
+        given = {find_term(key, choices, self.outcome): value for key, value in values.items()}
         if len(given) < len(values):
             raise DataError("The values name one term twice. Give each term once.")
         if given.keys() <= self.design.factors.keys():
@@ -74,7 +75,8 @@ class TermSample:
         A factor that is a function of the same variable, such as its square, moves with it.
         """
         factors = self.design.factors
-        factor = factors[next(iter(factors)) if term is None else find_term(term, factors)]
+        name = next(iter(factors)) if term is None else find_term(term, factors, self.outcome)
+        factor = factors[name]
         levels, related = factor.levels, self._related([factor.name])
         if levels is not None:
             votes, values = factor.values.argmax(axis=0).astype(float), np.eye(len(levels))
@@ -148,12 +150,16 @@ class TermSample:
         )
 
 
-def find_term(key: Any, names: Iterable[str]) -> str:
-    """Match a name whatever its spaces and quotes. The name ``x`` also finds ``C(x)``."""
+def find_term(key: Any, names: Iterable[str], outcome: str) -> str:
+    """Match a name whatever its spaces and quotes.
+
+    The name ``x`` also finds ``C(x)``, and ``own_lag()`` finds the lag of the `outcome`.
+    """
     names = list(dict.fromkeys(names))
     if key in names:
         return str(key)
-    wanted = _squeezed(key)
+    lag = f"lag({_squeezed(outcome)}"
+    wanted = _squeezed(key).replace("own_lag()", f"{lag})").replace("own_lag(", f"{lag},")
     patterns = re.escape(wanted), rf"C\({re.escape(wanted)}(,.*)?\)"
     for pattern in patterns:
         if len(found := [name for name in names if re.fullmatch(pattern, _squeezed(name))]) == 1:
@@ -166,7 +172,7 @@ def find_term(key: Any, names: Iterable[str]) -> str:
 
 def _squeezed(name: Any) -> str:
     text = re.sub(r"\s", "", str(name)).replace('"', "'")
-    return re.sub(r"^Q\('(.*)'\)$", r"\1", text)
+    return re.sub(r"\bQ\('([^']*)'\)", r"\1", text)
 
 
 def _number(name: str, value: Any) -> float:
