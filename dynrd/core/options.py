@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 from dynrd.core.exceptions import DataError
-from dynrd.core.validate import choice, is_number, is_pair, number, switch, whole
+from dynrd.core.validate import boolean, choice, integer, is_number, is_pair, number
 from dynrd.core.wording import quote
 
 MAX_PERIODS = 500
@@ -35,7 +35,7 @@ def read_window(window: Any) -> tuple[int, int]:
         raise DataError(
             f"window must be the first and last event time, like (-3, 5), not {quote(window)}."
         )
-    first, last = (whole("Each end of window", end, -MAX_PERIODS, MAX_PERIODS) for end in window)
+    first, last = (integer("Each end of window", end, -MAX_PERIODS, MAX_PERIODS) for end in window)
     if first > last:
         raise DataError(f"window=({first}, {last}) ends before it starts. Swap the two.")
     if last - first > MAX_PERIODS:
@@ -105,16 +105,16 @@ class Design(_Window):
         """Validate every option, and return a copy with canonical types and spellings."""
         return Design(
             window=read_window(self.window),
-            lookback=whole("lookback", self.lookback, 0, MAX_PERIODS),
+            lookback=integer("lookback", self.lookback, 0, MAX_PERIODS),
             estimand=choice("estimand", self.estimand, estimands),
-            cohorts=None if self.cohorts is None else whole("cohorts", self.cohorts, 1),
+            cohorts=None if self.cohorts is None else integer("cohorts", self.cohorts, 1),
             histories=choice("histories", self.histories, ("untreated", "all")),
-            balanced=switch("balanced", self.balanced),
-            time_effects=switch("time_effects", self.time_effects),
+            balanced=boolean("balanced", self.balanced),
+            time_effects=boolean("time_effects", self.time_effects),
             donut=number("donut", self.donut, 0),
             absent=choice("absent", self.absent, ("unknown", "untreated")),
             mismatch=choice("mismatch", self.mismatch, ("raise", "drop")),
-            fuzzy=switch("fuzzy", self.fuzzy),
+            fuzzy=boolean("fuzzy", self.fuzzy),
         )
 
 
@@ -195,21 +195,21 @@ def read_fit_options(given: Mapping[str, Any], kernels: Collection[str]) -> FitO
         q=q,
         kernel=choice("kernel", given["kernel"], kernels),
         cov_type=cov_type,
-        matches=whole("matches", cov_kwds.get("matches", 3), 1),
+        matches=integer("matches", cov_kwds.get("matches", 3), 1),
         aggregate=choice("aggregate", given["aggregate"], ("size", "equal")),
         min_clean_share=number("min_clean_share", by_method["min_clean_share"], 0, 1),
-        min_obs=whole("min_obs", by_method["min_obs"], 0),
+        min_obs=integer("min_obs", by_method["min_obs"], 0),
         method=method,
-        use_t=switch("use_t", by_method["use_t"]),
+        use_t=boolean("use_t", by_method["use_t"]),
     )
 
 
 def _read_orders(p: Any, q: Any) -> tuple[int, int]:
     """Check the polynomial orders of the estimate and of its bias."""
-    p = whole("The polynomial order p", p, 0, MAX_ORDER)
+    p = integer("The polynomial order p", p, 0, MAX_ORDER)
     if q is None:
         return p, p + 1
-    return p, whole(f"With p={p}, the polynomial order q", q, p + 1, max(MAX_ORDER, p + 1))
+    return p, integer(f"With p={p}, the polynomial order q", q, p + 1, max(MAX_ORDER, p + 1))
 
 
 def _read_bandwidth(bandwidth: Any) -> str | tuple[float, float]:

@@ -30,11 +30,13 @@ def repeated(
     from joblib import Parallel, delayed, effective_n_jobs
     from tqdm import tqdm
 
-    root = SeedSequence(validate.whole("seed", seed, 0))
+    root = SeedSequence(validate.integer("seed", seed, 0))
     if n_jobs is not None and not (validate.is_number(n_jobs) and n_jobs == int(n_jobs) != 0):
         raise DataError(f"n_jobs must be a number of workers, or -1 for all, not {quote(n_jobs)}.")
     n_jobs = None if n_jobs is None else int(n_jobs)  # joblib refuses a float such as 2.0.
-    bar = tqdm(total=draws, unit="draw", delay=3, disable=not validate.switch("progress", progress))
+    bar = tqdm(
+        total=draws, unit="draw", delay=3, disable=not validate.boolean("progress", progress)
+    )
     # In batches, because not every joblib backend can hand back results as they come.
     batch = max(8, at_a_time) * effective_n_jobs(n_jobs)
     with Parallel(n_jobs) as parallel, bar:

@@ -34,7 +34,7 @@ def is_number(value: Any) -> bool:
     )
 
 
-def whole(name: str, value: Any, low: int, high: int | None = None) -> int:
+def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
     """Return `value` as an int, if it is a whole number from `low` to `high` inclusive."""
     if (
         is_number(value)
@@ -57,7 +57,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
     )
 
 
-def switch(name: str, value: object) -> bool:
+def boolean(name: str, value: object) -> bool:
     """Return `value` as a bool, if it is True, False, 1 or 0."""
     if isinstance(value, numbers.Integral | np.bool_) and value in (0, 1):
         return bool(value)
@@ -78,7 +78,7 @@ def is_pair(value: object) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2
 
 
-def several(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     """Return `value` as a list. A string or a single value becomes a list of one item."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
@@ -86,7 +86,7 @@ def several(value: Any) -> list[Any]:
 def read_horizons(value: Any, estimated: Iterable[int]) -> list[int]:
     """Return one or several event times as a list, if each is among the `estimated` ones."""
     known = sorted(set(estimated))
-    for horizon in (horizons := several(value)):
+    for horizon in (horizons := as_list(value)):
         if not is_number(horizon) or horizon not in known:
             raise DataError(
                 f"{quote(horizon)} is not one of the event times, which are whole numbers: "

@@ -16,7 +16,7 @@ from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.wording import quote, some, tau_name, tau_names
 
 
-def by_position(matrix: Any, horizons: Ints) -> Any:
+def align_contrast(matrix: Any, horizons: Ints) -> Any:
     """Return a contrast with its columns in the order of the event times `horizons`.
 
     A Series or DataFrame is aligned by its labels, and a parameter that it omits gets 0. Input
@@ -27,9 +27,9 @@ def by_position(matrix: Any, horizons: Ints) -> Any:
         rows, values = matrix
         if isinstance(rows, pd.DataFrame) and isinstance(values, pd.Series):
             values = values.reindex(rows.index) if set(values.index) == set(rows.index) else values
-        return by_position(rows, horizons), values
+        return align_contrast(rows, horizons), values
     if isinstance(matrix, list) and any(isinstance(row, pd.Series) for row in matrix):
-        return np.array([by_position(row, horizons) for row in matrix])
+        return np.array([align_contrast(row, horizons) for row in matrix])
     if not isinstance(matrix, pd.Series | pd.DataFrame):
         return matrix
     labels = matrix.axes[-1]
@@ -46,11 +46,13 @@ def by_position(matrix: Any, horizons: Ints) -> Any:
     return found
 
 
-def square(cov: Any, horizons: Ints) -> Any:
+def align_covariance(cov: Any, horizons: Ints) -> Any:
     """Return a covariance matrix with both axes in the order of the event times `horizons`."""
     if not isinstance(cov, pd.DataFrame):
         return cov
-    return by_position(pd.DataFrame(by_position(cov.T, horizons).T, columns=cov.columns), horizons)
+    return align_contrast(
+        pd.DataFrame(align_contrast(cov.T, horizons).T, columns=cov.columns), horizons
+    )
 
 
 def positions(labels: Any, horizons: Ints, by_tau: bool = False) -> Ints:
@@ -94,7 +96,7 @@ def mean_weights(estimated: Ints, horizons: Any = None, weights: Any = None) -> 
             "horizons must name at least one event time, and each only once. The default is all "
             f"from 0 on, and this fit has {tau_names(estimated.tolist())}."
         )
-    raw_weights = [1.0] * len(horizons) if weights is None else validate.several(weights)
+    raw_weights = [1.0] * len(horizons) if weights is None else validate.as_list(weights)
     raw_weights = [validate.number("Each of weights", size, 0) for size in raw_weights]
     if len(raw_weights) != len(horizons) or not sum(raw_weights):
         raise DataError(

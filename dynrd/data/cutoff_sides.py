@@ -106,7 +106,7 @@ def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
         f"{names.cutoff_text} in {n_contradicting:,} of {count(len(rows), 'vote')}"
     )
     advice = cutoff_advice(names, margin, treated)
-    if not decides(split := best_split(margin, treated), treated):
+    if not predicts_treatment(split := best_split(margin, treated), treated):
         raise DataError(f"{problem}. {advice} {_FUZZY_DESIGN}")
     # A cutoff that would not remove over half of the contradictions is not worth suggesting.
     if 2 * split.n_wrong >= n_contradicting:
@@ -136,7 +136,7 @@ def _sides_in_fuzzy_design(dataset: Dataset, margin: Floats, treated: Bools) -> 
 def cutoff_advice(names: Names, margin: Floats, treated: Bools) -> str:
     """Return advice for an error message, with the cutoff that best predicts treatment."""
     split = best_split(margin, treated)
-    if not decides(split, treated):
+    if not predicts_treatment(split, treated):
         return _unrelated_running_message(names, split)
     shift = 0.0 if isinstance(names.cutoff, str) else names.cutoff
     value = _roundest_between(split.low + shift, split.high + shift)
@@ -158,7 +158,7 @@ def cutoff_advice(names: Names, margin: Floats, treated: Bools) -> str:
     )
 
 
-def decides(split: Split, treated: Bools) -> bool:
+def predicts_treatment(split: Split, treated: Bools) -> bool:
     """Return whether the running variable predicts treatment much better than a constant.
 
     Always predicting the more common result misclassifies every vote with the rarer one. The best

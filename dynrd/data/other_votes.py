@@ -19,7 +19,7 @@ from dynrd.core.panel import (
 )
 from dynrd.core.wording import count
 from dynrd.data.columns.numbers import read_numbers
-from dynrd.data.columns.source import Source, offenders
+from dynrd.data.columns.source import Source, bad_rows
 from dynrd.data.panel.grid import Grid
 
 
@@ -88,6 +88,6 @@ def read_count(source: Source, grid: Grid, name: str) -> Ints:
     if invalid.any():
         raise DataError(
             f"{name!r} must count votes, as build_panel made it, but has "
-            f"{offenders(column, invalid)}. Call build_panel again."
+            f"{bad_rows(column, invalid)}. Call build_panel again."
         )
     return grid.arrange(values.astype(np.int16))

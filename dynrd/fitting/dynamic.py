@@ -59,7 +59,7 @@ def record_of(plan: EstimationPlan) -> Record:
     )
     if study.design.estimand in FIRST_STAGES:
         return record
-    failed = inside_bandwidth(study, record, first_horizon(record)) & used & ~study.treated
+    failed = inside_bandwidth(study, record, reported_event_time(record)) & used & ~study.treated
     weights = None if study.weights is None else study.weights[failed]
     return replace(record, untreated_mean=study.dataset.mean_outcome(study.rows[failed], weights))
 
@@ -110,7 +110,7 @@ def fixed_bandwidths_of(study: Study, record: Record) -> FixedBandwidths:
     }
 
 
-def first_horizon(record: Record) -> int:
+def reported_event_time(record: Record) -> int:
     """Return the event time whose bandwidths are reported: the first from 0 on, or the last."""
     return int(record.horizons[min(int(record.horizons.searchsorted(0)), len(record.horizons) - 1)])
 
@@ -259,7 +259,9 @@ def _group_se(
     function is that group's part of `influence`, divided by ``weight[i]`` to undo the weighting of
     the average. `group_of_vote` gives each vote's group. Estimates with no weight get NaN.
     """
-    influence, starts = inference.by_group(influence, group_of_vote, run.clusters, run.n_clusters)
+    influence, starts = inference.sum_within_groups(
+        influence, group_of_vote, run.clusters, run.n_clusters
+    )
     variances = np.array([np.add.reduceat(row * row, starts) for row in influence])
     missing = np.where(weight > 0, 1, np.nan)
     se = np.sqrt(variances[targets, groups]) / (weight * missing)

@@ -16,11 +16,11 @@ from dynrd.fitting.facts import data_facts
 
 
 def summary_text(
-    run: EstimationRun, clusters: Labels | None, cell_errors: Floats | None
+    run: EstimationRun, clusters: Labels | None, cohort_se: Floats | None
 ) -> SummaryText:
     """Return the summary's text for a run that has estimates, and run its diagnostics.
 
-    `cell_errors` are the standard errors of the cohort estimates, or None if there are none.
+    `cohort_se` are the standard errors of the cohort estimates, or None if there are none.
     """
     study, horizons = run.study, run.study.design.horizons
     explained = _explained_placebos(run)
@@ -39,7 +39,7 @@ def summary_text(
         cov_type=run.options.cov_type,
         facts=(*data_facts(study.dataset), *_design_facts(run, clusters)),
         notes=tuple(filter(None, notes)),
-        diagnostics=check_dynamic_fit(run, cell_errors, expected_missing=explained),
+        diagnostics=check_dynamic_fit(run, cohort_se, expected_missing=explained),
     )
 
 

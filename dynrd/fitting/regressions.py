@@ -17,7 +17,7 @@ from dynrd.core.wording import count
 from dynrd.diagnostics.fits.regressions import check_regression, check_window_end
 from dynrd.estimation.regressions import estimators, stacking
 from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, RegressionOutput
-from dynrd.estimation.regressions.regressors import VoteTerms, on_record, vote_terms
+from dynrd.estimation.regressions.regressors import VoteTerms, usable_rows, vote_terms
 from dynrd.fitting.facts import data_facts
 
 
@@ -44,7 +44,7 @@ class _Estimator(NamedTuple):
 
 def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool) -> Record:
     """Fit the estimator of the model class named `kind`, and return the record of the fit."""
-    estimator, dataset = _ESTIMATORS[kind], on_record(dataset)
+    estimator, dataset = _ESTIMATORS[kind], usable_rows(dataset)
     terms = vote_terms(dataset, design.degree, estimator.is_recursive)
     try:
         with np.errstate(all="ignore"):
@@ -60,7 +60,7 @@ def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool
 
 def studied(kind: str, dataset: Dataset, design: RegressionDesign) -> Ints:
     """Return the panel rows of the votes whose effect the estimator named `kind` estimates."""
-    dataset = on_record(dataset)
+    dataset = usable_rows(dataset)
     return _ESTIMATORS[kind].studied(dataset, vote_terms(dataset, design.degree, True), design)
 
 

@@ -51,10 +51,10 @@ from dynrd.inference.distributions import (
     wald,
 )
 from dynrd.inference.influence_functions import (
-    by_group,
     count_clusters,
     covariance,
     floor_variances,
     sum_by_cluster,
+    sum_within_groups,
 )
 from dynrd.inference.ratios import anderson_rubin, denominator

@@ -68,7 +68,7 @@ class Estimates:
         weights = np.atleast_2d(weights)
         return Estimates(weights @ self.values, weights @ self.influence)
 
-    def unless_rounding(self, size: Floats) -> Estimates:
+    def zero_if_rounding_error(self, size: Floats) -> Estimates:
         """Set to zero each estimate that, like its standard error, is only rounding error.
 
         `size` is the magnitude of the numbers that were subtracted to give the estimate. Without

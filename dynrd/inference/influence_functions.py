@@ -46,7 +46,7 @@ def floor_variances(cov: Floats, resolution: float) -> Floats:
     return cov + np.diag((resolution**2 - cov.diagonal()).clip(0))
 
 
-def by_group(
+def sum_within_groups(
     influence: Floats, groups: Ints, clusters: Ints | None = None, n_clusters: int = 0
 ) -> tuple[Floats, Ints]:
     """Sum influence functions by cluster within each group of votes, such as a cohort.

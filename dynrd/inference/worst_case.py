@@ -26,7 +26,7 @@ def worst_bias(weights: Floats, distance: Floats) -> float:
     return float(heights @ steps) / 2
 
 
-def margin(se: float, bias: float, df: float, alpha: float) -> float:
+def half_width(se: float, bias: float, df: float, alpha: float) -> float:
     """Return the half-width of a ``1 - alpha`` interval that allows for a worst-case `bias`.
 
     It is the ``m`` with ``P(|se T + bias| > m) = alpha``, for Student's ``T`` with `df` degrees of

@@ -73,10 +73,10 @@ class DynamicPanelModel(PanelModel):
             )
         self._store_dataset(self._reader, replace(reading, dataset=dataset), design)
         if earlier is not None:
-            self._study = earlier._study.revalued(self._dataset)
+            self._study = earlier._study.with_values(self._dataset)
         study, votes = self._study, dataset.votes
         # A missing cohort or weight matters only for a vote that could otherwise be used.
-        wanted = study.lacking.nonzero()[0]
+        wanted = study.missing_covariate.nonzero()[0]
         unweighted = self._reader.require_cohorts_and_weights(
             dataset, wanted[study.usable(votes.rows[wanted]).any(0)]
         )

@@ -171,7 +171,7 @@ class RegressionRD(PanelModel):
         units, ``n`` rows and ``k`` coefficients, including the absorbed fixed effects. Collinear
         controls are dropped. A treatment effect that is not identified is left out, with a warning.
         """
-        use_t = validate.switch("use_t", use_t)
+        use_t = validate.boolean("use_t", use_t)
         if self._outcomes is None:
             results = self._estimate(use_t)
             raise_warnings(results._record.text.diagnostics)
@@ -190,12 +190,12 @@ class RegressionRD(PanelModel):
         reach = 0
         if cls._own_option is not None:
             name, default, minimum = cls._own_option
-            reach = validate.whole(name, own.pop(name, default), minimum, options.MAX_PERIODS)
+            reach = validate.integer(name, own.pop(name, default), minimum, options.MAX_PERIODS)
         if own:
             raise TypeError(
                 f"{cls.__name__} got an unexpected keyword argument {next(iter(own))!r}"
             )
-        degree = validate.whole("The polynomial degree", degree, 0, options.MAX_ORDER)
+        degree = validate.integer("The polynomial degree", degree, 0, options.MAX_ORDER)
         return RegressionDesign(options.read_window(window), degree, reach)
 
     def _read(

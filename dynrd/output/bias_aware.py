@@ -68,7 +68,7 @@ def _smoothness_table(frame: pd.DataFrame) -> Table:
     return Table(header, rows, "Smoothness bounds: the largest second derivative assumed")
 
 
-def widening(
+def smoothness_plot(
     given: Axes | None, frame: pd.DataFrame, alpha: float, quantity: str, labels: AxisLabels
 ) -> Figure:
     """Plot one estimate's confidence interval against multiples of the smoothness bound."""

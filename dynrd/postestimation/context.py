@@ -37,7 +37,7 @@ from dynrd.estimation.dynamic.methods.run import (
     unit_clusters,
 )
 from dynrd.estimation.dynamic.study import Study
-from dynrd.estimation.regressions.regressors import on_record
+from dynrd.estimation.regressions.regressors import usable_rows
 from dynrd.fitting import regressions
 from dynrd.fitting.dynamic import fixed_bandwidths_of, record_of
 
@@ -284,7 +284,7 @@ class RegressionContext(PostEstimationContext):
     def used_at(self, horizon: int) -> Bools:
         """Return an indicator of the votes with a usable, weighted outcome at `horizon`."""
         (rows,) = self.dataset.panel.shift(self.dataset.votes.rows, np.array([horizon]))
-        return self.votes & (rows >= 0) & ~np.isnan(on_record(self.dataset).outcome[rows])
+        return self.votes & (rows >= 0) & ~np.isnan(usable_rows(self.dataset).outcome[rows])
 
     @cached_property
     def plan(self) -> EstimationPlan:

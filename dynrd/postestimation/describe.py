@@ -15,7 +15,7 @@ from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
 from dynrd.core.wording import tau_name
 from dynrd.estimation.dynamic.estimands import FIRST_STAGES
-from dynrd.fitting.dynamic import first_horizon, inside_bandwidth
+from dynrd.fitting.dynamic import inside_bandwidth, reported_event_time
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.style import Stars, TableStyle, with_errors
 from dynrd.postestimation.context import PostEstimationContext
@@ -149,7 +149,11 @@ def _samples(context: PostEstimationContext) -> tuple[dict[str, Bools], str]:
     found = {"all": np.ones_like(eligible), "eligible": eligible}
     if context.fixed_bandwidths is None:
         return found, " Eligible votes are those whose effect the regression estimates."
-    study, tau, near = context.plan.study, first_horizon(context.record), np.zeros_like(eligible)
+    study, tau, near = (
+        context.plan.study,
+        reported_event_time(context.record),
+        np.zeros_like(eligible),
+    )
     near[study.votes] = inside_bandwidth(study, context.record, tau, usable=True)
     note = " Eligible votes meet the design's rules. Near votes are inside the bandwidth at"
     return found | {"bandwidth": near}, f"{note} {tau_name(tau)}."

@@ -125,13 +125,13 @@ def comparable_cells(cells: pd.DataFrame, horizons: Any) -> Bools:
     return tested.to_numpy()
 
 
-def cohorts(
+def equal_cohort_effects(
     cells: pd.DataFrame, cov: Floats, df: Floats, groups: str, diagnostics: Sequence[Diagnostic]
 ) -> TestResult:
     """Test that the cohort estimates in `cells` are equal within each event time.
 
-    `cov` and `df` come from `cell_spread`. `groups` is the word for the cohorts in the printed null
-    hypothesis.
+    `cov` and `df` come from `cohort_covariance`. `groups` is the word for the cohorts in the
+    printed null hypothesis.
     """
     tau = cells.index.get_level_values("tau").to_numpy()
     found = inference.homogeneity_test(cells["estimate"].to_numpy(), cov, tau, df)
@@ -139,7 +139,7 @@ def cohorts(
     return TestResult.of(null, found, diagnostics)
 
 
-def cell_spread(run: EstimationRun, tested: Bools) -> tuple[Floats, Floats]:
+def cohort_covariance(run: EstimationRun, tested: Bools) -> tuple[Floats, Floats]:
     """Return the covariance of the `tested` cohort estimates, and their degrees of freedom.
 
     `run` must have estimated each cohort separately. The degrees of freedom are those of each

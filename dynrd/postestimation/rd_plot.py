@@ -143,7 +143,7 @@ def _cellwise_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) ->
 def _joint_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) -> _FittedCurves:
     """Evaluate the joint method's shared polynomials on `grids`, from the average intercepts."""
     estimators: list[joint.EventTimeEstimator] = []
-    EstimationRun(plan, run.estimands, partial(joint.for_each_horizon, estimators.append))
+    EstimationRun(plan, run.estimands, partial(joint.for_each_event_time, estimators.append))
     (estimator,), (estimand,), curves = estimators, run.estimands, []
     sides = estimator.estimate(estimator.kept, estimator.windows)[1]
     for (votes, means), side, grid in zip(estimator.windows, sides, grids, strict=True):
@@ -207,7 +207,7 @@ def _bin(votes: Floats, max_distance: float, bins: int | None) -> Floats:
     distance, weights, *columns = votes[:, votes[0] <= max_distance]
     if bins is None:
         bins = int(np.clip(np.sqrt(len(distance)) / 1.5, 5, 25))
-    bins = validate.whole("bins", bins, 1, 10_000)
+    bins = validate.integer("bins", bins, 1, 10_000)
     which = np.minimum(distance / (distance.max() or 1) * bins, bins - 1).astype(int)
     totals = np.bincount(which, weights)
     sums = np.array([np.bincount(which, weights * row) for row in (distance, *columns)])

@@ -19,7 +19,7 @@ from dynrd.core.records import Fit, InfluenceFunctions
 from dynrd.core.wording import tau_name, tau_names
 from dynrd.data import contrasts
 from dynrd.fitting.bias_aware import KIND
-from dynrd.inference.worst_case import margin
+from dynrd.inference.worst_case import half_width
 from dynrd.output import bias_aware as display
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Axes, Figure
@@ -167,7 +167,7 @@ class BiasAwareResults:
             Indexed by ``multiple``, with the columns of `average`.
         """
         shares = contrasts.mean_weights(self._record.horizons, horizons)
-        factors = [validate.number("Each of multiples", m, 0) for m in validate.several(multiples)]
+        factors = [validate.number("Each of multiples", m, 0) for m in validate.as_list(multiples)]
         if not factors:
             raise DataError("multiples must have at least one number, like [1, 2, 4].")
         rows = [self._interval(shares, alpha, factor) for factor in factors]
@@ -263,7 +263,7 @@ class BiasAwareResults:
         effect = "Average effect" if len(shown) > 1 else "Effect"
         quantity = f"{effect} on {self._fit.outcome}, {tau_names(shown)}"
         frame = self.by_smoothness(multiples, horizons, alpha)
-        return display.widening(ax, frame, alpha, quantity, labels)
+        return display.smoothness_plot(ax, frame, alpha, quantity, labels)
 
     @locked
     def save(self, path: files.Target) -> None:
@@ -286,8 +286,8 @@ class BiasAwareResults:
         bias = multiple * float(weights @ record.extras["max_bias"])
         influence = weights @ cast(InfluenceFunctions, record.influence).values
         df = inference.satterthwaite_df(influence[None])[0] if record.use_t else np.inf
-        half_width = margin(se, bias, df, validate.level(alpha))
-        limits = {"ci_lower": estimate - half_width, "ci_upper": estimate + half_width}
+        reach = half_width(se, bias, df, validate.level(alpha))
+        limits = {"ci_lower": estimate - reach, "ci_upper": estimate + reach}
         return {"estimate": estimate, "se": se, "max_bias": bias} | limits
 
 

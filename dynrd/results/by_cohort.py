@@ -72,7 +72,9 @@ class CohortResults(EventStudyResults):
         cov, df = self._cell_cov_and_df(tested)
         found = self._check_cells(tested)
         inherited = inherited_by_tests(self._fit.diagnostics)
-        result = hypotheses.cohorts(cells[tested], cov, df, groups, [*found, *inherited])
+        result = hypotheses.equal_cohort_effects(
+            cells[tested], cov, df, groups, [*found, *inherited]
+        )
         raise_warnings(found)
         return result
 

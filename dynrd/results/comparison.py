@@ -119,7 +119,9 @@ class Comparison(Summarized, Generic[ResultsT]):
             model == np.arange(len(fits))[:, None]
         )
         averages = self._stacked().combined(means)
-        differences = (averages[1:] - averages[0]).unless_rounding(averages.se[1:] + averages.se[0])
+        differences = (averages[1:] - averages[0]).zero_if_rounding_error(
+            averages.se[1:] + averages.se[0]
+        )
         found = differences.test(any(fit.use_t for fit in fits))
         averaged = tau_names(shared[weights > 0].tolist())
         raise_warnings(together := EventStudyEstimates._check_together(fits))
@@ -196,7 +198,9 @@ class Comparison(Summarized, Generic[ResultsT]):
 
     def _stacked(self) -> inference.Estimates:
         """Return all the fits' estimates as one vector, with matched influence functions."""
-        return matching.independent([matching.of_fit(fit._fit) for fit in self._fits.values()])
+        return matching.stack_by_cluster(
+            [matching.indexed_estimates(fit._fit) for fit in self._fits.values()]
+        )
 
 
 def _column(

@@ -258,7 +258,7 @@ class DynamicRDResults(CohortResults):
         """
         with self._analysis() as context:
             plot_data = rd_plot.plot_data(
-                context, tau, cohort, bins, validate.switch("take_up", take_up)
+                context, tau, cohort, bins, validate.boolean("take_up", take_up)
             )
             return cutoff_plots.local_fits(ax, plot_data, labels)
 
@@ -291,7 +291,7 @@ class DynamicRDResults(CohortResults):
         """The estimates of each cohort fitted alone, at the fit's own bandwidths."""
         context = self._context()
         return methods.effects(
-            replace(context.plan, fixed_bandwidths=context.fixed_bandwidths), apart=True
+            replace(context.plan, fixed_bandwidths=context.fixed_bandwidths), by_cohort=True
         )
 
     @property
@@ -307,7 +307,7 @@ class DynamicRDResults(CohortResults):
         return super()._saved(with_data)
 
     def _cell_cov_and_df(self, tested: Bools) -> tuple[Floats, Floats]:
-        return hypotheses.cell_spread(self._cohort_run, tested)
+        return hypotheses.cohort_covariance(self._cohort_run, tested)
 
     def _check_cells(self, tested: Bools) -> tuple[Diagnostic, ...]:
         take_up = self._cohort_run.take_up

@@ -61,7 +61,7 @@ class EventStudyEstimates(LikelihoodModelResults):
     @use_t.setter
     def use_t(self, value: bool) -> None:
         self._fit = replace(
-            self._fit, record=replace(self._record, use_t=validate.switch("use_t", value))
+            self._fit, record=replace(self._record, use_t=validate.boolean("use_t", value))
         )
 
     @property
@@ -140,11 +140,11 @@ class EventStudyEstimates(LikelihoodModelResults):
             return self.normalized_cov_params
         horizons = self._record.horizons
         return self._statsmodels_results().cov_params(
-            contrasts.by_position(r_matrix, horizons),
+            contrasts.align_contrast(r_matrix, horizons),
             None if column is None else contrasts.positions(column, horizons),
             scale,
-            contrasts.square(cov_p, horizons),
-            contrasts.by_position(other, horizons),
+            contrasts.align_covariance(cov_p, horizons),
+            contrasts.align_contrast(other, horizons),
         )
 
     @locked
@@ -166,7 +166,7 @@ class EventStudyEstimates(LikelihoodModelResults):
         """
         columns = self._estimate_columns(alpha)
         limits = [columns["ci_lower"], columns["ci_upper"]]
-        if validate.switch("uniform", uniform):
+        if validate.boolean("uniform", uniform):
             quantile = inference.sup_t_quantile(self._record.cov, alpha)
             if "df" in columns:  # Match the normal tail probability in each event time's own t.
                 quantile = inference.critical_value(inference.upper_tail(quantile), columns["df"])

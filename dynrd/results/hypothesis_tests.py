@@ -127,8 +127,8 @@ class ResultsWithTests(EventStudyEstimates):
     ) -> tuple[ContrastResults, Floats]:
         """Run the statsmodels test called `name`, and return it with its contrast matrix."""
         horizons = self._record.horizons
-        constraint = contrasts.by_position(r_matrix, horizons)
-        cov_p = contrasts.square(cov_p, horizons)
+        constraint = contrasts.align_contrast(r_matrix, horizons)
+        cov_p = contrasts.align_covariance(cov_p, horizons)
         try:
             rows = DesignInfo(self._names).linear_constraint(constraint).coefs
             return getattr(self._statsmodels_results(), name)(

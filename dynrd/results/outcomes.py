@@ -144,7 +144,7 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
             Whether to leave the data and the influence functions out of the file. Tables and plots
             do not need them, but adjusted p-values do.
         """
-        files.write(self._saved(not validate.switch("remove_data", remove_data)), path)
+        files.write(self._saved(not validate.boolean("remove_data", remove_data)), path)
 
     @classmethod
     def load(cls, path: files.Target) -> Any:
@@ -253,10 +253,10 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
             except DataError as error:
                 raise DataError(f"The effects on {outcome!r} cannot be averaged. {error}") from None
             averages[outcome] = fit.average(horizons)[["estimate", "se", "pvalue"]]
-            effects = matching.of_fit(fit._fit)
+            effects = matching.indexed_estimates(fit._fit)
             indexed.append(effects._replace(estimates=effects.estimates.combined(weights)))
         frame = pd.DataFrame(averages).T.rename_axis("outcome")
-        cov = matching.independent(indexed).cov
+        cov = matching.stack_by_cluster(indexed).cov
         return frame.assign(pvalue_adjusted=romano_wolf(frame["pvalue"].to_numpy(), cov))
 
 

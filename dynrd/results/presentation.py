@@ -85,7 +85,7 @@ class ResultsWithOutput(ResultsWithTests):
             "Election year"}``. An integer key is an event time.
         """
         style = TableStyle(digits, stars, labels)
-        by_cohort = self._by_cohort() if validate.switch("cohorts", cohorts) else []
+        by_cohort = self._by_cohort() if validate.boolean("cohorts", cohorts) else []
         horizons, average = self._record.horizons, None
         if (horizons >= 0).sum() > 1:
             average = self._average(contrasts.mean_weights(horizons), alpha)
@@ -129,7 +129,7 @@ class ResultsWithOutput(ResultsWithTests):
             ``xlabel``, ``ylabel`` and ``title``.
         """
         style = SeriesStyle(color, marker, label)
-        band = self.conf_int(alpha, True) if validate.switch("uniform", uniform) else None
+        band = self.conf_int(alpha, True) if validate.boolean("uniform", uniform) else None
         return plots.event_study(
             ax, self.summary_frame(alpha), band, alpha, self._axis_names, style, labels
         )
@@ -156,7 +156,7 @@ class ResultsWithOutput(ResultsWithTests):
             statsmodels' name for `path`.
         """
         files.write(
-            self._saved(not validate.switch("remove_data", remove_data)), _given_file(path, fname)
+            self._saved(not validate.boolean("remove_data", remove_data)), _given_file(path, fname)
         )
 
     @classmethod

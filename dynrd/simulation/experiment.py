@@ -233,7 +233,7 @@ def monte_carlo(
             "monte_carlo takes a formula with one outcome, because the simulated process has true "
             "effects only for price."
         )
-    replications = validate.whole("replications", replications, 1)
+    replications = validate.integer("replications", replications, 1)
     process = {"n_units": n_units, "n_periods": n_periods, **parameters}
     experiment = _Experiment(process, formula, model or {}, fit or {}, validate.level(alpha))
     outcomes = list(repeated(experiment, replications, seed, n_jobs, progress))

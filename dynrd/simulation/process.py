@@ -68,9 +68,9 @@ class Process:
             if name not in defaults:
                 raise TypeError(f"The process has no parameter {name!r}.{nearest(name, defaults)}")
             if isinstance(defaults[name], tuple):
-                checked[name] = [validate.number(name, item) for item in validate.several(value)]
+                checked[name] = [validate.number(name, item) for item in validate.as_list(value)]
             elif name == "slope_periods":
-                checked[name] = validate.whole(name, value, 0)
+                checked[name] = validate.integer(name, value, 0)
             else:
                 limits = {"persistence": (-1, 1), "initial_share": (0, 1)}
                 default = (0 if name.endswith("_sd") else -np.inf, np.inf)
@@ -175,8 +175,8 @@ def simulate(
     >>> draw.effects.loc[1, [0, 1, 2]].round(2).tolist()
     [0.4, 0.3, 0.2]
     """
-    n_units = validate.whole("n_units", n_units, 1)
-    n_periods = validate.whole("n_periods", n_periods, 1)
+    n_units = validate.integer("n_units", n_units, 1)
+    n_periods = validate.integer("n_periods", n_periods, 1)
     process, rng = Process.checked(parameters), np.random.default_rng(seed)
     propensity = rng.normal(0, process.hold_unit_sd, n_units)
     margin = _draw_margins(process, propensity, n_periods, rng)

@@ -22,7 +22,7 @@ from dynrd.data.ballots.kinds import (
 from dynrd.data.ballots.ordering import Order, read_order
 from dynrd.data.ballots.ranking import Ballots, take
 from dynrd.data.ballots.rounds import Rounds, refuse_unordered
-from dynrd.data.columns.source import Source, offenders
+from dynrd.data.columns.source import Source, bad_rows
 from dynrd.data.panel.duplicates import duplicates_advice
 from dynrd.data.panel.keys import one_name, unit_names
 
@@ -81,7 +81,7 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
     """Keep one vote for each unit and period, and join it to the outcomes."""
     first = validate.choice("keep", options.keep, ("best", "first")) == "first"
     date, order, subset, kind = options.date, options.order, options.subset, options.kind
-    step = validate.whole("step", options.step, 1, 2**31)
+    step = validate.integer("step", options.step, 1, 2**31)
     if kind is not None and subset is None:
         raise DataError(
             "kind= counts the questions that are not studied, so it needs subset= to say which "
@@ -115,8 +115,8 @@ def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
     if step > 1:
         timing = timing.after_ticks(matched.ticks[len(outcomes) :], matched.unit[len(outcomes) :])
     rounds = Rounds.of(cell, timing.when, studied)
-    candidates = rounds.opening if first else studied
-    for name in [] if options.total is None else dict.fromkeys(validate.several(options.total)):
+    candidates = rounds.on_first_date if first else studied
+    for name in [] if options.total is None else dict.fromkeys(validate.as_list(options.total)):
         ballots.add_up(name, cell, candidates)
     vote_row = ballots.best(cell, candidates, len(cells))
     others = classify_other_questions(
@@ -187,7 +187,7 @@ def _number_cells(
         )
         raise DataError(
             f"outcomes has {count(n_repeated, 'duplicate row')} for one unit and period: "
-            f"{offenders(units, repeated)}. {advice}"
+            f"{bad_rows(units, repeated)}. {advice}"
         )
     outcome_row = np.full(len(cells), -1)
     outcome_row[outcome_cell] = np.arange(len(units))

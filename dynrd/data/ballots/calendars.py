@@ -10,7 +10,7 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count
 from dynrd.data.ballots.ordering import read_numbers_or_months
-from dynrd.data.columns.source import Source, offenders
+from dynrd.data.columns.source import Source, bad_rows
 
 
 def read_year_end(outcomes: Source, year_end: Hashable | None) -> int | pd.Series | None:
@@ -21,17 +21,17 @@ def read_year_end(outcomes: Source, year_end: Hashable | None) -> int | pd.Serie
     if year_end is None:
         return None
     if not isinstance(year_end, str):
-        return validate.whole("The month year_end", year_end, 1, 12)
+        return validate.integer("The month year_end", year_end, 1, 12)
     column = outcomes.column(year_end, "year_end=")
     expected = f"year_end={year_end!r} must hold months, as numbers from 1 to 12 or as names"
     try:
         months, _ = read_numbers_or_months(column.astype(object))
     except DataError:
-        raise DataError(f"{expected}, but has {offenders(column, column.notna())}.") from None
+        raise DataError(f"{expected}, but has {bad_rows(column, column.notna())}.") from None
     known = ~np.isnan(months)
     invalid = known & ~np.isin(months, range(1, 13))
     if invalid.any() or not known.any():
-        found = offenders(column, invalid if invalid.any() else ~known)
+        found = bad_rows(column, invalid if invalid.any() else ~known)
         raise DataError(f"{expected}, but has {found}. For dates, use their .dt.month.")
     if np.ptp(months[known]) == 0 and known.all():
         return int(months[0])
@@ -58,7 +58,7 @@ def year_end_of_rows(months: pd.Series, unit: Ints, year: Ints, keyed: Bools) ->
         n_units = len(np.unique(unit[:n_outcomes][lacking]))
         raise DataError(
             f"year_end={months.name!r} is missing in every row of {count(n_units, 'unit')}: "
-            f"{offenders(months, lacking)}. Fill in the month in which each unit's year ends."
+            f"{bad_rows(months, lacking)}. Fill in the month in which each unit's year ends."
         )
     return np.nan_to_num(filled, nan=months.mode()[0]).astype(np.int64)
 
@@ -82,7 +82,7 @@ def period_ends(
         noun = "period" if frequency == "number" else frequency
         raise DataError(
             f"step={step} says that a unit's outcomes are a multiple of {count(step, noun)} apart, "
-            f"but some in {times.name!r} are not: {offenders(times, off_cycle)}. Correct step=, "
+            f"but some in {times.name!r} are not: {bad_rows(times, off_cycle)}. Correct step=, "
             "or drop the outcomes that lie in between."
         )
     return ends

@@ -15,12 +15,12 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, quote, some
 from dynrd.data.ballots.calendars import period_ends, year_end_of_rows
-from dynrd.data.columns.labels import bare, read_labels
-from dynrd.data.columns.numbers import spread
+from dynrd.data.columns.labels import normalize_id, read_labels
+from dynrd.data.columns.numbers import expand_codes
 from dynrd.data.columns.periods import (
     FISCAL,
     Times,
-    conversion,
+    date_advice,
     first_days,
     period_labels,
     read_times,
@@ -150,7 +150,7 @@ def _vote_times(votes: Source, time: Hashable, date: Hashable | None) -> pd.Seri
         return votes.column(time)
     column = votes.column(date, "date=")
     if (times := read_times(column)).kind != "date":
-        hint = conversion(times.ticks, f"votes[{date!r}]", True) if len(times.ticks) else ""
+        hint = date_advice(times.ticks, f"votes[{date!r}]", True) if len(times.ticks) else ""
         raise DataError(
             f"date={date!r} must hold dates, but holds {times.kind}s.{hint} For votes that have "
             f"only a period, call that column {time!r} and leave date= out."
@@ -165,7 +165,7 @@ def _common_labels(panel: Labels, votes: Labels) -> Labels:
     """
     known = pd.Index(panel.values.astype(object), dtype=object)
     unmatched = votes.values[known.get_indexer(votes.values.astype(object)) < 0]
-    vote_bare, panel_bare = bare(unmatched), bare(panel.values)
+    vote_bare, panel_bare = normalize_id(unmatched), normalize_id(panel.values)
     if len(respelled := vote_bare.isin(panel_bare).to_numpy().nonzero()[0]):
         pairs = [
             f"{quote(panel.values[(panel_bare == vote_bare[i]).argmax()])} and "
@@ -200,7 +200,7 @@ def _calendar_error(panel: Times, votes: Times, panel_type: object) -> DataError
     name = panel.name
     title, numbers = ("outcomes", panel) if panel.kind == "number" else ("votes", votes)
     if numbers.kind == "number" and (
-        hint := conversion(numbers.ticks, f"{title}[{numbers.name!r}]", True)
+        hint := date_advice(numbers.ticks, f"{title}[{numbers.name!r}]", True)
     ):
         remedy = hint
     elif votes.kind == "date":
@@ -228,7 +228,9 @@ def _check_year_end(
 ) -> None:
     """Raise a `DataError` if ``year_end=`` cannot apply to the periods of these two tables."""
     fiscal = votes.kind == "school year" or FISCAL.search(votes.name)
-    if votes.kind == "number" and (hint := conversion(votes.ticks, f"votes[{votes.name!r}]", True)):
+    if votes.kind == "number" and (
+        hint := date_advice(votes.ticks, f"votes[{votes.name!r}]", True)
+    ):
         raise DataError(f"year_end= needs dates, but the votes have numbers.{hint}")
     if votes.kind != "date" and not (ordered and fiscal):
         months = (
@@ -241,7 +243,7 @@ def _check_year_end(
             f"{months if ordered else 'Name'} their dates in date=, or leave"
         )
     elif kind == "number" and not (panel.ticks[0] >= 1000 and panel.ticks[-1] < 3000):
-        hint = conversion(panel.ticks, f"outcomes[{panel.name!r}]", True)
+        hint = date_advice(panel.ticks, f"outcomes[{panel.name!r}]", True)
         raise DataError(f"year_end= needs years, but the outcomes have {panel.ticks[0]}.{hint}")
     elif kind not in ("number", "school year", "year"):
         problem = f"the outcomes come by {kind}. Leave"
@@ -308,4 +310,4 @@ def _time_column(
 def _dates(times: Times, dtype: object) -> Floats:
     """Return each row's date in days since 1970, or NaN if the column does not hold dates."""
     dated = times.kind == "date" and not isinstance(dtype, pd.PeriodDtype)
-    return spread(np.where(dated, times.ticks, np.nan), times.codes, np.nan)
+    return expand_codes(np.where(dated, times.ticks, np.nan), times.codes, np.nan)

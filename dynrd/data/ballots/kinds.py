@@ -20,7 +20,7 @@ from dynrd.core.panel import (
 from dynrd.core.wording import count
 from dynrd.data.columns.flags import UNKNOWN, read_flags
 from dynrd.data.columns.labels import read_labels
-from dynrd.data.columns.source import Source, offenders
+from dynrd.data.columns.source import Source, bad_rows
 
 MAX_KINDS = 50
 """Each kind adds regressors, and a column with more values than this is probably free text."""
@@ -39,7 +39,7 @@ def read_subset(votes: Source, subset: Any, keyed: Bools) -> Bools:
     if (unknown := keyed & (flags == UNKNOWN)).any():
         raise DataError(
             f"subset={column.name!r} is missing for {count(int(unknown.sum()), 'vote')}: "
-            f"{offenders(column, unknown)}. Fill it in, with False for the other kinds."
+            f"{bad_rows(column, unknown)}. Fill it in, with False for the other kinds."
         )
     if not (studied := keyed & (flags == 1)).any():
         raise DataError(f"subset={column.name!r} is false for every vote. Choose some.")
@@ -53,7 +53,7 @@ def read_kinds(votes: Source, kind: Hashable, outside: Bools) -> Labels:
     if (missing := outside & (kinds.codes < 0)).any():
         raise DataError(
             f"kind={kind!r} is missing for {count(int(missing.sum()), 'vote')} outside the subset: "
-            f"{offenders(column, missing)}. Fill it in, with a label such as 'unknown' if need be."
+            f"{bad_rows(column, missing)}. Fill it in, with a label such as 'unknown' if need be."
         )
     if (n_kinds := len(np.unique(kinds.codes[outside]))) > MAX_KINDS:
         raise DataError(
@@ -68,15 +68,15 @@ class OtherQuestions:
     """Masks of the votes that were not candidates to be their period's kept vote.
 
     `later` flags the passes after the kept vote. `earlier` flags the other passes: before it, on
-    its ballot, or in a period with no kept vote. `beside` is like `earlier`, but includes the votes
-    that did not pass. `unordered` flags the passes whose order relative to the kept vote is
+    its ballot, or in a period with no kept vote. `not_later` is like `earlier`, but includes the
+    votes that did not pass. `unordered` flags the passes whose order relative to the kept vote is
     unknown, and those kept votes. `unknown` flags the votes whose missing result could change an
     indicator.
     """
 
     later: Bools
     earlier: Bools
-    beside: Bools
+    not_later: Bools
     unordered: Bools
     unknown: Bools
 
@@ -85,7 +85,7 @@ class OtherQuestions:
         found = {
             "passed_later": self.later,
             "passed_other": self.earlier,
-            "held_other": self.beside,
+            "held_other": self.not_later,
         }
         if outside.any():
             found |= {LATER_OWN: self.later & ~outside, LATER_OTHER: self.later & outside}
@@ -93,11 +93,11 @@ class OtherQuestions:
 
     def counts(self, outside: Bools, kinds: Labels | None) -> dict[str, Bools]:
         """Name the columns that count votes `outside` the subset, each with the votes it counts."""
-        found = {N_OTHER_VOTES: self.beside & outside} if outside.any() else {}
+        found = {N_OTHER_VOTES: self.not_later & outside} if outside.any() else {}
         if kinds is not None:
             for code in np.unique(kinds.codes[outside]):
                 label, own = kinds.values[code], kinds.codes == code
-                found[f"{HELD_PREFIX}{label}"] = self.beside & own
+                found[f"{HELD_PREFIX}{label}"] = self.not_later & own
                 found[f"{PASSED_PREFIX}{label}"] = self.earlier & own
                 found[f"{LATER_PREFIX}{label}"] = self.later & own
         return found

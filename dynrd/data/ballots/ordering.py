@@ -11,7 +11,7 @@ import pandas as pd
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import MONTHS
-from dynrd.data.columns.numbers import MISSING, as_text, distinct, read_numbers, spread
+from dynrd.data.columns.numbers import MISSING, as_text, distinct, expand_codes, read_numbers
 from dynrd.data.columns.periods import FISCAL, read_times
 
 _MONTHS = {
@@ -36,14 +36,14 @@ class OrderReading(Enum):
 class Order:
     """The order of the votes in time.
 
-    `when` is larger for a later vote, and NaN if the order is unknown. `rivals` holds the values of
-    `when` under other plausible readings of the column `name`, so that a diagnostic can check
-    whether the reading matters. Months were ordered within a year that ends in the month
+    `when` is larger for a later vote, and NaN if the order is unknown. `alternatives` holds the
+    values of `when` under other plausible readings of the column `name`, so that a diagnostic can
+    check whether the reading matters. Months were ordered within a year that ends in the month
     `year_end`.
     """
 
     when: Floats
-    rivals: tuple[Floats, ...] = ()
+    alternatives: tuple[Floats, ...] = ()
     reading: OrderReading | None = None
     name: str = ""
     year_end: int = 12
@@ -60,7 +60,9 @@ class Order:
             within = pd.Series(when).rank(method="dense").to_numpy()
             return years * (len(when) + 1) + np.where(alone, 0.0, within)
 
-        return replace(self, when=combined(self.when), rivals=tuple(map(combined, self.rivals)))
+        return replace(
+            self, when=combined(self.when), alternatives=tuple(map(combined, self.alternatives))
+        )
 
 
 def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:
@@ -79,10 +81,10 @@ def read_order(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Ord
         month_of_date = np.nan_to_num(days).astype("M8[D]").astype("M8[M]").astype(float)
         if (month_of_date % 12 + 1 == values)[dated].all():
             return Order(np.where(dated, month_of_date, np.nan))
-    name, (when, *rivals) = str(column.name), [(values - last - 1) % 12 for last in endings]
+    name, (when, *alternatives) = str(column.name), [(values - last - 1) % 12 for last in endings]
     if are_month_names or (_MONTH_COLUMN.search(name) and not FISCAL.search(name)):
-        return Order(when, tuple(rivals), OrderReading.MONTHS, name, endings[0])
-    return Order(values, () if dated.any() else (when, *rivals), OrderReading.NUMBERS, name)
+        return Order(when, tuple(alternatives), OrderReading.MONTHS, name, endings[0])
+    return Order(values, () if dated.any() else (when, *alternatives), OrderReading.NUMBERS, name)
 
 
 def read_numbers_or_months(column: pd.Series) -> tuple[Floats, bool]:
@@ -93,7 +95,7 @@ def read_numbers_or_months(column: pd.Series) -> tuple[Floats, bool]:
     text = as_text(values)
     months = text.str.rstrip(".").map(_MONTHS).to_numpy(dtype=float)
     if len(months) and not np.isnan(months[~text.isin(MISSING).to_numpy()]).any():
-        return spread(months, codes, np.nan), True
+        return expand_codes(months, codes, np.nan), True
     try:
         times = read_times(column)
     except DataError as error:
@@ -101,7 +103,7 @@ def read_numbers_or_months(column: pd.Series) -> tuple[Floats, bool]:
             f"order={column.name!r} must hold numbers, dates, names of months or ordered "
             f"categories. {error}"
         ) from None
-    return spread(times.ticks.astype(float), times.codes, np.nan), False
+    return expand_codes(times.ticks.astype(float), times.codes, np.nan), False
 
 
 def _read_categories(column: pd.Series, days: Floats, endings: tuple[int, ...]) -> Order:

@@ -9,18 +9,18 @@ import pandas as pd
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count
-from dynrd.data.columns.source import offenders
+from dynrd.data.columns.source import bad_rows
 
 
 @dataclass(frozen=True)
 class Rounds:
     """The timing of the studied votes within their cell, which is one unit and period.
 
-    `opening` flags the votes of the cell's first date, or all its votes if any is undated.
+    `on_first_date` flags the votes of the cell's first date, or all its votes if any is undated.
     `unordered` flags the votes of a cell that has several, in an unknown order.
     """
 
-    opening: Bools
+    on_first_date: Bools
     unordered: Bools
 
     @classmethod
@@ -44,5 +44,5 @@ def refuse_unordered(unordered: Bools, units: pd.Series, order: Hashable | None)
         )
         raise DataError(
             f'keep="first" needs the order of {count(int(unordered.sum()), "vote")} that '
-            f"share a unit and period: {offenders(units, unordered)}. {remedy}"
+            f"share a unit and period: {bad_rows(units, unordered)}. {remedy}"
         )

@@ -6,8 +6,8 @@ import pandas as pd
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import SHOWN, quote, some
-from dynrd.data.columns.numbers import MISSING, as_text, distinct, spread
-from dynrd.data.columns.source import offenders
+from dynrd.data.columns.numbers import MISSING, as_text, distinct, expand_codes
+from dynrd.data.columns.source import bad_rows
 
 UNKNOWN = -1
 _UNREADABLE = -2
@@ -27,7 +27,7 @@ def read_flags(column: pd.Series) -> Ints:
         raise DataError(
             f"{name!r} must say yes or no (1/0, True/False, pass/fail and the like), but its "
             f"values are {some([quote(value) for value in values[:SHOWN]], len(values))}. These "
-            f"have no known meaning: {offenders(column, flags == _UNREADABLE)}. Say which value "
+            f"have no known meaning: {bad_rows(column, flags == _UNREADABLE)}. Say which value "
             f"means yes: in a formula, as in {_suggested_terms(column, flags)}; elsewhere, by "
             "recoding the column with .map."
         )
@@ -76,4 +76,4 @@ def _parse_flags(column: pd.Series) -> Ints:
     codes, labels = distinct(column)
     text = as_text(labels).str.replace(r"^([01])[.,]0*$", r"\1", regex=True)
     meanings = text.map(_MEANINGS | {"1": 1, "0": 0}).to_numpy(dtype=float)
-    return spread(np.nan_to_num(meanings, nan=_UNREADABLE).astype(np.int8), codes, UNKNOWN)
+    return expand_codes(np.nan_to_num(meanings, nan=_UNREADABLE).astype(np.int8), codes, UNKNOWN)

@@ -9,7 +9,7 @@ from dynrd.core.arrays import Array, Bools
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Labels
 from dynrd.core.wording import SHOWN, count, quote, some
-from dynrd.data.columns.numbers import distinct, distinct_keys, spread
+from dynrd.data.columns.numbers import distinct, distinct_keys, expand_codes
 
 BLANKS = ("", ".")
 
@@ -28,10 +28,10 @@ def read_labels(column: pd.Series) -> Labels:
     order = order[~blank[order]]
     ranks = np.full(len(values), -1, dtype=np.int32)
     ranks[order] = np.arange(len(order))
-    return Labels(str(column.name), spread(ranks, codes, -1), values[order])
+    return Labels(str(column.name), expand_codes(ranks, codes, -1), values[order])
 
 
-def unanswered(column: pd.Series) -> Bools:
+def is_missing_or_blank(column: pd.Series) -> Bools:
     """Return a mask of the entries of `column` that are missing or blank.
 
     In a column with only one other label, such as "x", a blank means no and is not flagged.
@@ -39,20 +39,20 @@ def unanswered(column: pd.Series) -> Bools:
     if column.dtype.kind in "biufmM":
         return column.isna().to_numpy()
     codes, values = distinct(column)
-    blank = fold(np.array(list(map(str, values)), dtype=object)).isin(BLANKS).to_numpy()
-    return spread(blank & ((~blank).sum() > 1), codes, True)
+    blank = normalize_text(np.array(list(map(str, values)), dtype=object)).isin(BLANKS).to_numpy()
+    return expand_codes(blank & ((~blank).sum() > 1), codes, True)
 
 
-def fold(labels: Array) -> pd.Series:
+def normalize_text(labels: Array) -> pd.Series:
     """Return `labels` as text with case, spacing and Unicode variants normalized."""
     text = pd.Series(labels.astype(str) if labels.dtype != object else labels, dtype=object)
     text = text.str.normalize("NFKC").str.casefold().str.replace("[\u200b\ufeff]", "", regex=True)
     return text.str.replace(r"\s+", " ", regex=True).str.strip()
 
 
-def bare(labels: Array) -> pd.Series:
-    """Return `labels` normalized as by `fold`, and without leading zeros or a trailing ".0"."""
-    return fold(labels).str.replace(r"^0+(?=.)|\.0*$", "", regex=True)
+def normalize_id(labels: Array) -> pd.Series:
+    """Return `normalize_text` of `labels`, without leading zeros or a trailing ".0"."""
+    return normalize_text(labels).str.replace(r"^0+(?=.)|\.0*$", "", regex=True)
 
 
 def _as_numbers_or_text(found: pd.Index) -> Array:
@@ -78,7 +78,9 @@ def _label_order(column: pd.Series, found: pd.Index, values: Array) -> Array:
 def _check_text(name: str, values: Array, found: pd.Index) -> Bools:
     """Return a mask of the blank labels, and raise if two labels differ only in spelling."""
     # As text, "01" and "1" may be two labels. The number 1 beside "01" has only lost its zero.
-    folded = bare(values) if found.inferred_type.startswith("mixed") else fold(values)
+    folded = (
+        normalize_id(values) if found.inferred_type.startswith("mixed") else normalize_text(values)
+    )
     blank = folded.isin(BLANKS).to_numpy()
     twins = folded[folded.duplicated(keep=False).to_numpy() & ~blank]
     if len(twins):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.data.columns.source import offenders
+from dynrd.data.columns.source import bad_rows
 
 MISSING = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "none", "null")
 """Text that stands for a missing number, once trimmed and in lower case."""
@@ -88,7 +88,7 @@ def as_text(values: pd.Index) -> pd.Series:
     return text.str.normalize("NFKC").str.strip().str.lower()
 
 
-def spread(values: Array, codes: Ints, missing: object) -> Array:
+def expand_codes(values: Array, codes: Ints, missing: object) -> Array:
     """Return ``values[codes]``, with `missing` for the code -1. This reverses `distinct`."""
     return np.append(values, np.array([missing], dtype=values.dtype))[codes]
 
@@ -105,8 +105,8 @@ def read_numbers(column: pd.Series) -> Array:
         return column.to_numpy(dtype=float, na_value=np.nan)
     codes, values = distinct(column)
     if values.dtype.kind in "biuf":
-        return spread(read_numbers(pd.Series(values)), codes, np.nan)
-    return spread(_NumberParser(column, codes, values).parse(), codes, np.nan)
+        return expand_codes(read_numbers(pd.Series(values)), codes, np.nan)
+    return expand_codes(_NumberParser(column, codes, values).parse(), codes, np.nan)
 
 
 def refuse_infinite(column: pd.Series, values: Array, positions: Ints | None = None) -> None:
@@ -117,7 +117,7 @@ def refuse_infinite(column: pd.Series, values: Array, positions: Ints | None = N
         bad[infinite if positions is None else positions[infinite]] = True
         raise DataError(
             f"{column.name!r} is infinite (or over {LARGEST:g}) in some rows, as the log of zero "
-            f"or a division by zero would be: {offenders(column, bad)}. Correct those rows, or "
+            f"or a division by zero would be: {bad_rows(column, bad)}. Correct those rows, or "
             "make them missing."
         )
 
@@ -142,7 +142,9 @@ def mostly_numbers(column: pd.Series) -> bool:
 def is_words(column: pd.Series) -> Bools:
     """Return a mask of the entries of a text column that are present but are not numbers."""
     codes, values = distinct(column)
-    return spread(~_matches(_strip_symbols(as_text(values)), f"{_POINT}|{_COMMA}"), codes, False)
+    return expand_codes(
+        ~_matches(_strip_symbols(as_text(values)), f"{_POINT}|{_COMMA}"), codes, False
+    )
 
 
 def _matches(text: pd.Series, pattern: str) -> Bools:
@@ -186,7 +188,7 @@ class _NumberParser:
         return parsed
 
     def _show(self, bad: Bools) -> str:
-        return offenders(self._column, spread(bad, self._codes, False))
+        return bad_rows(self._column, expand_codes(bad, self._codes, False))
 
     def _masking_code(self, bad: Bools) -> str:
         """Return pandas code, for an error message, that makes the `bad` entries missing.

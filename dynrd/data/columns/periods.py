@@ -12,10 +12,10 @@ from dynrd.data.columns.numbers import (
     MISSING,
     as_text,
     distinct_keys,
+    expand_codes,
     read_numbers,
-    spread,
 )
-from dynrd.data.columns.source import offenders
+from dynrd.data.columns.source import bad_rows
 
 FREQUENCIES = ("year", "quarter", "month", "week", "day")
 
@@ -98,7 +98,7 @@ def first_days(ordinals: Ints, frequency: str) -> Array:
     return days.astype("datetime64[D]").astype("datetime64[s]")
 
 
-def conversion(ticks: Array, column: str, expected: bool = False) -> str:
+def date_advice(ticks: Array, column: str, expected: bool = False) -> str:
     """Return advice on converting numbers that look like coded dates, or "" if they do not.
 
     Excel's date serials and numbers such as 20011106 are recognized. `column` is the code for the
@@ -126,7 +126,7 @@ def read_times(column: pd.Series) -> Times:
     ticks, ranks = np.unique(ticks[known], return_inverse=True)
     positions = np.full(len(values), -1, dtype=np.int32)
     positions[known] = ranks
-    return Times(str(column.name), spread(positions, codes, -1), ticks, kind)
+    return Times(str(column.name), expand_codes(positions, codes, -1), ticks, kind)
 
 
 class _TimeParser:
@@ -154,7 +154,7 @@ class _TimeParser:
         return *self._whole_numbers(len(values)), "number"
 
     def _error(self, problem: str, bad: Bools, remedy: str) -> DataError:
-        shown = offenders(self._column, spread(bad, self._codes, False))
+        shown = bad_rows(self._column, expand_codes(bad, self._codes, False))
         return DataError(f"The time column {self._column.name!r} {problem}: {shown}. {remedy}")
 
     def _whole_numbers(self, n_values: int) -> tuple[Ints, Bools]:
@@ -169,7 +169,7 @@ class _TimeParser:
                 "has periods that are not whole numbers",
                 bad,
                 "Convert them to dates, or number them 1, 2, 3 (for quarters, 4 * year + quarter)."
-                + conversion(numbers[known], f"data[{self._column.name!r}]"),
+                + date_advice(numbers[known], f"data[{self._column.name!r}]"),
             )
         return np.where(known, numbers, 0).astype(np.int64), known
 
@@ -186,7 +186,7 @@ class _TimeParser:
             serials = text.str.fullmatch(r"[1-5][0-9]{4}(?:\.[0-9]*)?").any()
             raise self._error(
                 "must hold whole numbers, school years or dates, all of one kind, but has",
-                known & ~max(kinds, key=lambda kind: spread(kind, self._codes, False).sum()),
+                known & ~max(kinds, key=lambda kind: expand_codes(kind, self._codes, False).sum()),
                 "Numbers of five digits may be Excel's date serials. Format those cells as dates, "
                 "or convert them alone with pd.to_datetime(..., unit='D', origin='1899-12-30')."
                 if serials

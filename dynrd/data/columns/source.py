@@ -167,7 +167,7 @@ def is_blank(column: pd.Series) -> Bools:
     return blank | (column.astype(str).str.strip() == "").to_numpy(dtype=bool, na_value=True)
 
 
-def offenders(column: pd.Series, bad: Bools) -> str:
+def bad_rows(column: pd.Series, bad: Bools) -> str:
     """Return text for an error message that lists a few `bad` entries and their row labels."""
     positions = np.flatnonzero(bad)
     shown = column.iloc[positions[:SHOWN]]

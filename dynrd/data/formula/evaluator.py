@@ -29,7 +29,7 @@ from dynrd.data.formula.events import Evaluated, TermEvent
 from dynrd.data.formula.operators import HELPERS, rewrite
 from dynrd.data.formula.own_lag import OWN_LAG
 from dynrd.data.formula.parser import QUOTING, Term, quoted_column
-from dynrd.data.formula.transforms import is_stateful, learning
+from dynrd.data.formula.transforms import fit_on_observed, is_stateful
 from dynrd.data.panel.grid import Grid
 
 Environment: TypeAlias = EvalEnvironment
@@ -109,7 +109,7 @@ class Evaluator:
         namespace = {"lag": self._lag} | namespace | {"Q": quoted} | HELPERS
         for name in functions - set(namespace):
             if is_stateful(function := self._environment.namespace.get(name)):
-                namespace[name] = learning(function, self.source.frame.index, votes)
+                namespace[name] = fit_on_observed(function, self.source.frame.index, votes)
         try:
             return self._run(term, namespace)
         except Exception as error:  # A term is the user's code, and can raise anything.
@@ -190,7 +190,7 @@ class Evaluator:
                 "In lag(x, n) and own_lag(n), n is only the number of periods, and cannot be a "
                 "column. Write own_lag() for the outcome's lag, and lag(x) for another column's."
             )
-        n = validate.whole("The n of lag(x, n)", n, 0, options.MAX_PERIODS)
+        n = validate.integer("The n of lag(x, n)", n, 0, options.MAX_PERIODS)
         column = self.as_series(Term("the x of lag(x)", None), x)
         rows = np.arange(len(self._grid.panel.clock))
         earlier = self._grid.panel.shift(rows, np.array([-n]))[0]

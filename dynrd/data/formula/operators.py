@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dynrd.data.columns.flags import UNKNOWN, flags_as_numbers, is_flags, read_flags
-from dynrd.data.columns.labels import BLANKS, unanswered
+from dynrd.data.columns.labels import BLANKS, is_missing_or_blank
 from dynrd.data.columns.numbers import distinct, is_numeric, read_numbers
 
 _LOGICAL = ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert
@@ -108,7 +108,9 @@ def _known(result: Any, *operands: Any) -> Any:
         return result
     wants_blank = any(isinstance(side, str) and side.strip() in BLANKS for side in operands)
     columns = [side for side in operands if isinstance(side, pd.Series)]
-    missing = [side.isna().to_numpy() if wants_blank else unanswered(side) for side in columns]
+    missing = [
+        side.isna().to_numpy() if wants_blank else is_missing_or_blank(side) for side in columns
+    ]
     return _with_missing(result, np.any(missing, axis=0))
 
 

@@ -24,7 +24,7 @@ def is_stateful(function: object) -> bool:
     return hasattr(function, "__patsy_stateful_transform__")
 
 
-def learning(function: Any, index: pd.Index, votes: Ints | None) -> Callable[..., Any]:
+def fit_on_observed(function: Any, index: pd.Index, votes: Ints | None) -> Callable[..., Any]:
     """Wrap the stateful transform `function`, so that it is fitted to observed values only.
 
     `index` is the frame's index. If `votes` is given, only the rows at those positions are used for

@@ -48,7 +48,7 @@ def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> Cov
     `time` is the user's time column, and `held` flags the panel's rows that have a vote.
     """
     panel = grid.panel
-    full_span = span_option(panel, 0, -1)
+    full_span = covered_arg(panel, 0, -1)
     if not validate.is_pair(covered):
         raise DataError(
             "covered must be the first and last period whose votes are on record, as in "
@@ -165,6 +165,6 @@ def _read_with_column(end: Any, time: pd.Series) -> Times | None:
     return None
 
 
-def span_option(panel: Panel, first: int, last: int) -> str:
+def covered_arg(panel: Panel, first: int, last: int) -> str:
     """Return the text ``covered=(a, b)`` for the periods at positions `first` and `last`."""
     return f"covered=({quote(panel.period.values[first])}, {quote(panel.period.values[last])})"

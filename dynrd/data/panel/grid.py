@@ -17,7 +17,7 @@ from dynrd.core.panel import FAR, Labels, Panel
 from dynrd.core.wording import count
 from dynrd.data.columns.labels import read_labels
 from dynrd.data.columns.periods import FREQUENCIES, Times, period_labels, read_times
-from dynrd.data.columns.source import Source, offenders
+from dynrd.data.columns.source import Source, bad_rows
 from dynrd.data.panel.duplicates import duplicates_advice
 from dynrd.data.panel.keys import SWAP_INDEX, Keys, index_seems_reversed
 
@@ -114,7 +114,7 @@ def _no_key_error(source: Source, column: pd.Series, missing: Bools, is_time: bo
     )
     return DataError(
         f"{source.title} has {count(int(missing.sum()), 'row')} with data but no "
-        f"{'period' if is_time else 'unit'} in {column.name!r}: {offenders(column, missing)}. "
+        f"{'period' if is_time else 'unit'} in {column.name!r}: {bad_rows(column, missing)}. "
         f"Fill in {column.name!r} or drop those rows.{'' if is_time else hint}"
     )
 
@@ -203,7 +203,7 @@ def _period_length(
     if step is None or isinstance(step, str):
         unit_step = has_adjacent_rows or isinstance(step, str)
         return 1 if unit_step else max(int(np.gcd.reduce(gaps[irregular])), 1)
-    length = validate.whole("step", step, 1, 2**62)
+    length = validate.integer("step", step, 1, 2**62)
     if len(off_grid := (gaps % length).nonzero()[0]):
         raise DataError(
             f"step={length} does not divide the gap in {panel.period.name!r} before "

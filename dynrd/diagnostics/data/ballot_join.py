@@ -6,7 +6,7 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.wording import MONTHS, count, quote, some
 from dynrd.data.ballots.joining import MatchedKeys
-from dynrd.data.columns.periods import conversion
+from dynrd.data.columns.periods import date_advice
 from dynrd.diagnostics.catalog import diagnose
 
 MOST_JOIN = 0.75
@@ -70,7 +70,7 @@ def _periods_without_outcomes(
         return None
     first, last, start, end = period.values[[low, high, codes.min(), codes.max()]]
     hints = [
-        conversion(ordinals[rows], f"{title}[{period.name!r}]")
+        date_advice(ordinals[rows], f"{title}[{period.name!r}]")
         for title, rows in (("outcomes", own), ("votes", codes))
         if period.values.dtype.kind == "i"
     ]

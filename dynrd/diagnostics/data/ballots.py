@@ -9,7 +9,7 @@ from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.wording import MONTHS, count
 from dynrd.data.ballots.build import JoinedVotes
 from dynrd.data.ballots.ordering import OrderReading
-from dynrd.data.columns.source import offenders
+from dynrd.data.columns.source import bad_rows
 from dynrd.data.cutoff_sides import MOST_MISRECORDED
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.ballot_join import check_overlap
@@ -48,7 +48,7 @@ def _check_duplicates(joined: JoinedVotes) -> Iterator[Diagnostic]:
             yield diagnose(
                 "duplicate-ballots",
                 f"The total of {name!r} includes {count(int(copies.sum()), 'duplicate row')} of "
-                f"votes: {offenders(joined.votes.column(name), copies)}.",
+                f"votes: {bad_rows(joined.votes.column(name), copies)}.",
                 "If a vote is listed twice, pass votes.drop_duplicates(). If they are separate "
                 "questions, add a column that tells them apart.",
             )
@@ -63,8 +63,8 @@ def _check_replaced_losses(joined: JoinedVotes) -> Diagnostic | None:
         return np.bincount(joined.cell, votes & joined.studied) > 0
 
     rounds, passed = joined.rounds, joined.ballots.passed
-    mixed = periods_with(passed == 1) & periods_with(rounds.opening & (passed == 0))
-    n_sure = int((mixed & ~periods_with(rounds.opening & (passed == 1))).sum())
+    mixed = periods_with(passed == 1) & periods_with(rounds.on_first_date & (passed == 0))
+    n_sure = int((mixed & ~periods_with(rounds.on_first_date & (passed == 1))).sum())
     n_unsure = int((mixed & periods_with(rounds.unordered)).sum())
     if n_unsure:
         return diagnose(
@@ -87,7 +87,7 @@ def _check_replaced_losses(joined: JoinedVotes) -> Diagnostic | None:
 def _check_competing_dates(joined: JoinedVotes) -> Diagnostic | None:
     """Check whether ``keep="best"`` chose among votes of different dates, or may have."""
     rounds = joined.rounds
-    competing = rounds.unordered | (joined.studied & ~rounds.opening)
+    competing = rounds.unordered | (joined.studied & ~rounds.on_first_date)
     if joined.keeps_first or not competing.any():
         return None
     verb, remedy = "were", 'Pass keep="first".'
@@ -120,7 +120,7 @@ def _check_order_reading(joined: JoinedVotes) -> Diagnostic | None:
     order, cell = joined.order, joined.cell
     rows = np.lexsort((order.when, cell))
     reversed_pairs = np.zeros(len(rows) - 1, dtype=bool)
-    for rival in order.rivals:
+    for rival in order.alternatives:
         reversed_pairs |= (np.diff(rival[rows]) < 0) & (np.diff(cell[rows]) == 0)
     if not (n_periods := len(np.unique(cell[rows[1:][reversed_pairs]]))):
         return None
@@ -167,7 +167,7 @@ def _check_missing_results(joined: JoinedVotes) -> Diagnostic | None:
     return diagnose(
         "missing-results",
         f"The result is missing for {count(int(unknown.sum()), 'vote')} other than the studied "
-        f"ones: {offenders(joined.units, unknown)}. A missing result counts as a failure.",
+        f"ones: {bad_rows(joined.units, unknown)}. A missing result counts as a failure.",
         "Give every vote its result, in a treatment= column.",
     )
 

@@ -14,7 +14,7 @@ from dynrd.data.cutoff_sides import (
     best_split,
     compare_sides,
     cutoff_advice,
-    decides,
+    predicts_treatment,
 )
 from dynrd.data.subsample import subsample
 from dynrd.diagnostics.catalog import diagnose
@@ -64,7 +64,7 @@ def check_regression_cutoff(dataset: Dataset) -> Diagnostic | None:
         ):
             return None  # The thresholds are among the covariates.
     remedy = f"{_CHECK_THRESHOLDS} Leave recording errors out with subset=."
-    if not decides(split, treated):
+    if not predicts_treatment(split, treated):
         remedy = (
             "The first term after '|' must be the vote's share or margin, not a fixed effect. If "
             "it is, check cutoff=."
@@ -100,7 +100,7 @@ def _check_better_cutoff(
     dataset: Dataset, margin: Floats, treated: Bools, n_wrong: int
 ) -> Diagnostic | None:
     split = best_split(margin, treated)
-    if not (n_wrong > 2 * split.n_wrong + MANY and decides(split, treated)):
+    if not (n_wrong > 2 * split.n_wrong + MANY and predicts_treatment(split, treated)):
         return None
     return diagnose(
         "cutoff-mismatch",

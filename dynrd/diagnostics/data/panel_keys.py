@@ -4,7 +4,7 @@ import numpy as np
 
 from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import Diagnostic
-from dynrd.data.columns.periods import conversion
+from dynrd.data.columns.periods import date_advice
 from dynrd.data.panel.grid import Grid
 from dynrd.data.panel.keys import SWAP_INDEX, Keys, index_seems_reversed
 from dynrd.diagnostics.catalog import diagnose
@@ -52,7 +52,7 @@ def check_sparse_periods(grid: Grid) -> Diagnostic | None:
         return None
     remedy = "Check the time column, and add rows for the periods without a vote."
     if grid.kind == "number":
-        remedy += conversion(grid.ordinals, f"data[{panel.period.name!r}]")
+        remedy += date_advice(grid.ordinals, f"data[{panel.period.name!r}]")
     return diagnose(
         "sparse-periods",
         f"With a step of {panel.step} in {panel.period.name!r}, {grid.consecutive:.0%} of a "

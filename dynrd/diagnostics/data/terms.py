@@ -9,7 +9,7 @@ import pandas as pd
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import SHOWN, count, quote, some
-from dynrd.data.columns.labels import unanswered
+from dynrd.data.columns.labels import is_missing_or_blank
 from dynrd.data.columns.numbers import as_text, distinct
 from dynrd.data.columns.source import Source
 from dynrd.data.formula import events
@@ -96,7 +96,9 @@ def _check_blanks(event: events.ReadAtVotes, source: Source) -> Iterator[Diagnos
     for name in dict.fromkeys(quoted_column(x) for node in nodes for x in text_operands(node)):
         if name not in source.names or distinct(source.column(name))[1].size < 2:
             continue
-        answered_blanks = unanswered(source.column(name)) & ~unanswered(event.column)
+        answered_blanks = is_missing_or_blank(source.column(name)) & ~is_missing_or_blank(
+            event.column
+        )
         if n_votes := int(answered_blanks[event.positions].sum()):
             yield diagnose(
                 "blank-text",

@@ -8,7 +8,7 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset, Panel
 from dynrd.core.wording import count, quote, some
-from dynrd.data.panel.coverage import Coverage, span_option
+from dynrd.data.panel.coverage import Coverage, covered_arg
 from dynrd.data.panel.grid import Grid
 from dynrd.diagnostics.catalog import diagnose
 
@@ -86,8 +86,8 @@ def _check_ends(panel: Panel, votes: Ints, outcome: Floats, rows: Bools) -> Iter
     after = codes[(codes > last) & ~np.isnan(outcome) & rows]
     n_after = len(np.unique(after))
     remedy = (
-        f"If the votes of those periods are not on record, pass {span_option(panel, first, last)}. "
-        f"If there really were none, pass {span_option(panel, 0, -1)}."
+        f"If the votes of those periods are not on record, pass {covered_arg(panel, first, last)}. "
+        f"If there really were none, pass {covered_arg(panel, 0, -1)}."
     )
     if first >= WELL_BEFORE and unlikely(first, n_rows[:first].sum(), voted[:NEAR]):
         yield diagnose(
@@ -165,5 +165,5 @@ def _check_gaps(grid: Grid, votes: Ints, rows: Bools) -> Diagnostic | None:
         f"No vote is on record in {named}, although nearby periods have many. Every unit counts "
         "as untreated there.",
         "If votes are missing, drop those periods' rows (for OneStepRD and StackedRD, keep one "
-        f"side of the gap with covered=). If there were none, pass {span_option(panel, 0, -1)}.",
+        f"side of the gap with covered=). If there were none, pass {covered_arg(panel, 0, -1)}.",
     )

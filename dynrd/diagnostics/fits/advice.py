@@ -24,7 +24,10 @@ def fewest_comparison_units(run: EstimationRun, both_kinds: bool = False) -> flo
     With `both_kinds`, the units that are treated again count as a group too.
     """
     found = [cell.details for cell in run.cells if cell.skipped is None]
-    n, share = np.array([each.n for each in found]), np.array([each.clean for each in found])
+    n, share = (
+        np.array([each.n for each in found]),
+        np.array([each.comparison_share for each in found]),
+    )
     return float((n * (np.minimum(share, 1 - share) if both_kinds else share)).min(initial=np.inf))
 
 

@@ -13,14 +13,14 @@ from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 
 def check_dynamic_fit(
-    run: EstimationRun, cell_errors: Floats | None, expected_missing: Collection[int]
+    run: EstimationRun, cohort_se: Floats | None, expected_missing: Collection[int]
 ) -> tuple[Diagnostic, ...]:
     """Return the data's diagnostics, and those of a run that estimated the study's own effects.
 
-    `cell_errors` are the cohorts' own standard errors, if each cohort was fitted alone.
+    `cohort_se` are the cohorts' own standard errors, if each cohort was fitted alone.
     """
     study = run.study
-    errors = np.sqrt(run.cov.diagonal()) if cell_errors is None else cell_errors
+    errors = np.sqrt(run.cov.diagonal()) if cohort_se is None else cohort_se
     return collect(
         *study.dataset.diagnostics,
         *check_sides(study.dataset, study.sides, study.design.fuzzy),
@@ -29,7 +29,7 @@ def check_dynamic_fit(
         sample.check_unrecorded_history(run),
         *check_run(run, expected_missing=expected_missing),
         precision.check_exact_fit(errors, study.dataset),
-        None if cell_errors is None else precision.check_dominant_cohort(run, cell_errors),
+        None if cohort_se is None else precision.check_dominant_cohort(run, cohort_se),
         identification.check_later_passes(run),
         identification.check_mass_points(run),
         precision.check_unclustered_copies(study.dataset, study.votes, run.clusters),

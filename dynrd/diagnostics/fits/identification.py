@@ -24,7 +24,7 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
             cell.target for cell in run.cells if flag in cell.details.flags and not cell.skipped
         ]
 
-    if targets := flagged("unspanned"):
+    if targets := flagged("no-overlap"):
         yield places.diagnose(
             "extrapolation",
             targets,
@@ -40,7 +40,7 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
             "share one slope, which biases their average.",
             'Interact the terms with the cohort or the period, as in conditional_on="x:C(year)".',
         )
-    if targets := flagged("borrowed"):
+    if targets := flagged("enlarged-comparison"):
         consequence = "The standard errors ignore the noise in their mean, and are too small."
         if run.options.method == "joint":
             consequence = (
@@ -53,7 +53,7 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
             f"hardly any repeat votes fail on one side of the cutoff. {consequence}",
             'Use a wider bandwidth=, or estimand="adte".',
         )
-    if targets := flagged("flat"):
+    if targets := flagged("local-constant"):
         yield places.diagnose(
             "few-comparison-units",
             targets,

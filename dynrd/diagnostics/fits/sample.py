@@ -112,7 +112,9 @@ def check_missing_values(run: EstimationRun) -> Diagnostic | None:
         estimand = run.estimands[int(target)]
         timeline = study.timeline(study.rows, [estimand])
         possible = _possible(study, study.rows, estimand)
-        lost[target, 0] = _possible(study, study.dataset.votes.rows[study.lacking], estimand).sum()
+        lost[target, 0] = _possible(
+            study, study.dataset.votes.rows[study.missing_covariate], estimand
+        ).sum()
         lost[target, 1:] = [(mask & possible).sum() for mask in estimand.unknown(timeline)]
     shares = lost.sum(axis=1) / np.maximum(lost.sum(axis=1) + kept, 1)
     counts = np.zeros_like(sample)

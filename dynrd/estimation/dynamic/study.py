@@ -113,7 +113,7 @@ class Study:
                 rules = self._apply_rules()
         self.excluded: Ints = np.bincount(rules, minlength=len(ExclusionRule))
         self.excluded[ExclusionRule.USED] = 0
-        self.lacking: Bools = rules == ExclusionRule.MISSING_COVARIATE
+        self.missing_covariate: Bools = rules == ExclusionRule.MISSING_COVARIATE
         self._is_eligible: Bools = rules == ExclusionRule.USED
 
     def _sort(self) -> None:
@@ -206,7 +206,7 @@ class Study:
         other._by_side_and_distance = order[kept[order]]
         return other
 
-    def revalued(self, dataset: Dataset) -> "Study":
+    def with_values(self, dataset: Dataset) -> "Study":
         """Return the study of a `dataset` that differs only in the outcome and in terms made of it.
 
         The treatment histories are reused. The votes are sorted again only if other votes are now

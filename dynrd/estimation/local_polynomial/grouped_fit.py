@@ -71,9 +71,9 @@ class Groups:
         """Subtract each group's unweighted mean, over all votes or those where `among` is 1."""
         sums = self.totals(values if among is None else values * among)
         means = sums / np.maximum(self.counts(among, len(values)), 1)
-        return values - self.spread(means, len(values))
+        return values - self.expand(means, len(values))
 
-    def spread(self, values: Array, n: int) -> Array:
+    def expand(self, values: Array, n: int) -> Array:
         """Expand `values`, whose last axis runs over groups, to each of the first `n` votes."""
         return values if self.size == 1 else values.take(self.codes[:n], axis=-1, mode="wrap")
 
@@ -137,7 +137,7 @@ class GroupEffects:
         weighted = self._weights * z
         means = self._groups.totals(weighted) / self._totals
         slopes = self._inverse.dot(self._powers().dot(weighted) - self._sums.dot(means))
-        return z - self._groups.spread(means - slopes.dot(self._sums) / self._totals, len(z))
+        return z - self._groups.expand(means - slopes.dot(self._sums) / self._totals, len(z))
 
     def _powers(self) -> Floats:
         """Compute the regressors, which is quick, while keeping them would take much memory."""
@@ -164,7 +164,7 @@ class GroupedFit:
         self._totals = np.where(self._present, totals, 1)
         if groups.shares is not None and groups.size > 1:
             rescaled = np.where(self._present, groups.shares * totals.sum(), 1)
-            weights *= groups.spread(rescaled / self._totals, n)
+            weights *= groups.expand(rescaled / self._totals, n)
             self._totals = rescaled
         self.kernel_weights = weights
         self._regressors = powers_of(groups.distance / width, order)[1:]
@@ -182,7 +182,7 @@ class GroupedFit:
         if np.count_nonzero(weights) <= self.rank:
             raise NotEstimable(skip_reasons.NO_VARIANCE)
         self._means = self._group_means(raw)
-        self._centered = raw - self.groups.spread(self._means, self.n)
+        self._centered = raw - self.groups.expand(self._means, self.n)
         self._slope_weights = self._centered
         if len(raw):
             # The slope is not identified if the distance varies only between groups.
@@ -197,7 +197,7 @@ class GroupedFit:
 
     def intercept_weights(self, shares: Floats) -> Floats:
         """Return the weights ``l`` for which ``l @ z`` is ``shares @ intercepts``."""
-        own = self.kernel_weights * self.groups.spread(shares / self._totals, self.n)
+        own = self.kernel_weights * self.groups.expand(shares / self._totals, self.n)
         return own - self._means.dot(shares).dot(self._slope_weights)
 
     def power_weights(self, power: int) -> Floats:
@@ -220,15 +220,15 @@ class GroupedFit:
         """Return the polynomial fitted to `z` at `distance`, minus its value at the cutoff."""
         return self.coefficients(z)[1] @ powers_of(distance / self.width, self.order)[1:]
 
-    def unexplained(self, z: Floats) -> Floats:
+    def raw_residuals(self, z: Floats) -> Floats:
         """Return `z` minus its fitted value for every vote, including those with no weight."""
         intercepts, slopes = self.coefficients(z)
-        return z - self.groups.spread(intercepts, len(z)) - slopes.dot(self._regressors)
+        return z - self.groups.expand(intercepts, len(z)) - slopes.dot(self._regressors)
 
     def within(self, rows: Floats) -> Floats:
         """Partial the regressors out of `rows`, and scale by the square root of the weights."""
         rows = rows[:, : self.n]
-        centered = rows - self.groups.spread(self._group_means(rows), self.n)
+        centered = rows - self.groups.expand(self._group_means(rows), self.n)
         residuals = centered - (centered @ self._slope_weights.T) @ self._centered
         return residuals * np.sqrt(self.kernel_weights)
 
@@ -236,7 +236,7 @@ class GroupedFit:
         """Return every vote's residual, scaled for the estimator `kind`, "HC0" to "HC3"."""
         weights = self.groups.weights
         n = np.count_nonzero(weights) if kind == "HC1" and weights is not None else len(z)
-        return inflate(self.unexplained(z), kind, lambda: self._residual_scale, int(n), self.rank)
+        return inflate(self.raw_residuals(z), kind, lambda: self._residual_scale, int(n), self.rank)
 
     @cached_property
     def _residual_scale(self) -> Floats:
@@ -245,5 +245,5 @@ class GroupedFit:
     @cached_property
     def leverage(self) -> Floats:
         """The leverage of each vote inside the bandwidth: the diagonal of the hat matrix."""
-        own = self.kernel_weights / self.groups.spread(self._totals, self.n)
+        own = self.kernel_weights / self.groups.expand(self._totals, self.n)
         return own + np.einsum("ij,ij->j", self._slope_weights, self._centered)

@@ -65,7 +65,7 @@ class VoteTerms:
         return orthonormalize(np.vstack(blocks) / np.sqrt(len(self.rows)), 1e-9)
 
 
-def on_record(dataset: Dataset) -> Dataset:
+def usable_rows(dataset: Dataset) -> Dataset:
     """Return the dataset without the outcomes and votes that a regression cannot use.
 
     These are the outcomes and votes outside the ``covered`` periods, where treatment is unknown,

@@ -11,7 +11,7 @@ from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import BLUE, GREEN, RED, Axes, AxisLabels, Figure
 
 
-def down_a_list(
+def specification_plot(
     given: Any,
     frame: pd.DataFrame,
     names: Sequence[str],
@@ -46,7 +46,7 @@ def down_a_list(
     return figure
 
 
-def widening(
+def bounds_plot(
     given: Axes | None,
     frame: pd.DataFrame,
     benchmarks: Mapping[str, float],

@@ -208,7 +208,7 @@ class Summary(summary.Summary):
             remedies are never printed, because they mean nothing to a paper's readers.
         """
         captioned = caption is not None or label is not None
-        lines = [*self._notes_in_print(validate.switch("warnings", warnings)), *_read_notes(notes)]
+        lines = [*self._notes_in_print(validate.boolean("warnings", warnings)), *_read_notes(notes)]
         parts = [*self._latex_tables(not captioned), *map(latex.note, lines)]
         if not captioned:
             return "\n".join(parts)
@@ -269,7 +269,7 @@ def _read_text(name: str, value: Any) -> str:
 
 
 def _read_notes(notes: Any) -> list[str]:
-    given = [] if notes is None else validate.several(notes)
+    given = [] if notes is None else validate.as_list(notes)
     return [_read_text("Each of notes", note) for note in given]
 
 

@@ -28,7 +28,7 @@ class TableStyle:
 
     def __init__(self, digits: Any = None, stars: Any = False, labels: Any = None) -> None:
         if digits is not None:
-            digits = validate.whole("digits", digits, 0, _MOST_DECIMALS)
+            digits = validate.integer("digits", digits, 0, _MOST_DECIMALS)
         self._digits, self.levels, self._labels = digits, _read_stars(stars), labels
 
     def numbers(
@@ -145,5 +145,5 @@ def _read_stars(stars: Any) -> list[float]:
     """Return the significance levels that `stars` asks for, from the one for a single star on."""
     if stars is None or isinstance(stars, bool | np.bool_):
         return list(_USUAL_LEVELS) if stars else []
-    levels = {validate.number("Each of stars", level, 0, 1) for level in validate.several(stars)}
+    levels = {validate.number("Each of stars", level, 0, 1) for level in validate.as_list(stars)}
     return sorted(levels, reverse=True)

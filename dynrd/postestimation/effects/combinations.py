@@ -30,7 +30,7 @@ def difference(one: Fit, other: Fit) -> Fit:
     horizons = _shared_event_times(one, other)
     (first, second), observations = _matched(one, other)
     first, second = _at_event_times(first, one, horizons), _at_event_times(second, other, horizons)
-    found = (first - second).unless_rounding(first.se + second.se)
+    found = (first - second).zero_if_rounding_error(first.se + second.se)
     same = found.se + np.abs(found.values) == 0
     notes = ["This is the first fit minus the second. Standard errors allow for shared votes."]
     if same.any():
@@ -109,7 +109,7 @@ class _CombinationText(NamedTuple):
 
 def _matched(one: Fit, other: Fit) -> tuple[list[Estimates], InfluenceIndex]:
     """Return both fits' estimates with aligned influence functions, and their common index."""
-    return matching.match([matching.of_fit(one), matching.of_fit(other)])
+    return matching.match([matching.indexed_estimates(one), matching.indexed_estimates(other)])
 
 
 def _shared_event_times(one: Fit, other: Fit) -> Ints:

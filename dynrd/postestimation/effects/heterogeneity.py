@@ -22,7 +22,7 @@ from dynrd.diagnostics.postestimation.samples import check_missing_term
 from dynrd.estimation.dynamic.methods.interacted import estimate_interacted
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.local_polynomial.interacted_fit import Terms
-from dynrd.fitting.dynamic import first_horizon, influence_of, inside_bandwidth
+from dynrd.fitting.dynamic import influence_of, inside_bandwidth, reported_event_time
 from dynrd.inference import Estimates
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import combinations, matching
@@ -96,7 +96,8 @@ def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
         context.check_predetermined("term", term.code, design.factors[term.name].values, known)
 
     near = (
-        inside_bandwidth(study, context.record, first_horizon(context.record)) & known[study.votes]
+        inside_bandwidth(study, context.record, reported_event_time(context.record))
+        & known[study.votes]
     )
     if not near.any():
         raise DataError("None of the votes inside the bandwidth has a value for every term.")
@@ -149,7 +150,9 @@ def _require_supported(fit: Fit) -> None:
 def _require_estimates(context: PostEstimationContext, run: EstimationRun) -> None:
     if len(run.estimated):
         return
-    reasons = new_skip_reasons(run, first_horizon(context.record) - run.study.design.window[0])
+    reasons = new_skip_reasons(
+        run, reported_event_time(context.record) - run.study.design.window[0]
+    )
     because = explain(reasons) if reasons else "because no usable vote has every term"
     problem = f"The slopes cannot be estimated, {because}. {SIMPLER_TERMS}"
     raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
@@ -165,7 +168,7 @@ def _labeled(
     stacked = inference.stack(coefficients)
     influence = influence_of(context.plan, run, stacked.influence)
     record = replace(context.record, params=stacked.values, influence=influence)
-    stacked, observations, _ = matching.of_fit(replace(context.fit, record=record))
+    stacked, observations, _ = matching.indexed_estimates(replace(context.fit, record=record))
     blocks = np.arange(len(stacked.values)).reshape(len(coefficients), -1)
     coefficients = [stacked[rows] for rows in blocks]
     fit = replace(

@@ -34,7 +34,7 @@ class IndexedEstimates(NamedTuple):
     dataset: Dataset
 
 
-def of_fit(fit: Fit) -> IndexedEstimates:
+def indexed_estimates(fit: Fit) -> IndexedEstimates:
     """Return a fit's estimates, with the unit, period and cluster of each observation."""
     dataset, record = require_data(fit.dataset), fit.record
     influence, panel = cast(InfluenceFunctions, record.influence), dataset.panel
@@ -95,7 +95,7 @@ def cluster_codes(observations: InfluenceIndex) -> Ints | None:
     return None if observations.cluster is None else pd.factorize(observations.cluster)[0]
 
 
-def independent(parts: Sequence[IndexedEstimates]) -> Estimates:
+def stack_by_cluster(parts: Sequence[IndexedEstimates]) -> Estimates:
     """Stack the estimates of `parts`, with their influence functions summed by cluster.
 
     The columns of the result are independent of each other, though the estimates need not be.

@@ -161,7 +161,7 @@ class TrendBounds(Summarized, HasDiagnostics):
             breakdown, name = self.breakdown[tau], f"Effect at event time {tau}"
         lines = {"Breakdown value": breakdown, "Pre-vote violation": self.observed.abs().max()}
         quantity = f"{name} on {self._names.outcome}"
-        return range_plots.widening(ax, self._curves[tau], lines, self._alpha, quantity, labels)
+        return range_plots.bounds_plot(ax, self._curves[tau], lines, self._alpha, quantity, labels)
 
     def _sentence(self) -> str:
         """Return a statement of the average effect, and of the violation that it withstands."""
@@ -199,19 +199,19 @@ class _BoundLimits(NamedTuple):
 
 @dataclass(frozen=True)
 class _BoundedEffect:
-    """One effect and its `exposure`, which is how far a violation of 1 can move it.
+    """One effect and its `imputed_periods`, which is how far a violation of 1 can move it.
 
     The influence functions of both are already summed by cluster.
     """
 
     effect: Estimates
-    exposure: Estimates
+    imputed_periods: Estimates
     alpha: float
     use_t: bool
 
     def limits(self, gap: float) -> _BoundLimits:
         """Return ``effect +/- gap * exposure``, and Imbens and Manski's (2004) interval."""
-        ends = self.effect + self.exposure.combined(np.array([[-gap], [gap]]))
+        ends = self.effect + self.imputed_periods.combined(np.array([[-gap], [gap]]))
         (lower, upper), se = ends.values, ends.se
         df = inference.satterthwaite_df(ends.influence).min() if self.use_t else np.inf
         width = (upper - lower) / (se.max() or np.inf)
@@ -249,7 +249,7 @@ class _BoundedEffect:
         if distance_from_zero(0) <= 0:
             return 0.0
         # If no unit is treated again, up to rounding error, no violation can move the effect.
-        if not (slope := self.exposure.values[0] + self.exposure.se[0]) > 1e-9:
+        if not (slope := self.imputed_periods.values[0] + self.imputed_periods.se[0]) > 1e-9:
             return np.inf
         upper_limit = abs(self.effect.values[0]) / slope
         while distance_from_zero(upper_limit) > 0:
@@ -337,7 +337,7 @@ def _effects_and_exposures(
 def _exposure(estimand: Estimand, timeline: Timeline) -> Floats:
     """Return the number of periods for which each vote's growth is imputed."""
     if isinstance(estimand, DirectEffect):
-        return estimand.exposure(timeline)
+        return estimand.imputed_periods(timeline)
     return np.zeros(len(timeline.rows))
 
 
@@ -366,7 +366,7 @@ def _observed_violation(context: PostEstimationContext, horizon: int) -> tuple[F
 def _read_gaps(gaps: Any, observed: Floats, reason: str) -> list[float]:
     """Validate and sort the user's `gaps`, or default to multiples of the `observed` violation."""
     if gaps is not None:
-        given = [validate.number("Each of gaps", gap, 0) for gap in validate.several(gaps)]
+        given = [validate.number("Each of gaps", gap, 0) for gap in validate.as_list(gaps)]
         if not given:
             raise DataError("gaps is empty. Give some, or leave it out.")
         return sorted(set(given))

@@ -188,7 +188,7 @@ def calibrate(
     progress: Any,
 ) -> Calibration:
     """Refit the model on `draws` permutations, and compare its tests with theirs."""
-    draws, record = validate.whole("draws", draws, 1), context.record
+    draws, record = validate.integer("draws", draws, 1), context.record
     # Refit on the identity permutation first, to confirm that the refits reproduce this fit.
     refitted = replace(task.refit)(task.outcome_terms.permuted(np.arange(task.blocks.n_rows)))
     observed = task.run_tests(refitted)

@@ -31,7 +31,8 @@ from dynrd.fitting.dynamic import explain_no_estimates
 from dynrd.postestimation.context import DynamicContext, PostEstimationContext
 from dynrd.postestimation.robustness.permutation_blocks import PermutationBlocks, permutation_blocks
 
-ESTIMATE, SE, DF, PVALUE = range(4)  # The columns of `RefitTests.numbers`.
+# The columns of `RefitTests.numbers` are the estimate, its standard error, df and the p-value.
+SE, PVALUE = 1, 3
 
 
 class RefitEstimates(NamedTuple):
@@ -64,7 +65,7 @@ class DynamicRefit:
 
     def __call__(self, dataset: Dataset) -> RefitEstimates:
         """Estimate the effects on the outcome of `dataset`, selecting the bandwidths again."""
-        old, study = self.plan.study, self.plan.study.revalued(dataset)
+        old, study = self.plan.study, self.plan.study.with_values(dataset)
         # The cached samples are valid only while the votes and their weights are unchanged.
         is_same = study.votes is old.votes and dataset.votes.weights is old.dataset.votes.weights
         workspace = self.workspace if is_same else self.plan.workspace

@@ -166,11 +166,11 @@ class Sensitivity(HasDiagnostics):
             As in `EventStudyResults.plot`.
         """
         if not (
-            validate.switch("by_horizon", by_horizon) or np.size(ax) > 1 or self._averages is None
+            validate.boolean("by_horizon", by_horizon) or np.size(ax) > 1 or self._averages is None
         ):
             frame, quantity = self.average(alpha), f"Average effect on {self._names.outcome}"
             names, kinds = [_label(*key) for key in frame.index], frame.index.get_level_values(0)
-            return range_plots.down_a_list(ax, frame, names, kinds, alpha, quantity, labels)
+            return range_plots.specification_plot(ax, frame, names, kinds, alpha, quantity, labels)
         frames = np.array_split(np.arange(len(self._frame)), len(self._refits))
         frame = self.summary_frame(alpha).droplevel(["check", "value"])
 
@@ -198,7 +198,7 @@ def refit(
     refits = [
         (check, VARIATIONS[check].read(value))
         for check, values in (given or defaults(plan)).items()
-        for value in validate.several(values)
+        for value in validate.as_list(values)
     ]
     if not refits:
         raise DataError("sensitivity was given no value to try. Give some, or leave all out.")

@@ -112,13 +112,13 @@ VARIATIONS = {
     ),
     "lookback": Variation(
         "Lookback",
-        lambda value: validate.whole("Each of lookbacks", value, 0, options.MAX_PERIODS),
+        lambda value: validate.integer("Each of lookbacks", value, 0, options.MAX_PERIODS),
         lambda plan, lookback: _with_design(plan, lookback=lookback),
     ),
     "cutoff": Variation("Placebo cutoff", _read_shift, _shift_cutoff),
     "order": Variation(
         "Polynomial order",
-        lambda value: validate.whole("Each of orders", value, 0, options.MAX_ORDER),
+        lambda value: validate.integer("Each of orders", value, 0, options.MAX_ORDER),
         lambda plan, p: _with_options(plan, p=p, q=p + 1),
     ),
     "kernel": Variation(
@@ -127,7 +127,7 @@ VARIATIONS = {
         lambda plan, kernel: _with_options(plan, kernel=kernel),
     ),
     "cohorts": Variation(
-        "Cohorts", lambda value: validate.whole("Each of cohorts", value, 1), _with_cohorts
+        "Cohorts", lambda value: validate.integer("Each of cohorts", value, 1), _with_cohorts
     ),
     "method": Variation(
         "Method",

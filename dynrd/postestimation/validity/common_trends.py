@@ -87,7 +87,7 @@ class CommonTrendsTest(Summarized, HasDiagnostics):
             effect at event time `horizon`. It is missing for an estimand that does not assume
             common trends.
         """
-        return list(self._frames.values())[-1 if validate.switch("pooled", pooled) else 0].copy()
+        return list(self._frames.values())[-1 if validate.boolean("pooled", pooled) else 0].copy()
 
     def summary(
         self,
@@ -133,7 +133,7 @@ def common_trends(
     plan, design, dataset = context.plan, context.plan.study.design, context.dataset
     if design.estimand in FIRST_STAGES:
         raise DataError("A first stage assumes no common trends. Test the fit that it came from.")
-    horizon = validate.whole(
+    horizon = validate.integer(
         "horizon, by default the last of the window,",
         design.window[1] if horizon is None else horizon,
         1 + plan.study.level_period,
@@ -182,7 +182,7 @@ def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
         pairs = [(u, u - step) for step in range(1, lookback) for u in range(lookback, step, -1)]
     elif validate.is_pair(pairs) and validate.is_number(pairs[0]):
         pairs = [pairs]
-    pairs = validate.several(pairs)
+    pairs = validate.as_list(pairs)
     if not 0 < len(pairs) <= MAX_PAIRS:
         raise DataError(
             f"The test takes 1 to {MAX_PAIRS} pairs, not {len(pairs):,}. Choose pairs=."
@@ -205,7 +205,7 @@ def _read_pairs(pairs: Any, study: Study) -> list[tuple[int, int]]:
 def _frame(run: EstimationRun, estimands: Sequence[PreTrend]) -> pd.DataFrame:
     """Return the estimates, tests and power of a run, as in `CommonTrendsTest.summary_frame`."""
     values = np.full((len(estimands), len(_COLUMNS)), np.nan)
-    shares = np.reshape([cell.details.clean for cell in run.cells], (-1, 2)).clip(0, 1)
+    shares = np.reshape([cell.details.comparison_share for cell in run.cells], (-1, 2)).clip(0, 1)
     unit_bias = _bias_per_violation(
         run, run.average(shares[:, 0] - shares[:, 1]), estimands[0].horizon
     )

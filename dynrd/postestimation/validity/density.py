@@ -33,7 +33,7 @@ def _margins(context: PostEstimationContext, eligible: bool) -> Floats:
     """
     votes, sides = context.dataset.votes, context.plan.study.sides
     chosen = _distinct_votes(
-        context, context.votes if validate.switch("eligible", eligible) else votes.chosen
+        context, context.votes if validate.boolean("eligible", eligible) else votes.chosen
     )
     margin = votes.margin[chosen]
     below = (margin == 0) & (sides.treated[chosen] != sides.treated_above)
@@ -145,7 +145,7 @@ def _histogram(margin: Floats, bins: int | None) -> list[tuple[Floats, Ints]]:
     """
     if bins is None:
         bins = int(np.clip(math.sqrt(len(margin)), 10, 80))
-    width = float(np.ptp(margin)) / validate.whole("bins", bins, 2, 10_000)
+    width = float(np.ptp(margin)) / validate.integer("bins", bins, 2, 10_000)
     step = _grid_step(margin, width)
     per_bin = max(round(width / step), 1) if step else 1
     width, sides = per_bin * step or width, (margin < 0, margin >= 0)

@@ -94,9 +94,9 @@ class CutoffMeans:
     `max_df` is the limit on the degrees of freedom that `contrast` sets. `flags` records, for the
     diagnostics, where the comparison group fell short:
 
-    - "unspanned": its covariates do not overlap with those of the votes that it predicts.
-    - "borrowed": it was too small in some cohort, so other votes were added to it.
-    - "flat": it was too small for a polynomial, so a local constant was fitted.
+    - "no-overlap": its covariates do not overlap with those of the votes that it predicts.
+    - "enlarged-comparison": it was too small in some cohort, so other votes were added to it.
+    - "local-constant": it was too small for a polynomial, so a local constant was fitted.
     """
 
     def __init__(
@@ -156,11 +156,11 @@ class CutoffMeans:
         few = groups.counts(mask, n) < options.joint_min_obs
         few &= groups.totals(needed) > 0
         if few.any():
-            self.flags.add("borrowed")
-        mask = np.where(groups.spread(few, len(mask)), 1 - needed, mask)
+            self.flags.add("enlarged-comparison")
+        mask = np.where(groups.expand(few, len(mask)), 1 - needed, mask)
         if mask[:n].sum() < VOTES_PER_COEFFICIENT * (options.q + 1):
             options = replace(options, p=0, q=0)
-            self.flags.add("flat")
+            self.flags.add("local-constant")
         return LocalRegression(self._within(mask), *self._widths, options, self._regressors)
 
     def mean(self, values: Floats) -> Estimates:
@@ -200,14 +200,14 @@ class CutoffMeans:
             shares = [self.groups.totals(row) for row in l_target]
             l_comparison = np.array([comparison.weights(shares[i])[i] for i in (0, 1)])
             intercepts = comparison.main.coefficients(values)[0]
-            completed = base + factor * self.groups.spread(intercepts, len(base))
+            completed = base + factor * self.groups.expand(intercepts, len(base))
         residuals = comparison.residuals(values)
         influence = l_over * over.residuals(completed) + l_comparison * residuals
         if conditional:
             through_slopes = (l_target - l_comparison) @ conditions.T @ fit.covariate_weights
             influence[:, : fit.n] += through_slopes * residuals[1, : fit.n]
         if len(self._covariates) and not _has_overlap(fit, self._covariates, l_target[0] != 0):
-            self.flags.add("unspanned")
+            self.flags.add("no-overlap")
         return Estimates(l_over @ base + l_comparison @ values, influence)
 
     def explained_by_conditions(self, values: Floats, comparison: LocalRegression) -> Floats:
@@ -245,7 +245,7 @@ def _has_overlap(fit: GroupedFit, conditions: Floats, needed: Bools) -> bool:
         return True
     # A covariate that is collinear in the comparison group has no slope. That is harmless only if
     # the same linear relation holds among the other votes.
-    if any(np.abs(fit.unexplained(row)[others]).max() > 1e-4 for row in conditions[~kept]):
+    if any(np.abs(fit.raw_residuals(row)[others]).max() > 1e-4 for row in conditions[~kept]):
         return False
     seen, wanted = conditions[kept][:, comparison], conditions[kept][:, others]
     outside = (wanted < seen.min(axis=1, keepdims=True)) | (

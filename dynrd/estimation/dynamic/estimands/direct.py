@@ -65,7 +65,7 @@ class DirectEffect(Estimand):
         """Return each segment's ``(W, D)``, from the columns or from their means."""
         return [(columns[i], columns[i + 1]) for i in range(1, len(columns), 2)]
 
-    def exposure(self, timeline: Timeline) -> Floats:
+    def imputed_periods(self, timeline: Timeline) -> Floats:
         """Count, for each vote, the periods of growth imputed from the comparison group."""
         segments = pairwise(self.offsets)
         periods = [(end - start) * ~timeline.stays_untreated(end) for start, end in segments]

@@ -30,20 +30,20 @@ def estimate(
     return EstimationRun(plan, estimands, METHODS[plan.options.method], adjust)
 
 
-def effects(plan: EstimationPlan, apart: bool = False) -> EstimationRun:
+def effects(plan: EstimationPlan, by_cohort: bool = False) -> EstimationRun:
     """Estimate the study's own estimands, divided by the jump in take-up in a fuzzy design.
 
-    If `apart` is true, every cohort gets its own estimate, whatever the method.
+    If `by_cohort` is true, every cohort gets its own estimate, whatever the method.
     """
     study = plan.study
-    method = (METHODS | BY_COHORT_METHODS if apart else METHODS)[plan.options.method]
+    method = (METHODS | BY_COHORT_METHODS if by_cohort else METHODS)[plan.options.method]
     _require_joint(plan, study.estimands)
-    finish = partial(fuzzy.divide, by_cell=apart) if study.is_ratio else None
+    finish = partial(fuzzy.divide, by_cell=by_cohort) if study.is_ratio else None
     return EstimationRun(plan, study.estimands, method, finish=finish)
 
 
 def has_cells(plan: EstimationPlan) -> bool:
-    """Return whether `effects` yields cohort estimates even without ``apart=True``."""
+    """Return whether `effects` yields cohort estimates even without ``by_cohort=True``."""
     return plan.options.method not in BY_COHORT_METHODS and not plan.study.is_ratio
 
 

@@ -87,7 +87,7 @@ def estimate(
             run.enter(estimator.kept, *estimator.estimate(estimator.kept, estimator.windows))
             bounds.append(bound)
 
-        joint.for_each_horizon(use, run, partial(BiasAwareEstimator, smoothness))
+        joint.for_each_event_time(use, run, partial(BiasAwareEstimator, smoothness))
 
     return EstimationRun(plan, plan.study.estimands, method), bounds
 
@@ -207,7 +207,7 @@ def _residual_covariance(side: list[Curve], width: float) -> Floats:
     """
     fits = [GroupedFit(curve.groups, width, 1) for curve in side]
     rows = zip(fits, side, strict=True)
-    residuals = np.array([fit.unexplained(curve.values)[: fit.n] for fit, curve in rows])
+    residuals = np.array([fit.raw_residuals(curve.values)[: fit.n] for fit, curve in rows])
     squares = np.square([np.asarray(curve.groups.weights)[: fits[0].n] for curve in side])
     variances = np.average(residuals**2, axis=1, weights=squares)
     products = (residuals * squares[-1]) @ residuals.T

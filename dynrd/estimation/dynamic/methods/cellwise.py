@@ -77,14 +77,14 @@ class CellEstimator:
         bias = [side.fit(b, options.q) for side, b in zip(sample.sides, details.b, strict=True)]
         main = [side.fit(h, options.p) for side, h in zip(sample.sides, details.h, strict=True)]
         means = self._means(columns, main)
-        details.clean = [self._estimand.comparison_share(m) for m in means]
+        details.comparison_share = [self._estimand.comparison_share(m) for m in means]
         if any(
             needed_by[half][: fit.n].any() and group[half][: fit.n].sum() < FEW_COMPARISON_UNITS
             for _, group, needed_by in self._estimand.required_votes(columns)
             if group is not None and needed_by is not None
             for half, fit in zip(sample.halves, main, strict=True)
         ):
-            details.flags.add("borrowed")
+            details.flags.add("enlarged-comparison")
         linear, explained = self._linearize(columns, main, means, options.min_clean_share)
         residuals = sample.residuals([side.z for side in linear])
         levels = sample.split(columns[0] if explained is None else columns[0] - explained)

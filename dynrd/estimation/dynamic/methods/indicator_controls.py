@@ -132,7 +132,7 @@ def conditioned_growth(
         own = weights * comparison[:n]
         residual, sizes = growth - explained, groups.totals(own)
         centers = groups.totals(residual[:n] * own) / np.where(sizes > 0, sizes, 1)
-        residual -= groups.spread(centers, len(residual))
+        residual -= groups.expand(centers, len(residual))
         total += explained + residual * comparison * weights.sum() / own.sum()
     return total
 

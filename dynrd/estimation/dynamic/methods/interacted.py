@@ -18,7 +18,7 @@ from dynrd.estimation.dynamic.methods.joint import (
     EventTimeEstimator,
     SideWindow,
     _take,
-    for_each_horizon,
+    for_each_event_time,
 )
 from dynrd.estimation.dynamic.methods.run import CellRecord, EstimationPlan, EstimationRun
 from dynrd.estimation.dynamic.methods.sample import CellSample
@@ -60,7 +60,7 @@ def estimate_interacted(plan: EstimationPlan, terms: Terms) -> InteractedRun:
             influence[:, target, votes] = sign * corrected_slopes.influence
 
     def method(run: EstimationRun) -> None:
-        for_each_horizon(partial(enter, run), run, partial(InteractedEstimator, terms))
+        for_each_event_time(partial(enter, run), run, partial(InteractedEstimator, terms))
 
     plan = replace(plan, study=study, workspace=InteractedWorkspace(terms))
     run = EstimationRun(plan, study.estimands, method)
@@ -156,7 +156,7 @@ class InteractedEstimator(EventTimeEstimator):
                 comparison = means.comparison_regression(mask)
                 predicted = means.explained_by_conditions(growth, comparison)
                 share = weights @ mask[: len(weights)] / weights.sum()
-                residual = comparison.main.unexplained(growth - predicted)
+                residual = comparison.main.raw_residuals(growth - predicted)
                 outcome[votes] += predicted + residual * mask / share
         return self.sample.split(outcome)
 
@@ -193,4 +193,4 @@ def _count_off_mode(values: Floats) -> int:
 def _is_explained(window: SideWindow, columns: Floats) -> bool:
     """Return whether the outcome is one of the terms, as a lag is in its own placebo."""
     fit, outcome = window.means.everyone.main, columns[0]
-    return bool(fit.unexplained(outcome)[: fit.n].std() < 1e-6 * outcome[: fit.n].std())
+    return bool(fit.raw_residuals(outcome)[: fit.n].std() < 1e-6 * outcome[: fit.n].std())

@@ -60,7 +60,7 @@ def estimate(run: EstimationRun) -> None:
     def all_cohorts(estimator: EventTimeEstimator) -> None:
         run.enter(estimator.kept, *estimator.estimate(estimator.kept, estimator.windows))
 
-    for_each_horizon(all_cohorts, run)
+    for_each_event_time(all_cohorts, run)
 
 
 def estimate_each_cohort(run: EstimationRun) -> None:
@@ -75,11 +75,11 @@ def estimate_each_cohort(run: EstimationRun) -> None:
             with _skipping([record]):
                 run.enter([record], *estimator.estimate([record], windows))
 
-    for_each_horizon(by_cohort, run)
+    for_each_event_time(by_cohort, run)
     run.weigh_influence()
 
 
-def for_each_horizon(
+def for_each_event_time(
     use: Callable[[Any], None],
     run: EstimationRun,
     kind: Callable[..., "EventTimeEstimator"] | None = None,
@@ -272,7 +272,10 @@ class EventTimeEstimator:
             found, cohort = record.details, record.cohort
             found.h, found.b = self._h, self._b
             found.n = [*found.n[:side], int(inside[cohort])]
-            found.clean = [*found.clean[:side], self.estimand.comparison_share(means[:, cohort])]
+            found.comparison_share = [
+                *found.comparison_share[:side],
+                self.estimand.comparison_share(means[:, cohort]),
+            ]
             reasons = (reason for few, reason in shortfalls if few[cohort])
             record.skipped = record.skipped or next(reasons, None)
             if options.min_clean_share:

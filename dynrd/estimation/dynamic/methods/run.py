@@ -38,7 +38,8 @@ class CellDetails:
     Each pair holds the untreated side and then the treated side.
 
     - `h` and `b` are the main and bias bandwidths, and `n` the effective observations inside `h`.
-    - `clean` is the comparison group's share at the cutoff; see `Estimand.comparison_share`.
+    - `comparison_share` is the comparison group's share at the cutoff; see
+      `Estimand.comparison_share`.
     - `kept_covariates` masks the covariates that are not collinear, and `n_for_slopes` counts the
       votes that their slopes were estimated on.
     - `n_periods` counts the period effects that were removed.
@@ -46,8 +47,9 @@ class CellDetails:
 
     `flags` name the problems that `dynrd.diagnostics.fits.identification` reports:
 
-    - "unspanned", "borrowed" and "flat" are described in `CutoffMeans`. The cellwise method sets
-      "borrowed" if it imputes from fewer than `cellwise.FEW_COMPARISON_UNITS` votes.
+    - "no-overlap", "enlarged-comparison" and "local-constant" are described in `CutoffMeans`. The
+      cellwise method sets "enlarged-comparison" if it imputes from fewer than
+      `cellwise.FEW_COMPARISON_UNITS` votes.
     - "shared slopes": the estimate changes if each cohort has its own slopes on the conditions.
     - "inseparable": another kind of question passes almost exactly when this one does (or fails).
     - `PASSED_OTHER` or `TAKE_UP`: a common value of that indicator has almost no comparison votes.
@@ -56,7 +58,7 @@ class CellDetails:
     h: Sequence[float] = (np.nan, np.nan)
     b: Sequence[float] = (np.nan, np.nan)
     n: Sequence[int] = (0, 0)
-    clean: Sequence[float] = (np.nan, np.nan)
+    comparison_share: Sequence[float] = (np.nan, np.nan)
     kept_covariates: Bools | None = None
     n_for_slopes: int = 0
     n_periods: int = 1
