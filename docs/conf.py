@@ -1,5 +1,8 @@
 """Sphinx's settings. Build with ``sphinx-build -W docs docs/_build``."""
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import dynrd
 
 project = "dynrd"
@@ -23,3 +26,20 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = f"dynrd {release}"
 html_show_copyright = False
+html_math_renderer = "mathml"
+
+
+def _inline_math(writer, node):
+    writer.body.append(tex2mathml(node.astext(), as_block=False))
+    raise nodes.SkipNode
+
+
+def _display_math(writer, node):
+    formula = tex2mathml(node.astext(), as_block=True)
+    writer.body.append(f'<div style="overflow-x: auto; padding: 0.6em 0">{formula}</div>')
+    raise nodes.SkipNode
+
+
+def setup(app):
+    """Typeset formulas as MathML, which browsers show without scripts or a network."""
+    app.add_html_math_renderer("mathml", (_inline_math, None), (_display_math, None))

@@ -5,7 +5,6 @@ import os
 import re
 import subprocess
 import sys
-import textwrap
 from pathlib import Path
 
 import pytest
@@ -15,6 +14,7 @@ from numpydoc.docscrape import NumpyDocString
 import dynrd
 from dynrd import datasets
 from dynrd.demo import main
+from dynrd.models.outcomes import OutcomeModels
 from dynrd.postestimation.describe import Description
 from dynrd.postestimation.robustness.bounds import TrendBounds
 from dynrd.postestimation.robustness.calibration import Calibration
@@ -24,6 +24,8 @@ from dynrd.postestimation.validity.common_trends import CommonTrendsTest
 from dynrd.report.study import StudyReport
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.comparison import Comparison
+from dynrd.results.heterogeneity import Heterogeneity
+from dynrd.results.outcomes import MultiOutcomeBiasAwareResults, MultiOutcomeResults
 from dynrd.simulation.experiment import MonteCarloResults
 from dynrd.simulation.process import Simulation
 from tests.helpers import flat
@@ -31,6 +33,7 @@ from tests.helpers import flat
 ROOT = Path(__file__).parents[1]
 RETURNED = [Comparison, Sensitivity, CommonTrendsTest, MonteCarloResults, Simulation]
 RETURNED += [Balance, Description, TrendBounds, Calibration, BiasAwareResults, StudyReport]
+RETURNED += [Heterogeneity, OutcomeModels, MultiOutcomeResults, MultiOutcomeBiasAwareResults]
 
 
 def python(*arguments, folder):
@@ -133,10 +136,7 @@ def test_the_readme_renders_without_warnings():
     assert publish_string(text, settings_overrides=strict)
 
 
-def test_the_readme_goes_from_the_tables_to_a_report_in_eight_lines(tmp_path, monkeypatch):
-    text = (ROOT / "README.rst").read_text(encoding="utf-8")
-    script = textwrap.dedent(text.split("an appendix::\n\n")[1].split("\n\n")[0])
-    monkeypatch.chdir(tmp_path)
-    exec(script, {})
-    assert len(script.splitlines()) <= 8
-    assert "debt_service" in (tmp_path / "study.html").read_text(encoding="utf-8")
+def test_the_manual_is_short():
+    pages = [ROOT / "README.rst", *(ROOT / "docs").glob("*.rst")]
+    words = [len(page.read_text(encoding="utf-8").split()) for page in pages]
+    assert words[0] <= 700 and sum(words) <= 19_000

@@ -127,8 +127,8 @@ def _assumption_notes(study: Study) -> list[str]:
         )
     if study.level_period and design.estimand == "adte":
         notes.append(
-            "A unit counts as treated again, and leaves the comparison group, even if another vote "
-            f"passed later in the same period ({names.passed_later!r})."
+            f"A unit that passes another vote later in the same period ({names.passed_later!r}) "
+            "also counts as treated again, and leaves the comparison group."
         )
     if pools_periods and is_direct and not design.time_effects:
         notes.append(

@@ -18,6 +18,7 @@ from dynrd.core.records import Record
 from dynrd.core.wording import tau_names
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.output.tables.formats import diagnostic_line
+from dynrd.output.tables.text import wrap
 
 # The test of equal effects holds a dense covariance matrix of the cohort estimates.
 MAX_CELLS = 3_000
@@ -76,9 +77,8 @@ class TestResult(HasDiagnostics):
         return f"{name} = {value:.3f}, p-value = {self.pvalue:.3f}"
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [f"H0: {self.null}", self.outcome, *map(diagnostic_line, self.diagnostics)]
-        )
+        warnings = [line for each in self.diagnostics for line in wrap(diagnostic_line(each), 0, 2)]
+        return "\n".join([f"H0: {self.null}", self.outcome, *warnings])
 
 
 def placebo(record: Record, df_denom: float, diagnostics: Sequence[Diagnostic]) -> TestResult:

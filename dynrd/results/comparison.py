@@ -125,7 +125,8 @@ class Comparison(Summarized, Generic[ResultsT]):
         found = differences.test(any(fit.use_t for fit in fits))
         averaged = tau_names(shared[weights > 0].tolist())
         raise_warnings(together := EventStudyEstimates._check_together(fits))
-        null = f"one average effect over {averaged} in all {len(fits)} fits"
+        which = "both" if len(fits) == 2 else f"all {len(fits)}"
+        null = f"the average effect over {averaged} is the same in {which} fits"
         return TestResult.of(null, found, collect(*together, *self.diagnostics))
 
     def summary(
