@@ -319,7 +319,7 @@ class Dataset:
         """
         panel, unmeasured = self.panel, np.isnan(self.outcome)
         if not unmeasured.any() or len(unmeasured) == panel.n_units * len(panel.period.values):
-            return np.zeros_like(unmeasured)
+            return np.broadcast_to(False, unmeasured.shape)  # This takes no memory.
         found = self.vote_only_periods[panel.period.codes]
         voted = self.any_vote[unmeasured & ~found]
         if voted.all() and self.any_vote.mean() ** len(voted) < CHANCE:

@@ -36,7 +36,7 @@ class Timeline:
             outcome[~present] = np.nan
             np.subtract(outcome, dataset.origin, out=self._outcome[:, block])
             self._passed[:, block] = dataset.any_pass.take(found[onward]) & present[onward]
-            recorded = present[onward] & ~dataset.vote_only_rows.take(found[onward])
+            recorded = present[onward] & ~dataset.vote_only_rows[found[onward]]
             self._known[:, block] = recorded | (absent == "untreated")
         self._known[0] = True
         # At event time 0, only a later pass in the same period counts, not the vote itself.
