@@ -195,9 +195,9 @@ def _cell_table(run: EstimationRun) -> FrameData:
     """Return the table of cells without estimates: counts, weights, bandwidths and shares."""
     records, (cohorts, targets) = run.cells, _cohorts_and_targets(run)
 
-    def by_side(name: str) -> dict[str, Array]:
+    def by_side(name: str, column: str = "") -> dict[str, Array]:
         values = np.transpose([getattr(record.details, name) for record in records])
-        return {f"{name}_{side}": row for side, row in zip(SIDES, values, strict=True)}
+        return {f"{column or name}_{side}": row for side, row in zip(SIDES, values, strict=True)}
 
     study = run.study
     return FrameData(
@@ -209,7 +209,7 @@ def _cell_table(run: EstimationRun) -> FrameData:
             "skipped": np.array([record.skipped for record in records], dtype=object),
             **by_side("h"),
             **by_side("b"),
-            **by_side("clean"),
+            **by_side("comparison_share", "clean"),
         },
     )
 
