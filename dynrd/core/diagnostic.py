@@ -86,25 +86,35 @@ def as_sentences(diagnostics: Iterable[Diagnostic]) -> list[str]:
     return [f"{each.message} {each.remedy}".strip() for each in without_notes(diagnostics)]
 
 
-def merge_by_code(by_source: Mapping[str, Iterable[Diagnostic]]) -> tuple[Diagnostic, ...]:
-    """Combine the diagnostics of several labeled fits into one for each code, without notes."""
+def merge_by_code(
+    by_source: Mapping[str, Iterable[Diagnostic]], everyone: str = ""
+) -> tuple[Diagnostic, ...]:
+    """Combine the diagnostics of several labeled fits into one for each code.
+
+    Notes are left out, except that the placebo test rejects, which a reader of any table must know.
+    `everyone` is what to call the sources if all of them share a code, such as "every column".
+    """
     found: dict[str | Diagnostic, dict[str, list[Diagnostic]]] = {}
     for source, diagnostics in by_source.items():
-        for each in without_notes(diagnostics):
+        for each in diagnostics:
+            if each.severity == "note" and each.code != "placebo-rejects":
+                continue
             # Old sentences share one code although they describe different problems.
             key = each if each.code == LEGACY else each.code
             found.setdefault(key, {}).setdefault(source, []).append(each)
-    return tuple(map(_merged, found.values()))
+    return tuple(
+        _merged(own, everyone if len(own) == len(by_source) > 1 else "") for own in found.values()
+    )
 
 
-def _merged(by_source: Mapping[str, list[Diagnostic]]) -> Diagnostic:
+def _merged(by_source: Mapping[str, list[Diagnostic]], everyone: str) -> Diagnostic:
     """Return one diagnostic that names all the sources and quotes the first one's messages."""
     sources = list(by_source)
     first = by_source[sources[0]]
     names = [f'"{source}"' for source in sources] if len(sources) > 1 else sources
-    lead = f"For {listed(names, _SOURCES_NAMED)}"
-    if any(own != first for own in by_source.values()):
-        lead += " (the details are for the first)"
+    lead = f"For {everyone or listed(names, _SOURCES_NAMED)}"
+    if len({tuple(each.message for each in own) for own in by_source.values()}) > 1:
+        lead += f" (with the details of {names[0]})"
     event_times = {tau for own in by_source.values() for each in own for tau in each.event_times}
     return replace(
         first[0],

@@ -296,8 +296,8 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "few-votes-per-coefficient", InferenceWarning, "serious",
-            "Many covariates or time effects are fitted to few votes, which makes the standard "
-            "errors too small.",
+            "Many covariates or time effects are fitted to few votes, or a curve is fitted to a "
+            "tiny comparison group, which makes the standard errors too small.",
         ),
         Entry(
             "small-cohorts", InferenceWarning, "serious",

@@ -50,12 +50,12 @@ def summary(
     tables = [
         Facts(report.facts, report.title),
         Table([*header, "h", "eff. obs."], rows, footer=footer, time=time),
-        _smoothness_table(frame),
+        _smoothness_table(frame, time),
     ]
     return style.summary(tables, notes, report.diagnostics)
 
 
-def _smoothness_table(frame: pd.DataFrame) -> Table:
+def _smoothness_table(frame: pd.DataFrame, time: str) -> Table:
     """Return the table of smoothness bounds. Event times with the same bounds share a row."""
     bounds = frame[["smoothness_level", "smoothness_growth"]].dropna(axis=1, how="all")
     horizons: dict[tuple[str, ...], list[int]] = {}
@@ -65,7 +65,9 @@ def _smoothness_table(frame: pd.DataFrame) -> Table:
         ).append(tau)
     header = ["", "of the outcome", "of comparison growth"][: 1 + bounds.shape[1]]
     rows = [[tau_names(own), *texts] for texts, own in horizons.items()]
-    return Table(header, rows, "Smoothness bounds: the largest second derivative assumed")
+    return Table(
+        header, rows, "Smoothness bounds: the largest second derivative assumed", time=time
+    )
 
 
 def smoothness_plot(

@@ -78,7 +78,8 @@ _ACCENTS = dict(
         strict=True,
     )
 )
-WORD = re.compile(r"[^\s_]+_?")  # A variable's name can break after an underscore.
+WORD = re.compile(r"[^\s_\u2013]+[_\u2013]?")  # A line can break after an underscore or a dash.
+_RANGE = re.compile("^([0-9.,]+) to ([0-9.,]+)$")
 _TAU = re.compile(r"tau\[(-?[0-9]+)\]")
 _EXPONENT = re.compile(r"(?<![\w.])(-?[0-9](?:\.[0-9]+)?)e([+-][0-9]{2,3})\b")
 _NEGATIVE = re.compile(r"^-[0-9]*\.?[0-9]+(?=\**$)")
@@ -118,6 +119,7 @@ def table(
     follow a rule.
     """
     header = [_TAU.sub(r"\1", cell) for cell in header]
+    footer = [[_RANGE.sub("\\1\u2013\\2", cell) for cell in row] for row in footer]
     body = [[_event_time_label(label, time), *cells] for label, *cells in (*rows, *footer)]
     columns = list(zip(header, *body, strict=True))
     widths, size, blocks = _layout(columns)
@@ -260,6 +262,8 @@ def _width(text: str) -> float:
     """Estimate the width of `text` in 10-point Computer Modern."""
 
     def of(character: str) -> float:
+        if character == "\u2013":
+            return 5
         if not character.isascii():
             return 48 if "U+" in _character(character) else 10
         for characters, points in (
@@ -295,7 +299,7 @@ def _breakable(text: str, room: float = 150) -> str:
     """Escape `text`, and let a word longer than `room` break: after an underscore, or anywhere."""
     words = []
     for word in text.split():
-        pieces = [word] if _width(word) <= room else re.split("(?<=_)", word)
+        pieces = [word] if _width(word) <= room else re.split("(?<=[_\u2013])", word)
         parts = [part for each in pieces for part in ([each] if _width(each) <= room else each)]
         words.append(r"\allowbreak{}".join(map(_with_exponents, parts)))
     return " ".join(words)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -26,6 +27,7 @@ from dynrd.postestimation.hypotheses import TestResult
 from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.estimates import EventStudyEstimates
 
+Digits = int | Sequence[int | None] | Mapping[Any, int] | None
 ResultsT = TypeVar("ResultsT", bound=EventStudyEstimates)
 
 
@@ -61,9 +63,9 @@ class Comparison(Summarized, Generic[ResultsT]):
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The fits' warnings, with each code once and the fits that it concerns in ``sources``.
 
-        Any problems with the groups of ``by`` come first. Each fit keeps its own details and notes.
+        Any problems with the groups of ``by`` come first. Each fit keeps its own details.
         """
-        by_fit = {self._heading(label): fit._fit.diagnostics for label, fit in self._fits.items()}
+        by_fit = {self._heading(label): fit.diagnostics for label, fit in self._fits.items()}
         return (*self._own, *merge_by_code(by_fit))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -131,7 +133,7 @@ class Comparison(Summarized, Generic[ResultsT]):
 
     def summary(
         self,
-        digits: int | None = None,
+        digits: Digits = None,
         stars: bool | Sequence[float] = False,
         labels: Mapping[Any, str] | Sequence[str] | None = None,
         horizons: Sequence[int] | None = None,
@@ -143,9 +145,9 @@ class Comparison(Summarized, Generic[ResultsT]):
 
         Parameters
         ----------
-        digits : int, optional
-            The number of decimals. By default, each column shows at least three digits of its
-            standard errors.
+        digits : int, list or dict, optional
+            The number of decimals: one for all columns, a list with one for each, or a dict by fit.
+            By default, each column shows at least three digits of its standard errors.
         stars : bool or sequence of float
             True adds stars for p-values under 0.1, 0.05 and 0.01. A sequence gives other levels.
         labels : dict or list, optional
@@ -153,12 +155,8 @@ class Comparison(Summarized, Generic[ResultsT]):
         horizons : sequence of int, optional
             The event times to show; by default, all. The average is over those of them from 0 on.
         """
-        known = self.summary_frame().index.unique("tau").tolist()
-        shown = sorted(set(known if horizons is None else validate.read_horizons(horizons, known)))
-        columns = [
-            _column(label, self._heading(label), fit, shown) for label, fit in self._fits.items()
-        ]
-        return journal.table(columns, shown, digits, stars, labels, self._own)
+        shown = self._shown(horizons)
+        return journal.table(self._columns(shown), shown, digits, stars, labels, self._own)
 
     def plot(
         self,
@@ -192,6 +190,15 @@ class Comparison(Summarized, Generic[ResultsT]):
             plotted = plots.PlottedFit(fit.summary_frame(alpha), names, style)
             panels.setdefault(key, []).append(plotted)
         return plots.side_by_side(ax, list(map(plots.PlotPanel, panels.values())), labels)
+
+    def _shown(self, horizons: Sequence[int] | None) -> list[int]:
+        """Return the event times that a table shows, in order."""
+        known = self.summary_frame().index.unique("tau").tolist()
+        return sorted(set(known if horizons is None else validate.read_horizons(horizons, known)))
+
+    def _columns(self, shown: Sequence[int]) -> list[journal.Column]:
+        fits = self._fits.items()
+        return [_column(label, self._heading(label), fit, shown) for label, fit in fits]
 
     def _heading(self, label: Any) -> str:
         """Return the name under which the fit with this `label` is shown."""
@@ -229,7 +236,7 @@ def _column(
         inside=(frame["n_untreated"] + frame["n_treated"]).tolist() if is_dynamic else [],
         widths=widths,
         untreated_mean=record.untreated_mean,
-        text=record.text,
+        text=replace(record.text, diagnostics=fit.diagnostics),
     )
 
 
@@ -270,8 +277,9 @@ def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
         refuse_bias_aware(fit, "compare")
         if not isinstance(fit, EventStudyEstimates):
             raise DataError(
-                f"{label!r} is a {type(fit).__name__}, not the results of a dynrd model. If it is "
-                "a model, call its .fit() first."
+                f"{label!r} is a {type(fit).__name__}, not the results of one dynrd fit. If it "
+                "is a model, call its .fit() first. If it holds several results, choose one, as in "
+                'fits["y"] or het["z"].'
             )
     if len(set(map(str, results))) < len(results):
         raise DataError("Two of the labels read the same as text. Give each fit its own.")

@@ -19,7 +19,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from dynrd import inference
 from dynrd.core import validate
 from dynrd.core.arrays import Array, Floats
-from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.core.diagnostic import LEGACY, Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.panel import Dataset, require_data
@@ -31,6 +31,7 @@ from dynrd.data.reader import Reader
 from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.validity import check_placebo
 from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
+from dynrd.fitting import bias_aware
 from dynrd.output.figures.plots import AxisNames
 from dynrd.postestimation import hypotheses
 from dynrd.postestimation.context import PostEstimationContext
@@ -410,4 +411,8 @@ def axis_names(fit: Fit) -> AxisNames:
     if (cells := fit.record.cells) is not None and "skipped" in cells.values:
         pairs = zip(cells.index["tau"].tolist(), cells.values["skipped"], strict=True)
         explained = {tau for tau, reason in pairs if tau < 0 and reason == EXPLAINED}
+    elif fit.kind == bias_aware.KIND and all(each.code != LEGACY for each in fit.diagnostics):
+        # These fits keep no cells, but they warn of an event time lost for any other reason.
+        warned = {tau for each in fit.diagnostics for tau in each.event_times}
+        explained = {tau for tau in fit.design.horizons if tau < 0} - warned
     return AxisNames(fit.outcome, fit.time, tuple(sorted(explained - set(fit.record.horizons))))

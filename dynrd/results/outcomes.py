@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -18,12 +19,13 @@ from dynrd.inference.multiple_testing import romano_wolf
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import Figure
 from dynrd.output.figures.series import styles_for
+from dynrd.output.tables import journal
 from dynrd.output.tables.formats import Summarized, Summary
-from dynrd.output.tables.style import renamed
+from dynrd.output.tables.style import probability, renamed
 from dynrd.postestimation.effects import matching
 from dynrd.results.base import EventStudyResults
 from dynrd.results.bias_aware import BiasAwareResults, refuse_bias_aware
-from dynrd.results.comparison import Comparison
+from dynrd.results.comparison import Comparison, Digits
 from dynrd.results.registry import RESTORERS, restore
 from dynrd.storage import files
 
@@ -71,10 +73,10 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The fits' warnings, with each code once and the outcomes that it concerns in ``sources``.
 
-        Any problems with the list of outcomes come first. Each fit keeps its own details and notes.
+        Any problems with the list of outcomes come first. Each fit keeps its own details.
         """
         by_outcome: dict[str, Sequence[Diagnostic]] = {
-            outcome: fit._fit.diagnostics for outcome, fit in self._fits.items()
+            outcome: fit.diagnostics for outcome, fit in self._fits.items()
         }
         return (*self._own_diagnostics, *merge_by_code(by_outcome))
 
@@ -196,10 +198,11 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
 
     def summary(
         self,
-        digits: int | None = None,
+        digits: Digits = None,
         stars: bool | Sequence[float] = False,
         labels: Mapping[Any, str] | Sequence[str] | None = None,
         horizons: Sequence[int] | None = None,
+        adjusted: bool = False,
     ) -> Summary:
         """Return a table in the style of a journal, with one column for each outcome.
 
@@ -208,9 +211,21 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
         digits, stars, labels, horizons : optional
             As in `Comparison.summary`. Stars mark the p-values before any adjustment for multiple
             testing.
+        adjusted : bool
+            Add a row with the p-values of the average effects from `adjusted_pvalues`.
         """
-        comparison = Comparison(self._fits, own=self._own_diagnostics)
-        return comparison.summary(digits, stars, self._without_dropped(labels), horizons)
+        comparison = Comparison(self._fits)
+        shown = comparison._shown(horizons)
+        columns = comparison._columns(shown)
+        if validate.boolean("adjusted", adjusted):
+            averaged = None if horizons is None else [tau for tau in shown if tau >= 0]
+            pvalues = self.adjusted_pvalues(averaged)["pvalue_adjusted"]
+            columns = [
+                replace(column, footer={"Romano-Wolf p-value": probability(pvalue)})
+                for column, pvalue in zip(columns, pvalues, strict=True)
+            ]
+        digits, labels = self._without_dropped(digits), self._without_dropped(labels)
+        return journal.table(columns, shown, digits, stars, labels, self._own_diagnostics)
 
     def _draw(self, axes: Any, alpha: float, styles: dict[str, Any]) -> None:
         Comparison(self._fits).plot(axes, alpha, **styles)

@@ -177,6 +177,17 @@ def periods_with_few_votes(remedied):
     return fit(data, subset=busy if remedied else None, **options, **AT_THE_VOTE)
 
 
+@scenario("few-votes-per-coefficient")
+def a_curve_through_four_comparison_units(remedied):
+    data = two_rounds(400)
+    first = data.vote_margin.groupby(data.district).transform("first")
+    close_losers = data.district[(data.year == 0) & first.between(-0.3, 0)]
+    treated_again = (data.year == 1) & data.district.isin(close_losers[4:])
+    data = with_margin(data, data.vote_margin.where(data.year == 0).mask(treated_again, 0.5))
+    width = 1 if remedied else 0.3
+    return fit(data, method="joint", bandwidth=width, bias_bandwidth=width, **ONE_LATER)
+
+
 @scenario("unclustered-copies")
 def schools_that_share_a_vote(remedied):
     data = panel(100).assign(voter=lambda data: data.district)

@@ -226,3 +226,39 @@ def test_bins_of_qcut_have_readable_labels(panel):
     result.by("pd.qcut(size, 2)").plot(ax=ax)
     low, high = legend(ax)
     assert re.fullmatch("size 1[0-9]{2} to 2,[0-9]{3}", low) and high.startswith("size 2,")
+
+
+def test_digits_may_differ_by_column(six):
+    by_list = cells(six.summary(digits=[0, 1, 2, 3, 4, 5]), "tau[0]")
+    assert [len(cell.partition(".")[2]) for cell in by_list] == [0, 1, 2, 3, 4, 5]
+    assert cells(six.summary(digits={"b": 1}), "tau[0]")[1] == by_list[1]
+    for bad in ([1, 2], {"c": 1}):
+        with pytest.raises(DataError, match="digits"):
+            six.summary(digits=bad)
+
+
+def test_the_notes_state_the_specification_and_rejected_placebos(panel):
+    ahead = panel["price"] + panel.groupby("district")["approve"].shift(-2, fill_value=0)
+    data = panel.assign(ahead=ahead, county=panel["district"] // 2)
+    fits = model(data, "price + ahead", " + own_lag()", time_effects=True, weights="size").fit(
+        method="joint", cov_type="cluster", cov_kwds={"groups": "county"}
+    )
+    summary = fits.summary(adjusted=True, horizons=[-2, 0, 1])
+    notes = summary.extra_txt.splitlines()
+    assert "The estimates control for the lagged outcome and time effects." in notes
+    assert "The weights are size." in notes
+    assert any(
+        re.match("Standard errors are clustered by county, .* Student's t", n) for n in notes
+    )
+    assert "For ahead: The placebo test rejects" in summary.as_latex()
+    (note,) = (each for each in fits.diagnostics if each.code == "placebo-rejects")
+    assert note.sources == ("ahead",)
+    expected = fits.adjusted_pvalues([0, 1])["pvalue_adjusted"]
+    assert cells(summary, "Romano-Wolf p-value") == [f"{p:.3f}" for p in expected]
+
+
+def test_a_bias_aware_plot_has_the_reference_period(panel):
+    ax = Figure().add_subplot()
+    model(panel, covariates=" + lag(price)").fit_bias_aware(smoothness=1).plot(ax=ax)
+    (zero,) = (line for line in ax.lines if line.get_marker() == "D")
+    assert zero.get_xydata().tolist() == [[-1, 0]]

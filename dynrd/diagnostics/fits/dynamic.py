@@ -57,4 +57,5 @@ def check_run(
         denominators.check_repeat_passes(places),
         sample.check_dropped_covariates(run),
         precision.check_votes_per_covariate(places),
+        precision.check_comparison_residuals(places),
     )

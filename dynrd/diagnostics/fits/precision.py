@@ -96,6 +96,20 @@ def check_votes_per_covariate(places: Places) -> Diagnostic | None:
     )
 
 
+def check_comparison_residuals(places: Places) -> Diagnostic | None:
+    """Check for a comparison group with barely more votes than its regression has coefficients."""
+    cells = [cell for cell in places.run.cells if cell.skipped is None]
+    if not (targets := [cell.target for cell in cells if "few-residuals" in cell.details.flags]):
+        return None
+    return places.diagnose(
+        "few-votes-per-coefficient",
+        targets,
+        "the comparison group on one side of the cutoff has barely more votes than its regression "
+        "has coefficients. The estimate can be far off, with a standard error that is too small.",
+        "Shorten window=, or use a wider bandwidth= and bias_bandwidth=.",
+    )
+
+
 def check_exact_fit(errors: Array, dataset: Dataset) -> Diagnostic | None:
     """Check for standard errors that are only rounding error."""
     if not (n_exact := int((errors < 2 * dataset.resolution).sum())):

@@ -9,7 +9,7 @@ from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.options import MAX_PERIODS, RegressionDesign
 from dynrd.core.panel import Dataset
 from dynrd.core.records import FrameData
-from dynrd.core.wording import count, event_times
+from dynrd.core.wording import count, event_times, plain_number
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.values import check_missing_weights
 from dynrd.diagnostics.fits import precision, sample
@@ -86,8 +86,9 @@ def check_window_end(
     longer = min(longest, 2 * last + 5, MAX_PERIODS + start)
     return diagnose(
         "window-too-short",
-        f"At event time {last}, where the window ends, the effect is still {effect:.3g} (standard "
-        f"error {error:.2g}). This estimator takes later effects to be zero. If they are not, "
+        f"At event time {last}, where the window ends, the effect is still {plain_number(effect)} "
+        f"(standard error {plain_number(float(error), 2)}). This estimator takes later effects to "
+        "be zero. If they are not, "
         "every estimate is biased.",
         f"Lengthen the window until the effects fade, as with window=({start}, {longer}).",
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.records import Record
-from dynrd.core.wording import event_times
+from dynrd.core.wording import event_times, plain_number
 from dynrd.diagnostics.catalog import diagnose
 
 SIGNIFICANT = 3.5
@@ -22,8 +22,9 @@ def check_intensity_weights(name: str, intensity: float, difference: Record) -> 
     return diagnose(
         "unequal-intensity",
         f"At {event_times(taus)}, the regression weights the votes differently from the mean of "
-        f"{name!r} that divides it, which biases the ratio. That mean is {intensity:.3g}, but "
-        f"would be {intensity + difference.params[worst]:.3g} with the regression's weights.",
+        f"{name!r} that divides it, which biases the ratio. That mean is "
+        f"{plain_number(intensity)}, but would be "
+        f"{plain_number(intensity + difference.params[worst])} with the regression's weights.",
         "Use DynamicRD, which estimates the effect and that mean from the same votes.",
         taus,
     )

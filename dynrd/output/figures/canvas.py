@@ -110,7 +110,10 @@ def relabel(axes: Sequence[Axes], labels: AxisLabels) -> None:
     """Apply the user's ``xlabel``, ``ylabel`` and ``title``, which may contain mathematics."""
     for name, given in labels.items():
         if name not in ("xlabel", "ylabel", "title"):
-            raise TypeError(f"A plot takes the labels xlabel, ylabel and title, not {name!r}.")
+            hint = " To name the fits in the legend, use label=." if name == "labels" else ""
+            raise TypeError(
+                f"A plot takes the labels xlabel, ylabel and title, not {name!r}.{hint}"
+            )
         texts = [given] * len(axes) if given is None or isinstance(given, str) else list(given)
         if len(texts) != len(axes):
             raise DataError(

@@ -1,7 +1,8 @@
 """The table of several fits side by side, with standard errors in parentheses, as in a journal."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,13 @@ from dynrd.core import validate
 from dynrd.core.diagnostic import Diagnostic, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import SummaryText
-from dynrd.core.wording import event_times, span, tau_name, tau_names
+from dynrd.core.wording import count, event_times, nearest, quote, some, span, tau_name, tau_names
 from dynrd.output.figures.plots import AxisNames
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.output.tables.style import NumberFormat, TableStyle, renamed
 
 _AVERAGE, _OUTCOME = "Average effect", "Outcome"
 _COUNTS = ("Votes", "Effective observations", "Bandwidth", "Untreated mean")
-_VARIANCES = {"nn": "nearest-neighbor", "cluster": "clustered"}
 _FORMER_NAMES = {"Votes in bandwidth": "Effective observations"}  # Still valid keys of `labels`.
 
 
@@ -28,6 +28,7 @@ class Column:
 
     `label` is the fit's key in the comparison, and `heading` its default column heading. `inside`
     and `widths` hold its effective observations and its bandwidths at those event times.
+    `footer` holds the cells of any further rows, by their labels.
     """
 
     label: Any
@@ -40,6 +41,7 @@ class Column:
     widths: Sequence[float]
     untreated_mean: float | None
     text: SummaryText
+    footer: Mapping[str, str] = field(default_factory=dict)
 
 
 def table(
@@ -54,13 +56,13 @@ def table(
 
     `diagnostics` concern the table as a whole, and come before those of its columns.
     """
-    style = TableStyle(digits, stars)
+    styles = [TableStyle(own, stars) for own in _read_digits(digits, columns)]
     headings, names = _read_labels(labels, columns, horizons)
     rows: list[Sequence[str]] = []
     for tau in horizons:
-        estimates = [_estimate_at(column, tau, style) for column in columns]
+        estimates = [_estimate_at(c, tau, style) for c, style in zip(columns, styles, strict=True)]
         rows += zip((names[tau_name(tau)], ""), *estimates, strict=True)
-    footer = _footer(columns, headings, names, style)
+    footer = _footer(columns, headings, names, styles)
     times = {column.names.time for column in columns}
     laid_out = Table(
         ["", *headings],
@@ -72,8 +74,8 @@ def table(
     by_heading: dict[str, list[Diagnostic]] = {}
     for heading, column in zip(headings, columns, strict=True):
         by_heading.setdefault(heading, []).extend(column.text.diagnostics)
-    notes = _notes(columns, headings, style)
-    return Summary([laid_out], notes, [*diagnostics, *merge_by_code(by_heading)])
+    notes = _notes(columns, headings, styles[0].legend)
+    return Summary([laid_out], notes, [*diagnostics, *merge_by_code(by_heading, "every column")])
 
 
 def _number_format(column: Column, style: TableStyle) -> NumberFormat:
@@ -95,11 +97,16 @@ def _estimate_at(column: Column, tau: int, style: TableStyle) -> list[str]:
 
 
 def _footer(
-    columns: Sequence[Column], headings: Sequence[str], names: Mapping[Any, str], style: TableStyle
+    columns: Sequence[Column],
+    headings: Sequence[str],
+    names: Mapping[Any, str],
+    styles: Sequence[TableStyle],
 ) -> list[Sequence[str]]:
     """Return the rows under the event times, leaving out any that would be empty or redundant."""
-    averages = [_estimate(column, column.average, style) for column in columns]
+    styled = list(zip(columns, styles, strict=True))
+    averages = [_estimate(column, column.average, style) for column, style in styled]
     rows: list[Sequence[str]] = list(zip((names[_AVERAGE], ""), *averages, strict=True))
+    rows += [[names[row], *(column.footer[row] for column in columns)] for row in columns[0].footer]
     counts = [
         [
             str(column.votes),
@@ -109,7 +116,7 @@ def _footer(
                 np.nan if column.untreated_mean is None else column.untreated_mean
             ),
         ]
-        for column in columns
+        for column, style in styled
     ]
     rows += zip([names[name] for name in _COUNTS], *counts, strict=True)
     outcomes = [names[column.names.outcome] for column in columns]
@@ -121,16 +128,37 @@ def _footer(
     return [row for row in rows if any(row[1:])]
 
 
+def _read_digits(digits: Any, columns: Sequence[Column]) -> list[Any]:
+    """Return each column's number of decimals, from one for all, a list, or a dict by fit."""
+    fits = [column.label for column in columns]
+    if isinstance(digits, Mapping):
+        if unknown := [key for key in digits if key not in fits]:
+            raise DataError(
+                f"digits names {quote(unknown[0])}, which is not a column of the table."
+                f"{nearest(unknown[0], fits)}"
+            )
+        return [digits.get(fit) for fit in fits]
+    if isinstance(digits, list | tuple):
+        _require_one_for_each("digits", digits, columns)
+        return list(digits)
+    return [digits] * len(columns)
+
+
+def _require_one_for_each(option: str, values: Sequence[Any], columns: Sequence[Column]) -> None:
+    if len(values) != len(columns):
+        raise DataError(
+            f"{option} has {len(values)} entries for {count(len(columns), 'column')} "
+            f"({some([quote(column.label) for column in columns])}). Give one for each, or a dict."
+        )
+
+
 def _read_labels(
     labels: Any, columns: Sequence[Column], horizons: Sequence[int]
 ) -> tuple[list[str], dict[Any, str]]:
     """Return the column headings, and a mapping from every other name to its printed label."""
     fits = [column.label for column in columns]
     if isinstance(labels, list | tuple):
-        if len(labels) != len(fits):
-            raise DataError(
-                f"labels has {len(labels)} names for {len(fits)} columns. Give one for each."
-            )
+        _require_one_for_each("labels", labels, columns)
         return list(map(str, labels)), _read_labels(None, columns, horizons)[1]
     if isinstance(labels, Mapping):
         labels = {_FORMER_NAMES.get(key, key): label for key, label in labels.items()}
@@ -138,7 +166,16 @@ def _read_labels(
         labels = {tau_name(int(k)) if k in taus else k: v for k, v in labels.items()}
     outcomes = [column.names.outcome for column in columns]
     names = renamed(
-        labels, [*fits, *outcomes, *map(tau_name, horizons), _AVERAGE, *_COUNTS, _OUTCOME]
+        labels,
+        [
+            *fits,
+            *outcomes,
+            *map(tau_name, horizons),
+            _AVERAGE,
+            *_COUNTS,
+            _OUTCOME,
+            *columns[0].footer,
+        ],
     )
     return [names[c.label] if c.label in (labels or ()) else c.heading for c in columns], names
 
@@ -155,7 +192,7 @@ def _event_time_keys(
     return numbers if others and numbers <= set(horizons) else others
 
 
-def _notes(columns: Sequence[Column], headings: Sequence[str], style: TableStyle) -> list[str]:
+def _notes(columns: Sequence[Column], headings: Sequence[str], legend: Sequence[str]) -> list[str]:
     """Return the notes under the table."""
 
     def once(texts: Callable[[Column], Sequence[str]]) -> list[str]:
@@ -177,25 +214,58 @@ def _notes(columns: Sequence[Column], headings: Sequence[str], style: TableStyle
         zeros = column.names.references
         return [f"The estimate at {event_times(zeros)} is zero by construction."] if zeros else []
 
-    def method(column: Column) -> list[str]:
-        kind = _VARIANCES.get(column.text.cov_type, column.text.cov_type)
-        return [f"{column.text.title}, with {kind} standard errors."]
-
-    first = ["Standard errors are in parentheses.", *style.legend]
+    first = ["Standard errors are in parentheses.", *legend]
     if any(
         len(column.frame) + len(column.names.references) < max(len(c.frame) for c in columns)
         for column in columns
     ):
         first.append("A blank cell is an event time that the fit does not estimate.")
     if any(column.widths for column in columns):
-        first.append("Bandwidths and effective observations are ranges over the event times.")
-    if any(column.untreated_mean is not None for column in columns):
         first.append(
-            "The untreated mean is the outcome in the period of the vote, within any bandwidth."
+            "Votes are those used at any event time. Bandwidths and effective observations (the "
+            "votes inside the bandwidth) are ranges over the event times."
+        )
+    if any(column.untreated_mean is not None for column in columns):
+        near = ", near the cutoff" if any(column.widths for column in columns) else ""
+        first.append(
+            f"The untreated mean is the losers' mean outcome in the period of the vote{near}."
         )
     return [
         " ".join(first),
         *once(averaged),
         *once(references),
-        *once(method),
+        *once(_method),
+        *once(_adjustments),
+        *once(_inference),
     ]
+
+
+def _method(column: Column) -> list[str]:
+    return [f"{column.text.title}{', with robust bias correction' if column.widths else ''}."]
+
+
+def _adjustments(column: Column) -> list[str]:
+    """Return the notes that name a fit's covariates, time effects and weights."""
+    facts = dict(column.text.facts)
+    # Outcomes that each have their own lag as a covariate then share one note.
+    own_lag = re.compile(rf"(?<!\w)lag\({re.escape(column.names.outcome)}\)|own_lag\(\)")
+    controls = [own_lag.sub("the lagged outcome", facts.get("Covariates", ""))]
+    if "time effects" in facts.get("Options", ""):
+        controls.append("time effects")
+    notes = [f"The estimates control for {' and '.join(filter(None, controls))}."]
+    weights = [f"The weights are {facts['Weights']}."] if "Weights" in facts else []
+    return [*(notes if any(controls) else []), *weights]
+
+
+def _inference(column: Column) -> list[str]:
+    """Return the note that names a fit's kind of standard errors, and its tests' distribution."""
+    clusters = re.fullmatch(
+        r"cluster by (.*) \(.*\)", dict(column.text.facts).get("Std. errors", "")
+    )
+    kind = {"nn": "from nearest neighbors", "cluster": "clustered"}.get(
+        column.text.cov_type, column.text.cov_type
+    )
+    note = f"Standard errors are {kind}" + (f" by {clusters[1]}" if clusters else "")
+    if "df" in column.frame:
+        note += ", and tests use Student's t with Satterthwaite degrees of freedom"
+    return [f"{note}."]

@@ -29,6 +29,9 @@ from dynrd.inference import Estimates
 VOTES_PER_COEFFICIENT = 5
 """The fewest comparison votes for each coefficient that a regression on them should have."""
 
+FEW_RESIDUALS = 5
+"""With fewer residual degrees of freedom, a regression's residuals can all be tiny by chance."""
+
 MAX_SHARE_EXTRAPOLATED = 0.25
 """The share of votes, beyond chance, that may lie outside the comparison group's range."""
 
@@ -97,6 +100,7 @@ class CutoffMeans:
     - "no-overlap": its covariates do not overlap with those of the votes that it predicts.
     - "enlarged-comparison": it was too small in some cohort, so other votes were added to it.
     - "local-constant": it was too small for a polynomial, so a local constant was fitted.
+    - "few-residuals": its regression has under `FEW_RESIDUALS` residual degrees of freedom.
     """
 
     def __init__(
@@ -206,6 +210,8 @@ class CutoffMeans:
         if conditional:
             through_slopes = (l_target - l_comparison) @ conditions.T @ fit.covariate_weights
             influence[:, : fit.n] += through_slopes * residuals[1, : fit.n]
+        if np.count_nonzero(fit.kernel_weights) - fit.rank < FEW_RESIDUALS:
+            self.flags.add("few-residuals")
         if len(self._covariates) and not _has_overlap(fit, self._covariates, l_target[0] != 0):
             self.flags.add("no-overlap")
         return Estimates(l_over @ base + l_comparison @ values, influence)

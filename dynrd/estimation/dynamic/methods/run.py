@@ -45,11 +45,10 @@ class CellDetails:
     - `n_periods` counts the period effects that were removed.
     - `max_df` is an upper limit on each side's degrees of freedom.
 
-    `flags` name the problems that `dynrd.diagnostics.fits.identification` reports:
+    `flags` name the problems that `dynrd.diagnostics.fits` reports:
 
-    - "no-overlap", "enlarged-comparison" and "local-constant" are described in `CutoffMeans`. The
-      cellwise method sets "enlarged-comparison" if it imputes from fewer than
-      `cellwise.FEW_COMPARISON_UNITS` votes.
+    - `CutoffMeans` describes the flags that it sets. The cellwise method sets "enlarged-comparison"
+      if it imputes from fewer than `cellwise.FEW_COMPARISON_UNITS` votes.
     - "shared slopes": the estimate changes if each cohort has its own slopes on the conditions.
     - "inseparable": another kind of question passes almost exactly when this one does (or fails).
     - `PASSED_OTHER` or `TAKE_UP`: a common value of that indicator has almost no comparison votes.
