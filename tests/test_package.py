@@ -14,7 +14,6 @@ from numpydoc.docscrape import NumpyDocString
 import dynrd
 from dynrd import datasets
 from dynrd.demo import main
-from dynrd.models.outcomes import OutcomeModels
 from dynrd.postestimation.describe import Description
 from dynrd.postestimation.robustness.bounds import TrendBounds
 from dynrd.postestimation.robustness.calibration import Calibration
@@ -33,7 +32,7 @@ from tests.helpers import flat
 ROOT = Path(__file__).parents[1]
 RETURNED = [Comparison, Sensitivity, CommonTrendsTest, MonteCarloResults, Simulation]
 RETURNED += [Balance, Description, TrendBounds, Calibration, BiasAwareResults, StudyReport]
-RETURNED += [Heterogeneity, OutcomeModels, MultiOutcomeResults, MultiOutcomeBiasAwareResults]
+RETURNED += [Heterogeneity, MultiOutcomeResults, MultiOutcomeBiasAwareResults]
 
 
 def python(*arguments, folder):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dynrd.inference.worst_case import margin, worst_bias
+from dynrd.inference.worst_case import half_width, worst_bias
 
 
 def test_no_curve_on_a_fine_grid_is_worse_and_one_is_as_bad():
@@ -25,9 +25,9 @@ def test_no_curve_on_a_fine_grid_is_worse_and_one_is_as_bad():
 
 
 @pytest.mark.parametrize("bias", [0.01, 0.5, 3, 40])
-def test_the_margin_leaves_alpha_outside(bias):
-    assert margin(2, bias, np.inf, 0.05) == pytest.approx(
+def test_the_half_width_leaves_alpha_outside(bias):
+    assert half_width(2, bias, np.inf, 0.05) == pytest.approx(
         2 * stats.ncx2.isf(0.05, 1, (bias / 2) ** 2) ** 0.5
     )
-    reach, error = margin(2, bias, 4, 0.1), stats.t(4, bias, 2)
+    reach, error = half_width(2, bias, 4, 0.1), stats.t(4, bias, 2)
     assert error.sf(reach) + error.cdf(-reach) == pytest.approx(0.1)

@@ -47,4 +47,4 @@ def test_the_rounding_error_of_a_vote_that_is_fitted_exactly_is_not_inflated():
     found = inflate(
         np.array([1e-9, 1.0]), "HC3", lambda: residual_scale(np.array([1.0, 0.5])), 2, 1
     )
-    assert found.tolist() == [0, 2]
+    assert found[0] == 0 and found[1] == pytest.approx(2, rel=1e-15)

@@ -37,7 +37,7 @@ def test_later_passes_add_a_growth_segment_and_count_in_every_history(retried, t
     assert [row.estimate, row.se, row.nobs] == pytest.approx(
         [expected.estimate, expected.se, len(parts[0])]
     )
-    assert "another vote passed later" in flat(res.summary())
+    assert "passes another vote later" in flat(res.summary())
 
 
 @pytest.mark.parametrize("kernel", ["triangular", "uniform"])
