@@ -363,7 +363,7 @@ def test_the_journal_table(data):
 def test_notes_are_not_repeated_for_each_column(data):
     res = fit(data, COHORTS)
     text = flat(compare({"a": res, "b": res, "c": fit(data)}).summary())
-    assert text.count("dropped-cohort") == text.count("nearest-neighbor standard errors") == 1
+    assert text.count("dropped-cohort") == text.count("from nearest neighbors") == 1
 
 
 def test_compare_raises_each_code_once_and_names_the_fits(data, clean):

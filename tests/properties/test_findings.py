@@ -1,6 +1,7 @@
 """Plain cases of the faults that the properties have found."""
 
 import numpy as np
+import pytest
 
 from dynrd import OneStepRD, RecursiveRD
 from dynrd.estimation.local_polynomial.local_fit import residual_scale

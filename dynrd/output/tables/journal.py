@@ -226,9 +226,9 @@ def _notes(columns: Sequence[Column], headings: Sequence[str], legend: Sequence[
             "votes inside the bandwidth) are ranges over the event times."
         )
     if any(column.untreated_mean is not None for column in columns):
-        near = ", near the cutoff" if any(column.widths for column in columns) else ""
+        near = ", near the cutoff," if any(column.widths for column in columns) else ""
         first.append(
-            f"The untreated mean is the losers' mean outcome in the period of the vote{near}."
+            f"The untreated mean is the outcome on the untreated side{near} in the vote's period."
         )
     return [
         " ".join(first),
