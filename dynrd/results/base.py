@@ -216,7 +216,8 @@ class EventStudyResults(ResultsWithOutput):
         ['tau[0]', 'tau[1]', 'tau[2]']
         """
         with self._analysis(capture(eval_env)) as context:
-            return Heterogeneity(heterogeneity.linear_effect(context, terms))
+            notes = [each for each in self.diagnostics if each.code == "placebo-rejects"]
+            return Heterogeneity(heterogeneity.linear_effect(context, terms), notes)
 
     def calibrate(
         self,
@@ -350,6 +351,13 @@ class EventStudyResults(ResultsWithOutput):
         if horizons is not None:
             raise DataError(
                 "A term has one value for each vote, so it takes no horizons=. Leave them out."
+            )
+        if self._fit.kind == combinations.KIND:
+            raise DataError(
+                "Dividing by a term needs the jump in that term for the same kind of vote as the "
+                "effect, and dynrd estimates it only for a whole fit. For a difference or a ratio, "
+                "call per on each fit first. For a result of heterogeneity(), the jump may vary "
+                "with the terms too, so form groups with by() and call per on each group."
             )
         with self._analysis(capture(eval_env)) as context:
             fit, weak = combinations.ratio(

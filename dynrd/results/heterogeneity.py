@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 import pandas as pd
 
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
-from dynrd.core.wording import tau_names
+from dynrd.core.wording import listed, quote, tau_names
 from dynrd.data import contrasts
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.figures.effect_curve import EffectCurve, effect_against_term
 from dynrd.output.tables.formats import Summarized, Summary
-from dynrd.output.tables.slopes import SlopeTable, TableOptions, of_slopes
 from dynrd.output.tables.style import Stars
 from dynrd.postestimation.effects.heterogeneity import LinearEffect
 from dynrd.postestimation.effects.term_values import find_term
 from dynrd.postestimation.hypotheses import TestResult
+from dynrd.results.comparison import Comparison
 from dynrd.results.estimates import EventStudyEstimates
 from dynrd.results.registry import restore
 
 ResultsT = TypeVar("ResultsT", bound=EventStudyEstimates)
+
+_AVERAGE = "Effect, averaged over votes"
 
 
 class Heterogeneity(Summarized, Generic[ResultsT]):
@@ -40,8 +43,18 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
     fit's bandwidth at the first event time from 0 on.
     """
 
-    def __init__(self, effect: LinearEffect) -> None:
-        self._effect = effect
+    def __init__(self, effect: LinearEffect, notes_of_fit: Sequence[Diagnostic] = ()) -> None:
+        self._effect, self._notes_of_fit = effect, tuple(notes_of_fit)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        """Point a user who asks for ``save``, ``params`` or the like to the event studies."""
+        if name in ("save", "params", "bse", "pvalues", "conf_int", "average"):
+            raise AttributeError(
+                f"The result of heterogeneity() has no {name}, but each of its event studies does. "
+                f"Use het[{next(iter(self))!r}].{name} for a slope, or het.at(values).{name} for "
+                "an effect. To keep the whole result, pickle it."
+            )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @locked
     def __getitem__(self, term: str) -> ResultsT:
@@ -67,7 +80,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
             for each in self[term].diagnostics
             if each not in shared
         ]
-        return collect(*placebos, *shared)
+        return collect(*self._notes_of_fit, *placebos, *shared)
 
     def at(self, values: Mapping[str, Any]) -> ResultsT:
         """Return the effect at some values of the terms, as an event study.
@@ -77,9 +90,11 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         values : dict
             A value for each term, on the scale of the term as it was written, such as
             ``{"np.log(pupils)": np.log(500), "C(region)": "north"}``. Interactions follow from
-            their parts. A term that is left out stays at its mean among the votes near the cutoff,
-            so ``at({})`` is the effect at the means. Alternatively, give a number for every name
-            that has a slope.
+            their parts, and a function of a term, such as its square, follows from that term.
+            Any other term that is left out stays at its mean among the votes near the cutoff; if
+            a variable and its square are both left out, the effect is averaged over them.
+            Alternatively, give a number for every name that has a slope. Values that contradict
+            each other are refused.
 
         Returns
         -------
@@ -134,40 +149,54 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
 
     def summary(
         self,
-        alpha: float = 0.05,
         digits: int | None = None,
         stars: Stars = False,
         labels: Mapping[Any, str] | None = None,
     ) -> Summary:
-        """Return the slope on each term, the effect at the terms' means, and the joint test.
+        """Return a table in the style of a journal, with the joint test in its notes.
+
+        It has a column for each slope, and one for the effect averaged over the votes near the
+        cutoff. If the terms include a square, that average is not a point on the curve of `plot`.
 
         Parameters
         ----------
-        alpha : float
-            0.05 gives 95% intervals.
         digits, stars : optional
-            As in `EventStudyResults.summary`.
+            As in `Comparison.summary`.
         labels : dict, optional
-            New names for any term, row, column or variable, such as ``{"lag(pupils)":
+            New names for any term, row, column or outcome, such as ``{"lag(pupils)":
             "Enrollment", 0: "Election year"}``. An integer key is an event time.
         """
-        fit, means = self._effect.fit, self._effect.terms.point({})
-        horizons, parts = fit.record.horizons, []
-        for term, study in [*((term, self[term]) for term in self), (None, self.at({}))]:
-            average = None
-            if (horizons >= 0).sum() > 1:
-                average = study._average(contrasts.mean_weights(horizons), alpha)
-            parts.append(SlopeTable(term, study.summary_frame(alpha), average))
-        notes = [f"The last table has {means.description}.", *fit.record.text.notes]
-        if after := horizons[horizons >= 0].tolist():
-            test = f"Joint test that all average slopes are zero: {self.test().outcome}."
-            notes = [test, f"Averages are over {tau_names(after)}.", *notes]
-        title = "Dynamic RD: effect heterogeneity"
-        text = replace(
-            fit.record.text, title=title, notes=tuple(notes), diagnostics=self.diagnostics
-        )
-        options = TableOptions(alpha, digits, stars, labels)
-        return of_slopes(text, parts, fit.outcome, fit.time, options)
+        if not isinstance(labels, Mapping | None):
+            raise DataError(f"labels must be a dict of new names, not {quote(labels)}.")
+        effect, labels = self._effect, dict(labels or {})
+        fit, terms = effect.fit, [*self, *effect.terms.design.factors]
+        names = {term: term for term in terms} | {
+            term: str(labels.pop(term)) for term in terms if term in labels
+        }
+        studies = {term: effect.slope(term) for term in self}
+        studies[_AVERAGE] = effect.at(effect.terms.average)
+        columns = {}
+        for name, study in studies.items():
+            record = study.record.with_text(title=fit.record.text.title, diagnostics=())
+            columns[name] = restore(replace(study, outcome=fit.outcome, record=record))
+        headings = {term: _heading(term, names) for term in self}
+        defaults = headings | {"Average effect": "Average"}
+        table = Comparison(columns).summary(digits, stars, defaults | labels)
+        table.tables[0].title = "Effect heterogeneity by event time"
+        notes = [*table.notes_without_diagnostics, *self._notes(names), *fit.record.text.notes]
+        diagnostics = [_with_renamed_terms(each, names) for each in self.diagnostics]
+        return Summary(table.tables, notes, diagnostics)
+
+    def _notes(self, names: Mapping[str, str]) -> list[str]:
+        """Return the notes on the joint test and on the last column, with the terms' `names`."""
+        terms = listed([_renamed(term, names) for term in self._effect.terms.design.factors])
+        notes = [
+            "The last column averages the fitted effect over the votes inside the bandwidth, each "
+            f"at its own {terms}."
+        ]
+        if (self._effect.fit.record.horizons >= 0).any():
+            notes.append(f"Joint test that all average slopes are zero: {self.test().outcome}.")
+        return notes
 
     def plot(
         self,
@@ -205,3 +234,30 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         effect = f"Effect on {fit.outcome},\n{when}"
         curve = EffectCurve(grid.name, effect, frame, grid.votes, grid.levels)
         return effect_against_term(ax, curve, alpha, labels)
+
+
+def _renamed(term: str, names: Mapping[str, str]) -> str:
+    """Return the label of `term`, or else `term` with the labels of the terms inside it."""
+    changed = sorted((name for name in names if names[name] != name), key=len, reverse=True)
+    if not changed:
+        return term
+    pattern = rf"(?<![\w.])({'|'.join(map(re.escape, changed))})(?!\w)"
+    return re.sub(pattern, lambda found: names[found[0]], term)
+
+
+def _heading(term: str, names: Mapping[str, str]) -> str:
+    """Return the heading of a slope's column, with spaces at which it can wrap."""
+    if names[term] != term:
+        return f"Slope on {names[term]}"
+    parts = (_renamed(part, names) for part in re.split(r":(?![^\[(]*[\])])", term))
+    shown = (re.sub(r"^(?:C\((\w+)\)|(.+))\[T\.(.*)\]$", r"\1\2 = \3", part) for part in parts)
+    return "Slope on " + " \u00d7 ".join(shown)
+
+
+def _with_renamed_terms(diagnostic: Diagnostic, names: Mapping[str, str]) -> Diagnostic:
+    """Relabel the terms that a message names, but not ordinary words that are spelled the same."""
+    message = diagnostic.message
+    for term in names:
+        for phrase in ("'{}'", "slope on {}. ", " of {} has "):
+            message = message.replace(phrase.format(term), phrase.format(_renamed(term, names)))
+    return replace(diagnostic, message=message)

@@ -274,7 +274,7 @@ def test_it_recovers_the_slope_of_the_simulated_bonds():
 
 @pytest.mark.parametrize("term", ["cohort", "approve", "vote_margin", "z + I(2 * z)"])
 def test_a_term_without_variation_of_its_own_is_refused(panel, term):
-    with refused("hardly varies inside the bandwidth"):
+    with refused("is the running variable" if term == "vote_margin" else "hardly varies inside"):
         fit(panel, COHORTS, **JOINT).heterogeneity(term)
 
 

@@ -115,9 +115,78 @@ def test_own_lag_names_its_slope_and_its_value(res):
     assert_same(het.at({"own_lag()": 0.1}), het.at({"lag(price)": 0.1}))
 
 
-def test_a_square_cannot_stay_at_its_mean(res):
-    with refused("I(z ** 2) is made from the same variable"):
-        res.heterogeneity("z + I(z**2)").at({"z": 1})
+@pytest.mark.parametrize(
+    ("term", "value", "wrong"),
+    [("I(z**2)", 0.25, 1), ("np.exp(z)", np.exp(0.5), 1), ("I(z > 0)", True, False)],
+)
+def test_a_function_of_a_term_follows_from_it(res, term, value, wrong):
+    het = res.heterogeneity(f"z + {term}")
+    assert_same(het.at({"z": 0.5}), het.at({"z": 0.5, term: value}))
+    with refused("contradict"):
+        het.at({"z": 0.5, term: wrong})
+    with refused("z is made from the same variable"):
+        het.at({term: value})
+
+
+def test_a_square_is_exact_beyond_the_votes(res):
+    het = res.heterogeneity("z + I(z**2)")
+    with pytest.warns(EstimationWarning, match="extrapolated-effect"):
+        found = het.at({"z": 20}).params - het.at({"z": 0}).params
+    np.testing.assert_allclose(found, 20 * het["z"].params + 400 * het["I(z**2)"].params)
+
+
+def test_an_interaction_must_be_the_product_of_its_parts(res):
+    het, point = res.heterogeneity("z * urban"), {"z": 0.5, "urban": 1}
+    assert_same(het.at(point | {"z:urban": 0.5}), het.at(point))
+    with refused("contradict"):
+        het.at(point | {"z:urban": 0})
+
+
+def test_the_last_column_is_the_average_over_the_votes(res, near):
+    het = res.heterogeneity("z * urban + I(z**2)")
+    z, urban = near["z"], near["urban"]
+    columns = {"z": z, "urban": urban, "z:urban": z * urban, "I(z**2)": z**2}
+    expected = het.at({"z": 0, "urban": 0}).params.iloc[0]
+    expected += sum(het[term].params.iloc[0] * own.mean() for term, own in columns.items())
+    (table,) = het.summary(digits=8).tables
+    assert float(table.data[1][-1]) == pytest.approx(expected, abs=1e-7)
+
+
+def test_the_placebo_note_of_the_fit_is_kept(panel):
+    passed = panel["district"].isin(panel.loc[panel["focal"] & (panel["approve"] == 1), "district"])
+    data = panel.assign(price=panel["price"] + 10 * passed)
+    res = fit(data, method="joint", **DESIGN | {"window": (-1, 0)})
+    (note,) = (each for each in res.diagnostics if each.code == "placebo-rejects")
+    het = res.heterogeneity("z")
+    assert note in het.diagnostics
+    assert note.message in flat(het.summary())
+
+
+def test_a_rare_reference_level_is_named_and_float32_levels_are_short(panel, near):
+    rule = np.where(panel["urban"] == 1, 55, 66.7).astype("float32")
+    rare = np.where(panel["district"].isin(near["district"].iloc[:4]), np.float32(50), rule)
+    res = fit(panel.assign(rule=rule, rare=rare), method="joint", bandwidth=0.2, **DESIGN)
+    with refused("level 50.0 of C(rare) has", "on one side"):
+        res.heterogeneity("C(rare)")
+    het = res.heterogeneity("C(rule)")
+    assert_same(het.at({"rule": 66.7}).minus(het.at({"rule": 55})), het["C(rule)[T.66.7]"])
+
+
+def test_refusals_give_the_true_reason(res, het):
+    with refused("het['C(region)[T.north]'].save", error=AttributeError):
+        het.save("het.npz")
+    with refused("is the running variable"):
+        res.heterogeneity("vote_margin")
+    with refused("may vary with the terms"):
+        het.at({"z": 0}).per("pupils")
+
+
+def test_several_terms_with_missing_values_are_not_called_one(panel):
+    data = panel.assign(z=panel["z"].where(panel["district"] % 50 > 0))
+    res = fit(data, method="joint", **DESIGN)
+    with pytest.warns(EstimationWarning, match="one of the terms 'z' and 'urban'"):
+        het = res.heterogeneity("z + urban")
+    assert "'Income' and 'urban'" in flat(het.summary(labels={"z": "Income"}))
 
 
 def test_the_joint_test_is_a_wald_test_of_the_average_slopes(panel):
@@ -131,15 +200,21 @@ def test_the_joint_test_is_a_wald_test_of_the_average_slopes(panel):
 
 
 def test_the_summary_shows_each_slope_and_the_test(het):
-    text = flat(het.summary())
-    for fragment in ("Slope on z", f"{het['z'].params.iloc[0]:.4f}", het.test().outcome):
-        assert fragment in text
+    summary = het.summary(digits=4)
+    (table,) = summary.tables
+    assert table.data[1][1:-1] == [f"{het[term].params.iloc[0]:.4f}" for term in het]
+    assert table.data[2][1:-1] == [f"({het[term].bse.iloc[0]:.4f})" for term in het]
+    assert het.test().outcome in flat(summary)
+    assert "Slope on region = north" in table.names
+    assert summary.as_latex().count(r"\toprule") == 1
 
 
 def test_the_summary_takes_digits_stars_and_labels(het):
     labels = {"z": "Income", "price": "House price", 0: "Election year"}
     text = flat(het.summary(digits=2, stars=True, labels=labels))
-    assert f"Election year {het['z'].params.iloc[0]:.2f}***" in text.split("Slope on Income")[1]
+    assert f"{het['z'].params.iloc[0]:.2f}***" in text.split("Election year")[1]
+    assert "Income" in text.split("Election year")[0]
+    assert "its own Income and C(region)" in text
     assert "House price" in text
     with refused("not in the table"):
         het.summary(labels={"income": "Income"})

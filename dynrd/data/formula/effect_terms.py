@@ -119,7 +119,10 @@ def _factor(term: Term, reading: _RawFactor, complete: Bools, evaluator: Evaluat
     levels = None
     if isinstance(labels := reading.values, Labels):
         codes = np.unique(labels.codes[complete])
-        code_of = dict(zip(labels.values[codes].tolist(), codes, strict=True))
+        present = labels.values[codes]
+        if present.dtype == np.float32:  # Otherwise 66.7 would become 66.69999694824219.
+            present = present.astype(str).astype(float)
+        code_of = dict(zip(present.tolist(), codes, strict=True))
         levels = tuple(code_of) if reading.levels is None else _in_order(term, code_of, reading)
         if len(levels) > MAX_SLOPES:
             raise FormulaError(

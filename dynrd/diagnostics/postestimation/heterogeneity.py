@@ -2,9 +2,13 @@
 
 from collections.abc import Iterator
 
-from dynrd.core.arrays import Floats
+import numpy as np
+
+from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.skip_reasons import explain
+from dynrd.core.wording import count, quote
+from dynrd.data.formula.effect_terms import TermDesign
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.diagnostics.fits.places import Places
@@ -20,14 +24,36 @@ def new_skip_reasons(run: EstimationRun, target: int) -> list[str]:
     return [reason for reason in reasons if reason is not None and reason != NOT_IN_FIT]
 
 
-def check_interacted_run(run: EstimationRun) -> Iterator[Diagnostic]:
-    """Check the run that estimated the slopes, apart from what the fit has already reported."""
+def rare_level(design: TermDesign, treated: Bools, order: int) -> str | None:
+    """Describe a level with too few votes on a side for a polynomial of `order` and its residuals.
+
+    The regression cannot name the level itself, because the reference level has no column.
+    """
+    for factor in design.factors.values():
+        if factor.levels is None:
+            continue
+        fewer = np.minimum(*(factor.values[:, side].sum(axis=1) for side in (treated, ~treated)))
+        if fewer[rarest := int(fewer.argmin())] <= order + 1:
+            n_votes = int(fewer[rarest])
+            return (
+                f"because the level {quote(factor.levels[rarest])} of {factor.name} has "
+                f"{'only ' + count(n_votes, 'vote') if n_votes else 'no votes'} inside the "
+                "bandwidth on one side of the cutoff"
+            )
+    return None
+
+
+def check_interacted_run(run: EstimationRun, rare: str | None) -> Iterator[Diagnostic]:
+    """Check the run that estimated the slopes, apart from what the fit has already reported.
+
+    `rare` is what `rare_level` found.
+    """
     targets = range(len(run.estimands))
     reasons = [new_skip_reasons(run, target) for target in targets]
     # A lagged outcome that is a term explains its own placebo, as it does when it is a covariate.
     dropped = [i for i in targets if i not in run.estimated and set(reasons[i]) - {EXPLAINED}]
     if dropped:
-        because = explain(reason for target in dropped for reason in reasons[target])
+        because = rare or explain(reason for target in dropped for reason in reasons[target])
         finding = f"the slopes cannot be estimated, {because}."
         yield Places(run).diagnose("dropped-event-time", dropped, finding, SIMPLER_TERMS)
     # A covariate that is also a term is dropped on purpose, so that it enters only once.

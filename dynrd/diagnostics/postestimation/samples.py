@@ -90,14 +90,16 @@ def check_refit_losses(extra_losses: Mapping[str, float]) -> Diagnostic | None:
     )
 
 
-def check_missing_term(name: str, n_votes: int, consequence: str) -> Diagnostic | None:
-    """Report the votes that lack the value of an analysis's term."""
+def check_missing_term(names: Sequence[str], n_votes: int, consequence: str) -> Diagnostic | None:
+    """Report the votes that lack the value of any of an analysis's terms."""
     if not n_votes:
         return None
+    subject = "The term" if len(names) == 1 else "At least one of the terms"
+    quoted = listed(list(map(repr, names)))
     return diagnose(
         "missing-term-values",
-        f"The term {name!r} is missing for {count(n_votes, 'vote')}. {consequence}",
-        "Fill in its values, or leave those votes out with subset=.",
+        f"{subject} {quoted} is missing for {count(n_votes, 'vote')}. {consequence}",
+        "Fill in the values, or leave those votes out with subset=.",
     )
 
 

@@ -172,6 +172,11 @@ class Summary(summary.Summary):
         """The lines under the tables, for a document that shows the warnings elsewhere."""
         return self._notes[: len(self._notes) - self._n_warnings]
 
+    @property
+    def notes_without_diagnostics(self) -> list[str]:
+        """The lines under the tables, for a summary that has diagnostics of its own."""
+        return self._notes[: len(self._notes) - len(self._diagnostics)]
+
     def as_text(self) -> str:
         """Write the summary within 80 columns."""
         lines: list[str] = []

@@ -13,10 +13,12 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design
 from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex, Record
 from dynrd.core.skip_reasons import explain
+from dynrd.data.formula.effect_terms import TermDesign
 from dynrd.diagnostics.postestimation.heterogeneity import (
     SIMPLER_TERMS,
     check_interacted_run,
     new_skip_reasons,
+    rare_level,
 )
 from dynrd.diagnostics.postestimation.samples import check_missing_term
 from dynrd.estimation.dynamic.methods.interacted import estimate_interacted
@@ -26,6 +28,7 @@ from dynrd.fitting.dynamic import influence_of, inside_bandwidth, reported_event
 from dynrd.inference import Estimates
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import combinations, matching
+from dynrd.postestimation.effects.derived_terms import agree
 from dynrd.postestimation.effects.term_values import TermPoint, TermSample
 
 _ASSUMPTIONS = (
@@ -90,7 +93,7 @@ def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
         raise DataError("A product of the terms is too large to compute. Rescale them.")
     n_missing = int((context.used & ~known).sum())
     consequence = "The slopes describe only the other votes."
-    context.add(check_missing_term(" + ".join(design.factors), n_missing, consequence))
+    context.add(check_missing_term(list(design.factors), n_missing, consequence))
     products = context.terms.parse(text, "terms")
     for term in {term.name: term for each in products for term in each}.values():
         context.check_predetermined("term", term.code, design.factors[term.name].values, known)
@@ -109,8 +112,11 @@ def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
     run, slopes = estimate_interacted(
         replace(plan, fixed_bandwidths=context.fixed_bandwidths), Terms(design.names, standardized)
     )
-    _require_estimates(context, run)
-    context.add(*check_interacted_run(run))
+    rare = rare_level(terms.design, study.treated[near], plan.options.q)
+    if not len(run.estimated):
+        _refuse_running_variable(terms.design, context.dataset.votes.margin[study.votes[near]])
+        raise _no_estimates(context, run, rare)
+    context.add(*check_interacted_run(run, rare))
     slopes = [slope.times(1 / own) for slope, own in zip(slopes, spread, strict=True)]
     return _labeled(context, run, [run.effects, *slopes], terms)
 
@@ -147,15 +153,32 @@ def _require_supported(fit: Fit) -> None:
     raise DataError(f"heterogeneity cannot use this fit: {problem}")
 
 
-def _require_estimates(context: PostEstimationContext, run: EstimationRun) -> None:
-    if len(run.estimated):
+def _refuse_running_variable(design: TermDesign, margin: Floats) -> None:
+    """Refuse a term that is the running variable, its absolute value or its square."""
+    powers = np.vander(margin / np.abs(margin).max(), 3)
+    basis = np.column_stack([powers, np.abs(powers[:, 1])])
+    if len(margin) <= basis.shape[1]:
         return
+    for name, factor in design.factors.items():
+        values = factor.values[0] - factor.values[0].mean()
+        fitted = basis @ np.linalg.lstsq(basis, values, rcond=None)[0]
+        if factor.levels is None and values.any() and agree(fitted, values):
+            raise DataError(
+                f"{name} is the running variable, or a function of it. An RD identifies the effect "
+                "only at the cutoff, so it cannot show how the effect varies with the running "
+                "variable. Leave this term out."
+            )
+
+
+def _no_estimates(
+    context: PostEstimationContext, run: EstimationRun, rare: str | None
+) -> DataError:
     reasons = new_skip_reasons(
         run, reported_event_time(context.record) - run.study.design.window[0]
     )
     because = explain(reasons) if reasons else "because no usable vote has every term"
-    problem = f"The slopes cannot be estimated, {because}. {SIMPLER_TERMS}"
-    raise DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
+    problem = f"The slopes cannot be estimated, {rare or because}. {SIMPLER_TERMS}"
+    return DataError(" ".join([problem, *as_sentences(context.diagnostics)]))
 
 
 def _labeled(

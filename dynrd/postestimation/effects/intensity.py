@@ -68,7 +68,7 @@ def intensity_jump(context: PostEstimationContext, term: str) -> Fit:
     if not plan.fixed_bandwidths:
         horizons = context.record.horizons
         effects = effects[np.zeros(len(horizons), dtype=int)]
-    context.add(check_missing_term(name, n_missing, "Its mean is taken over the other passes."))
+    context.add(check_missing_term([name], n_missing, "Its mean is taken over the other passes."))
     record = Record(
         horizons,
         effects.values,

@@ -34,7 +34,7 @@ def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
             f"has {len(codes):,}. To split a number, write a term such as I(income > 50)."
         )
     n_missing = int((context.used & (labels.codes < 0)).sum())
-    context.add(check_missing_term(labels.name, n_missing, "They are in no group."))
+    context.add(check_missing_term([labels.name], n_missing, "They are in no group."))
     context.check_predetermined("subgroup", term, labels.codes == codes[:, None], labels.codes >= 0)
     fits, errors, parent = {}, {}, context.record.text.group
     for code, value in zip(codes, labels.values[codes].tolist(), strict=True):

@@ -1,5 +1,6 @@
 """The values of the terms at which an effect is evaluated: the user's own, or a plot's grid."""
 
+import math
 import numbers
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -16,6 +17,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.wording import nearest, quote, some
 from dynrd.data.formula.effect_terms import Factor, TermDesign
 from dynrd.diagnostics.postestimation.heterogeneity import check_extrapolation
+from dynrd.postestimation.effects.derived_terms import agree, derive
 
 GRID_POINTS = 101
 
@@ -53,6 +55,12 @@ class TermSample:
     def means(self) -> Floats:
         """The value of each column where every factor is at its mean."""
         return self.design.columns(self._factor_means())[:, 0]
+
+    @property
+    def average(self) -> TermPoint:
+        """The mean of each column, at which a linear effect equals its average over the votes."""
+        columns = np.average(self.design.columns(), axis=1, weights=self.weights)
+        return TermPoint(columns, "the average over the votes near the cutoff", ())
 
     def point(self, values: Any) -> TermPoint:
         """Set some factors, and hold the others at their means. Or set every column."""
@@ -108,16 +116,39 @@ class TermSample:
         read = {variable for name in names for variable in factors[name].variables}
         return [f for f in factors.values() if f.name not in names and f.variables & read]
 
+    def _derived(self, given: Mapping[str, Any]) -> dict[str, Floats]:
+        """Work out the factors that the `given` ones determine, and refuse any contradiction."""
+        factors = self.design.factors
+        amounts = {
+            name: _number(name, value)
+            for name, value in given.items()
+            if name in factors and len(factors[name].values) == 1
+        }
+        derived = {}
+        for name, factor in factors.items():
+            if (column := derive(factor, self.design, amounts)) is None:
+                continue
+            derived[name] = column
+            if name in amounts and not agree(amounts[name], column):
+                raise _contradiction(name, given[name], _shown(factor, column))
+            if name in given and factor.levels and not column[_position(factor, given[name])]:
+                raise _contradiction(name, given[name], _shown(factor, column))
+        return derived
+
     def _point_of_factors(self, given: Mapping[str, Any]) -> TermPoint:
-        if related := self._related(given):
+        derived = self._derived(given)
+        if related := [each for each in self._related(given) if each.name not in derived]:
             raise DataError(
                 f"{related[0].name} is made from the same variable as a term that you set, so it "
-                "cannot stay at its mean. Give its value too."
+                "cannot stay at its mean, and dynrd cannot work out its value. Give its value too."
             )
-        chosen, words, found = self._factor_means(), [], []
+        chosen, words, found = self._factor_means() | derived, [], []
         for name, factor in self.design.factors.items():
-            if name not in given:
-                is_number = len(factor.values) == 1
+            if name in derived:
+                words.append(f"{name} = {_shown(factor, derived[name])}")
+            elif name not in given:
+                # The mean of a square is not the square of the mean, so the two are not one point.
+                is_number = len(factor.values) == 1 and not self._related([name])
                 where = f"= {chosen[name].item():.4g} (its mean)" if is_number else "averaged"
                 words.append(f"{name} {where}")
             elif factor.levels is not None:
@@ -139,9 +170,27 @@ class TermSample:
         if given.keys() != set(names):
             raise self._needs_every_column()
         values = [_number(name, given[name]) for name in names]
+        self._derived(given)
+        self._require_products(dict(zip(names, values, strict=True)))
         words = (f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
         found = map(check_extrapolation, names, values, self.design.columns())
         return TermPoint(np.array(values), ", ".join(words), collect(*found))
+
+    def _require_products(self, values: Mapping[str, float]) -> None:
+        """Refuse a value of an interaction that is not the product of the values of its parts."""
+        loadings = self.design.loadings
+        alone = {
+            (factor, loading.tobytes()): values[name]
+            for name, own in loadings.items()
+            for factor, loading in own.items()
+            if len(own) == 1
+        }
+        for name, own in loadings.items():
+            parts = [(factor, loading.tobytes()) for factor, loading in own.items()]
+            if len(parts) > 1 and all(part in alone for part in parts):
+                product = math.prod(alone[part] for part in parts)
+                if not agree(values[name], product):
+                    raise _contradiction(name, values[name], f"{product:.8g}")
 
     def _needs_every_column(self) -> DataError:
         return DataError(
@@ -167,6 +216,18 @@ def find_term(key: Any, names: Iterable[str], outcome: str) -> str:
     raise DataError(
         f"{quote(key)} is not one of the terms, which are {', '.join(map(repr, names))}."
         + nearest(key, names)
+    )
+
+
+def _shown(factor: Factor, column: Floats) -> str:
+    """Write the number, or the level, that one `column` of a factor's values stands for."""
+    return f"{column.item():.8g}" if factor.levels is None else str(factor.levels[column.argmax()])
+
+
+def _contradiction(name: str, value: Any, implied: str) -> DataError:
+    return DataError(
+        f"The values contradict each other: you gave {quote(value)} for {name}, but the other "
+        f"values make it {implied}. Leave it out, or correct it."
     )
 
 
