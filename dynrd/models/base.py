@@ -17,6 +17,7 @@ from dynrd.core.records import Fit, Record
 from dynrd.core.wording import tau_name
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.formula.parser import Formula
+from dynrd.data.panel.time_axis import TimeAxis
 from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data.dataset import check_dataset
 from dynrd.diagnostics.data.predetermined import (
@@ -79,7 +80,8 @@ class PanelModel:
 
         Units are sorted by their first outcome, and then by their first pass. Of more than 80
         units, 80 are drawn, at even intervals in that order. With several outcomes, a period's
-        outcome counts as missing if any of them is.
+        outcome counts as missing if any of them is. The time axis is evenly spaced, so it includes
+        the periods in which no unit has a row.
 
         Parameters
         ----------
@@ -104,7 +106,8 @@ class PanelModel:
         if self._outcomes is not None:
             outcomes = [model._dataset.outcome for model in self._outcomes.models.values()]
             dataset = replace(dataset, outcome=np.sum(outcomes, axis=0))  # NaN if any is missing.
-        return panel_plot.plot_panel(dataset, untreated, ax, labels)
+        axis = TimeAxis(dataset.panel)
+        return panel_plot.plot_panel(dataset, axis.positions, axis.labels, untreated, ax, labels)
 
     @classmethod
     def _from_formulas(

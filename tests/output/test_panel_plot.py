@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import pytest
 from matplotlib import pyplot
 from matplotlib.colors import to_rgb
 
@@ -91,3 +92,49 @@ def test_it_needs_the_data(data):
     results.remove_data()
     with refused("remove_data"):
         results.model.plot_panel()
+
+
+def with_early_unit(year):
+    """No unit spans the gap between this unit's only row and the other rows."""
+    return pd.concat([SMALL, SMALL.iloc[[4]].assign(district="c", year=year)], ignore_index=True)
+
+
+def test_periods_in_which_no_unit_has_a_row_keep_their_place():
+    figure = DynamicRD.from_formula(POOLED, with_early_unit(1998)).plot_panel()
+    names = [text.get_text() for text in figure.axes[0].get_xticklabels()]
+    assert [int(name) - 1998 for name in names] == figure.axes[0].get_xticks().tolist()
+    assert "2000" in names
+    assert cells(figure, "Passed") == {(1, 3)}
+    assert cells(figure, "Not on record") >= set(itertools.product(range(3), (1, 2)))
+
+
+def test_a_huge_gap_is_drawn_to_scale():
+    grid = DynamicRD.from_formula(POOLED, with_early_unit(-(10**12))).plot_panel().axes[0]
+    assert grid.get_xlim() == (-0.5, 10**12 + 2005.5)
+
+
+@pytest.mark.parametrize(
+    ("times", "missing"),
+    [
+        (range(2000, 2010, 2), "2004"),
+        ([f"200{i}-0{i + 1}" for i in range(5)], "2002-03"),
+        (pd.period_range("2000", periods=5, freq="Y"), "2002"),
+        (pd.period_range("2000-07", periods=5, freq="Q"), "2001Q1"),
+        (pd.period_range("2000-11", periods=5, freq="M"), "2001-01"),
+        (pd.date_range("2001-01-01", periods=5, freq="7D"), "2001-01-15"),
+        (pd.date_range("2001-01-01", periods=5), "2001-01-03"),
+    ],
+)
+def test_a_missing_period_is_named_in_every_calendar(times, missing):
+    data = SMALL.assign(year=[times[year - 2001] for year in SMALL.year])
+    model = DynamicRD.from_formula(POOLED, data, unit="district", time="year")
+    grid = model.plot_panel(pyplot.subplots(figsize=(12, 5))[1]).axes[0]
+    assert grid.get_xticklabels()[2].get_text() == missing
+
+
+def test_a_vote_is_centered_under_its_bar_and_is_as_wide():
+    grid, counts = DynamicRD.from_formula(POOLED, SMALL).plot_panel().axes
+    (vote,) = (p.get_path().get_extents() for p in grid.patches if p.get_label() == "Failed")
+    (bar,) = counts.containers[1]
+    assert vote.intervalx == pytest.approx([0.55, 1.45])
+    assert bar.get_bbox().intervalx == pytest.approx(vote.intervalx)

@@ -86,6 +86,18 @@ def period_labels(ordinals: Ints, kind: str) -> Array:
     return dates.astype(str).astype(object)
 
 
+def period_ordinals(labels: Array, kind: str) -> Ints:
+    """Return the ordinals of the periods to which `period_labels` gave these `labels`."""
+    if kind in ("number", "year"):
+        return labels.astype(np.int64) - (1970 if kind == "year" else 0)
+    if kind == "school year":
+        return np.array([int(label[:-3]) for label in labels])
+    if kind == "quarter":
+        return np.array([4 * (int(label[:-2]) - 1970) + int(label[-1]) - 1 for label in labels])
+    ticks = labels.astype("datetime64[M]" if kind == "month" else "datetime64[D]").astype(np.int64)
+    return (ticks + 3) // 7 if kind == "week" else ticks
+
+
 def first_days(ordinals: Ints, frequency: str) -> Array:
     """Return the date on which each period starts, for `ordinals` counted in `frequency`."""
     if frequency in _MONTHS_PER_PERIOD:

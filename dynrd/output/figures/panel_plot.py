@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, KindCounts, Panel
 from dynrd.output.figures import canvas
@@ -19,15 +20,17 @@ MAX_UNITS = 80
 MAX_KINDS = 10
 """The most kinds that get a row of counts. Those with the most votes are shown."""
 
+VOTE_WIDTH = 0.9
+"""The share of a period that a vote fills, and so does the bar above it."""
+
 
 @dataclass(frozen=True)
 class Symbol:
-    """How a state is drawn. `left` and `right` are its edges, as shares of a period's width."""
+    """How a state is drawn. It is centered in its period, of which it fills the share `width`."""
 
     label: str
     color: str
-    left: float = 0
-    right: float = 1
+    width: float = 1
     hatch: str | None = None
 
     @property
@@ -41,36 +44,46 @@ class Symbol:
 
 
 # The colors differ in lightness too, so that they can be told apart in gray.
-PASSED = Symbol("Passed", "#08306B", 0.1, 0.7)
-FAILED = Symbol("Failed", "#E69F00", 0.1, 0.7)
-OTHER_PASS = Symbol("Other pass", "#12976F", 0.7, 0.9)
+PASSED = Symbol("Passed", "#08306B", VOTE_WIDTH)
+FAILED = Symbol("Failed", "#E69F00", VOTE_WIDTH)
+OTHER_PASS = Symbol("Other pass", "#12976F", 0.36)  # A vote in the same cell shows on both sides.
 NO_VOTE = Symbol("No vote", "#FAFAFA")
 NO_OUTCOME = Symbol("Outcome missing", "#D4D4D4")
 OFF_RECORD = Symbol("Not on record", "#FFFFFF", hatch="////")
 
 
 def plot_panel(
-    dataset: Dataset, absent_is_untreated: bool, ax: Axes | None, labels: AxisLabels
+    dataset: Dataset,
+    positions: Ints,
+    name_periods: Callable[[Ints], Array],
+    absent_is_untreated: bool,
+    ax: Axes | None,
+    labels: AxisLabels,
 ) -> Figure:
-    """Draw the grid of units and periods, below the number of votes in each period."""
+    """Draw the grid of units and periods, below the number of votes in each period.
+
+    `positions` places each of the panel's periods on the time axis, and `name_periods` returns the
+    names of any positions on it.
+    """
     from matplotlib.patches import Patch
 
     panel, kinds = dataset.panel, dataset.kinds
     n_kinds = 0 if kinds is None else min(len(kinds.labels), MAX_KINDS)
     figure, (grid,) = canvas.panels(ax, least_height=5.5 + 0.15 * n_kinds)
     counts, *by_kind = _axes_above(grid, [1.0, 0.15 * n_kinds] if n_kinds else [1.0])
-    positions = _period_positions(panel)
-    columns = positions[panel.period.codes]
+    # A run of periods without any row is one wide column, so that a huge gap takes no memory.
+    edges = np.union1d(positions, positions + 1)
+    columns = edges.searchsorted(positions)[panel.period.codes]
     votes = {PASSED: dataset.treated, FAILED: dataset.held & ~dataset.treated}
     for passes in (dataset.passed_later, dataset.passed_other):
         if passes is not None:
             votes[OTHER_PASS] = votes.get(OTHER_PASS, False) | passes
     units = _shown_units(dataset, columns)
-    drawn = _draw_grid(grid, dataset, units, columns, votes, absent_is_untreated)
-    _draw_counts(counts, columns, votes)
+    drawn = _draw_grid(grid, dataset, units, columns, edges, votes, absent_is_untreated)
+    _draw_counts(counts, columns, edges, votes)
     if kinds is not None:
-        _draw_kinds(by_kind[0], columns, kinds)
-    _label_grid(grid, panel, units, positions)
+        _draw_kinds(by_kind[0], columns, edges, kinds)
+    _label_grid(grid, panel, units, int(edges[-1]), name_periods)
     shown = [symbol for symbol, rows in votes.items() if rows.any()] + drawn
     canvas.legend(counts, [(Patch(linewidth=0.4, **each.style), each.label) for each in shown])
     canvas.relabel([counts], {name: text for name, text in labels.items() if name == "title"})
@@ -89,15 +102,6 @@ def _axes_above(grid: Axes, heights: list[float]) -> list[Axes]:
         ax.tick_params(axis="x", bottom=False, labelbottom=False)
         ax.spines[["top", "right"]].set_visible(False)
     return axes
-
-
-def _period_positions(panel: Panel) -> Ints:
-    """Place each period on the horizontal axis, leaving room for periods that have no row."""
-    codes = panel.period.codes
-    neighbors = np.flatnonzero((np.diff(panel.unit) == 0) & (np.diff(codes) == 1))
-    gaps = np.ones(len(panel.period.values), dtype=np.int64)
-    gaps[codes[neighbors + 1]] = panel.clock[neighbors + 1] - panel.clock[neighbors]
-    return gaps.cumsum() - 1
 
 
 def _shown_units(dataset: Dataset, columns: Ints) -> Ints:
@@ -120,6 +124,7 @@ def _draw_grid(
     dataset: Dataset,
     units: Ints,
     columns: Ints,
+    edges: Ints,
     votes: dict[Symbol, Bools],
     absent_is_untreated: bool,
 ) -> list[Symbol]:
@@ -144,14 +149,14 @@ def _draw_grid(
         OFF_RECORD: ~on_record,
     }
     for symbol, marked in states.items():
-        _fill(ax, symbol, marked, 0)
+        _fill(ax, symbol, marked, edges, 0)
     for symbol, rows in votes.items():
-        _fill(ax, symbol, cells(rows), 0.08)
-    ax.set(xlim=(-0.5, shape[1] - 0.5), ylim=(shape[0] - 0.5, -0.5))
+        _fill(ax, symbol, cells(rows), edges, 0.08)
+    ax.set(xlim=(-0.5, edges[-1] - 0.5), ylim=(shape[0] - 0.5, -0.5))
     return [symbol for symbol, marked in states.items() if marked.any()]
 
 
-def _fill(ax: Axes, symbol: Symbol, marked: Bools, margin: float) -> None:
+def _fill(ax: Axes, symbol: Symbol, marked: Bools, edges: Ints, margin: float) -> None:
     """Draw the `marked` cells as one path, which keeps a vector file small and free of seams."""
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
@@ -159,18 +164,19 @@ def _fill(ax: Axes, symbol: Symbol, marked: Bools, margin: float) -> None:
     if not marked.any():
         return
     starts, ends = marked.copy(), marked.copy()
-    if symbol.right - symbol.left == 1:  # Neighbors touch, so a run of them is one rectangle.
+    if symbol.width == 1:  # Neighbors touch, so a run of them is one rectangle.
         starts[:, 1:] &= ~marked[:, :-1]
         ends[:, :-1] &= ~marked[:, 1:]
     rows, first = starts.nonzero()
-    left, right = first - 0.5 + symbol.left, ends.nonzero()[1] - 0.5 + symbol.right
+    left = edges[first] - symbol.width / 2
+    right = edges[ends.nonzero()[1] + 1] - 1 + symbol.width / 2
     x = np.column_stack([left, right, right, left])
     y = rows[:, None] + (0.5 - margin) * np.array([-1, -1, 1, 1])
     path = Path.make_compound_path_from_polys(np.stack([x, y], axis=-1))
     ax.add_artist(PathPatch(path, linewidth=0, label=symbol.label, **symbol.style))
 
 
-def _draw_counts(ax: Axes, columns: Ints, votes: dict[Symbol, Bools]) -> None:
+def _draw_counts(ax: Axes, columns: Ints, edges: Ints, votes: dict[Symbol, Bools]) -> None:
     """Stack the numbers of passes and failures in each period, among all units."""
     from matplotlib.ticker import MaxNLocator
 
@@ -178,33 +184,44 @@ def _draw_counts(ax: Axes, columns: Ints, votes: dict[Symbol, Bools]) -> None:
     for symbol, rows in votes.items():
         counts = np.bincount(columns, rows)
         at = counts.nonzero()[0]
-        ax.bar(at, counts[at], bottom=below[at], linewidth=0, label=symbol.label, **symbol.style)
+        ax.bar(
+            edges[at],
+            counts[at],
+            VOTE_WIDTH,
+            below[at],
+            linewidth=0,
+            label=symbol.label,
+            **symbol.style,
+        )
         below += counts
     ax.set_ylim(0, 1.05 * below.max())
     ax.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     ax.set_ylabel("Votes")
 
 
-def _draw_kinds(ax: Axes, columns: Ints, kinds: KindCounts) -> None:
+def _draw_kinds(ax: Axes, columns: Ints, edges: Ints, kinds: KindCounts) -> None:
     """Draw a row of bars for each other kind's votes, scaled to that kind's busiest period."""
     votes = kinds.held + kinds.passed_later
     shown = np.argsort(-votes.sum(axis=1), kind="stable")[:MAX_KINDS]
     for row, kind in enumerate(shown):
         counts = np.bincount(columns, votes[kind])
         at = counts.nonzero()[0]
-        ax.bar(at, -0.8 * counts[at] / counts.max(), bottom=row + 0.4, color=canvas.GRAY)
+        heights = -0.8 * counts[at] / counts.max()
+        ax.bar(edges[at], heights, VOTE_WIDTH, row + 0.4, color=canvas.GRAY)
     names = [_shortened(kinds.labels[kind]) for kind in shown]
     ax.set_yticks(range(len(shown)), names, fontsize="x-small", parse_math=False)
     ax.set_ylim(len(shown) - 0.5, -0.5)
 
 
-def _label_grid(ax: Axes, panel: Panel, units: Ints, positions: Ints) -> None:
+def _label_grid(
+    ax: Axes, panel: Panel, units: Ints, n_periods: int, name_periods: Callable[[Ints], Array]
+) -> None:
     """Name as many periods and units as there is room for."""
     inches = np.array(ax.get_window_extent().size) / ax.figure.dpi
-    periods = [canvas.literal(value) for value in panel.period.values]
-    room = max(int(inches[0] / (0.1 * max(map(len, periods)) + 0.25)), 2)
-    ticks = np.flatnonzero(positions % -(-(positions[-1] + 1) // room) == 0)
-    ax.set_xticks(positions[ticks], [periods[i] for i in ticks], parse_math=False)
+    longest = max(len(str(name)) for name in name_periods(np.array([0, n_periods - 1])))
+    room = max(int(inches[0] / (0.1 * longest + 0.25)), 2)
+    ticks = np.array(range(0, n_periods, -(-n_periods // room)))
+    ax.set_xticks(ticks, [canvas.literal(name) for name in name_periods(ticks)], parse_math=False)
     title = f"{panel.unit_name} ({len(units)} of {panel.n_units:,})"
     ticks = np.arange(0)
     if len(units) == panel.n_units:
