@@ -17,6 +17,7 @@ from dynrd.data.formula.parser import parse
 from dynrd.data.from_arrays import tabulate
 from dynrd.data.reader import Layout, Reader
 from dynrd.diagnostics.data.cutoff import check_regression_cutoff
+from dynrd.diagnostics.data.values import check_untallied_passes
 from dynrd.diagnostics.fits.regressions import check_row_weights
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.fitting.regressions import record_of
@@ -203,7 +204,8 @@ class RegressionRD(PanelModel):
     ) -> None:
         """Read the data into the model, and record the diagnostics about it."""
         self._reader = reader
-        self._store_dataset(reader, reader.read(environment, weights_by_row=True), design)
+        reading = reader.read(environment, weights_by_row=True)
+        self._store_dataset(reader, reading, design)
         dataset, votes = self._dataset, self._dataset.votes
         reader.refuse_vote_list(dataset)
         studied = votes.chosen & ~np.isnan(votes.covariates).any(axis=0)
@@ -211,6 +213,7 @@ class RegressionRD(PanelModel):
             reader,
             studied,
             dataset.treated[votes.rows],
+            check_untallied_passes(dataset, reading.untallied),
             check_regression_cutoff(dataset),
             check_row_weights(dataset),
         )

@@ -29,7 +29,8 @@ class Ballots:
     the default rule decided. Of the `n_decided` votes with a result and a margin, `n_misplaced` are
     on the wrong side of even the best cutoff; it is None if all have the same result. `duplicates`
     flags, for each totaled column, the rows that are copies of an earlier one.
-    `n_mixed_tallies` counts the periods that `shown` took out of the study.
+    `n_mixed_tallies` counts the periods that `shown` took out of the study. `cutoff` is the name of
+    the thresholds' column, or the one threshold.
     """
 
     def __init__(
@@ -50,7 +51,7 @@ class Ballots:
         column = votes.column(running, "running=")
         values = read_numbers(column)
         refuse_infinite(column, values)
-        thresholds, _ = read_cutoff(votes, cutoff, np.arange(len(votes)))
+        thresholds, self.cutoff = read_cutoff(votes, cutoff, np.arange(len(votes)))
         self._columns[running] = pd.Series(values)
         self._treatment = "treated" if treatment is None else treatment
         self._model_columns = [running, self._treatment]

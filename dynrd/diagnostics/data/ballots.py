@@ -181,10 +181,10 @@ def _check_ranking(joined: JoinedVotes) -> Diagnostic | None:
         remedy = "Check cutoff=, and include the votes with the other result."
     elif ballots.n_misplaced > MOST_MISRECORDED * ballots.n_decided:
         cause = f"any one cutoff leaves {count(ballots.n_misplaced, 'vote')} on the wrong side"
-        remedy = (
-            "If thresholds differ by vote, name their column in cutoff=. In a fuzzy design, pass "
-            "the vote's own result as treatment=."
-        )
+        thresholds = "If thresholds differ by vote, name their column in cutoff=."
+        if isinstance(ballots.cutoff, str):
+            thresholds = f"Check those votes' thresholds in {ballots.cutoff!r}."
+        remedy = f"{thresholds} In a fuzzy design, pass the vote's own result as treatment=."
     else:
         return None
     if not n_choices:

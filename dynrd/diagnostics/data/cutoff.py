@@ -6,7 +6,7 @@ from scipy.stats import hypergeom
 
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
-from dynrd.core.panel import Dataset, Sides
+from dynrd.core.panel import Dataset, Names, Sides
 from dynrd.core.wording import count
 from dynrd.data.cutoff_sides import (
     MANY,
@@ -24,10 +24,16 @@ TIES_LEVEL = 0.005
 RETRIED_SHARE = 0.7
 """Losers rarely take up the treatment, so a larger share suggests the later vote's take-up."""
 
-_CHECK_THRESHOLDS = (
-    "If thresholds differ by vote, name their column in cutoff=. If the cutoff only raises the "
-    "chance of treatment, fit DynamicRD with fuzzy=True."
-)
+
+def _thresholds_remedy(names: Names) -> str:
+    """Advise on votes that contradict the cutoff, which may already be a column of thresholds."""
+    thresholds = "If thresholds differ by vote, name their column in cutoff=."
+    if isinstance(names.cutoff, str):
+        thresholds = f"Check those votes' thresholds in {names.cutoff!r}."
+    return (
+        f"{thresholds} If the cutoff only raises the chance of treatment, fit DynamicRD with "
+        "fuzzy=True."
+    )
 
 
 def check_sides(dataset: Dataset, sides: Sides, fuzzy: bool) -> tuple[Diagnostic, ...]:
@@ -63,7 +69,7 @@ def check_regression_cutoff(dataset: Dataset) -> Diagnostic | None:
             MOST_MISRECORDED, split.n_wrong / len(margin) / 4
         ):
             return None  # The thresholds are among the covariates.
-    remedy = f"{_CHECK_THRESHOLDS} Leave recording errors out with subset=."
+    remedy = f"{_thresholds_remedy(names)} Leave recording errors out with subset=."
     if not predicts_treatment(split, treated):
         remedy = (
             "The first term after '|' must be the vote's share or margin, not a fixed effect. If "
@@ -84,7 +90,7 @@ def _check_dropped_votes(
     """Check whether ``mismatch="drop"`` removes more votes than recording errors explain."""
     if n_wrong <= MOST_MISRECORDED * len(margin):
         return None
-    names, remedy = dataset.names, _CHECK_THRESHOLDS
+    names, remedy = dataset.names, _thresholds_remedy(dataset.names)
     if 2 * best_split(margin, treated).n_wrong < n_wrong:
         remedy = cutoff_advice(names, margin, treated)
     return diagnose(

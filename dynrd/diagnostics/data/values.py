@@ -89,12 +89,7 @@ def check_treated_without_vote(
     if n_voteless <= LOST_TALLIES * np.count_nonzero(dataset.treated):
         return None
     if untallied[voteless].all():
-        return diagnose(
-            "treated-without-vote",
-            f"The running variable is missing for {count(n_voteless, 'vote')} that passed. By "
-            "default, this estimator does not count votes without one as votes.",
-            "Pass held='held' to count them.",
-        )
+        return _untallied_passes(n_voteless)
     confirm = "mark them as held" if has_held else "mark them in a column passed as held="
     return diagnose(
         "treated-without-vote",
@@ -103,6 +98,25 @@ def check_treated_without_vote(
         "treatment.",
         "Set it to 0 there if it only stays on after a pass, or came from a missing running "
         f"variable. If they are real passes, {confirm}.",
+    )
+
+
+def check_untallied_passes(dataset: Dataset, untallied: Bools) -> Diagnostic | None:
+    """Report even one `untallied` pass to a regression, unless many have been reported already."""
+    voteless = dataset.studied_kind_passed & ~dataset.held
+    if any(each.code == "treated-without-vote" for each in dataset.diagnostics):
+        return None
+    if not (voteless.any() and untallied[voteless].all()):
+        return None
+    return _untallied_passes(int(voteless.sum()))
+
+
+def _untallied_passes(n_passes: int) -> Diagnostic:
+    return diagnose(
+        "treated-without-vote",
+        f"The running variable is missing for {count(n_passes, 'vote')} that passed. This "
+        "estimator reads such a period as having no vote, which can bias the estimates.",
+        'Pass held="held" to the model, so that it counts them as votes.',
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynrd import DataError, DynamicRD, FormulaError, OneStepRD, RecursiveRD, datasets
+from dynrd import DataError, DynamicRD, FormulaError, OneStepRD, RecursiveRD, build_panel, datasets
 from tests.helpers import POOLED, assert_same, fit, refused
 from tests.messages import MODELS, codes_of, raised, said_of
 
@@ -179,3 +179,31 @@ def test_two_columns_of_clusters(data):
 def test_no_unknown_label_is_offered_as_yes(data, labels):
     text = said_of(data.assign(approve=np.array(labels)[data.approve]), POOLED)
     assert 'I(approve == "...")' in text
+
+
+@pytest.mark.parametrize("cutoff", [0, "threshold"])
+def test_a_column_of_thresholds_is_advised_only_if_none_was_given(data, cutoff):
+    wrong = data.vote_margin.notna() & (data.index % 8 == 0)
+    data = data.assign(approve=data.approve.mask(wrong, 1 - data.approve), threshold=0.0)
+    votes = data.dropna(subset="vote_margin").drop(columns="price")
+    keys = {"unit": "district", "time": "year", "running": "vote_margin", "treatment": "approve"}
+    outcomes = data[["district", "year", "price"]]
+    found = [
+        *raised(lambda: OneStepRD.from_formula(POOLED, data, cutoff=cutoff).fit()),
+        *raised(build_panel, outcomes, pd.concat([votes, votes[:1]]), cutoff=cutoff, **keys),
+    ]
+    remedies = {each.code: each.remedy for each in found}
+    for code in ("cutoff-mismatch", "uncertain-best-vote"):
+        assert ("cutoff=" in remedies[code]) == (cutoff == 0)
+
+
+@pytest.mark.parametrize("cls", MODELS[1:])
+@pytest.mark.parametrize("n_lost", [1, 60])
+def test_a_regression_names_the_column_that_marks_passes_without_a_tally(data, cls, n_lost):
+    held = data.vote_margin.notna().astype(int)
+    lost = data.index.isin(data.index[data.approve == 1][:n_lost])
+    data = data.assign(held=held, n_votes=held, vote_margin=data.vote_margin.mask(lost))
+    found = raised(lambda: cls.from_formula(POOLED, data).fit())
+    (remedy,) = (each.remedy for each in found if each.code == "treated-without-vote")
+    assert 'held="held"' in remedy
+    assert "treated-without-vote" not in codes_of(data, cls=cls, held="held")
