@@ -148,6 +148,11 @@ def balance(subject: Subject) -> Finding:
     )
     if jumps:
         result += f" The clearest jump is in {frame['pvalue'].idxmin()}."
+    elif (smallest := frame["pvalue"].min()) < LEVEL:
+        result += (
+            f" Taken alone, {frame['pvalue'].idxmin()} has the smallest p-value "
+            f"({p_value(smallest)}), but one of several terms often has a small one by chance."
+        )
     overlap = " The placebo tests use the same outcomes, so they are not separate evidence."
     concern = Concern(
         "Close votes are not balanced",
@@ -202,11 +207,15 @@ def first_stage(subject: Subject) -> Finding:
             f"{first['take_up_se']:.3f})."
         )
     caption = "The probability of having passed a later vote, on each side, and the difference."
+    note = (
+        "The rates are bias-corrected local estimates at the cutoff, so they can fall below 0 or "
+        "above 1. Each event time has its own sample, so they need not rise over time."
+    )
     is_extreme = has_comparison_group and max(untreated, treated) > MOST_PASS_AGAIN
     return Finding(
         result,
         [concern] if is_extreme else [],
-        [Summary(tables_of(stage.summary()), [])],
+        [Summary(tables_of(stage.summary()), [note])],
         [Plot("first-stage", caption, stage.plot)],
         judged=has_comparison_group or is_fuzzy,
         diagnostics=stage.diagnostics,

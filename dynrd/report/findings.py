@@ -129,9 +129,9 @@ class Finding:
 
     @property
     def in_words(self) -> str:
-        """The result, followed by what the test could miss if it had little power."""
+        """The result, followed by what the check could miss if it had little power."""
         if self.status == "Little power":
-            return f"{self.result} The test has little power. {self.blind_spot}"
+            return f"{self.result} This check has little power. {self.blind_spot}"
         return self.result
 
 

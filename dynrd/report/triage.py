@@ -30,6 +30,50 @@ _OTHER = _ConcernKind(
     "The fit gave a serious warning",
     "Until its cause is resolved, the estimates or their intervals may be wrong.",
 )
+_MISREAD = _ConcernKind(
+    OWN,
+    "The data may not have been read as intended",
+    "If so, the estimates describe other votes, periods or values than the ones that were meant.",
+)
+_COMPARISON = _ConcernKind(
+    OWN,
+    "Some units that pass again lack a good comparison group",
+    "Their growth without the later pass is inferred from few or dissimilar units, so the later "
+    "effects may be biased, and their intervals too narrow.",
+)
+_CUTOFF = _ConcernKind(
+    OWN,
+    "Some votes may be on the wrong side of the cutoff",
+    "The design needs the cutoff to decide the treatment. Where it does not, the estimates may be "
+    "biased.",
+)
+_OTHER_VOTES = _ConcernKind(
+    OWN,
+    "Other votes in the same period may distort the estimates",
+    "Part of the estimate may be the effect of another vote, or come from which votes are studied.",
+)
+_RECORD = _ConcernKind(
+    OWN,
+    "The record of votes may be incomplete",
+    "A unit whose pass is missed counts as untreated, which biases the estimates.",
+)
+_WINDOW = _ConcernKind(
+    OWN,
+    "The window may leave out part of the effect",
+    "The regression takes effects outside its window to be zero. If they are not, every estimate "
+    "is biased.",
+)
+_FEW_VALUES = _ConcernKind(
+    OWN,
+    "Few distinct votes lie near the cutoff",
+    "The estimate depends on the shape that is fitted between them, so its interval may be too "
+    "narrow.",
+)
+_WEAK_DENOMINATOR = _ConcernKind(
+    OWN,
+    "The ratio's denominator is weak",
+    "The estimate divides by an effect that may be near zero, so its usual interval is unsafe.",
+)
 _OF_THE_FIT = {
     "post-treatment": _ConcernKind(
         OWN,
@@ -46,11 +90,6 @@ _OF_THE_FIT = {
         "The cutoff hardly changes take-up",
         "The estimate divides by a jump that may be near zero, so its usual interval is unsafe.",
     ),
-    "weak-denominator": _ConcernKind(
-        OWN,
-        "The ratio's denominator is weak",
-        "The estimate divides by an effect that may be near zero, so its usual interval is unsafe.",
-    ),
     "missing-values": _ConcernKind(
         "sample",
         "Many votes are lost to missing values",
@@ -60,6 +99,43 @@ _OF_THE_FIT = {
     "few-votes-per-coefficient": _SMALL_ERRORS,
     "small-cohorts": _SMALL_ERRORS,
     "unclustered-copies": _SMALL_ERRORS,
+    "exact-fit": _SMALL_ERRORS,
+    "weak-denominator": _WEAK_DENOMINATOR,
+    "rare-repeat-passes": _WEAK_DENOMINATOR,
+    "few-comparison-units": _COMPARISON,
+    "extrapolation": _COMPARISON,
+    "slopes-differ": _COMPARISON,
+    "cutoff-mismatch": _CUTOFF,
+    "fuzzy-ties": _CUTOFF,
+    "crowded-ballots": _OTHER_VOTES,
+    "hidden-questions": _OTHER_VOTES,
+    "inseparable-questions": _OTHER_VOTES,
+    "later-passes-included": _OTHER_VOTES,
+    "take-up-counted-twice": _OTHER_VOTES,
+    "votes-end-early": _RECORD,
+    "gap-in-votes": _RECORD,
+    "ambiguous-coverage": _RECORD,
+    "unrecorded-history": _RECORD,
+    "window-omits-vote": _WINDOW,
+    "window-too-short": _WINDOW,
+    "mass-points": _FEW_VALUES,
+    "narrow-bandwidth": _FEW_VALUES,
+    "unit-is-row-number": _MISREAD,
+    "reversed-index": _MISREAD,
+    "irregular-periods": _MISREAD,
+    "sparse-periods": _MISREAD,
+    "placeholder-value": _MISREAD,
+    "carried-forward": _MISREAD,
+    "treated-without-vote": _MISREAD,
+    "thousands-separator": _MISREAD,
+    "outcome-only-at-votes": _MISREAD,
+    "undefined-term": _MISREAD,
+    "blank-text": _MISREAD,
+    "shift-across-units": _MISREAD,
+    "unusable-contrast": _MISREAD,
+    "numbers-as-categories": _MISREAD,
+    "category-as-missing": _MISREAD,
+    "formula-division": _MISREAD,
 }
 # An analysis's warning qualifies only that analysis, unless it is one of these about the votes.
 _OF_ANALYSES = {

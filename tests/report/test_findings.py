@@ -4,8 +4,10 @@ import io
 import pickle
 import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from dynrd import (
@@ -18,7 +20,7 @@ from dynrd import (
     datasets,
 )
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.report import triage
+from dynrd.report import design, triage
 from dynrd.report.findings import Finding
 from tests import processes
 from tests.benchmarks import report as benchmark
@@ -172,7 +174,7 @@ FAULTS = {
             **FOCAL,
         ),
     ),
-    "gave a serious warning": (
+    "window may leave out": (
         "warnings",
         lambda: OneStepRD.from_formula(POOLED, datasets.load_referenda(), window=(1, 3)).fit(),
     ),
@@ -325,3 +327,35 @@ def test_a_report_outlasts_remove_data_and_pickles(data):
     copy = pickle.loads(pickle.dumps(report))
     assert str(copy) == str(report)
     assert copy._repr_html_().count("<svg") == 5
+
+
+@pytest.mark.parametrize(
+    ("code", "title"),
+    [("few-comparison-units", "comparison group"), ("outdated-file", "gave a serious warning")],
+)
+def test_a_serious_warning_has_a_heading_for_its_kind(code, title):
+    (concern,) = triage.with_warnings({}, [diagnose(code, "Seen.", "Try.")])["warnings"].concerns
+    assert title in concern.title
+
+
+def test_the_report_explains_the_first_stage_and_calls_no_bound_a_test(texas_report):
+    assert (
+        "bias-corrected local estimates"
+        in texas_report._findings["first_stage"].summaries[0].as_text()
+    )
+    assert "test" not in Finding("Bounds.", weak=True).in_words
+
+
+@pytest.mark.parametrize("smallest", [0.02, 0.06])
+def test_balance_names_a_small_single_p_value_without_a_concern(smallest):
+    frame = pd.DataFrame({"se": 1.0, "pvalue": [0.5, smallest]}, index=["size", "income"])
+    balance = SimpleNamespace(
+        summary_frame=lambda: frame, summary=str, test=SimpleNamespace(pvalue=0.2), diagnostics=()
+    )
+    found = design.balance(
+        SimpleNamespace(
+            balance=lambda: balance, terms="size + income", specification=SimpleNamespace(kind="")
+        )
+    )
+    assert not found.concerns
+    assert ("income" in found.result) == ("p = 0.020" in found.result) == (smallest < 0.05)
