@@ -123,6 +123,9 @@ def table(
     body = [[_event_time_label(label, time), *cells] for label, *cells in (*rows, *footer)]
     columns = list(zip(header, *body, strict=True))
     widths, size, blocks = _layout(columns)
+    for row in body[len(rows) :]:  # If one range of a row must wrap, all of them do.
+        if any(_width(cell) > width for cell, width in zip(row[1:], widths[1:], strict=True)):
+            row[1:] = [cell.replace("\u2013", "\u2013\n") for cell in row[1:]]
     parts, side = [], "c" if any(cell.endswith("*") for row in body for cell in row[1:]) else "r"
     for block in blocks:
         own = [widths[i] for i in block]

@@ -75,7 +75,7 @@ def panels(given: Any, n: int = 1, least_height: float = 0) -> tuple[Figure, lis
         return axes[0].figure, axes
     width, height = style("figure.figsize")
     rows, columns = (n, 1) if n == 3 or width < 5 else ((n + 1) // 2, min(n, 2))
-    size = width, max(height, least_height, 2.3 * rows if rows > 1 else 0)
+    size = width, max(height, least_height, 2.5 * rows if rows > 1 else 0)
     figure, grid = pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for ax in grid.flat[n:]:
         ax.remove()

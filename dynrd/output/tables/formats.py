@@ -214,6 +214,8 @@ class Summary(summary.Summary):
         """
         captioned = caption is not None or label is not None
         lines = [*self._notes_in_print(validate.boolean("warnings", warnings)), *_read_notes(notes)]
+        if captioned and lines:  # A journal sets the notes as one paragraph.
+            lines = [" ".join(["Notes:", *lines])]
         parts = [*self._latex_tables(not captioned), *map(latex.note, lines)]
         if not captioned:
             return "\n".join(parts)
