@@ -5,10 +5,10 @@ estimated here, in points, and err on the wide side.
 """
 
 import re
-import unicodedata
 from collections.abc import Sequence
 
 from dynrd.core.wording import count
+from dynrd.output.latex_escapes import escape
 
 Rows = Sequence[Sequence[str]]
 
@@ -25,82 +25,11 @@ _ALIGNMENTS = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
 _TINY = 0.69
 _LONGEST = {"label": 120, "heading": 62, "cell": 85}
 
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-)
-_SYMBOLS = {
-    "GREATER-THAN OR EQUAL TO": r"\geq",
-    "LESS-THAN OR EQUAL TO": r"\leq",
-    "NOT EQUAL TO": r"\neq",
-    "ALMOST EQUAL TO": r"\approx",
-    "MINUS SIGN": "-",
-    "INFINITY": r"\infty",
-    "INCREMENT": r"\Delta",
-    "N-ARY SUMMATION": r"\Sigma",
-    "SQUARE ROOT": r"\surd",
-    "ELEMENT OF": r"\in",
-    "PARTIAL DIFFERENTIAL": r"\partial",
-    "RIGHTWARDS ARROW": r"\rightarrow",
-    "LEFTWARDS ARROW": r"\leftarrow",
-    "UPWARDS ARROW": r"\uparrow",
-    "DOWNWARDS ARROW": r"\downarrow",
-    "DOT OPERATOR": r"\cdot",
-    "PRIME": "'",
-    "LEFT-POINTING DOUBLE ANGLE QUOTATION MARK": r"\ll",
-    "RIGHT-POINTING DOUBLE ANGLE QUOTATION MARK": r"\gg",
-}
-for _name in _GREEK.split():
-    _case = "SMALL" if _name.islower() else "CAPITAL"
-    _SYMBOLS[f"GREEK {_case} LETTER {_name.upper().replace('MBD', 'MD')}"] = "\\" + _name
-_ESCAPES = (
-    {character: "\\" + character for character in "&%$#_{}"}
-    | {unicodedata.lookup(name): f"${code}$" for name, code in _SYMBOLS.items()}
-    | {
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        '"': r"\texttt{\char34}",
-    }
-)
-# What LaTeX's default fonts can set: most of Latin-1, some punctuation, and these accents.
-_PLAIN = re.compile(
-    "(?![\xd0\xde\xf0\xfe])[ -~\xa1-\xff\u0131\u0141\u0142\u0152\u0153\u2013\u2014\u2018\u2019"
-    "\u201c\u201d\u2020-\u2022\u2026\u2030\u20ac]"
-)
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
 WORD = re.compile(r"[^\s_\u2013]+[_\u2013]?")  # A line can break after an underscore or a dash.
 _RANGE = re.compile("^([0-9.,]+) to ([0-9.,]+)$")
 _TAU = re.compile(r"tau\[(-?[0-9]+)\]")
 _EXPONENT = re.compile(r"(?<![\w.])(-?[0-9](?:\.[0-9]+)?)e([+-][0-9]{2,3})\b")
 _NEGATIVE = re.compile(r"^-[0-9]*\.?[0-9]+(?=\**$)")
-
-
-def escape(text: str) -> str:
-    """Escape `text` so that it prints literally. A character with no glyph prints as U+XXXX."""
-    return "".join(map(_character, unicodedata.normalize("NFC", text))).replace("--", "-{}-")
-
-
-def _character(character: str) -> str:
-    if character in _ESCAPES:
-        return _ESCAPES[character]
-    if character.isspace() or _PLAIN.match(character):
-        return " " if character.isspace() else character
-    plain = unicodedata.normalize("NFKD", character)
-    if plain[0].isascii() and plain[1:] in _ACCENTS:
-        return f"\\{_ACCENTS[plain[1]]}{{{plain[0]}}}"
-    if plain != character:
-        return "".join(_character(part) for part in plain if not unicodedata.combining(part))
-    return f"(U+{ord(character):04X})"
 
 
 def note(text: str) -> str:
@@ -268,7 +197,7 @@ def _width(text: str) -> float:
         if character == "\u2013":
             return 5
         if not character.isascii():
-            return 48 if "U+" in _character(character) else 10
+            return 48 if "U+" in escape(character) else 10
         for characters, points in (
             (" .,:;'il[]|!", 3.4),
             ("()fjrst", 4.0),

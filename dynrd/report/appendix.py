@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dynrd.output import latex
+from dynrd.output.latex_escapes import escape
 from dynrd.report import figures
 from dynrd.report.findings import Plot
 from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text
@@ -53,7 +54,7 @@ def body(blocks: Sequence[Block], folder: str = "") -> str:
 def _block(block: Block, folder: str) -> str:
     match block:
         case Heading(text, 1):
-            return rf"\section{{{latex.escape(text)}}}"
+            return rf"\section{{{escape(text)}}}"
         case Heading(text, _, _, status):
             return rf"\subsection*{{{_words(text)}{status and _status(status)}}}"
         case Text(text, _, "note"):
@@ -61,7 +62,7 @@ def _block(block: Block, folder: str) -> str:
         case Text(text, lead, kind):
             size = r"\small " if kind else ""
             lead = lead and rf"\textbf{{{_words(lead)}}} "
-            words = _words(text).replace(latex.escape("~"), r"$\sim$")
+            words = _words(text).replace(escape("~"), r"$\sim$")
             return rf"{{{size}{lead}{words}\par}}"
         case Box(title, parts):
             inside = body(parts)
@@ -92,6 +93,6 @@ def _status(status: str) -> str:
 def _words(text: str) -> str:
     """Escape `text`, and let a long word break anywhere."""
     return " ".join(
-        r"\allowbreak{}".join(map(latex.escape, word if len(word) > _LONG_WORD else [word]))
+        r"\allowbreak{}".join(map(escape, word if len(word) > _LONG_WORD else [word]))
         for word in text.split()
     )

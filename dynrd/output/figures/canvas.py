@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dynrd.core.exceptions import DataError
-from dynrd.output import latex
+from dynrd.output.latex_escapes import escape
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,7 +87,7 @@ def panels(given: Any, n: int = 1, least_height: float = 0) -> tuple[Figure, lis
 def literal(text: object) -> str:
     """Escape `text` for LaTeX if the user's style sets all text with LaTeX."""
     lines = str(text).split("\n")
-    return "\n".join(map(latex.escape, lines) if style("text.usetex") else lines)
+    return "\n".join(map(escape, lines) if style("text.usetex") else lines)
 
 
 def label(ax: Axes, x: str, y: str, title: str | None = None) -> None:
