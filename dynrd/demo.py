@@ -81,7 +81,7 @@ def _simulated() -> Example:
         [str(fits.direct.summary()), table],
         "These data are simulated, so the true effect is known, and the method's assumptions hold "
         "by design. The static RD falls short of it because many narrow losers pass a later bond.",
-        _bond_figure(fits, "Dollars a pupil", truth),
+        _bond_figure(fits, "Dollars per pupil", truth),
     )
 
 
@@ -93,7 +93,7 @@ def _texas() -> Example:
         f"The placebos reject (p = {fits.direct.test_placebo().pvalue:.3f}): narrow winners "
         "already paid more debt service before the vote. Read this as an example of the method, "
         "not as a finding about Texas.",
-        _bond_figure(fits, "2024 dollars a pupil"),
+        _bond_figure(fits, "2024 dollars per pupil"),
     )
 
 
@@ -149,8 +149,8 @@ def _bond_figure(fits: Fits, units: str, truth: pd.Series | None = None) -> Figu
     _draw_effects(left, fits, xlabel, units)
     if truth is not None:
         times = truth.index
-        indicators = left.hlines(truth, times - 0.4, times + 0.4, color="black", lw=1.5)
-        left.add_artist(Legend(left, [indicators], ["True effect"], loc="lower right"))
+        lines = left.hlines(truth, times - 0.4, times + 0.4, color="black", lw=1.5)
+        left.add_artist(Legend(left, [lines], ["True effect"], loc="upper left"))
 
     shares = fits.direct.first_stage("any_passed").summary_frame()
     right.plot(shares["untreated"], "o-", color="gray", label="Narrow losers")

@@ -60,7 +60,7 @@ PURPOSES = (
 
 
 class Baseline(NamedTuple):
-    """An outcome's distribution, in dollars a pupil, in districts that pass nothing."""
+    """An outcome's distribution, in dollars per pupil, in districts that pass nothing."""
 
     mean: float
     district_sd: float

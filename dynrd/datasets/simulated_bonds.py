@@ -20,7 +20,7 @@ def load_simulated_bond_tables() -> BondTables:
     -------
     finances : DataFrame
         A row for each of 1,000 districts, ``district``, and each fiscal ``year`` from 2009 to 2025:
-        the enrollment, ``pupils``, and in dollars a pupil ``debt_service``, ``instruction``,
+        the enrollment, ``pupils``, and in dollars per pupil ``debt_service``, ``instruction``,
         ``security`` and ``federal_revenue``. A fiscal year ends in August.
     bonds : DataFrame
         A row for each question on a ballot, from November 2006 to May 2025: the ``district``,

@@ -39,7 +39,7 @@ def load_texas_tables() -> BondTables:
     -------
     finances : DataFrame
         A row for each ``district`` and fiscal ``year``, 2009 to 2025, for 1,201 districts and
-        charter schools: the enrollment, ``pupils``, and in 2024 dollars a pupil ``debt_service``,
+        charter schools: the enrollment, ``pupils``, and in 2024 dollars per pupil ``debt_service``,
         ``instruction``, ``security`` and ``federal_revenue``.
     bonds : DataFrame
         A row for each of 4,992 propositions, 1958 to May 2026: the ``district``, ``date`` and
