@@ -58,9 +58,7 @@ if __name__ == "__main__":
     names = ["Debt service", "Instruction", "Federal revenue"]
     figures = {
         "idea": idea(),
-        "outcomes": fits.plot(
-            labels=names, xlabel="Years since the vote", ylabel="Dollars per pupil"
-        ),
+        "outcomes": fits.plot(labels=names, ylabel="Dollars per pupil"),
         "two_fits": two_fits(fits["debt_service"]),
         "panel": model("debt_service").plot_panel(),
         "heterogeneity": fits["debt_service"].heterogeneity("np.log(lag(pupils))").plot(),

@@ -141,7 +141,8 @@ def _height(part: str) -> float:
     """Estimate the height of a table or a note, in points."""
     if n_tables := part.count(r"\toprule"):
         wrapped = sum(r"\parbox" in line for line in part.splitlines())
-        return 12 * (part.count(r"\\") + wrapped) + 35 * n_tables
+        row = 9.5 if r"\footnotesize" in part or r"\scriptsize" in part else 12
+        return row * (part.count(r"\\") + wrapped) + 35 * n_tables
     return 9.5 * (len(part) // 100 + 1)
 
 
