@@ -59,6 +59,7 @@ def test_the_demo_sets_the_simulated_bonds_beside_their_truth(tmp_path, monkeypa
     assert "True effect 0 0 800 1050 1200 1250 1250 1250" in text
 
 
+@pytest.mark.extended
 def test_the_house_demo_states_its_limits_and_shows_the_bounds(tmp_path):
     text = demo("house", folder=tmp_path)
     assert float(re.search(r"placebos pass \(p = ([\d.]+)\)", text)[1]) > 0.05
@@ -66,6 +67,7 @@ def test_the_house_demo_states_its_limits_and_shows_the_bounds(tmp_path):
     assert "breakdown" in text
 
 
+@pytest.mark.extended
 def test_the_texas_demo_says_that_the_placebos_reject(tmp_path, texas_folder, monkeypatch):
     monkeypatch.setenv("DYNRD_DATA", str(texas_folder.resolve().parent))
     text = demo("texas", folder=tmp_path)
@@ -80,6 +82,7 @@ def test_the_texas_demo_explains_a_failed_download_without_a_traceback(monkeypat
         main()
 
 
+@pytest.mark.extended
 def test_a_fit_imports_nothing_that_it_does_not_need(tmp_path):
     script = (
         "import sys, statsmodels.base.model; before = set(sys.modules); import dynrd; "

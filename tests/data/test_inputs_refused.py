@@ -230,6 +230,7 @@ def test_limits_are_refused_before_anything_large_is_built(data, options, limit)
     assert peak_memory(run) < 20e6
 
 
+@pytest.mark.extended
 def test_the_limits_themselves_are_allowed(data):
     assert fit(data, window=(0, 500), lookback=0).nobs > 0
     assert fit(data, p=8, window=(0, 0)).nobs > 0

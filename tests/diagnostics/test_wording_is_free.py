@@ -44,6 +44,7 @@ def behavior(data):
     return found
 
 
+@pytest.mark.extended
 def test_nonsense_in_every_message_changes_nothing_else(data, monkeypatch):
     expected, nonsense = behavior(data), {}
     initialize = Diagnostic.__init__

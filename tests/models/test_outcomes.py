@@ -69,7 +69,7 @@ def assert_identical(found, expected):
         pytest.param(
             RIGHT,
             {"fuzzy": True, "cov_type": "cluster", "cov_kwds": {"groups": "region"}},
-            marks=pytest.mark.slow,
+            marks=pytest.mark.extended,
         ),
         (RIGHT, {"method": "joint", "passed_later": "later", "passed_other": "other"}),
         (
@@ -88,7 +88,7 @@ def test_each_outcome_equals_a_separate_dynamic_fit(panel, right, options):
 
 
 @pytest.mark.parametrize(
-    "model", [OneStepRD, RecursiveRD, pytest.param(StackedRD, marks=pytest.mark.slow)]
+    "model", [OneStepRD, RecursiveRD, pytest.param(StackedRD, marks=pytest.mark.extended)]
 )
 def test_each_outcome_equals_a_separate_regression(panel, model):
     options = {"window": (0, 1), "degree": 1, "weights": "size"}
@@ -115,7 +115,7 @@ def test_each_outcome_equals_a_separate_bias_aware_fit(panel):
         fits.adjusted_pvalues()
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_one_outcome_offers_every_analysis_of_a_separate_fit(panel, fits):
     separate = fit(panel, "gappy" + RIGHT, method="joint", cov_type="cluster", **SHORT)
     for analysis in (
@@ -230,7 +230,7 @@ def test_a_file_without_data_keeps_the_tables(fits):
         slim.adjusted_pvalues()
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_model_can_be_pickled_and_fitted_again(panel, fits):
     model = DynamicRD.from_formula(FORMULA, panel, **SHORT)
     assert (model.formula, model.endog_names) == (FORMULA, OUTCOMES)
@@ -248,7 +248,7 @@ def test_the_first_files_of_several_outcomes_still_open(name):
     assert fits.diagnostics[0].code == "repeated-outcome"
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_outcomes_with_different_samples_each_control_for_their_own_ballots():
     data = school_panel(*crowded_ballots(0, (2, 0), 0.02, n=600))
     data["gappy"] = data["y"].mask(np.random.default_rng(0).random(len(data)) < 0.1)

@@ -63,6 +63,7 @@ def test_recursive_reproduces_table_iv(california):
     np.testing.assert_allclose(res.bse[:6], RECURSIVE_SE, rtol=0.01)
 
 
+@pytest.mark.extended
 def test_every_method_runs(california, tmp_path):
     options = {"cutoff": "threshold", "held": "held", "cohorts": 4, "time_effects": True}
     formula = "np.log1p(capital_outlay) ~ passed + np.log(pupils) | share"
@@ -134,6 +135,7 @@ def test_trend_diagnostics_survive_saving(california, cov_type, estimand):
         assert str(getattr(loaded, name)()) == str(getattr(res, name)())
 
 
+@pytest.mark.extended
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="pdflatex is not installed")
 def test_the_tables_of_a_whole_study_compile(california_folder, tmp_path):
     panel = california_panel(california_folder, keep="first", order="month")

@@ -150,6 +150,7 @@ def test_density_equals_rddensity(data, sign):
         )
 
 
+@pytest.mark.extended
 def test_the_density_test_leaves_warnings_on():
     script = (
         "import dynrd, warnings; data = dynrd.datasets.load_referenda(); "

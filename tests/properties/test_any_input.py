@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -77,6 +78,7 @@ def test_the_origin_and_step_of_time_do_not_matter(design, origin, step):
     assert_same(fit(PANEL.assign(year=origin + step * PANEL.year), **design), fit(PANEL, **design))
 
 
+@pytest.mark.extended
 @settings(max_examples=40)
 @given(DESIGNS, SCALES, SCALES, st.floats(-100, 100))
 def test_units_of_measure_and_the_treated_side_do_not_matter(design, of_price, of_margin, shift):
@@ -149,6 +151,7 @@ def assert_finite(res):
     assert "nan" not in str(res.summary()).split()
 
 
+@pytest.mark.extended
 @settings(max_examples=400)
 @given(small_panels(), ANY_OPTIONS)
 def test_any_small_panel_gives_finite_numbers_or_our_error(panel, options):

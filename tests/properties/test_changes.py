@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from dynrd import EventStudyResults
 from tests.helpers import assert_same
@@ -15,6 +16,7 @@ LITTLE = 0.5
 """In standard errors. One vote of hundreds moves an estimate by about a twentieth of one."""
 
 
+@pytest.mark.extended
 def test_rows_that_no_studied_vote_reads_change_nothing(case):
     """Units outside the subset are added, and other unread values are made wild."""
     data, own = case.data.copy(), case.studied
@@ -77,6 +79,7 @@ def neutral(case, names):
     return case
 
 
+@pytest.mark.extended
 def test_options_that_say_nothing_new_change_nothing(case):
     changed = neutral(case, np.random.default_rng(case.seed).permutation(list(NEUTRAL)))
     found = changed.analyze(changed.res)

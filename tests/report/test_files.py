@@ -44,6 +44,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=path, args=FLAGS)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("width", [375, 1280])
 def test_the_page_in_a_browser(browser, saved_page, width):
     page = browser.new_page(viewport={"width": width, "height": 800}, offline=True)
@@ -62,6 +63,7 @@ def test_the_page_in_a_browser(browser, saved_page, width):
     assert page.locator("figure svg").first.bounding_box()["width"] > 330
 
 
+@pytest.mark.extended
 def test_no_table_is_cut_off_in_a_window_of_1000_pixels(browser, saved_page):
     page = browser.new_page(viewport={"width": 1000, "height": 800}, offline=True)
     page.goto(saved_page.as_uri())
@@ -90,6 +92,7 @@ def test_the_page_records_the_formula_the_options_and_the_versions(saved_page):
     assert "http" not in page
 
 
+@pytest.mark.extended
 def test_a_notebook_shows_the_same_page_and_keeps_its_own_styles(labeled, saved_page):
     with matplotlib.rc_context({"text.usetex": True, "text.color": "white"}):
         shown = labeled._repr_html_()
@@ -103,6 +106,7 @@ def test_a_notebook_shows_the_same_page_and_keeps_its_own_styles(labeled, saved_
     assert all(selector.startswith((".dynrd-report", "@media")) for selector in selectors)
 
 
+@pytest.mark.extended
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="there is no pdflatex")
 def test_the_appendix_compiles_alone_and_from_a_papers_subfolder(labeled, tmp_path):
     (folder := tmp_path / "parts").mkdir()

@@ -102,12 +102,14 @@ def serial():
     return monte_carlo(4, seed=1, **SMALL)
 
 
+@pytest.mark.extended
 def test_workers_do_not_change_the_result(serial):
     pd.testing.assert_frame_equal(
         monte_carlo(4, seed=1, n_jobs=2, **SMALL).draws, serial.draws, check_exact=True
     )
 
 
+@pytest.mark.extended
 def test_a_dask_cluster_gives_the_serial_result(serial):
     distributed = pytest.importorskip("distributed")
     local = {

@@ -12,7 +12,17 @@ from dynrd.core import validate
 from dynrd.core.diagnostic import Diagnostic, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import SummaryText
-from dynrd.core.wording import count, event_times, nearest, quote, some, span, tau_name, tau_names
+from dynrd.core.wording import (
+    count,
+    event_times,
+    listed,
+    nearest,
+    quote,
+    some,
+    span,
+    tau_name,
+    tau_names,
+)
 from dynrd.output.figures.plots import AxisNames
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.output.tables.style import NumberFormat, TableStyle, renamed
@@ -252,9 +262,12 @@ def _adjustments(column: Column) -> list[str]:
     controls = [own_lag.sub("the lagged outcome", facts.get("Covariates", ""))]
     if "time effects" in facts.get("Options", ""):
         controls.append("time effects")
-    notes = [f"The estimates control for {' and '.join(filter(None, controls))}."]
+    if "Other passes" in facts:
+        controls.append("the other questions on the ballot")
+    controls = list(filter(None, controls))
+    notes = [f"The estimates control for {listed(controls)}."] if controls else []
     weights = [f"The weights are {facts['Weights']}."] if "Weights" in facts else []
-    return [*(notes if any(controls) else []), *weights]
+    return [*notes, *weights]
 
 
 def _inference(column: Column) -> list[str]:

@@ -246,6 +246,7 @@ def test_options_are_checked_and_a_cohort_term_is_noted(data):
         res.summary(cohorts=True)
 
 
+@pytest.mark.extended
 def test_all_estimators_recover_constant_effects():
     path = np.array([0.4, 0.3, 0.2, 0.1, 0, 0])
     data = simulate(
@@ -286,6 +287,7 @@ def test_each_assumption_wins_where_it_holds(level, trend, winner, loser):
     assert abs(wrong.params.item() - 1) > 4 * wrong.bse.item()
 
 
+@pytest.mark.extended
 def test_one_step_fits_the_paper_s_panel_in_under_2_gb():
     data = simulate(seed=0).data
 
