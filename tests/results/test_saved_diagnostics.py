@@ -16,6 +16,11 @@ from tests.helpers import refused
 from tests.messages import codes, codes_in
 from tests.results.test_storage import FIXTURES
 
+needs_the_same_libraries = pytest.mark.skipif(
+    np.lib.NumpyVersion(np.__version__) < "2.0.0",
+    reason="these pickles hold arrays of numpy 2, which numpy 1 cannot read",
+)
+
 
 def opened(name):
     path = FIXTURES / name
@@ -70,6 +75,7 @@ def test_an_old_record_that_starts_late_is_mild_as_it_was():
     assert found.severity == "warning"
 
 
+@needs_the_same_libraries
 def test_what_release_3_returned_unpickles_with_its_warnings():
     found = pickle.loads((FIXTURES / "returned_v3.pickle").read_bytes())
     printed = {"placebo": "12.318", "balance": "-0.428", "bounds": "-1.486", "trends": "2.0022"}
@@ -87,6 +93,7 @@ def test_what_release_3_returned_unpickles_with_its_warnings():
     assert "Skipped 1 of 15 cells" in found["report"]._repr_html_()
 
 
+@needs_the_same_libraries
 def test_models_that_release_3_pickled_still_fit_and_warn():
     models = pickle.loads((FIXTURES / "models_v3.pickle").read_bytes())
     fits = [model.fit() for model in models]

@@ -20,9 +20,9 @@ from dynrd.data.ballots.kinds import (
     read_subset,
 )
 from dynrd.data.ballots.ordering import Order, read_order
-from dynrd.data.ballots.ranking import Ballots, take
+from dynrd.data.ballots.ranking import Ballots
 from dynrd.data.ballots.rounds import Rounds, refuse_unordered
-from dynrd.data.columns.source import Source, bad_rows
+from dynrd.data.columns.source import Source, bad_rows, take
 from dynrd.data.panel.duplicates import duplicates_advice
 from dynrd.data.panel.keys import one_name, unit_names
 

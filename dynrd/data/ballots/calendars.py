@@ -46,7 +46,8 @@ def year_end_of_rows(months: pd.Series, unit: Ints, year: Ints, keyed: Bools) ->
     A unit that has votes but no outcomes takes the most common month.
     """
     n_outcomes = len(months)
-    rows = pd.DataFrame({"unit": unit, "year": year, "month": np.nan})
+    # Before pandas 2.2, merge_asof accepts no narrower integers.
+    rows = pd.DataFrame({"unit": unit, "year": year}, dtype=np.int64).assign(month=np.nan)
     rows.loc[: n_outcomes - 1, "month"] = months.to_numpy()
     ordered = rows.sort_values(["year", "month"])
     nearest = pd.merge_asof(

@@ -12,7 +12,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.data.columns.flags import UNKNOWN, read_flags
 from dynrd.data.columns.margins import read_cutoff, subtract_cutoff
 from dynrd.data.columns.numbers import is_numeric, read_numbers, refuse_infinite
-from dynrd.data.columns.source import Source, row_hashes
+from dynrd.data.columns.source import Source, row_hashes, take
 from dynrd.data.cutoff_sides import best_split, compare_sides
 
 _RULES = {">=": np.greater_equal, ">": np.greater, "<=": np.less_equal, "<": np.less}
@@ -174,9 +174,3 @@ class Ballots:
                 np.where(unknown, np.nan, passed) if unknown.any() else passed
             )
         return columns
-
-
-def take(column: pd.Series, rows: Ints) -> Any:
-    """Return the values of `column` at the positions `rows`, with a missing value for -1."""
-    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-    return pd.api.extensions.take(values, rows, allow_fill=True)

@@ -245,3 +245,9 @@ def _as_frame(data: Any, title: str) -> pd.DataFrame:
     if len(frame) == 0:
         raise DataError(f"{title} has no rows. Check the filter or merge that made it.")
     return frame
+
+
+def take(column: pd.Series, rows: Ints) -> Any:
+    """Return the values of `column` at the positions `rows`, with a missing value for -1."""
+    values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+    return pd.api.extensions.take(values, rows, allow_fill=True)

@@ -24,7 +24,7 @@ from dynrd.data.columns.numbers import (
     mostly_numbers,
     read_numbers,
 )
-from dynrd.data.columns.source import Source
+from dynrd.data.columns.source import Source, take
 from dynrd.data.formula.events import Evaluated, TermEvent
 from dynrd.data.formula.operators import HELPERS, rewrite
 from dynrd.data.formula.own_lag import OWN_LAG
@@ -196,8 +196,8 @@ class Evaluator:
         earlier = self._grid.panel.shift(rows, np.array([-n]))[0]
         taken = np.full(len(column), -1)
         taken[self._grid.positions(rows)] = np.where(earlier < 0, -1, self._grid.positions(earlier))
-        values = read_numbers(column) if is_numeric(column) else column.array
-        return pd.Series(pd.api.extensions.take(values, taken, allow_fill=True), column.index)
+        values = pd.Series(read_numbers(column)) if is_numeric(column) else column
+        return pd.Series(take(values, taken), column.index)
 
 
 def text_operands(node: ast.AST) -> list[ast.expr]:
