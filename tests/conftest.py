@@ -12,6 +12,8 @@ from dynrd import datasets, simulate
 from tests.helpers import COHORTS, fit
 from tests.loopback import downloads_from_loopback
 
+# pytest-xdist's workers inherit this. With a pool of BLAS threads each, they compete for the cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
