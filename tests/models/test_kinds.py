@@ -98,6 +98,7 @@ def test_a_kind_may_start_after_the_others_but_not_end_before_them(data):
 
 @pytest.mark.parametrize("cls", [DynamicRD, OneStepRD, RecursiveRD, StackedRD])
 @pytest.mark.parametrize("gap", [{}, {"level": 0.5}, {"trend": 0.2}])
+@pytest.mark.extended
 def test_units_with_shared_ballots_may_differ(cls, gap):
     is_dynamic = cls is DynamicRD
     panel = operations(0, 0.005, n=15_000 if is_dynamic else 4000, **gap)

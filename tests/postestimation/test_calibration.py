@@ -117,6 +117,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.extended
 def test_a_permutation_is_a_fit_of_the_permuted_frame(data, drawn_origins, name, monkeypatch):
     monkeypatch.setattr("tests.helpers.squared", squared, raising=False)
     data["early"] = data["year"].isin([4, 5])

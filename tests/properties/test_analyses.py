@@ -105,6 +105,7 @@ def runs(monkeypatch):
     return found
 
 
+@pytest.mark.extended
 def test_an_analysis_has_the_diagnostics_of_every_run_inside_it(case, runs):
     """Two fifths of the units leave small cohorts, so that there is something to say."""
     small = case.but(case.data[case.data.district % 5 < 2])

@@ -40,6 +40,7 @@ def test_rows_that_no_studied_vote_reads_change_nothing(case):
     assert_analyses_alike({k: found[k] for k in found if k not in READS_MORE}, case.analyses)
 
 
+@pytest.mark.extended
 def test_one_studied_vote_changes_little(case):
     """It is flagged, or loses its outcome. The bandwidth is fixed, and leaves it out.
 

@@ -64,6 +64,7 @@ def test_texas_raises_the_placebos_and_keeps_every_warning(texas_report):
     assert max(map(len, str(texas_report).splitlines())) <= 80
 
 
+@pytest.mark.extended
 def test_california_raises_balance(california_folder):
     panel = california_panel(california_folder, keep="first", order="month")
     design = {"cutoff": "threshold", "mismatch": "drop", "cohorts": 3, "time_effects": True}
@@ -338,6 +339,7 @@ def test_a_serious_warning_has_a_heading_for_its_kind(code, title):
     assert title in concern.title
 
 
+@pytest.mark.extended
 def test_the_report_explains_the_first_stage_and_calls_no_bound_a_test(texas_report):
     assert (
         "bias-corrected local estimates"

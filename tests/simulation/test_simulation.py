@@ -61,6 +61,7 @@ def test_a_seed_fixes_the_draw_and_a_wrong_parameter_is_named():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.extended
 def test_at_full_size_estimates_track_the_truth_and_intent_to_treat_does_not(seed):
     draw = simulate(seed=seed)
     res = fit(draw.data, COHORTS)

@@ -42,6 +42,7 @@ def data(data):
         "debt",
     ],
 )
+@pytest.mark.extended
 def test_every_model_names_a_covariate_that_the_vote_moves(data, cls, term):
     model = cls.from_formula(f"price ~ approve + size + {term} | vote_margin", data)
     assert repr(term) in blamed(model.fit)

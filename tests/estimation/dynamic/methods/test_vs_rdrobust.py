@@ -32,6 +32,7 @@ def panel(request, data):
 
 
 @pytest.mark.parametrize("options", CASES, ids=lambda case: "-".join(map(str, case.values())))
+@pytest.mark.extended
 def test_selected_bandwidths(panel, options):
     cells = fit(panel, window=(-2, 3), **options).cells.loc["all"]
     for tau in (-2, 0):
