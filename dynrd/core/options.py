@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 from dynrd.core.exceptions import DataError
+from dynrd.core.traits import ESTIMANDS, METHODS, EstimandTraits, MethodTraits
 from dynrd.core.validate import boolean, choice, integer, is_number, is_pair, number
 from dynrd.core.wording import quote
 
@@ -101,6 +102,11 @@ class Design(_Window):
     fuzzy: bool = False
     legacy_growth: bool = False
 
+    @property
+    def traits(self) -> EstimandTraits:
+        """The traits of the estimand."""
+        return ESTIMANDS[self.estimand]
+
     def checked(self, estimands: Collection[str]) -> "Design":
         """Validate every option, and return a copy with canonical types and spellings."""
         return Design(
@@ -163,6 +169,11 @@ class FitOptions:
     scale: float = 1.0
     method: str = "cellwise"
     use_t: bool = False
+
+    @property
+    def traits(self) -> MethodTraits:
+        """The traits of the method."""
+        return METHODS[self.method]
 
     @property
     def residual_kind(self) -> str:

@@ -1,11 +1,13 @@
 """The tags and the field names that a file holds, and the classes that they are read into.
 
-The names in quotes are the file format. A class or an attribute can be renamed freely: change the
-class here, or add ``stored_name="new_attribute"``. To add, remove or change a stored field, raise
-`VERSION`, extend `migrations`, and add fixtures of the new version to the tests.
+A file holds each field of these dataclasses under the field's own name. A class or a field can be
+renamed freely: change the class here, or add ``stored_name="new_field"``. To add, remove or change
+a field, raise `VERSION`, extend `migrations`, and add fixtures of the new version to the tests. A
+test compares the stored names with those fixtures, so the format cannot change by accident.
 """
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 from dynrd.core.diagnostic import Diagnostic
@@ -24,7 +26,7 @@ from dynrd.core.records import (
 )
 
 FORMAT = "dynrd results"
-VERSION = 6
+VERSION = 7
 
 
 class StoredClass(NamedTuple):
@@ -34,62 +36,31 @@ class StoredClass(NamedTuple):
     attributes: Mapping[str, str]
 
 
-def _stored(cls: type, fields: str, /, **renamed: str) -> StoredClass:
-    """Describe a class by its stored `fields`, and the attributes of any that were `renamed`."""
-    return StoredClass(cls, {name: renamed.get(name, name) for name in fields.split()})
+def _stored(cls: Any, /, **renamed: str) -> StoredClass:
+    """Describe a dataclass. `renamed` maps a stored name to the field that now holds it."""
+    stored_names = {attribute: name for name, attribute in renamed.items()}
+    attributes = [each.name for each in fields(cls) if each.metadata.get("stored", True)]
+    return StoredClass(cls, {stored_names.get(each, each): each for each in attributes})
 
 
 SCHEMA = {
-    "Saved": _stored(Fit, "kind formula outcome time design dataset record"),
-    "Outcomes": _stored(OutcomeFits, "fits diagnostics"),
-    "Record": _stored(
-        Record,
-        "horizons params cov nobs extras report scores cells cell_cov sample options use_t "
-        "degrees cell_df cohort_averages untreated_mean owners denominator",
-        report="text",
-        scores="influence",
-        owners="observations",
-    ),
-    "Report": _stored(SummaryText, "title cov_type facts notes diagnostics"),
-    "Scores": _stored(
-        InfluenceFunctions,
-        "owners values cohorts clusters n_clusters cluster_name cluster_labels",
-        owners="observations",
-    ),
-    "Columns": _stored(FrameData, "index values"),
-    "Owners": _stored(InfluenceIndex, "unit period cluster cluster_name"),
-    "Degrees": _stored(DegreesOfFreedom, "horizons average placebo"),
-    "Denominator": _stored(Denominator, "values se cov"),
-    "Design": _stored(
-        Design,
-        "window lookback estimand cohorts histories balanced time_effects donut absent mismatch "
-        "fuzzy one_anchor",
-        one_anchor="legacy_growth",
-    ),
-    "RegressionDesign": _stored(RegressionDesign, "window degree reach"),
-    "FitOptions": _stored(
-        FitOptions,
-        "bandwidth bias_bandwidth p q kernel cov_type matches aggregate min_clean_share min_obs "
-        "scale method use_t",
-    ),
-    "Dataset": _stored(
-        Dataset,
-        "names panel outcome treated held votes diagnostics passed_later coverage passed_other "
-        "row_weights listed_votes passed_later_own passed_later_other kinds",
-    ),
-    "KindCounts": _stored(KindCounts, "labels held passed passed_later"),
-    "Names": _stored(
-        Names,
-        "outcome treatment running cutoff covariates covariate_terms weights passed_later "
-        "covered conditional_on passed_other",
-    ),
-    "Panel": _stored(Panel, "unit unit_keys period clock step gapless"),
-    "Votes": _stored(Votes, "rows margin chosen weights cohort covariates conditions"),
-    "Labels": _stored(Labels, "name codes values"),
-    "Diagnostic": _stored(
-        Diagnostic,
-        "code severity message remedy event_times sources about_data legacy_topic",
-        about_data="_about_data",
-        legacy_topic="_legacy_topic",
-    ),
+    "Saved": _stored(Fit),
+    "Outcomes": _stored(OutcomeFits),
+    "Record": _stored(Record, report="text", scores="influence", owners="observations"),
+    "Report": _stored(SummaryText),
+    "Scores": _stored(InfluenceFunctions, owners="observations"),
+    "Columns": _stored(FrameData),
+    "Owners": _stored(InfluenceIndex),
+    "Degrees": _stored(DegreesOfFreedom),
+    "Denominator": _stored(Denominator),
+    "Design": _stored(Design, one_anchor="legacy_growth"),
+    "RegressionDesign": _stored(RegressionDesign),
+    "FitOptions": _stored(FitOptions),
+    "Dataset": _stored(Dataset),
+    "KindCounts": _stored(KindCounts),
+    "Names": _stored(Names),
+    "Panel": _stored(Panel),
+    "Votes": _stored(Votes),
+    "Labels": _stored(Labels),
+    "Diagnostic": _stored(Diagnostic, about_data="_about_data", legacy_topic="_legacy_topic"),
 }

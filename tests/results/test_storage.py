@@ -1,7 +1,6 @@
 """Saving, loading, pickling and removing the data."""
 
 import copy
-import dataclasses
 import io
 import json
 import os
@@ -199,9 +198,10 @@ def test_the_fields_of_the_format_change_only_with_its_version():
     assert fields == json.loads((FIXTURES / f"fields_v{VERSION}.json").read_text())
 
 
-def test_the_schema_stores_every_field_of_its_classes():
-    for cls, attributes in SCHEMA.values():
-        assert set(attributes.values()) == {field.name for field in dataclasses.fields(cls)}
+@pytest.mark.parametrize("version", range(4, VERSION))
+def test_every_field_of_an_earlier_format_is_still_read(version):
+    for tag, names in json.loads((FIXTURES / f"fields_v{version}.json").read_text()).items():
+        assert set(names) <= set(SCHEMA[tag].attributes)
 
 
 def test_a_truncated_or_damaged_file_is_named(clean):
