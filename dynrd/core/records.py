@@ -17,6 +17,15 @@ from dynrd.core.panel import Dataset
 GROUP = "Group"
 """The label of the summary's fact that names the subgroup of a fit."""
 
+_PERIOD_NOUNS = {
+    "1 year": "year",
+    "1 school year": "year",
+    "1 quarter": "quarter",
+    "1 month": "month",
+    "1 week": "week",
+    "1 day": "day",
+}
+
 
 @dataclass(frozen=True)
 class FrameData:
@@ -38,6 +47,104 @@ class FrameData:
         levels = [pd.Index(values, name=name) for name, values in self.index.items()]
         index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
         return pd.DataFrame(self.values, index=index, copy=True)
+
+
+@dataclass(frozen=True)
+class FitDescription:
+    """The variables of a fit and their roles, kept for when its data is removed.
+
+    A role that the fit does not use is None or empty. A difference or a ratio of two fits has only
+    `time`, `period` and `clusters`.
+
+    Attributes
+    ----------
+    time
+        The name of the time variable.
+    period
+        What one period is called in a table: "year", "quarter", "month", "week", "day" or "period".
+    step
+        The length of a period, as in `Panel.step`.
+    outcome, treatment, running, unit
+        The names of those variables.
+    n_units
+        The number of units in the panel.
+    covariates
+        The covariates as they were written in the formula.
+    weights, clusters
+        The terms that give the weights and the clusters of the standard errors.
+    covered
+        The span of periods whose votes are on record.
+    later_passes, other_passes
+        The column that marks passes later in the period, or passes of another kind, with the number
+        of rows that it marks.
+    other_kinds
+        The kinds of question on the ballot that are not studied.
+    time_effects
+        Whether a dynamic RD removes period effects.
+    references
+        The event times whose effect is zero by construction.
+    group
+        The subgroup of votes that ``by`` limited the fit to.
+    """
+
+    time: str
+    period: str = "period"
+    step: str | None = None
+    outcome: str | None = None
+    treatment: str | None = None
+    running: str | None = None
+    unit: str | None = None
+    n_units: int = 0
+    covariates: tuple[str, ...] = ()
+    weights: str | None = None
+    clusters: str | None = None
+    covered: str | None = None
+    later_passes: tuple[str, int] | None = None
+    other_passes: tuple[str, int] | None = None
+    other_kinds: tuple[str, ...] = ()
+    time_effects: bool = False
+    references: tuple[int, ...] = ()
+    group: str | None = None
+
+    @classmethod
+    def of(cls, dataset: Dataset, **further: Any) -> "FitDescription":
+        """Describe a fit to `dataset`. `further` holds the fields that depend on the estimator."""
+        names = dataset.names
+        panel = dataset.panel
+        return cls(
+            time=panel.period.name,
+            period=period_noun(panel.step, panel.period.values),
+            step=panel.step,
+            outcome=names.outcome,
+            treatment=names.treatment,
+            running=names.running,
+            unit=panel.unit_name,
+            n_units=panel.n_units,
+            covariates=names.covariate_terms,
+            weights=names.weights,
+            covered=names.covered,
+            later_passes=_with_count(names.passed_later, dataset.passed_later),
+            other_passes=_with_count(names.passed_other, dataset.passed_other),
+            other_kinds=() if dataset.kinds is None else dataset.kinds.labels,
+            **further,
+        )
+
+
+def period_noun(step: str, periods: Array) -> str:
+    """Return what one period is called, given a panel's `step` and its distinct `periods`.
+
+    Dates have a known frequency. Consecutive numbers are years if all of them lie from 1700 to
+    2100. The name of the column plays no part, since ``month_year`` may well count months.
+    """
+    if step == "1" and len(periods) and periods.min() >= 1700 and periods.max() <= 2100:
+        return "year"
+    return _PERIOD_NOUNS.get(step, "period")
+
+
+def _with_count(name: str | None, indicator: Array | None) -> tuple[str, int] | None:
+    if indicator is None:
+        return None
+    return str(name), int(indicator.sum())
 
 
 @dataclass(frozen=True)
