@@ -5,6 +5,7 @@ and a "vote" is a unit and period in which the running variable is compared with
 """
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
@@ -225,6 +226,36 @@ class KindCounts:
     passed_later: Ints
 
 
+class Role(Enum):
+    """Why a design must control for a variable."""
+
+    OTHER_PASSED = auto()
+    """It indicates that a question of any other kind passed."""
+    KIND_HELD = auto()
+    """It counts the questions of one other kind that were on the ballot."""
+    KIND_PASSED = auto()
+    """It counts the questions of one other kind that passed."""
+    TAKE_UP = auto()
+    """It indicates, in a fuzzy design, that the treatment was received."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """A variable that a design must control for, with its value at each of some votes.
+
+    `kind` is the kind of question that it counts, if it counts one.
+    """
+
+    role: Role
+    values: Floats
+    kind: str | None = None
+
+    @property
+    def is_treatment(self) -> bool:
+        """Whether it can jump at the cutoff, which a count of the questions held cannot."""
+        return self.role is not Role.KIND_HELD
+
+
 @dataclass(frozen=True)
 class Dataset:
     """A user's data after validation. Unless stated, an array has an entry for each panel row.
@@ -343,6 +374,25 @@ class Dataset:
             & (2 * voted > rows)
             & (rows < 0.9 * np.median(rows[with_outcome > 0]))
         )
+
+    def ballot_controls(self, rows: Ints) -> list[Control]:
+        """Return the controls for the rest of the ballot, at the votes in `rows`.
+
+        They are the counts of questions held and then of those passed, by kind. If the kinds are
+        not known, one control indicates that a question of any other kind passed. There are none if
+        no other question passed beside these votes.
+        """
+        if self.passed_other is None or not self.passed_other[rows].any():
+            return []
+        if self.kinds is None:
+            return [Control(Role.OTHER_PASSED, self.passed_other[rows].astype(float))]
+        counts_by_role = {Role.KIND_HELD: self.kinds.held, Role.KIND_PASSED: self.kinds.passed}
+        controls = []
+        for role, counts in counts_by_role.items():
+            for kind, values in zip(self.kinds.labels, counts[:, rows], strict=True):
+                if values.any():
+                    controls.append(Control(role, values.astype(float), kind))
+        return controls
 
     def with_votes(self, **changes: Any) -> "Dataset":
         """Return a copy in which some fields of `votes` are replaced."""
