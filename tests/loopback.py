@@ -9,6 +9,10 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         name = self.path.removeprefix("/")
         self.server.requested.append(name)
+        self.server.logins.append(self.headers["Authorization"])
+        if self.server.errors:
+            self.send_error(self.server.errors.pop(0))
+            return
         if name not in self.server.files:
             self.send_error(404)
             return
@@ -23,11 +27,18 @@ class Handler(BaseHTTPRequestHandler):
 
 
 class FileServer(HTTPServer):
-    """Serve `files`, a mapping from names to bytes. With `hangs_up`, stop halfway through each."""
+    """Serve `files`, a mapping from names to bytes.
+
+    The first requests get the HTTP statuses in `errors`. With `hangs_up`, each file stops halfway.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
-        self.files, self.requested, self.hangs_up = {}, [], False
+        self.files = {}
+        self.errors = []
+        self.hangs_up = False
+        self.requested = []
+        self.logins = []
         self.url = f"http://127.0.0.1:{self.server_port}"
 
 

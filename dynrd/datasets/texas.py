@@ -33,7 +33,8 @@ def load_texas_tables() -> BondTables:
     with ``texas/bond_data.json`` and ``texas/trend_data.json``, those files are read. Otherwise
     the first call downloads them (4 MB) from the folder ``static`` of that repository, at commit
     b44cd9f, and keeps them in ``pooch.os_cache("dynrd")``, so that later calls need no network.
-    ``DYNRD_DATA_URL`` replaces the address of that folder, for example with a mirror's.
+    ``DYNRD_DATA_URL`` replaces the address of that folder, for example with a mirror's, and may
+    include a user name and password. After a temporary server error, dynrd tries twice more.
 
     Returns
     -------

@@ -2,7 +2,11 @@
 
 import hashlib
 import os
+import re
+import time
+from functools import partial
 from pathlib import Path
+from urllib.parse import unquote_to_bytes
 
 from dynrd.core.exceptions import DataError
 
@@ -13,13 +17,21 @@ SHA256 = {
     "trend_data.json": "ef12ad388b9673c1d58a20f40f6b46295a553cab648e7bd9783c38e93533f450",
 }
 TIMEOUT_SECONDS = 30
+PAUSES_SECONDS = (1, 3)
+"""The waits before the second and the third attempt, after one of the `TEMPORARY_STATUSES`."""
+TEMPORARY_STATUSES = {408, 429, 500, 502, 503, 504}
+
+# A password may contain an unescaped "/" or "@". But "host:8000/repo@main" has no password.
+_WITH_LOGIN = re.compile(r"(\w+://|(?!\w+://))([^/:\[]*:(?!\d+/).*|[^/]*)@(.*)", re.DOTALL)
 
 
 def read_file(name: str) -> bytes:
     """Return a file's verified content, from ``$DYNRD_DATA/texas``, the cache or a download."""
     folder = os.environ.get("DYNRD_DATA")
-    if folder and (path := Path(folder).expanduser() / "texas" / name).is_file():
-        return _read_own_copy(path)
+    if folder:
+        path = Path(folder).expanduser() / "texas" / name
+        if path.is_file():
+            return _read_own_copy(path)
     return _read_download(name)
 
 
@@ -40,11 +52,13 @@ def _read_own_copy(path: Path) -> bytes:
 def _read_download(name: str) -> bytes:
     # These take a while to import, and most programs never need them.
     import pooch
-    from requests import RequestException
+    from requests import HTTPError, RequestException
 
-    folder_url = (os.environ.get("DYNRD_DATA_URL") or URL).rstrip("/")
-    url, cache = f"{folder_url}/{name}", pooch.os_cache("dynrd")
-    downloader = pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS)
+    # pooch logs the address and requests quotes it in errors, so neither may see a password in it.
+    folder_url, login = _separate_login(os.environ.get("DYNRD_DATA_URL") or URL)
+    url = f"{folder_url.rstrip('/')}/{name}"
+    cache = pooch.os_cache("dynrd")
+    downloader = partial(_download, login=login)
     remedy = (
         f"To do without the download, save {' and '.join(SHA256)} from {URL} in a folder named "
         "texas, and set the environment variable DYNRD_DATA to the folder that contains it."
@@ -52,10 +66,16 @@ def _read_download(name: str) -> bytes:
     try:
         path = pooch.retrieve(url, f"sha256:{SHA256[name]}", name, cache, downloader=downloader)
         return Path(path).read_bytes()
+    except HTTPError as error:
+        status = error.response.status_code
+        raise DataError(
+            f"Cannot download the Texas data from {url}: the server answered with HTTP status "
+            f"{status}. {_explain_status(status)} {remedy}"
+        ) from error
     except RequestException as error:
         raise DataError(
             f"Cannot download the Texas data from {url} ({type(error).__name__}). Check the "
-            f"network connection and try again. {remedy}"
+            f"address and the network connection, and try again. {remedy}"
         ) from error
     except OSError as error:
         raise DataError(
@@ -67,3 +87,41 @@ def _read_download(name: str) -> bytes:
             f"The file downloaded from {url} does not have the expected SHA-256 hash, so it was "
             f"discarded. It was damaged on the way, or is of another version. {remedy}"
         ) from error
+
+
+def _separate_login(url: str) -> tuple[str, tuple[bytes, bytes] | None]:
+    """Return `url` without its user name and password, and then those two if it has them."""
+    match = _WITH_LOGIN.fullmatch(url.strip())
+    if match is None:
+        return url, None
+    scheme, login, rest = match.groups()
+    user, _, password = login.partition(":")
+    return scheme + rest, (unquote_to_bytes(user), unquote_to_bytes(password))
+
+
+def _download(url: str, path: str, _pooch: object, login: tuple[bytes, bytes] | None) -> None:
+    """Write the file at `url` to pooch's temporary `path`, retrying a temporary server error."""
+    import requests
+
+    get = partial(requests.get, url, auth=login, timeout=TIMEOUT_SECONDS)
+    response = get()
+    for pause in PAUSES_SECONDS:
+        if response.status_code not in TEMPORARY_STATUSES:
+            break
+        time.sleep(pause)
+        response = get()
+    response.raise_for_status()
+    # Only its owner can read a temporary file. A new file in its place follows the umask.
+    os.remove(path)
+    with open(path, "xb") as file:
+        file.write(response.content)
+
+
+def _explain_status(status: int) -> str:
+    if status in TEMPORARY_STATUSES:
+        return f"It failed in each of {len(PAUSES_SECONDS) + 1} attempts, so try again later."
+    if status in (404, 410):
+        return "It has no such file. If you have set DYNRD_DATA_URL, check that address."
+    if status in (401, 403):
+        return "It denied access. If you have set DYNRD_DATA_URL, check its user name and password."
+    return "It did not send the file."

@@ -1,15 +1,20 @@
 """Finding, downloading and caching the Texas files, with made-up files served on loopback."""
 
+import base64
 import hashlib
 import json
 import os
 import pickle
+import stat
+import traceback
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import pooch
 import pytest
 
-from dynrd import datasets
+from dynrd import DataError, datasets
 from dynrd.datasets import texas_source
 from tests.helpers import refused
 from tests.loopback import downloads_from_loopback
@@ -113,10 +118,85 @@ def test_a_broken_connection_is_explained_and_leaves_no_file(server, cache):
     assert len(datasets.load_texas_tables().bonds) == 2
 
 
-def test_a_file_that_the_server_lacks_is_explained(empty_server, cache):
-    with refused("Cannot download", empty_server.url, "variable DYNRD_DATA"):
+@pytest.fixture
+def pauses(monkeypatch):
+    waited = []
+    monkeypatch.setattr(texas_source, "time", SimpleNamespace(sleep=waited.append))
+    return waited
+
+
+@pytest.mark.parametrize(("status", "reason"), [(404, "no such file"), (403, "denied access")])
+def test_a_refusal_is_named_and_not_retried(server, cache, status, reason):
+    server.errors = [status]
+    with pytest.raises(DataError) as caught:
         datasets.load_texas()
+    for text in (f"HTTP status {status}", reason, server.url, "variable DYNRD_DATA"):
+        assert text in str(caught.value)
+    assert "network" not in str(caught.value)
+    assert len(server.requested) == 1
     assert not contents(cache)
+
+
+def test_a_temporary_server_error_is_retried(server, cache, pauses):
+    server.errors = [503, 429]
+    datasets.load_texas_tables()
+    assert contents(cache) == FILES
+    assert pauses == [1, 3]
+
+
+def test_a_lasting_server_error_is_named_after_three_attempts(server, cache, pauses):
+    server.errors = [500, 503, 502, 500]
+    with refused("HTTP status 502", "3 attempts"):
+        datasets.load_texas_tables()
+    assert len(server.requested) == 3
+    assert not contents(cache)
+
+
+@pytest.mark.parametrize(
+    ("written", "password", "trouble"),
+    [
+        ("sesame", "sesame", {"errors": [401]}),
+        ("sesame%40%C3%A9", "sesame@\u00e9", {"hangs_up": True}),
+        ("sesame/@#sesame", "sesame/@#sesame", {"files": dict.fromkeys(FILES, b"damaged")}),
+    ],
+)
+def test_a_password_is_sent_but_never_shown(
+    server, monkeypatch, caplog, written, password, trouble
+):
+    monkeypatch.setenv("DYNRD_DATA_URL", server.url.replace("//", f"//ali:{written}@"))
+    monkeypatch.setattr(pooch.get_logger(), "handlers", [caplog.handler])
+    vars(server).update(trouble)
+    with pytest.raises(DataError) as caught:
+        datasets.load_texas_tables()
+    assert server.logins == ["Basic " + base64.b64encode(f"ali:{password}".encode()).decode()]
+    for shown in ("".join(traceback.format_exception(caught.value)), caplog.text):
+        assert server.url in shown
+        assert "sesame" not in shown
+
+
+def test_a_password_is_not_shown_from_an_address_without_a_scheme(server, monkeypatch):
+    monkeypatch.setenv("DYNRD_DATA_URL", server.url.replace("http://", "ali:sesame@"))
+    with pytest.raises(DataError, match="Check the address") as caught:
+        datasets.load_texas_tables()
+    assert "sesame" not in "".join(traceback.format_exception(caught.value))
+
+
+def test_an_at_sign_in_the_path_is_not_taken_for_a_login(server, monkeypatch):
+    monkeypatch.setenv("DYNRD_DATA_URL", f"{server.url}/repo@main/")
+    server.files = {f"repo@main/{name}": content for name, content in FILES.items()}
+    assert len(datasets.load_texas_tables().bonds) == 2
+    assert server.logins == [None, None]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="only POSIX systems have a umask")
+@pytest.mark.parametrize(("umask", "mode"), [(0o002, 0o664), (0o077, 0o600)])
+def test_downloaded_files_follow_the_umask(server, cache, umask, mode):
+    before = os.umask(umask)
+    try:
+        datasets.load_texas_tables()
+    finally:
+        os.umask(before)
+    assert [stat.S_IMODE(path.stat().st_mode) for path in cache.iterdir()] == [mode, mode]
 
 
 def test_an_unwritable_cache_is_explained(server, cache):
