@@ -1,14 +1,17 @@
-"""The options of the models and of their fits, validated once and kept in frozen records.
+"""Every option of the models and of their fits, and the `Specification` that they resolve to.
 
-The docstrings of `DynamicRD.from_formula` and `DynamicRD.fit` describe each option in full.
+An option is declared once, as a field made by `option`. That gives it its place in the public
+signatures, its default, its validation and its place in a saved file. The docstrings of
+`DynamicRD.from_formula` and `DynamicRD.fit` describe each option in full.
 """
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import Field, dataclass, field, fields, replace
+from functools import partial
 from typing import Any, TypeVar
 
 from dynrd.core.exceptions import DataError
-from dynrd.core.traits import ESTIMANDS, METHODS, EstimandTraits, MethodTraits
+from dynrd.core.traits import ESTIMANDS, METHODS, EstimandTraits, MethodTraits, ModelTraits
 from dynrd.core.validate import boolean, choice, integer, is_number, is_pair, number
 from dynrd.core.wording import quote
 
@@ -16,21 +19,59 @@ MAX_PERIODS = 500
 MAX_ORDER = 8
 RULES = ("mserd", "msetwo", "cerrd")
 COV_TYPES = ("nn", "HC0", "HC1", "HC2", "HC3", "cluster")
-METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
-    "cellwise": {"cov_type": "nn", "min_obs": 5, "min_clean_share": 0.1, "use_t": False},
-    "joint": {"cov_type": "HC2", "min_obs": 3, "min_clean_share": 0.0, "use_t": True},
-}
 
-OptionsT = TypeVar("OptionsT")
+_OFFERED = [name for name, traits in ESTIMANDS.items() if not traits.is_first_stage]
+_Record = TypeVar("_Record")
 
 
-def gather(cls: type[OptionsT], arguments: Mapping[str, Any]) -> OptionsT:
+def gather(cls: type[_Record], arguments: Mapping[str, Any]) -> _Record:
     """Build the dataclass `cls` from those `arguments` that are named like its fields."""
     names = [field.name for field in fields(cls)]  # type: ignore[arg-type]
     return cls(**{name: arguments[name] for name in names if name in arguments})
 
 
-def read_window(window: Any) -> tuple[int, int]:
+def option(
+    default: Any,
+    read: Callable[[str, Any], Any] | None = None,
+    *,
+    implied: bool = False,
+    stored: bool = True,
+) -> Any:
+    """Declare a field that users set by its name.
+
+    `read` takes the name and the user's value, and returns the value in its canonical form or
+    raises a `DataError`. If the default is `implied` by other options, users see None for it. An
+    option that is not `stored` is left out of saved files. `default` is also the value that a file
+    gets if it was saved before the option existed.
+    """
+    return field(default=default, metadata={"read": read, "implied": implied, "stored": stored})
+
+
+def options_of(record: Any) -> list[Field[Any]]:
+    """Return the fields of a record, or of its class, that were declared with `option`."""
+    return [each for each in fields(record) if "read" in each.metadata]
+
+
+def resolve(cls: type[_Record], given: Mapping[str, Any], defaults: Mapping[str, Any]) -> _Record:
+    """Validate the options of `cls` that are `given`. `defaults` replace the declared ones."""
+    values = {}
+    for declared in options_of(cls):
+        name = declared.name
+        value = given.get(name, defaults.get(name, declared.default))
+        read = declared.metadata["read"]
+        values[name] = value if read is None else read(name, value)
+    return cls(**values)
+
+
+def _one_of(*choices: str) -> Callable[[str, Any], str]:
+    return partial(choice, choices=choices)
+
+
+def _optional(read: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    return lambda name, value: None if value is None else read(name, value)
+
+
+def _read_window(name: str, window: Any) -> tuple[int, int]:
     """Check that `window` is a first and a last event time, and return them as integers."""
     if not is_pair(window):
         raise DataError(
@@ -44,11 +85,49 @@ def read_window(window: Any) -> tuple[int, int]:
     return first, last
 
 
+def _read_order(name: str, order: Any) -> int:
+    return integer(f"The polynomial order {name}", order, 0, MAX_ORDER)
+
+
+def _read_bandwidth(name: str, bandwidth: Any) -> str | tuple[float, float]:
+    """Check that `bandwidth` is the name of a selection rule, or fixed bandwidths."""
+    if isinstance(bandwidth, str):
+        return choice(name, bandwidth, RULES)
+    return read_widths(name, bandwidth)
+
+
+def read_widths(name: str, value: Any) -> tuple[float, float]:
+    """Return the bandwidths (below, above) the cutoff, from such a pair or from one number."""
+    below, above = value if is_pair(value) else (value, value)
+    if all(is_number(width) and width > 0 for width in (below, above)):
+        return float(below), float(above)
+    raise DataError(
+        f"{name} must be a positive number or a (below, above) pair of them, not {quote(value)}."
+    )
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The options that say where each part of the data is. `dynrd.data` reads and checks them."""
+
+    unit: Any = option(None)
+    time: Any = option(None)
+    step: int | str | None = option(None)
+    cutoff: Any = option(0)
+    held: Any = option(None)
+    subset: Any = option(None)
+    weights: Any = option(None)
+    covered: Any = option(None)
+    passed_later: Any = option(None)
+    passed_other: Any = option(None)
+    conditional_on: Any = option(None)
+
+
 @dataclass(frozen=True)
 class _Window:
     """The base of the designs, whose `window` is the first and the last event time."""
 
-    window: tuple[int, int]
+    window: tuple[int, int] = option((-3, 5), _read_window)
 
     @property
     def horizons(self) -> range:
@@ -60,46 +139,20 @@ class _Window:
 class Design(_Window):
     """The options of `DynamicRD`: which votes it studies, and what it estimates from them.
 
-    Attributes
-    ----------
-    window
-        The first and the last event time.
-    lookback
-        The number of periods before a vote that make up its treatment history.
-    estimand
-        The name of the quantity to estimate, such as "adte", the average direct treatment effect.
-    cohorts
-        The number of cohorts to form from adjacent periods, if any.
-    histories
-        "untreated" keeps only the votes with no treatment in their history. "all" keeps every vote,
-        and splits the cohorts by history.
-    balanced
-        Whether to keep only the votes that are usable at every event time.
-    time_effects
-        Whether to remove period effects.
-    donut
-        The distance from the cutoff within which votes are left out.
-    absent
-        Whether the treatment in a period with no row is "unknown" or "untreated".
-    mismatch
-        Whether to "raise" an error for, or to "drop", a vote whose treatment contradicts its side.
-    fuzzy
-        Whether the design is fuzzy, so that effects are divided by the jump in take-up.
-    legacy_growth
-        True only for a fit that version 0.2 saved, which measured all growth from the period before
-        the vote.
+    Apart from the options, `legacy_growth` is true only for a fit that version 0.2 saved, which
+    measured all growth from the period before the vote.
     """
 
-    lookback: int
-    estimand: str
-    cohorts: int | None = None
-    histories: str = "untreated"
-    balanced: bool = False
-    time_effects: bool = False
-    donut: float = 0
-    absent: str = "unknown"
-    mismatch: str = "raise"
-    fuzzy: bool = False
+    lookback: int = option(3, partial(integer, low=0, high=MAX_PERIODS))
+    estimand: str = option("adte", _one_of(*_OFFERED))
+    cohorts: int | None = option(None, _optional(partial(integer, low=1)))
+    histories: str = option("untreated", _one_of("untreated", "all"))
+    balanced: bool = option(False, boolean)
+    time_effects: bool = option(False, boolean)
+    donut: float = option(0, partial(number, low=0))
+    absent: str = option("unknown", _one_of("unknown", "untreated"))
+    mismatch: str = option("raise", _one_of("raise", "drop"))
+    fuzzy: bool = option(False, boolean)
     legacy_growth: bool = False
 
     @property
@@ -107,68 +160,42 @@ class Design(_Window):
         """The traits of the estimand."""
         return ESTIMANDS[self.estimand]
 
-    def checked(self, estimands: Collection[str]) -> "Design":
-        """Validate every option, and return a copy with canonical types and spellings."""
-        return Design(
-            window=read_window(self.window),
-            lookback=integer("lookback", self.lookback, 0, MAX_PERIODS),
-            estimand=choice("estimand", self.estimand, estimands),
-            cohorts=None if self.cohorts is None else integer("cohorts", self.cohorts, 1),
-            histories=choice("histories", self.histories, ("untreated", "all")),
-            balanced=boolean("balanced", self.balanced),
-            time_effects=boolean("time_effects", self.time_effects),
-            donut=number("donut", self.donut, 0),
-            absent=choice("absent", self.absent, ("unknown", "untreated")),
-            mismatch=choice("mismatch", self.mismatch, ("raise", "drop")),
-            fuzzy=boolean("fuzzy", self.fuzzy),
-        )
+
+@dataclass(frozen=True)
+class RegressionDesign(_Window):
+    """The options of the one-step, recursive and stacked estimators.
+
+    `reach` is the recursive estimator's ``before`` or the stacked estimator's ``clean``, as
+    `ModelTraits.reach` says. The one-step estimator does not use it.
+    """
+
+    degree: int = option(3, _read_order)
+    reach: int = 0
 
 
 @dataclass(frozen=True)
 class FitOptions:
     """The options of `DynamicRD.fit`: how cohorts are estimated, and how they are averaged.
 
-    Attributes
-    ----------
-    bandwidth
-        One of the selection `RULES`, or fixed bandwidths (below, above) the cutoff.
-    bias_bandwidth
-        Fixed bandwidths (below, above) for the bias correction, or None for the default.
-    p, q
-        The polynomial orders of the estimate and of its bias correction.
-    kernel
-        The name of the kernel.
-    cov_type
-        The variance estimator, one of `COV_TYPES`.
-    matches
-        The number of nearest neighbors, for ``cov_type="nn"``.
-    aggregate
-        Whether cohorts are weighted by their "size", or are "equal".
-    min_clean_share
-        A cohort estimate is skipped if a smaller share of either side is not treated again.
-    min_obs
-        A cohort estimate is skipped if either side has fewer effective observations.
-    scale
-        A factor that multiplies both bandwidths after they are chosen.
-    method
-        "cellwise" fits each cohort separately, and "joint" fits all cohorts in one regression.
-    use_t
-        Whether tests use the t and F distributions, with Satterthwaite degrees of freedom.
+    Fixed bandwidths are pairs, (below, above) the cutoff. Apart from the options, `matches` is the
+    number of nearest neighbors, which users give in `cov_kwds`, and `scale` multiplies both
+    bandwidths after they are chosen.
     """
 
-    bandwidth: str | tuple[float, float]
-    bias_bandwidth: tuple[float, float] | None
-    p: int
-    q: int
-    kernel: str
-    cov_type: str
-    matches: int
-    aggregate: str
-    min_clean_share: float
-    min_obs: int
+    bandwidth: str | tuple[float, float] = option("mserd", _read_bandwidth)
+    bias_bandwidth: tuple[float, float] | None = option(None, _optional(read_widths))
+    p: int = option(1, _read_order)
+    q: int = option(2, implied=True)
+    kernel: str = option("triangular", _one_of("triangular", "epanechnikov", "uniform"))
+    cov_type: str = option("nn", _one_of(*COV_TYPES), implied=True)
+    matches: int = 3
+    aggregate: str = option("size", _one_of("size", "equal"))
+    min_clean_share: float = option(0.1, partial(number, low=0, high=1), implied=True)
+    min_obs: int = option(5, partial(integer, low=0), implied=True)
     scale: float = 1.0
-    method: str = "cellwise"
-    use_t: bool = False
+    method: str = option("cellwise", _one_of(*METHODS), implied=True)
+    use_t: bool = option(False, boolean, implied=True)
+    cov_kwds: Mapping[str, Any] | None = option(None, stored=False)
 
     @property
     def traits(self) -> MethodTraits:
@@ -187,56 +214,30 @@ class FitOptions:
 
     def with_method(self, method: str) -> "FitOptions":
         """Return a copy with another `method`, whose defaults replace those of the old one."""
-        old, new = METHOD_DEFAULTS[self.method], METHOD_DEFAULTS[method]
+        old = self.traits.defaults
+        new = METHODS[method].defaults
         following = {name: new[name] for name in old if getattr(self, name) == old[name]}
         return replace(self, method=method, **following)
 
-
-def read_fit_options(given: Mapping[str, Any], kernels: Collection[str]) -> FitOptions:
-    """Validate the arguments `given` to a fit. Those that are None take the method's default."""
-    method = choice("method", given["method"], METHOD_DEFAULTS)
-    by_method = {k: v if given[k] is None else given[k] for k, v in METHOD_DEFAULTS[method].items()}
-    cov_type = choice("cov_type", by_method["cov_type"], COV_TYPES)
-    cov_kwds, bias = _read_cov_kwds(cov_type, given["cov_kwds"]), given["bias_bandwidth"]
-    p, q = _read_orders(given["p"], given["q"])
-    return FitOptions(
-        bandwidth=_read_bandwidth(given["bandwidth"]),
-        bias_bandwidth=None if bias is None else read_widths("bias_bandwidth", bias),
-        p=p,
-        q=q,
-        kernel=choice("kernel", given["kernel"], kernels),
-        cov_type=cov_type,
-        matches=integer("matches", cov_kwds.get("matches", 3), 1),
-        aggregate=choice("aggregate", given["aggregate"], ("size", "equal")),
-        min_clean_share=number("min_clean_share", by_method["min_clean_share"], 0, 1),
-        min_obs=integer("min_obs", by_method["min_obs"], 0),
-        method=method,
-        use_t=boolean("use_t", by_method["use_t"]),
-    )
+    @property
+    def groups(self) -> Any:
+        """The column or the array that holds the clusters, or None for the units."""
+        return (self.cov_kwds or {}).get("groups")
 
 
-def _read_orders(p: Any, q: Any) -> tuple[int, int]:
-    """Check the polynomial orders of the estimate and of its bias."""
-    p = integer("The polynomial order p", p, 0, MAX_ORDER)
-    if q is None:
-        return p, p + 1
-    return p, integer(f"With p={p}, the polynomial order q", q, p + 1, max(MAX_ORDER, p + 1))
-
-
-def _read_bandwidth(bandwidth: Any) -> str | tuple[float, float]:
-    """Check that `bandwidth` is the name of a selection rule, or fixed bandwidths."""
-    if isinstance(bandwidth, str):
-        return choice("bandwidth", bandwidth, RULES)
-    return read_widths("bandwidth", bandwidth)
-
-
-def read_widths(name: str, value: Any) -> tuple[float, float]:
-    """Return the bandwidths (below, above) the cutoff, from such a pair or from one number."""
-    below, above = value if is_pair(value) else (value, value)
-    if all(is_number(width) and width > 0 for width in (below, above)):
-        return float(below), float(above)
-    raise DataError(
-        f"{name} must be a positive number or a (below, above) pair of them, not {quote(value)}."
+def read_fit_options(given: Mapping[str, Any], design: Design) -> FitOptions:
+    """Validate the options `given` to a fit of `design`, and fill in those that others imply."""
+    implied = {each.name for each in options_of(FitOptions) if each.metadata["implied"]}
+    given = {k: v for k, v in given.items() if v is not None or k not in implied}
+    method = choice("method", given.get("method", "joint" if design.fuzzy else "cellwise"), METHODS)
+    options = resolve(FitOptions, given, {"method": method, **METHODS[method].defaults})
+    p = options.p
+    q = given.get("q", p + 1)
+    cov_kwds = _read_cov_kwds(options.cov_type, options.cov_kwds)
+    return replace(
+        options,
+        q=integer(f"With p={p}, the polynomial order q", q, p + 1, max(MAX_ORDER, p + 1)),
+        matches=integer("matches", cov_kwds.get("matches", options.matches), 1),
     )
 
 
@@ -257,20 +258,64 @@ def _read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
 
 
 @dataclass(frozen=True)
-class RegressionDesign(_Window):
-    """The options of the one-step, recursive and stacked estimators.
+class Specification:
+    """Everything that the user chose, resolved once. Every later stage reads it from here.
 
     Attributes
     ----------
-    window
-        The first and the last event time.
-    degree
-        The degree of the global polynomial in the running variable.
-    reach
-        The recursive estimator's ``before``, which is its number of baseline periods, or the
-        stacked estimator's ``clean``, the number of periods that a comparison unit must stay
-        untreated. The one-step estimator does not use it.
+    model
+        The traits of the model, or of the kind of result.
+    design
+        Which votes are studied, and what is estimated from them.
+    layout
+        Where each part of the data is. Saved results do not keep it.
+    options
+        The options of a dynamic RD's fit, once there is one.
+    has_covariates, has_conditions
+        Whether the formula has covariates, and whether ``conditional_on`` has terms.
+    other_passes
+        The name of the indicator of other kinds' passes, if there are any such passes. This and the
+        last two fields are filled in once the formula and the data have been read.
     """
 
-    degree: int
-    reach: int
+    model: ModelTraits
+    design: Design | RegressionDesign
+    layout: Layout = Layout()
+    options: FitOptions | None = None
+    has_covariates: bool = False
+    has_conditions: bool = False
+    other_passes: str | None = None
+
+    @property
+    def estimand(self) -> EstimandTraits:
+        """The traits of the estimand. A regression has none of them."""
+        return self.design.traits if isinstance(self.design, Design) else EstimandTraits()
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The design's and the fit's options, under the names by which users pass them."""
+        records = [self.design] if self.options is None else [self.design, self.options]
+        found = {
+            each.name: getattr(record, each.name)
+            for record in records
+            for each in options_of(record)
+            if each.metadata["stored"]
+        }
+        if self.model.reach is not None and isinstance(self.design, RegressionDesign):
+            found[self.model.reach.name] = self.design.reach
+        if self.options is not None and self.options.cov_type == "nn":
+            found["cov_kwds"] = {"matches": self.options.matches}
+        return found
+
+
+def specify(model: ModelTraits, given: Mapping[str, Any]) -> Specification:
+    """Validate the options that were `given` to the constructor of `model`."""
+    layout = resolve(Layout, given, {})
+    if not model.is_regression:
+        return Specification(model, resolve(Design, given, {}), layout)
+    design = resolve(RegressionDesign, given, {})
+    if model.reach is not None:
+        name, default, minimum = model.reach
+        reach = integer(name, given.get(name, default), minimum, MAX_PERIODS)
+        design = replace(design, reach=reach)
+    return Specification(model, design, layout)

@@ -6,7 +6,7 @@ name. A new estimand or method therefore only has to declare its traits here.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,14 @@ METHODS = {
 }
 
 
+class Reach(NamedTuple):
+    """The option, a number of periods, that only one of the regression estimators takes."""
+
+    name: str
+    default: int
+    minimum: int
+
+
 @dataclass(frozen=True)
 class ModelTraits:
     """The traits of one model, or of another kind of result.
@@ -91,8 +99,8 @@ class ModelTraits:
         Its intervals allow for the worst-case bias, which p-values would ignore.
     is_combination
         It is computed from the estimates of other fits, and has no sample of its own.
-    reach_option
-        The name under which the model takes `RegressionDesign.reach` from the user, if it does.
+    reach
+        The option through which the model takes `RegressionDesign.reach` from the user, if it does.
     """
 
     kind: str
@@ -102,19 +110,19 @@ class ModelTraits:
     drops_later_winners: bool = False
     is_bias_aware: bool = False
     is_combination: bool = False
-    reach_option: str | None = None
+    reach: Reach | None = None
 
 
 DYNAMIC = ModelTraits("DynamicRD", has_cohorts=True)
 ONE_STEP = ModelTraits("OneStepRD", is_regression=True, omits_reference=True)
-RECURSIVE = ModelTraits("RecursiveRD", is_regression=True, reach_option="before")
+RECURSIVE = ModelTraits("RecursiveRD", is_regression=True, reach=Reach("before", 3, 1))
 STACKED = ModelTraits(
     "StackedRD",
     is_regression=True,
     has_cohorts=True,
     omits_reference=True,
     drops_later_winners=True,
-    reach_option="clean",
+    reach=Reach("clean", 10, 0),
 )
 BIAS_AWARE = ModelTraits("DynamicRD, bias-aware", is_bias_aware=True)
 COMBINATION = ModelTraits("Combination", is_combination=True)

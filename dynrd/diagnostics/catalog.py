@@ -38,8 +38,8 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "mixed-tallies", SampleWarning, "warning",
-            "A vote without a tally passed beside a tallied one that failed. No period with both "
-            "sorts of vote is studied, so that its wins are left out along with its losses.",
+            "A question without a tally passed beside a tallied one that failed. Periods that "
+            "have both sorts of question are left out, whether the tallied one won or lost.",
         ),
         Entry(
             "uncertain-order", DataWarning, "serious",
@@ -58,7 +58,7 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "missing-results", DataWarning, "warning",
-            "Votes that are not studied lack a result, and count as failures.",
+            "Some questions lack a result, and count as failures.",
         ),
         Entry(
             "duplicate-ballots", DataWarning, "serious",
@@ -78,6 +78,11 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
             "vote-after-outcome", DataWarning, "serious",
             "Votes were joined to outcomes that were measured before them.",
         ),
+        Entry(
+            "altered-panel", DataWarning, "serious",
+            "The columns that ``build_panel`` added are incomplete, or do not describe the "
+            "formula's votes, so later passes and other questions may be controlled for wrongly.",
+        ),
     ),
     "Units, periods and the record of votes": (
         Entry(
@@ -87,6 +92,11 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         Entry(
             "reversed-index", DataWarning, "serious",
             "The index was read as (unit, period), but looks like (period, unit).",
+        ),
+        Entry(
+            "respelled-units", DataWarning, "serious",
+            "Two units have nearly the same name and never have an outcome in the same period, so "
+            "they may be one unit.",
         ),
         Entry(
             "irregular-periods", DataWarning, "serious",
@@ -177,8 +187,7 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "hidden-questions", IdentificationWarning, "serious",
-            "Votes are chosen by their kind after ``build_panel`` kept only one question in each "
-            "period.",
+            "Votes are chosen by their kind after only one question was kept in each period.",
         ),
     ),
     "The design": (
@@ -281,7 +290,9 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "missing-weights", SampleWarning, "warning",
-            "Votes or rows without a weight were left out.",
+            "Rows without a weight were left out of a regression estimator, or votes were left "
+            "out because a term such as ``lag(pupils)`` gave them no weight. ``DynamicRD`` "
+            "refuses a plain column of weights that has gaps.",
         ),
         Entry(
             "incomplete-votes", SampleWarning, "warning",

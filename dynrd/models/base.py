@@ -1,8 +1,9 @@
 """The base class of all models, which holds their data and the names that statsmodels needs."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -11,12 +12,16 @@ import numpy as np
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.diagnostic import Diagnostic, as_about_data
 from dynrd.core.lock import locked
-from dynrd.core.options import Design
+from dynrd.core.options import Design, Specification
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import Fit, Record
+from dynrd.core.requirements import specification_of
+from dynrd.core.traits import ModelTraits
 from dynrd.core.wording import tau_name
+from dynrd.data.columns.source import Source
 from dynrd.data.formula.evaluator import Environment
-from dynrd.data.formula.parser import Formula
+from dynrd.data.formula.parser import Formula, parse, parse_terms
+from dynrd.data.from_arrays import tabulate
 from dynrd.data.panel.time_axis import TimeAxis
 from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data.dataset import check_dataset
@@ -26,6 +31,7 @@ from dynrd.diagnostics.data.predetermined import (
     model_terms,
 )
 from dynrd.diagnostics.data.shared_ballots import HELD, check_crowded_ballots, check_shared_ballots
+from dynrd.diagnostics.raising import raise_warnings
 from dynrd.models.outcomes import OutcomeModels, read_outcomes
 from dynrd.output.figures import panel_plot
 from dynrd.output.figures.canvas import Axes, Figure
@@ -38,22 +44,22 @@ ModelT = TypeVar("ModelT", bound="PanelModel")
 class PanelModel:
     """A checked panel of votes, and a design to estimate on it.
 
-    A public subclass passes ``saved_as=``, the name that identifies it in saved files.
+    A public subclass passes ``traits=``, whose `kind` identifies it in saved files.
     """
 
-    _kind: ClassVar[str]
+    _traits: ClassVar[ModelTraits]
     _results_class: ClassVar[Any]
     _context_class: ClassVar[type[PostEstimationContext]]
     """The class through which analyses find the votes that a fit used, and refit on them."""
-    _design: Any
+    _specification: Specification
     _reader: Reader | None = None
     _outcomes: OutcomeModels[Any] | None = None
     """The model of each outcome, if the formula has several."""
 
-    def __init_subclass__(cls, saved_as: str | None = None) -> None:
-        if saved_as is not None:
-            cls._kind = saved_as
-            RESTORERS[saved_as] = cls._restore
+    def __init_subclass__(cls, traits: ModelTraits | None = None) -> None:
+        if traits is not None:
+            cls._traits = traits
+            RESTORERS[traits.kind] = cls._restore
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} model of {self.endog_names}. Call .fit() for results.>"
@@ -62,6 +68,8 @@ class PanelModel:
         """Unpickle a model, dropping its cached sample and any reader from version 0.1."""
         vars(self).update(state)
         vars(self).pop("_study", None)
+        if "_design" in state:  # Up to version 0.4, a model kept only its design.
+            self._specification = Specification(self._traits, vars(self).pop("_design"))
         if not hasattr(self._reader, "source"):
             self._reader = None
         elif "_formula" in (parts := vars(self._reader)):  # Version 0.2's name.
@@ -101,7 +109,7 @@ class PanelModel:
         >>> figure = DynamicRD.from_formula("price ~ approve | vote_margin", data).plot_panel()
         """
         # The regression estimators take a period with no row to be untreated.
-        untreated = not isinstance(self._design, Design) or self._design.absent == "untreated"
+        untreated = self._traits.is_regression or self._design.absent == "untreated"
         dataset = self._dataset
         if self._outcomes is not None:
             outcomes = [model._dataset.outcome for model in self._outcomes.models.values()]
@@ -110,20 +118,24 @@ class PanelModel:
         return panel_plot.plot_panel(dataset, axis.positions, axis.labels, untreated, ax, labels)
 
     @classmethod
-    def _from_formulas(
+    @locked
+    def _from_formula(
         cls: type[ModelT],
         text: str,
-        formulas: Sequence[Formula],
-        reader: Reader,
-        design: Any,
+        data: Any,
+        specification: Specification,
         environment: Environment,
     ) -> ModelT:
-        """Make the model of the formula `text`, which has one of `formulas` for each outcome."""
+        """Make the model of the formula `text`, with one model inside for each of its outcomes."""
+        layout = specification.layout
+        formulas = [_with_conditions(each, layout.conditional_on) for each in parse(text)]
+        reader = Reader(Source(data), formulas[0], layout)
 
         def read(formula: Formula, earlier: ModelT | None) -> ModelT:
             model = object.__new__(cls)
+            model._specification = specification
             latest = reader if earlier is None else cast(Reader, earlier._reader)
-            model._read(latest.for_outcome(formula), design, environment, earlier)
+            model._read(latest.for_outcome(formula), environment, earlier)
             model.formula = formula.text
             return model
 
@@ -134,18 +146,27 @@ class PanelModel:
         model._outcomes, model.formula, model.endog_names = outcomes, text, list(outcomes.models)
         return model
 
-    def _read(
-        self, reader: Reader, design: Any, environment: Environment | None, earlier: Any = None
-    ) -> None:
+    @locked
+    def _from_arrays(self, specification: Specification, *variables: Any) -> None:
+        """Read the `variables`: the outcome, treatment, running variable, cohort and covariates."""
+        self._specification = specification
+        layout = specification.layout
+        outcome, treatment, running, cohort, covariates = variables
+        table = tabulate(
+            outcome, treatment, running, cohort, covariates, layout, layout.conditional_on
+        )
+        self._read(Reader(*table), None)
+
+    def _read(self, reader: Reader, environment: Environment | None, earlier: Any = None) -> None:
         """Read and check one outcome's data. `earlier` is the model of another outcome, if any."""
         raise NotImplementedError
 
-    def _store_dataset(self, reader: Reader, reading: Reading, design: Any) -> None:
-        """Run the checks of the dataset in `reading`, and store it with the design."""
+    def _store_dataset(self, reader: Reader, reading: Reading) -> None:
+        """Run the checks of the dataset in `reading`, and store it."""
+        design = self._design
         found = check_dataset(reader, reading, design.window)
         dataset = replace(reading.dataset, diagnostics=as_about_data(found))
         self._stored: Dataset | None = dataset
-        self._design = design
         period, step = dataset.panel.period.name, dataset.panel.step
         self._time = period if step == "1" else f"{period}, step {step}"
         self.formula: str | None = None
@@ -195,6 +216,32 @@ class PanelModel:
     def _dataset(self) -> Dataset:
         return require_data(self._stored)
 
+    @property
+    def _design(self) -> Any:
+        return self._specification.design
+
+    def _fit_outcomes(self, fit_one: Callable[[Any, Any], Any]) -> Any:
+        """Fit this model, or that of each outcome, and raise the warnings.
+
+        `fit_one` takes the model of one outcome, and its item of `_workspaces`.
+        """
+        if self._outcomes is None:
+            results = fit_one(self, None)
+            raise_warnings(results._fit.diagnostics)
+            return results
+        models = self._outcomes.models
+        fits = self._outcomes.fit(
+            (name, partial(fit_one, models[name], workspace))
+            for name, workspace in self._workspaces(models)
+        )
+        raise_warnings(fits.diagnostics)
+        return fits
+
+    @staticmethod
+    def _workspaces(models: dict[str, Any]) -> Iterable[tuple[str, Any]]:
+        """Pair each outcome with what its fit can share with the others, in the order to fit."""
+        return [(name, None) for name in models]
+
     def _results(self, record: Record) -> Any:
         """Return the results object for the estimates in `record`.
 
@@ -206,7 +253,7 @@ class PanelModel:
             model = copy.copy(self)
             model._name_parameters(record.horizons)
         fit = Fit(
-            self._kind,
+            self._traits.kind,
             self.formula,
             self.endog_names,
             self._time,
@@ -220,9 +267,20 @@ class PanelModel:
     def _restore(cls, fit: Fit, reader: Reader | None) -> Any:
         """Rebuild the model of a loaded fit, and return its results."""
         model = object.__new__(cls)
-        model._stored, model._design, model._time = fit.dataset, fit.design, fit.time
+        model._stored = fit.dataset
+        model._time = fit.time
+        model._specification = specification_of(fit)
         if isinstance(fit.design, Design):  # A new fit uses today's estimator.
-            model._design = replace(fit.design, legacy_growth=False)
+            design = replace(fit.design, legacy_growth=False)
+            model._specification = replace(model._specification, design=design)
         model.formula, model.endog_names, model._reader = fit.formula, fit.outcome, reader
         model._name_parameters(fit.record.horizons)
         return cls._results_class(model, fit, reader)
+
+
+def _with_conditions(formula: Formula, conditional_on: str | None) -> Formula:
+    """Return `formula` with the terms of ``conditional_on``, if there are any."""
+    if conditional_on is None:
+        return formula
+    conditions = parse_terms(conditional_on, "conditional_on", formula.outcome)
+    return replace(formula, conditions=conditions)

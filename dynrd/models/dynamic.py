@@ -5,31 +5,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-from dynrd.core.lock import PROCESS_LOCK, locked
-from dynrd.core.options import Design, gather, read_fit_options
+from dynrd.core import requirements, traits
+from dynrd.core.options import Design, FitOptions, Layout, read_fit_options, specify
 from dynrd.core.records import Fit
-from dynrd.data.columns.source import Source
 from dynrd.data.formula.evaluator import capture
-from dynrd.data.formula.parser import parse, parse_terms
-from dynrd.data.from_arrays import tabulate
-from dynrd.data.reader import Layout, Reader
-from dynrd.estimation.dynamic.estimands import OFFERED
 from dynrd.estimation.dynamic.methods.workspace import Workspace
-from dynrd.estimation.local_polynomial.local_fit import KERNELS
 from dynrd.fitting import bias_aware
 from dynrd.fitting.dynamic import record_of
 from dynrd.models.dynamic_data import DynamicPanelModel
-from dynrd.models.keywords import explains_keywords
+from dynrd.models.keywords import keywords_of, require_known, takes
 from dynrd.postestimation.context import DynamicContext
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.dynamic import DynamicRDResults
 
 
-class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
+class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
     """Ruggieri's event-study estimator for repeated regression discontinuities.
 
     It estimates the effect, at the cutoff, of passing one vote and no later one. A static RD mixes
@@ -87,7 +79,7 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
     _results_class = DynamicRDResults
     _context_class = DynamicContext
 
-    @locked
+    @takes(Layout, Design)
     def __init__(
         self,
         endog: Any,
@@ -98,60 +90,16 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         time: Any,
         cohort: Any = None,
         covariates: Any = None,
-        cutoff: Any = 0,
-        held: Any = None,
-        window: tuple[int, int] = (-3, 5),
-        lookback: int = 3,
-        estimand: str = "adte",
-        cohorts: int | None = None,
-        histories: str = "untreated",
-        balanced: bool = False,
-        time_effects: bool = False,
-        subset: Any = None,
-        weights: Any = None,
-        donut: float = 0,
-        step: int | str | None = None,
-        absent: str = "unknown",
-        mismatch: str = "raise",
-        covered: tuple[Any, Any] | None = None,
-        passed_later: Any = None,
-        conditional_on: Any = None,
-        passed_other: Any = None,
-        fuzzy: bool = False,
+        **options: Any,
     ) -> None:
-        design, layout = _options(locals())
-        read = tabulate(endog, treatment, running, cohort, covariates, layout, conditional_on)
-        self._read(Reader(*read), design, None)
+        require_known(options, keywords_of(DynamicRD.__init__), "DynamicRD")
+        specification = specify(self._traits, {"unit": unit, "time": time, **options})
+        self._from_arrays(specification, endog, treatment, running, cohort, covariates)
 
     @classmethod
+    @takes(Layout, Design)
     def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        *,
-        unit: Hashable | Sequence[Hashable] | None = None,
-        time: Hashable | None = None,
-        cutoff: Any = 0,
-        held: Any = None,
-        window: tuple[int, int] = (-3, 5),
-        lookback: int = 3,
-        estimand: str = "adte",
-        cohorts: int | None = None,
-        histories: str = "untreated",
-        balanced: bool = False,
-        time_effects: bool = False,
-        subset: Any = None,
-        weights: Any = None,
-        donut: float = 0,
-        step: int | str | None = None,
-        absent: str = "unknown",
-        mismatch: str = "raise",
-        covered: tuple[Any, Any] | None = None,
-        passed_later: Any = None,
-        conditional_on: str | None = None,
-        passed_other: Any = None,
-        fuzzy: bool = False,
-        eval_env: Any = 0,
+        cls, formula: str, data: Any, *, eval_env: Any = 0, **options: Any
     ) -> DynamicRD:
         """Create a model from a formula and a panel in long format.
 
@@ -281,34 +229,11 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         >>> model.fit().cells.index.names
         FrozenList(['cohort', 'tau'])
         """
-        design, layout = _options(locals())
-        with PROCESS_LOCK:
-            formulas = parse(formula)
-            if conditional_on is not None:
-                formulas = [
-                    replace(f, conditions=parse_terms(conditional_on, "conditional_on", f.outcome))
-                    for f in formulas
-                ]
-            reader = Reader(Source(data), formulas[0], layout)
-            return cls._from_formulas(formula, formulas, reader, design, capture(eval_env))
+        require_known(options, keywords_of(DynamicRD.from_formula), "DynamicRD.from_formula")
+        return cls._from_formula(formula, data, specify(cls._traits, options), capture(eval_env))
 
-    @explains_keywords
-    def fit(
-        self,
-        *,
-        method: str | None = None,
-        bandwidth: str | float | tuple[float, float] = "mserd",
-        bias_bandwidth: float | tuple[float, float] | None = None,
-        p: int = 1,
-        q: int | None = None,
-        kernel: str = "triangular",
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        aggregate: str = "size",
-        min_clean_share: float | None = None,
-        min_obs: int | None = None,
-        use_t: bool | None = None,
-    ) -> DynamicRDResults:
+    @takes(FitOptions)
+    def fit(self, **options: Any) -> DynamicRDResults:
         """Estimate the effect at each event time, averaged over cohorts.
 
         Parameters
@@ -363,27 +288,22 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         EstimationWarning
             One for each of the results' ``diagnostics``, other than notes.
         """
-        if method is None:
-            method = "joint" if self._design.fuzzy else "cellwise"
-        options = read_fit_options(locals(), KERNELS)
+        require_known(options, keywords_of(DynamicRD.fit), "DynamicRD.fit")
+        chosen = read_fit_options(options, self._design)
 
-        def fit_one(model: DynamicRD, workspace: Workspace) -> DynamicRDResults:
-            return model._results(record_of(model._plan(options, cov_kwds, workspace)))
+        def fit_one(model: DynamicRD, workspace: Workspace | None) -> DynamicRDResults:
+            return model._results(record_of(model._plan(chosen, workspace)))
 
         return self._fit_outcomes(fit_one)
 
-    @explains_keywords
+    @takes(FitOptions, without=bias_aware.FIXED)
     def fit_bias_aware(
         self,
         smoothness: float | tuple[float, float] | None = None,
         bandwidth: float | None = None,
         cov_type: str | None = None,
         use_t: bool = True,
-        *,
-        cov_kwds: Mapping[str, Any] | None = None,
-        kernel: str = "triangular",
-        aggregate: str = "size",
-        min_obs: int | None = None,
+        **options: Any,
     ) -> BiasAwareResults:
         """Estimate the effects with confidence intervals that allow for the worst-case bias.
 
@@ -443,16 +363,15 @@ class DynamicRD(DynamicPanelModel, saved_as="DynamicRD"):
         >>> model.fit_bias_aware(smoothness=2).summary_frame().columns[:6].tolist()
         ['estimate', 'se', 'max_bias', 'ci_lower', 'ci_upper', 'h']
         """
-        chosen, bound = bias_aware.read_options(locals())
+        require_known(options, keywords_of(DynamicRD.fit_bias_aware), "DynamicRD.fit_bias_aware")
+        given = {"cov_type": cov_type, "use_t": use_t, **options}
+        chosen = bias_aware.read_options(given, bandwidth, self._design)
+        bound = bias_aware.read_smoothness(smoothness)
 
-        def fit_one(model: DynamicRD, workspace: Workspace) -> BiasAwareResults:
-            record = bias_aware.record_of(model._plan(chosen, cov_kwds, workspace), bound)
-            names = bias_aware.KIND, model.formula, model.endog_names, model._time
+        def fit_one(model: DynamicRD, workspace: Workspace | None) -> BiasAwareResults:
+            requirements.require("fit_bias_aware", model._specification_as_read)
+            record = bias_aware.record_of(model._plan(chosen, workspace), bound)
+            names = traits.BIAS_AWARE.kind, model.formula, model.endog_names, model._time
             return BiasAwareResults(Fit(*names, model._design, None, record))
 
         return self._fit_outcomes(fit_one)
-
-
-def _options(arguments: Mapping[str, Any]) -> tuple[Design, Layout]:
-    """Sort a constructor's arguments into the checked design and the layout of the data."""
-    return gather(Design, arguments).checked(OFFERED), gather(Layout, arguments)

@@ -1,14 +1,182 @@
 """The one-step, recursive and stacked models, which use global polynomials and fixed effects."""
 
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dynrd.core import traits, validate
 from dynrd.core.exceptions import DataError
-from dynrd.core.options import RegressionDesign
-from dynrd.models.regression_base import RegressionRD
+from dynrd.core.options import Layout, RegressionDesign, Specification, specify
+from dynrd.data.formula.evaluator import Environment, capture
+from dynrd.data.reader import Reader
+from dynrd.diagnostics.data.cutoff import check_regression_cutoff
+from dynrd.diagnostics.data.values import check_untallied_passes
+from dynrd.diagnostics.fits.regressions import check_row_weights
+from dynrd.fitting.regressions import record_of
+from dynrd.models.base import PanelModel
+from dynrd.models.keywords import keywords_of, require_known, takes
+from dynrd.postestimation.context import RegressionContext
+from dynrd.results.base import EventStudyResults
 from dynrd.results.by_cohort import CohortResults
 
+RegressionT = TypeVar("RegressionT", bound="RegressionRD")
 
-class OneStepRD(RegressionRD, saved_as="OneStepRD"):
+
+class RegressionRD(PanelModel):
+    """A regression on a global polynomial in the running variable, clustered by unit."""
+
+    _results_class = EventStudyResults
+    _context_class = RegressionContext
+
+    @takes(Layout, RegressionDesign, without=["conditional_on"])
+    def __init__(
+        self,
+        endog: Any,
+        treatment: Any,
+        running: Any,
+        *,
+        unit: Any,
+        time: Any,
+        covariates: Any = None,
+        **options: Any,
+    ) -> None:
+        given = {"unit": unit, "time": time, **options}
+        specification = self._specify(given, RegressionRD.__init__)
+        self._from_arrays(specification, endog, treatment, running, None, covariates)
+
+    @classmethod
+    @takes(Layout, RegressionDesign, without=["conditional_on"])
+    def from_formula(
+        cls: type[RegressionT], formula: str, data: Any, *, eval_env: Any = 0, **options: Any
+    ) -> RegressionT:
+        """Create a model from a formula and a panel, with the data checks of `DynamicRD`.
+
+        Parameters
+        ----------
+        formula : str
+            ``outcome ~ treatment [+ covariates] | running variable``. The treatment is taken as it
+            is, with a warning if no cutoff determines it, so these models do not identify a fuzzy
+            design. A cohort term is not used, as the summary then says.
+            Several outcomes may be joined by ``+``, and ``fit`` then returns a mapping from each
+            outcome to its results. In any term, ``own_lag(n=1)`` is the lag of the outcome that is
+            being fitted.
+        data : DataFrame
+            One row for each unit and period.
+        unit, time, held, step, eval_env : optional
+            As in `DynamicRD.from_formula`.
+        cutoff : float or str
+            The threshold, which is subtracted from the running variable. It changes the estimates
+            only if it varies by vote, but ``first_stage``, ``balance`` and ``per`` need the right
+            one.
+        subset : str or array_like of bool, optional
+            The votes whose effect is estimated. The others still count as treatments, and in the
+            one-step model they get their own regressors.
+        window : (int, int)
+            The first and last event time, in periods since the vote. Effects outside the window are
+            taken to be zero. A window that leaves out event time 0 puts that effect into the
+            baseline, and draws a warning.
+        degree : int
+            The order of the global polynomial in the running variable, at most 8.
+        covered : (first, last), optional
+            The periods for which every vote is on record. The fit uses the rows of those periods
+            alone.
+        passed_later : str or False, optional
+            A 0/1 column which indicates that another vote passed later in the same period. The
+            one-step and stacked models control for its lags, and the stacked model excludes such
+            failures from the comparison group. The recursive model counts it among the later
+            treatments. By default, the column of that name is used if there is one. False ignores
+            that column.
+        passed_other : str or False, optional
+            A 0/1 column which indicates that a vote of another kind passed in this period. The
+            regression controls for its lags. It is found, or ignored, like `passed_later`.
+        weights : str, optional
+            A column or a term, such as ``"lag(pupils)"``. As with Stata's analytic weights, it is
+            read in each outcome's row, and a row whose weight is 0 or missing is left out. Stacked
+            cohorts are still averaged by their numbers of votes.
+
+        Notes
+        -----
+        `RecursiveRD` also takes ``before=``, and `StackedRD` takes ``clean=``.
+
+        A vote with no running variable or with a missing covariate is left out, with a warning. In
+        the one-step model, so are the rows in its window. A regression can have at most 6,000
+        regressors.
+        """
+        specification = cls._specify(options, RegressionRD.from_formula)
+        return cls._from_formula(formula, data, specification, capture(eval_env))
+
+    def fit(self, *, use_t: bool = False) -> EventStudyResults:
+        """Estimate the effect at each event time, with standard errors clustered by unit.
+
+        Parameters
+        ----------
+        use_t : bool
+            Use Student's t for intervals and F for joint tests, with Satterthwaite degrees of
+            freedom estimated from the units' influence functions.
+
+        Returns
+        -------
+        EventStudyResults
+            With the tables, tests and plot of `DynamicRDResults`. `StackedRD` adds ``cells``,
+            ``plot_cohorts`` and ``test_cohorts``. With several outcomes, the result is a
+            `MultiOutcomeResults`, which maps each outcome to such results.
+
+        Warns
+        -----
+        EstimationWarning
+            One for each of the results' ``diagnostics``, other than notes.
+
+        Notes
+        -----
+        The covariance has the small-sample factor ``G / (G - 1) * (n - 1) / (n - k)`` for ``G``
+        units, ``n`` rows and ``k`` coefficients, including the absorbed fixed effects. Collinear
+        controls are dropped. A treatment effect that is not identified is left out, with a warning.
+        """
+        use_t = validate.boolean("use_t", use_t)
+
+        def fit_one(model: RegressionRD, workspace: None) -> EventStudyResults:
+            kind = model._traits.kind
+            return model._results(record_of(kind, model._dataset, model._design, use_t))
+
+        return self._fit_outcomes(fit_one)
+
+    @classmethod
+    def _specify(cls, given: Mapping[str, Any], constructor: Callable[..., Any]) -> Specification:
+        """Validate the options `given` to a `constructor`, and the one that only this model has."""
+        known = keywords_of(constructor)
+        if cls._traits.reach is not None:
+            known.append(cls._traits.reach.name)
+        require_known(given, known, cls.__name__)
+        specification = specify(cls._traits, given)
+        cls._check_design(specification.design)
+        return specification
+
+    @staticmethod
+    def _check_design(design: Any) -> None:
+        """Raise a `DataError` if this estimator cannot use the options of `design` together."""
+
+    def _read(self, reader: Reader, environment: Environment | None, earlier: Any = None) -> None:
+        """Read the data into the model, and record the diagnostics about it."""
+        self._reader = reader
+        reading = reader.read(environment, weights_by_row=True)
+        self._store_dataset(reader, reading)
+        dataset, votes = self._dataset, self._dataset.votes
+        reader.refuse_vote_list(dataset)
+        studied = votes.chosen & ~np.isnan(votes.covariates).any(axis=0)
+        self._check_terms(
+            reader,
+            studied,
+            dataset.treated[votes.rows],
+            check_untallied_passes(dataset, reading.untallied),
+            check_regression_cutoff(dataset),
+            check_row_weights(dataset),
+        )
+
+
+class OneStepRD(RegressionRD, traits=traits.ONE_STEP):
     """The one-step estimator of Cellini, Ferreira and Rothstein, with optional leads.
 
     It regresses the outcome on unit effects, period effects and, for each event time ``k`` in the
@@ -41,7 +209,7 @@ class OneStepRD(RegressionRD, saved_as="OneStepRD"):
     """
 
 
-class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
+class RecursiveRD(RegressionRD, traits=traits.RECURSIVE):
     """The recursive estimator of Cellini, Ferreira and Rothstein, whom `OneStepRD` cites.
 
     It stacks the unit's rows around each vote, and estimates the intent-to-treat effects on the
@@ -82,11 +250,8 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
     ['tau[0]', 'tau[1]', 'tau[2]']
     """
 
-    _own_option = "before", 3, 1
-
-    @classmethod
-    def _read_design(cls, window: Any, degree: Any, own: dict[str, int]) -> RegressionDesign:
-        design = super()._read_design(window, degree, own)
+    @staticmethod
+    def _check_design(design: RegressionDesign) -> None:
         first, last = design.window
         if first > 1:
             raise DataError(
@@ -98,10 +263,9 @@ class RecursiveRD(RegressionRD, saved_as="RecursiveRD"):
                 "With a window that starts at 1, before=1 leaves only the vote's own period as the "
                 "baseline, which the effects on later treatment cannot use. Pass before=2 or more."
             )
-        return design
 
 
-class StackedRD(RegressionRD, saved_as="StackedRD"):
+class StackedRD(RegressionRD, traits=traits.STACKED):
     """The stacked estimator of Biasi, Lafortune and Schönholzer, as Ruggieri describes it.
 
     Each period defines a cohort. Its treated units passed a vote in that period, and its comparison
@@ -131,4 +295,3 @@ class StackedRD(RegressionRD, saved_as="StackedRD"):
     """
 
     _results_class = CohortResults
-    _own_option = "clean", 10, 0

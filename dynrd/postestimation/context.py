@@ -306,7 +306,14 @@ class RegressionContext(PostEstimationContext):
         dataset = self.dataset.with_votes(cohort=None, chosen=chosen)
         width, use_t = float(np.nanmax(np.abs(dataset.votes.margin))), self.record.use_t
         options = FitOptions(
-            (width, width), None, q - 1, q, "uniform", "cluster", 3, "size", 0, 0, use_t=use_t
+            bandwidth=(width, width),
+            p=q - 1,
+            q=q,
+            kernel="uniform",
+            cov_type="cluster",
+            min_clean_share=0,
+            min_obs=0,
+            use_t=use_t,
         )
         # With one cohort, the two methods differ only in how they handle passes of other kinds.
         if dataset.passed_other is not None:

@@ -9,6 +9,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
+from dynrd.core import requirements
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import PROCESS_LOCK, locked
@@ -58,6 +59,9 @@ class EventStudyResults(ResultsWithOutput):
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (files.to_bytes(self._saved(with_data=True)),)
 
+    def __getattr__(self, name: str) -> Any:
+        return requirements.missing_member(self, name, vars(self).get("_fit"))
+
     def __copy__(self) -> EventStudyResults:
         # Unlike a pickle, a copy keeps the user's frame, from which analyses read their terms.
         return restore(self._fit, self._reader)
@@ -87,7 +91,7 @@ class EventStudyResults(ResultsWithOutput):
         In a fuzzy design, the jumps are not divided by take-up. For a stacked fit, the sample
         includes the failed votes that the fit dropped because their units passed a later one.
         """
-        with self._analysis() as context:
+        with self._analysis("first_stage") as context:
             return restore(first_stage.first_stage(context, of), self._reader)
 
     def balance(self, terms: str, eval_env: Any = 0) -> balance.Balance:
@@ -109,7 +113,7 @@ class EventStudyResults(ResultsWithOutput):
         Balance
             With ``summary()``, ``summary_frame()`` and a joint ``test``.
         """
-        with self._analysis(capture(eval_env)) as context:
+        with self._analysis("balance", capture(eval_env)) as context:
             return balance.balance(context, terms)
 
     def describe(self, terms: str | None = None, eval_env: Any = 0) -> describe.Description:
@@ -130,7 +134,7 @@ class EventStudyResults(ResultsWithOutput):
         Description
             With ``summary()`` and ``summary_frame()``, by side of the cutoff.
         """
-        with self._analysis(capture(eval_env)) as context:
+        with self._analysis("describe", capture(eval_env)) as context:
             return describe.describe(context, terms)
 
     def by(self, term: str, eval_env: Any = 0) -> Comparison[EventStudyResults]:
@@ -151,7 +155,7 @@ class EventStudyResults(ResultsWithOutput):
             ``groups[value]`` is a group's fit, and ``test()`` tests that their average effects
             agree. A group that cannot be fitted is left out, with a warning.
         """
-        with self._analysis(capture(eval_env)) as context:
+        with self._analysis("by", capture(eval_env)) as context:
             fits = subgroups.subgroups(context, term)
             groups = {value: restore(fit, self._reader) for value, fit in fits.items()}
             comparison = Comparison(groups, are_groups=True, own=context.diagnostics)
@@ -215,7 +219,7 @@ class EventStudyResults(ResultsWithOutput):
         >>> list(het["lag(price)"].params.index)
         ['tau[0]', 'tau[1]', 'tau[2]']
         """
-        with self._analysis(capture(eval_env)) as context:
+        with self._analysis("heterogeneity", capture(eval_env)) as context:
             notes = [each for each in self.diagnostics if each.code == "placebo-rejects"]
             return Heterogeneity(heterogeneity.linear_effect(context, terms), notes)
 
@@ -277,6 +281,7 @@ class EventStudyResults(ResultsWithOutput):
         A cohort term that reads the outcome, a first stage, and the results of `minus` and `per`
         are refused. So are loaded results in which a moving term is more than a sum of lags.
         """
+        requirements.require("calibrate", requirements.specification_of(self._fit))
         with PROCESS_LOCK:
             context = self._context()
             task = permutation_task(context, self._reader, capture(eval_env))
@@ -352,14 +357,14 @@ class EventStudyResults(ResultsWithOutput):
             raise DataError(
                 "A term has one value for each vote, so it takes no horizons=. Leave them out."
             )
-        if self._fit.kind == combinations.KIND:
+        if requirements.specification_of(self._fit).model.is_combination:
             raise DataError(
                 "Dividing by a term needs the jump in that term for the same kind of vote as the "
                 "effect, and dynrd estimates it only for a whole fit. For a difference or a ratio, "
                 "call per on each fit first. For a result of heterogeneity(), the jump may vary "
                 "with the terms too, so form groups with by() and call per on each group."
             )
-        with self._analysis(capture(eval_env)) as context:
+        with self._analysis("per", capture(eval_env)) as context:
             fit, weak = combinations.ratio(
                 intensity.reduced_form(context),
                 intensity.intensity_jump(context, denominator),
@@ -407,12 +412,12 @@ class EventStudyResults(ResultsWithOutput):
 
     def _lagged_balance(self) -> Balance:
         """Test the balance of the outcome's lags, which is the report's default."""
-        with self._analysis() as context:
+        with self._analysis("balance") as context:
             return report_inputs.lagged_balance(context)
 
     def _beside_static_rd(self) -> Comparison[EventStudyResults]:
         """Return this fit and the corresponding static RD, side by side."""
-        with self._analysis() as context:
+        with self._analysis("the static RD") as context:
             static_rd = restore(report_inputs.static_rd_of(context))
         return Comparison({"This fit": self, STATIC_RD: static_rd})
 
@@ -430,8 +435,11 @@ class EventStudyResults(ResultsWithOutput):
         return restore(replace(fit, record=record))
 
     @contextmanager
-    def _analysis(self, environment: Environment | None = None) -> Iterator[PostEstimationContext]:
-        """Yield an analysis's context under the lock, and then warn of its diagnostics."""
+    def _analysis(
+        self, name: str, environment: Environment | None = None
+    ) -> Iterator[PostEstimationContext]:
+        """Yield the context of the analysis `name` under the lock, and warn of its diagnostics."""
+        requirements.require(name, requirements.specification_of(self._fit))
         with PROCESS_LOCK:
             context = self._context(environment)
             yield context

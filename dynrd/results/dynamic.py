@@ -108,7 +108,7 @@ class DynamicRDResults(CohortResults):
             With ``summary()`` and ``summary_frame()``, which also say how large a violation of
             common trends the test would have detected, and what bias that violation would cause.
         """
-        with self._analysis() as context:
+        with self._analysis("test_common_trends") as context:
             return common_trends.common_trends(context, pairs, horizon)
 
     def trend_bounds(
@@ -140,7 +140,7 @@ class DynamicRDResults(CohortResults):
         Guido Imbens and Charles Manski (2004), "Confidence Intervals for Partially Identified
         Parameters", *Econometrica* 72(6).
         """
-        with self._analysis() as context:
+        with self._analysis("trend_bounds") as context:
             return bounds.trend_bounds(context, gaps, alpha, self._axis_names)
 
     def test_density(self, eligible: bool = False) -> TestResult:
@@ -160,7 +160,7 @@ class DynamicRDResults(CohortResults):
         TestResult
             With the normal ``statistic`` and its ``pvalue``. Its ``null`` names the votes tested.
         """
-        with self._analysis() as context:
+        with self._analysis("test_density") as context:
             return density.test(context, eligible)
 
     def sensitivity(
@@ -220,7 +220,7 @@ class DynamicRDResults(CohortResults):
             "cohorts": cohorts,
             "method": methods,
         }
-        with self._analysis() as context:
+        with self._analysis("sensitivity") as context:
             return sensitivity.refit(context, changes, self._axis_names)
 
     def plot_rd(
@@ -256,7 +256,7 @@ class DynamicRDResults(CohortResults):
         **labels
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
         """
-        with self._analysis() as context:
+        with self._analysis("plot_rd") as context:
             plot_data = rd_plot.plot_data(
                 context, tau, cohort, bins, validate.boolean("take_up", take_up)
             )
@@ -279,7 +279,7 @@ class DynamicRDResults(CohortResults):
         ax, **labels
             As in `EventStudyResults.plot`.
         """
-        with self._analysis() as context:
+        with self._analysis("plot_density") as context:
             return density.plot(context, eligible, bins, ax, labels)
 
     @property

@@ -5,6 +5,7 @@ import inspect
 import pytest
 
 import dynrd
+from dynrd.core import traits
 from tests.properties.cases import QUICK, Case, assign_options, keywords, member, takes
 from tests.properties.lists import ANALYSES, CONFLICTS, EXEMPT, MODELS, NEUTRAL, OPTIONS
 
@@ -12,7 +13,7 @@ CLASSES = {cls for cls, _ in MODELS.values()}
 
 
 def public_options():
-    own = {cls._own_option[0] for cls in CLASSES if getattr(cls, "_own_option", None)}
+    own = {cls._traits.reach.name for cls in CLASSES if cls._traits.reach}
     return own.union(*(keywords(cls.from_formula) | keywords(cls.fit) for cls in CLASSES))
 
 
@@ -25,9 +26,9 @@ def test_every_model_and_method_is_listed():
     public = (getattr(dynrd, name) for name in dynrd.__all__)
     assert {cls for cls in public if inspect.isclass(cls) and hasattr(cls, "fit")} == CLASSES
     methods = {settings.get("method") for _, settings in MODELS.values()}
-    assert set(dynrd.estimation.dynamic.methods.METHODS) <= methods
+    assert set(traits.METHODS) <= methods
     estimands = {settings.get("estimand", "adte") for settings in OPTIONS.values()}
-    assert set(dynrd.estimation.dynamic.estimands.OFFERED) == estimands
+    assert {name for name, own in traits.ESTIMANDS.items() if not own.is_first_stage} == estimands
 
 
 def test_every_option_is_listed():

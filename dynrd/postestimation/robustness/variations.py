@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynrd.core import options, validate
+from dynrd.core import options, traits, validate
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Sides
 from dynrd.estimation.dynamic.methods.run import EstimationPlan
@@ -52,7 +52,7 @@ def defaults(plan: EstimationPlan) -> dict[str, Sequence[float | str]]:
         "cohorts": [n for n in sorted(cohorts) if n <= n_periods],
         "method": [
             name
-            for name in options.METHOD_DEFAULTS
+            for name in traits.METHODS
             if name != fit_options.method and study.conditions is None
         ],
     }
@@ -131,7 +131,7 @@ VARIATIONS = {
     ),
     "method": Variation(
         "Method",
-        lambda value: validate.choice("methods", value, options.METHOD_DEFAULTS),
+        lambda value: validate.choice("methods", value, traits.METHODS),
         lambda plan, method: replace(plan, options=plan.options.with_method(method)),
     ),
 }
