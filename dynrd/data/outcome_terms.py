@@ -85,9 +85,10 @@ class _FormulaUpdate:
         """Return the field's values when each row takes its outcome from its row in `origins`."""
         frame, taken = self.frame.copy(deep=False), np.arange(len(self.frame))
         # `origins` counts rows of the sorted panel, but the frame is in the user's row order.
-        taken[self.grid.positions(np.arange(len(origins)))] = self.grid.positions(origins)
+        sources = np.where(origins < 0, -1, self.grid.positions(origins))
+        taken[self.grid.positions(np.arange(len(origins)))] = sources
         for name in self.to_move:
-            frame[name] = frame[name].array.take(taken)
+            frame[name] = frame[name].array.take(taken, allow_fill=True)
         evaluator = Evaluator(Source(frame), self.grid, Environment([self.variables]))
         return read_covariates(self.products, evaluator, self.grid.positions(self.rows)).values
 
@@ -111,9 +112,10 @@ class OutcomeTerms:
         """Return the dataset in which row ``i`` has the outcome of row ``origins[i]``.
 
         The covariates, conditioning variables and weights that depend on the outcome are
-        recomputed.
+        recomputed. An origin of -1 makes the outcome missing.
         """
-        dataset = replace(self.dataset, outcome=self.dataset.outcome[origins])
+        outcome = np.where(origins < 0, np.nan, self.dataset.outcome[origins])
+        dataset = replace(self.dataset, outcome=outcome)
         found = {field: part(dataset.outcome, origins) for field, part in self.parts.items()}
         if "weights" not in found:
             return dataset.with_votes(**found)
