@@ -88,13 +88,13 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         Parameters
         ----------
         values : dict
-            A value for each term, on the scale of the term as it was written, such as
-            ``{"np.log(pupils)": np.log(500), "C(region)": "north"}``. Interactions follow from
-            their parts, and a function of a term, such as its square, follows from that term.
-            Any other term that is left out stays at its mean among the votes near the cutoff; if
-            a variable and its square are both left out, the effect is averaged over them.
-            Alternatively, give a number for every name that has a slope. Values that contradict
-            each other are refused.
+            A value for each term, or for the variables in it. For the term ``np.log(pupils)``,
+            ``{"pupils": 500}`` and ``{"np.log(pupils)": np.log(500)}`` are the same point.
+            Interactions, squares, splines and centered terms follow from their variables, with the
+            knots and means that were learned from the votes. Any other term that is left out stays
+            at its mean among the votes near the cutoff; if a variable and its square are both left
+            out, the effect is averaged over them. Alternatively, give a number for every name that
+            has a slope. Values that contradict each other are refused.
 
         Returns
         -------
@@ -104,7 +104,13 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         Warns
         -----
         EstimationWarning
-            If a value lies outside the range of the votes near the cutoff.
+            If a value lies outside the range of the votes near the cutoff, or if holding a term at
+            its mean puts the point outside their convex hull.
+
+        Notes
+        -----
+        A pickle does not keep your own functions. After it is loaded, a term that calls one must
+        be given its own value.
         """
         point = self._effect.terms.point(values)
         raise_warnings(point.diagnostics)
@@ -215,7 +221,8 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         Parameters
         ----------
         term : str, optional
-            By default, the first. A categorical term gets a point for each level.
+            A term, or a variable in one. By default, the first term. A spline is drawn against
+            its variable, and a categorical term gets a point for each level.
         horizons : int or sequence of int, optional
             The event times to average the effect over. By default, all from 0 on.
         ax : matplotlib.axes.Axes, optional
@@ -224,8 +231,16 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
             0.05 gives a pointwise 95% band.
         **labels
             ``xlabel``, ``ylabel`` and ``title``.
+
+        Warns
+        -----
+        EstimationWarning
+            If holding a term at its mean puts the curve outside the convex hull of the votes, at
+            any level or between the 10th and 90th percentiles of the axis.
         """
-        fit, grid = self._effect.fit, self._effect.terms.grid(term)
+        fit = self._effect.fit
+        grid = self._effect.terms.grid(term)
+        raise_warnings(grid.diagnostics)
         weights = contrasts.mean_weights(fit.record.horizons, horizons)
         found = self._effect.curve(grid.columns, weights)
         frame = pd.DataFrame(found.columns(alpha, fit.record.use_t), grid.positions)

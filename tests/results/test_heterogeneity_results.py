@@ -86,10 +86,11 @@ def test_interactions_follow_from_their_parts(res):
 
 
 def test_a_value_outside_the_votes_near_the_cutoff_is_reported(het, near):
+    last = near.loc[near["z"].idxmax(), ["z", "region"]]
     with pytest.warns(EstimationWarning, match="extrapolated-effect"):
         found = het.at({"z": near["z"].max() + 0.01})
     assert found.diagnostics[0].code == "extrapolated-effect"
-    assert het.at({"z": near["z"].max()}).diagnostics == found.diagnostics[1:]
+    assert het.at(last).diagnostics == found.diagnostics[1:]
 
 
 @pytest.mark.parametrize(
@@ -248,13 +249,9 @@ def test_the_axis_of_a_logarithm_shows_the_original_units(res):
     assert ax.get_xlabel() == "pupils, on a log scale"
 
 
-@pytest.mark.parametrize(
-    ("terms", "reason"),
-    [("bs(z, df=3)", "several columns"), ("z + urban + I(z * urban)", "write products as a:b")],
-)
-def test_a_plot_that_would_mislead_is_refused(res, terms, reason):
-    with refused(reason):
-        res.heterogeneity(terms).plot()
+def test_a_plot_that_would_mislead_is_refused(res):
+    with refused("write products as a:b"):
+        res.heterogeneity("z + urban + I(z * urban)").plot()
 
 
 def test_it_survives_pickling_and_its_event_studies_survive_saving(het):

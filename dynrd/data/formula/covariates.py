@@ -6,11 +6,15 @@ A "product" is a sequence of terms that are interacted. A main effect is a produ
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from patsy import INTERCEPT, LookupFactor, ModelDesc, NAAction, PatsyError, dmatrix
 from patsy import Term as PatsyTerm
+
+# patsy's top level has no function that turns every accepted form of a contrast into a matrix.
+from patsy.contrasts import Treatment, code_contrast_matrix
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, FormulaError
@@ -29,7 +33,6 @@ from dynrd.data.columns.numbers import (
 from dynrd.data.formula.evaluator import Evaluator
 from dynrd.data.formula.events import ContrastFailed, ReadAsCategories, ReadAsMissing, ReadAtVotes
 from dynrd.data.formula.parser import MAX_COLUMNS, Term, product_name
-from dynrd.data.formula.transforms import reduced_contrast
 
 SURELY_MISSING = ("", ".", "nan", "<na>", "#n/a")
 _PYTHON_FLAGS = ("true", "false", "t", "f", "yes", "no", "y", "n", "none")
@@ -95,7 +98,7 @@ def read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | F
     if hasattr(values, "contrast"):
         column = evaluator.as_series(term, values)
         try:
-            values = reduced_contrast(column, values.contrast, values.levels)
+            values = _reduced_contrast(column, values.contrast, values.levels)
         except (PatsyError, ValueError, TypeError, AttributeError, IndexError) as error:
             values = None
             evaluator.events.append(ContrastFailed(term, str(error)))
@@ -122,6 +125,30 @@ def read_factor(term: Term, evaluator: Evaluator, positions: Ints) -> Labels | F
     for column, at_votes in zip(columns, numbers.T, strict=True):
         refuse_infinite(column, at_votes, positions)
     return numbers
+
+
+def _reduced_contrast(column: pd.Series, contrast: Any, levels: Any) -> Floats | None:
+    """Return the coded columns of ``C(x, contrast, levels)``, or None if indicators will do.
+
+    A contrast of full rank spans the same space as indicators for the categories, and so gives the
+    same estimates. Only one of reduced rank, such as a linear trend alone, needs its own columns.
+    """
+    if contrast is None and levels is None:
+        return None
+    codes, found = distinct(column)
+    if levels is None:
+        levels = [level for level in column.cat.categories if level in found]
+    positions = pd.Index(list(dict.fromkeys(levels))).get_indexer(found)
+    if (positions < 0).any():
+        raise ValueError(f"levels= lacks {found[positions < 0].tolist()[0]!r}")
+    if contrast is None:
+        return None
+    matrix = code_contrast_matrix(False, list(levels), contrast, default=Treatment).matrix
+    if len(matrix) != len(levels):
+        raise ValueError(f"it has {len(matrix)} rows for {len(levels)} levels")
+    if np.linalg.matrix_rank(np.column_stack((np.ones(len(levels)), matrix))) == len(levels):
+        return None
+    return np.vstack((matrix[positions], np.full(matrix.shape[1], np.nan)))[codes]
 
 
 def _blank_text_outside_votes(column: pd.Series, positions: Ints) -> pd.Series:

@@ -6,9 +6,10 @@ factor's contrast is kept here, because it decides what each slope means.
 """
 
 import ast
+import copy
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -16,19 +17,46 @@ import numpy as np
 import pandas as pd
 from patsy import INTERCEPT, DesignInfo, LookupFactor, ModelDesc, PatsyError, dmatrix
 from patsy import Term as PatsyTerm
-from patsy.builtins import C
+from patsy.builtins import C, Sum, Treatment
 
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, FormulaError
+from dynrd.core.lock import locked
 from dynrd.core.panel import Labels
 from dynrd.core.wording import quote
 from dynrd.data.columns.labels import read_labels
 from dynrd.data.formula.covariates import read_factor, require_observed
 from dynrd.data.formula.evaluator import Evaluator
 from dynrd.data.formula.parser import Term, quoted_column
+from dynrd.data.formula.transforms import Learned, expression_name
 
 MAX_SLOPES = 50
 """Each slope adds several regressors on each side, so more are a mistake, such as ``C(unit)``."""
+
+_ROUNDING = 1e-6
+"""The relative error that arithmetic in single precision, as in a Stata file, can leave."""
+
+_NOTHING_LEARNED = Learned()
+
+
+def agree(first: Floats | float, second: Floats | float) -> bool:
+    """Return whether two values, or two arrays, are equal apart from rounding error."""
+    return bool(np.abs(np.subtract(first, second)).max() <= _ROUNDING * np.abs(second).max())
+
+
+@dataclass(frozen=True)
+class Input:
+    """Something that can be set to a new value: a factor, or a variable inside a factor.
+
+    `expression` is its `expression_name`, by which it is found inside the factors. `values` has a
+    number or a label for each vote. `levels` and `variables` are as in `Factor`.
+    """
+
+    name: str
+    expression: str
+    values: Array
+    levels: tuple[Any, ...] | None
+    variables: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -44,6 +72,61 @@ class Factor:
     values: Floats
     levels: tuple[Any, ...] | None
     variables: frozenset[str]
+    learned: Learned = _NOTHING_LEARNED
+
+    @property
+    def is_basis(self) -> bool:
+        """Whether the factor is numeric and has several columns, as a spline does."""
+        return self.levels is None and len(self.values) > 1
+
+    def as_input(self) -> Input:
+        """Return a factor that is not a basis as something to set."""
+        values = self.values[0]
+        if self.levels is not None:
+            values = np.array(self.levels, dtype=object)[self.values.argmax(axis=0)]
+        expression = expression_name(self._expression())
+        return Input(self.name, expression, values, self.levels, self.variables)
+
+    @locked
+    def at(self, settings: Sequence[tuple[Input, Array]]) -> Floats | None:
+        """Return the factor's rows where some inputs have new values, or None if they do not tell.
+
+        The result is NaN if the factor is not defined there. The factor is evaluated at the votes
+        too, and is trusted only if it reproduces their values. So a term such as ``z - z.mean()``,
+        which depends on the other rows, is never evaluated wrongly.
+        """
+        own = [each for each in settings if each[0].variables & self.variables]
+        if not own:
+            return None
+        n_votes = self.values.shape[1]
+        given = {each.expression: np.append(each.values, new) for each, new in own}
+        try:
+            rows = self._evaluate(given)
+        except NotImplementedError:  # bs cannot extrapolate beyond its outer knots.
+            return np.full((len(self.values), len(own[0][1])), np.nan)
+        except Exception:  # It needs other data. A term is the user's code, and can raise anything.
+            return None
+        if rows.shape != (len(self.values), n_votes + len(own[0][1])):
+            return None
+        return rows[:, n_votes:] if agree(rows[:, :n_votes], self.values) else None
+
+    def _evaluate(self, given: Mapping[str, Array]) -> Floats:
+        columns = {name: pd.Series(values).infer_objects() for name, values in given.items()}
+        found = self.learned.evaluate(self._expression(), columns)
+        if self.levels is None:
+            return pd.DataFrame(found).astype(float).to_numpy().T
+        labels = _label_of_each(read_labels(pd.Series(found)))
+        rows = np.array([labels == level for level in self.levels])
+        return np.where(rows.any(axis=0), rows, np.nan)
+
+    def _expression(self) -> ast.expr:
+        """Parse the factor, without any ``I()`` or ``C()`` around it."""
+        code = f"Q({self.name!r})" if self.name in self.variables else self.name
+        node = ast.parse(code, mode="eval").body
+        match node:
+            case ast.Call(ast.Name(id="I" | "C"), [inner, *_]):
+                return inner
+        return node
 
 
 @dataclass(frozen=True)
@@ -51,10 +134,12 @@ class TermDesign:
     """The factors at some votes, and how each named column is made from them.
 
     A column is the product, over some factors, of the factor's rows combined with the loadings.
+    `inputs` are the variables inside the factors, such as ``z`` in ``bs(z, df=4)``.
     """
 
     factors: dict[str, Factor]
     loadings: dict[str, dict[str, Floats]]
+    inputs: tuple[Input, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -73,14 +158,18 @@ class TermDesign:
 
     def of(self, votes: Ints) -> "TermDesign":
         """Keep the values of some votes."""
-        factors = self.factors.items()
-        return replace(self, factors={k: replace(f, values=f.values[:, votes]) for k, f in factors})
+        factors = {
+            name: replace(each, values=each.values[:, votes]) for name, each in self.factors.items()
+        }
+        inputs = tuple(replace(each, values=each.values[votes]) for each in self.inputs)
+        return replace(self, factors=factors, inputs=inputs)
 
 
 class _RawFactor(NamedTuple):
     """A factor as it was read, with the arguments of ``C(x, contrast, levels)``."""
 
     values: Labels | Floats
+    learned: Learned
     contrast: Any = None
     levels: Any = None
 
@@ -104,15 +193,93 @@ def read_design(
         for name, reading in readings.items()
     }
     _require_few_slopes(products, factors)
-    return TermDesign(factors, _loadings(_design_info(products, factors, readings)))
+    loadings = _loadings(_design_info(products, factors, readings))
+    parts = {
+        expression_name(node): node
+        for name, term in terms.items()
+        for node in _parts(ast.parse(term.code, mode="eval"), factors[name].learned, evaluator)
+    }
+    inputs = (
+        _read_input(node, evaluator, positions, complete)
+        for name, node in parts.items()
+        if name not in factors
+    )
+    return TermDesign(factors, loadings, tuple(filter(None, inputs)))
 
 
 def _read(term: Term, evaluator: Evaluator, positions: Ints) -> _RawFactor:
-    values = evaluator.evaluate(term, positions)
+    values, learned = evaluator.learn(term, positions)
     if not hasattr(values, "contrast"):
-        return _RawFactor(read_factor(term, evaluator, positions))
-    labels = read_labels(evaluator.as_series(term, values).iloc[positions])
-    return _RawFactor(labels, values.contrast, values.levels)
+        return _RawFactor(read_factor(term, evaluator, positions), learned)
+    column = evaluator.as_series(term, values)
+    is_categorical = isinstance(getattr(values.data, "dtype", None), pd.CategoricalDtype)
+    if is_categorical and _depends_on_order(values.contrast, column.cat.categories.tolist()):
+        column = column.cat.as_ordered()
+    labels = read_labels(column.iloc[positions])
+    return _RawFactor(labels, learned, values.contrast, values.levels)
+
+
+def _depends_on_order(contrast: Any, levels: Sequence[Any]) -> bool:
+    """Return whether the order of the levels decides what a contrast's slopes mean.
+
+    ``Treatment`` and ``Sum`` name each slope after its level, so they depend on the order only
+    when they are told which level to leave out by its position.
+    """
+    if contrast is None or contrast is Treatment or contrast is Sum:
+        return False
+    if isinstance(contrast, Treatment):
+        return contrast.reference not in (None, *levels)
+    if isinstance(contrast, Sum):
+        return contrast.omit not in (None, *levels)
+    return True
+
+
+def _parts(node: ast.AST, learned: Learned, evaluator: Evaluator) -> Iterator[ast.AST]:
+    """Yield the columns and lags in an expression, and the argument of each stateful transform.
+
+    An argument comes before its own parts, so ``bs(np.log(z))`` gives ``np.log(z)`` and then ``z``.
+    """
+    match node:
+        case ast.Call(ast.Name(id="lag")):
+            yield node
+            return
+        case _ if quoted_column(node) in evaluator.source.names:
+            yield node
+            return
+        case ast.Call(_, [argument, *_]) if expression_name(node) in learned.states:
+            yield argument
+    for child in ast.iter_child_nodes(node):
+        yield from _parts(child, learned, evaluator)
+
+
+def _read_input(
+    node: ast.AST, evaluator: Evaluator, positions: Ints, complete: Bools
+) -> Input | None:
+    """Read a part of a factor, unless it lacks one value for each of the `complete` votes."""
+    term = Term(ast.unparse(node), quoted_column(node))
+    quiet = copy.copy(evaluator)
+    quiet.events = []  # The diagnostics concern the terms that the user wrote, not their parts.
+    try:
+        found = read_factor(term, quiet, positions)
+    except (DataError, FormulaError):
+        return None
+    levels = None
+    if isinstance(found, Labels):
+        values = _label_of_each(found)
+        levels = tuple(found.values[np.unique(found.codes[complete])].tolist())
+    elif found.shape[1] == 1:
+        values = found[:, 0]
+    else:
+        return None
+    if pd.isna(values[complete]).any():
+        return None
+    name = expression_name(node)
+    return Input(name, name, values, levels, _variables(term, evaluator))
+
+
+def _label_of_each(labels: Labels) -> Array:
+    """Return each observation's label, or None where it is missing."""
+    return np.array([*labels.values.tolist(), None], dtype=object)[labels.codes]
 
 
 def _factor(term: Term, reading: _RawFactor, complete: Bools, evaluator: Evaluator) -> Factor:
@@ -138,7 +305,7 @@ def _factor(term: Term, reading: _RawFactor, complete: Bools, evaluator: Evaluat
             "with it. Leave it out."
         )
     variables = _variables(term, evaluator)
-    return Factor(term.name, np.where(complete, values, np.nan), levels, variables)
+    return Factor(term.name, np.where(complete, values, np.nan), levels, variables, reading.learned)
 
 
 def _in_order(term: Term, present: Mapping[Any, Any], reading: _RawFactor) -> tuple[Any, ...]:
@@ -154,7 +321,7 @@ def _variables(term: Term, evaluator: Evaluator) -> frozenset[str]:
     while nodes:
         match nodes.pop():
             case ast.Call(ast.Name(id="lag"), [inner, *_]) as lag if quoted_column(inner):
-                found.add(ast.unparse(lag).replace(", 1)", ")"))
+                found.add(expression_name(lag))
             case ast.Call(ast.Name(id="lag"), [inner, *_]):
                 lagged = _variables(Term(ast.unparse(inner), None), evaluator)
                 found |= {f"lag({name})" for name in lagged}

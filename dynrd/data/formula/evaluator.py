@@ -6,12 +6,12 @@ values. A panel needs every row, so each term is evaluated here, in a patsy envi
 
 import ast
 import inspect
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from patsy import EvalEnvironment, builtins
+from patsy import EvalEnvironment
 
 from dynrd.core import options, validate
 from dynrd.core.arrays import Ints
@@ -28,14 +28,21 @@ from dynrd.data.columns.source import Source, take
 from dynrd.data.formula.events import Evaluated, TermEvent
 from dynrd.data.formula.operators import HELPERS, rewrite
 from dynrd.data.formula.own_lag import OWN_LAG
-from dynrd.data.formula.parser import QUOTING, Term, quoted_column
-from dynrd.data.formula.transforms import fit_on_observed, is_stateful
+from dynrd.data.formula.parser import QUOTING, Term, listing_error, quoted_column
+from dynrd.data.formula.transforms import (
+    PATSY,
+    Learned,
+    expression_name,
+    fit_on_observed,
+    is_library,
+    is_stateful,
+)
 from dynrd.data.panel.grid import Grid
 
 Environment: TypeAlias = EvalEnvironment
 
 _TEXT_METHODS = ("str", "cat", "dt", "map")
-_PATSY = {name: getattr(builtins, name) for name in builtins.__all__}
+_LISTS_IN_R = ("c", "cbind", "sw", "csw")
 
 
 def capture(eval_env: Any) -> Environment:
@@ -62,7 +69,7 @@ class Evaluator:
 
     def __init__(self, source: Source, grid: Grid, environment: Environment | None) -> None:
         self.source, self._grid = source, grid
-        self._environment = (environment or EvalEnvironment([])).with_outer_namespace(_PATSY)
+        self._environment = (environment or EvalEnvironment([])).with_outer_namespace(PATSY)
         self.events: list[TermEvent] = []
 
     def series(self, term: Term) -> pd.Series:
@@ -87,15 +94,19 @@ class Evaluator:
         except (ValueError, TypeError, NotImplementedError) as error:
             raise FormulaError(f"The term {term.code!r} is not one column: {error}") from error
 
-    @locked
     def evaluate(self, term: Term, votes: Ints | None = None) -> Any:
         """Evaluate a term. A plain column is returned as it is stored.
 
         Stateful transforms such as ``center`` compute their parameters from the frame's rows at the
         positions `votes`, or from all rows if that is None.
         """
+        return self.learn(term, votes)[0]
+
+    @locked
+    def learn(self, term: Term, votes: Ints | None) -> tuple[Any, Learned]:
+        """Return the result of `evaluate`, and what is needed to repeat it at new values."""
         if term.column in self.source.names:
-            return self.source.column(term.column)
+            return self.source.column(term.column), Learned()
         tree = ast.parse(term.code, mode="eval")
         columns = self._operands(tree)
 
@@ -107,22 +118,45 @@ class Evaluator:
         functions = self._functions(tree)
         namespace = {name: column for name, column in columns.items() if name not in functions}
         namespace = {"lag": self._lag} | namespace | {"Q": quoted} | HELPERS
-        for name in functions - set(namespace):
-            if is_stateful(function := self._environment.namespace.get(name)):
-                namespace[name] = fit_on_observed(function, self.source.frame.index, votes)
+        learned = Learned(self._python_objects(tree, namespace))
+        namespace |= self._fit_transforms(tree, votes, learned)
         try:
-            return self._run(term, namespace)
+            return self._run(term, ast.unparse(tree), namespace), learned
         except Exception as error:  # A term is the user's code, and can raise anything.
             raise self._explain(term, error, functions) from error
 
-    def _run(self, term: Term, namespace: dict[str, Any]) -> Any:
+    def _python_objects(self, tree: ast.AST, hidden: Container[str]) -> dict[str, Any]:
+        """Return the user's variables that an expression names, unless they are `hidden`."""
+        known = self._environment.namespace
+        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        found = {name: known[name] for name in names if name in known and name not in hidden}
+        return {name: value for name, value in found.items() if not is_library(name, value)}
+
+    def _fit_transforms(
+        self, tree: ast.AST, votes: Ints | None, learned: Learned
+    ) -> dict[str, Any]:
+        """Give each stateful call in `tree` a function of its own, and return those by name."""
+        functions: dict[str, Any] = {}
+        # The walk reaches a call before its arguments, so it is named before they are changed.
+        for node in ast.walk(tree):
+            if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+                continue
+            function = self._environment.namespace.get(node.func.id)
+            if is_stateful(function):
+                state = learned.states.setdefault(expression_name(node), {})
+                name = f"_transform_{len(functions)}"
+                functions[name] = fit_on_observed(function, self.source.frame.index, votes, state)
+                node.func = ast.Name(name)
+        return functions
+
+    def _run(self, term: Term, code: str, namespace: dict[str, Any]) -> Any:
         """Run the term's code, and record whether it met an invalid operation, like ``log(-1)``."""
         undefined: list[object] = []
         numpy_errors = np.errstate(
             all="ignore", invalid="call", call=lambda *e: undefined.append(e)
         )
         with numpy_errors:
-            values = self._environment.eval(rewrite(term.code), inner_namespace=namespace)
+            values = self._environment.eval(rewrite(code), inner_namespace=namespace)
         self.events.append(Evaluated(term, undefined=bool(undefined)))
         return values
 
@@ -130,8 +164,12 @@ class Evaluator:
         """Return an error that explains to the user why evaluating `term` raised `cause`."""
         if isinstance(cause, DataError | FormulaError):
             return type(cause)(*cause.args)
-        for name in sorted(functions & set(_PATSY) - {"Q"}):
-            if (own := self._environment.namespace[name]) is not _PATSY[name]:
+        match ast.parse(term.code, mode="eval").body:
+            case ast.Call(ast.Name(id=name), [_, _, *_] as items) if name in _LISTS_IN_R:
+                if not callable(self._environment.namespace.get(name)):
+                    return listing_error(term.code, items)
+        for name in sorted(functions & set(PATSY) - {"Q"}):
+            if (own := self._environment.namespace[name]) is not PATSY[name]:
                 return FormulaError(
                     f"The term {term.code!r} cannot be evaluated, because your Python variable "
                     f"{name} (of type {type(own).__name__}) hides patsy's {name}(). Rename or "

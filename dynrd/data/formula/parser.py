@@ -131,7 +131,9 @@ def _run_parser(text: str, read: Callable[["_Parser"], _Parsed]) -> _Parsed:
             reason = error.msg
         if isinstance(error, RecursionError | MemoryError):
             reason = "it is nested too deeply"
-        hint = "Write a power as I((a + b)**2)." if "'^" in reason else QUOTING
+        hint = f"{QUOTING} Join several terms with a plus sign, as in a + b."
+        if "'^" in reason:
+            hint = "Write a power as I((a + b)**2)."
         raise _formula_error(text, f"The formula cannot be read: {reason}. {hint}") from error
 
 
@@ -146,6 +148,21 @@ def quoted_column(node: ast.AST) -> str | None:
         case ast.Name(id=name) | ast.Call(ast.Name(id="Q"), [ast.Constant(value=str(name))]):
             return name
     return None
+
+
+def listing_error(code: str, items: Sequence[ast.expr]) -> FormulaError:
+    """Return the error for outcomes or terms that are listed with commas, as in ``c(y, z)``."""
+    names = []
+    for item in items:
+        match item:
+            case ast.Constant(value=str(name)):
+                names.append(name if name.isidentifier() else f"Q({name!r})")
+            case _:
+                names.append(ast.unparse(item))
+    return FormulaError(
+        f"A formula joins several outcomes or terms with a plus sign. Write {' + '.join(names)} "
+        f"in place of {code}."
+    )
 
 
 def _formula_error(text: str, problem: str, start: int = 0, stop: int = 0) -> FormulaError:
@@ -356,8 +373,12 @@ def _has_caret_power(code: str) -> bool:
 
 
 def _term(code: str) -> Term:
-    """Return the term for `code`, and refuse a spline whose ``df=`` is over the limit."""
+    """Return the term for `code`, unless it is a list, or a spline with too many columns."""
     tree = ast.parse(code, mode="eval")
+    if isinstance(tree.body, ast.Tuple | ast.List | ast.Set):
+        items = tree.body.elts
+        if any(not isinstance(item, ast.Constant) or isinstance(item.value, str) for item in items):
+            raise listing_error(code, items)
     for node in ast.walk(tree):
         match node:
             case ast.keyword("df", ast.Constant(value=int(width))) if width > MAX_COLUMNS:

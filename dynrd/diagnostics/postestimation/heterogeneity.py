@@ -1,13 +1,15 @@
 """Checks of an effect that varies with some terms."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import linprog
 
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.skip_reasons import explain
-from dynrd.core.wording import count, quote
+from dynrd.core.wording import count, listed, quote
 from dynrd.data.formula.effect_terms import TermDesign
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.dynamic import check_run
@@ -16,6 +18,17 @@ from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
 from dynrd.estimation.dynamic.methods.run import NOT_IN_FIT, EstimationRun
 
 SIMPLER_TERMS = "Use fewer terms or broader categories, or fit with a wider bandwidth=."
+
+_INFEASIBLE = 2
+"""The status with which `linprog` reports that no solution meets the constraints."""
+
+
+class Coordinate(NamedTuple):
+    """A term's rows at the `votes` near the cutoff, and at the `point` where an effect is taken."""
+
+    name: str
+    votes: Floats
+    point: Floats
 
 
 def new_skip_reasons(run: EstimationRun, target: int) -> list[str]:
@@ -75,3 +88,43 @@ def check_extrapolation(name: str, value: float, near_cutoff: Floats) -> Diagnos
         f"effect at {value:.6g} is an extrapolation.",
         "Give at() a value in that range, on the scale of the term as you wrote it.",
     )
+
+
+def check_held_terms(given: Sequence[Coordinate], held: Sequence[Coordinate]) -> Diagnostic | None:
+    """Report the terms that, `held` at their means, put a point outside the votes' convex hull.
+
+    The terms that follow from the `given` ones are left out of the test, because a point on a
+    curve such as (z, z**2) lies outside the hull of any other points on that curve.
+    """
+    if not (given and held) or _is_in_hull([*given, *held]):
+        return None
+    # If the given values lie outside by themselves, as on such a curve, judge each one alone.
+    groups = [given] if _is_in_hull(given) else [[each] for each in given if _is_in_hull([each])]
+    for group in groups:
+        if _is_in_hull([*group, *held]):
+            continue
+        to_blame = [each for each in held if not _is_in_hull([*group, each])] or held
+        names = listed([each.name for each in to_blame])
+        means = "its mean" if len(to_blame) == 1 else "their means"
+        return diagnose(
+            "extrapolated-effect",
+            f"Holding {names} at {means} where {listed([each.name for each in group])} gives a "
+            "point outside the convex hull of the votes inside the bandwidth, so the effect there "
+            "is an extrapolation.",
+            f"Give at() a value for {names} too. If one term is computed from another, write it "
+            "that way, as in x + I(x**2).",
+        )
+    return None
+
+
+def _is_in_hull(coordinates: Sequence[Coordinate]) -> bool:
+    """Return whether some weighted average of the votes equals the point, by a linear program."""
+    distances = np.vstack([each.votes - each.point for each in coordinates])
+    size = np.abs(distances).max(axis=1, keepdims=True)
+    distances = np.unique(distances / np.where(size > 0, size, 1), axis=1)
+    n_rows, n_votes = distances.shape
+    # The weights are nonnegative, make the average distance from the point zero, and sum to 1.
+    constraints = np.vstack([distances, np.ones(n_votes)])
+    targets = np.append(np.zeros(n_rows), 1)
+    found = linprog(np.zeros(n_votes), A_eq=constraints, b_eq=targets, options={"presolve": False})
+    return bool(found.status != _INFEASIBLE)

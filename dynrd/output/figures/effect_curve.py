@@ -15,6 +15,8 @@ HISTOGRAM_HEIGHT = 0.16
 """The share of the plot's height that the distribution of the votes takes."""
 
 _LOGARITHMS = {"np.log(": np.e, "np.log2(": 2.0, "np.log10(": 10.0}
+_TICK_PATTERNS = (((1, 2, 5), 1), ((1, 3), 1), *(((1,), step) for step in (1, 2, 3, 6, 12)))
+"""Multiples of a power of ten, and the step between the powers, from the densest ticks on."""
 
 
 class EffectCurve(NamedTuple):
@@ -74,19 +76,38 @@ def _histogram(ax: Axes, centers: Floats, counts: Floats, width: float) -> Any:
 
 def _tick_in_original_units(ax: Axes, term: str, x: Floats) -> str:
     """Label the axis of a logarithm with the values before the logarithm, and give its name."""
-    from matplotlib.ticker import LogLocator
-
     for prefix, base in _LOGARITHMS.items():
         inner = term.removeprefix(prefix).removesuffix(")")
         if not (term.startswith(prefix) and _is_balanced(inner)):
             continue
-        low, high = base ** x[0], base ** x[-1]
-        multiples = (1, 2, 5) if high < 300 * low else (1,)
-        ticks = np.asarray(LogLocator(subs=multiples, numticks=8).tick_values(low, high))
-        if len(ticks := ticks[(low <= ticks) & (ticks <= high)]) > 1:
-            ax.set_xticks(np.log(ticks) / np.log(base), [f"{tick:,.10g}" for tick in ticks])
+        ticks = _round_values(ax, base ** x[0], base ** x[-1])
+        if len(ticks) > 1:
+            ax.set_xticks(np.log(ticks) / np.log(base), list(map(_tick_label, ticks)))
             return f"{inner}, on a log scale"
     return term
+
+
+def _round_values(ax: Axes, low: float, high: float) -> Floats:
+    """Return as many round values from `low` to `high` as have room for labels on a log scale."""
+    from matplotlib.font_manager import FontProperties
+
+    font_size = FontProperties(size=canvas.style("xtick.labelsize")).get_size_in_points()
+    # The values span nine tenths of the axis, and a digit is about 0.64 of the font's size wide.
+    digits = 0.9 * ax.get_window_extent().width * 72 / ax.figure.dpi / (0.64 * font_size)
+    digits_per_power = digits / np.log10(high / low)
+    powers = np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
+    for multiples, step in _TICK_PATTERNS:
+        ticks = np.outer(10 ** powers[powers % step == 0], multiples).ravel()
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        widths = np.array([len(_tick_label(tick)) for tick in ticks])
+        gaps = np.diff(np.log10(ticks)) * digits_per_power - (widths[1:] + widths[:-1]) / 2
+        if (gaps >= 1).all():
+            break
+    return ticks
+
+
+def _tick_label(value: float) -> str:
+    return f"{value:,.10g}"
 
 
 def _is_balanced(code: str) -> bool:

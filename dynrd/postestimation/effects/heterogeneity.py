@@ -13,7 +13,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design
 from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex, Record
 from dynrd.core.skip_reasons import explain
-from dynrd.data.formula.effect_terms import TermDesign
+from dynrd.data.formula.effect_terms import TermDesign, agree
 from dynrd.diagnostics.postestimation.heterogeneity import (
     SIMPLER_TERMS,
     check_interacted_run,
@@ -28,7 +28,6 @@ from dynrd.fitting.dynamic import influence_of, inside_bandwidth, reported_event
 from dynrd.inference import Estimates
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import combinations, matching
-from dynrd.postestimation.effects.derived_terms import agree
 from dynrd.postestimation.effects.term_values import TermPoint, TermSample
 
 _ASSUMPTIONS = (
@@ -115,6 +114,7 @@ def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
     rare = rare_level(terms.design, study.treated[near], plan.options.q)
     if not len(run.estimated):
         _refuse_running_variable(terms.design, context.dataset.votes.margin[study.votes[near]])
+        _refuse_constant_basis(terms.design)
         raise _no_estimates(context, run, rare)
     context.add(*check_interacted_run(run, rare))
     slopes = [slope.times(1 / own) for slope, own in zip(slopes, spread, strict=True)]
@@ -167,6 +167,21 @@ def _refuse_running_variable(design: TermDesign, margin: Floats) -> None:
                 f"{name} is the running variable, or a function of it. An RD identifies the effect "
                 "only at the cutoff, so it cannot show how the effect varies with the running "
                 "variable. Leave this term out."
+            )
+
+
+def _refuse_constant_basis(design: TermDesign) -> None:
+    """Refuse a spline whose columns add up to 1, so that they repeat the effect's own constant."""
+    for name, factor in design.factors.items():
+        if factor.is_basis and agree(factor.values.sum(axis=0), 1.0):
+            remedy = "Leave out one of them."
+            if name.startswith(("cr(", "cc(", "te(")):
+                remedy = f'Write {name[:-1]}, constraints="center").'
+            elif "include_intercept" in name:
+                remedy = "Leave out include_intercept=."
+            raise DataError(
+                f"The columns of {name} add up to 1, so their slopes cannot be told apart from the "
+                f"effect's own constant. {remedy}"
             )
 
 

@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,15 +11,22 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core import validate
-from dynrd.core.arrays import Floats
+from dynrd.core.arrays import Array, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import nearest, quote, some
-from dynrd.data.formula.effect_terms import Factor, TermDesign
-from dynrd.diagnostics.postestimation.heterogeneity import check_extrapolation
-from dynrd.postestimation.effects.derived_terms import agree, derive
+from dynrd.data.formula.effect_terms import Factor, Input, TermDesign, agree
+from dynrd.diagnostics.postestimation.heterogeneity import (
+    Coordinate,
+    check_extrapolation,
+    check_held_terms,
+)
 
 GRID_POINTS = 101
+
+_CHECKED_QUANTILES = (0.1, 0.9)
+"""A plot checks the terms that it holds fixed between these quantiles of its axis. Its very ends
+rest on single votes, so they lie outside the convex hull even if the terms are independent."""
 
 
 class TermPoint(NamedTuple):
@@ -31,7 +38,7 @@ class TermPoint(NamedTuple):
 
 
 class TermGrid(NamedTuple):
-    """The values of the columns as one factor runs over its `positions`, or over its `levels`.
+    """The values of the columns as one input runs over its `positions`, or over its `levels`.
 
     `votes` has the position of each vote near the cutoff.
     """
@@ -41,6 +48,7 @@ class TermGrid(NamedTuple):
     levels: tuple[Any, ...] | None
     columns: Floats
     votes: Floats
+    diagnostics: tuple[Diagnostic, ...]
 
 
 @dataclass(frozen=True)
@@ -63,46 +71,88 @@ class TermSample:
         return TermPoint(columns, "the average over the votes near the cutoff", ())
 
     def point(self, values: Any) -> TermPoint:
-        """Set some factors, and hold the others at their means. Or set every column."""
+        """Set some factors or their variables, and hold the rest at their means.
+
+        Alternatively, `values` can set every column.
+        """
         if not isinstance(values, Mapping | pd.Series):
             raise DataError(
                 f"at takes a dict from terms to their values, such as "
-                f"{{{next(iter(self.design.factors))!r}: 1}}, not {quote(values)}."
+                f"{{{self._default_axis()!r}: 1}}, not {quote(values)}."
             )
-        choices = [*self.design.factors, *self.design.names]
-        given = {find_term(key, choices, self.outcome): value for key, value in values.items()}
+        given = {self._find(key, self.design.names): value for key, value in values.items()}
         if len(given) < len(values):
             raise DataError("The values name one term twice. Give each term once.")
-        if given.keys() <= self.design.factors.keys():
-            return self._point_of_factors(given)
+        if given.keys() <= self._inputs().keys():
+            return self._point_of_inputs(given)
         return self._point_of_columns(given)
 
     def grid(self, term: Any) -> TermGrid:
-        """Run one factor over its range, or its levels, with unrelated factors at their means.
+        """Run one input over its range, or its levels, with unrelated factors at their means.
 
         A factor that is a function of the same variable, such as its square, moves with it.
         """
-        factors = self.design.factors
-        name = next(iter(factors)) if term is None else find_term(term, factors, self.outcome)
-        factor = factors[name]
-        levels, related = factor.levels, self._related([factor.name])
-        if levels is not None:
-            votes, values = factor.values.argmax(axis=0).astype(float), np.eye(len(levels))
-            positions = np.arange(len(levels), dtype=float)
-        elif len(factor.values) > 1:
-            raise DataError(
-                f"{factor.name} has several columns, so it gives the plot no axis. Write a curve "
-                "with powers instead, as in x + I(x**2)."
-            )
-        else:
-            votes = factor.values[0]
-            if len(positions := np.unique(votes)) > 2:
+        axis = self._axis(term)
+        if axis.levels is None:
+            votes = axis.values
+            positions = np.unique(votes)
+            if len(positions) > 2:
                 positions = np.linspace(votes.min(), votes.max(), GRID_POINTS)
-            values = positions[None]
-        chosen = self._factor_means() | {factor.name: values}
-        for other in related:
-            chosen[other.name] = _along(other, factor, votes, positions)
-        return TermGrid(factor.name, positions, levels, self.design.columns(chosen), votes)
+            values = positions
+            checked = np.quantile(votes, _CHECKED_QUANTILES, method="nearest")
+        else:
+            votes = _rows(axis, axis.values).argmax(axis=0).astype(float)
+            positions = np.arange(len(axis.levels), dtype=float)
+            values = np.array(axis.levels, dtype=object)
+            checked = values
+        chosen = self._factor_means()
+        for name, factor in self.design.factors.items():
+            if name == axis.name:
+                chosen[name] = _rows(axis, values)
+            elif factor.variables & axis.variables:
+                rows = factor.at([(axis, values)])
+                if rows is None or not np.isfinite(rows).all():
+                    rows = _interpolated(factor, axis, votes, positions)
+                chosen[name] = rows
+        found = (self._check_held([(axis, np.array([value], values.dtype))]) for value in checked)
+        diagnostics = collect(next(filter(None, found), None))
+        columns = self.design.columns(chosen)
+        return TermGrid(axis.name, positions, axis.levels, columns, votes, diagnostics)
+
+    def _inputs(self) -> dict[str, Input]:
+        """Return all that can be set: the factors with one value, and the variables in factors."""
+        factors = [each.as_input() for each in self.design.factors.values() if not each.is_basis]
+        return {each.name: each for each in (*factors, *self.design.inputs)}
+
+    def _find(self, key: Any, columns: Sequence[str] = ()) -> str:
+        """Match `key` with a factor or one of `columns`, or failing that with a variable."""
+        terms = [*self.design.factors, *columns]
+        try:
+            return find_term(key, terms, self.outcome)
+        except DataError:
+            variables = [each.name for each in self.design.inputs]
+        return find_term(key, [*terms, *variables], self.outcome)
+
+    def _default_axis(self, factor: Factor | None = None) -> str:
+        """Return the name of `factor`, by default the first, or of a spline's variable."""
+        factor = factor or next(iter(self.design.factors.values()))
+        if factor.is_basis:
+            for each in self._inputs().values():
+                if each.variables and each.variables <= factor.variables:
+                    return each.name
+        return factor.name
+
+    def _axis(self, term: Any) -> Input:
+        name = self._default_axis() if term is None else self._find(term)
+        if name in self.design.factors:
+            name = self._default_axis(self.design.factors[name])
+        inputs = self._inputs()
+        if name not in inputs:
+            raise DataError(
+                f"{name} has several columns, and its variable was not kept, so it gives the plot "
+                "no axis. Call heterogeneity() again, with a spline of one column of the data."
+            )
+        return inputs[name]
 
     def _factor_means(self) -> dict[str, Floats]:
         return {
@@ -110,67 +160,101 @@ class TermSample:
             for name, factor in self.design.factors.items()
         }
 
-    def _related(self, names: Collection[str]) -> list[Factor]:
-        """Find the other factors that read a variable which one of the named factors reads."""
-        factors = self.design.factors
-        read = {variable for name in names for variable in factors[name].variables}
-        return [f for f in factors.values() if f.name not in names and f.variables & read]
-
-    def _derived(self, given: Mapping[str, Any]) -> dict[str, Floats]:
-        """Work out the factors that the `given` ones determine, and refuse any contradiction."""
-        factors = self.design.factors
-        amounts = {
-            name: _number(name, value)
+    def _settings(self, given: Mapping[str, Any]) -> list[tuple[Input, Array]]:
+        """Pair each input that is `given` with its value, in an array of one."""
+        inputs = self._inputs()
+        return [
+            (inputs[name], _read_value(inputs[name], value))
             for name, value in given.items()
-            if name in factors and len(factors[name].values) == 1
-        }
-        derived = {}
-        for name, factor in factors.items():
-            if (column := derive(factor, self.design, amounts)) is None:
-                continue
-            derived[name] = column
-            if name in amounts and not agree(amounts[name], column):
-                raise _contradiction(name, given[name], _shown(factor, column))
-            if name in given and factor.levels and not column[_position(factor, given[name])]:
-                raise _contradiction(name, given[name], _shown(factor, column))
-        return derived
+            if name in inputs
+        ]
 
-    def _point_of_factors(self, given: Mapping[str, Any]) -> TermPoint:
-        derived = self._derived(given)
-        if related := [each for each in self._related(given) if each.name not in derived]:
-            raise DataError(
-                f"{related[0].name} is made from the same variable as a term that you set, so it "
-                "cannot stay at its mean, and dynrd cannot work out its value. Give its value too."
-            )
-        chosen, words, found = self._factor_means() | derived, [], []
+    def _factors_at(self, settings: Sequence[tuple[Input, Array]]) -> dict[str, Floats]:
+        """Evaluate the factors that `settings` determine, and refuse any contradiction."""
+        found = {}
+        for each, value in settings:
+            if each.name in self.design.factors:
+                found[each.name] = _rows(each, value)
+        given = {each.name: value for each, value in settings}
         for name, factor in self.design.factors.items():
-            if name in derived:
-                words.append(f"{name} = {_shown(factor, derived[name])}")
-            elif name not in given:
-                # The mean of a square is not the square of the mean, so the two are not one point.
-                is_number = len(factor.values) == 1 and not self._related([name])
-                where = f"= {chosen[name].item():.4g} (its mean)" if is_number else "averaged"
-                words.append(f"{name} {where}")
-            elif factor.levels is not None:
-                position = _position(factor, given[name])
-                chosen[name] = np.eye(len(factor.levels))[:, [position]]
-                words.append(f"{name} = {factor.levels[position]}")
-            elif len(factor.values) > 1:
-                raise self._needs_every_column()
-            else:
-                value = _number(name, given[name])
-                chosen[name] = np.array([[value]])
-                words.append(f"{name} = {value:.6g}")
-                found.append(check_extrapolation(name, value, factor.values[0]))
-        columns = self.design.columns(chosen)[:, 0]
-        return TermPoint(columns, ", ".join(words), collect(*found))
+            rows = factor.at([each for each in settings if each[0].name != name])
+            if rows is None:
+                continue
+            if name not in given:
+                found[name] = rows
+            elif np.isfinite(rows).all() and not agree(found[name], rows):
+                raise _contradiction(name, given[name][0], _shown(factor, rows))
+        return found
+
+    def _held(self, settings: Sequence[tuple[Input, Array]]) -> list[Factor]:
+        """Return the factors that have nothing to do with the inputs that are set."""
+        names = {each.name for each, _ in settings}
+        variables = {variable for each, _ in settings for variable in each.variables}
+        return [
+            factor
+            for name, factor in self.design.factors.items()
+            if name not in names and not factor.variables & variables
+        ]
+
+    def _check_held(self, settings: Sequence[tuple[Input, Array]]) -> Diagnostic | None:
+        """Check that the means of the other factors go together with the values that are set."""
+        means = self._factor_means()
+        held = [Coordinate(f.name, f.values, means[f.name]) for f in self._held(settings)]
+        given = [
+            Coordinate(_described(each, value), _rows(each, each.values), _rows(each, value))
+            for each, value in settings
+        ]
+        return check_held_terms(given, held)
+
+    def _point_of_inputs(self, given: Mapping[str, Any]) -> TermPoint:
+        factors = self.design.factors
+        settings = self._settings(given)
+        chosen = self._factor_means()
+        evaluated = self._factors_at(settings)
+        held = {factor.name for factor in self._held(settings)}
+        described = {each.name: _described(each, value) for each, value in settings}
+        words = [text for name, text in described.items() if name not in factors]
+        for name, factor in factors.items():
+            if name in held:
+                words.append(self._described_mean(factor, chosen[name]))
+                continue
+            if name not in evaluated:
+                raise _undetermined(factor)
+            if not np.isfinite(evaluated[name]).all():
+                raise DataError(
+                    f"{name} is not defined where {', '.join(described.values())}. Choose values "
+                    "within the range of the votes."
+                )
+            chosen[name] = evaluated[name]
+            if name in described:
+                words.append(described[name])
+            elif not factor.is_basis:
+                words.append(f"{name} = {_shown(factor, chosen[name])}")
+        found = [
+            check_extrapolation(each.name, value[0], each.values)
+            for each, value in settings
+            if each.levels is None
+        ]
+        diagnostics = collect(*found, self._check_held(settings))
+        return TermPoint(self.design.columns(chosen)[:, 0], ", ".join(words), diagnostics)
+
+    def _described_mean(self, factor: Factor, mean: Floats) -> str:
+        # The mean of a square is not the square of the mean, so the two are not one point.
+        others = (each for each in self.design.factors.values() if each is not factor)
+        if len(mean) > 1 or any(each.variables & factor.variables for each in others):
+            return f"{factor.name} averaged"
+        return f"{factor.name} = {mean.item():.4g} (its mean)"
 
     def _point_of_columns(self, given: Mapping[str, Any]) -> TermPoint:
         names = self.design.names
         if given.keys() != set(names):
-            raise self._needs_every_column()
+            raise DataError(
+                "To set a single column of a term, give a number for each of "
+                f"{', '.join(map(repr, names))}, and for nothing else. To set a spline, give the "
+                "value of its variable."
+            )
         values = [_number(name, given[name]) for name in names]
-        self._derived(given)
+        self._factors_at(self._settings(given))
         self._require_products(dict(zip(names, values, strict=True)))
         words = (f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
         found = map(check_extrapolation, names, values, self.design.columns())
@@ -191,12 +275,6 @@ class TermSample:
                 product = math.prod(alone[part] for part in parts)
                 if not agree(values[name], product):
                     raise _contradiction(name, values[name], f"{product:.8g}")
-
-    def _needs_every_column(self) -> DataError:
-        return DataError(
-            "To set a spline, or a single column of a term, give a number for each of "
-            f"{', '.join(map(repr, self.design.names))}, and for nothing else."
-        )
 
 
 def find_term(key: Any, names: Iterable[str], outcome: str) -> str:
@@ -224,6 +302,21 @@ def _shown(factor: Factor, column: Floats) -> str:
     return f"{column.item():.8g}" if factor.levels is None else str(factor.levels[column.argmax()])
 
 
+def _described(setting: Input, value: Array) -> str:
+    shown = f"{value[0]:.6g}" if setting.levels is None else value[0]
+    return f"{setting.name} = {shown}"
+
+
+def _undetermined(factor: Factor) -> DataError:
+    remedy = "Give its value too, or the value of each variable in it."
+    if factor.is_basis:
+        remedy = "Give the value of each variable in it, or a number for every slope."
+    return DataError(
+        f"{factor.name} is made from the same variable as a term that you set, so it cannot stay "
+        f"at its mean, and dynrd cannot work out its value. {remedy}"
+    )
+
+
 def _contradiction(name: str, value: Any, implied: str) -> DataError:
     return DataError(
         f"The values contradict each other: you gave {quote(value)} for {name}, but the other "
@@ -242,19 +335,28 @@ def _number(name: str, value: Any) -> float:
     return validate.number(f"The value of {name}", value)
 
 
-def _position(factor: Factor, value: Any) -> int:
-    """Find `value` among the levels of a categorical factor."""
-    for position, level in enumerate(factor.levels or ()):
+def _read_value(setting: Input, value: Any) -> Array:
+    """Read the user's `value` as a number or as one of the levels, in an array of one."""
+    if setting.levels is None:
+        return np.array([_number(setting.name, value)])
+    for level in setting.levels:
         if str(level) == str(value) or (isinstance(value, numbers.Real) and level == value):
-            return position
+            return np.array([level], dtype=object)
     raise DataError(
-        f"{quote(value)} is not a level of {factor.name} among the fit's votes. The levels are "
-        f"{some(list(map(quote, factor.levels or ())))}."
+        f"{quote(value)} is not a level of {setting.name} among the fit's votes. The levels are "
+        f"{some(list(map(quote, setting.levels)))}."
     )
 
 
-def _along(other: Factor, factor: Factor, votes: Floats, positions: Floats) -> Floats:
-    """Return the values that `other` takes along a plot's axis, by interpolating between votes."""
+def _rows(setting: Input, values: Array) -> Floats:
+    """Return numbers as one row, and labels as a row of indicators for each level."""
+    if setting.levels is None:
+        return values[None]
+    return np.array([values == level for level in setting.levels], dtype=float)
+
+
+def _interpolated(other: Factor, factor: Input, votes: Floats, positions: Floats) -> Floats:
+    """Interpolate `other` between the votes, where it cannot be evaluated along a plot's axis."""
     axis, first, which = np.unique(votes, return_index=True, return_inverse=True)
     is_function = np.allclose(other.values, other.values[:, first[which]])
     if not (is_function and other.variables <= factor.variables):
