@@ -6,6 +6,7 @@ import re
 import time
 from functools import partial
 from pathlib import Path
+from typing import cast
 from urllib.parse import unquote_to_bytes
 
 from dynrd.core.exceptions import DataError
@@ -52,7 +53,7 @@ def _read_own_copy(path: Path) -> bytes:
 def _read_download(name: str) -> bytes:
     # These take a while to import, and most programs never need them.
     import pooch
-    from requests import HTTPError, RequestException
+    from requests import HTTPError, RequestException, Response
 
     # pooch logs the address and requests quotes it in errors, so neither may see a password in it.
     folder_url, login = _separate_login(os.environ.get("DYNRD_DATA_URL") or URL)
@@ -67,7 +68,7 @@ def _read_download(name: str) -> bytes:
         path = pooch.retrieve(url, f"sha256:{SHA256[name]}", name, cache, downloader=downloader)
         return Path(path).read_bytes()
     except HTTPError as error:
-        status = error.response.status_code
+        status = cast(Response, error.response).status_code
         raise DataError(
             f"Cannot download the Texas data from {url}: the server answered with HTTP status "
             f"{status}. {_explain_status(status)} {remedy}"
@@ -89,17 +90,18 @@ def _read_download(name: str) -> bytes:
         ) from error
 
 
-def _separate_login(url: str) -> tuple[str, tuple[bytes, bytes] | None]:
+def _separate_login(url: str) -> tuple[str, tuple[str, str] | None]:
     """Return `url` without its user name and password, and then those two if it has them."""
     match = _WITH_LOGIN.fullmatch(url.strip())
     if match is None:
         return url, None
     scheme, login, rest = match.groups()
-    user, _, password = login.partition(":")
-    return scheme + rest, (unquote_to_bytes(user), unquote_to_bytes(password))
+    # requests encodes a login as Latin-1, so this sends the bytes that the address spells.
+    user, _, password = (unquote_to_bytes(part).decode("latin1") for part in login.partition(":"))
+    return scheme + rest, (user, password)
 
 
-def _download(url: str, path: str, _pooch: object, login: tuple[bytes, bytes] | None) -> None:
+def _download(url: str, path: str, _pooch: object, login: tuple[str, str] | None) -> None:
     """Write the file at `url` to pooch's temporary `path`, retrying a temporary server error."""
     import requests
 
