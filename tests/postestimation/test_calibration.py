@@ -184,29 +184,16 @@ def test_the_units_of_a_cluster_move_together(data, drawn_origins):
     found = res.calibrate(1)
     assert not codes_in(found)
     districts = np.sort(rows["district"].to_numpy())
-    pairs = pd.DataFrame({"own": districts, "donor": districts[drawn_origins[0]]}).query(
-        "own != donor"
-    )
-    assert (
-        pairs.groupby("own")["donor"].nunique().reindex(res.scores.index.unique("district")).max()
-        == 1
-    )
+    origins = drawn_origins[0]
+    pairs = pd.DataFrame({"own": districts, "donor": districts[origins]})[origins >= 0]
+    n_donors = pairs.query("own != donor").groupby("own")["donor"].nunique()
+    assert n_donors.reindex(res.scores.index.unique("district")).max() == 1
     rows = rows.sort_values(["district", "school", "year"])
-    moved = rows.assign(price=rows["price"].to_numpy()[drawn_origins[0]])
+    moved = rows.assign(price=np.where(origins < 0, np.nan, rows["price"].to_numpy()[origins]))
     assert_matches(found, 0, fit(moved, LAGGED, **clustered))
     assert "unclustered-copies" in codes(fit(rows, **options).calibrate, 1)
     by_year = fit(data, cov_type="cluster", cov_kwds={"groups": "year"}, **QUICK)
     assert "split-clusters" in codes(by_year.calibrate, 1)
-
-
-def test_units_without_a_partner_are_reported(data):
-    holes = np.random.default_rng(0).random(len(data)) < 0.3
-    res = fit(data.assign(price=data["price"].mask(holes)), **QUICK)
-    assert "unpermuted-units" in codes(res.calibrate, 1)
-    data["county"] = np.sqrt(2 * data["district"] + 0.25).round()
-    res = fit(data.query("county < 25"), cov_type="cluster", cov_kwds={"groups": "county"}, **QUICK)
-    found = {each.code: each for each in raised(res.calibrate, 1)}
-    assert "'county'" in found["unpermuted-units"].message
 
 
 def test_trouble_inside_the_permutations_reaches_the_user(data, monkeypatch):

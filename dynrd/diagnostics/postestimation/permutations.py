@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.wording import count, event_times, listed
 from dynrd.diagnostics.catalog import diagnose
 
 OFTEN = 0.1
-"""A problem in up to this share of the permutations, or of the votes, hardly moves the figures."""
+"""A problem in up to this share of the permutations or the outcomes hardly moves the figures."""
 UNLIKE = 1.5
 """The permutations' standard errors may differ from the fit's by this factor."""
 OFF_CENTER, NARROW = 0.25, 0.8
@@ -55,23 +55,6 @@ def summarize_permutations(example: Diagnostic, n_raised: int, draws: int) -> Di
     )
 
 
-def check_unpermuted(units: Ints, alone: Bools, clusters: str | None) -> Diagnostic | None:
-    """Report the votes whose `units` are `alone`, with no partner to swap outcomes with."""
-    if not alone.any():
-        return None
-    partner, remedy = "unit", "Keep to periods in which most units are observed."
-    if clusters:
-        partner = f"cluster of {clusters!r} of the same size"
-        remedy = "Use finer clusters, or periods in which most units are observed."
-    return diagnose(
-        "unpermuted-units" if alone.mean() > OFTEN else "permutation-note",
-        f"The outcomes of {count(len(np.unique(units[alone])), 'unit')}, with {alone.mean():.1%} "
-        f"of the votes, were not permuted, because no other {partner} has outcomes in the same "
-        "periods. Their true effects stay in every permutation.",
-        remedy,
-    )
-
-
 def split_clusters(name: str | None) -> Diagnostic:
     """Report clusters that do not hold whole units."""
     return diagnose(
@@ -84,15 +67,20 @@ def split_clusters(name: str | None) -> Diagnostic:
 
 
 def check_precision(
-    ratios: Floats, fixed_terms: Sequence[str], gain_of_fixed_terms: Callable[[], float]
+    ratios: Floats,
+    share_lost: float,
+    fixed_terms: Sequence[str],
+    gain_of_fixed_terms: Callable[[], float],
 ) -> Diagnostic | None:
     """Check the permutations' standard errors, given as `ratios` to the fit's.
 
     Larger ones are usual, because the true effects act as noise once outcomes are permuted. They
-    mislead only if the `fixed_terms`, which stay with the vote, made the fit itself precise.
-    `gain_of_fixed_terms` gives the factor by which its standard errors would grow without them.
+    mislead if the permutations lose a large share of the outcomes, `share_lost`, or if the
+    `fixed_terms`, which stay with the vote, made the fit itself precise. `gain_of_fixed_terms`
+    gives the factor by which its standard errors would grow without them.
     """
-    if not len(ratios := ratios[np.isfinite(ratios)]):
+    ratios = ratios[np.isfinite(ratios)]
+    if not len(ratios):
         return None
     low, ratio, high = np.quantile(ratios, [0.01, 0.5, 0.99])
     if high < 1 and ratio < 1 / UNLIKE:
@@ -106,6 +94,12 @@ def check_precision(
         remedy = (
             f"{_USE_SCALED} Write any column that is made from the outcome as a term, like lag(y)."
         )
+    elif ratio > UNLIKE and share_lost > OFTEN:
+        cause = (
+            f"too large. A permutation loses {share_lost:.0%} of the outcomes, because the units "
+            "or clusters that exchange them differ in their periods or their size."
+        )
+        remedy = _USE_SCALED
     else:
         return None
     return diagnose(

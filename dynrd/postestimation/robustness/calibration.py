@@ -30,7 +30,6 @@ from dynrd.output.tables.formats import Summarized, Summary
 from dynrd.output.tables.style import Stars, TableStyle
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.robustness.permutation import PVALUE, SE, PermutationTask, RefitTests
-from dynrd.postestimation.robustness.permutation_blocks import check_unpermuted_units
 
 POWER = 0.8
 _BATCH_SIZE = 25
@@ -190,7 +189,8 @@ def calibrate(
     """Refit the model on `draws` permutations, and compare its tests with theirs."""
     draws, record = validate.integer("draws", draws, 1), context.record
     # Refit on the identity permutation first, to confirm that the refits reproduce this fit.
-    refitted = replace(task.refit)(task.outcome_terms.permuted(np.arange(task.blocks.n_rows)))
+    identity = np.arange(len(context.dataset.outcome))
+    refitted = replace(task.refit)(task.outcome_terms.permuted(identity))
     observed = task.run_tests(refitted)
     estimate, se = observed.numbers[: len(record.params), :2].T
     differences = np.abs([estimate - record.params, se - record.cov.diagonal() ** 0.5])
@@ -205,14 +205,15 @@ def calibrate(
     names = np.array([*map(tau_name, record.horizons), "average", "placebo"])[exists].tolist()
     numbers = numbers[:, exists]
     with PROCESS_LOCK:  # The workers have finished.
-        _check_draws(context, task, numbers, names, se)
+        share_lost = _share_lost(task)
+        _check_draws(context, task, numbers, names, se, share_lost)
         index = pd.MultiIndex.from_product([range(draws), names], names=["shuffle", "test"])
         return Calibration(
             pd.DataFrame(numbers.reshape(-1, 4), index, _COLUMNS),
             context.with_inherited(restates=False),
             pd.DataFrame(observed.numbers[exists], pd.Index(names, name="test"), _COLUMNS),
             tuple(record.horizons.tolist()),
-            (_describe_permutations(task, context.fit.outcome, draws),),
+            (_describe_permutations(task, context.fit.outcome, draws, share_lost),),
             context.fit.outcome,
             context.fit.time,
         )
@@ -255,11 +256,12 @@ def _check_draws(
     numbers: Floats,
     names: list[str],
     se: Floats,
+    share_lost: float,
 ) -> None:
     """Check whether the permutations are a good guide to the fit, and add diagnostics if not.
 
     `numbers` comes from `_collect_draws`, `names` labels its tests, and `se` holds the fit's
-    standard errors.
+    standard errors. `share_lost` comes from `_share_lost`.
     """
     horizons, pvalues = context.record.horizons, numbers[..., PVALUE]
     estimates, errors = (pd.DataFrame(numbers[:, : len(se), i], columns=horizons) for i in (0, 1))
@@ -267,10 +269,19 @@ def _check_draws(
     gain = partial(_gain_of_fixed_terms, task, se)
     context.add(
         permutations.check_missing_tests(dict(zip(names, n_missing, strict=True))),
-        check_unpermuted_units(context, task.blocks),
-        permutations.check_precision(errors.to_numpy() / se, task.outcome_terms.kept, gain),
+        permutations.check_precision(
+            errors.to_numpy() / se, share_lost, task.outcome_terms.kept, gain
+        ),
         permutations.check_period_shocks(estimates, errors) if context.pools_periods else None,
     )
+
+
+def _share_lost(task: PermutationTask) -> float:
+    """Return the share of the outcomes that find no row in a typical permutation."""
+    is_known = task.outcome_terms.known[0]
+    origins = [task.blocks.permute(seed) for seed in np.random.SeedSequence(0).spawn(5)]
+    n_placed = np.mean([is_known[rows[rows >= 0]].sum() for rows in origins])
+    return float(1 - n_placed / is_known.sum())
 
 
 def _gain_of_fixed_terms(task: PermutationTask, se: Floats) -> float:
@@ -296,7 +307,9 @@ def _gain_of_fixed_terms(task: PermutationTask, se: Floats) -> float:
     return float(np.nanmedian(found.numbers[: len(se), SE] / se))
 
 
-def _describe_permutations(task: PermutationTask, outcome: str, draws: int) -> str:
+def _describe_permutations(
+    task: PermutationTask, outcome: str, draws: int, share_lost: float
+) -> str:
     """Return the summary's note on what was permuted, and among which units."""
     terms, name = task.outcome_terms, task.blocks.clusters
     note = (
@@ -304,6 +317,11 @@ def _describe_permutations(task: PermutationTask, outcome: str, draws: int) -> s
         f"at random among {f'the clusters of {name}' if name else 'the units'} with studied votes, "
         "and the model was fitted again. Every true effect is then zero."
     )
+    if share_lost >= 0.005:
+        note += (
+            " Series were exchanged among those with similar periods. A permutation loses about "
+            f"{share_lost:.0%} of the outcomes, which the scaled column allows for."
+        )
     if terms.moved:
         note += f" These terms moved with the outcome: {some(terms.moved)}."
     if terms.kept:

@@ -13,7 +13,7 @@ from dynrd import inference
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
-from dynrd.core.options import Design, RegressionDesign
+from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
 from dynrd.core.records import InfluenceFunctions
 from dynrd.data.formula.evaluator import Environment
@@ -23,7 +23,6 @@ from dynrd.data.reader import Reader
 from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.diagnostics.fits.precision import check_exact_fit
 from dynrd.estimation.dynamic import methods
-from dynrd.estimation.dynamic.estimands import FIRST_STAGES
 from dynrd.estimation.dynamic.methods.run import EstimationPlan
 from dynrd.estimation.dynamic.methods.workspace import SharedWorkspace
 from dynrd.fitting import regressions
@@ -162,11 +161,6 @@ def permutation_task(
     formula = reader.formula if reader else parse(fit.formula)[0] if fit.formula else None
     refit: DynamicRefit | RegressionRefit
     if isinstance(context, DynamicContext):
-        if cast(Design, fit.design).estimand in FIRST_STAGES:
-            raise DataError(
-                "A first stage cannot be calibrated: its outcome is the later votes, which a "
-                "permutation does not move. Calibrate the fit that it came from."
-            )
         if formula and formula.cohort and reads_outcome(formula.cohort, formula):
             raise DataError(
                 f"The cohort term {formula.cohort.name!r} reads the outcome, so the cohorts would "

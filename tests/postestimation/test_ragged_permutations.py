@@ -1,0 +1,128 @@
+"""Permutations of panels whose units differ in their periods, or whose clusters differ in size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dynrd import OneStepRD
+from dynrd.postestimation.robustness.permutation_blocks import PermutationBlocks
+from tests.benchmarks.calibration import cities, fit_cities
+from tests.helpers import POOLED, fit, flat, refused
+from tests.messages import codes_in
+from tests.processes import Votes
+
+QUICK = {"window": (0, 0), "lookback": 0, "bandwidth": 0.2}
+
+
+@pytest.fixture
+def ragged():
+    return cities(0, n=200)
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Record, for each permutation, the row that each row takes its outcome from."""
+    made = []
+    permute = PermutationBlocks.permute
+
+    def recorded(blocks, seed):
+        made.append(permute(blocks, seed))
+        return made[-1]
+
+    monkeypatch.setattr(PermutationBlocks, "permute", recorded)
+    return made
+
+
+def pairs(data, origins, column):
+    """Return the distinct pairs of a row's `column` and that of the row that it takes from."""
+    values = data[column].to_numpy()
+    found = pd.DataFrame({"own": values, "donor": values[origins]})
+    return found[origins >= 0].drop_duplicates()
+
+
+def balanced_panel(n):
+    votes = Votes(0, n)
+    return votes.panel(votes.noise(0.1), votes.draw(0))
+
+
+def by_state(data):
+    return fit(data, cov_type="cluster", cov_kwds={"groups": "state"}, **QUICK)
+
+
+@pytest.mark.parametrize("groups", ["district", "state"])
+def test_each_block_gives_its_series_to_one_other(ragged, drawn, groups):
+    found = fit(ragged, cov_type="cluster", cov_kwds={"groups": groups}, **QUICK).calibrate(3)
+    for origins in drawn:
+        for column in {"district", groups}:
+            exchanged = pairs(ragged, origins, column)
+            assert exchanged["own"].is_unique
+            assert exchanged["donor"].is_unique
+            assert (exchanged["own"] != exchanged["donor"]).all()
+        assert pairs(ragged, origins, "year").query("own != donor").empty
+    assert "A permutation loses about" in flat(found)
+
+
+def test_units_exchange_with_those_of_their_own_era(ragged, drawn):
+    """A free exchange would lose half of the outcomes."""
+    ragged = ragged[(ragged["year"] < 2005) == (ragged["district"] % 2 == 0)]
+    fit(ragged, **QUICK).calibrate(1)
+    assert (drawn[0] < 0).mean() < 0.15
+
+
+FITS = {
+    "lag": fit_cities,
+    "curved lag": lambda data: fit(
+        data, "price ~ approve + np.tanh(lag(price) / 5) | vote_margin", **QUICK
+    ),
+    "one step": lambda data: OneStepRD.from_formula(
+        POOLED, data, window=(0, 1), weights="size"
+    ).fit(),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_permutation_is_a_fit_of_the_merged_frame(ragged, drawn, name):
+    data = ragged.assign(size=1 + ragged["state"] % 3)
+    found = FITS[name](data).calibrate(1).draws.loc[0]
+    donors = pairs(data, drawn[0], "district").set_index("own")["donor"]
+    series = data[["district", "year", "price"]].rename(columns={"district": "donor"})
+    data = data.drop(columns="price").assign(donor=data["district"].map(donors))
+    expected = FITS[name](data.merge(series, how="left"))
+    np.testing.assert_allclose(found.loc[expected.params.index, "estimate"], expected.params, 1e-6)
+    np.testing.assert_allclose(found.loc[expected.params.index, "se"], expected.bse, 1e-6)
+
+
+def test_a_balanced_panel_is_shuffled_as_in_every_release(drawn):
+    data = balanced_panel(100)
+    found = fit(data, **QUICK).calibrate(1, seed=7)
+    keys = np.random.default_rng(np.random.SeedSequence(7).spawn(1)[0]).random(100)
+    np.testing.assert_array_equal(pairs(data, drawn[0], "district")["donor"], keys.argsort())
+    assert "loses" not in flat(found)
+
+
+def test_too_few_unlike_clusters_are_refused(ragged):
+    with refused("only 5 clusters", "At least 6"):
+        by_state(ragged.assign(state=ragged["state"] % 5)).calibrate(1)
+
+
+def test_a_large_loss_of_outcomes_draws_a_warning():
+    """Two states hold two thirds of the units, and no other can take all of their series."""
+    data = balanced_panel(900)
+    data["state"] = np.where(
+        data["district"] < 600, data["district"] % 2, 2 + data["district"] % 25
+    )
+    data["price"] += data["z"] * np.where(data["district"] < 600, 0.05, 0.1)
+    found = by_state(data).calibrate(20)
+    (precision,) = (each for each in found.diagnostics if each.code == "permutation-precision")
+    assert "of the outcomes" in precision.message
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("groups", ["district", "state"])
+def test_a_large_effect_leaves_no_trace_in_the_permutations(groups):
+    """The usual test has about the right size here, and the effect is ten standard errors."""
+    found = fit_cities(cities(0, effect=3), groups).calibrate(200)
+    frame = found.summary_frame()
+    assert 0.02 <= frame["rejects"].mean() <= 0.1
+    assert (frame["pvalue"] == 1 / 201).all()
+    assert not codes_in(found)
