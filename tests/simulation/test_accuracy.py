@@ -4,18 +4,9 @@ import pytest
 
 from dynrd import monte_carlo
 from tests.benchmarks import accuracy
+from tests.simulation.targets import Miss, assert_covers, known_miss
 
 pytestmark = pytest.mark.slow
-
-
-def assert_covers(values):
-    assert values.between(0.93, 0.97).all(), values
-
-
-def known_miss(met, shortfall):
-    """Report a target that is known to be missed, without passing or hiding it."""
-    if not met:
-        pytest.xfail(shortfall)
 
 
 def test_the_joint_method_at_a_thousand_votes():
@@ -29,7 +20,8 @@ def test_the_joint_method_at_a_thousand_votes():
     assert_covers(joint.loc[designs, "coverage"])
     assert joint.loc[designs, "uniform"].min() >= 0.93
     assert joint.loc["twenty, min_obs=2", "lost"] < 0.1
-    known_miss(joint.loc["twenty cohorts", "lost"] < 0.1, "the default min_obs skips over 10%")
+    kept = 1 - joint.loc["twenty cohorts", "lost"]
+    known_miss(Miss("the share of votes that the default keeps", kept, target=0.9, floor=0.84))
 
 
 def test_the_joint_method_on_california_s_votes(california_folder):
@@ -38,9 +30,11 @@ def test_the_joint_method_on_california_s_votes(california_folder):
     ratios = joint["rmse"] / found.xs("cellwise", level=1)["rmse"]
     assert ratios["authors' panel"] <= 0.4
     assert joint[["coverage", "uniform"]].min(axis=None) >= 0.93
+    ratio = ratios["raw measures"]
+    highest = joint["coverage"].max()
     known_miss(
-        ratios["raw measures"] <= 0.4 and joint["coverage"].max() <= 0.97,
-        "the ratio on the raw measures is over 0.4, or coverage on the authors' panel over 97%",
+        Miss("the ratio of RMSEs on the raw measures", ratio, target=0.4, floor=0.5),
+        Miss("the highest coverage", highest, target=0.97, floor=0.98),
     )
 
 
@@ -80,7 +74,9 @@ def test_conditioning_removes_the_bias():
 def test_averages_differences_and_ratios_cover():
     covers = accuracy.combinations().xs("covers", axis=1, level=1)
     assert_covers(covers["joint"])
-    known_miss(covers["cellwise"].min() >= 0.93, "the paper's method covers under 93% somewhere")
+    known_miss(
+        Miss("the paper's method's coverage", covers["cellwise"].min(), target=0.93, floor=0.9)
+    )
 
 
 def test_the_joint_method_in_the_paper_s_experiment():

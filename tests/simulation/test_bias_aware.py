@@ -3,7 +3,7 @@
 import pytest
 
 from tests.benchmarks import bias_aware
-from tests.simulation.test_accuracy import known_miss
+from tests.simulation.targets import Miss, known_miss
 
 pytestmark = pytest.mark.slow
 
@@ -13,7 +13,7 @@ def test_intervals_cover_at_the_worst_curve():
     assert (found["draws"] == 1000).all()
     assert (found["bias"].abs() > 0.8 * found["max_bias"]).all()
     assert found[["coverage", "average"]].min(axis=None) >= 0.94
-    known_miss(found["lowest"].min() >= 0.94, "one event time covers 93.9%, pooled with 20 scores")
+    known_miss(Miss("coverage at one event time", found["lowest"].min(), target=0.94, floor=0.93))
 
 
 def test_intervals_cover_under_the_rule_of_thumb():

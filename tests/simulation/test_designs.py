@@ -3,7 +3,7 @@
 import pytest
 
 from tests.benchmarks import designs
-from tests.simulation.test_accuracy import assert_covers
+from tests.simulation.targets import assert_covers
 
 pytestmark = pytest.mark.slow
 

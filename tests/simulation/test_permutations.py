@@ -3,7 +3,7 @@
 import pytest
 
 from tests.benchmarks import calibration
-from tests.simulation.test_accuracy import known_miss
+from tests.simulation.targets import Miss, known_miss
 
 pytestmark = pytest.mark.slow
 
@@ -16,4 +16,16 @@ def test_permutation_tests_hold_their_size_with_unequal_variances():
     rates = calibration.unequal()["rate"]
     assert rates[["shuffle p", "adjusted p"]].between(0.035, 0.065).all(), rates
     assert rates["detectable_scaled"].between(0.75, 0.88).all(), rates
-    known_miss(rates["detectable"].between(0.75, 0.88).all(), "permutations even out the noise")
+    assert rates["detectable"].min() >= 0.75, rates
+    # Permutations even out the noise, so that the unscaled detectable effect is too large.
+    known_miss(Miss("the unscaled power", rates["detectable"].max(), target=0.88, floor=0.95))
+
+
+def test_permutations_of_ragged_panels_give_the_true_size():
+    found = calibration.ragged()
+    nulls = found.xs(0, level=1)
+    assert nulls["permutation p"].between(0.03, 0.07).all(), found
+    effects = found.drop(0, level=1)
+    assert (effects["permutation p"] > effects["usual p"] - 0.15).all(), found
+    reported = calibration.ragged_reports()
+    assert reported.sub(nulls["usual p"], axis=0, level=0).abs().max(axis=None) <= 0.04, reported
