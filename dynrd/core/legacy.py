@@ -1,7 +1,7 @@
-"""Turn the warnings that versions 0.1 to 0.3 saved as sentences into diagnostics.
+"""Read what earlier versions saved only as text: their warnings, and their summary's header.
 
-This is the only module that reads the text of a message. It repeats the rules by which version
-0.3 judged its own sentences, so it is frozen: do not reword the phrases here.
+This is the only module that reads printed text. It repeats the wording of versions 0.1 to 0.4, so
+it is frozen: do not reword the phrases here.
 """
 
 import re
@@ -15,6 +15,15 @@ OLD_ESTIMATOR = (
     "effect from clean votes alone, which is biased where effects differ by unit. Analyses of this "
     "fit keep to that estimator. Fit the model again, as with .model.fit(...)."
 )
+EXPLAINED = "the covariates explain the outcome exactly"
+_FACTS = {
+    "Outcome": "outcome",
+    "Treatment": "treatment",
+    "Running": "running",
+    "Weights": "weights",
+    "On record": "covered",
+    "Group": "group",
+}
 _MILD = re.compile(
     r"(\w+: )*(Skipped |Left out |Dropped covariates |One cell supplies |In \d+ of the \d+ cohorts"
     r"|The panel starts )"
@@ -54,6 +63,60 @@ def from_sentences(
 def used_old_estimator(notes: Iterable[str]) -> bool:
     """Return whether version 0.2's notes show that all growth ran from before the vote."""
     return any("growth runs from the period before" in note for note in notes)
+
+
+def is_explained(tau: int, notes: Iterable[str]) -> bool:
+    """Return whether `notes` say that the covariates explain the outcome at event time `tau`."""
+    for note in notes:
+        if note.startswith("Left out tau[") and EXPLAINED in note:
+            for first, last in re.findall(r"tau\[(-\d+)\](?: to tau\[(-\d+)\])?", note):
+                if int(first) <= tau <= int(last or first):
+                    return True
+    return False
+
+
+def split_facts(
+    facts: Iterable[tuple[str, str]],
+) -> tuple[dict[str, Any], tuple[tuple[str, str], ...]]:
+    """Return the fields of a `FitDescription` that an old header states, and its other lines."""
+    fields: dict[str, Any] = {}
+    others = []
+    for label, text in facts:
+        if label in _FACTS:
+            fields[_FACTS[label]] = text
+        elif label == "Unit":
+            fields["unit"], fields["n_units"] = _name_and_count(text)
+        elif label in ("Later passes", "Other passes"):
+            fields[label.lower().replace(" ", "_")] = _name_and_count(text)
+        elif label in ("Covariates", "Other kinds"):
+            fields[label.lower().replace(" ", "_")] = _split_terms(text)
+        elif label != "Time":
+            others.append((label, text))
+        elif ", step " in text:
+            fields["step"] = text.rpartition(", step ")[2]
+    lines = dict(others)
+    fields["time_effects"] = "time effects" in lines.get("Options", "")
+    clusters = re.fullmatch(r"cluster by (.*?)( \([0-9,]+\))?", lines.get("Std. errors", ""))
+    if clusters:
+        fields["clusters"] = clusters[1]
+    return fields, tuple(others)
+
+
+def _name_and_count(text: str) -> tuple[str, int]:
+    """Read text such as ``district (1,200)``."""
+    name, _, number = text.rpartition(" (")
+    return name, int(number.rstrip(")").replace(",", ""))
+
+
+def _split_terms(text: str) -> tuple[str, ...]:
+    """Split a list of terms at the commas that are outside parentheses."""
+    terms: list[str] = []
+    for piece in text.split(", "):
+        if terms and terms[-1].count("(") > terms[-1].count(")"):
+            terms[-1] += f", {piece}"
+        else:
+            terms.append(piece)
+    return tuple(terms)
 
 
 class HasDiagnostics:

@@ -14,9 +14,6 @@ from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset
 
-GROUP = "Group"
-"""The label of the summary's fact that names the subgroup of a fit."""
-
 _PERIOD_NOUNS = {
     "1 year": "year",
     "1 school year": "year",
@@ -157,8 +154,10 @@ class SummaryText:
         The heading, which names the estimator.
     cov_type
         The name of the variance estimator.
+    description
+        The variables of the fit. Code that needs a fact about the fit reads it here.
     facts
-        The (label, value) pairs above the table, which describe the data and the design.
+        Further (label, value) lines of the header, about the estimator. They are only printed.
     notes
         The sentences below the table.
     diagnostics
@@ -167,6 +166,7 @@ class SummaryText:
 
     title: str
     cov_type: str
+    description: FitDescription
     facts: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
     diagnostics: tuple[Diagnostic, ...]
@@ -174,7 +174,7 @@ class SummaryText:
     @property
     def group(self) -> str | None:
         """The subgroup of votes that the fit is limited to by ``by``, if any."""
-        return dict(self.facts).get(GROUP)
+        return self.description.group
 
 
 @dataclass(frozen=True)

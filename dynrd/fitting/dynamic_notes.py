@@ -4,15 +4,14 @@ import numpy as np
 
 from dynrd.core.arrays import Floats
 from dynrd.core.panel import Labels
-from dynrd.core.records import SummaryText
-from dynrd.core.wording import count, span, tau_names
+from dynrd.core.records import FitDescription, SummaryText
+from dynrd.core.wording import count, event_times, span
 from dynrd.diagnostics.fits.dynamic import check_dynamic_fit
 from dynrd.estimation.dynamic.estimands import FAMILIES, StaticRD
 from dynrd.estimation.dynamic.exclusions import unused_votes
 from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import Study
-from dynrd.fitting.facts import data_facts
 
 
 def summary_text(
@@ -22,22 +21,26 @@ def summary_text(
 
     `cohort_se` are the standard errors of the cohort estimates, or None if there are none.
     """
-    study, horizons = run.study, run.study.design.horizons
+    study = run.study
+    design = study.design
     explained = _explained_placebos(run)
-    notes = (
-        *_assumption_notes(study),
-        f"Left out {tau_names([horizons[i] for i in explained])}, as expected: {EXPLAINED} there."
-        if explained
-        else "",
-        unused_votes(run),
-        _note_on_missing_running(study),
-        _note_on_missing_level(study),
+    references = tuple(design.horizons[target] for target in explained)
+    notes = _assumption_notes(study)
+    if references:
+        notes.append(f"Left out {event_times(references)}, as expected: {EXPLAINED} there.")
+    notes += [unused_votes(run), _note_on_missing_running(study), _note_on_missing_level(study)]
+    description = FitDescription.of(
+        study.dataset,
+        clusters=clusters.name if clusters and run.options.cov_type == "cluster" else None,
+        time_effects=design.time_effects,
+        references=references,
     )
-    title = FAMILIES[study.design.estimand].title
+    title = FAMILIES[design.estimand].title
     return SummaryText(
-        title=title.replace("Dynamic", "Fuzzy dynamic") if study.design.fuzzy else title,
+        title=title.replace("Dynamic", "Fuzzy dynamic") if design.fuzzy else title,
         cov_type=run.options.cov_type,
-        facts=(*data_facts(study.dataset), *_design_facts(run, clusters)),
+        description=description,
+        facts=tuple(_design_facts(run, clusters)),
         notes=tuple(filter(None, notes)),
         diagnostics=check_dynamic_fit(run, cohort_se, expected_missing=explained),
     )
@@ -103,7 +106,7 @@ def _assumption_notes(study: Study) -> list[str]:
     """Return the notes that say what the coefficients mean and what the design assumes."""
     design, names = study.design, study.dataset.names
     dynamic = design.window[1] > study.level_period
-    is_direct = dynamic and design.estimand in ("adte", "hsu-shen")
+    is_direct = dynamic and design.traits.is_direct
     periods = study.dataset.panel.period.codes[study.rows]
     pools_periods = ((periods[1:] != periods[:-1]) & (study.cohort[1:] == study.cohort[:-1])).any()
     notes = [FAMILIES[design.estimand].meaning] if dynamic else []
@@ -125,7 +128,7 @@ def _assumption_notes(study: Study) -> list[str]:
             "The identifying assumption has to hold only among units with equal "
             f"{names.conditional_on}."
         )
-    if study.level_period and design.estimand == "adte":
+    if study.level_period and design.traits.assumes_common_trends:
         notes.append(
             f"A unit that passes another vote later in the same period ({names.passed_later!r}) "
             "also counts as treated again, and leaves the comparison group."
@@ -166,7 +169,7 @@ def _note_on_missing_running(study: Study) -> str:
 
 def _note_on_missing_level(study: Study) -> str:
     """Return the note that counts the votes lost because the level is taken at event time -1."""
-    if not study.level_period or study.design.estimand != "adte":
+    if not study.level_period or not study.design.traits.assumes_common_trends:
         return ""
     before, now = map(study.timeline(study.rows, [StaticRD(-1)]).outcome, (-1, 0))
     if not (n := int((np.isnan(before) & ~np.isnan(now)).sum())):

@@ -12,13 +12,13 @@ from dynrd.core.diagnostic import as_sentences, collect
 from dynrd.core.exceptions import DataError, NotEstimable
 from dynrd.core.options import RegressionDesign
 from dynrd.core.panel import Dataset
-from dynrd.core.records import FrameData, InfluenceFunctions, Record, SummaryText
+from dynrd.core.records import FitDescription, FrameData, InfluenceFunctions, Record, SummaryText
+from dynrd.core.traits import ONE_STEP, RECURSIVE, STACKED, ModelTraits
 from dynrd.core.wording import count
 from dynrd.diagnostics.fits.regressions import check_regression, check_window_end
 from dynrd.estimation.regressions import estimators, stacking
 from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, RegressionOutput
 from dynrd.estimation.regressions.regressors import VoteTerms, usable_rows, vote_terms
-from dynrd.fitting.facts import data_facts
 
 
 def _chosen_rows(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
@@ -35,6 +35,7 @@ class _Estimator(NamedTuple):
     estimated.
     """
 
+    traits: ModelTraits
     title: str
     estimate: Callable[[Dataset, VoteTerms, RegressionDesign], RegressionOutput]
     reach: str | None = None
@@ -96,9 +97,12 @@ def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Re
 
 
 _ESTIMATORS = {
-    "OneStepRD": _Estimator("One-step dynamic RD", _one_step),
-    "RecursiveRD": _Estimator("Recursive dynamic RD", _recursive, "Pre-periods", is_recursive=True),
-    "StackedRD": _Estimator("Stacked dynamic RD", _stacked, "Untreated", studied=stacking.studied),
+    each.traits.kind: each
+    for each in (
+        _Estimator(ONE_STEP, "One-step dynamic RD", _one_step),
+        _Estimator(RECURSIVE, "Recursive dynamic RD", _recursive, "Pre-periods", is_recursive=True),
+        _Estimator(STACKED, "Stacked dynamic RD", _stacked, "Untreated", studied=stacking.studied),
+    )
 }
 
 
@@ -111,7 +115,7 @@ def _without_reference(design: RegressionDesign) -> Ints:
 
 def _one_step_notes(design: RegressionDesign, votes: str = "every vote") -> list[str]:
     """Return the note on the one-step regression, which assumes equal effects for `votes`."""
-    reference = " tau[-1] is the omitted reference." if -1 in design.horizons else ""
+    reference = " Event time -1 is the omitted reference." if -1 in design.horizons else ""
     return [
         "The regression has unit and period fixed effects. It assumes that effects are the same "
         f"for {votes}, and zero outside the window.{reference}"
@@ -139,8 +143,7 @@ def _record(
         None if estimator.is_recursive else check_window_end(dataset, design, output),
     )
     rows, weights = estimator.studied(dataset, terms, design), dataset.row_weights
-    facts = data_facts(dataset)
-    facts += [("Cutoff", dataset.names.cutoff_text)] if dataset.names.cutoff != 0 else []
+    facts = [("Cutoff", dataset.names.cutoff_text)] if dataset.names.cutoff != 0 else []
     facts += [
         ("Votes", f"{len(rows):,} of {dataset.held.sum():,}"),
         ("Rows", f"{len(estimate.rows):,}"),
@@ -148,9 +151,11 @@ def _record(
         ("Std. errors", f"cluster by unit ({len(units):,})"),
     ]
     facts += [(estimator.reach, count(design.reach, "period"))] if estimator.reach else []
+    references = (-1,) if estimator.traits.omits_reference and -1 in design.horizons else ()
     text = SummaryText(
         title=estimator.title,
         cov_type="cluster",
+        description=FitDescription.of(dataset, clusters="unit", references=references),
         facts=tuple(facts),
         notes=(*output.notes, *_note_on_unused_cohort(dataset)),
         diagnostics=diagnostics,

@@ -11,6 +11,7 @@ from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import BLUE, RED, Axes, AxisLabels, Figure
 from dynrd.output.tables.formats import Facts, Summary, Table
 from dynrd.output.tables.style import AVERAGE, TableStyle
+from dynrd.output.tables.summary import header_facts
 
 _NUMBERS = ["estimate", "se", "max_bias", "ci_lower", "ci_upper"]
 
@@ -48,7 +49,7 @@ def summary(
         footer = [[*numbers(AVERAGE, average), "", ""]]
         notes.append(f"The average is over {tau_names(frame.index[frame.index >= 0].tolist())}.")
     tables = [
-        Facts(report.facts, report.title),
+        Facts(header_facts(report), report.title),
         Table([*header, "h", "eff. obs."], rows, footer=footer, time=time),
         _smoothness_table(frame, time),
     ]

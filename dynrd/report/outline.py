@@ -9,9 +9,10 @@ from importlib import metadata
 
 from dynrd.core.wording import count
 from dynrd.output.tables.formats import Table
+from dynrd.output.tables.summary import header_facts
 from dynrd.postestimation.report_inputs import Specification
 from dynrd.report.checks import TITLES
-from dynrd.report.findings import Finding, Plot, tables_of
+from dynrd.report.findings import Finding, Plot, Subject, tables_of
 
 _LIBRARIES = "numpy", "pandas", "scipy", "statsmodels", "patsy", "matplotlib", "rddensity"
 _CAVEAT = (
@@ -114,12 +115,16 @@ def sections(findings: Mapping[str, Finding]) -> Iterator[Block]:
                 yield Text(" ".join(notes), kind="note")
 
 
-def record(specification: Specification, terms: str | None) -> Iterator[Block]:
+def record(subject: Subject) -> Iterator[Block]:
     """Yield the end of the report: the specification, and the versions of the software."""
+    specification = subject.specification
+    terms = subject.terms
     yield Heading("What was fitted")
     if specification.formula:
         yield Text(specification.formula, f"{specification.kind}:", "code")
-    yield Pairs(specification.facts)
+    yield Pairs(
+        [(label, str(value)) for label, value in header_facts(subject.results._record.text)]
+    )
     options = (f"{name}={value!r}" for name, value in specification.options.items())
     yield Text(", ".join(options), "Options:", "code")
     if terms is not None:

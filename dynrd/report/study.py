@@ -28,7 +28,7 @@ class StudyReport(Summarized):
         specification = subject.specification
         self._findings = checks.run_all(subject)
         self._opening = list(outline.opening(specification, subject.headline, self._findings))
-        self._record = list(outline.record(specification, subject.terms))
+        self._record = list(outline.record(subject))
 
     @property
     @locked

@@ -19,7 +19,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from dynrd import inference
 from dynrd.core import validate
 from dynrd.core.arrays import Array, Floats
-from dynrd.core.diagnostic import LEGACY, Diagnostic, collect
+from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.panel import Dataset, require_data
@@ -30,8 +30,6 @@ from dynrd.data.formula.evaluator import Environment
 from dynrd.data.reader import Reader
 from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.validity import check_placebo
-from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
-from dynrd.fitting import bias_aware
 from dynrd.output.figures.plots import AxisNames
 from dynrd.postestimation import hypotheses
 from dynrd.postestimation.context import PostEstimationContext
@@ -400,19 +398,6 @@ class EventStudyEstimates(LikelihoodModelResults):
 
 
 def axis_names(fit: Fit) -> AxisNames:
-    """Return the names for a plot of `fit`, with the event times that are zero by construction.
-
-    The one-step and stacked estimators omit event time -1. In a dynamic RD, an outcome before the
-    vote cannot jump at the cutoff if it is itself a covariate.
-    """
-    if fit.kind in ("OneStepRD", "StackedRD"):
-        return AxisNames(fit.outcome, fit.time, (-1,) if -1 in fit.design.horizons else ())
-    explained = set()
-    if (cells := fit.record.cells) is not None and "skipped" in cells.values:
-        pairs = zip(cells.index["tau"].tolist(), cells.values["skipped"], strict=True)
-        explained = {tau for tau, reason in pairs if tau < 0 and reason == EXPLAINED}
-    elif fit.kind == bias_aware.KIND and all(each.code != LEGACY for each in fit.diagnostics):
-        # These fits keep no cells, but they warn of an event time lost for any other reason.
-        warned = {tau for each in fit.diagnostics for tau in each.event_times}
-        explained = {tau for tau in fit.design.horizons if tau < 0} - warned
-    return AxisNames(fit.outcome, fit.time, tuple(sorted(explained - set(fit.record.horizons))))
+    """Return the names for a plot or a table of `fit`."""
+    description = fit.record.text.description
+    return AxisNames(fit.outcome, fit.time, description.references, description.period)

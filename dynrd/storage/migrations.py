@@ -7,7 +7,17 @@ field that an older version lacks takes its class's default.
 from dataclasses import dataclass
 from typing import Any
 
-from dynrd.core.legacy import OLD_ESTIMATOR, from_sentences, used_old_estimator
+import numpy as np
+
+from dynrd.core.legacy import (
+    EXPLAINED,
+    OLD_ESTIMATOR,
+    from_sentences,
+    is_explained,
+    split_facts,
+    used_old_estimator,
+)
+from dynrd.core.records import period_noun
 
 
 @dataclass
@@ -28,6 +38,8 @@ def migrate(saved: StoredObject, version: int) -> None:
         _flag_old_estimator(saved.fields)
     if version < 4:
         _sentences_to_diagnostics(saved.fields)
+    if version < 7:
+        _facts_to_description(saved.fields)
 
 
 def _flag_old_estimator(saved: dict[str, Any]) -> None:
@@ -51,3 +63,36 @@ def _sentences_to_diagnostics(saved: dict[str, Any]) -> None:
         about_data = saved["dataset"].fields.pop("cautions")
         saved["dataset"].fields["diagnostics"] = from_sentences(about_data, about_data)
     report["diagnostics"] = from_sentences(report.pop("cautions"), about_data)
+
+
+def _facts_to_description(saved: dict[str, Any]) -> None:
+    """Recover the named fields that formats 1 to 6 kept only as lines of the summary's header."""
+    report = saved["record"].fields["report"].fields
+    described, report["facts"] = split_facts(report["facts"])
+    periods = np.array([])
+    step = described.get("step", "")
+    if saved["dataset"] is not None:
+        dataset = saved["dataset"].fields
+        periods = dataset["panel"].fields["period"].fields["values"]
+        step = dataset["panel"].fields["step"]
+        if "covariates" in described:  # The header names only the first four.
+            described["covariates"] = dataset["names"].fields["covariate_terms"]
+    described["time"] = saved["time"]
+    described["period"] = period_noun(step, periods)
+    described["references"] = _reference_periods(saved)
+    report["description"] = StoredObject("Description", described)
+
+
+def _reference_periods(saved: dict[str, Any]) -> tuple[int, ...]:
+    """Return the event times that are zero by construction in a fit of formats 1 to 6."""
+    record = saved["record"].fields
+    first, last = saved["design"].fields["window"]
+    missing = [tau for tau in range(first, min(last + 1, 0)) if tau not in record["horizons"]]
+    if saved["kind"] in ("OneStepRD", "StackedRD"):
+        return tuple(tau for tau in missing if tau == -1)
+    cells = record.get("cells")
+    if cells is not None and "skipped" in cells.fields["values"]:
+        explained = cells.fields["index"]["tau"][cells.fields["values"]["skipped"] == EXPLAINED]
+        return tuple(tau for tau in missing if tau in explained)
+    # A bias-aware fit keeps no cells, but one of its notes lists these event times.
+    return tuple(tau for tau in missing if is_explained(tau, record["report"].fields["notes"]))

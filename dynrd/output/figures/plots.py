@@ -18,11 +18,12 @@ _SPACING = 0.18  # The horizontal distance between two fits' points, in periods.
 
 @dataclass(frozen=True)
 class AxisNames:
-    """The names of the outcome and the period, and the event times that are zero by design."""
+    """The names of the outcome and the time variable, and two fields of `FitDescription`."""
 
     outcome: str
     time: str
     references: tuple[int, ...] = ()
+    period: str = "period"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle, in which versions up to 0.3 had at most one ``reference``."""

@@ -1,6 +1,5 @@
 """The table of several fits side by side, with standard errors in parentheses, as in a journal."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -256,29 +255,27 @@ def _method(column: Column) -> list[str]:
 
 def _adjustments(column: Column) -> list[str]:
     """Return the notes that name a fit's covariates, time effects and weights."""
-    facts = dict(column.text.facts)
+    fit = column.text.description
     # Outcomes that each have their own lag as a covariate then share one note.
-    own_lag = re.compile(rf"(?<!\w)lag\({re.escape(column.names.outcome)}\)|own_lag\(\)")
-    controls = [own_lag.sub("the lagged outcome", facts.get("Covariates", ""))]
-    if "time effects" in facts.get("Options", ""):
+    own_lags = (f"lag({column.names.outcome})", "own_lag()")
+    controls = ["the lagged outcome" if term in own_lags else term for term in fit.covariates]
+    if fit.time_effects:
         controls.append("time effects")
-    if "Other passes" in facts:
+    if fit.other_passes:
         controls.append("the other questions on the ballot")
-    controls = list(filter(None, controls))
-    notes = [f"The estimates control for {listed(controls)}."] if controls else []
-    weights = [f"The weights are {facts['Weights']}."] if "Weights" in facts else []
-    return [*notes, *weights]
+    notes = [f"The estimates control for {listed(controls, len(controls))}."] if controls else []
+    if fit.weights:
+        notes.append(f"The weights are {fit.weights}.")
+    return notes
 
 
 def _inference(column: Column) -> list[str]:
     """Return the note that names a fit's kind of standard errors, and its tests' distribution."""
-    clusters = re.fullmatch(
-        r"cluster by (.*) \(.*\)", dict(column.text.facts).get("Std. errors", "")
-    )
+    clusters = column.text.description.clusters
     kind = {"nn": "from nearest neighbors", "cluster": "clustered"}.get(
         column.text.cov_type, column.text.cov_type
     )
-    note = f"Standard errors are {kind}" + (f" by {clusters[1]}" if clusters else "")
+    note = f"Standard errors are {kind}" + (f" by {clusters}" if clusters else "")
     if "df" in column.frame:
         note += ", and tests use Student's t with Satterthwaite degrees of freedom"
     return [f"{note}."]

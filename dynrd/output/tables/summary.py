@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core.records import SummaryText
-from dynrd.core.wording import percent, tau_name, tau_names
+from dynrd.core.wording import percent, some, tau_name, tau_names
 from dynrd.output.tables.formats import Facts, Summary, Table
 from dynrd.output.tables.style import (
     AVERAGE,
@@ -36,7 +36,7 @@ def of_fit(
     denominator is weak.
     """
     tables = [
-        Facts(report.facts, report.title),
+        Facts(header_facts(report), report.title),
         estimates_table(frame, average, alpha, time, style),
     ]
     notes = list(report.notes)
@@ -56,6 +56,31 @@ def of_fit(
     if by_cohort:
         notes.append("Standard errors are in parentheses. A blank cell could not be estimated.")
     return style.summary(tables, notes, report.diagnostics, outcome)
+
+
+def header_facts(text: SummaryText) -> list[tuple[str, str]]:
+    """Return the (label, value) lines of a summary's header, without the roles that are unused."""
+    fit = text.description
+    facts = [
+        ("Outcome", fit.outcome),
+        ("Treatment", fit.treatment),
+        ("Running", fit.running),
+        ("Unit", fit.unit and _with_count(fit.unit, fit.n_units)),
+        ("Time", f"{fit.time}, step {fit.step}" if fit.step else fit.time),
+        ("Covariates", some(fit.covariates)),
+        ("Weights", fit.weights),
+        ("On record", fit.covered),
+        ("Later passes", fit.later_passes and _with_count(*fit.later_passes)),
+        ("Other passes", fit.other_passes and _with_count(*fit.other_passes)),
+        ("Other kinds", some(fit.other_kinds)),
+        *text.facts,
+        ("Group", fit.group),
+    ]
+    return [(label, value) for label, value in facts if value]
+
+
+def _with_count(name: str, n: int) -> str:
+    return f"{name} ({n:,})"
 
 
 def estimates_table(

@@ -12,17 +12,25 @@ import numpy as np
 import pandas as pd
 
 from dynrd import inference
+from dynrd.core import traits
 from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code, without_notes
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex, Record, SummaryText
-from dynrd.core.wording import tau_names
+from dynrd.core.records import (
+    Fit,
+    FitDescription,
+    InfluenceFunctions,
+    InfluenceIndex,
+    Record,
+    SummaryText,
+)
+from dynrd.core.wording import event_times
 from dynrd.data import contrasts
 from dynrd.diagnostics.fits.denominators import check_ratio, has_weak_ratio
 from dynrd.inference import Estimates
 from dynrd.postestimation.effects import matching
 
-KIND = "Combination"
+KIND = traits.COMBINATION.kind
 
 
 def difference(one: Fit, other: Fit) -> Fit:
@@ -34,7 +42,7 @@ def difference(one: Fit, other: Fit) -> Fit:
     same = found.se + np.abs(found.values) == 0
     notes = ["This is the first fit minus the second. Standard errors allow for shared votes."]
     if same.any():
-        notes.append(f"At {tau_names(horizons[same].tolist())} the two fits are the same.")
+        notes.append(f"At {event_times(horizons[same])} the two fits are the same.")
     same_outcome = one.outcome == other.outcome
     words = _CombinationText(
         "Difference between two fits",
@@ -69,7 +77,7 @@ def ratio(
     else:
         horizons, weights = one.record.horizons, contrasts.mean_weights(other.record.horizons, over)
         divisor = divisor.combined(weights)
-        how = f"averaged over {tau_names(other.record.horizons[weights > 0].tolist())}"
+        how = f"averaged over {event_times(other.record.horizons[weights > 0])}"
     if not divisor.values.all():
         raise DataError(
             f"The effect on {other.outcome} is exactly zero, so nothing can be divided by it."
@@ -138,7 +146,11 @@ def _combined(
     """Return a fit that holds the combined `estimates`, with the diagnostics of both `fits`."""
     clusters = matching.cluster_codes(observations)
     parts = dict(zip(words.roles, fits, strict=True))
-    errors = "robust" if clusters is None else f"cluster by {observations.cluster_name or 'unit'}"
+    description = FitDescription(fits[0].time, fits[0].record.text.description.period)
+    errors = "robust"
+    if clusters is not None:
+        description = replace(description, clusters=observations.cluster_name or "unit")
+        errors = f"cluster by {description.clusters}"
     facts = [(role, _fit_label(fit)) for role, fit in parts.items()]
     shared = [each for each in without_notes(fits[0].diagnostics) if each in fits[1].diagnostics]
     separate = {
@@ -148,7 +160,8 @@ def _combined(
     text = SummaryText(
         title=words.title,
         cov_type="cluster" if clusters is not None else fits[0].record.text.cov_type,
-        facts=(("Time", fits[0].time), ("Std. errors", errors), *facts),
+        description=description,
+        facts=(("Std. errors", errors), *facts),
         notes=(*words.notes, "The count of votes at each event time is that of the larger fit."),
         diagnostics=collect(words.diagnostic, *shared, *merge_by_code(separate)),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import GROUP, Fit
+from dynrd.core.records import Fit
 from dynrd.core.wording import plain_number
 from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.samples import check_missing_term, dropped_groups
@@ -46,7 +46,7 @@ def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
             errors[name] = error
             continue
         record = record.with_text(
-            facts=(*record.text.facts, (GROUP, name)),
+            description=replace(record.text.description, group=name),
             diagnostics=(*record.text.diagnostics, *outdated(context.fit.diagnostics)),
         )
         fits[value] = replace(context.fit, dataset=dataset, record=record)
