@@ -34,7 +34,7 @@ def with_other_votes(dataset: Dataset, source: Source, grid: Grid) -> Dataset:
         return dataset
 
     def is_one(name: str) -> Bools:
-        return grid.arrange(source.column(name).isin([1]).to_numpy())
+        return grid.arrange(source.column(name).isin([1]).to_numpy(dtype=bool))
 
     listed = is_one("held")
     reads_other = names.passed_other == "passed_other"

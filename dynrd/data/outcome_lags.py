@@ -36,7 +36,7 @@ class LagSum:
         """Return the known entries of the column, recomputed from another `outcome`."""
         values = self.constant + self.slopes @ outcome[self.rows]
         # Restore the exact zeros that rounding error in the fitted slopes has disturbed.
-        return np.where(np.abs(values) < 1e-13 * np.abs(values).max(), 0, values)
+        return np.where(np.abs(values) < 1e-13 * np.fmax.reduce(np.abs(values)), 0, values)
 
 
 class Lags:

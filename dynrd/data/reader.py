@@ -95,7 +95,7 @@ class Reader:
     _cohort_column: Labels | None = None
 
     def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
-        self.source, self.formula, self._layout = source, formula, layout
+        self.source, self.formula, self._layout = source.snapshot(), formula, layout
         cohort = formula.cohort.column if formula.cohort else None
         self.keys = find_keys(
             source, layout.unit, layout.time, cohort if cohort in source.names else None
@@ -347,7 +347,8 @@ class Reader:
         """Return which rows have a vote according to `build_panel`, but no running variable."""
         if self._layout.held is not None or not {"held", "n_votes"} <= set(self.source.names):
             return np.zeros(len(values), dtype=bool)
-        return self.grid.arrange(self.source.column("held").isin([1]).to_numpy()) & np.isnan(values)
+        held = self.source.column("held").isin([1]).to_numpy(dtype=bool)
+        return self.grid.arrange(held) & np.isnan(values)
 
     def _indicator(self, name: str) -> tuple[Bools | None, str | None]:
         """Return the 0/1 column that the option `name` gives, and that column's name.

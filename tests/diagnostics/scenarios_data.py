@@ -330,3 +330,12 @@ def richer_districts_that_ask_two_questions(remedied):
     data = build_panel(outcomes, votes, subset=votes.kind == "operations", **keys, **FIRST)
     formula = "price ~ approve + held_other | vote_margin" if remedied else POOLED
     return fit(data, formula, window=(0, 0), method="joint")
+
+
+@scenario("respelled-units")
+def names_that_gain_a_period(remedied):
+    data = panel()
+    names = "Town " + data["district"].astype(str)
+    renamed = (data["district"] % 10 == 0) & (data["year"] > data["year"].median())
+    data["district"] = names if remedied else names.mask(renamed, names + ".")
+    return fit(data, window=(0, 0))

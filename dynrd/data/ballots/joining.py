@@ -61,7 +61,8 @@ class MatchedKeys:
         days, periods = self.days[-n_votes:], self.ticks[-n_votes:]
         dated = ~np.isnan(days)
         dates = np.unique(days[dated]).astype("M8[D]")
-        at_edge = (dates - 1).astype("M8[M]") != (dates + 1).astype("M8[M]")
+        day = np.timedelta64(1, "D")
+        at_edge = (dates - day).astype("M8[M]") != (dates + day).astype("M8[M]")
         if declared:
             at_edge = dates == dates.astype("M8[Y]")
         labels = at_edge.all() and len(dates) == len(np.unique(periods[dated]))

@@ -134,7 +134,10 @@ def date_advice(ticks: Array, column: str, expected: bool = False) -> str:
 def read_times(column: pd.Series) -> Times:
     """Parse `column` as whole numbers, school years or dates, which may be written as text."""
     codes, values = distinct_keys(column)
-    ticks, known, kind = _TimeParser(column, codes).read(values)
+    parser = _TimeParser(column, codes)
+    ticks, known, kind = parser.read(values)
+    if kind == "date":
+        parser.refuse_converted_numbers(values, known & (ticks == 0), known)
     ticks, ranks = np.unique(ticks[known], return_inverse=True)
     positions = np.full(len(values), -1, dtype=np.int32)
     positions[known] = ranks
@@ -164,6 +167,22 @@ class _TimeParser:
                 ticks, kind = self._from_text(text, known)
                 return ticks, known, kind
         return *self._whole_numbers(len(values)), "number"
+
+    def refuse_converted_numbers(self, values: pd.Index, at_origin: Bools, known: Bools) -> None:
+        """Raise if the dates are numbers that pandas took for nanoseconds since 1970.
+
+        `at_origin` flags the `values` that fall on January 1, 1970.
+        """
+        if np.count_nonzero(at_origin) < 2:
+            return
+        has_fraction = as_text(values[at_origin]).str.contains(r":[0-9]{2}\.0*[1-9]").any()
+        if has_fraction or at_origin[known].all():
+            raise self._error(
+                "has dates on January 1, 1970, which is what pd.to_datetime makes of numbers",
+                at_origin,
+                "Convert the original numbers again: those like 20051108 with format='%Y%m%d', "
+                "years with format='%Y', and Excel's serials with unit='D', origin='1899-12-30'.",
+            )
 
     def _error(self, problem: str, bad: Bools, remedy: str) -> DataError:
         shown = bad_rows(self._column, expand_codes(bad, self._codes, False))
@@ -210,6 +229,7 @@ class _TimeParser:
         """Return each entry's date in days since 1970, or NaN if no known format fits."""
         year, quarter = _extract_numbers(text, _QUARTER)
         named = text.where(text.str.match(_NAMED_MONTH).to_numpy(dtype=bool))
+        self._refuse_half_converted(text)
         readings = (
             _day_of(*_extract_numbers(text, _YEAR_FIRST)),
             _day_of(*_extract_numbers(text, _MONTH)),
@@ -222,6 +242,27 @@ class _TimeParser:
             ),
         )
         return np.fmax.reduce(readings)
+
+    def _refuse_half_converted(self, text: pd.Series) -> None:
+        """Raise if a spreadsheet seems to have swapped the day and the month of some dates.
+
+        One that expects the other order converts exactly the dates whose day could be a month, and
+        leaves the others as text.
+        """
+        _, month, day = _extract_numbers(text, _YEAR_FIRST)
+        one, two, _ = _extract_numbers(text, _YEAR_LAST)
+        left_as_text = np.maximum(one, two)[~np.isnan(one)]
+        if not len(left_as_text) or (left_as_text <= 12).any() or (day > 12).any():
+            return
+        swapped = ~np.isnan(day) & (day != month)
+        if swapped.any():
+            raise self._error(
+                "has dates as text where the day is over 12, and converted dates elsewhere. A "
+                "spreadsheet does that when it swaps the day and the month, as it may have in",
+                swapped,
+                "Import the original column as text, and convert it with pd.to_datetime(..., "
+                "format=...). If these dates are right, convert the column with format='mixed'.",
+            )
 
     def _year_last(self, text: pd.Series, known: Bools) -> Array:
         """Parse dates such as "3/4/2001", and raise if both day first and month first would fit."""

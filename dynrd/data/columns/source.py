@@ -1,6 +1,8 @@
 """Access the user's table: look up columns by name, and align arrays with its rows."""
 
+import copy
 import re
+import zlib
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -12,6 +14,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.wording import SHOWN, count, nearest, quote, some
 
 _ROW_NUMBER = r"index|level_0|Unnamed: 0"
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 
 
 class Source:
@@ -21,6 +24,9 @@ class Source:
     a column, also for error messages.
     """
 
+    _checksums: dict[Hashable, int] | None = None
+    """In a `snapshot`, the checksum of each column whose memory the user may share."""
+
     def __init__(self, data: Any, title: str = "data") -> None:
         self.title = title
         self.frame = _as_frame(data, title)
@@ -29,6 +35,26 @@ class Source:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def snapshot(self) -> "Source":
+        """Return a view that never shows a later change to the user's table.
+
+        Before pandas 3, that takes a copy. Since then, pandas makes the copy when the user writes,
+        unless the user writes to a numpy array that the frame wraps. So that a large frame is not
+        held twice, its numbers only get a checksum, and `column` refuses those that have changed.
+        """
+        if self._checksums is not None:
+            return self
+        kept = copy.copy(self)
+        kept.frame = self.frame.copy(deep=not _COPIES_ON_WRITE)
+        kept._checksums = {}
+        if _COPIES_ON_WRITE:
+            for position, (name, column) in enumerate(self.frame.items()):
+                if column.dtype.kind in "biuf":
+                    kept._checksums[name] = _checksum(column)
+                else:
+                    kept.frame.isetitem(position, column.copy())
+        return kept
 
     def unknown(self, name: object, role: str) -> str:
         """Return the message that there is no column `name`, with a list of the columns."""
@@ -82,6 +108,13 @@ class Source:
             raise DataError(
                 f"{self.title} has {column.shape[1]} columns called {name!r}. Drop or rename all "
                 "but one."
+            )
+        checksums = self._checksums or {}
+        if name in checksums and checksums[name] != _checksum(column):
+            raise DataError(
+                f"The column {name!r} has changed since the model was made, because the frame "
+                "shares its memory with an array that was edited. Make the model again, from "
+                "data.copy() if you will go on editing the array."
             )
         return _to_plain_storage(column if isinstance(name, str) else column.rename(str(name)))
 
@@ -146,6 +179,25 @@ class Source:
         except (TypeError, NotImplementedError):  # A column holds lists.
             found[among] = pd.Index(row_hashes(columns)).duplicated()
         return found
+
+
+def _checksum(column: pd.Series) -> int:
+    """Return a number that changes if a numeric column is edited or reordered.
+
+    The column's bytes are laid out as a table of integers, and only the sums of its rows and its
+    columns are hashed, which is several times faster than hashing every byte. The width is odd,
+    because an even number of changed signs would cancel in a sum.
+    """
+    if isinstance(column.dtype, np.dtype):
+        values = column.to_numpy()
+    else:
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    content = np.ascontiguousarray(values).view(np.uint8)
+    width = 125
+    end = len(content) - len(content) % (8 * width)
+    table = content[:end].view(np.uint64).reshape(-1, width)
+    parts = table.sum(axis=0), table.sum(axis=1), content[end:]
+    return zlib.crc32(b"".join(part.tobytes() for part in parts))
 
 
 def row_hashes(columns: Iterable[pd.Series]) -> Array:

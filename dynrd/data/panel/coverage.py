@@ -113,7 +113,7 @@ def _year_number(day: np.datetime64, is_last: bool, panel_times: Times) -> int:
     whether `day` ends the span or starts it.
     """
     month, label = int(day.astype("M8[M]").astype(int)), panel_times.fiscal_month()
-    edge = day + int(is_last)
+    edge = day + np.timedelta64(int(is_last), "D")
     if label is None or edge == edge.astype("M8[Y]"):  # Whole calendar years are meant.
         return month // 12
     # The 1st starts a year, unless the span's edge shows that it names the year's last month.

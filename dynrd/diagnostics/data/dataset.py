@@ -15,6 +15,7 @@ def check_dataset(
     return collect(
         panel_keys.check_row_number(reader.keys, grid),
         panel_keys.check_index_order(reader.keys, grid),
+        panel_keys.check_respelled_units(dataset),
         panel_keys.check_period_codes(grid),
         panel_keys.check_sparse_periods(grid),
         *check_terms(reader, dataset, reading.term_events),

@@ -1,9 +1,12 @@
 """Checks that the unit and period columns are the right ones, and that periods measure time."""
 
 import numpy as np
+import pandas as pd
 
 from dynrd.core.arrays import Ints
 from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.panel import Dataset, Labels
+from dynrd.core.wording import SHOWN, count, quote, some
 from dynrd.data.columns.periods import date_advice
 from dynrd.data.panel.grid import Grid
 from dynrd.data.panel.keys import SWAP_INDEX, Keys, index_seems_reversed
@@ -12,6 +15,8 @@ from dynrd.diagnostics.catalog import diagnose
 LEAST_CONSECUTIVE = 0.5
 """In a real panel, at least this share of a unit's adjacent rows are one period apart."""
 _LONGEST_CYCLE = 60
+_SPELLING = r"^0+(?=.)|\.0+$|(?<![0-9])[\W_]+|[\W_]+(?![0-9])"
+"""Leading zeros, a trailing ".0", and punctuation or spaces that do not separate two digits."""
 
 
 def check_row_number(keys: Keys, grid: Grid) -> Diagnostic | None:
@@ -36,6 +41,43 @@ def check_index_order(keys: Keys, grid: Grid) -> Diagnostic | None:
         "The index was read as (unit, period), but its first level looks more like the period.",
         SWAP_INDEX,
     )
+
+
+def check_respelled_units(dataset: Dataset) -> Diagnostic | None:
+    """Check for units with nearly the same name that never have an outcome in the same period."""
+    panel = dataset.panel
+    if all(key.values.dtype != object for key in panel.unit_keys):
+        return None
+    names = pd.DataFrame(dict(enumerate(map(_bare_names, panel.unit_keys))))
+    if not names.duplicated().any():
+        return None
+    name_of_unit = names.groupby(list(names)).ngroup().to_numpy()
+    rows = pd.DataFrame(
+        {"name": name_of_unit[panel.unit], "unit": panel.unit, "period": panel.period.codes}
+    )[~np.isnan(dataset.outcome)]
+    coexisting = rows.loc[rows.duplicated(["name", "period"]), "name"]
+    units = rows[~rows["name"].isin(coexisting)].drop_duplicates("unit")
+    twins = units[units.duplicated("name", keep=False)].groupby("name")["unit"].agg(list)
+    if twins.empty:
+        return None
+    shown = [
+        " and ".join(map(quote, panel.unit_index(np.array(codes)))) for codes in twins.iloc[:SHOWN]
+    ]
+    return diagnose(
+        "respelled-units",
+        f"{panel.unit_name!r} seems to spell {count(len(twins), 'unit')} differently in different "
+        f"periods: {some(shown, len(twins), '; ')}. Each spelling counts as a unit of its own, "
+        "which parts votes from their outcomes.",
+        "Give each unit one spelling in all periods. If they are different units, rename one.",
+    )
+
+
+def _bare_names(key: Labels) -> Ints:
+    """Number each unit's label in `key`, so that labels which differ only in spelling agree."""
+    if key.values.dtype != object:
+        return key.codes
+    bare = pd.Series(key.values, dtype=object).str.replace(_SPELLING, "", regex=True).str.casefold()
+    return pd.factorize(bare)[0][key.codes]
 
 
 def check_period_codes(grid: Grid) -> Diagnostic | None:
