@@ -1,10 +1,13 @@
 """What ``heterogeneity`` returns: its terms, ``at``, the test, the plot, saving and refusals."""
 
 import io
+import itertools
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 from dynrd import (
@@ -15,6 +18,7 @@ from dynrd import (
     OneStepRD,
     compare,
 )
+from dynrd.output.figures.effect_curve import EffectCurve, effect_against_term
 from tests import heterogeneous_processes as processes
 from tests.helpers import POOLED, assert_same, fit, flat, refused
 from tests.processes import DESIGN
@@ -247,6 +251,19 @@ def test_the_axis_of_a_logarithm_shows_the_original_units(res):
     shown = [float(label.get_text().replace(",", "")) for label in ax.get_xticklabels()]
     np.testing.assert_allclose(np.log(shown), ax.get_xticks())
     assert ax.get_xlabel() == "pupils, on a log scale"
+
+
+@pytest.mark.parametrize("width", [3.2, 6.4, 12])
+@pytest.mark.parametrize(("low", "high"), [(35_000, 8e6), (0.002, 0.4), (10, 1e11)])
+def test_the_labels_of_a_logarithm_do_not_collide(width, low, high):
+    x = np.linspace(np.log(low), np.log(high), 5)
+    frame = pd.DataFrame({"estimate": 1.0, "ci_lower": 0.5, "ci_upper": 1.5}, x)
+    ax = Figure(figsize=(width, 3)).subplots()
+    effect_against_term(ax, EffectCurve("np.log(pop)", "Effect", frame, x, None), 0.05, {})
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert ax.get_xlabel() == "pop, on a log scale"
+    assert len(boxes) > 1
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
 
 
 def test_a_plot_that_would_mislead_is_refused(res):

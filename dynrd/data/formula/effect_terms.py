@@ -248,8 +248,15 @@ def _parts(node: ast.AST, learned: Learned, evaluator: Evaluator) -> Iterator[as
             return
         case ast.Call(_, [argument, *_]) if expression_name(node) in learned.states:
             yield argument
-    for child in ast.iter_child_nodes(node):
+    for child in _operands(node):
         yield from _parts(child, learned, evaluator)
+
+
+def _operands(node: ast.AST) -> list[ast.AST]:
+    """Return the children of `node`, except a function's name, which a column may have too."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return [*node.args, *node.keywords]
+    return list(ast.iter_child_nodes(node))
 
 
 def _read_input(
@@ -317,7 +324,8 @@ def _in_order(term: Term, present: Mapping[Any, Any], reading: _RawFactor) -> tu
 
 
 def _variables(term: Term, evaluator: Evaluator) -> frozenset[str]:
-    found, nodes = set(), [ast.parse(term.code, mode="eval").body]
+    found = set()
+    nodes: list[ast.AST] = [ast.parse(term.code, mode="eval").body]
     while nodes:
         match nodes.pop():
             case ast.Call(ast.Name(id="lag"), [inner, *_]) as lag if quoted_column(inner):
@@ -328,7 +336,7 @@ def _variables(term: Term, evaluator: Evaluator) -> frozenset[str]:
             case node if quoted_column(node) in evaluator.source.names:
                 found.add(str(quoted_column(node)))
             case node:
-                nodes += ast.iter_child_nodes(node)  # type: ignore[arg-type]
+                nodes += _operands(node)
     return frozenset(found)
 
 

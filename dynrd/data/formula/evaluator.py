@@ -213,6 +213,9 @@ class Evaluator:
         match tree.body:
             case ast.Call(ast.Name(id="lag"), [column, *_]):  # It is read as the plain column is.
                 as_text.add(quoted_column(column))
+            case ast.Call(ast.Name(id="C"), [ast.Call(ast.Name(id="lag"), [column, *_]), _, *_]):
+                if self._has_numbered_categories(quoted_column(column)):  # Their order matters.
+                    as_text.add(quoted_column(column))
         columns = {}
         for name in dict.fromkeys(map(quoted_column, nodes)):
             if name is not None and name in self.source.names:
@@ -220,6 +223,12 @@ class Evaluator:
                 keep = name in as_text and not is_numeric(stored)
                 columns[name] = stored if keep else _operand(stored)
         return columns
+
+    def _has_numbered_categories(self, name: str | None) -> bool:
+        if name not in self.source.names:
+            return False
+        dtype = self.source.column(name).dtype
+        return isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype.kind in "iuf"
 
     def _lag(self, x: Any, n: int = 1) -> pd.Series:
         """Return the same unit's `x` from `n` periods earlier. Formulas call this as ``lag``."""

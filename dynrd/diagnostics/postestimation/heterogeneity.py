@@ -111,8 +111,8 @@ def check_held_terms(given: Sequence[Coordinate], held: Sequence[Coordinate]) ->
             f"Holding {names} at {means} where {listed([each.name for each in group])} gives a "
             "point outside the convex hull of the votes inside the bandwidth, so the effect there "
             "is an extrapolation.",
-            f"Give at() a value for {names} too. If one term is computed from another, write it "
-            "that way, as in x + I(x**2).",
+            "If one term is computed from another, write it that way, as in x + I(x**2). "
+            f"Otherwise, give at() a value for {names} too.",
         )
     return None
 

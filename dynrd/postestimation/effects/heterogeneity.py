@@ -10,7 +10,6 @@ from dynrd import inference
 from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
-from dynrd.core.options import Design
 from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex, Record
 from dynrd.core.skip_reasons import explain
 from dynrd.data.formula.effect_terms import TermDesign, agree
@@ -84,7 +83,6 @@ class LinearEffect:
 
 def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
     """Interact the regressions of a fit with the terms in `text`."""
-    _require_supported(context.fit)
     design, plan = context.terms.design(text, "terms", context.used), context.plan
     study, columns = plan.study, design.columns()
     known = ~np.isnan(columns[0])
@@ -119,38 +117,6 @@ def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
     context.add(*check_interacted_run(run, rare))
     slopes = [slope.times(1 / own) for slope, own in zip(slopes, spread, strict=True)]
     return _labeled(context, run, [run.effects, *slopes], terms)
-
-
-def _require_supported(fit: Fit) -> None:
-    design, options = fit.design, fit.record.options
-    if not isinstance(design, Design) or options is None:
-        problem = (
-            f"{fit.kind} has no local fit at the cutoff to interact with the terms. Use DynamicRD "
-            'with fit(method="joint"), or compare subgroups with by().'
-        )
-    elif design.fuzzy:
-        problem = (
-            "in a fuzzy design the effect is a ratio of two jumps that both vary with the terms, "
-            "so it is not linear in them. Compare subgroups with by()."
-        )
-    elif design.estimand == "hsu-shen":
-        problem = (
-            'estimand="hsu-shen" multiplies and divides means that each vary with the terms, so '
-            'its effect is not linear in them. Use estimand="adte", or compare subgroups with by().'
-        )
-    elif options.method != "joint":
-        problem = (
-            "the slopes are shared by all cohorts, which the cellwise method fits one at a time. "
-            'Fit the model again with fit(method="joint").'
-        )
-    elif options.cov_type == "nn":
-        problem = (
-            'with cov_type="nn", a vote\'s neighbors differ from it in the terms, which would make '
-            'the standard errors of the slopes wrong. Fit the model again with cov_type="HC2".'
-        )
-    else:
-        return
-    raise DataError(f"heterogeneity cannot use this fit: {problem}")
 
 
 def _refuse_running_variable(design: TermDesign, margin: Floats) -> None:
@@ -232,7 +198,7 @@ def _record(
         "n_treated": inside[1],
     }
     facts = dict(report.facts) | {"Votes used": f"{n_used:,} of {len(context.used):,}"}
-    notes = (_ASSUMPTIONS, _DIRECT if design.estimand == "adte" else _STATIC)
+    notes = (_ASSUMPTIONS, _DIRECT if design.traits.is_direct else _STATIC)
     return Record(
         horizons=np.array(design.horizons)[run.estimated],
         params=intercept.values,

@@ -1,5 +1,6 @@
 """The values of the terms at which an effect is evaluated: the user's own, or a plot's grid."""
 
+import itertools
 import math
 import numbers
 import re
@@ -14,7 +15,7 @@ from dynrd.core import validate
 from dynrd.core.arrays import Array, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import nearest, quote, some
+from dynrd.core.wording import listed, nearest, quote, some
 from dynrd.data.formula.effect_terms import Factor, Input, TermDesign, agree
 from dynrd.diagnostics.postestimation.heterogeneity import (
     Coordinate,
@@ -81,7 +82,7 @@ class TermSample:
                 f"{{{self._default_axis()!r}: 1}}, not {quote(values)}."
             )
         given = {self._find(key, self.design.names): value for key, value in values.items()}
-        if len(given) < len(values):
+        if len(given) < len(values) or self._has_nested_variables(given):
             raise DataError("The values name one term twice. Give each term once.")
         if given.keys() <= self._inputs().keys():
             return self._point_of_inputs(given)
@@ -132,6 +133,13 @@ class TermSample:
         except DataError:
             variables = [each.name for each in self.design.inputs]
         return find_term(key, [*terms, *variables], self.outcome)
+
+    def _has_nested_variables(self, given: Mapping[str, Any]) -> bool:
+        """Return whether both ``z`` and ``np.log(z)`` are given for ``bs(np.log(z))``, say."""
+        variables = [each for each in self.design.inputs if each.name in given]
+        return any(
+            inner.name in outer.variables for inner, outer in itertools.permutations(variables, 2)
+        )
 
     def _default_axis(self, factor: Factor | None = None) -> str:
         """Return the name of `factor`, by default the first, or of a spline's variable."""
@@ -219,7 +227,7 @@ class TermSample:
                 words.append(self._described_mean(factor, chosen[name]))
                 continue
             if name not in evaluated:
-                raise _undetermined(factor)
+                raise _undetermined(factor, given)
             if not np.isfinite(evaluated[name]).all():
                 raise DataError(
                     f"{name} is not defined where {', '.join(described.values())}. Choose values "
@@ -307,10 +315,13 @@ def _described(setting: Input, value: Array) -> str:
     return f"{setting.name} = {shown}"
 
 
-def _undetermined(factor: Factor) -> DataError:
-    remedy = "Give its value too, or the value of each variable in it."
+def _undetermined(factor: Factor, given: Iterable[str]) -> DataError:
+    remedy = "Give its value too."
     if factor.is_basis:
-        remedy = "Give the value of each variable in it, or a number for every slope."
+        remedy = "Give a number for every slope, or call heterogeneity() again."
+    lacking = sorted(factor.variables.difference(given))
+    if 0 < len(lacking) < len(factor.variables):
+        remedy = f"Give a value for {listed(lacking)} too."
     return DataError(
         f"{factor.name} is made from the same variable as a term that you set, so it cannot stay "
         f"at its mean, and dynrd cannot work out its value. {remedy}"

@@ -203,3 +203,19 @@ def test_a_variable_that_hides_a_function_of_patsy(data):
         OneStepRD.from_formula(formula, data)
     res = DynamicRD.from_formula(formula, data, eval_env=-1).fit()
     assert_same(res, fit(data, formula))
+
+
+@pytest.mark.parametrize(
+    "listing", ["price, size", "(price, size)", "['price', 'size']", "cbind(price, size)"]
+)
+def test_a_list_of_terms_points_to_the_plus_sign(data, listing):
+    for formula in (outcome(listing), covariate(listing)):
+        with refused("Write price + size in place of", error=FormulaError):
+            DynamicRD.from_formula(formula, data.assign(size=1.0))
+
+
+def test_the_users_own_function_called_c_is_not_a_list(data):
+    environment = patsy.EvalEnvironment([{"c": np.multiply}])
+    assert_same(
+        fit(data, outcome("c(price, 2)"), eval_env=environment), fit(data, outcome("price")), 2
+    )
