@@ -96,10 +96,9 @@ def _round_values(ax: Axes, low: float, high: float) -> Floats:
     digits = 0.9 * ax.get_window_extent().width * 72 / ax.figure.dpi / (0.64 * font_size)
     digits_per_power = digits / np.log10(high / low)
     powers = np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
-    from_first = powers - np.ceil(np.log10(low))
     for multiples, step in _TICK_PATTERNS:
-        ticks = np.outer(10 ** powers[from_first % step == 0], multiples).ravel()
-        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        ticks = np.outer(10**powers, multiples).ravel()
+        ticks = ticks[(low <= ticks) & (ticks <= high)][::step]
         widths = np.array([len(_tick_label(tick)) for tick in ticks])
         gaps = np.diff(np.log10(ticks)) * digits_per_power - (widths[1:] + widths[:-1]) / 2
         if (gaps >= 1).all():
