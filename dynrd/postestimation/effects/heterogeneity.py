@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,15 @@ from dynrd import inference
 from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
-from dynrd.core.records import Fit, InfluenceFunctions, InfluenceIndex, Record
+from dynrd.core.legacy import split_facts
+from dynrd.core.records import (
+    Fit,
+    FitDescription,
+    InfluenceFunctions,
+    InfluenceIndex,
+    Record,
+    period_noun,
+)
 from dynrd.core.skip_reasons import explain
 from dynrd.data.formula.effect_terms import TermDesign, agree
 from dynrd.diagnostics.postestimation.heterogeneity import (
@@ -51,6 +59,11 @@ class LinearEffect:
     fit: Fit
     coefficients: list[Estimates]
     terms: TermSample
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "description" not in vars(self.fit.record.text):
+            vars(self)["fit"] = _with_description(self.fit)
 
     def slope(self, name: str) -> Fit:
         """Return the slope on one column as an event study."""
@@ -217,6 +230,20 @@ def _record(
         use_t=context.record.use_t,
         observations=observations,
     )
+
+
+def _with_description(fit: Fit) -> Fit:
+    """Complete a fit that version 0.4 pickled, which named its variables only in its header."""
+    described, facts = split_facts(fit.record.text.facts)
+    periods = np.array([])
+    if fit.dataset is not None:
+        periods = fit.dataset.panel.period.values
+        described["step"] = fit.dataset.panel.step
+        if "covariates" in described:  # The header names only the first four.
+            described["covariates"] = fit.dataset.names.covariate_terms
+    period = period_noun(described.get("step", ""), periods)
+    description = FitDescription(time=fit.time, period=period, **described)
+    return replace(fit, record=fit.record.with_text(description=description, facts=facts))
 
 
 def _with_estimates(fit: Fit, found: Estimates) -> Fit:
