@@ -15,7 +15,7 @@ from dynrd.core.panel import SIDES
 from dynrd.core.records import FrameData, InfluenceFunctions, Record
 from dynrd.diagnostics.data.cutoff import check_sides
 from dynrd.estimation.dynamic import methods
-from dynrd.estimation.dynamic.estimands import FIRST_STAGES, AuxiliaryMean, Estimand
+from dynrd.estimation.dynamic.estimands import AuxiliaryMean, Estimand
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.dynamic.exclusions import no_estimate_error
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, FixedBandwidths
@@ -57,7 +57,7 @@ def record_of(plan: EstimationPlan) -> Record:
         cohort_averages=averages,
         denominator=run.denominator,
     )
-    if study.design.estimand in FIRST_STAGES:
+    if study.design.traits.is_first_stage:
         return record
     failed = inside_bandwidth(study, record, reported_event_time(record)) & used & ~study.treated
     weights = None if study.weights is None else study.weights[failed]
@@ -169,7 +169,7 @@ def _extras(run: EstimationRun) -> dict[str, Array]:
         "conventional": run.average([cell.conventional for cell in cells]),
         "conventional_se": np.sqrt(conventional),
     } | {name: run.total(values).astype(int) for name, values in counts.items()}
-    if design.estimand == "adte":
+    if design.traits.assumes_common_trends:
         has_growth = np.array(design.horizons)[run.estimated] > run.study.level_period
         level = np.where(has_growth, run.average([cell.level for cell in cells]), effects)
         extras |= {"level": level, "growth": effects - level}
@@ -181,7 +181,7 @@ def _extras(run: EstimationRun) -> dict[str, Array]:
             "take_up_se": denominator.se,
         }
         extras |= {f"take_up_{side}": rate for side, rate in zip(SIDES, rates, strict=True)}
-    if design.estimand in FIRST_STAGES:
+    if design.traits.is_first_stage:
         extras |= dict(zip(SIDES, side_means(run) + run.study.dataset.origin, strict=True))
     return extras
 
@@ -200,13 +200,14 @@ def _cell_table(run: EstimationRun) -> FrameData:
         return {f"{column or name}_{side}": row for side, row in zip(SIDES, values, strict=True)}
 
     study = run.study
+    reasons = [record.skipped and str(record.skipped) for record in records]
     return FrameData(
         {"cohort": study.cohorts.labels[cohorts], "tau": targets + study.design.window[0]},
         {
             "nobs": np.array([record.nobs for record in records]),
             **by_side("n"),
             "weight": np.array([record.weight for record in records]),
-            "skipped": np.array([record.skipped for record in records], dtype=object),
+            "skipped": np.array(reasons, dtype=object),
             **by_side("h"),
             **by_side("b"),
             **by_side("comparison_share", "clean"),

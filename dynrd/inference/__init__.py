@@ -6,7 +6,7 @@ values are already scaled by the sample size, so that the variance is their sum 
 ``influence`` has a row for each estimate and a column for each vote.
 
 A standard error of `DynamicRD.fit` is computed in these steps. For the cellwise method,
-``CellEstimator.estimate``, in ``estimation.dynamic.methods.cellwise``, runs the first three.
+``estimation.dynamic.methods.cellwise`` runs the first three.
 
 1. `delta.linearize` turns the estimand, on one side of the cutoff, into one linearized outcome.
 2. `dynrd.estimation.local_polynomial` supplies the weights of the local fit (``local_fit``) and the
@@ -15,7 +15,7 @@ A standard error of `DynamicRD.fit` is computed in these steps. For the cellwise
 3. `delta.estimate_side` multiplies weights by residuals, which gives the influence function. The
    joint method replaces steps 1 to 3 with ``estimation.dynamic.estimands.cutoff_means``, which uses
    ``local_polynomial.grouped_fit`` and the operators of `algebra.Estimates`.
-4. ``EstimationRun``, in ``estimation.dynamic.methods.run``, averages the cohorts.
+4. ``aggregate``, in ``estimation.dynamic.methods.run``, averages the cohorts.
 5. `influence_functions.sum_by_cluster` applies any clustering, and `influence_functions.covariance`
    gives the covariance matrix. ``EstimationRun.covariance`` calls both. The standard errors are the
    square roots of the diagonal, which ``results.estimates`` takes.

@@ -5,7 +5,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +15,10 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.wording import quote, some, tau_name
 from dynrd.estimation.dynamic.estimands import DirectEffect, Estimand, HsuShen, TakeUp
 from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
-from dynrd.estimation.dynamic.methods import joint
-from dynrd.estimation.dynamic.methods.cellwise import CellEstimator
+from dynrd.estimation.dynamic.methods import cellwise, joint
+from dynrd.estimation.dynamic.methods.pooled import pooled_cells
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, FixedBandwidths
-from dynrd.estimation.dynamic.methods.sample import CellSample
+from dynrd.estimation.dynamic.methods.workspace import CellSample
 from dynrd.output.figures.cutoff_plots import RDPlotData, RDPlotSeries
 from dynrd.postestimation.context import PostEstimationContext
 
@@ -85,7 +84,7 @@ def plot_data(
         raise DataError(f"This cohort has no fit of its own: {reason_for_no_estimate(run, 0)}.")
     # The curves end at the smallest bandwidth, beyond which some cohort's fit has no votes.
     grids = np.outer(widths.min(axis=0), np.linspace(0, 1, _POINTS))
-    fit = _joint_curves if plan.options.method == "joint" else _cellwise_curves
+    fit = _joint_curves if plan.options.traits.pools_cohorts else _cellwise_curves
     members, columns, curves = fit(plan, run, grids)
     curves[:, 0] += origin
     # Weight the votes so that each cohort counts as much in the bins as in the estimate.
@@ -127,10 +126,10 @@ def _cellwise_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) ->
         if cell.cohort not in kept:
             continue
         record, sample = kept[cell.cohort], CellSample(plan.study, cell.members, plan.options)
-        estimator = CellEstimator(sample, estimand, adjust=True)
-        columns, widths = estimator.prepare(cell.columns), record.details.h
-        main = [side.fit(h, plan.options.p) for side, h in zip(sample.sides, widths, strict=True)]
-        columns = np.vstack([columns[0] - estimator.covariate_part(columns, main), columns[1:]])
+        prepared = cellwise.prepare(sample, estimand, cell.columns, adjust=True)
+        main = prepared.fits(record.details.h, plan.options.p)
+        columns = prepared.columns.copy()
+        columns[0] -= prepared.linearized(main, prepared.means(main)).explained
         for i, own in enumerate(sample.split(columns)):
             curves[i] += record.weight * _linearized_curves(
                 estimand, main[i].predict(own, grids[i])
@@ -142,12 +141,14 @@ def _cellwise_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) ->
 
 def _joint_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) -> _FittedCurves:
     """Evaluate the joint method's shared polynomials on `grids`, from the average intercepts."""
-    estimators: list[joint.EventTimeEstimator] = []
-    EstimationRun(plan, run.estimands, partial(joint.for_each_event_time, estimators.append))
-    (estimator,), (estimand,), curves = estimators, run.estimands, []
-    sides = estimator.estimate(estimator.kept, estimator.windows)[1]
-    for (votes, means), side, grid in zip(estimator.windows, sides, grids, strict=True):
-        columns, everyone = estimator.columns[:, votes], means.everyone
+    (estimand,) = run.estimands
+    with np.errstate(all="ignore"):  # A skipped cohort may have no votes to average.
+        (prepared,) = map(joint.prepare, pooled_cells(plan, run.estimands, adjust=True))
+        sides = joint.side_estimates(prepared, prepared.windows)
+    cell = prepared.cell
+    curves = []
+    for (votes, means), side, grid in zip(prepared.windows, sides, grids, strict=True):
+        columns, everyone = cell.columns[:, votes], means.everyone
         if isinstance(estimand, DirectEffect):
             level = everyone.average[0] @ columns[0]
             growth = sum(
@@ -155,11 +156,11 @@ def _joint_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) -> _F
                 for own, comparison in estimand.growth_segments(columns)
             )
             changes = everyone.main.change(columns[0], grid), growth
-            curves.append([level + changes[0], side.conventional - level + changes[1]])
+            curves.append([level + changes[0], side.values[0] - level + changes[1]])
         else:
             z = estimand.gradient(columns @ everyone.average[0]) @ columns
-            curves.append([side.conventional + everyone.main.change(z, grid)])
-    return _FittedCurves(estimator.sample.members, estimator.columns, np.array(curves))
+            curves.append([side.values[0] + everyone.main.change(z, grid)])
+    return _FittedCurves(cell.sample.members, cell.columns, np.array(curves))
 
 
 def _titles(estimand: Estimand) -> dict[str, str]:

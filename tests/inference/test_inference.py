@@ -12,8 +12,7 @@ from scipy import stats
 from dynrd import inference
 from dynrd.estimation.dynamic.estimands import DirectEffect, HsuShen, PreTrend
 from dynrd.estimation.local_polynomial.local_fit import KERNELS, SideSample
-from dynrd.estimation.local_polynomial.neighbors import Neighbors
-from dynrd.estimation.local_polynomial.residuals import NeighborResiduals
+from dynrd.estimation.local_polynomial.residuals import NeighborResiduals, Neighbors
 from tests.helpers import at, cell, fit, linearized, static_rd
 
 

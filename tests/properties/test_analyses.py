@@ -96,9 +96,11 @@ def runs(monkeypatch):
     """Every run of the estimator that chooses its own cells, however it is started."""
     found, start = [], EstimationRun.__init__
 
-    def watched(run, plan, *arguments, **options):
-        start(run, plan, *arguments, **options)
-        if plan.fixed_bandwidths is None:
+    def watched(run, *arguments, **options):
+        start(run, *arguments, **options)
+        if run.plan.fixed_bandwidths is None:
+            if run.take_up is not None:
+                found.pop()  # A fuzzy run supersedes the run of the jumps that it divides.
             found.append(run)
 
     monkeypatch.setattr(EstimationRun, "__init__", watched)

@@ -34,7 +34,7 @@ def fewest_comparison_units(run: EstimationRun, both_kinds: bool = False) -> flo
 def suggest_joint_method(run: EstimationRun) -> Diagnostic | None:
     """Suggest the joint method if the paper's method met small cohorts."""
     is_split = len(run.study.cohorts.labels) > 1 and any(cell.skipped for cell in run.cells)
-    if run.options.method == "joint" or not (is_split or fewest_comparison_units(run) < SMALL):
+    if run.options.traits.pools_cohorts or not (is_split or fewest_comparison_units(run) < SMALL):
         return None
     return diagnose(
         "prefer-joint-method",
@@ -48,7 +48,8 @@ def suggest_lagged_outcome(run: EstimationRun) -> Diagnostic | None:
     """Suggest the lagged outcome as a covariate, if it would halve a typical standard error."""
     study = run.study
     later = [run.estimands[i] for i in run.estimated if run.estimands[i].horizon >= 0]
-    if not later or study.design.estimand not in ("adte", "itt"):
+    traits = study.design.traits
+    if not later or traits.uses_repeat_votes or traits.is_first_stage:
         return None
     step = max(len(study.votes) // (2 * _ENOUGH), 1)
     votes = np.arange(0, len(study.votes), step)

@@ -95,7 +95,7 @@ def check_repeat_passes(places: Places) -> Diagnostic | None:
         if not divides[cell.target] or cell.skipped:
             continue
         influence = rates.influence[cell.target, losers]
-        if run.options.method != "joint":  # Each cohort then divides by its own share.
+        if not run.options.traits.pools_cohorts:  # Each cohort then divides by its own share.
             influence = influence[run.study.cohort[losers] == cell.cohort] / cell.weight
         if cell.values[0] <= 0 or is_weak(cell.values[0], np.linalg.norm(influence)):
             weak.add(cell.target)

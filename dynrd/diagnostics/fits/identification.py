@@ -42,7 +42,7 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
         )
     if targets := flagged("enlarged-comparison"):
         consequence = "The standard errors ignore the noise in their mean, and are too small."
-        if run.options.method == "joint":
+        if run.options.traits.pools_cohorts:
             consequence = (
                 "All units without a pass in the next period form the comparison group instead, "
                 "which assumes more than Hsu and Shen do."
@@ -84,7 +84,7 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
 def check_later_passes(run: EstimationRun) -> Diagnostic | None:
     """Check for passes later in the vote's own period, under an estimand that keeps them."""
     study = run.study
-    if study.design.estimand != "hsu-shen" or not study.level_period:
+    if not study.design.traits.uses_repeat_votes or not study.level_period:
         return None
     return diagnose(
         "later-passes-included",
@@ -108,7 +108,8 @@ def check_mass_points(run: EstimationRun) -> Diagnostic | None:
         if not (is_coarse or counts.max(initial=0) >= max(10, len(near) / 5)):
             continue
         other_way = "report the estimates at several values of bandwidth="
-        if study.conditions is None and study.design.estimand in ("adte", "itt"):
+        traits = study.design.traits
+        if study.conditions is None and not (traits.uses_repeat_votes or traits.is_first_stage):
             other_way = "fit_bias_aware(), which allows a discrete running variable"
         return diagnose(
             "mass-points",

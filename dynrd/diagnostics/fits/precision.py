@@ -86,7 +86,7 @@ def check_votes_per_covariate(places: Places) -> Diagnostic | None:
     ]
     if not crowded:
         return None
-    is_joint = run.options.method == "joint"
+    is_joint = run.options.traits.pools_cohorts
     return places.diagnose(
         "few-votes-per-coefficient",
         crowded,

@@ -10,7 +10,7 @@ from dynrd.core.skip_reasons import explain
 from dynrd.core.wording import count, event_times, listed, quote
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
-from dynrd.estimation.dynamic.estimands import FIRST_STAGES, Estimand
+from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.exclusions import describe_exclusions
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule, Study
@@ -69,7 +69,7 @@ def describe_dropped_cohorts(reasons: Collection[object], lost_shares: Array) ->
 def _keep_more_cohorts(run: EstimationRun) -> str:
     if len(run.study.cohorts.labels) < 2:
         return "Use a wider bandwidth=."
-    if run.options.method == "joint":
+    if run.options.traits.pools_cohorts:
         return "Use fewer cohorts. Sometimes a wider bandwidth= is enough."
     return 'Use fewer cohorts, or fit(method="joint").'
 
@@ -98,7 +98,7 @@ def dropped_covariates(names: Sequence[str]) -> Diagnostic:
 def check_missing_values(run: EstimationRun) -> Diagnostic | None:
     """Check the share of a dynamic RD's votes that missing values remove at each event time."""
     study, sample = run.study, run.sample
-    if study.design.estimand in FIRST_STAGES:
+    if study.design.traits.is_first_stage:
         return None
     rules = [
         ExclusionRule.MISSING_COVARIATE,
@@ -140,7 +140,7 @@ def check_missing_share(taus: Array, shares: Array, causes: str) -> Diagnostic |
 def check_empty_cohorts(run: EstimationRun) -> Diagnostic | None:
     """Check for cohorts, formed by ``cohorts=``, that consist mostly of votes with no outcome."""
     study, period = run.study, run.study.dataset.panel.period
-    if (study.design.cohorts or 1) < 2 or study.design.estimand in FIRST_STAGES:
+    if (study.design.cohorts or 1) < 2 or study.design.traits.is_first_stage:
         return None
     usable = np.array(run.used.any(axis=0))
     usable[~usable] = study.usable(study.rows[~usable]).any(axis=0)

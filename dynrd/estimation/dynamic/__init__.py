@@ -8,7 +8,7 @@ A fit passes through four objects:
 - A `Study` is the sample: the votes, their cohorts, and which units are treated again.
 - An `EstimationPlan` adds the options of ``fit`` and the clusters. An analysis that refits the
   model changes a copy of the plan.
-- An `EstimationRun` collects the estimates and influence functions as they are computed. It has a
-  row for each estimand, usually one for each event time, and a row's position is called a target.
+- An `EstimationRun` holds the cohorts' estimates and their influence functions. It has a row for
+  each estimand, usually one for each event time, and a row's position is called a target.
 - A `Record` holds the final numbers, which the results present and a file saves.
 """

@@ -86,7 +86,8 @@ def _remedy(run: EstimationRun, rule: ExclusionRule) -> str:
         )
     if rule == ExclusionRule.SKIPPED_CELL and len(study.cohorts.labels) > 1:
         remedy += ", or pool the cohorts"
-        remedy += ', or fit with method="joint"' if run.options.method != "joint" else ""
+        if not run.options.traits.pools_cohorts:
+            remedy += ', or fit with method="joint"'
     return remedy
 
 

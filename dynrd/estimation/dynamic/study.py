@@ -19,7 +19,7 @@ from dynrd.core.options import Design
 from dynrd.core.panel import HELD_PREFIX, PASSED_PREFIX, Dataset, Labels, Sides, Votes
 from dynrd.estimation.collinearity import standardize
 from dynrd.estimation.dynamic.cohorts import form_cohorts
-from dynrd.estimation.dynamic.estimands import FAMILIES, FIRST_STAGES, Estimand
+from dynrd.estimation.dynamic.estimands import FAMILIES, Estimand
 from dynrd.estimation.dynamic.estimands.cutoff_means import Conditions
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
@@ -147,7 +147,7 @@ class Study:
     @property
     def is_ratio(self) -> bool:
         """Whether the study's effects are divided by the jump in take-up."""
-        return self.design.fuzzy and self.design.estimand not in FIRST_STAGES
+        return self.design.fuzzy and not self.design.traits.is_first_stage
 
     @cached_property
     def ballot_controls(self) -> dict[str, Floats]:
@@ -189,9 +189,14 @@ class Study:
         rows = standardize(np.array([*covariates, *self.indicators.values()]))
         return Conditions(rows[: len(covariates)], list(rows[len(covariates) :]))
 
+    def span(self, cohort: int) -> slice:
+        """Return the slice of the votes that belong to a `cohort`."""
+        return slice(self.bounds[cohort], self.bounds[cohort + 1])
+
     def usable(self, rows: Ints, estimands: Sequence[Estimand] | None = None) -> Bools:
         """Return whether each vote in `rows` has the data for each estimand (one row each)."""
-        timeline = self.timeline(rows, estimands := estimands or self.estimands)
+        estimands = estimands or self.estimands
+        timeline = self.timeline(rows, estimands)
         return np.array([~np.logical_or(*estimand.unknown(timeline)) for estimand in estimands])
 
     def of_outcome(self, outcome: Floats, estimands: list[Estimand]) -> "Study":

@@ -2,7 +2,7 @@
 
 - `local_fit` has the kernels and the fit on one side of the cutoff.
 - `grouped_fit` adds an intercept for each cohort or other group.
-- `residuals` and `neighbors` estimate the residuals from which standard errors are computed.
+- `residuals` estimates the residuals from which standard errors are computed.
 - `bandwidth` selects bandwidths that minimize the mean squared error.
 - `curvature` has the rules of thumb of bias-aware intervals.
 

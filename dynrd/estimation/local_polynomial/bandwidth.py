@@ -19,9 +19,9 @@ import numpy as np
 
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.local_polynomial.local_fit import (
     TOLERANCE,
-    TOO_FEW_VALUES,
     LocalFit,
     SideSample,
 )
@@ -99,7 +99,7 @@ class BandwidthSelector:
         )
         self._pilot = max(min(_rule_of_thumb(sides), max(ranges)), *floors)
         if not min(self._pilot, *ranges) > 0:
-            raise NotEstimable(TOO_FEW_VALUES)
+            raise NotEstimable(SkipReason.FEW_VALUES)
         by_side = rule == "msetwo"
         self._caps = ranges if by_side else [max(ranges)] * 2
         self._floors = floors if by_side else [max(floors)] * 2

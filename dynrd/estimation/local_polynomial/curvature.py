@@ -8,13 +8,9 @@ from numpy.polynomial import polynomial
 
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit, Groups
 from dynrd.estimation.local_polynomial.local_fit import KERNELS, powers_of
-
-NO_QUARTIC = (
-    "the rule of thumb fits a quartic, which needs more votes or five distinct values of the "
-    "running variable on each side; give smoothness="
-)
 
 
 def rule_of_thumb(groups: Groups, values: Floats) -> float:
@@ -24,11 +20,11 @@ def rule_of_thumb(groups: Groups, values: Floats) -> float:
     """
     distance = groups.distance if groups.weights is None else groups.distance[groups.weights > 0]
     if len(np.unique(distance)) < 5:
-        raise NotEstimable(NO_QUARTIC)
+        raise NotEstimable(SkipReason.NO_QUARTIC)
     try:
         fit = GroupedFit(replace(groups, kernel=KERNELS["uniform"], shares=None), distance[-1], 4)
     except NotEstimable:
-        raise NotEstimable(NO_QUARTIC) from None
+        raise NotEstimable(SkipReason.NO_QUARTIC) from None
     # The coefficients of u^2, u^3 and u^4, differentiated twice.
     second_derivative = fit.coefficients(values)[1][1:] * [2, 6, 12]
     nearest, vertex = (

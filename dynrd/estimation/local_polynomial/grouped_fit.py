@@ -8,20 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from dynrd.core import skip_reasons
 from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.collinearity import orthonormalize
 from dynrd.estimation.local_polynomial.local_fit import (
-    TOO_FEW_VALUES,
     Kernel,
     SideSample,
     factor,
     powers_of,
     residual_scale,
 )
-from dynrd.estimation.local_polynomial.neighbors import Neighbors
-from dynrd.estimation.local_polynomial.residuals import NeighborResiduals, inflate
+from dynrd.estimation.local_polynomial.residuals import NeighborResiduals, Neighbors, inflate
 
 
 @dataclass(frozen=True)
@@ -180,14 +178,14 @@ class GroupedFit:
         raw, weights = self._regressors[:, : self.n], self.kernel_weights
         self.rank = len(raw) + int(self._present.sum())
         if np.count_nonzero(weights) <= self.rank:
-            raise NotEstimable(skip_reasons.NO_VARIANCE)
+            raise NotEstimable(SkipReason.NO_VARIANCE)
         self._means = self._group_means(raw)
         self._centered = raw - self.groups.expand(self._means, self.n)
         self._slope_weights = self._centered
         if len(raw):
             # The slope is not identified if the distance varies only between groups.
             if not np.abs(self._centered[0]).dot(weights) > 1e-9 * np.abs(raw[0]).dot(weights):
-                raise NotEstimable(TOO_FEW_VALUES)
+                raise NotEstimable(SkipReason.FEW_VALUES)
             solver, basis = factor(self._centered, weights)
             self._slope_weights = solver.dot(basis)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit, Groups
 from dynrd.estimation.local_polynomial.local_fit import powers_of
 
@@ -45,10 +46,7 @@ class InteractedFit(GroupedFit):
         identified, self.kept = np.split(self.kept, [self._n_interactions])
         if not identified.all():
             name = terms.names[int(identified.argmin()) // (order + 1)]
-            raise NotEstimable(
-                f"on one side of the cutoff, {name} hardly varies inside the bandwidth, apart from "
-                "the cohorts, the running variable and the other terms"
-            )
+            raise NotEstimable(SkipReason.CONSTANT_TERM.about(name))
 
     @property
     def covariate_weights(self) -> Floats:
@@ -64,7 +62,4 @@ class InteractedFit(GroupedFit):
         if (exact := self.leverage > 1 - 1e-8).any():
             squares = self.interaction_weights(0) ** 2
             name = self._terms.names[(squares[:, exact].sum(axis=1) / squares.sum(axis=1)).argmax()]
-            raise NotEstimable(
-                f"on one side of the cutoff, too few votes inside the bandwidth differ in {name} "
-                "to estimate a standard error"
-            )
+            raise NotEstimable(SkipReason.RARE_TERM.about(name))

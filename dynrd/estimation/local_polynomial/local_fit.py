@@ -17,6 +17,7 @@ from scipy.linalg import lapack, qr, solve_triangular
 
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 
 TOLERANCE = 2.0**-26
 """The relative difference below which distances are equal: the root of machine precision."""
@@ -26,8 +27,6 @@ _IDENTITY = np.eye(16)
 
 _EXPONENTS = np.add.outer(np.arange(16), np.arange(16))
 """The power of ``u`` in each entry of a polynomial's Gram matrix."""
-
-TOO_FEW_VALUES = "too few distinct values of the running variable"
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class LocalFit:
         n = side.inside(width)
         # The polynomial needs order + 1 distinct values inside the bandwidth.
         if order >= side.n_distinct or side.edges[order] >= n:
-            raise NotEstimable(TOO_FEW_VALUES)
+            raise NotEstimable(SkipReason.FEW_VALUES)
         self.width, self.order, self.n = width, order, n
         self.u = side.distance[:n] / width
         self.kernel_weights = side.kernel.shape(self.u)
@@ -221,5 +220,5 @@ def factor(
     root = np.sqrt(weights)
     orthogonal, triangle = qr((powers * root).T, mode="economic", check_finite=False)
     if not (np.abs(triangle.diagonal()) > 1e-11 * np.sqrt(gram.diagonal())).all():
-        raise NotEstimable(TOO_FEW_VALUES)
+        raise NotEstimable(SkipReason.FEW_VALUES)
     return solve_triangular(triangle, np.eye(len(gram))), orthogonal.T * root

@@ -17,9 +17,9 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dynrd import inference
-from dynrd.core import skip_reasons
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.inference import Estimates
@@ -46,7 +46,7 @@ class VoteRequirement(NamedTuple):
     waived where they are rare. A cohort that fails the requirement is skipped for `skip_reason`.
     """
 
-    skip_reason: str
+    skip_reason: SkipReason
     group: Floats | None = None
     needed_by: Floats | None = None
 
@@ -142,7 +142,7 @@ class Estimand(ABC):
 
     def required_votes(self, columns: Floats) -> list[VoteRequirement]:
         """Return the groups of votes that each cohort needs on each side of the cutoff."""
-        return [VoteRequirement(skip_reasons.FEW_INSIDE)]
+        return [VoteRequirement(SkipReason.FEW_INSIDE)]
 
     def clip_denominators(self, means: Floats) -> Floats:
         """Return `means` with the shares that ``g`` divides by kept away from zero."""
@@ -158,10 +158,10 @@ class Estimand(ABC):
 
     def guard(self, means: Floats, minimum: float) -> None:
         """Raise `NotEstimable` if a share that ``g`` divides by is zero or below `minimum`."""
-        guard_share(self.comparison_share(means), minimum, skip_reasons.SMALL_UNTREATED_SHARE)
+        guard_share(self.comparison_share(means), minimum, SkipReason.SMALL_UNTREATED_SHARE)
 
 
-def guard_share(share: float, minimum: float, reason: str) -> None:
+def guard_share(share: float, minimum: float, reason: SkipReason) -> None:
     """Raise `NotEstimable` with `reason` if `share` is zero or below `minimum`.
 
     A local polynomial can estimate a share to be negative. A `minimum` of 0 lets that through, as

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.dynamic.estimands.base import (
     MIN_DENOMINATOR,
     Detrend,
@@ -111,7 +111,7 @@ class DirectEffect(Estimand):
 
     def required_votes(self, columns: Floats) -> list[VoteRequirement]:
         """Require enough votes in the comparison group."""
-        return [VoteRequirement(skip_reasons.FEW_UNTREATED, self.comparison_mask(columns))]
+        return [VoteRequirement(SkipReason.FEW_UNTREATED, self.comparison_mask(columns))]
 
     def clip_denominators(self, means: Floats) -> Floats:
         """Return `means` with each ``m[D]`` raised to at least `MIN_DENOMINATOR`."""

@@ -24,9 +24,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dynrd import inference
-from dynrd.core import skip_reasons
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.dynamic.estimands.base import (
     MIN_DENOMINATOR,
     Detrend,
@@ -40,8 +40,6 @@ from dynrd.estimation.dynamic.estimands.static import StaticRD
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
 from dynrd.inference import Estimates
-
-_NO_PASSES = "too few narrow losers pass a vote in the next period to learn its effects"
 
 
 class _SideMeans(NamedTuple):
@@ -143,7 +141,7 @@ class HsuShen(Estimand):
         if t == 1:
             return [own, treated.counterfactual[0]]
         if not (untreated.passes.values > TOLERANCE).all():
-            raise NotEstimable(_NO_PASSES)
+            raise NotEstimable(SkipReason.NO_PASSES)
         n_untreated, n_treated = own.influence.shape[1], treated.passes.influence.shape[1]
 
         # The recursion mixes the sides, so each influence function must cover both of them.
@@ -172,7 +170,7 @@ class HsuShen(Estimand):
     def required_votes(self, columns: Floats) -> list[VoteRequirement]:
         """Require enough votes, and enough failed repeat votes unless passing ones are rare."""
         passes, fails = columns[:2]
-        failures = VoteRequirement(skip_reasons.FEW_FAILURES, fails, needed_by=passes)
+        failures = VoteRequirement(SkipReason.FEW_FAILURES, fails, needed_by=passes)
         return [*super().required_votes(columns), failures]
 
     def clip_denominators(self, means: Floats) -> Floats:
@@ -186,7 +184,7 @@ class HsuShen(Estimand):
 
     def guard(self, means: Floats, minimum: float) -> None:
         """Raise `NotEstimable` if `comparison_share` is zero or below `minimum`."""
-        guard_share(self.comparison_share(means), minimum, skip_reasons.SMALL_FAILURE_SHARE)
+        guard_share(self.comparison_share(means), minimum, SkipReason.SMALL_FAILURE_SHARE)
 
 
 def _stack_columns(variables: Floats, passes: Floats, fails: Floats) -> Floats:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dynrd.core import skip_reasons
 from dynrd.core.arrays import Bools, Floats
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.dynamic.estimands.base import (
     MIN_DENOMINATOR,
     Detrend,
@@ -92,8 +92,8 @@ class PreTrend(Estimand):
         """Require enough units that are not treated again, and enough that are."""
         comparison = self.comparison_mask(columns)
         return [
-            VoteRequirement(skip_reasons.FEW_UNTREATED, comparison),
-            VoteRequirement(skip_reasons.FEW_TREATED_AGAIN, 1 - comparison),
+            VoteRequirement(SkipReason.FEW_UNTREATED, comparison),
+            VoteRequirement(SkipReason.FEW_TREATED_AGAIN, 1 - comparison),
         ]
 
     def clip_denominators(self, means: Floats) -> Floats:
@@ -107,4 +107,4 @@ class PreTrend(Estimand):
     def guard(self, means: Floats, minimum: float) -> None:
         """Raise `NotEstimable` if ``m[D]`` or ``1 - m[D]`` is zero or below `minimum`."""
         super().guard(means, minimum)
-        guard_share(1 - means[2], minimum, skip_reasons.SMALL_TREATED_SHARE)
+        guard_share(1 - means[2], minimum, SkipReason.SMALL_TREATED_SHARE)

@@ -1,21 +1,21 @@
-"""The methods that estimate a study. Each is a function that fills in an `EstimationRun`.
+"""The methods that estimate a study. Each is a function that returns an `EstimationRun`.
 
 `cellwise` is the paper's method, and `joint` shares bandwidths and polynomials among the cohorts.
 The rest of the package calls them through `effects` and `estimate`.
 """
 
 from collections.abc import Sequence
-from functools import partial
+
+import numpy as np
 
 from dynrd.core.exceptions import DataError
 from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.methods import cellwise, fuzzy, joint
-from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun
-from dynrd.estimation.dynamic.study import PASSED_OTHER
+from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, Method
 
-METHODS = {"cellwise": cellwise.estimate, "joint": joint.estimate}
+METHODS: dict[str, Method] = {"cellwise": cellwise.estimate, "joint": joint.estimate}
 
-BY_COHORT_METHODS = {"joint": joint.estimate_each_cohort}
+BY_COHORT_METHODS: dict[str, Method] = {"joint": joint.estimate_each_cohort}
 """For a method that estimates only the average over cohorts, the variant for cohort estimates."""
 
 
@@ -27,7 +27,7 @@ def estimate(
     Unlike `effects`, this never divides by the jump in take-up.
     """
     _require_joint(plan, estimands)
-    return EstimationRun(plan, estimands, METHODS[plan.options.method], adjust)
+    return METHODS[plan.options.method](plan, estimands, adjust)
 
 
 def effects(plan: EstimationPlan, by_cohort: bool = False) -> EstimationRun:
@@ -38,19 +38,22 @@ def effects(plan: EstimationPlan, by_cohort: bool = False) -> EstimationRun:
     study = plan.study
     method = (METHODS | BY_COHORT_METHODS if by_cohort else METHODS)[plan.options.method]
     _require_joint(plan, study.estimands)
-    finish = partial(fuzzy.divide, by_cell=by_cohort) if study.is_ratio else None
-    return EstimationRun(plan, study.estimands, method, finish=finish)
+    run = method(plan, study.estimands, True)
+    if not study.is_ratio:
+        return run
+    with np.errstate(all="ignore"):
+        return fuzzy.divide(run, by_cell=by_cohort)
 
 
 def has_cells(plan: EstimationPlan) -> bool:
     """Return whether `effects` yields cohort estimates even without ``by_cohort=True``."""
-    return plan.options.method not in BY_COHORT_METHODS and not plan.study.is_ratio
+    return not plan.options.traits.pools_cohorts and not plan.study.is_ratio
 
 
 def _require_joint(plan: EstimationPlan, estimands: Sequence[Estimand]) -> None:
     """Raise `DataError` if the design conditions on variables but the method is not joint."""
     study, names = plan.study, plan.study.dataset.names
-    if plan.options.method == "joint":
+    if plan.options.traits.pools_cohorts:
         return
     if names.conditional_on is not None:
         cause = "conditional_on="

@@ -1,84 +1,137 @@
 """Two adjustments that dynrd adds to the paper's estimator: period effects and covariates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.collinearity import orthonormalize
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit
 from dynrd.estimation.local_polynomial.local_fit import LocalFit
 
-EXPLAINED = "the covariates explain the outcome exactly"
-"""The reason for skipping a cell whose outcome is a linear function of the covariates."""
+EXPLAINED = SkipReason.EXPLAINED
 
 
 class PeriodEffects:
-    """A callable that removes calendar-period effects from a variable, within one cell.
+    """The regressions that remove calendar-period effects from the variables of one sample.
 
     Plain period means would absorb part of the treatment effect wherever a period has more votes on
     one side. So the effects come from a regression that also has the treated indicator and a slope
     in the running variable on each side. For the same reason, each of the `indicators` (see
     `Study.indicators`) enters with a coefficient on each side and an interaction with the running
     variable.
+
+    Each cohort gets its own regression. In a pooled one, differences between the cohorts' treatment
+    effects would leak into the period effects. So a period that two cohorts share counts as two:
+    `period` numbers each vote's pair of cohort and period, and `cohort_of_period` gives its cohort.
     """
 
     def __init__(
         self,
         period: Ints,
+        cohort: Ints,
         treated: Bools,
         distance: Floats,
         weights: Floats | None,
         indicators: Sequence[Floats],
     ) -> None:
-        periods, self._period = np.unique(period, return_inverse=True)
-        self.n_periods = len(periods)
-        self._weights = np.ones(len(period)) if weights is None else weights
-        slope = distance / (distance.max(initial=0) or 1)
+        n_codes = period.max() + 1
+        pairs, self.period = np.unique(cohort * n_codes + period, return_inverse=True)
+        self.cohort = cohort
+        self.cohort_of_period = pairs // n_codes
+        self.n_periods = np.bincount(self.cohort_of_period)
+        self.members: dict[int, Ints | slice] = {int(cohort[0]): slice(None)}
+        if np.count_nonzero(self.n_periods) > 1:
+            by_cohort = np.split(cohort.argsort(kind="stable"), np.bincount(cohort).cumsum()[:-1])
+            self.members = {code: own for code, own in enumerate(by_cohort) if len(own)}
+        slope = distance.copy()
+        for own in self.members.values():
+            slope[own] /= distance[own].max() or 1
         terms = treated, ~treated, np.where(treated, slope, -slope)
         of_indicators = [indicator * part for indicator in indicators for part in terms]
-        self._controls = np.array([treated, slope * treated, slope * ~treated, *of_indicators])
-        self._fits: dict[bytes | None, Callable[[Floats], Floats]] = {}
+        self.controls = np.array([treated, slope * treated, slope * ~treated, *of_indicators])
+        self._weights = np.ones(len(period)) if weights is None else weights
+        self._fits: dict[bytes | None, PeriodFit] = {}
 
-    def __call__(self, values: Floats, among: Floats | None) -> Floats:
-        """Return `values`, which are one variable or a row for each, minus their period effects.
+    def fit(self, among: Floats | None) -> "PeriodFit":
+        """Return the regressions on the votes where `among` is 1, or on all votes if it is None."""
+        key = None if among is None else among.tobytes()
+        if key not in self._fits:
+            weights = self._weights if among is None else self._weights * among
+            self._fits[key] = PeriodFit(self, weights)
+        return self._fits[key]
 
-        The effects are estimated on the votes where `among` is 1, or on all votes if it is None.
-        """
-        if (key := None if among is None else among.tobytes()) not in self._fits:
-            self._fits[key] = self._fit(self._weights if among is None else self._weights * among)
-        return self._fits[key](values)
+    def remove(self, values: Floats, among: Floats | None) -> Floats:
+        """Return `PeriodFit.remove` of `values`, for a sample that consists of one cohort."""
+        fit = self.fit(among)
+        if fit.hidden:
+            raise NotEstimable(SkipReason.HIDDEN_JUMP)
+        return fit.remove(values)
 
-    def _fit(self, weights: Floats) -> Callable[[Floats], Floats]:
-        """Return a function that removes period effects, estimated with `weights`, from any values.
 
-        The controls' coefficients come from the within-period regression (Frisch-Waugh-Lovell). A
-        period's effect is its mean of the values minus its mean of the controls' fitted part.
-        """
-        period, totals = self._period, np.bincount(self._period, weights, self.n_periods)
-        if np.count_nonzero(totals) < 2:
-            return lambda values: values
-        present, shares = totals > 0, totals / totals.sum()
-        period_weights = weights / np.where(present, totals, 1)[period]
-        root_weights = np.sqrt(weights / weights.sum())
-        controls = np.array([np.bincount(period, period_weights * row) for row in self._controls])
-        within = (self._controls - controls[:, period]) * root_weights
-        # The first control is the treated indicator. If it varies, but not within any period, the
-        # period effects would absorb the treatment effect.
-        if np.linalg.norm(within[0]) < 1e-10 < np.ptp(self._controls[0, weights > 0]):
-            raise NotEstimable("no period has votes on both sides, so time effects hide the jump")
-        solver = np.linalg.pinv(within.T, 1e-10) * root_weights
+class PeriodFit:
+    """The regressions of `PeriodEffects` with given `weights`, which serve for any variable.
 
-        def remove(values: Floats) -> Floats:
-            rows = np.atleast_2d(values)
-            means = np.array([np.bincount(period, row) for row in period_weights * rows])
-            effects = means - (rows - means[:, period]) @ solver.T @ controls
-            # The effects are centered, so that removing them leaves the overall mean as it is.
-            effects = (effects - effects @ shares[:, None]) * present
-            return values - effects[:, period].reshape(values.shape)
+    The controls' coefficients come from the within-period regression (Frisch-Waugh-Lovell). A
+    period's effect is its mean of the variable minus its mean of the controls' fitted part. The
+    effects are centered, so that removing them leaves each cohort's mean as it is.
 
-        return remove
+    `hidden` lists the cohorts in which the period effects would absorb the treatment effect.
+    """
+
+    def __init__(self, design: PeriodEffects, weights: Floats) -> None:
+        self._period = design.period
+        self._cohort = design.cohort
+        self._cohort_of_period = design.cohort_of_period
+        self.hidden: list[int] = []
+        totals = np.bincount(design.period, weights)
+        present = totals > 0
+        has_effects = np.bincount(design.cohort_of_period, present) > 1
+        self._has_effect = present & has_effects[design.cohort_of_period]
+        self.is_empty = not has_effects.any()
+        if self.is_empty:
+            return
+        cohort_totals = np.bincount(design.cohort_of_period, totals)
+        cohort_totals[cohort_totals == 0] = 1
+        self._period_shares = totals / cohort_totals[design.cohort_of_period]
+        self._vote_shares = weights / np.where(present, totals, 1)[design.period]
+        self._control_means = np.array(list(map(self._period_means, design.controls)))
+        root_weights = np.sqrt(weights / cohort_totals[design.cohort])
+        within = (design.controls - self._control_means[:, design.period]) * root_weights
+        self._solver = np.zeros_like(within)
+        for cohort in has_effects.nonzero()[0].tolist():
+            own = design.members[cohort]
+            rows = within[:, own]
+            # The first control is the treated indicator. It may vary, but not within any period.
+            if np.linalg.norm(rows[0]) < 1e-10 < np.ptp(design.controls[0, own][weights[own] > 0]):
+                self.hidden.append(cohort)
+            else:
+                self._solver[:, own] = np.linalg.pinv(rows.T, 1e-10)
+        self._solver *= root_weights
+
+    def remove(self, values: Floats) -> Floats:
+        """Return `values`, which are one variable or a row for each, minus their period effects."""
+        if self.is_empty or not len(values):
+            return values
+        if values.ndim > 1:
+            return np.array(list(map(self.remove, values)))
+        effects = self._period_means(values)
+        centered = values - effects[self._period]
+        for solver, means in zip(self._solver, self._control_means, strict=True):
+            slopes = np.bincount(self._cohort, solver * centered)
+            effects -= slopes[self._cohort_of_period] * means
+        effects -= self._cohort_sums(effects * self._period_shares)
+        return values - (effects * self._has_effect)[self._period]
+
+    def _period_means(self, values: Floats) -> Floats:
+        return np.bincount(self._period, self._vote_shares * values).astype(float, copy=False)
+
+    def _cohort_sums(self, by_period: Floats) -> Floats:
+        """Return, for each period, the sum of `by_period` over the periods of its cohort."""
+        sums = np.bincount(self._cohort_of_period, by_period).astype(float, copy=False)
+        return sums[self._cohort_of_period]
 
 
 def covariate_slopes(
@@ -101,7 +154,7 @@ def covariate_slopes(
     # With nothing left over, as when the outcome is itself a covariate, the estimate and its
     # standard error would both be rounding noise.
     if np.linalg.norm(within[0] - explained @ basis) < 1e-6 * np.linalg.norm(within[0]):
-        raise NotEstimable(EXPLAINED)
+        raise NotEstimable(SkipReason.EXPLAINED)
     slopes = np.zeros(len(kept))
     slopes[kept] = np.linalg.solve(basis @ within[1:][kept].T, explained)
     return slopes, kept

@@ -6,11 +6,10 @@ On each side, the estimate is the sum of a regression of the level and one for e
 Each has its own regression function, so their worst-case biases add up.
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -18,7 +17,9 @@ from scipy import optimize
 from dynrd.core.arrays import Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.estimation.dynamic.methods import joint
-from dynrd.estimation.dynamic.methods.run import CellDetails, EstimationPlan, EstimationRun
+from dynrd.estimation.dynamic.methods.cells import CellEstimates, skipped
+from dynrd.estimation.dynamic.methods.pooled import PooledCell, at_bandwidths, pooled_cells
+from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, aggregate
 from dynrd.estimation.local_polynomial import curvature
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit, Groups
@@ -79,116 +80,121 @@ def estimate(
     A `smoothness` of None selects the rule of thumb. The plan must have ``p = q = 1``, which turns
     the bias correction off.
     """
+    estimands = plan.study.estimands
+    estimates = []
     bounds = []
+    with np.errstate(all="ignore"):
+        for cell in pooled_cells(plan, estimands, True, partial(_bandwidths, smoothness)):
+            if not cell.kept:
+                estimates.append(CellEstimates(cell.source, cell.records))
+                continue
+            try:
+                prepared = joint.prepare(cell)
+                bound = _bound(prepared.cell, smoothness)
+                estimates.append(joint.average_of_cohorts(prepared))
+                bounds.append(bound)
+            except NotEstimable as error:
+                estimates.append(skipped(cell.source, cell.records, error))
+    return aggregate(plan, estimands, joint.estimate, True, estimates), bounds
 
-    def method(run: EstimationRun) -> None:
-        def use(estimator: BiasAwareEstimator) -> None:
-            bound = estimator.bound()
-            run.enter(estimator.kept, *estimator.estimate(estimator.kept, estimator.windows))
-            bounds.append(bound)
 
-        joint.for_each_event_time(use, run, partial(BiasAwareEstimator, smoothness))
+def _bound(cell: PooledCell, given: Smoothness | None) -> BiasBound:
+    """Return the worst-case bias of the estimate of a cell whose covariates have been removed."""
+    h = cell.h[0]
+    sides = _curves(cell)
+    smoothness = given or _rule_of_thumb(cell)
+    bias = 0.0
+    squares = []
+    for side in sides:
+        weights = [curve.weights(h) for curve in side]
+        bias += sum(map(partial(Curve.bias, smoothness=smoothness), side, weights))
+        squares.append(np.square(weights).sum(axis=0))
+    shares = np.concatenate(squares)
+    n_values = min(side[-1].groups.kernel.inside(side[-1].distances, h) for side in sides)
+    growth = smoothness[1] if len(sides[0]) > 1 else np.nan
+    return BiasBound(bias, h, smoothness[0], growth, shares.max() / shares.sum(), n_values)
 
-    return EstimationRun(plan, plan.study.estimands, method), bounds
+
+def _curves(cell: PooledCell, everyone: bool = False) -> list[list[Curve]]:
+    """Return each side's regressions, on the kept cohorts or, if `everyone`, on all of them.
+
+    The level comes first. The last regression has the fewest votes, because the comparison
+    group only shrinks from one growth segment to the next.
+    """
+    shares = cell.shares
+    sides = []
+    for groups, columns in zip(cell.sample.groups, cell.sample.split(cell.columns), strict=True):
+        weights = ((shares[groups.codes] > 0) | everyone) * 1.0
+        weights *= 1 if groups.weights is None else groups.weights
+        terms = [(columns[0], np.ones(1)), *cell.estimand.growth_segments(columns)]
+        curves = [
+            Curve(replace(groups, weights=weights * mask, shares=shares), values, i > 0)
+            for i, (values, mask) in enumerate(terms)
+        ]
+        sides.append(curves)
+    return sides
 
 
-class BiasAwareEstimator(joint.EventTimeEstimator):
-    """The joint estimator of one event time, with the bandwidth that minimizes worst-case MSE."""
+def _rule_of_thumb(cell: PooledCell) -> Smoothness:
+    """Return the largest rule-of-thumb curvature of the level, and that of growth."""
+    found = [0.0, 0.0]
+    for side in _curves(cell, everyone=True):
+        for groups, values, is_growth in side:
+            found[is_growth] = max(found[is_growth], curvature.rule_of_thumb(groups, values))
+    return found[0], found[1]
 
-    def __init__(self, smoothness: Smoothness | None, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._given_smoothness = smoothness
 
-    def bound(self) -> BiasBound:
-        """Return the worst-case bias of the estimate. `prepare` must have been called."""
-        h, sides, smoothness = self._h[0], self._curves(), self._smoothness()
-        bias, squares = 0.0, []
-        for side in sides:
-            weights = [curve.weights(h) for curve in side]
-            bias += sum(map(partial(Curve.bias, smoothness=smoothness), side, weights))
-            squares.append(np.square(weights).sum(axis=0))
-        shares = np.concatenate(squares)
-        n_values = min(side[-1].groups.kernel.inside(side[-1].distances, h) for side in sides)
-        growth = smoothness[1] if len(sides[0]) > 1 else np.nan
-        return BiasBound(bias, h, smoothness[0], growth, shares.max() / shares.sum(), n_values)
+def _bandwidths(given: Smoothness | None, cell: PooledCell) -> tuple[Widths, Widths]:
+    """Return the user's bandwidth, or the one that minimizes worst-case mean squared error.
 
-    def _curves(self, everyone: bool = False) -> list[list[Curve]]:
-        """Return each side's regressions, on the kept cohorts or, if `everyone`, on all of them.
+    A pilot fit supplies the residual variances and decides which cohorts are kept. No bandwidth
+    that would lose one of those is tried, because the search could otherwise lower the error by
+    dropping a small cohort, which changes the estimand.
+    """
+    bandwidth = cell.plan.options.bandwidth
+    if not isinstance(bandwidth, str):
+        return bandwidth, bandwidth
+    needed = _needed_widths(cell)
+    width = _pilot_width(cell, needed)
+    pilot = at_bandwidths(cell, (width, width), (width, width))
+    if not pilot.kept:
+        return pilot.h, pilot.b
+    pilot = joint.prepare(pilot).cell
+    sides = _curves(pilot)
+    smoothness = given or _rule_of_thumb(pilot)
+    lower = max(*needed[[record.cohort for record in pilot.kept]], _width_reaching(sides, 2))
+    covariances = [_residual_covariance(side, width) for side in sides]
+    error = partial(_worst_case_rmse, sides, covariances, smoothness)
+    h = _minimize(error, lower, 2 * cell.sample.distance.max())
+    return (h, h), (h, h)
 
-        The level comes first. The last regression has the fewest votes, because the comparison
-        group only shrinks from one growth segment to the next.
-        """
-        shares, sides = np.zeros(self.sample.groups[0].size), []
-        shares[[record.cohort for record in self.kept]] = [record.weight for record in self.kept]
-        for groups, columns in zip(
-            self.sample.groups, self.sample.split(self.columns), strict=True
-        ):
-            weights = ((shares[groups.codes] > 0) | everyone) * 1.0
-            weights *= 1 if groups.weights is None else groups.weights
-            terms = [(columns[0], np.ones(1)), *self.estimand.growth_segments(columns)]
-            curves = [
-                Curve(replace(groups, weights=weights * mask, shares=shares), values, i > 0)
-                for i, (values, mask) in enumerate(terms)
-            ]
-            sides.append(curves)
-        return sides
 
-    def _smoothness(self) -> Smoothness:
-        """Return the user's bounds, or else the largest rule-of-thumb curvature of each kind."""
-        if self._given_smoothness is not None:
-            return self._given_smoothness
-        found = [0.0, 0.0]
-        for side in self._curves(everyone=True):
-            for groups, values, is_growth in side:
-                found[is_growth] = max(found[is_growth], curvature.rule_of_thumb(groups, values))
-        return found[0], found[1]
+def _needed_widths(cell: PooledCell) -> Floats:
+    """Return the bandwidth at which each cohort has ``min_obs`` comparison votes per side."""
+    wanted = cell.plan.options.joint_min_obs
+    found = []
+    for side in _curves(cell, everyone=True):
+        groups = side[-1].groups
+        in_fit = np.asarray(groups.weights) > 0
+        own = (groups.distance[in_fit & (groups.codes == code)] for code in range(groups.size))
+        found.append([each[wanted - 1] if len(each) >= wanted else np.inf for each in own])
+    return _JUST_BEYOND * np.max(found, axis=0)
 
-    def _bandwidths(self, run: EstimationRun) -> tuple[Widths, Widths]:
-        """Return the user's bandwidth, or the one that minimizes worst-case mean squared error.
 
-        A pilot fit supplies the residual variances and decides which cohorts are kept. No bandwidth
-        that would lose one of those is tried, because the search could otherwise lower the error by
-        dropping a small cohort, which changes the estimand.
-        """
-        if not isinstance(self._options.bandwidth, str):
-            return self._options.bandwidth, self._options.bandwidth
-        needed = self._needed_widths()
-        width = self._pilot_width(needed)
-        pilot = copy.copy(self)
-        pilot._records = [replace(record, details=CellDetails()) for record in self.kept]
-        pilot._set_bandwidths(run, (width, width), (width, width))
-        if not pilot.kept:
-            return (width, width), (width, width)
-        sides, smoothness = pilot._curves(), pilot._smoothness()
-        lower = max(*needed[[record.cohort for record in pilot.kept]], _width_reaching(sides, 2))
-        covariances = [_residual_covariance(side, width) for side in sides]
-        error = partial(_worst_case_rmse, sides, covariances, smoothness)
-        h = _minimize(error, lower, 2 * self.sample.distance.max())
-        return (h, h), (h, h)
+def _pilot_width(cell: PooledCell, needed: Floats) -> float:
+    """Return the pilot bandwidth, given the one that each cohort has `needed`.
 
-    def _needed_widths(self) -> Floats:
-        """Return the bandwidth at which each cohort has ``min_obs`` comparison votes per side."""
-        wanted, found = self._options.joint_min_obs, []
-        for side in self._curves(everyone=True):
-            groups = side[-1].groups
-            in_fit = np.asarray(groups.weights) > 0
-            own = (groups.distance[in_fit & (groups.codes == code)] for code in range(groups.size))
-            found.append([each[wanted - 1] if len(each) >= wanted else np.inf for each in own])
-        return _JUST_BEYOND * np.max(found, axis=0)
-
-    def _pilot_width(self, needed: Floats) -> float:
-        """Return the pilot bandwidth, given the one that each cohort has `needed`.
-
-        It is wide enough for at least half of the cohorts that any bandwidth can serve. It also
-        covers three distinct values on each side, since a line fits two exactly.
-        """
-        whole = 2 * self.sample.distance.max()
-        if not (whole and np.isfinite(needed).any()):
-            return whole or 1.0
-        groups, z = self.sample.groups, self._linearized((whole, whole))
-        lower = max(np.median(needed[np.isfinite(needed)]), _width_reaching(self._curves(True), 3))
-        outcomes = list(map(Groups.centered, groups, z))
-        return curvature.pilot_width([side.distance for side in groups], outcomes, float(lower))
+    It is wide enough for at least half of the cohorts that any bandwidth can serve. It also
+    covers three distinct values on each side, since a line fits two exactly.
+    """
+    whole = 2 * cell.sample.distance.max()
+    if not (whole and np.isfinite(needed).any()):
+        return whole or 1.0
+    groups = cell.sample.groups
+    outcomes = list(map(Groups.centered, groups, cell.linearized((whole, whole))))
+    three_values = _width_reaching(_curves(cell, everyone=True), 3)
+    lower = max(np.median(needed[np.isfinite(needed)]), three_values)
+    return curvature.pilot_width([side.distance for side in groups], outcomes, float(lower))
 
 
 def _width_reaching(sides: list[list[Curve]], n_values: int) -> float:

@@ -5,19 +5,27 @@ estimand's columns by local polynomials, and applies the delta method in `dynrd.
 See the paper's section "Estimation and Statistical Inference".
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-
-import numpy as np
+from typing import NamedTuple
 
 from dynrd import inference
-from dynrd.core import skip_reasons
-from dynrd.core.arrays import Floats
+from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.methods.adjustments import covariate_slopes
-from dynrd.estimation.dynamic.methods.run import CellDetails, EstimationRun
-from dynrd.estimation.dynamic.methods.sample import CellSample
+from dynrd.estimation.dynamic.methods.cells import (
+    CellDetails,
+    CellEstimates,
+    CellRecord,
+    Jump,
+    skipped,
+    with_estimate,
+)
+from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, aggregate
+from dynrd.estimation.dynamic.methods.workspace import CellSample
+from dynrd.estimation.dynamic.study import Cell
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 from dynrd.estimation.local_polynomial.local_fit import LocalFit, SideSample
 from dynrd.estimation.local_polynomial.residuals import Residuals
@@ -26,133 +34,153 @@ FEW_COMPARISON_UNITS = 3
 """With fewer comparison votes than this inside ``h``, imputing from them sets a flag."""
 
 
-def estimate(run: EstimationRun) -> None:
-    """Estimate every cell of `run` separately, and then weight the cells' influence functions."""
-    sample = None
-    for cell in run.study.cells(run.estimands, run.plan.workspace.timeline):
-        for record in run.add(cell):
-            if record.skipped:
-                continue
-            if sample is None or not sample.holds(cell.members):
-                sample = run.plan.workspace.sample(run.study, cell.members, run.options)
-            estimator = CellEstimator(sample, run.estimands[cell.target], run.adjust)
-            record.details = estimator.details
-            fixed = run.fixed_bandwidths
-            widths = None if fixed is None else fixed[cell.target, record.cohort]
-            try:
-                found = estimator.estimate(cell.columns, widths)
-                run.enter([record], sample.split(cell.members), *found)
-            except NotEstimable as reason:
-                record.skipped = str(reason)
-    run.weigh_influence()
+class Linearized(NamedTuple):
+    """Each side's linearization, net of the covariates.
 
-
-class CellEstimator:
-    """The estimator of one estimand on one cohort's votes, with covariates if `adjust` is true.
-
-    `details` is filled in step by step, so it describes a cell that ends up skipped too.
+    `explained` is the covariates' part of each vote's outcome, and `kept_covariates` masks those
+    that are not collinear. Without covariates, they are 0 and None.
     """
 
-    def __init__(self, sample: CellSample, estimand: Estimand, adjust: bool) -> None:
-        self._sample, self._estimand, self._options = sample, estimand, sample.options
-        self._adjust = adjust and len(sample.study.covariates) > 0
-        self.details = CellDetails()
+    sides: list[inference.Linearization]
+    explained: Floats | float = 0.0
+    kept_covariates: Bools | None = None
 
-    def estimate(
-        self, columns: Floats, widths: tuple[Widths, Widths] | None
-    ) -> tuple[list[inference.SideEstimate], float]:
-        """Return each side's estimate, and the bias-corrected jump in the first column.
 
-        `widths` are the bandwidths ``h`` and ``b``, or None to choose them by the options. This
-        raises `NotEstimable` if the cell has too few votes or too small a comparison group.
-        """
-        sample, options, details = self._sample, self._options, self.details
-        if min(len(side.distance) for side in sample.sides) < max(options.min_obs, 1):
-            raise NotEstimable(skip_reasons.FEW_ON_A_SIDE)
-        columns = self.prepare(columns)
-        details.h, details.b = widths or sample.bandwidths(lambda: self._pilot_outcomes(columns))
-        details.n = list(map(SideSample.inside, sample.sides, details.h))
-        if min(details.n) < options.min_obs:
-            raise NotEstimable(skip_reasons.FEW_INSIDE)
-        bias = [side.fit(b, options.q) for side, b in zip(sample.sides, details.b, strict=True)]
-        main = [side.fit(h, options.p) for side, h in zip(sample.sides, details.h, strict=True)]
-        means = self._means(columns, main)
-        details.comparison_share = [self._estimand.comparison_share(m) for m in means]
-        if any(
-            needed_by[half][: fit.n].any() and group[half][: fit.n].sum() < FEW_COMPARISON_UNITS
-            for _, group, needed_by in self._estimand.required_votes(columns)
-            if group is not None and needed_by is not None
-            for half, fit in zip(sample.halves, main, strict=True)
-        ):
-            details.flags.add("enlarged-comparison")
-        linear, explained = self._linearize(columns, main, means, options.min_clean_share)
-        residuals = sample.residuals([side.z for side in linear])
-        levels = sample.split(columns[0] if explained is None else columns[0] - explained)
-        sides, (below, above) = zip(
-            *map(_estimate_side, linear, levels, residuals, main, bias), strict=True
-        )
-        return list(sides), above - below
+class CohortCell(NamedTuple):
+    """One cohort's `columns` for an estimand, net of any period effects.
 
-    def prepare(self, columns: Floats) -> Floats:
-        """Return `columns` with period effects removed, if the design has ``time_effects``."""
-        if self._sample.study.design.time_effects:
-            self.details.n_periods = self._sample.period_effects.n_periods
-            return self._estimand.detrended(columns, self._sample.period_effects)
-        return columns
+    `adjust` says whether the sample has covariates that are to be used.
+    """
 
-    def covariate_part(self, columns: Floats, main: Sequence[LocalFit]) -> Floats:
-        """Return the part of each vote's linearized outcome that the covariates explain."""
-        if not self._adjust:
-            return np.zeros(columns.shape[1])
-        linear = self._checked_linearization(columns, self._means(columns, main), 0)
-        return self._explained(linear, main)
+    sample: CellSample
+    estimand: Estimand
+    columns: Floats
+    adjust: bool
 
-    def _pilot_outcomes(self, columns: Floats) -> list[Floats]:
-        """Return the outcomes for bandwidth selection: ``z`` linearized at the pilot means."""
-        pilot = self._sample.selector.pilot_fits
-        linear, _ = self._linearize(columns, pilot, self._means(columns, pilot), 0)
-        return [side.z for side in linear]
+    def fits(self, widths: Widths, order: int) -> list[LocalFit]:
+        """Return each side's local polynomial fit."""
+        return [side.fit(h, order) for side, h in zip(self.sample.sides, widths, strict=True)]
 
-    def _means(self, columns: Floats, fits: Sequence[LocalFit]) -> list[Floats]:
-        """Return each side's estimated means of `columns` at the cutoff."""
-        halves = self._sample.halves
-        return [fit.means(columns[:, half]) for half, fit in zip(halves, fits, strict=True)]
+    def means(self, fits: Sequence[LocalFit]) -> list[Floats]:
+        """Return each side's estimated means of the columns at the cutoff."""
+        return list(map(LocalFit.means, fits, self.sample.split(self.columns)))
 
-    def _checked_linearization(
-        self, columns: Floats, means: Sequence[Floats], min_share: float
-    ) -> list[inference.Linearization]:
+    def linearized(
+        self, fits: Sequence[LocalFit], means: Sequence[Floats], min_share: float = 0
+    ) -> Linearized:
         """Linearize each side around `means`, after checking its shares against `min_share`."""
-        for m in means:
-            self._estimand.guard(m, min_share)
-        return self._estimand.linearize(self._sample.split(columns), means)
+        sample = self.sample
+        for own in means:
+            self.estimand.guard(own, min_share)
+        sides = self.estimand.linearize(sample.split(self.columns), means)
+        if not self.adjust:
+            return Linearized(sides)
+        outcomes = [side.z for side in sides]
+        slopes, kept = covariate_slopes(fits, outcomes, sample.split(sample.covariates))
+        explained = slopes @ sample.covariates
+        adjusted = [
+            replace(side, value=side.value - float(fit.means(own)), z=side.z - own)
+            for side, own, fit in zip(sides, sample.split(explained), fits, strict=True)
+        ]
+        return Linearized(adjusted, explained, kept)
 
-    def _linearize(
-        self, columns: Floats, fits: Sequence[LocalFit], means: Sequence[Floats], min_share: float
-    ) -> tuple[list[inference.Linearization], Floats | None]:
-        """Return each side's linearization net of the covariates, and the covariates' part."""
-        linear = self._checked_linearization(columns, means, min_share)
-        if not self._adjust:
-            return linear, None
-        explained = self._explained(linear, fits)
-        return [
-            replace(
-                side,
-                value=side.value - float(fit.means(explained[half])),
-                z=side.z - explained[half],
-            )
-            for side, half, fit in zip(linear, self._sample.halves, fits, strict=True)
-        ], explained
+    def pilot_outcomes(self) -> list[Floats]:
+        """Return the outcomes for bandwidth selection: ``z`` linearized at the pilot means."""
+        pilot = self.sample.selector.pilot_fits
+        return [side.z for side in self.linearized(pilot, self.means(pilot)).sides]
 
-    def _explained(
-        self, linear: Sequence[inference.Linearization], fits: Sequence[LocalFit]
-    ) -> Floats:
-        """Regress the linearized outcome on the covariates, and return ``slopes @ covariates``."""
-        covariates = self._sample.covariates
-        slopes, self.details.kept_covariates = covariate_slopes(
-            fits, [side.z for side in linear], [covariates[:, half] for half in self._sample.halves]
+
+def estimate(plan: EstimationPlan, estimands: Sequence[Estimand], adjust: bool) -> EstimationRun:
+    """Estimate every cell separately, and average the cohorts of each estimand."""
+    estimates = _each_cell(plan, estimands, adjust)
+    return aggregate(plan, estimands, estimate, adjust, estimates, separately=True)
+
+
+def _each_cell(
+    plan: EstimationPlan, estimands: Sequence[Estimand], adjust: bool
+) -> Iterator[CellEstimates]:
+    """Yield the estimate of each cell. Successive cells with the same votes share their sample."""
+    sample = None
+    for cell in plan.study.cells(estimands, plan.workspace.timeline):
+        records = plan.blank_records(cell)
+        if not records or records[0].skipped:
+            yield CellEstimates(cell, records)
+            continue
+        if sample is None or not sample.holds(cell.members):
+            sample = plan.workspace.sample(plan.study, cell.members, plan.options)
+        yield _estimate_cell(plan, cell, records[0], sample, estimands[cell.target], adjust)
+
+
+def prepare(sample: CellSample, estimand: Estimand, columns: Floats, adjust: bool) -> CohortCell:
+    """Return the cell of `sample`, with period effects removed if the design asks for that."""
+    if min(len(side.distance) for side in sample.sides) < max(sample.options.min_obs, 1):
+        raise NotEstimable(SkipReason.FEW_ON_A_SIDE)
+    if sample.study.design.time_effects:
+        columns = estimand.detrended(columns, sample.period_effects.remove)
+    return CohortCell(sample, estimand, columns, adjust and len(sample.study.covariates) > 0)
+
+
+def _estimate_cell(
+    plan: EstimationPlan,
+    cell: Cell,
+    record: CellRecord,
+    sample: CellSample,
+    estimand: Estimand,
+    adjust: bool,
+) -> CellEstimates:
+    """Estimate one cell. If it has to be skipped, its record keeps the details found until then."""
+    options = plan.options
+    details = record.details
+    try:
+        prepared = prepare(sample, estimand, cell.columns, adjust)
+        if plan.fixed_bandwidths is None:
+            h, b = sample.bandwidths(prepared.pilot_outcomes)
+        else:
+            h, b = plan.fixed_bandwidths[cell.target, record.cohort]
+        details = CellDetails(h, b, list(map(SideSample.inside, sample.sides, h)))
+        if min(details.n) < options.min_obs:
+            raise NotEstimable(SkipReason.FEW_INSIDE)
+        bias = prepared.fits(b, options.q)
+        main = prepared.fits(h, options.p)
+        means = prepared.means(main)
+        details = details._replace(comparison_share=list(map(estimand.comparison_share, means)))
+        linear = prepared.linearized(main, means, options.min_clean_share)
+        jump = _jump(prepared, linear, main, bias)
+        details = details._replace(
+            kept_covariates=linear.kept_covariates,
+            n_for_slopes=sum(details.n),
+            n_periods=sample.n_periods(record.cohort),
+            flags=_flags(prepared, main),
         )
-        self.details.n_for_slopes = sum(fit.n for fit in fits)
-        return slopes @ covariates
+        records = [record._replace(details=details)]
+        records = with_estimate(records, jump, plan.study, plan.cluster_codes)
+    except NotEstimable as error:
+        return skipped(cell, [record._replace(details=details)], error)
+    return CellEstimates(cell, records, [jump])
+
+
+def _flags(cell: CohortCell, main: Sequence[LocalFit]) -> frozenset[str]:
+    """Flag a cell that imputes from fewer than `FEW_COMPARISON_UNITS` votes on a side."""
+    for _, group, needed_by in cell.estimand.required_votes(cell.columns):
+        if group is None or needed_by is None:
+            continue
+        for half, fit in zip(cell.sample.halves, main, strict=True):
+            if needed_by[half][: fit.n].any() and group[half][: fit.n].sum() < FEW_COMPARISON_UNITS:
+                return frozenset(["enlarged-comparison"])
+    return frozenset()
+
+
+def _jump(
+    cell: CohortCell, linear: Linearized, main: Sequence[LocalFit], bias: Sequence[LocalFit]
+) -> Jump:
+    """Return each side's estimate, and the bias-corrected jump in the first column."""
+    sample = cell.sample
+    residuals = sample.residuals([side.z for side in linear.sides])
+    levels = sample.split(cell.columns[0] - linear.explained)
+    sides, (below, above) = zip(
+        *map(_estimate_side, linear.sides, levels, residuals, main, bias), strict=True
+    )
+    return Jump(sample.split(sample.members), sides, above - below)
 
 
 def _estimate_side(

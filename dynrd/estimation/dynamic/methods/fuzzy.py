@@ -1,60 +1,93 @@
 """Fuzzy designs: divide each jump by the jump in take-up, estimated on the same votes.
 
-Take-up is the treatment actually received. Let ``a`` be the jump in the estimand and ``c`` the jump
-in take-up, with influence functions ``s_a`` and ``s_c``. By the delta method, the effect ``a / c``
-has the influence function ``(s_a - a / c * s_c) / c``. This is applied separately to the
-conventional and the bias-corrected estimates.
+Take-up is the treatment actually received. The division is that of `inference.Estimates`, which
+applies the delta method to the conventional and the bias-corrected estimates alike.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from dynrd.core.arrays import Floats
+from dynrd.core.exceptions import NotEstimable
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.dynamic.estimands import TakeUp
-from dynrd.estimation.dynamic.methods.run import CellRecord, EstimationRun
-
-NO_JUMP = "the treatment does not jump at the cutoff"
-
-_Pairs = Sequence[tuple[CellRecord, CellRecord]]
-"""Cells of the outcome's run, each with the matching cell of the take-up's run."""
+from dynrd.estimation.dynamic.methods.cells import CellRecord, reason_of
+from dynrd.estimation.dynamic.methods.run import EstimationRun
+from dynrd.inference import Estimates
 
 
-def divide(run: EstimationRun, by_cell: bool) -> None:
-    """Divide the estimates of `run`, in place, by the jump in take-up.
+def divide(run: EstimationRun, by_cell: bool) -> EstimationRun:
+    """Return the run of the jumps in `run` divided by the jumps in take-up.
 
     If `by_cell` is true, each cohort is divided by its own jump. Otherwise the average over cohorts
     is divided by the average jump. Cells that cannot be divided are skipped.
     """
-    run.take_up = take_up = run.in_same_cells(list(map(TakeUp.beside, run.estimands)), adjust=True)
-    for cells in zip(run.by_target, take_up.by_target, strict=True):
-        if not (pairs := [pair for pair in zip(*cells, strict=True) if not pair[0].skipped]):
-            continue
-        for group in [[pair] for pair in pairs] if by_cell else [pairs]:
-            if reason := _divide(run, take_up, group):
-                for cell, _ in group:
-                    cell.skipped = reason
-                    run.influence[cell.target, run.span(cell)] = 0
+    take_up = run.in_same_cells(list(map(TakeUp.beside, run.estimands)), adjust=True)
+    conventional = np.zeros_like(run.influence)
+    influence = np.zeros_like(run.influence)
+    by_target = []
+    for target, records in enumerate(run.by_target):
+        divided = {record.cohort: record for record in records}
+        for cells in _averaged_together(records, by_cell):
+            votes = slice(run.span(cells[0]).start, run.span(cells[-1]).stop)
+            try:
+                first_stage = _jumps(take_up, cells, votes)
+                if not (np.abs(first_stage.values) > 1e-9).all():
+                    raise NotEstimable(SkipReason.NO_TAKE_UP)
+            except NotEstimable as error:
+                divided |= {cell.cohort: cell.skip(reason_of(error)) for cell in cells}
+                continue
+            effect = _jumps(run, cells, votes) / first_stage
+            conventional[target, votes], influence[target, votes] = effect.influence
+            divided |= {cell.cohort: _per_take_up(cell, first_stage.values) for cell in cells}
+        by_target.append(list(divided.values()))
+    return replace(
+        run,
+        by_target=by_target,
+        influence=influence,
+        conventional_influence=conventional,
+        take_up=take_up,
+    )
 
 
-def _divide(run: EstimationRun, take_up: EstimationRun, pairs: _Pairs) -> str | None:
-    """Divide the cells by their average jump in take-up. Return the reason if that fails."""
-    if reasons := [other.skipped for _, other in pairs if other.skipped]:
-        return f"for take-up, {reasons[0]}"
-    jumps = [[(c.values[1] - c.values[0], c.conventional) for c in pair] for pair in pairs]
-    # Each holds the bias-corrected jump and then the conventional one.
-    itt, first_stage = np.average(jumps, axis=0, weights=[cell.weight for cell, _ in pairs])
-    if not (np.abs(first_stage) > 1e-9).all():
-        return NO_JUMP
-    for cell, other in pairs:
-        at = cell.target, run.span(cell)
-        for name, a, c in zip(
-            ("influence", "conventional_influence"), itt, first_stage, strict=True
-        ):
-            influence, of_take_up = getattr(run, name), getattr(take_up, name)
-            # The two runs may weight the cohort differently, so rescale to the outcome's weight.
-            from_take_up = a / c * of_take_up[at] * cell.weight / other.weight
-            influence[at] = (influence[at] - from_take_up) / c
-        cell.values = cell.values[0] / first_stage[0], cell.values[1] / first_stage[0]
-        cell.level /= first_stage[0]
-        cell.conventional /= first_stage[1]
-    return None
+def _averaged_together(records: Sequence[CellRecord], by_cell: bool) -> list[list[CellRecord]]:
+    """Split the estimated cells among `records` into the groups that share one denominator."""
+    kept = [record for record in records if not record.skipped]
+    if by_cell or not kept:
+        return [[record] for record in kept]
+    return [kept]
+
+
+def _jumps(run: EstimationRun, cells: Sequence[CellRecord], votes: slice) -> Estimates:
+    """Return the conventional and the bias-corrected jump of `run`, averaged over `cells`.
+
+    The `cells` are those of the outcome, and supply the weights. The influence functions cover the
+    slice `votes`, and are multiplied by those weights, as a run's are.
+    """
+    target = cells[0].target
+    records = {record.cohort: record for record in run.by_target[target]}
+    jumps = []
+    rescaled = np.zeros(len(run.study.cohorts.labels))
+    for cell in cells:
+        own = records[cell.cohort]
+        if own.skipped:
+            raise NotEstimable(SkipReason.FOR_TAKE_UP.about(own.skipped))
+        jumps.append((own.conventional, own.values[1] - own.values[0]))
+        rescaled[cell.cohort] = cell.weight / own.weight
+    influence = np.array([run.conventional_influence[target, votes], run.influence[target, votes]])
+    return Estimates(
+        np.average(jumps, axis=0, weights=[cell.weight for cell in cells]),
+        influence * rescaled[run.study.cohort[votes]],
+    )
+
+
+def _per_take_up(cell: CellRecord, first_stage: Floats) -> CellRecord:
+    """Return `cell` with its values divided by the conventional or the corrected `first_stage`."""
+    conventional, corrected = first_stage
+    return cell._replace(
+        values=(cell.values[0] / corrected, cell.values[1] / corrected),
+        level=cell.level / corrected,
+        conventional=cell.conventional / conventional,
+    )
