@@ -10,7 +10,7 @@ from dynrd.core.diagnostic import Diagnostic, topic_of
 from dynrd.core.records import Denominator
 from dynrd.core.wording import event_times
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.diagnostics.fits.places import Places
+from dynrd.diagnostics.fits.places import Places, larger_cohorts
 from dynrd.estimation.dynamic.estimands import AuxiliaryMean, HsuShen
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.dynamic.methods.run import EstimationRun
@@ -59,7 +59,7 @@ def check_first_stage_by_cohort(take_up: EstimationRun, tested: Bools) -> Diagno
         "weak-first-stage",
         f"In {n_weak:,} of the {len(cells):,} cohort estimates, the jump in take-up is weak, with "
         f"|t| under {WEAK}, so this test can hardly tell the cohorts apart.",
-        "Use fewer cohorts.",
+        f"{larger_cohorts(take_up)}.",
     )
 
 

@@ -9,7 +9,6 @@ from dynrd.core.wording import count
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.places import Places
 from dynrd.estimation.dynamic.methods.run import EstimationRun
-from dynrd.estimation.dynamic.study import PASSED_OTHER, TAKE_UP
 
 FEW_VALUES = 20
 """With fewer distinct values inside the bandwidth, the running variable is in effect discrete."""
@@ -61,7 +60,7 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
             "is biased if the outcome varies with the running variable.",
             'Use a wider bandwidth=, or estimand="adte".',
         )
-    for flag, name in ((PASSED_OTHER, names.passed_other), (TAKE_UP, names.treatment)):
+    for flag, name in (("other passes", names.passed_other), ("take-up", names.treatment)):
         if targets := flagged(flag):
             yield places.diagnose(
                 "few-comparison-units",
@@ -77,7 +76,7 @@ def check_comparison_group(places: Places) -> Iterator[Diagnostic]:
             targets,
             f"another kind of question ({names.passed_other!r}) nearly always passes or fails with "
             "this one, so their effects cannot be told apart.",
-            "Study the whole ballot as one treatment, by leaving subset= out of build_panel.",
+            "Study the whole ballot as one treatment, without selecting a kind of question.",
         )
 
 

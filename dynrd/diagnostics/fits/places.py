@@ -1,4 +1,4 @@
-"""Say which of a run's estimates a diagnostic concerns."""
+"""Say which of a run's estimates a diagnostic concerns, and how to make its cohorts larger."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -24,3 +24,13 @@ class Places:
             return diagnose(code, f"For {where}, {finding}", remedy)
         taus = [self.run.estimands[target].horizon for target in targets]
         return diagnose(code, f"At {event_times(taus)}, {finding}", remedy, taus)
+
+
+def larger_cohorts(run: EstimationRun) -> str | None:
+    """Return the advice that makes a run's cohorts larger, or None if it has only one."""
+    cohorts = run.study.cohorts
+    if len(cohorts.parent_labels) > 1:
+        return "Use fewer cohorts"
+    if len(cohorts.labels) > 1:
+        return 'Use histories="untreated", or a shorter lookback= for fewer treatment histories'
+    return None

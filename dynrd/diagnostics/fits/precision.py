@@ -8,7 +8,7 @@ from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import count, quote
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.diagnostics.fits.places import Places
+from dynrd.diagnostics.fits.places import Places, larger_cohorts
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 FEW_CLUSTERS = 30
@@ -45,12 +45,13 @@ def check_run_clusters(places: Places) -> Diagnostic | None:
         return found
     if not (cells := [cell for cell in run.cells if cell.fewest_clusters < FEW_ON_A_SIDE]):
         return None
+    advice = larger_cohorts(run)
     return places.diagnose(
         "few-clusters",
         [cell.target for cell in cells],
         f"some cohort has fewer than {FEW_ON_A_SIDE} clusters on one side of the cutoff, which "
         "makes the standard errors too small.",
-        "Use fewer cohorts, or finer clusters.",
+        f"{advice}, or finer clusters." if advice else "Use finer clusters.",
     )
 
 

@@ -6,12 +6,13 @@ import numpy as np
 
 from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.diagnostic import Diagnostic
-from dynrd.core.skip_reasons import explain
+from dynrd.core.skip_reasons import SkipReason, explain
 from dynrd.core.wording import count, event_times, listed, quote
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.diagnostics.fits.places import Places
+from dynrd.diagnostics.fits.places import Places, larger_cohorts
 from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.exclusions import describe_exclusions
+from dynrd.estimation.dynamic.methods.cells import CellRecord
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule, Study
 
@@ -33,7 +34,7 @@ def check_dropped_estimands(places: Places, expected: Collection[int]) -> Iterat
             remedy if places.names is None else "Fill in the missing values, or leave that out.",
         )
     if skipped := [target for target in dropped if run.by_target[target]]:
-        reasons = [cell.skipped for target in skipped for cell in run.by_target[target]]
+        reasons = _causes(run, [cell for target in skipped for cell in run.by_target[target]])
         yield places.diagnose(
             "dropped-event-time",
             skipped,
@@ -46,14 +47,15 @@ def check_dropped_cohorts(places: Places) -> Diagnostic | None:
     """Report the cohorts that are missing from an average that other cohorts still supply."""
     run = places.run
     estimated = set(run.estimated.tolist())
-    if not (cells := [cell for cell in run.cells if cell.skipped and cell.target in estimated]):
+    cells = [cell for cell in run.cells if cell.skipped and cell.target in estimated]
+    if not cells:
         return None
     targets = sorted({cell.target for cell in cells})
     lost, used = (
         run.sample[targets, ExclusionRule.SKIPPED_CELL],
         run.sample[targets, ExclusionRule.USED],
     )
-    finding = describe_dropped_cohorts([cell.skipped for cell in cells], lost / (lost + used))
+    finding = describe_dropped_cohorts(_causes(run, cells), lost / (lost + used))
     return places.diagnose("dropped-cohort", targets, finding, _keep_more_cohorts(run))
 
 
@@ -66,12 +68,31 @@ def describe_dropped_cohorts(reasons: Collection[object], lost_shares: Array) ->
     return f"{subject} dropped {explain(reasons)}. That leaves out {share} of the usable votes."
 
 
+def _causes(run: EstimationRun, cells: Sequence[CellRecord]) -> list[str | None]:
+    """Return why each of `cells` was skipped, without blaming later treatments unduly.
+
+    A cohort with too few votes also has too few comparison votes, which is what its record says.
+    """
+    too_few = (SkipReason.FEW_INSIDE, SkipReason.FEW_ON_A_SIDE)
+    small = {cell.cohort for cell in run.cells if cell.skipped in too_few}
+    causes = []
+    for cell in cells:
+        cause = cell.skipped
+        if cause == SkipReason.FEW_UNTREATED:
+            is_small = cell.cohort in small or min(cell.details.n) < run.options.joint_min_obs
+            if is_small or min(cell.details.comparison_share) >= 0.5:
+                cause = SkipReason.FEW_INSIDE
+        causes.append(cause)
+    return causes
+
+
 def _keep_more_cohorts(run: EstimationRun) -> str:
-    if len(run.study.cohorts.labels) < 2:
+    advice = larger_cohorts(run)
+    if advice is None:
         return "Use a wider bandwidth=."
     if run.options.traits.pools_cohorts:
-        return "Use fewer cohorts. Sometimes a wider bandwidth= is enough."
-    return 'Use fewer cohorts, or fit(method="joint").'
+        return f"{advice}. Sometimes a wider bandwidth= is enough."
+    return f'{advice}, or fit(method="joint").'
 
 
 def check_dropped_covariates(run: EstimationRun) -> Diagnostic | None:

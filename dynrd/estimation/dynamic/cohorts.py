@@ -74,13 +74,13 @@ def _adjacent_periods(period: Labels, rows: Ints, n_groups: int) -> tuple[Ints, 
         cuts.append(min(max(nearest, cuts[-1] + 1), len(present) - n_groups + group))
     values = period.values[present]
     labels = [
-        _range_label(str(values[start]), str(values[stop - 1]))
+        range_label(str(values[start]), str(values[stop - 1]))
         for start, stop in zip(cuts, [*cuts[1:], len(present)], strict=True)
     ]
     return np.searchsorted(cuts, codes, "right") - 1, np.array(labels, dtype=object)
 
 
-def _range_label(first: str, last: str) -> str:
+def range_label(first: str, last: str) -> str:
     """Return a label such as "2001-2005", with "to" if the periods contain hyphens themselves."""
     if first == last:
         return first

@@ -85,7 +85,8 @@ def _remedy(run: EstimationRun, rule: ExclusionRule) -> str:
             f"{study.dataset.names.passed_later!r} also needs the outcome before the vote"
         )
     if rule == ExclusionRule.SKIPPED_CELL and len(study.cohorts.labels) > 1:
-        remedy += ", or pool the cohorts"
+        if len(study.cohorts.parent_labels) > 1:
+            remedy += ", or pool the cohorts"
         if not run.options.traits.pools_cohorts:
             remedy += ', or fit with method="joint"'
     return remedy

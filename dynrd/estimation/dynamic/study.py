@@ -16,24 +16,13 @@ import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.options import Design
-from dynrd.core.panel import HELD_PREFIX, PASSED_PREFIX, Dataset, Labels, Sides, Votes
+from dynrd.core.panel import Control, Dataset, Labels, Role, Sides, Votes
 from dynrd.estimation.collinearity import standardize
 from dynrd.estimation.dynamic.cohorts import form_cohorts
 from dynrd.estimation.dynamic.estimands import FAMILIES, Estimand
 from dynrd.estimation.dynamic.estimands.cutoff_means import Conditions
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.local_polynomial.local_fit import TOLERANCE
-
-PASSED_OTHER, TAKE_UP = "passed_other", "take-up"
-"""Keys of `Study.indicators`, which also serve as flags in `CellDetails.flags`."""
-
-
-def is_treatment(name: str) -> bool:
-    """Return whether one of `Study.indicators` is a treatment, and not a count of questions held.
-
-    Only a treatment can jump at the cutoff, and has an effect that may differ by cohort.
-    """
-    return not name.startswith(HELD_PREFIX)
 
 
 class ExclusionRule(IntEnum):
@@ -99,6 +88,12 @@ class Study:
         self._sort()
         self._read_values()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Earlier releases cached the controls in another form.
+        for name in ("ballot_controls", "indicators"):
+            vars(self).pop(name, None)
+
     def _select_eligible(self) -> None:
         """Apply the design's rules to the dataset's votes, and count those that each excludes."""
         dataset, design = self.dataset, self.design
@@ -150,34 +145,20 @@ class Study:
         return self.design.fuzzy and not self.design.traits.is_first_stage
 
     @cached_property
-    def ballot_controls(self) -> dict[str, Floats]:
-        """The `indicators` for the rest of the ballot, in the order of `other_pass_rows`.
-
-        They are the counts of questions held and passed by kind, if the panel has them. Otherwise
-        `PASSED_OTHER` indicates that a question of any other kind passed.
-        """
-        passed_other, kinds = self.dataset.passed_other, self.dataset.kinds
-        if passed_other is None or not passed_other[self.rows].any():
-            return {}
-        if kinds is None:
-            return {PASSED_OTHER: passed_other[self.rows].astype(float)}
-        return {
-            prefix + label: values.astype(float)
-            for prefix, counts in ((HELD_PREFIX, kinds.held), (PASSED_PREFIX, kinds.passed))
-            for label, values in zip(kinds.labels, counts[:, self.rows], strict=True)
-            if values.any()
-        }
+    def ballot_controls(self) -> list[Control]:
+        """The `indicators` for the rest of the ballot, in the order of `other_pass_rows`."""
+        return self.dataset.ballot_controls(self.rows)
 
     @cached_property
-    def indicators(self) -> dict[str, Floats]:
-        """The 0/1 variables and counts that the design must control for, by name.
+    def indicators(self) -> list[Control]:
+        """The 0/1 variables and counts that the design must control for.
 
-        They are the `ballot_controls`, and in a fuzzy design `TAKE_UP`, which indicates that the
-        treatment was actually received.
+        They are the `ballot_controls`, and in a fuzzy design the treatment actually received.
         """
         if not self.design.fuzzy:
             return self.ballot_controls
-        return self.ballot_controls | {TAKE_UP: self.dataset.treated[self.rows].astype(float)}
+        take_up = Control(Role.TAKE_UP, self.dataset.treated[self.rows].astype(float))
+        return [*self.ballot_controls, take_up]
 
     @cached_property
     def conditions(self) -> Conditions | None:
@@ -186,7 +167,7 @@ class Study:
         covariates = [] if given is None else list(given[:, self.votes])
         if not covariates and not self.indicators:
             return None
-        rows = standardize(np.array([*covariates, *self.indicators.values()]))
+        rows = standardize(np.array([*covariates, *(each.values for each in self.indicators)]))
         return Conditions(rows[: len(covariates)], list(rows[len(covariates) :]))
 
     def span(self, cohort: int) -> slice:
@@ -278,7 +259,7 @@ class Study:
         self.covariates = standardize(votes.covariates[:, self.votes])
         self.other_pass_rows = slice(len(self.covariates), None)
         if self.ballot_controls:
-            ballot = standardize(np.array(list(self.ballot_controls.values())))
+            ballot = standardize(np.array([each.values for each in self.ballot_controls]))
             self.covariates = np.vstack([self.covariates, ballot])
 
     def _apply_rules(self) -> Ints:

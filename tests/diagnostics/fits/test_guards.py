@@ -63,3 +63,14 @@ def test_hsu_shen_ignores_a_constant_in_cells_where_no_repeat_vote_passes():
     assert_same(
         fit(data.assign(price=data.price + data.year), **options), fit(data, **options), rtol=1e-7
     )
+
+
+@pytest.mark.parametrize("method", ["cellwise", "joint"])
+def test_rare_histories_are_dropped_for_their_size_and_not_for_later_passes(data, method):
+    res = fit(data, histories="all", cohorts=1, method=method)
+    assert res.cells.xs(-2, level="tau")["skipped"].notna().any()
+    (found,) = (each for each in res.diagnostics if each.code == "dropped-cohort")
+    assert "too few votes" in found.message and "treated again" not in found.message
+    assert "fewer cohorts" not in found.remedy and 'histories="untreated"' in found.remedy
+    assert fit(data, cohorts=1, method=method).cells["skipped"].isna().all()
+    assert {type(reason) for reason in res.cells["skipped"].dropna()} == {str}

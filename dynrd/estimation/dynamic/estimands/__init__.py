@@ -13,8 +13,5 @@ from dynrd.estimation.dynamic.estimands.static import (
     TakeUp,
 )
 
-OFFERED = {"adte": ADTE, "itt": ITT, "hsu-shen": HSU_SHEN}
-"""The values that users can pass as ``estimand=``."""
-
-FAMILIES = OFFERED | FIRST_STAGES
-"""All families of estimands, including those that only the first-stage analysis uses."""
+FAMILIES = {"adte": ADTE, "itt": ITT, "hsu-shen": HSU_SHEN} | FIRST_STAGES
+"""The code of each estimand that `dynrd.core.traits.ESTIMANDS` declares."""

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dynrd.core.exceptions import DataError
+from dynrd.core import requirements, traits
+from dynrd.core.options import Specification
 from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.methods import cellwise, fuzzy, joint
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, Method
@@ -52,18 +53,17 @@ def has_cells(plan: EstimationPlan) -> bool:
 
 def _require_joint(plan: EstimationPlan, estimands: Sequence[Estimand]) -> None:
     """Raise `DataError` if the design conditions on variables but the method is not joint."""
-    study, names = plan.study, plan.study.dataset.names
     if plan.options.traits.pools_cohorts:
         return
+    study = plan.study
+    names = study.dataset.names
     if names.conditional_on is not None:
-        cause = "conditional_on="
+        case = requirements.CONDITIONS
     elif study.ballot_controls:
-        cause = f"Holding the rest of the ballot fixed ({names.passed_other!r})"
+        case = requirements.OTHER_PASSES
     elif study.design.fuzzy and any(estimand.has_comparison_group for estimand in estimands):
-        cause = "With fuzzy=True, conditioning the comparison group on its actual treatment"
+        case = requirements.FUZZY
     else:
         return
-    raise DataError(
-        f'{cause} needs fit(method="joint"): the comparison group of a single cohort is too '
-        "small for a regression on covariates."
-    )
+    specification = Specification(traits.DYNAMIC, study.design, other_passes=names.passed_other)
+    raise requirements.refusal_of(requirements.CELLWISE.label, case, specification)

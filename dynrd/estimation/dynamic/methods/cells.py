@@ -32,7 +32,7 @@ class CellDetails(NamedTuple):
       if it imputes from fewer than `cellwise.FEW_COMPARISON_UNITS` votes.
     - "shared slopes": the estimate changes if each cohort has its own slopes on the conditions.
     - "inseparable": another kind of question passes almost exactly when this one does (or fails).
-    - `PASSED_OTHER` or `TAKE_UP`: a common value of that indicator has almost no comparison votes.
+    - "other passes" or "take-up": a common value of that indicator has almost no comparison votes.
     """
 
     h: Sequence[float] = (np.nan, np.nan)

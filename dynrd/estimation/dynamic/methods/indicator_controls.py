@@ -8,20 +8,20 @@ The first is also a covariate of the level. Questions on one ballot get nearly t
 so unlike a predetermined covariate it may jump at the cutoff. An error in its slope is then an
 error in the effect, and must enter the influence function.
 
-With ``build_panel(kind=)``, counts of the questions held and passed of each kind replace the first,
+Where the kinds are known, counts of the questions held and passed of each kind replace the first,
 in both of its roles. The functions here treat such a count as they treat an indicator.
 
 Where a function takes `sides` and `indicators`, each holds the untreated and then the treated side.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats
+from dynrd.core.panel import Control, Role
 from dynrd.estimation.collinearity import orthonormalize, standardize
 from dynrd.estimation.dynamic.estimands.cutoff_means import Conditions, CutoffMeans
-from dynrd.estimation.dynamic.study import PASSED_OTHER, TAKE_UP, is_treatment
 from dynrd.estimation.local_polynomial.grouped_fit import Groups, own_slopes
 
 COMMON_SHARE = 0.1
@@ -39,14 +39,14 @@ MIN_FOR_INTERACTION = 10
 
 def usable_conditions(
     conditions: Conditions,
-    indicators: Mapping[str, Floats],
+    indicators: Sequence[Control],
     comparison: Floats | None,
     groups: Groups,
     b: float,
 ) -> tuple[Conditions, set[str]]:
     """Choose the indicator terms of one side's regression on its `comparison` group.
 
-    `indicators` holds the raw values, by name, of the standardized rows in `conditions`. An
+    `indicators` holds the raw values of the standardized rows in `conditions`. An
     indicator is kept only if it varies within the comparison group. Its slope is the growth of a
     treatment effect, which may differ by cohort, so a cohort gets its own slope if it varies
     among its comparison votes inside `b`; see `count_kinds`. With enough such votes, it is also
@@ -58,12 +58,13 @@ def usable_conditions(
     rows, without_comparison = [], set()
     if comparison is not None:
         n = groups.kernel.inside(groups.distance, b)
-        for row, (name, own) in zip(conditions.indicators, indicators.items(), strict=True):
+        for row, control in zip(conditions.indicators, indicators, strict=True):
+            own = control.values
             values = _value_indicators(own)
             n_comparison = values @ comparison
             if np.count_nonzero(n_comparison) > 1:
                 rows.append(row)
-                if is_treatment(name):
+                if control.is_treatment:
                     rarer = _count_rarer_value(groups, own, comparison, n)
                     shares = groups.shares_of(rarer >= max(count_kinds(indicators), 1))
                     rows.append(own_slopes(row[None], groups.codes, shares))
@@ -71,17 +72,19 @@ def usable_conditions(
                         rows.append(own * groups.distance / b)
             common = values.sum(axis=1) >= max(FEW_VOTES, COMMON_SHARE * len(own))
             if (n_comparison[common] < 2).any():
-                without_comparison.add(TAKE_UP if name == TAKE_UP else PASSED_OTHER)
+                without_comparison.add(
+                    "take-up" if control.role is Role.TAKE_UP else "other passes"
+                )
     return Conditions(conditions.covariates, rows), without_comparison
 
 
-def count_kinds(names: Iterable[str]) -> int:
-    """Count the other kinds of vote whose passes are among the `names` of the indicators.
+def count_kinds(indicators: Iterable[Control]) -> int:
+    """Count the other kinds of vote whose passes are among the `indicators`.
 
     The votes that a cohort needs for slopes of its own grow with this number, because a slope for
     every kind in every small cohort would leave too few residuals for the standard errors.
     """
-    return sum(is_treatment(name) and name != TAKE_UP for name in names)
+    return sum(each.role in (Role.OTHER_PASSED, Role.KIND_PASSED) for each in indicators)
 
 
 def cohorts_with_variation(

@@ -247,8 +247,8 @@ def _questions_by_terms(sample: CellSample, terms: Terms, sides: Sequence[Ints])
     """
     rows = [terms.values[:0]]
     needed = 2 * (1 + len(terms.names))
-    for indicator in sample.study.indicators.values():
-        control = indicator[sample.members]
+    for indicator in sample.study.indicators:
+        control = indicator.values[sample.members]
         if sum(_count_off_mode(control[votes]) for votes in sides) >= needed:
             rows.append(control * terms.values)
     return np.vstack(rows)

@@ -31,7 +31,6 @@ from dynrd.estimation.dynamic.methods.cells import (
 )
 from dynrd.estimation.dynamic.methods.pooled import PooledCell, SideWindow, pooled_cells
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, aggregate
-from dynrd.estimation.dynamic.study import is_treatment
 from dynrd.estimation.local_polynomial.grouped_fit import own_slopes
 from dynrd.inference import Estimates, SideEstimate
 
@@ -118,7 +117,7 @@ def without_covariates(
     flags: frozenset[str] = frozenset()
     concurrent = None
     if study.ballot_controls:
-        controls = np.array(list(study.ballot_controls.values()))[:, cell.sample.members]
+        controls = np.array([each.values[cell.sample.members] for each in study.ballot_controls])
         if indicator_controls.collinear_with_treatment(means, [w.take(controls) for w in windows]):
             flags = frozenset(["inseparable"])
         n_indicators = kept[study.other_pass_rows].sum()
@@ -144,10 +143,10 @@ def _ballot_interactions(cell: PooledCell, windows: Sequence[SideWindow]) -> lis
     n_kinds = indicator_controls.count_kinds(controls)
     standardized = cell.covariates[sample.study.other_pass_rows]
     rows = []
-    for (name, values), row in zip(controls.items(), standardized, strict=True):
-        if not is_treatment(name):
+    for each, row in zip(controls, standardized, strict=True):
+        if not each.is_treatment:
             continue
-        control = values[sample.members]
+        control = each.values[sample.members]
         by_side = [control[window.votes] for window in windows]
         shares = indicator_controls.cohorts_with_variation(means, by_side, n_kinds)
         rows.append(own_slopes(row[None], sample.cohort, shares))

@@ -134,7 +134,9 @@ class PooledCell:
             conditions = Conditions(_take(conditions.covariates, votes), rows)
         if conditions is not None and conditions.indicators:
             members = sample.members[votes]
-            indicators = {name: row[members] for name, row in sample.study.indicators.items()}
+            indicators = [
+                replace(each, values=each.values[members]) for each in sample.study.indicators
+            ]
             comparison = self.estimand.comparison_mask(_take(self.columns, votes))
             conditions, without_comparison = indicator_controls.usable_conditions(
                 conditions, indicators, comparison, groups, self.b[side]

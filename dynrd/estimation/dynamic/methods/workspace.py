@@ -16,7 +16,7 @@ from dynrd.core.options import FitOptions
 from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
 from dynrd.estimation.dynamic.methods.adjustments import PeriodEffects
-from dynrd.estimation.dynamic.study import Study, is_treatment
+from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.local_polynomial.bandwidth import BandwidthSelector, Widths
 from dynrd.estimation.local_polynomial.grouped_fit import GroupEffects, Groups
 from dynrd.estimation.local_polynomial.local_fit import KERNELS, SideSample
@@ -85,7 +85,7 @@ class CellSample:
     @property
     def period_controls(self) -> list[Floats]:
         """What is held fixed while period effects are estimated, at each of the study's votes."""
-        return [row for name, row in self.study.indicators.items() if is_treatment(name)]
+        return [each.values for each in self.study.indicators if each.is_treatment]
 
     @cached_property
     def covariates(self) -> Floats:
