@@ -1,15 +1,338 @@
-"""`build_panel`, which joins a list of votes to a panel of outcomes and checks the join."""
+"""`Ballots` and `build_panel`, which join a list of votes to a table of outcomes.
 
+`open_reader` is the one way in which a model opens its data, with or without ballots.
+"""
+
+import copy
 from collections.abc import Hashable, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from dynrd.core import validate
+from dynrd.core.arrays import Bools
+from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
-from dynrd.core.options import gather
-from dynrd.data.ballots.build import JoinOptions, join_votes
-from dynrd.diagnostics.data.ballots import check_join
+from dynrd.core.options import Layout
+from dynrd.core.wording import count, quote
+from dynrd.data.ballots.build import choose_without_outcomes, join_votes
+from dynrd.data.ballots.choosing import Choice
+from dynrd.data.ballots.questions import Questions, VoteOptions
+from dynrd.data.columns.labels import read_labels
+from dynrd.data.columns.source import Source
+from dynrd.data.formula.parser import Formula
+from dynrd.data.joined_table import Join
+from dynrd.data.panel.keys import find_keys, one_name, unit_names
+from dynrd.data.reader import Reader
+from dynrd.diagnostics.data.ballots import check_choice, check_join
 from dynrd.diagnostics.raising import raise_warnings
+from dynrd.output.tables.formats import Summary, Table
+
+
+class Ballots:
+    """A list of votes, which every model's ``from_formula`` takes as ``ballots=``.
+
+    The model joins the list to its table of outcomes. For each unit and period, it studies the
+    question that did best on the period's first ballot, and counts any later pass as a further
+    treatment. The object holds its own copy of the list, never changes, and can be pickled.
+
+    Parameters
+    ----------
+    votes : DataFrame
+        One row for each question that was put to a vote.
+    unit : str or list of str
+        The column or columns that name the unit, here and in the outcomes.
+    time : str, optional
+        The column that names the period, here and in the outcomes. With `date`, only the outcomes
+        need it, and it is found by its usual name, such as ``year``, if it is not given.
+    date, order, year_end, step : optional
+        When each vote was held, as in `build_panel`. Either `date` or `time` is needed.
+    yes, no : str, optional
+        The columns that count the votes for and against. They give the running variable
+        ``margin``, whose cutoff is 0. A question has no margin if a count is missing or both are
+        0, but its result still counts as a treatment.
+    threshold : float or str
+        The share of yes votes that decides a question, such as 0.55 or ``2 / 3``, or a column of
+        shares. It goes with `yes` and `no`.
+    running, cutoff : optional
+        A running variable and its threshold, as in `build_panel`, in place of the tallies.
+    treatment : str, optional
+        The column that says whether each question passed. Without it, the results follow from
+        `passes`, and are called ``passed`` with tallies and ``treated`` with `running`.
+    passes : {">", ">=", "<=", "<"}, optional
+        How a passing question compares with its threshold. With tallies it is ">" by default, or
+        ">=" if reaching the threshold is enough. With `running` it is ">=" by default.
+    kind : str, optional
+        The column that names each question's kind. After `select`, the models control for how many
+        questions of each other kind were on the ballot, and for how many passed.
+    total : str or list of str, optional
+        Columns, such as amounts, to add up over the questions that passed with the studied one.
+
+    Notes
+    -----
+    With ``n`` votes cast, of which ``k`` are needed to pass, the margin is
+    ``(yes - k + 1/2) / n``, in exact arithmetic. The cutoff then lies halfway between the best loss
+    and the worst win. The plain share would put ties on the cutoff. Ties occur mostly in small
+    units, so that biases the estimates of any outcome that is related to a unit's size.
+
+    Formulas, ``subset=``, ``weights=``, clusters and analyses can name the columns of both tables.
+    A column of the votes whose name the outcomes also use gets the suffix ``_vote``. The columns
+    that `build_panel` adds, such as ``held_other``, can be named too, unless a table has its own.
+
+    A mask or an array follows the rows of the outcomes. A vote in a period for which its unit has
+    no such row takes its value of ``subset=`` and its cluster from the unit's other rows, if those
+    never differ within a unit, or else from the period's. Failing that, it is not in the subset.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dynrd import Ballots
+    >>> outcomes = pd.DataFrame({"town": "Ayr", "year": [2001, 2002], "price": [7.0, 8.0]})
+    >>> votes = pd.DataFrame({"town": "Ayr", "date": ["2002-04-02", "2002-11-05"]})
+    >>> votes[["yes", "no"]] = [[50, 50], [70, 30]]
+    >>> ballots = Ballots(votes, unit="town", date="date", year_end=12, yes="yes", no="no")
+    >>> ballots.panel(outcomes)[["year", "margin", "passed", "passed_later"]]
+       year  margin  passed  passed_later
+    0  2001     NaN       0             0
+    1  2002  -0.005       0             1
+    """
+
+    _questions: Questions
+
+    @locked
+    def __init__(
+        self,
+        votes: Any,
+        *,
+        unit: Hashable | Sequence[Hashable],
+        time: Hashable | None = None,
+        date: Hashable | None = None,
+        order: Hashable | None = None,
+        year_end: int | str | None = None,
+        step: int = 1,
+        yes: Hashable | None = None,
+        no: Hashable | None = None,
+        threshold: Any = 0.5,
+        running: Hashable | None = None,
+        cutoff: Any = 0,
+        treatment: Hashable | None = None,
+        passes: str | None = None,
+        kind: Hashable | None = None,
+        total: Hashable | Sequence[Hashable] | None = None,
+    ) -> None:
+        if pd.api.types.is_list_like(cutoff):
+            raise DataError("cutoff= takes a number or a column's name. Add the values to votes.")
+        options = VoteOptions(
+            unit=unit,
+            time=time,
+            date=date,
+            order=order,
+            year_end=year_end,
+            step=step,
+            yes=yes,
+            no=no,
+            threshold=threshold,
+            running=running,
+            cutoff=cutoff,
+            treatment=treatment,
+            passes=passes,
+            kind=kind,
+            total=total,
+        )
+        own_copy = Source(Source(votes, "votes").frame.copy(), "votes")
+        vars(self)["_questions"] = Questions(own_copy, options)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("Ballots cannot be changed. Make new ones, or call select().")
+
+    def __repr__(self) -> str:
+        questions = self._questions
+        text = count(int(questions.keys.keyed.sum()), "question")
+        if questions.is_selected:
+            text += f", of which {questions.studied.sum():,} are studied"
+        return f"<Ballots with {text}. Call .summary() for details.>"
+
+    @locked
+    def select(self, mask: Any = None, *, kind: Any = None) -> "Ballots":
+        """Return the same list of votes, in which only some questions are studied.
+
+        The others still count as treatments, and the models hold their results fixed. A second
+        selection narrows the first.
+
+        Parameters
+        ----------
+        mask : str or array_like of bool, optional
+            A 0/1 column of the votes, or a mask of their rows.
+        kind : label or list of labels, optional
+            The kind to study, from the column that ``Ballots(kind=)`` names.
+
+        Returns
+        -------
+        Ballots
+        """
+        if mask is None and kind is None:
+            raise DataError("select() needs a mask of the questions to study, or kind=.")
+        questions = self._questions
+        chosen = questions.studied
+        if mask is not None:
+            chosen = questions.read_mask(mask, "mask")
+        if kind is not None:
+            chosen = chosen & questions.of_kind(kind)
+        other = copy.copy(self)
+        vars(other)["_questions"] = questions.selected(chosen)
+        return other
+
+    @property
+    @locked
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The problems that the list shows by itself. A fit adds those of the join."""
+        return check_choice(choose_without_outcomes(self._questions)[0], for_model=True)
+
+    @locked
+    def summary(self) -> Summary:
+        """Count the questions, votes, passes and ties of each kind, and list the diagnostics.
+
+        A unit has one vote in a period, however many questions it decides. A tie is a question
+        exactly at its threshold.
+
+        Returns
+        -------
+        statsmodels Summary
+        """
+        questions = self._questions
+        choice, knows_periods = choose_without_outcomes(questions)
+        keyed = questions.keys.keyed
+        groups = []
+        if questions.options.kind is not None:
+            kinds = read_labels(questions.votes.column(questions.options.kind))
+            groups = [(str(label), kinds.codes == code) for code, label in enumerate(kinds.values)]
+            if (keyed & (kinds.codes < 0)).any():
+                groups.append(("No kind", keyed & (kinds.codes < 0)))
+        groups.append(("All", keyed))
+        if questions.is_selected:
+            groups.append(("Studied", questions.studied))
+        rows = [[label, *_counts(choice, members)] for label, members in groups]
+        header = ["", "questions", "votes", "passes", "ties", "no margin"]
+        note = "A unit has one vote in a period, however many questions it decides."
+        if not knows_periods:
+            note += " The periods depend on the outcomes, so each date counts as one here."
+        diagnostics = check_choice(choice, for_model=True)
+        return Summary([Table(header, rows, "Ballots")], [note], diagnostics)
+
+    @locked
+    def panel(self, outcomes: Any, *, time: Hashable | None = None) -> pd.DataFrame:
+        """Join the votes to a table of outcomes, to look at the result or to export it.
+
+        Parameters
+        ----------
+        outcomes : DataFrame
+            One row for each unit and period.
+        time : str, optional
+            Its column of periods, if the ballots do not name it and it has no usual name.
+
+        Returns
+        -------
+        DataFrame
+            The frame of `build_panel`, with ``keep="first"``.
+
+        Warns
+        -----
+        EstimationWarning
+            One for each diagnostic of the join.
+        """
+        source = Source(outcomes, "outcomes")
+        joined = join_votes(source, self._time_column(source, time), self._questions)
+        panel = joined.panel()
+        raise_warnings(check_join(joined))
+        return panel
+
+    def _time_column(self, outcomes: Source, given: Any) -> Hashable:
+        """Return the name of the outcomes' column of periods, which may be `given`."""
+        own = self._questions.options.time
+        if one_name(given) is None and own is None:
+            found = find_keys(outcomes, self._questions.units, None).time.name
+            if found not in outcomes.names:
+                raise DataError("The index's level of periods has no name. Give it one.")
+            return found
+        if given is not None and own is not None and given != own:
+            raise DataError(
+                f"time={given!r} contradicts the ballots, which are joined on {own!r}. Leave it "
+                "out, or give both tables' periods one name."
+            )
+        return own if given is None else given
+
+    def _join(self, outcomes: Source, layout: Layout) -> Join:
+        """Join the votes to the `outcomes` of a model whose options are `layout`."""
+        questions = self._questions
+        if layout.unit is not None and set(unit_names(layout.unit)) != set(questions.units):
+            raise DataError(
+                f"unit={quote(layout.unit)} contradicts the ballots, whose unit is "
+                f"{quote(questions.options.unit)}. Leave it out. If the outcomes are measured "
+                "within the units that vote, average them to one row for each unit and period."
+            )
+        if not isinstance(layout.step, str | None) and layout.step != questions.step:
+            raise DataError(
+                f"step={quote(layout.step)} contradicts the ballots, whose step is "
+                f"{questions.step}. Pass step= to Ballots alone, which places the votes with it."
+            )
+        joined = join_votes(outcomes, self._time_column(outcomes, layout.time), questions)
+        diagnostics = check_join(joined, for_model=True)
+        return replace(joined.for_model(layout.step), diagnostics=diagnostics, ballots=self)
+
+
+def _counts(choice: Choice, members: Bools) -> list[str]:
+    """Write the numbers in the summary's row for the questions flagged in `members`."""
+    questions = choice.questions
+    numbers = [
+        members.sum(),
+        len(np.unique(choice.cell[members])),
+        (questions.passed[members] == 1).sum(),
+        questions.tied[members].sum(),
+        np.isnan(questions.margin[members]).sum(),
+    ]
+    return [f"{number:,}" for number in numbers]
+
+
+@locked
+def open_reader(
+    data: Any, formula: Formula, layout: Layout, ballots: Ballots | None = None
+) -> Reader:
+    """Return the reader of a model's data, which is joined to any `ballots`.
+
+    `data` is the user's table, a `Source`, or the reader of an earlier model. In the last case, the
+    new reader has the same snapshot of the data, and shares the join and the sorted panel if the
+    ballots, the unit, the time and the step are unchanged.
+    """
+    if not isinstance(ballots, Ballots | None):
+        raise DataError(
+            f"ballots= must be a Ballots object, not a {type(ballots).__name__}. Make one with "
+            "Ballots(votes, unit=..., date=..., yes=..., no=...)."
+        )
+    if isinstance(data, Ballots):
+        raise DataError("data must be the table of outcomes. Pass the Ballots as ballots=.")
+    layout = _with_own_arrays(layout)
+    if isinstance(data, Reader):
+        reader = data.reopened(formula, layout) if ballots is data.ballots else None
+        if reader is not None:
+            return reader
+        data = data.data
+    source = data if isinstance(data, Source) else Source(data)
+    if ballots is None:
+        return Reader(source, formula, layout)
+    return Reader(ballots._join(source.snapshot(), layout), formula, layout)
+
+
+def _with_own_arrays(layout: Layout) -> Layout:
+    """Copy the masks and arrays among the options, so that a refit sees no later edit of them."""
+    copies: dict[str, Any] = {}
+    for field in fields(layout):
+        value = getattr(layout, field.name)
+        if isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame):
+            copies[field.name] = value.copy()
+    return replace(layout, **copies)
 
 
 @locked
@@ -32,11 +355,12 @@ def build_panel(
     kind: Hashable | None = None,
     step: int = 1,
 ) -> pd.DataFrame:
-    """Join a list of votes to a panel of outcomes, giving the frame that the models take.
+    """Join a list of votes to a panel of outcomes, giving a frame that the models take.
 
-    The models take one vote for each unit and period, so where there are several, one is kept. If a
-    measure that fails can be put to another vote within the same period, pass ``keep="first"``.
-    Neither table is changed.
+    Prefer `Ballots` unless you need the frame, because a model finds the added columns by their
+    names. The models take one vote for each unit and period, so where there are several, one is
+    kept. If a measure that fails can be put to another vote within the same period, pass
+    ``keep="first"``. Neither table is changed.
 
     Parameters
     ----------
@@ -118,15 +442,17 @@ def build_panel(
     -----
     With `date`, each unit that ever votes gets a row in every period that the list of votes
     covers, so that the model knows that the unit was untreated when it held no vote. The list is
-    taken to cover the outcomes' periods, and the adjacent periods for as long as each has at least
-    a quarter of the median number of votes per period.
+    taken to cover all the outcomes' periods. It also covers the periods just before and after them,
+    up to the first that has too few votes, which means under a quarter of the median period's. For
+    example, suppose that outcomes start in 2009 and a typical year has 100 votes. If the list has
+    90 votes in 2008 and 10 in 2007, then it covers 2008 but not 2007.
 
     Without `date`, a period in neither table has no row; if `votes` lists every vote, pass
     ``absent="untreated"`` to the model.
 
-    If a vote without a tally ever passes beside a tallied one that fails, the tallies do not say
-    whether anything passed. No period with both sorts of vote then has a running variable, so
-    that the wins among them are left out along with the losses.
+    A question without a tally may pass beside a tallied one that fails, and the tallies then do not
+    say whether anything passed. If that ever happens, every period that has both sorts of question
+    loses its running variable, whether the tallied question won or lost.
 
     Examples
     --------
@@ -141,6 +467,31 @@ def build_panel(
     0  Ayr  2001    7.0    NaN    NaN        0     0        0             0
     1  Ayr  2002    8.0   48.0    4.0        0     1        2             1
     """
-    joined = join_votes(outcomes, votes, gather(JoinOptions, locals()))
+    keeps_first = validate.choice("keep", keep, ("best", "first")) == "first"
+    if kind is not None and subset is None:
+        raise DataError(
+            "kind= counts the questions that are not studied, so it needs subset= to say which "
+            f"are. Pass a mask such as subset=votes[{kind!r}] == ..., or leave kind= out."
+        )
+    options = VoteOptions(
+        unit=unit,
+        time=time,
+        date=date,
+        order=order,
+        year_end=year_end,
+        step=step,
+        running=running,
+        cutoff=cutoff,
+        treatment=treatment,
+        passes=passes,
+        kind=kind,
+        total=total,
+    )
+    source = Source(outcomes, "outcomes")
+    questions = Questions(Source(votes, "votes"), options)
+    if subset is not None:
+        questions = questions.selected(questions.read_mask(subset, "subset"))
+    joined = join_votes(source, time, questions, keeps_first)
+    panel = joined.panel()
     raise_warnings(check_join(joined))
-    return joined.panel
+    return panel

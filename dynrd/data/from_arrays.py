@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core.exceptions import FormulaError
+from dynrd.core.options import Layout
 from dynrd.data.columns.source import Source
 from dynrd.data.formula.parser import Formula, Term
-from dynrd.data.reader import Layout
 
 
 def tabulate(

@@ -23,8 +23,8 @@ _MIN_VALUES = 10
 class LagSum:
     """A column expressed as ``constant + slopes @ outcome[rows]``.
 
-    `known` flags the entries of the column for which this can be computed. `rows` holds rows of the
-    panel, with one row for each lag and one column for each known entry.
+    `known` flags the entries of the column that follow the outcome, missing or not. `rows` holds
+    rows of the panel, with one row for each lag and one column for each known entry.
     """
 
     known: Bools
@@ -68,9 +68,10 @@ class Lags:
             means, centered = outcomes.mean(axis=1), values - values.mean()
             slopes = np.linalg.lstsq(outcomes.T - means, centered, rcond=None)[0]
             if np.abs(centered - (outcomes.T - means) @ slopes).max() < 1e-7 * np.ptp(values):
-                known = ~np.isnan(column + self._outcomes[lags].sum(axis=0))
-                rows = self._dataset.panel.shift(self.rows[known], OFFSETS[lags])
-                return LagSum(known, rows, slopes, values.mean() - slopes @ means)
+                rows = self._dataset.panel.shift(self.rows, OFFSETS[lags])
+                lacks_lag = np.isnan(self._outcomes[lags]).any(axis=0)
+                known = (rows >= 0).all(axis=0) & (np.isnan(column) == lacks_lag)
+                return LagSum(known, rows[:, known], slopes, values.mean() - slopes @ means)
         return None
 
     def is_monotone(self, column: Floats) -> bool:

@@ -9,7 +9,8 @@ import copy
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,10 @@ import pandas as pd
 from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
+from dynrd.core.options import Layout
 from dynrd.core.panel import Dataset, Labels, Names, Votes
 from dynrd.core.wording import count, quote
+from dynrd.data.ballot_record import BallotRecord, read_record
 from dynrd.data.columns.flags import UNKNOWN, read_flags
 from dynrd.data.columns.labels import read_labels
 from dynrd.data.columns.margins import read_cutoff, subtract_cutoff
@@ -28,7 +31,7 @@ from dynrd.data.formula.covariates import read_covariates
 from dynrd.data.formula.evaluator import Environment, Evaluator
 from dynrd.data.formula.events import TermEvent
 from dynrd.data.formula.parser import GRAMMAR, Formula, Term, parse_terms, product_name
-from dynrd.data.other_votes import with_other_votes
+from dynrd.data.joined_table import Join
 from dynrd.data.panel.coverage import Coverage, read_coverage
 from dynrd.data.panel.grid import Grid, read_grid
 from dynrd.data.panel.keys import find_keys
@@ -36,27 +39,11 @@ from dynrd.data.subsample import subsample
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The model's arguments that say where each part of the data is, as the user gave them."""
-
-    unit: Any
-    time: Any
-    step: int | str | None = None
-    cutoff: Any = 0
-    held: Any = None
-    subset: Any = None
-    weights: Any = None
-    covered: Any = None
-    passed_later: Any = None
-    passed_other: Any = None
-
-
-@dataclass(frozen=True)
 class Reading:
     """A dataset as it was read, with the further facts that the checks of the data need.
 
     `running` is the running variable at each vote, before the cutoff is subtracted. `untallied`
-    indicates the rows in which `build_panel` found a vote that has no running variable.
+    indicates the rows in which the list of votes has one that has no running variable.
     """
 
     dataset: Dataset
@@ -89,23 +76,74 @@ class Reader:
     """Reads the user's frame for one model.
 
     The model keeps its reader, because a fit may name clusters and an analysis may name new terms.
+    With a `join`, `source` has the columns of both the outcomes and the ballots.
     """
 
+    join: Join | None = None
     _vote_columns: VoteColumns | None = None
     _cohort_column: Labels | None = None
 
-    def __init__(self, source: Source, formula: Formula, layout: Layout) -> None:
-        self.source, self.formula, self._layout = source.snapshot(), formula, layout
-        cohort = formula.cohort.column if formula.cohort else None
-        self.keys = find_keys(
-            source, layout.unit, layout.time, cohort if cohort in source.names else None
-        )
+    def __init__(self, data: Source | Join, formula: Formula, layout: Layout) -> None:
+        self.formula = formula
+        self._layout = layout
+        if isinstance(data, Join):
+            data.refuse_contradictions(formula, layout)
+            self.join = data
+            self.source: Source = data.table
+            self.keys = data.keys
+            self.grid: Grid = data.grid
+            return
+        self.source = data.snapshot()
+        self.keys = find_keys(data, layout.unit, layout.time, self._cohort_name(formula))
         try:
-            self.grid: Grid = read_grid(source, self.keys, layout.step)
+            self.grid = read_grid(data, self.keys, layout.step)
         except DataError as error:
-            if not (misreading := source.misreading()):
+            if not data.misreading():
                 raise
-            raise DataError(f"The unit and period cannot be read.{misreading}") from error
+            raise DataError(f"The unit and period cannot be read.{data.misreading()}") from error
+
+    def _cohort_name(self, formula: Formula) -> str | None:
+        """Return the formula's cohort if it is a column, which is the last resort for the time."""
+        name = formula.cohort.column if formula.cohort else None
+        return name if name in self.source.names else None
+
+    @property
+    def data(self) -> Source:
+        """The snapshot of the table that the user passed as ``data``."""
+        return self.source if self.join is None else self.join.table.outcomes
+
+    @property
+    def ballots(self) -> Any:
+        """The object that the user passed as ``ballots``, or None."""
+        return None if self.join is None else self.join.ballots
+
+    @cached_property
+    def record(self) -> BallotRecord:
+        """What the model knows of each row's questions, given its options."""
+        layout = self._layout
+        if self.join is not None:
+            return self.join.record_for(layout)
+        return read_record(self.source, self.grid, layout.passed_later, layout.passed_other)
+
+    def reopened(self, formula: Formula, layout: Layout) -> "Reader | None":
+        """Return a reader of the same data that shares this one's join and sorted panel.
+
+        The result is None if `layout` may name other units or periods.
+        """
+        for name in ("unit", "time", "step"):
+            if repr(getattr(layout, name)) != repr(getattr(self._layout, name)):
+                return None
+        if self.join is not None:
+            return Reader(self.join, formula, layout)
+        if layout.time is None and self.keys.time.name == self._cohort_name(self.formula):
+            return None
+        other = object.__new__(Reader)
+        other.source = self.source
+        other.keys = self.keys
+        other.grid = self.grid
+        other.formula = formula
+        other._layout = layout
+        return other
 
     @property
     def layout(self) -> Layout:
@@ -126,9 +164,10 @@ class Reader:
     ) -> Reading:
         """Evaluate and validate every term of the formula and every column that an option names.
 
-        `environment` supplies the names that are not columns. With `use_held_column`, the column
-        ``held`` that `build_panel` makes is read without being named. Weights are read in the rows
-        of the votes or, with `weights_by_row`, in every row.
+        `environment` supplies the names that are not columns. With `use_held_column`, a built
+        panel's votes without a running variable count as held, as those of ``ballots=`` always do.
+        Weights are read in the rows of the votes or, for a regression (`weights_by_row`), in every
+        row.
         """
         formula, evaluator = self.formula, Evaluator(self.source, self.grid, environment)
         outcome = self._outcome(evaluator.series(formula.outcome))
@@ -142,11 +181,11 @@ class Reader:
         weights, weights_name = self._weights(evaluator, weighted)
         covariates = read_covariates(formula.covariates, evaluator, self.grid.positions(rows))
         cohort = self._cohort(evaluator, rows)
-        later, later_name = self._indicator("passed_later")
-        other, other_name = self._indicator("passed_other")
         coverage = None
         if self._layout.covered is not None:
-            coverage = read_coverage(self._layout.covered, self.grid, self.keys.time, held)
+            coverage = read_coverage(
+                self._layout.covered, self.source, self.grid, self.keys.time, held, weights_by_row
+            )
         names = Names(
             outcome=formula.outcome.name,
             treatment=formula.treatment.name,
@@ -155,9 +194,7 @@ class Reader:
             covariates=covariates.names,
             covariate_terms=tuple(map(product_name, formula.covariates)),
             weights=weights_name,
-            passed_later=later_name,
             covered=None if coverage is None else coverage.text,
-            passed_other=other_name,
         )
         votes = Votes(
             rows,
@@ -174,12 +211,10 @@ class Reader:
             treated=shared.treated,
             held=held,
             votes=votes,
-            passed_later=later,
             coverage=None if coverage is None else coverage.distances,
-            passed_other=other,
             row_weights=weights if weights_by_row else None,
         )
-        dataset = with_other_votes(dataset, self.source, self.grid)
+        dataset = self.record.add_to(dataset)
         return Reading(dataset, shared.running, shared.untallied, coverage, evaluator.events)
 
     def _read_votes(self, environment: Environment | None, use_held_column: bool) -> VoteColumns:
@@ -188,14 +223,20 @@ class Reader:
         treatment = self._read_as("treatment", read_flags, evaluator.series(formula.treatment))
         running = evaluator.series(formula.running)
         values = self._read_as("running variable", read_numbers, running)
-        held, untallied = self._held(values), self._votes_without_running(values)
+        held = self._held(values)
+        untallied = np.zeros_like(held)
+        if self._layout.held is None and self.record.held is not None:
+            untallied = self.record.held & np.isnan(values)
         if use_held_column:
             held = held | untallied
         rows = (held & ~np.isnan(values)).nonzero()[0]
         at_votes = values[rows]
-        if self._layout.held is None:
+        lacks_result = held & (treatment == UNKNOWN)
+        if self.join is not None and formula.treatment.column == self.join.treatment:
+            lacks_result &= ~untallied  # The join reports a vote with neither a tally nor a result.
+        if self._layout.held is None and self.join is None:
             _refuse_placeholder(str(running.name), at_votes)
-        self._require(held & (treatment == UNKNOWN), None, "treatment", formula.treatment.name)
+        self._require(lacks_result, None, "treatment", formula.treatment.name)
         if not len(rows):
             raise DataError(
                 f"There are no votes: the running variable {running.name!r} is missing in every "
@@ -240,8 +281,8 @@ class Reader:
         if lacking[wanted].any():
             self._require(lacking & votes.chosen, votes.rows, role, name, optional=True)
 
-    def clusters(self, groups: Any, votes: Votes, wanted: Ints) -> Labels:
-        """Read each vote's cluster from a column or an array. The `wanted` votes must have one."""
+    def cluster_column(self, groups: Any) -> pd.Series:
+        """Return the column of clusters that `groups` names or holds, and refuse several."""
         # A short list of names or arrays is several columns, and not one label for each row.
         n_columns = groups.shape[1] if len(getattr(groups, "shape", ())) == 2 else 1
         listed = isinstance(groups, list | tuple) and 0 < len(groups) < min(len(self.source), 10)
@@ -253,7 +294,11 @@ class Reader:
                 "column. If they name a cluster together, as state and county do, number the "
                 "combinations with data.groupby([...]).ngroup()."
             )
-        labels = self._labels(self.source.argument(groups, "groups"), votes.rows)
+        return self.source.trait(groups, "groups")[0]
+
+    def clusters(self, groups: Any, votes: Votes, wanted: Ints) -> Labels:
+        """Read each vote's cluster from a column or an array. The `wanted` votes must have one."""
+        labels = self._labels(self.cluster_column(groups), votes.rows)
         self._require_of(votes, wanted, labels.codes < 0, "cluster", labels.name)
         # Votes with no cluster do not enter this fit. In case a refit uses some, they join the
         # first cluster, which is more conservative than treating them as independent.
@@ -269,9 +314,9 @@ class Reader:
             raise DataError(
                 "The data has only vote rows, so a later outcome exists only where a unit voted "
                 "again, and the other votes would count as having a missing outcome. Add a row for "
-                "each period without a vote; build_panel joins a list of votes to a panel of "
-                "outcomes. For the static RD alone, use DynamicRD with window=(0, 0) and "
-                f"lookback=0. {' '.join(as_sentences(dataset.diagnostics))}".strip()
+                "each period without a vote, by joining the list to a table of outcomes with "
+                "ballots= or build_panel. For the static RD alone, use DynamicRD with "
+                f"window=(0, 0) and lookback=0. {' '.join(as_sentences(dataset.diagnostics))}".strip()
             )
 
     def _read_as(self, role: str, read: Callable[[pd.Series], Array], column: pd.Series) -> Array:
@@ -299,7 +344,7 @@ class Reader:
         remedy = ""
         if optional:
             how = "subset=" if self._layout.subset is None else "a narrower subset"
-            if how == "subset=" and name in self.source.names:
+            if how == "subset=" and name in self.data.names:
                 missing = self.source.column(name).isna().to_numpy()[self.grid.positions(bad)]
                 how += f"data[{name!r}].notna()" if missing.all() else ""
             remedy = f", or keep those votes only as treatments, with {how}"
@@ -333,6 +378,8 @@ class Reader:
 
         `values` are those of the running variable.
         """
+        if self.join is not None:
+            return cast(Bools, self.join.record.held)
         present = ~np.isnan(values)
         if self._layout.held is None:
             return present
@@ -343,37 +390,12 @@ class Reader:
         )
         return flags == 1
 
-    def _votes_without_running(self, values: Array) -> Bools:
-        """Return which rows have a vote according to `build_panel`, but no running variable."""
-        if self._layout.held is not None or not {"held", "n_votes"} <= set(self.source.names):
-            return np.zeros(len(values), dtype=bool)
-        held = self.source.column("held").isin([1]).to_numpy(dtype=bool)
-        return self.grid.arrange(held) & np.isnan(values)
-
-    def _indicator(self, name: str) -> tuple[Bools | None, str | None]:
-        """Return the 0/1 column that the option `name` gives, and that column's name.
-
-        By default it is the column called `name`. Both are None if there is no such column.
-        """
-        given = getattr(self._layout, name)
-        if isinstance(given, bool | np.bool_):
-            given = name if given else False
-        if given is False or (given is None and name not in self.source.names):
-            return None, None
-        try:
-            column = self.source.argument(name if given is None else given, name)
-            return self.grid.arrange(read_flags(column)) == 1, str(column.name)
-        except DataError:
-            if given is None:  # The user's own column, which only shares the name.
-                return None, None
-            raise
-
     def _subset(self, rows: Ints) -> Bools:
         """Return which of the votes in `rows` are in the subset."""
         if self._layout.subset is None:
             return np.ones(len(rows), dtype=bool)
-        column = self.source.argument(self._layout.subset, "subset")
-        flags = read_flags(column)[self.grid.positions(rows)]
+        column, out_of_reach = self.source.trait(self._layout.subset, "subset")
+        flags = np.where(out_of_reach, 0, read_flags(column))[self.grid.positions(rows)]
         self._require(flags == UNKNOWN, rows, "subset= column", column.name)
         if not flags.any():
             raise DataError(f"subset={column.name!r} is false for every vote. Choose some.")
@@ -381,8 +403,13 @@ class Reader:
 
     def _margin(self, running: Array, rows: Ints, chosen: Bools) -> tuple[Floats, str | float]:
         """Return each vote's running variable minus its cutoff, and the cutoff's name or value."""
-        cutoff, name = read_cutoff(self.source, self._layout.cutoff, self.grid.positions(rows))
+        given = self._layout.cutoff
+        if self.join is not None and self.formula.running.column == self.join.running:
+            given = self.join.cutoff
+        cutoff, name = read_cutoff(self.source, given, self.grid.positions(rows))
         margin = subtract_cutoff(running, cutoff)
+        if self.join is not None and self.formula.running.column is None:
+            self.join.require_same_sides(self.formula.running.name, margin, rows)
         self._require(chosen & np.isnan(margin), rows, "cutoff", name, optional=True)
         return margin, name
 

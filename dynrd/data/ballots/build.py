@@ -1,167 +1,184 @@
-"""Join a list of votes to a panel of outcomes. `join_votes` directs the package's other modules."""
+"""Join a list of votes to a table of outcomes. `join_votes` directs the package's other modules."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dynrd.core import validate
-from dynrd.core.arrays import Bools, Ints
+from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count
+from dynrd.data.ballot_record import BallotRecord
 from dynrd.data.ballots.calendars import read_year_end
-from dynrd.data.ballots.joining import MatchedKeys, match
-from dynrd.data.ballots.kinds import (
-    OtherQuestions,
-    classify_other_questions,
-    read_kinds,
-    read_subset,
-)
+from dynrd.data.ballots.choosing import Choice
+from dynrd.data.ballots.joining import MatchedKeys, match, read_keys, year_ends
 from dynrd.data.ballots.ordering import Order, read_order
-from dynrd.data.ballots.ranking import Ballots
-from dynrd.data.ballots.rounds import Rounds, refuse_unordered
+from dynrd.data.ballots.questions import Questions
 from dynrd.data.columns.source import Source, bad_rows, take
-from dynrd.data.panel.duplicates import duplicates_advice
-from dynrd.data.panel.keys import one_name, unit_names
+from dynrd.data.joined_table import Join, JoinedTable
+from dynrd.data.panel.grid import combine_units, duplicates_advice, read_grid
+from dynrd.data.panel.keys import Keys
 
 MIN_VOTE_RATIO = 0.25
 """With under this share of the usual number of votes, a period's record is taken to be partial."""
 
 
 @dataclass(frozen=True)
-class JoinOptions:
-    """The options of `build_panel`, as the user gave them."""
-
-    unit: Hashable | Sequence[Hashable]
-    time: Hashable
-    running: Hashable
-    cutoff: Any
-    treatment: Hashable | None
-    passes: str | None
-    keep: str
-    order: Hashable | None
-    total: Hashable | Sequence[Hashable] | None
-    year_end: int | str | None
-    date: Hashable | None
-    subset: Any
-    kind: Hashable | None
-    step: int
-
-
-@dataclass(frozen=True)
 class JoinedVotes:
-    """The joined panel, with the intermediate results that the diagnostics of the join use.
+    """The outcomes and the kept votes, on the sorted cells that occur in either table.
 
-    Each array has an entry for each row of `votes`. `cell` numbers the vote's unit and period, and
-    `outcome_row` is the row of the outcomes that it joined, or -1. `studied` flags the votes in the
-    subset. `candidates` flags those among which the kept vote was chosen: all studied votes, or
-    with ``keep="first"`` those of the period's first date.
+    `keys` names the unit columns and then the time column. `cells` and `outcome_row` are those of
+    `_number_cells`.
     """
 
-    panel: pd.DataFrame
-    votes: Source
-    units: pd.Series
+    outcomes: Source
+    keys: list[Hashable]
     matched: MatchedKeys
-    ballots: Ballots
-    order: Order
-    rounds: Rounds
-    others: OtherQuestions
-    cell: Ints
+    choice: Choice
+    cells: Ints
     outcome_row: Ints
-    studied: Bools
-    candidates: Bools
-    keeps_first: bool
-    is_dated: bool
     has_one_year_end: bool
 
+    def panel(self) -> pd.DataFrame:
+        """Return the sorted frame of `build_panel`, whose last columns hold the ballots' record."""
+        cells = np.flatnonzero(self.cells >= 0)
+        added = self._record(cells).columns()
+        questions = self.choice.questions
+        _refuse_collisions(self.outcomes, [*questions.model_columns, *added])
+        _refuse_collisions(questions.votes, list(added))
+        columns = self._key_columns(cells) | self._columns(self.outcome_row[cells], cells)
+        return pd.DataFrame(columns | added)
 
-def join_votes(outcomes: Any, votes: Any, options: JoinOptions) -> JoinedVotes:
-    """Keep one vote for each unit and period, and join it to the outcomes."""
-    first = validate.choice("keep", options.keep, ("best", "first")) == "first"
-    date, order, subset, kind = options.date, options.order, options.subset, options.kind
-    step = validate.integer("step", options.step, 1, 2**31)
-    if kind is not None and subset is None:
-        raise DataError(
-            "kind= counts the questions that are not studied, so it needs subset= to say which "
-            f"are. Pass a mask such as subset=votes[{kind!r}] == ..., or leave kind= out."
+    def for_model(self, step: int | str | None) -> Join:
+        """Return the join as a model reads it, whose option `step` is given.
+
+        A formula can name the columns of the record too, unless a table uses the name itself.
+        """
+        questions = self.choice.questions
+        _refuse_collisions(self.outcomes, questions.model_columns)
+        cells = np.flatnonzero(self.cells >= 0)
+        key_source = Source(pd.DataFrame(self._key_columns(cells)))
+        key_columns = [key_source.column(name) for name in self.keys]
+        keys = Keys(key_columns[:-1], key_columns[-1])
+        grid = read_grid(key_source, keys, step)
+
+        # The table has the outcomes' rows in their own order, and then the other cells.
+        n_outcomes = len(self.outcomes)
+        positions = self.outcome_row[cells]
+        is_added = positions < 0
+        positions[is_added] = n_outcomes + np.arange(is_added.sum())
+        rows = np.full(n_outcomes + is_added.sum(), -1)
+        rows[positions] = np.arange(len(cells))
+        outcome_rows = np.arange(len(rows))
+        outcome_rows[n_outcomes:] = -1
+        columns = {name: take(key_source.column(name), rows) for name in self.keys}
+        columns |= self._columns(outcome_rows, np.where(rows < 0, -1, cells[rows]))
+        record = self._record(cells)
+        for name, values in record.columns().items():
+            columns.setdefault(name, values[rows])
+
+        if grid.order is not None:
+            record = record.take(grid.order)
+        order = grid.arrange(positions)
+        is_sorted = np.array_equal(order, np.arange(len(rows)))
+        grid = replace(grid, order=None if is_sorted else order)
+        table = JoinedTable(columns, self.outcomes, questions.votes, self.keys)
+        keys = Keys([table.column(name) for name in self.keys[:-1]], table.column(self.keys[-1]))
+        return Join(
+            table,
+            keys,
+            grid,
+            record,
+            questions.running,
+            questions.treatment,
+            questions.options.cutoff,
         )
-    outcomes, votes = Source(outcomes, "outcomes"), Source(votes, "votes")
-    keys = [*unit_names(options.unit), one_name(options.time)]
+
+    def _record(self, cells: Ints) -> BallotRecord:
+        record = self.choice.record()
+        return record if len(cells) == len(self.cells) else record.take(cells)
+
+    def _key_columns(self, cells: Ints) -> dict[Hashable, Any]:
+        """Return the unit and time columns of the given `cells`."""
+        period = self.matched.period
+        units, periods = np.divmod(self.cells[cells], len(period.values))
+        values = [key.values[key.codes[units]] for key in self.matched.unit_keys]
+        return dict(zip(self.keys, [*values, period.values[periods]], strict=True))
+
+    def _columns(self, outcome_rows: Ints, cells: Ints) -> dict[Hashable, Any]:
+        """Return the other columns of the outcomes at some rows, and of the votes at some cells."""
+        columns = {}
+        for name in self.outcomes.names:
+            if name not in self.keys:
+                columns[name] = take(self.outcomes.column(name), outcome_rows)
+        for name, values in self.choice.columns(cells).items():
+            while name in columns or name in self.keys:
+                name = f"{name}_vote"
+            columns[name] = values
+        return columns
+
+
+def join_votes(
+    outcomes: Source, time: Hashable, questions: Questions, keeps_first: bool = True
+) -> JoinedVotes:
+    """Keep one vote for each unit and period, and join it to the outcomes' column `time`."""
+    options = questions.options
+    step = questions.step
+    is_dated = options.date is not None
     year_end = read_year_end(outcomes, options.year_end)
-    matched = match(
-        outcomes, votes, keys[:-1], options.time, date, year_end, order is not None, step
-    )
-    keyed = matched.keyed[len(outcomes) :]
-    days = matched.vote_days(len(votes), date is not None)
-    studied = keyed if subset is None else read_subset(votes, subset, keyed)
-    ballots = Ballots(
-        votes,
-        keys if date is None else keys[:-1],
-        options.running,
-        options.cutoff,
-        options.treatment,
-        options.passes,
-        studied,
-    )
-    outside = keyed & ~studied
-    kinds = None if kind is None else read_kinds(votes, kind, outside)
-    cells, outcome_row, cell = _number_cells(matched, outcomes, keys, date is not None, step)
-
-    timing = Order(days)
-    if order is not None:
-        timing = read_order(votes.column(order, "order="), days, matched.endings)
+    outcome_keys = read_keys(outcomes, questions.units, outcomes.column(time, "time="))
+    matched = match(outcome_keys, questions.keys, year_end, options.order is not None, step)
+    keys = [*questions.units, time]
+    cells, outcome_row, cell = _number_cells(matched, outcomes, keys, is_dated, step)
+    order = _order(questions, matched.vote_days(len(cell), is_dated), matched.endings)
     if step > 1:
-        timing = timing.after_ticks(matched.ticks[len(outcomes) :], matched.unit[len(outcomes) :])
-    rounds = Rounds.of(cell, timing.when, studied)
-    candidates = rounds.on_first_date if first else studied
-    for name in [] if options.total is None else dict.fromkeys(validate.as_list(options.total)):
-        ballots.add_up(name, cell, candidates)
-    vote_row = ballots.best(cell, candidates, len(cells))
-    others = classify_other_questions(
-        keyed & ~candidates, ballots.passed, cell, timing.when, vote_row[cell], kinds
-    )
-    indicators = {"passed_later": others.later} if first else {}
-    if subset is not None:
-        indicators = others.indicators(outside)
-    counts = others.counts(outside, kinds)
-    ballots.refuse_collisions(outcomes, ["held", "n_votes", *indicators, *counts])
-    if first:
-        refuse_unordered(rounds.unordered | others.unordered, votes.column(keys[0]), order)
-
-    def count_by_cell(chosen: Bools) -> Ints:
-        return np.bincount(cell[chosen], minlength=len(cells))[cells >= 0]
-
-    added = {"held": count_by_cell(studied).clip(0, 1), "n_votes": count_by_cell(studied)}
-    added |= {name: count_by_cell(mask).clip(0, 1) for name, mask in indicators.items()}
-    added |= {name: count_by_cell(mask) for name, mask in counts.items()}
-    columns = _key_columns(matched, keys, cells[cells >= 0])
-    for name in outcomes.names:
-        if name not in keys:
-            columns[name] = take(outcomes.column(name), outcome_row[cells >= 0])
-    shown_row = ballots.shown(cell, candidates, vote_row)
-    for name, values in ballots.columns(vote_row[cells >= 0], shown_row[cells >= 0]).items():
-        while name in columns:
-            name = f"{name}_vote"
-        columns[name] = values
+        order = order.after_ticks(matched.ticks[len(outcomes) :], matched.unit[len(outcomes) :])
+    choice = Choice(questions, cell, len(cells), order, keeps_first)
     return JoinedVotes(
-        panel=pd.DataFrame(columns | added),
-        votes=votes,
-        units=votes.column(keys[0]),
-        matched=matched,
-        ballots=ballots,
-        order=timing,
-        rounds=rounds,
-        others=others,
-        cell=cell,
-        outcome_row=outcome_row[cell],
-        studied=studied,
-        candidates=candidates,
-        keeps_first=first,
-        is_dated=date is not None,
-        has_one_year_end=isinstance(year_end, int),
+        outcomes, keys, matched, choice, cells, outcome_row, isinstance(year_end, int)
     )
+
+
+def choose_without_outcomes(questions: Questions) -> tuple[Choice, bool]:
+    """Keep one vote for each unit and period, as far as the list of votes shows the periods.
+
+    The second result says whether it does. If not, each date or year stands for a period.
+    """
+    keys = questions.keys
+    times = keys.times
+    year_end = questions.options.year_end
+    endings = year_ends(times, keys.time.dtype, times.kind)
+    periods = times.codes
+    knows_periods = not keys.is_dated
+    if year_end is not None and not isinstance(year_end, str):
+        endings = (int(year_end),)
+        if keys.is_dated:
+            periods = ((times.counted_in("month") + 12 - endings[0]) // 12)[times.codes]
+            knows_periods = True
+    units = combine_units(keys.units, keys.keyed)[0]
+    cells, cell = np.unique([units, periods], axis=1, return_inverse=True)
+    order = _order(questions, keys.days, endings)
+    choice = Choice(questions, cell.ravel(), cells.shape[1], order, keeps_first=True)
+    return choice, knows_periods and questions.step == 1
+
+
+def _order(questions: Questions, days: Floats, endings: tuple[int, ...]) -> Order:
+    """Return the order of the questions in time, by ``order=`` or else by their dates `days`."""
+    if questions.options.order is None:
+        return Order(days)
+    return read_order(questions.votes.column(questions.options.order), days, endings)
+
+
+def _refuse_collisions(source: Source, added: Sequence[Hashable]) -> None:
+    """Raise a `DataError` if a table already has a column that the join must fill."""
+    taken = [name for name in added if name in source.names]
+    if taken:
+        raise DataError(
+            f"{source.title} already has columns that the join would fill from the votes. Rename "
+            f"them, or pass {source.title}.drop(columns={taken})."
+        )
 
 
 def _number_cells(
@@ -186,7 +203,7 @@ def _number_cells(
             duplicates_advice(outcomes, keys, n_repeated) or "Keep one of each, or average them."
         )
         raise DataError(
-            f"outcomes has {count(n_repeated, 'duplicate row')} for one unit and period: "
+            f"{outcomes.title} has {count(n_repeated, 'duplicate row')} for one unit and period: "
             f"{bad_rows(units, repeated)}. {advice}"
         )
     outcome_row = np.full(len(cells), -1)
@@ -215,12 +232,3 @@ def _covered_cells(matched: MatchedKeys, n_outcomes: int, step: int) -> Ints:
     periods, cycle = np.arange(first, last + 1), matched.ordinals % step
     in_cycle = cycle[voted[a_vote], None] == cycle[periods]
     return np.add.outer(units.astype(np.int64) * len(n_votes), periods)[in_cycle]
-
-
-def _key_columns(
-    matched: MatchedKeys, keys: Sequence[Hashable], cells: Ints
-) -> dict[Hashable, Any]:
-    """Return the panel's unit and time columns, decoded from the keys `cells`."""
-    units, periods = np.divmod(cells, len(matched.period.values))
-    values = [key.values[key.codes[units]] for key in matched.unit_keys]
-    return dict(zip(keys, [*values, matched.period.values[periods]], strict=True))

@@ -31,6 +31,27 @@ from dynrd.data.panel.keys import Keys
 
 
 @dataclass(frozen=True)
+class TableKeys:
+    """The unit columns and the time column of one table. `keyed` is false for an empty row."""
+
+    units: list[Labels]
+    time: pd.Series
+    times: Times
+    keyed: Bools
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the time column holds dates, and not periods."""
+        return self.times.kind == "date" and not isinstance(self.time.dtype, pd.PeriodDtype)
+
+    @property
+    def days(self) -> Floats:
+        """Each row's date in days since 1970, or NaN if the time column does not hold dates."""
+        days = np.where(self.is_dated, self.times.ticks, np.nan)
+        return expand_codes(days, self.times.codes, np.nan)
+
+
+@dataclass(frozen=True)
 class MatchedKeys:
     """The unit and period of each row of the outcomes, followed by those of each vote.
 
@@ -69,40 +90,41 @@ class MatchedKeys:
         return np.full(n_votes, np.nan) if labels else days
 
 
+def read_keys(source: Source, units: Sequence[Hashable], time: pd.Series) -> TableKeys:
+    """Read the columns named `units` and the column `time` of one table."""
+    keys = Keys([source.column(name, "unit=") for name in units], time)
+    labels = list(map(read_labels, keys.units))
+    times = read_times(time)
+    return TableKeys(labels, time, times, keyed_rows(source, keys, labels, times))
+
+
 def match(
-    outcomes: Source,
-    votes: Source,
-    units: Sequence[Hashable],
-    time: Hashable,
-    date: Hashable | None,
+    outcomes: TableKeys,
+    votes: TableKeys,
     year_end: int | pd.Series | None,
     ordered: bool,
     step: int,
 ) -> MatchedKeys:
-    """Read the units and periods of both tables, and return them on common codes.
+    """Return the units and periods of both tables on common codes.
 
-    The votes' periods come from the column `date` if it is given, and otherwise from `time`.
     `year_end` is the month in which the outcomes' year ends, or a month for each of their rows. If
     the votes are `ordered` by another column, one `year_end` may be given only to put that column's
     months in order. A period is `step` of the outcomes' units of time.
     """
-    tables, columns = [], (outcomes.column(time, "time="), _vote_times(votes, time, date))
-    for source, column in zip((outcomes, votes), columns, strict=True):
-        keys = Keys([source.column(name, "unit=") for name in units], column)
-        labels, times = list(map(read_labels, keys.units)), read_times(keys.time)
-        tables.append((labels, times, keyed_rows(source, keys, labels, times)))
-    (panel_labels, panel_times, panel_keyed), (vote_labels, vote_times, vote_keyed) = tables
-    keyed = np.concatenate((panel_keyed, vote_keyed))
-    unit, unit_keys = combine_units(list(map(_common_labels, panel_labels, vote_labels)), keyed)
-    panel_type, vote_type = (column.dtype for column in columns)
+    panel_times = outcomes.times
+    vote_times = votes.times
+    panel_type = outcomes.time.dtype
+    vote_type = votes.time.dtype
+    keyed = np.concatenate((outcomes.keyed, votes.keyed))
+    unit, unit_keys = combine_units(list(map(_common_labels, outcomes.units, votes.units)), keyed)
     if panel_times.kind != vote_times.kind and (year_end is None or vote_times.kind != "date"):
         raise _calendar_error(panel_times, vote_times, panel_type)
     if isinstance(vote_type, pd.PeriodDtype) and vote_type != panel_type:
         raise DataError(
-            f"The keys in {time!r} cannot match: outcomes have {panel_type} and votes have "
+            f"The keys in {panel_times.name!r} cannot match: outcomes have {panel_type} and votes have "
             f"{vote_type}. Give both the same periods, or give the votes their dates."
         )
-    kind = _frequency(panel_times, unit[: len(outcomes)], panel_keyed)
+    kind = _frequency(panel_times, unit[: len(outcomes.keyed)], outcomes.keyed)
     both, in_periods = (panel_times, vote_times), isinstance(panel_type, pd.PeriodDtype)
     months: Ints | int | None
     if isinstance(year_end, pd.Series):
@@ -110,7 +132,7 @@ def match(
         years = np.concatenate([_calendar_years(times) for times in both])
         months = year_end_of_rows(year_end, unit, years, keyed)
     else:
-        endings = _year_ends(panel_times, panel_type, kind) if year_end is None else (year_end,)
+        endings = year_ends(panel_times, panel_type, kind) if year_end is None else (year_end,)
         months = year_end
     for month in () if year_end is None else endings:
         _check_year_end(*both, panel_type, kind, month, ordered and len(endings) == 1)
@@ -118,17 +140,17 @@ def match(
         ticks = np.concatenate([_in_periods(times, panel_type)[times.codes] for times in both])
     else:
         ticks = _period_numbers(both, kind, months)
-    ends = ticks if step == 1 else period_ends(ticks, unit, keyed, step, columns[0], kind)
+    ends = ticks if step == 1 else period_ends(ticks, unit, keyed, step, outcomes.time, kind)
     ordinals, codes = np.unique(np.where(keyed, ends, ends[keyed][0]), return_inverse=True)
     period = Labels(
         panel_times.name, codes, _time_column(ordinals, panel_times, panel_type, kind, year_end)
     )
-    days = np.concatenate((_dates(panel_times, panel_type), _dates(vote_times, vote_type)))
+    days = np.concatenate((outcomes.days, votes.days))
     assumed = kind if panel_times.kind == "date" and not in_periods and year_end is None else None
     return MatchedKeys(keyed, unit, unit_keys, period, ordinals, days, assumed, endings, ticks)
 
 
-def _year_ends(panel: Times, dtype: object, kind: str) -> tuple[int, ...]:
+def year_ends(panel: Times, dtype: object, kind: str) -> tuple[int, ...]:
     """Return the months in which the outcomes' year may end, with the most likely first."""
     if kind == "school year":
         return 6, 3, 4, 5, 7, 8, 9
@@ -141,22 +163,33 @@ def _year_ends(panel: Times, dtype: object, kind: str) -> tuple[int, ...]:
     return (12,)
 
 
-def _vote_times(votes: Source, time: Hashable, date: Hashable | None) -> pd.Series:
-    """Return the column that places the votes in time: `date` if it is given, or else `time`."""
-    if date is None:
-        if time not in votes.names:
-            raise DataError(
-                f"{votes.unknown(time, 'time=')} If a column dates the votes, name it in date=."
-            )
-        return votes.column(time)
-    column = votes.column(date, "date=")
-    if (times := read_times(column)).kind != "date":
+def read_vote_keys(
+    votes: Source, units: Sequence[Hashable], time: Hashable | None, date: Hashable | None
+) -> TableKeys:
+    """Read the keys of the votes, which `date` places in time if it is given, or else `time`."""
+    if date is not None:
+        keys = read_keys(votes, units, votes.column(date, "date="))
+        _require_dates(keys.times, date, time)
+        return keys
+    if time is None:
+        raise DataError(
+            "Say when each vote was held: name its date in date=, or its period in time=."
+        )
+    if time not in votes.names:
+        raise DataError(
+            f"{votes.unknown(time, 'time=')} If a column dates the votes, name it in date=."
+        )
+    return read_keys(votes, units, votes.column(time))
+
+
+def _require_dates(times: Times, date: Hashable, time: Hashable | None) -> None:
+    if times.kind != "date":
         hint = date_advice(times.ticks, f"votes[{date!r}]", True) if len(times.ticks) else ""
+        naming = "name it in time=" if time is None else f"call that column {time!r}"
         raise DataError(
             f"date={date!r} must hold dates, but holds {times.kind}s.{hint} For votes that have "
-            f"only a period, call that column {time!r} and leave date= out."
+            f"only a period, {naming} and leave date= out."
         )
-    return column
 
 
 def _common_labels(panel: Labels, votes: Labels) -> Labels:
@@ -306,9 +339,3 @@ def _time_column(
     if year_end is None:
         return first_days(ordinals, kind)
     return first_days(12 * (ordinals - 1) + year_end, "month")
-
-
-def _dates(times: Times, dtype: object) -> Floats:
-    """Return each row's date in days since 1970, or NaN if the column does not hold dates."""
-    dated = times.kind == "date" and not isinstance(dtype, pd.PeriodDtype)
-    return expand_codes(np.where(dated, times.ticks, np.nan), times.codes, np.nan)

@@ -134,6 +134,13 @@ class Source:
         name = getattr(value, "name", None)
         return self.align(value, name if name and isinstance(name, str) else role)
 
+    def trait(self, value: Any, role: str) -> tuple[pd.Series, Bools]:
+        """Return an `argument`, and a mask of the rows for which the user could give no value.
+
+        Only a join has such rows.
+        """
+        return self.argument(value, role), np.zeros(len(self), dtype=bool)
+
     def align(self, values: Any, name: str) -> pd.Series:
         """Return `values` as a column, matching a Series by index and anything else by position."""
         index = self.frame.index

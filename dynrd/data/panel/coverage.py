@@ -1,6 +1,6 @@
-"""Read ``covered=``, the first and last period for which the data lists every vote.
+"""Read ``covered=``, the span of periods or the rows for which the data lists every vote.
 
-Outside that span, a row without a vote does not show that the unit was untreated.
+Elsewhere, a row without a vote does not show that the unit was untreated.
 """
 
 from typing import Any, NamedTuple
@@ -12,9 +12,11 @@ from dynrd.core import validate
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Panel
-from dynrd.core.wording import quote
+from dynrd.core.wording import count, nearest, quote
+from dynrd.data.columns.flags import read_flags
 from dynrd.data.columns.numbers import distinct
 from dynrd.data.columns.periods import FREQUENCIES, Times, first_days, period_labels, read_times
+from dynrd.data.columns.source import Source
 from dynrd.data.panel.grid import Grid
 
 
@@ -30,11 +32,11 @@ class FiscalReadings(NamedTuple):
 
 
 class Coverage(NamedTuple):
-    """The span of periods that ``covered=`` gives.
+    """The periods that ``covered=`` puts on record.
 
-    For each row of the panel, ``distances[0]`` counts the periods since the start of the span, and
-    ``distances[1]`` those until its end. One is negative outside the span. `text` is the span as
-    summaries print it. `fiscal_readings` is set if whole years are ambiguous in this panel.
+    For each row of the panel, ``distances[0]`` counts the periods since the start of its stretch on
+    record, and ``distances[1]`` those until its end. One is negative in a row that is not on
+    record. `text` is what summaries print. `fiscal_readings` is set if whole years are ambiguous.
     """
 
     distances: Ints
@@ -42,18 +44,85 @@ class Coverage(NamedTuple):
     fiscal_readings: FiscalReadings | None
 
 
-def read_coverage(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> Coverage:
-    """Validate the pair `covered`, and locate each row of the panel relative to that span.
+def read_coverage(
+    covered: Any, source: Source, grid: Grid, time: pd.Series, held: Bools, one_stretch: bool
+) -> Coverage:
+    """Read `covered`, which is a pair of periods, or a 0/1 column by its name or its values.
 
-    `time` is the user's time column, and `held` flags the panel's rows that have a vote.
+    `time` is the user's time column, and `held` flags the panel's rows that have a vote. With
+    `one_stretch`, only each unit's longest stretch on record counts.
     """
-    panel = grid.panel
-    full_span = covered_arg(panel, 0, -1)
-    if not validate.is_pair(covered):
+    if validate.is_pair(covered):
+        return _read_span(covered, grid, time, held)
+    is_name = isinstance(covered, str) and covered in source.names
+    if not (is_name or (hasattr(covered, "shape") and np.size(covered) > 2)):
+        suggestion = nearest(covered, source.names) if isinstance(covered, str) else ""
         raise DataError(
             "covered must be the first and last period whose votes are on record, as in "
-            f"{full_span}, not {quote(covered)}."
+            f"{covered_arg(grid.panel, 0, -1)}, or the name of a 0/1 column, not "
+            f"{quote(covered)}.{suggestion}"
         )
+    column = source.argument(covered, "covered")
+    marked = grid.arrange(read_flags(column)) == 1
+    on_record = _longest_stretches(marked, grid.panel) if one_stretch else marked
+    if not on_record[held].any():
+        raise DataError(
+            f"covered={column.name!r} puts no vote on record. It must be 1 in the rows for which "
+            "you know of every vote, whether or not one was held."
+        )
+    text = f"{column.name}, {count(int(on_record.sum()), 'row')}"
+    if (on_record != marked).any():
+        text += " in each unit's longest stretch"
+    return Coverage(_distances_within_stretches(on_record, grid), text, None)
+
+
+def _stretches(on_record: Bools, panel: Panel) -> tuple[Ints, Ints]:
+    """Return the first and the last row of each run of a unit's rows that are `on_record`."""
+    continues = on_record[1:] & on_record[:-1] & (panel.unit[1:] == panel.unit[:-1])
+    first = np.flatnonzero(on_record & ~np.append(False, continues))
+    last = np.flatnonzero(on_record & ~np.append(continues, False))
+    return first, last
+
+
+def _longest_stretches(on_record: Bools, panel: Panel) -> Bools:
+    """Keep the longest run of each unit's rows that are `on_record`, and the earliest of equals.
+
+    A regression cannot use the rows on both sides of a gap, because a pass within the gap would
+    shift the later outcomes against the earlier ones.
+    """
+    first, last = _stretches(on_record, panel)
+    lengths = last - first + 1
+    ranked = np.argsort(-lengths, kind="stable")
+    longest = ranked[np.unique(panel.unit[first[ranked]], return_index=True)[1]]
+    kept = on_record.copy()
+    kept[on_record] = np.isin(np.arange(len(first)), longest).repeat(lengths)
+    return kept
+
+
+def _distances_within_stretches(on_record: Bools, grid: Grid) -> Ints:
+    """Return `Coverage.distances` for the rows that are `on_record`.
+
+    A stretch that reaches a unit's first or last row goes on to the first or last period in which
+    any unit is on record. Whether the periods without a row count is then left to ``absent=``.
+    """
+    panel = grid.panel
+    first, last = _stretches(on_record, panel)
+    times = grid.ordinals[panel.period.codes]
+    changes_unit = panel.unit[1:] != panel.unit[:-1]
+    recorded = times[on_record]
+    start = np.where(np.append(True, changes_unit)[first], recorded.min(), times[first])
+    end = np.where(np.append(changes_unit, True)[last], recorded.max(), times[last])
+    lengths = last - first + 1
+    within = np.array([recorded - start.repeat(lengths), end.repeat(lengths) - recorded])
+    distances = np.full((2, len(times)), -1, dtype=np.int32)
+    distances[:, on_record] = (within // grid.length).clip(max=2**30)
+    return distances
+
+
+def _read_span(covered: Any, grid: Grid, time: pd.Series, held: Bools) -> Coverage:
+    """Validate the pair `covered`, and locate each row of the panel relative to that span."""
+    panel = grid.panel
+    full_span = covered_arg(panel, 0, -1)
     first, last = (_period_number(end, i == 1, grid, time) for i, end in enumerate(covered))
     if first is None or last is None:
         raise DataError(

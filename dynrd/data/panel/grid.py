@@ -4,7 +4,7 @@ The result lets the estimators find a unit's row any number of periods before or
 in an unbalanced panel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +18,10 @@ from dynrd.core.wording import count
 from dynrd.data.columns.labels import read_labels
 from dynrd.data.columns.periods import FREQUENCIES, Times, period_labels, read_times
 from dynrd.data.columns.source import Source, bad_rows
-from dynrd.data.panel.duplicates import duplicates_advice
 from dynrd.data.panel.keys import SWAP_INDEX, Keys, index_seems_reversed
+
+MIN_REPEATED_SHARE = 0.2
+"""The share of distinct rows that must repeat a unit and period to suggest individual data."""
 
 
 @dataclass(frozen=True)
@@ -187,9 +189,33 @@ def _refuse_duplicates(source: Source, keys: Keys, panel: Panel, repeated: Ints)
         raise DataError(
             f"The data has {count(len(repeated), 'duplicate row')} for one unit and period: "
             f"{panel.describe(repeated)}. {advice}If these are several votes in one period, "
-            f"build_panel keeps one of each. If {panel.unit_name!r} and {panel.period.name!r} are "
-            "the wrong columns, pass unit= and time=."
+            f"pass them as ballots=, or keep one of each with build_panel. If "
+            f"{panel.unit_name!r} and {panel.period.name!r} are the wrong columns, pass unit= and time=."
         )
+
+
+def duplicates_advice(source: Source, keys: Sequence[Hashable], n_repeated: int) -> str:
+    """Return advice on the `n_repeated` rows that repeat a unit and period, or "" if none fits.
+
+    The rows may be exact copies, or observations within a unit, such as pupils or house sales.
+    `keys` names the unit columns and then the time column.
+    """
+    n_copies = int(source.copies(np.ones(len(source), dtype=bool)).sum())
+    if n_copies == n_repeated:
+        return f"They are identical in every column: use {source.title}.drop_duplicates()."
+    if n_repeated - n_copies < MIN_REPEATED_SHARE * (len(source) - n_copies):
+        return ""
+    groups = repr(keys[0]) if len(keys) == 2 else "..."
+    is_outcomes = source.title == "outcomes"
+    merge = "merge the panel of those averages back onto them, " if is_outcomes else ""
+    return (
+        "They look like pupils or sales within a unit. Either collapse them, as with "
+        f"{source.title}.groupby({list(keys)}, as_index=False).mean(numeric_only=True). Or, if "
+        f"each is followed over time, keep them as sub-units: {merge}add their identifier to the "
+        "model's unit=, and fit DynamicRD with cov_type='cluster' and "
+        f"cov_kwds={{'groups': {groups}}}. Without those clusters, the standard errors are "
+        "too small."
+    )
 
 
 def _period_length(

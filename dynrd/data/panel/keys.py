@@ -161,9 +161,9 @@ def _ambiguous_keys_message(
     elif units and times:
         problem = (
             "No pair of the likely columns identifies the rows. A unit may need several columns, "
-            'as in unit=["state", "district"]; several votes in one period need build_panel; '
-            "rows of pupils or sales need averaging, or an identifier and clustered standard "
-            "errors."
+            'as in unit=["state", "district"]; several votes in one period need ballots= or '
+            "build_panel; rows of pupils or sales need averaging, or an identifier and clustered "
+            "standard errors."
         )
     else:
         problem = f"No column has a usual name for the {'period' if units else 'unit'}."

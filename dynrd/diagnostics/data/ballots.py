@@ -1,4 +1,4 @@
-"""Checks of how `build_panel` chose one vote for each unit and period."""
+"""Checks of how one vote was chosen for each unit and period."""
 
 from collections.abc import Iterator
 
@@ -8,32 +8,43 @@ from dynrd.core.arrays import Bools
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.wording import MONTHS, count
 from dynrd.data.ballots.build import JoinedVotes
+from dynrd.data.ballots.choosing import Choice
 from dynrd.data.ballots.ordering import OrderReading
+from dynrd.data.columns.flags import UNKNOWN
 from dynrd.data.columns.source import bad_rows
 from dynrd.data.cutoff_sides import MOST_MISRECORDED
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.ballot_join import check_overlap
 
 
-def check_join(joined: JoinedVotes) -> tuple[Diagnostic, ...]:
-    """Run every check of `build_panel`."""
+def check_join(joined: JoinedVotes, for_model: bool = False) -> tuple[Diagnostic, ...]:
+    """Run every check of a join, which is `for_model` if it serves ``ballots=``."""
+    choice = joined.choice
+    overlap = check_overlap(
+        joined.matched,
+        joined.outcome_row[choice.cell],
+        choice.questions.options.date is not None,
+        joined.has_one_year_end,
+    )
+    return collect(*overlap, *check_choice(choice, for_model))
+
+
+def check_choice(choice: Choice, for_model: bool) -> tuple[Diagnostic, ...]:
+    """Run the checks that need only the list of votes."""
     return collect(
-        _check_assumed_ties(joined),
-        *_check_duplicates(joined),
-        *check_overlap(
-            joined.matched, joined.outcome_row, joined.is_dated, joined.has_one_year_end
-        ),
-        _check_replaced_losses(joined) or _check_competing_dates(joined),
-        _check_mixed_tallies(joined),
-        _check_order_reading(joined),
-        _check_order_of_other_kinds(joined),
-        _check_missing_results(joined),
-        _check_ranking(joined),
+        _check_assumed_ties(choice),
+        *_check_duplicates(choice),
+        _check_replaced_losses(choice) or _check_competing_dates(choice),
+        _check_mixed_tallies(choice),
+        _check_order_reading(choice),
+        _check_order_of_other_kinds(choice),
+        _check_missing_results(choice, for_model),
+        _check_ranking(choice),
     )
 
 
-def _check_assumed_ties(joined: JoinedVotes) -> Diagnostic | None:
-    if not (n_ties := joined.ballots.n_assumed_ties):
+def _check_assumed_ties(choice: Choice) -> Diagnostic | None:
+    if not (n_ties := choice.questions.n_assumed_ties):
         return None
     return diagnose(
         "ties-assumed-passed",
@@ -42,27 +53,28 @@ def _check_assumed_ties(joined: JoinedVotes) -> Diagnostic | None:
     )
 
 
-def _check_duplicates(joined: JoinedVotes) -> Iterator[Diagnostic]:
-    for name, copies in joined.ballots.duplicates.items():
+def _check_duplicates(choice: Choice) -> Iterator[Diagnostic]:
+    for name, totaled in choice.totaled.items():
+        copies = choice.questions.votes.copies(totaled)
         if copies.any():
             yield diagnose(
                 "duplicate-ballots",
                 f"The total of {name!r} includes {count(int(copies.sum()), 'duplicate row')} of "
-                f"votes: {bad_rows(joined.votes.column(name), copies)}.",
+                f"votes: {bad_rows(choice.questions.votes.column(name), copies)}.",
                 "If a vote is listed twice, pass votes.drop_duplicates(). If they are separate "
                 "questions, add a column that tells them apart.",
             )
 
 
-def _check_replaced_losses(joined: JoinedVotes) -> Diagnostic | None:
+def _check_replaced_losses(choice: Choice) -> Diagnostic | None:
     """Check whether ``keep="best"`` kept a pass that followed a loss, or may have."""
-    if joined.keeps_first:
+    if choice.keeps_first:
         return None
 
     def periods_with(votes: Bools) -> Bools:
-        return np.bincount(joined.cell, votes & joined.studied) > 0
+        return np.bincount(choice.cell, votes & choice.questions.studied) > 0
 
-    rounds, passed = joined.rounds, joined.ballots.passed
+    rounds, passed = choice.rounds, choice.questions.passed
     mixed = periods_with(passed == 1) & periods_with(rounds.on_first_date & (passed == 0))
     n_sure = int((mixed & ~periods_with(rounds.on_first_date & (passed == 1))).sum())
     n_unsure = int((mixed & periods_with(rounds.unordered)).sum())
@@ -84,11 +96,11 @@ def _check_replaced_losses(joined: JoinedVotes) -> Diagnostic | None:
     return None
 
 
-def _check_competing_dates(joined: JoinedVotes) -> Diagnostic | None:
+def _check_competing_dates(choice: Choice) -> Diagnostic | None:
     """Check whether ``keep="best"`` chose among votes of different dates, or may have."""
-    rounds = joined.rounds
-    competing = rounds.unordered | (joined.studied & ~rounds.on_first_date)
-    if joined.keeps_first or not competing.any():
+    rounds = choice.rounds
+    competing = rounds.unordered | (choice.questions.studied & ~rounds.on_first_date)
+    if choice.keeps_first or not competing.any():
         return None
     verb, remedy = "were", 'Pass keep="first".'
     if rounds.unordered.any():
@@ -96,28 +108,29 @@ def _check_competing_dates(joined: JoinedVotes) -> Diagnostic | None:
         remedy = 'Pass keep="first", with order= naming the date or month of each vote.'
     return diagnose(
         "replaced-votes",
-        f"In {count(len(np.unique(joined.cell[competing])), 'period')}, votes {verb} held on "
+        f"In {count(len(np.unique(choice.cell[competing])), 'period')}, votes {verb} held on "
         "different dates, and the best was kept. A later vote can then replace a narrow win or "
         "loss, which biases the estimates.",
         remedy,
     )
 
 
-def _check_mixed_tallies(joined: JoinedVotes) -> Diagnostic | None:
-    if not (n_periods := joined.ballots.n_mixed_tallies):
+def _check_mixed_tallies(choice: Choice) -> Diagnostic | None:
+    if not (n_periods := choice.n_mixed_tallies):
         return None
     return diagnose(
         "mixed-tallies",
         f"In {count(n_periods, 'period')}, a vote without a tally stands beside a tallied one, and "
         "sometimes decides whether anything passed. These periods are not studied, whether the "
         "tallied vote won or lost. Their passes still count as treatments.",
-        "Fill in the tallies, or leave those votes out of subset= to make them other questions.",
+        "Fill in the tallies, or make those votes other questions by leaving them out of "
+        "ballots.select() or of build_panel's subset=.",
     )
 
 
-def _check_order_reading(joined: JoinedVotes) -> Diagnostic | None:
+def _check_order_reading(choice: Choice) -> Diagnostic | None:
     """Check whether another reading of ``order=`` would change the order within a period."""
-    order, cell = joined.order, joined.cell
+    order, cell = choice.order, choice.cell
     rows = np.lexsort((order.when, cell))
     reversed_pairs = np.zeros(len(rows) - 1, dtype=bool)
     for rival in order.alternatives:
@@ -149,8 +162,8 @@ def _check_order_reading(joined: JoinedVotes) -> Diagnostic | None:
     )
 
 
-def _check_order_of_other_kinds(joined: JoinedVotes) -> Diagnostic | None:
-    if not (unplaced := joined.others.unordered & joined.others.earlier).any():
+def _check_order_of_other_kinds(choice: Choice) -> Diagnostic | None:
+    if not (unplaced := choice.others.unordered & choice.others.earlier).any():
         return None
     return diagnose(
         "uncertain-order",
@@ -161,29 +174,42 @@ def _check_order_of_other_kinds(joined: JoinedVotes) -> Diagnostic | None:
     )
 
 
-def _check_missing_results(joined: JoinedVotes) -> Diagnostic | None:
-    if not (unknown := joined.others.unknown).any():
+def _check_missing_results(choice: Choice, for_model: bool) -> Diagnostic | None:
+    """Check for missing results that count as failures.
+
+    The result of a kept vote stays missing in a built panel, where a model then refuses it.
+    """
+    questions = choice.questions
+    unknown = choice.others.unknown.copy()
+    if for_model:
+        kept = choice.kept[choice.kept >= 0]
+        unknown[kept] = (questions.passed[kept] == UNKNOWN) & np.isnan(questions.margin[kept])
+    if not unknown.any():
         return None
+    units = questions.votes.column(questions.units[0])
     return diagnose(
         "missing-results",
         f"The result is missing for {count(int(unknown.sum()), 'vote')} other than the studied "
-        f"ones: {bad_rows(joined.units, unknown)}. A missing result counts as a failure.",
+        f"ones: {bad_rows(units, unknown)}. A missing result counts as a failure.",
         "Give every vote its result, in a treatment= column.",
     )
 
 
-def _check_ranking(joined: JoinedVotes) -> Diagnostic | None:
+def _check_ranking(choice: Choice) -> Diagnostic | None:
     """Check that the results show which side passes, where a period has votes to choose from."""
-    ballots = joined.ballots
-    n_choices = int((np.bincount(joined.cell[joined.candidates]) > 1).sum())
-    if ballots.n_misplaced is None:
+    side = choice.questions.passing_side
+    cutoff = choice.questions.cutoff
+    n_choices = int((np.bincount(choice.cell[choice.candidates]) > 1).sum())
+    if side.n_misplaced is None:
         cause = "every vote has the same result, so only cutoff= shows which side passes"
         remedy = "Check cutoff=, and include the votes with the other result."
-    elif ballots.n_misplaced > MOST_MISRECORDED * ballots.n_decided:
-        cause = f"any one cutoff leaves {count(ballots.n_misplaced, 'vote')} on the wrong side"
+    elif side.n_misplaced > MOST_MISRECORDED * side.n_decided:
+        cause = f"any one cutoff leaves {count(side.n_misplaced, 'vote')} on the wrong side"
         thresholds = "If thresholds differ by vote, name their column in cutoff=."
-        if isinstance(ballots.cutoff, str):
-            thresholds = f"Check those votes' thresholds in {ballots.cutoff!r}."
+        if choice.questions.options.yes is not None:
+            thresholds = "If thresholds differ by vote, name their column in threshold=."
+        elif isinstance(cutoff, str):
+            thresholds = f"Check those votes' thresholds in {cutoff!r}."
         remedy = f"{thresholds} In a fuzzy design, pass the vote's own result as treatment=."
     else:
         return None

@@ -4,6 +4,7 @@ from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data import panel_keys, values, vote_record
 from dynrd.diagnostics.data.hidden_questions import check_subset_of_questions
+from dynrd.diagnostics.data.shared_ballots import check_built_panel
 from dynrd.diagnostics.data.terms import check_divisions, check_terms
 
 
@@ -11,8 +12,12 @@ def check_dataset(
     reader: Reader, reading: Reading, window: tuple[int, int]
 ) -> tuple[Diagnostic, ...]:
     """Check the data as it was read, before any votes are selected for the study."""
-    dataset, grid, has_held = reading.dataset, reader.grid, reader.layout.held is not None
+    dataset = reading.dataset
+    grid = reader.grid
+    remedies = values.remedies_for(reader)
     return collect(
+        *(() if reader.join is None else reader.join.diagnostics),
+        check_built_panel(reader, reading),
         panel_keys.check_row_number(reader.keys, grid),
         panel_keys.check_index_order(reader.keys, grid),
         panel_keys.check_respelled_units(dataset),
@@ -20,9 +25,9 @@ def check_dataset(
         panel_keys.check_sparse_periods(grid),
         *check_terms(reader, dataset, reading.term_events),
         *check_divisions(reader.formula, dataset),
-        values.check_placeholder(dataset, reading.running, has_held),
-        values.check_carried_forward(dataset, reading.running, has_held),
-        values.check_treated_without_vote(dataset, reading.untallied, has_held),
+        values.check_placeholder(dataset, reading.running, remedies),
+        values.check_carried_forward(dataset, reading.running, remedies),
+        values.check_treated_without_vote(dataset, reading.untallied, remedies),
         values.check_thousands_separator(dataset),
         values.check_outcome_only_at_votes(dataset, window),
         check_subset_of_questions(reader, dataset),

@@ -1,4 +1,4 @@
-"""Check for votes that are chosen by kind after `build_panel` kept one question in each period."""
+"""Check for votes that are chosen by kind after only one question was kept in each period."""
 
 import numpy as np
 import pandas as pd
@@ -35,13 +35,16 @@ def _check_choice(
 ) -> Diagnostic | None:
     """Check whether `choice` follows a column of the ballots in periods with several votes."""
     source, grid = reader.source, reader.grid
-    if not {"held", "n_votes"} <= set(source.names):
+    n_votes = reader.record.n_votes
+    if n_votes is None:
         return None
-    n_votes = pd.to_numeric(source.column("n_votes"), errors="coerce").to_numpy(float, na_value=1)
-    votes, no_vote = dataset.votes, n_votes == 0
+    votes = dataset.votes
+    several = n_votes[votes.rows] > 1
+    if several.sum() < FEW:
+        return None
     positions = grid.positions(votes.rows)
-    several = n_votes[positions] > 1
-    if several.sum() < FEW or not no_vote.any() or choice[no_vote].nunique(dropna=False) > 1:
+    no_vote = grid.positions(np.flatnonzero(n_votes == 0))
+    if not len(no_vote) or choice.iloc[no_vote].nunique() > 1:
         return None
     chosen = votes.chosen if is_subset else _commonest(choice.iloc[positions])
     if _ignores_the_question(dataset, chosen, several):
@@ -49,7 +52,7 @@ def _check_choice(
     ballots = {
         name: _systematically_excluded(column.iloc[positions], chosen)
         for name, column in source.frame.items()
-        if column[no_vote].isna().all()
+        if column.iloc[no_vote].isna().all()
     }
     # Where several columns explain the choice equally well, name the one that the user gave.
     name = max(ballots, key=lambda name: (ballots[name].sum(), name == choice.name), default=None)
@@ -57,12 +60,13 @@ def _check_choice(
         return None
     if (n_periods := int((several & ballots[name] if is_subset else several).sum())) < FEW:
         return None
+    selection = "build_panel(subset=)" if reader.join is None else "ballots.select()"
     return diagnose(
         "hidden-questions",
-        f"{'subset=' if is_subset else 'by()'} chooses votes by {name!r}, but build_panel kept "
-        f"only the best question of each period. In up to {count(n_periods, 'period')}, a vote of "
+        f"{'subset=' if is_subset else 'by()'} chooses votes by {name!r}, but only the best "
+        f"question of each period was kept. In up to {count(n_periods, 'period')}, a vote of "
         "the wanted kind may be hidden behind another, so the remaining ones are selected.",
-        "Choose the kind with build_panel(subset=) instead.",
+        f"Choose the kind with {selection} instead.",
     )
 
 

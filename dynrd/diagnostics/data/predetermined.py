@@ -33,6 +33,10 @@ _REMEDIES = {
     "cohort": "Form the cohorts from a value from before the vote, or pass cohorts=.",
 }
 _USE_A_LAG = "Use its value from before the vote, as with lag(x), or leave it out."
+_ALREADY_LAGGED = (
+    "It is already lagged, so check that the earlier period ends before the vote. If it does not, "
+    "lag it by one more period. Otherwise, compare the estimates without it."
+)
 _ONE_SIDED = "is constant among the {} votes, but not among the others"
 
 
@@ -104,7 +108,10 @@ def check_predetermined(
             )
         if evidence:
             message = f"{subject} {evidence}. If the vote affects it, the estimates are biased."
-            found.append(diagnose("post-treatment", message, _REMEDIES.get(role, _USE_A_LAG)))
+            remedy = _REMEDIES.get(role, _USE_A_LAG)
+            if terms and not _read_by(terms):
+                remedy = _ALREADY_LAGGED
+            found.append(diagnose("post-treatment", message, remedy))
     return found
 
 

@@ -1,4 +1,4 @@
-"""Check for units whose ballots have other questions, and which differ for unrelated reasons.
+"""Checks of the controls for the other questions on a ballot.
 
 If two questions get nearly the same vote share, the other one passes only on the treated side. Its
 effect is then estimated from the difference between shared and single ballots, so any other
@@ -10,17 +10,17 @@ from typing import cast
 import numpy as np
 
 from dynrd.core.arrays import Bools, Floats, Ints
-from dynrd.core.diagnostic import Diagnostic
-from dynrd.core.panel import N_OTHER_VOTES, Dataset
+from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.core.panel import Dataset
 from dynrd.core.wording import count
-from dynrd.data.other_votes import read_count
-from dynrd.data.reader import Reader
+from dynrd.data.ballot_record import HELD_OTHER, USE_BALLOTS, foreign_votes
+from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.jump_test import centered_margin, jump_statistics
 from dynrd.diagnostics.data.predetermined import outcomes_at
 from dynrd.estimation.collinearity import orthonormalize, standardize
 
-HELD = "held_other"
+HELD = HELD_OTHER
 
 SIGNIFICANT = 3.5
 """A difference needs this ``|t|``, because four tests are made on every such fit."""
@@ -31,21 +31,53 @@ HISTORY = 8
 _FEW = 15
 
 
+def check_built_panel(reader: Reader, reading: Reading) -> Diagnostic | None:
+    """Check that the columns of a built panel are whole, and describe the formula's votes."""
+    if reader.join is not None:
+        return None
+    record = reader.record
+    foreign = foreign_votes(record, reading.dataset, reading.running, reader.source, reader.grid)
+    faults = [fault for fault in (foreign, *record.faults) if fault is not None]
+    if not faults:
+        return None
+    return diagnose(
+        "altered-panel",
+        f"{faults[0]} The fit may then control for the wrong passes, which biases the estimates.",
+        USE_BALLOTS,
+    )
+
+
+def check_other_questions(
+    reader: Reader, dataset: Dataset, votes: Bools, sides: Bools, groups: Ints, levels: bool
+) -> tuple[Diagnostic, ...]:
+    """Check that one indicator suffices for the other questions, if the fit has only that.
+
+    The arguments are those of `check_shared_ballots`.
+    """
+    shared = reader.record.held_other
+    if dataset.passed_other is None or dataset.kinds is not None:
+        return ()
+    found = [check_crowded_ballots(reader, dataset, votes)]
+    if shared is not None:
+        found.append(check_shared_ballots(shared, dataset, votes, sides, groups, levels))
+    return collect(*found)
+
+
 def check_crowded_ballots(reader: Reader, dataset: Dataset, votes: Bools) -> Diagnostic | None:
     """Check whether one indicator stands for several other questions, among the studied `votes`."""
-    if dataset.names.passed_other != "passed_other" or dataset.kinds is not None:
+    n_others = reader.record.n_others
+    if n_others is None or dataset.kinds is not None:
         return None
-    if N_OTHER_VOTES not in reader.source.names:
+    n_crowded = int(np.count_nonzero(n_others[dataset.votes.rows[votes]] > 1))
+    if not n_crowded:
         return None
-    n_others = read_count(reader.source, reader.grid, N_OTHER_VOTES)[dataset.votes.rows[votes]]
-    if not (n_crowded := int(np.count_nonzero(n_others > 1))):
-        return None
+    maker = "build_panel" if reader.join is None else "Ballots"
     return diagnose(
         "crowded-ballots",
         f"Two or more other questions share the ballot of {count(n_crowded, 'studied vote')}. One "
         "indicator of whether any passed cannot separate their effects from the studied one, so "
         "the estimates may be biased.",
-        "Pass kind= to build_panel, naming the column that gives each question's kind.",
+        f"Pass kind= to {maker}, naming the column that gives each question's kind.",
     )
 
 
@@ -83,7 +115,7 @@ def check_shared_ballots(
         f"{dataset.names.outcome!r}, even where that kind fails (|t| = {min(t, 999):.1f}). The fit "
         f"mistakes this for the effect of {dataset.names.passed_other!r}, so the estimates may be "
         "biased.",
-        f"Add {HELD} to the covariates.",
+        f"Add {HELD_OTHER} to the covariates.",
     )
 
 

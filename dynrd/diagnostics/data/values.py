@@ -1,11 +1,14 @@
 """Checks of values that can be read, but probably not as the user meant them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import count, quote
+from dynrd.data.reader import Reader
 from dynrd.data.subsample import subsample
 from dynrd.diagnostics.catalog import diagnose
 
@@ -20,19 +23,36 @@ SITTING_OUT = 0.1
 _UNANIMOUS = 0.5, 1, 50, 100
 
 
-def _no_vote_remedy(has_held: bool) -> str:
-    if has_held:
-        return "Make the running variable missing there, and mark only true votes as held."
-    return (
+class Remedies(NamedTuple):
+    """How to say that some rows have no vote, and that some passes are real votes."""
+
+    no_vote: str
+    real_passes: str
+
+
+def remedies_for(reader: Reader) -> Remedies:
+    """Return the remedies that suit the way in which the model was told of the votes."""
+    if reader.join is not None:
+        return Remedies(
+            "List only true votes in the ballots, and leave an unknown margin missing.",
+            "add them to the ballots",
+        )
+    if reader.layout.held is not None:
+        return Remedies(
+            "Make the running variable missing there, and mark only true votes as held.",
+            "mark them as held",
+        )
+    return Remedies(
         "Pass held= with a 0/1 column that marks the rows with a vote, or make the other rows "
-        "missing."
+        "missing.",
+        "mark them in a column passed as held=",
     )
 
 
-def check_placeholder(dataset: Dataset, running: Array, has_held: bool) -> Diagnostic | None:
+def check_placeholder(dataset: Dataset, running: Array, remedies: Remedies) -> Diagnostic | None:
     """Check for one value of the running variable that is far commoner than any other.
 
-    `running` has the value at each vote, and `has_held` says whether the user passed ``held=``.
+    `running` has the value at each vote.
     """
     sample = subsample(len(running))
     values, counts = np.unique(running[sample], return_counts=True)
@@ -50,11 +70,13 @@ def check_placeholder(dataset: Dataset, running: Array, has_held: bool) -> Diagn
         f"The running variable {dataset.names.running!r} is exactly {quote(value)} in "
         f"{len(rows):,} of {count(len(running), 'vote')}. If that value stands for 'no vote' or "
         "'unknown', the estimates are wrong.",
-        _no_vote_remedy(has_held),
+        remedies.no_vote,
     )
 
 
-def check_carried_forward(dataset: Dataset, running: Array, has_held: bool) -> Diagnostic | None:
+def check_carried_forward(
+    dataset: Dataset, running: Array, remedies: Remedies
+) -> Diagnostic | None:
     """Check for a unit's votes that repeat the value before, far more often than chance allows."""
     at, rows = subsample(len(running) - 1), dataset.votes.rows
     at = at[dataset.panel.unit[rows[at]] == dataset.panel.unit[rows[at + 1]]]
@@ -73,12 +95,12 @@ def check_carried_forward(dataset: Dataset, running: Array, has_held: bool) -> D
         f"The running variable {dataset.names.running!r} repeats the unit's previous value in "
         f"about {len(repeats) / len(at):.0%} of votes, such as {shown}. Each repeat counts as a "
         "new vote.",
-        f"Set the treatment to 1 only in the period of the vote. {_no_vote_remedy(has_held)}",
+        f"Set the treatment to 1 only in the period of the vote. {remedies.no_vote}",
     )
 
 
 def check_treated_without_vote(
-    dataset: Dataset, untallied: Bools, has_held: bool
+    dataset: Dataset, untallied: Bools, remedies: Remedies
 ) -> Diagnostic | None:
     """Check for more treated rows without a vote than a few lost tallies would explain.
 
@@ -90,14 +112,13 @@ def check_treated_without_vote(
         return None
     if untallied[voteless].all():
         return _untallied_passes(n_voteless)
-    confirm = "mark them as held" if has_held else "mark them in a column passed as held="
     return diagnose(
         "treated-without-vote",
         f"The treatment {dataset.names.treatment!r} is 1 in {count(n_voteless, 'row')} with no "
         f"vote, such as {dataset.panel.describe(voteless.nonzero()[0][:1])}. Each counts as a new "
         "treatment.",
         "Set it to 0 there if it only stays on after a pass, or came from a missing running "
-        f"variable. If they are real passes, {confirm}.",
+        f"variable. If they are real passes, {remedies.real_passes}.",
     )
 
 

@@ -89,7 +89,7 @@ def _check_ends(panel: Panel, votes: Ints, outcome: Floats, rows: Bools) -> Iter
         f"If the votes of those periods are not on record, pass {covered_arg(panel, first, last)}. "
         f"If there really were none, pass {covered_arg(panel, 0, -1)}."
     )
-    if first >= WELL_BEFORE and unlikely(first, n_rows[:first].sum(), voted[:NEAR]):
+    if first >= WELL_BEFORE and unlikely(first, int(n_rows[:first].sum()), voted[:NEAR]):
         yield diagnose(
             "votes-start-late",
             f"The panel starts {count(first, 'period')} before the first vote. Every unit counts "
@@ -164,6 +164,6 @@ def _check_gaps(grid: Grid, votes: Ints, rows: Bools) -> Diagnostic | None:
         "gap-in-votes",
         f"No vote is on record in {named}, although nearby periods have many. Every unit counts "
         "as untreated there.",
-        "If votes are missing, drop those periods' rows (for OneStepRD and StackedRD, keep one "
-        f"side of the gap with covered=). If there were none, pass {covered_arg(panel, 0, -1)}.",
+        "If votes are missing, pass covered= the name of a column that is 0 in those periods and 1 "
+        f"in the others. If there were none, pass {covered_arg(panel, 0, -1)}.",
     )
