@@ -93,7 +93,9 @@ def split_facts(
         elif label != "Time":
             others.append((label, text))
         elif ", step " in text:
-            fields["step"] = text.rpartition(", step ")[2]
+            fields["time"], _, fields["step"] = text.rpartition(", step ")
+        else:
+            fields["time"] = text
     lines = dict(others)
     fields["time_effects"] = "time effects" in lines.get("Options", "")
     clusters = re.fullmatch(r"cluster by (.*?)( \([0-9,]+\))?", lines.get("Std. errors", ""))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.legacy import split_facts
 from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset
 
@@ -170,6 +171,14 @@ class SummaryText:
     facts: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
     diagnostics: tuple[Diagnostic, ...]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. Version 0.4 pickled these, with no description, in `Heterogeneity`."""
+        vars(self).update(state)
+        if "description" not in state:
+            described, facts = split_facts(self.facts)
+            period = _PERIOD_NOUNS.get(described.get("step", ""), "period")
+            vars(self).update(description=FitDescription(period=period, **described), facts=facts)
 
     @property
     def group(self) -> str | None:

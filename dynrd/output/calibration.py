@@ -9,40 +9,47 @@ from scipy.stats import binom
 
 from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic
-from dynrd.core.wording import percent
+from dynrd.core.wording import percent, tau_name
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import BLUE, GRAY, RED, AxisLabels, Figure
+from dynrd.output.tables.cells import Cell, EventTime, Number
 from dynrd.output.tables.formats import Summary, Table
-from dynrd.output.tables.style import TableStyle, probability
+from dynrd.output.tables.style import NumberFormat, TableStyle, probability
 
 
 def summary(
     tests: pd.DataFrame,
     alpha: float,
-    time: str,
+    period: str,
     notes: Sequence[str],
     diagnostics: Sequence[Diagnostic],
     style: TableStyle,
+    horizons: Sequence[int] = range(-500, 501),
 ) -> Summary:
     """Return a table with a row for each event time, the average effect and the placebo test."""
     sizes = tests[["estimate", "detectable"]].to_numpy().ravel()
     number = style.numbers(sizes[np.isfinite(sizes)], tests["detectable"].dropna() / 3, least=0)
-    formats = {
-        "estimate": number,
+    formats: dict[str, NumberFormat] = {
         "pvalue_usual": probability,
         "pvalue": probability,
         "pvalue_adjusted": probability,
-        "rejects": "{:.1%}".format,
+        "rejects": lambda share: Number(share, ".1%"),
         "detectable": number,
         "detectable_scaled": number,
     }
-    rows = [
-        [str(name), *("" if np.isnan(row[c]) else write(row[c]) for c, write in formats.items())]
-        for name, row in tests.iterrows()
-    ]
-    for row, pvalue in zip(rows, tests["pvalue"], strict=True):
-        row[1] += style.stars(pvalue) if row[1] else ""
-    n, draws = int(tests.index.str.startswith("tau").sum()), int(tests["shuffles"].max())
+    event_times: dict[Any, Cell] = {tau_name(tau): EventTime(tau) for tau in horizons}
+    rows = []
+    footer: list[list[Cell]] = []
+    for name, row in tests.iterrows():
+        cells = [
+            style.starred(number(row["estimate"]), row["pvalue"]),
+            *(write(row[column]) for column, write in formats.items()),
+        ]
+        if name in event_times:
+            rows.append([event_times[name], *cells])
+        else:
+            footer.append([str(name), *cells])
+    draws = int(tests["shuffles"].max())
     header = ["", "estimate", "usual p", "perm. p", "adj. p", "rejects", "detectable", "scaled"]
     low, high = _rejection_range(draws, alpha)
     legend = [
@@ -59,7 +66,7 @@ def summary(
     ]
     if style.levels:
         legend.append("The stars use the permutation p-values.")
-    table = Table(header, rows[:n], "Calibration on permuted outcomes", rows[n:], time)
+    table = Table(header, rows, "Calibration on permuted outcomes", footer, period)
     return style.summary([table], [*notes, *legend], diagnostics)
 
 

@@ -7,10 +7,21 @@ estimated here, in points, and err on the wide side.
 import re
 from collections.abc import Sequence
 
-from dynrd.core.wording import count
+from dynrd.core.wording import count, event_times
 from dynrd.output.latex_escapes import escape
+from dynrd.output.tables.cells import (
+    Cell,
+    EventTime,
+    EventTimes,
+    Number,
+    Phrase,
+    Range,
+    Rows,
+    parts_of,
+    phrase,
+)
 
-Rows = Sequence[Sequence[str]]
+Texts = Sequence[Sequence[str]]
 
 ONE_TABLE = 6
 """A table with up to this many columns of numbers is never split into parts."""
@@ -18,7 +29,7 @@ ONE_TABLE = 6
 PAGE = 340  # The text width of a default article is 345 points.
 _PAGE_HEIGHT = 500  # Its text height is 550, and a caption needs some.
 _GAP = 6  # The least space between two columns.
-_MOST_ROWS = 36  # A tabular cannot break across pages, so a longer table is written in parts.
+_MOST_ROWS = 37  # A tabular cannot break across pages, so a longer table is written in parts.
 # Each font size's width relative to normal text, and the widths at which a cell wraps.
 _SIZES = {"": 1.0, r"\small": 0.93, r"\footnotesize": 0.86, r"\scriptsize": 0.8}
 _ALIGNMENTS = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
@@ -26,56 +37,68 @@ _TINY = 0.69
 _LONGEST = {"label": 120, "heading": 62, "cell": 85}
 
 WORD = re.compile(r"[^\s_\u2013]+[_\u2013]?")  # A line can break after an underscore or a dash.
-_RANGE = re.compile("^([0-9.,]+) to ([0-9.,]+)$")
-_TAU = re.compile(r"tau\[(-?[0-9]+)\]")
-_EXPONENT = re.compile(r"(?<![\w.])(-?[0-9](?:\.[0-9]+)?)e([+-][0-9]{2,3})\b")
-_NEGATIVE = re.compile(r"^-[0-9]*\.?[0-9]+(?=\**$)")
+_QUOTED = re.compile(r"""(?<![^\s(])(["'])([^"']+)\1(?!\w)""")
 
 
-def note(text: str) -> str:
-    """Return the LaTeX for a note under a table, with ``tau[k]`` written out in words."""
-    text = re.sub(rf"{_TAU.pattern} to {_TAU.pattern}", r"event times \1 to \2", text)
-    text = _TAU.sub(_event_time_in_words, text)
-    return rf"{{\noindent\footnotesize\raggedright {_breakable(text)}\par}}"
+def note(text: Cell) -> str:
+    """Return the LaTeX for a note under a table. dynrd's own words get curly quotation marks."""
+    parts = [
+        _QUOTED.sub("\u201c\\2\u201d", part) if isinstance(part, str) else part
+        for part in parts_of(_in_words(text))
+    ]
+    return rf"{{\noindent\footnotesize\raggedright {_written(phrase(*parts))}\par}}"
 
 
 def table(
-    title: str, header: Sequence[str], rows: Rows, footer: Rows, time: str, center: bool
-) -> str:
-    """Return a table as LaTeX. A wide one is set in smaller type, and then in several parts.
+    title: Cell, header: Sequence[Cell], rows: Rows, footer: Rows, period: str, center: bool
+) -> list[str]:
+    """Return the LaTeX of a table's parts. A wide table is set in smaller type before it is split.
 
-    `time` names the period, so that ``tau[2]`` can be labeled "2 years after". The rows of `footer`
-    follow a rule.
+    `period` is the noun in row labels such as "2 years after". The rows of `footer` follow a rule.
     """
-    header = [_TAU.sub(r"\1", cell) for cell in header]
-    footer = [[_RANGE.sub("\\1\u2013\\2", cell) for cell in row] for row in footer]
-    body = [[_event_time_label(label, time), *cells] for label, *cells in (*rows, *footer)]
-    columns = list(zip(header, *body, strict=True))
-    widths, size, blocks = _layout(columns)
-    for row in body[len(rows) :]:  # If one range of a row must wrap, all of them do.
-        if any(_width(cell) > width for cell, width in zip(row[1:], widths[1:], strict=True)):
-            row[1:] = [cell.replace("\u2013", "\u2013\n") for cell in row[1:]]
-    parts, side = [], "c" if any(cell.endswith("*") for row in body for cell in row[1:]) else "r"
+    header = [Number(cell.tau, ".0f") if isinstance(cell, EventTime) else cell for cell in header]
+    cells = [[_row_label(label, period), *others] for label, *others in (*rows, *footer)]
+    columns = list(zip(header, *cells, strict=True))
+    texts = [[str(_in_words(cell)) for cell in column] for column in columns]
+    widths, size, blocks = _layout(texts)
+    cells = [_with_even_ranges(row, widths) for row in cells]
+    has_stars = any(isinstance(cell, Number) and cell.stars for row in cells for cell in row)
+    side = "c" if has_stars else "r"
+    tabulars = []
     for block in blocks:
         own = [widths[i] for i in block]
-        for start in range(0, len(rows) or 1, _MOST_ROWS):
-            lines = [
-                _row([row[i] for i in block], own, side)
-                for row in body[start : min(start + _MOST_ROWS, len(rows))]
-            ]
-            if footer and start + _MOST_ROWS >= len(rows):
-                lines += [
-                    r"\midrule",
-                    *(_row([row[i] for i in block], own, side) for row in body[len(rows) :]),
-                ]
-            heading = _row([header[i] for i in block], own, side, "b")
-            parts.append(_tabular("l" + side * (len(block) - 1), [heading, r"\midrule", *lines]))
+        heading = _row([header[i] for i in block], own, side, "b")
+        lines = [_row([row[i] for i in block], own, side) for row in cells]
+        for page in _pages(lines[: len(rows)], lines[len(rows) :]):
+            tabulars.append(_tabular("l" + side * (len(block) - 1), [heading, r"\midrule", *page]))
     spare = PAGE - max(_table_width([widths[i] for i in b], _SIZES.get(size, 1)) for b in blocks)
     gap = _GAP + min(max(int(spare / (len(columns) - 1)), 0), _GAP)
-    return _with_title(title, parts, size, center, gap)
+    first, *others = tabulars
+    parts = [_with_title(title, first, size, center, gap)]
+    return parts + [r"\par" + _with_title("", other, size, center, gap) for other in others]
 
 
-def _layout(columns: Rows) -> tuple[list[float], str, list[list[int]]]:
+def _pages(body: Sequence[str], footer: Sequence[str]) -> list[list[str]]:
+    """Divide the lines of a table so that each part fits a page, and end with the `footer`."""
+    # An even number keeps each estimate with the standard error under it.
+    n_lines = max(_MOST_ROWS - len(footer), 10) // 2 * 2
+    pages = [list(body[start : start + n_lines]) for start in range(0, len(body) or 1, n_lines)]
+    if footer:
+        pages[-1] += [r"\midrule", *footer]
+    return pages
+
+
+def _with_even_ranges(row: Sequence[Cell], widths: Sequence[float]) -> list[Cell]:
+    """Break every range of a row after its dash, if one of them is too wide for its column."""
+    if not any(
+        isinstance(cell, Range) and _width(str(_in_words(cell))) > width
+        for cell, width in zip(row, widths, strict=True)
+    ):
+        return list(row)
+    return [phrase(c.low, "\u2013\n", c.high) if isinstance(c, Range) else c for c in row]
+
+
+def _layout(columns: Texts) -> tuple[list[float], str, list[list[int]]]:
     """Return the width of each column, the font size, and the columns of each part of the table.
 
     The largest font in which the table fits is used. If there is none, a table of up to `ONE_TABLE`
@@ -108,7 +131,7 @@ def _column_width(column: Sequence[str], kind: str) -> float:
     )
 
 
-def _narrowed(widths: Sequence[float], columns: Rows, scale: float) -> list[float]:
+def _narrowed(widths: Sequence[float], columns: Texts, scale: float) -> list[float]:
     """Narrow the columns until the table fits the page, but to no less than their longest word.
 
     The row labels keep their width if they can, because wrapping them would separate estimates from
@@ -133,8 +156,7 @@ def captioned(parts: Sequence[str], caption: str, label: str | None) -> str:
     # Setting \@captype lets \caption work outside a float, so that the page can break.
     start = r"\par\begingroup\expandafter\def\csname @captype\endcsname{table}"
     first, *others = parts
-    top = [on_one_page([heading, first])] if _height(first) <= _PAGE_HEIGHT else [heading, first]
-    return "\n".join([start, *top, *others, r"\endgroup"])
+    return "\n".join([start, on_one_page([heading, first]), *others, r"\endgroup"])
 
 
 def _height(part: str) -> float:
@@ -146,10 +168,10 @@ def _height(part: str) -> float:
     return 9.5 * (len(part) // 100 + 1)
 
 
-def facts(title: str, rows: Rows, center: bool) -> str:
+def facts(title: Cell, rows: Rows, center: bool) -> str:
     """Return a summary's header as LaTeX. Each row holds one or two pairs of label and value."""
     widths = [
-        max(_width(row[i]) for row in rows if i == 0 or row[2])
+        max(_width(str(row[i])) for row in rows if i == 0 or row[2])
         if any(row[2] for row in rows) or not i
         else 0
         for i in range(4)
@@ -166,8 +188,8 @@ def facts(title: str, rows: Rows, center: bool) -> str:
         if not row[2]:
             value = _cell(row[1], room - widths[0], "t", _ALIGNMENTS["l"])
             cells[1:] = [rf"\multicolumn{{3}}{{l@{{}}}}{{{value}}}"]
-        lines.append(" & ".join(cells) + r" \\")
-    return _with_title(title, [_tabular("llll", lines)], r"\footnotesize", center)
+        lines.append("{}" + " & ".join(cells) + r" \\")  # A label may start with [ or *.
+    return _with_title(title, _tabular("llll", lines), r"\footnotesize", center)
 
 
 def on_one_page(parts: Sequence[str]) -> str:
@@ -176,19 +198,29 @@ def on_one_page(parts: Sequence[str]) -> str:
     return "\n".join([start, *parts, r"\end{minipage}\par\medskip"])
 
 
-def _event_time_in_words(match: re.Match[str]) -> str:
-    return f"event time {match[1]}"
+def _in_words(cell: Cell) -> Cell:
+    """Put a cell's event times into words, and a range between the ends of a dash."""
+    match cell:
+        case EventTime(tau):
+            return event_times([tau])
+        case EventTimes(taus):
+            return event_times(taus)
+        case Range(low, high):
+            return phrase(low, "\u2013", high)
+        case Phrase(parts):
+            return phrase(*map(_in_words, parts))
+    return cell
 
 
-def _event_time_label(label: str, time: str) -> str:
-    """Turn a row label such as ``tau[2]`` into "2 years after". Other labels stay as they are."""
-    if not (match := _TAU.fullmatch(label)):
+def _row_label(label: Cell, period: str) -> Cell:
+    """Turn an event time into a label such as "2 years after". Other labels stay as they are."""
+    if isinstance(label, EventTimes):
+        return event_times(label.taus).capitalize()
+    if not isinstance(label, EventTime):
         return label
-    named = re.fullmatch(r"(?:.*, step 1 |(?:\w+_)?)(year|quarter|month|week|day)", time.lower())
-    n, period = int(match[1]), named[1] if named else "period"
-    if not n:
+    if label.tau == 0:
         return f"{period.capitalize()} of the vote"
-    return f"{count(abs(n), period)} {'after' if n > 0 else 'before'}"
+    return f"{count(abs(label.tau), period)} {'after' if label.tau > 0 else 'before'}"
 
 
 def _width(text: str) -> float:
@@ -209,7 +241,8 @@ def _width(text: str) -> float:
                 return points
         return 5.6 if character.islower() else 7.9
 
-    return sum(map(of, text)) + 14 * len(_EXPONENT.findall(text))
+    # A number such as 5e-20 is set as a power of ten, which is wider.
+    return sum(map(of, text)) + 14 * (text.count("e-") + text.count("e+"))
 
 
 def _table_width(widths: Sequence[float], scale: float) -> float:
@@ -228,32 +261,49 @@ def _column_blocks(widths: Sequence[float], scale: float) -> list[list[int]]:
     return blocks
 
 
-def _breakable(text: str, room: float = 150) -> str:
+def _written(cell: Cell, room: float = 150, line_break: str = " ") -> str:
+    """Return the LaTeX of a cell that has no event times. This is where text is escaped."""
+    written = []
+    for part in parts_of(cell):
+        if isinstance(part, Number):
+            written.append(_number(part))
+        else:
+            written.append(line_break.join(_breakable(x, room) for x in str(part).split("\n")))
+    return "".join(written)
+
+
+def _number(number: Number) -> str:
+    """Write a number with a true minus sign, and any exponent as a power of ten."""
+    digits, _, exponent = number.digits.partition("e")
+    digits = escape(digits)
+    if exponent:
+        digits += rf"\times10^{{{int(exponent)}}}"
+    if exponent or digits.startswith("-"):
+        digits = f"${digits.replace(',', '{,}')}$"
+    return number.marked(digits)
+
+
+def _breakable(text: str, room: float) -> str:
     """Escape `text`, and let a word longer than `room` break: after an underscore, or anywhere."""
     words = []
-    for word in text.split():
+    for word in text.split(" "):
         pieces = [word] if _width(word) <= room else re.split("(?<=[_\u2013])", word)
         parts = [part for each in pieces for part in ([each] if _width(each) <= room else each)]
-        words.append(r"\allowbreak{}".join(map(_with_exponents, parts)))
+        words.append(r"\allowbreak{}".join(map(escape, parts)))
     return " ".join(words)
 
 
-def _with_exponents(text: str) -> str:
-    """Escape `text`, and write a number such as ``5e-20`` as a power of ten."""
-    return _EXPONENT.sub(lambda found: rf"${found[1]}\times10^{{{int(found[2])}}}$", escape(text))
-
-
-def _cell(text: str, width: float, anchor: str, alignment: str) -> str:
+def _cell(cell: Cell, width: float, anchor: str, alignment: str) -> str:
     """Return one cell, as a paragraph if its text is wider than `width` or has several lines."""
-    if _width(text) <= width + 1e-6 and "\n" not in text:
-        return _NEGATIVE.sub(r"$\g<0>$", _with_exponents(text))
-    lines = r"\\{}".join(
-        _breakable(line, width + 1e-6) for line in text.split("\n") if line.strip()
-    )
+    cell = _in_words(cell)
+    room = width + 1e-6
+    if _width(str(cell)) <= room and "\n" not in str(cell):
+        return _written(cell, room)
+    lines = _written(cell, room, r"\strut\\{}\strut ")
     return rf"\parbox[{anchor}]{{{width / 10:.2f}em}}{{{alignment}\strut {lines}\strut}}"
 
 
-def _row(cells: Sequence[str], widths: Sequence[float], side: str, anchor: str = "t") -> str:
+def _row(cells: Sequence[Cell], widths: Sequence[float], side: str, anchor: str = "t") -> str:
     written = [
         _cell(cell, width, anchor, _ALIGNMENTS[side if i else "l"])
         for i, (cell, width) in enumerate(zip(cells, widths, strict=True))
@@ -268,17 +318,11 @@ def _tabular(alignment: str, lines: Sequence[str]) -> str:
     return "\n".join([start, r"\toprule", *lines, r"\bottomrule", r"\end{tabular}"])
 
 
-def _with_title(title: str, parts: Sequence[str], size: str, center: bool, gap: int = _GAP) -> str:
-    """Put the `title` above the parts of a table, and set them in the font `size`."""
-    heading = (
-        [_breakable(_TAU.sub(_event_time_in_words, title)) + r"\par\nopagebreak\smallskip"]
-        if title
-        else []
-    )
-    lines = [
-        *heading,
-        rf"{size}\setlength{{\tabcolsep}}{{{gap / 2:g}pt}}",
-        "\\par\\medskip\n".join(parts),
-    ]
-    start, end = (r"\begin{center}", r"\end{center}") if center else ("{", "}")
-    return "\n".join([start, *lines, end])
+def _with_title(title: Cell, tabular: str, size: str, center: bool, gap: int = _GAP) -> str:
+    """Put any `title` above a table, and set the table in the font `size`."""
+    lines = [rf"{size}\setlength{{\tabcolsep}}{{{gap / 2:g}pt}}", tabular]
+    if str(title):
+        lines.insert(0, _written(_in_words(title)) + r"\par\nopagebreak\smallskip")
+    if center:
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"])
+    return "\n".join(["{", *lines, "}"])

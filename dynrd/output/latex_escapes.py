@@ -42,6 +42,8 @@ _ESCAPES = (
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
         '"': r"\texttt{\char34}",
+        "`": r"\texttt{\char18}",
+        "\u2044": "/",
     }
 )
 # What LaTeX's default fonts can set: most of Latin-1, some punctuation, and these accents.
@@ -56,21 +58,44 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+_STROKE = "\u0338"  # It negates a relation, as in "not an element of".
+# How to write a variant of plainer characters, by Unicode's name for the kind of variant. Its
+# position or its frame is part of the meaning: ten with a raised six is not 106.
+_FORMS = {
+    "<super>": r"\textsuperscript{%s}",
+    "<sub>": r"\textsubscript{%s}",
+    "<fraction>": r"\,%s",
+    "<circle>": "(%s)",
+    **dict.fromkeys(("<compat>", "<font>", "<wide>", "<narrow>", "<small>", "<noBreak>"), "%s"),
+}
+_LIGATURE = re.compile("-(?=-)|'(?=')")  # LaTeX would merge these with the next character.
 
 
 def escape(text: str) -> str:
     """Escape `text` so that it prints literally. A character with no glyph prints as U+XXXX."""
-    return "".join(map(_character, unicodedata.normalize("NFC", text))).replace("--", "-{}-")
+    escaped = "".join(map(_character, unicodedata.normalize("NFC", text)))
+    return _LIGATURE.sub(r"\g<0>{}", escaped)
 
 
 def _character(character: str) -> str:
     if character in _ESCAPES:
         return _ESCAPES[character]
-    if character.isspace() or _PLAIN.match(character):
-        return " " if character.isspace() else character
+    if character.isspace():
+        return " "
+    if _PLAIN.match(character):
+        return character
     plain = unicodedata.normalize("NFKD", character)
-    if plain[0].isascii() and plain[1:] in _ACCENTS:
-        return f"\\{_ACCENTS[plain[1]]}{{{plain[0]}}}"
-    if plain != character:
-        return "".join(_character(part) for part in plain if not unicodedata.combining(part))
+    base, marks = plain[0], plain[1:]
+    is_letter = base.isalpha() and (base.isascii() or base in _ESCAPES)
+    if is_letter and marks and all(map(unicodedata.combining, marks)):
+        written = _character(base)
+        for mark in marks:  # A letter is still that letter without an accent that the fonts lack.
+            if mark in _ACCENTS and base.isascii():
+                written = f"\\{_ACCENTS[mark]}{{{written}}}"
+        return written
+    if marks == _STROKE:
+        return rf"$\not${_character(base)}"
+    form = unicodedata.decomposition(character).partition(" ")[0]
+    if form in _FORMS and not any(map(unicodedata.combining, plain)):
+        return _FORMS[form] % "".join(map(_character, plain))
     return f"(U+{ord(character):04X})"

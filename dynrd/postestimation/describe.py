@@ -13,9 +13,10 @@ from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
-from dynrd.core.wording import tau_name
-from dynrd.estimation.dynamic.estimands import FIRST_STAGES
+from dynrd.core.requirements import specification_of
+from dynrd.core.wording import event_times
 from dynrd.fitting.dynamic import inside_bandwidth, reported_event_time
+from dynrd.output.tables.cells import Name, Rows, whole
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.style import Stars, TableStyle, with_errors
 from dynrd.postestimation.context import PostEstimationContext
@@ -70,9 +71,9 @@ class Description(Summarized, HasDiagnostics):
         rows = []
         for term, statistics in self._frame.groupby(level="term", sort=False):
             show = style.numbers(statistics["mean"], statistics["sd"], least=0)
-            rows += with_errors(str(term), statistics["mean"], statistics["sd"], show)
+            rows += with_errors(Name(str(term)), statistics["mean"], statistics["sd"], show)
         header = ["", *(f"{_HEADINGS[sample]}\n{side}" for sample, side in self._sizes)]
-        footer = [["Votes", *map(str, self._sizes.values())]]
+        footer: Rows = [["Votes", *map(whole, self._sizes.values())]]
         note = "Unweighted means in the vote's period, with standard deviations in parentheses."
         return style.summary(
             [Table(header, rows, "Summary statistics", footer)],
@@ -111,7 +112,7 @@ def _model_terms(context: PostEstimationContext) -> dict[str, Floats]:
     """
     names, votes = context.dataset.names, context.dataset.votes
     terms = {names.outcome: context.dataset.outcome[votes.rows], names.margin: votes.margin}
-    if getattr(context.fit.design, "estimand", None) in FIRST_STAGES:
+    if specification_of(context.fit).estimand.is_first_stage:
         del terms[names.outcome]  # It has no value in the vote's own period.
     covariates = dict(zip(names.covariates, votes.covariates, strict=True))
     for name, values in covariates.items():
@@ -156,7 +157,7 @@ def _samples(context: PostEstimationContext) -> tuple[dict[str, Bools], str]:
     )
     near[study.votes] = inside_bandwidth(study, context.record, tau, usable=True)
     note = " Eligible votes meet the design's rules. Near votes are inside the bandwidth at"
-    return found | {"bandwidth": near}, f"{note} {tau_name(tau)}."
+    return found | {"bandwidth": near}, f"{note} {event_times([tau])}."
 
 
 def _statistics(values: Floats) -> tuple[float, float, float, float, int]:

@@ -57,12 +57,12 @@ def _block(block: Block, folder: str) -> str:
             return rf"\section{{{escape(text)}}}"
         case Heading(text, _, _, status):
             return rf"\subsection*{{{_words(text)}{status and _status(status)}}}"
-        case Text(text, _, "note"):
-            return latex.note(text)
-        case Text(text, lead, kind):
+        case Text(note, _, "note"):
+            return latex.note(note)
+        case Text(cell, lead, kind):
             size = r"\small " if kind else ""
             lead = lead and rf"\textbf{{{_words(lead)}}} "
-            words = _words(text).replace(escape("~"), r"$\sim$")
+            words = _words(str(cell)).replace(escape("~"), r"$\sim$")
             return rf"{{{size}{lead}{words}\par}}"
         case Box(title, parts):
             inside = body(parts)

@@ -7,8 +7,9 @@ import pandas as pd
 
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import SIDES
-from dynrd.core.wording import count, some, tau_name
+from dynrd.core.wording import count, event_times, some
 from dynrd.core.wording import plain_number as number
+from dynrd.output.tables.cells import EventTime, Number, Rows
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.report.findings import (
     DETECTABLE,
@@ -18,7 +19,6 @@ from dynrd.report.findings import (
     Finding,
     Plot,
     Subject,
-    event_times,
     p_value,
     tables_of,
 )
@@ -33,7 +33,7 @@ MOST_PASS_AGAIN = 0.9
 def sample(subject: Subject) -> Finding:
     """Count the votes behind the estimates."""
     results, frame = subject.results, subject.frame
-    if subject.specification.estimand is None:
+    if subject.specification.model.is_regression:
         return _regression_sample(subject)
     counts, fewest = results.sample, int(frame[["n_untreated", "n_treated"]].min(axis=None))
     result = (
@@ -56,7 +56,7 @@ def sample(subject: Subject) -> Finding:
                 'Form fewer cohorts, fit with method="joint", or shorten window=.',
             )
         )
-    summaries = [_exclusions(counts[(counts["used"] > 0) | (counts.index >= 0)])]
+    summaries = [_exclusions(counts[(counts["used"] > 0) | (counts.index >= 0)], subject.period)]
     plots = []
     with suppress(DataError):  # The counts outlive the data, but the means and the panel do not.
         summaries.append(results.describe().summary())
@@ -97,19 +97,22 @@ def _few_votes(fewest: int, seen: str) -> list[Concern]:
     return [concern] if fewest < FEW_VOTES else []
 
 
-def _exclusions(counts: pd.DataFrame) -> Summary:
+def _exclusions(counts: pd.DataFrame, period: str) -> Summary:
     """Return the table of the votes that each rule leaves out, by event time."""
     counts = counts.loc[:, counts.any()]
-    rows = [[tau_name(tau), *map("{:,}".format, row)] for tau, row in counts.iterrows()]
+    rows: Rows = [
+        [EventTime(tau), *(Number(n, ",.0f") for n in row)] for tau, row in counts.iterrows()
+    ]
     header = ["", *(name.replace("_", " ") for name in counts)]
     note = "A vote counts under the first rule that it meets, so each row adds up to all votes."
-    return Summary([Table(header, rows, "Votes left out by each rule, and votes used")], [note])
+    title = "Votes left out by each rule, and votes used"
+    return Summary([Table(header, rows, title, period=period)], [note])
 
 
 def density(subject: Subject) -> Finding:
     """Test for manipulation of the running variable around the cutoff."""
     results = subject.results
-    if subject.specification.estimand is None:  # A regression's static RD has the same votes.
+    if subject.specification.model.is_regression:  # Its static RD has the same votes.
         results = subject.static_rd()[STATIC_RD]
     plot = Plot("density", "The votes around the cutoff.", results.plot_density)
     try:
@@ -162,7 +165,7 @@ def balance(subject: Subject) -> Finding:
         "Make sure that each variable is predetermined. Add those that jump as covariates, "
         "and report the estimate with and without them.",
     )
-    if subject.specification.kind == "StackedRD":
+    if subject.specification.model.drops_later_winners:
         concern = replace(
             concern,
             meaning="Stacking drops the losers that pass later, which can cause this even "
@@ -185,7 +188,7 @@ def balance(subject: Subject) -> Finding:
 
 def first_stage(subject: Subject) -> Finding:
     """Show how often the units on each side of the cutoff pass a later measure."""
-    stage, estimand = subject.results.first_stage("any_passed"), subject.specification.estimand
+    stage = subject.results.first_stage("any_passed")
     last = stage.summary_frame().iloc[-1]
     untreated, treated = last[list(SIDES)].clip(0, 1)
     result = (
@@ -199,8 +202,11 @@ def first_stage(subject: Subject) -> Finding:
         "depend heavily on common trends.",
         "End window= sooner, and report trend_bounds() beside the estimate.",
     )
-    has_comparison_group = estimand == "adte" and subject.frame.index[-1] > 0
-    if is_fuzzy := "take_up" in subject.frame:
+    has_comparison_group = (
+        subject.specification.estimand.assumes_common_trends and subject.frame.index[-1] > 0
+    )
+    is_fuzzy = "take_up" in subject.frame
+    if is_fuzzy:
         first = subject.frame.iloc[0]
         result += (
             f" Take-up jumps by {number(first['take_up'])} at the cutoff (standard error "

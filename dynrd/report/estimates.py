@@ -6,8 +6,9 @@ import pandas as pd
 
 from dynrd.core.diagnostic import merge_by_code
 from dynrd.core.exceptions import DataError
+from dynrd.core.wording import event_times
 from dynrd.core.wording import plain_number as number
-from dynrd.core.wording import tau_name
+from dynrd.output.tables.cells import EventTime, Rows
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.output.tables.style import number_format, probability
 from dynrd.report.findings import (
@@ -18,7 +19,6 @@ from dynrd.report.findings import (
     Finding,
     Plot,
     Subject,
-    event_times,
     p_value,
     with_interval,
 )
@@ -32,7 +32,10 @@ def effect(subject: Subject) -> Finding:
     results, taus = subject.results, subject.frame.index
     summaries = [results.summary()]
     alone = Plot("effect", "The effect at each event time.", results.plot)
-    if subject.specification.estimand == "itt":
+    model = subject.specification.model
+    estimand = subject.specification.estimand
+    is_local = not (model.is_regression or model.is_combination)
+    if is_local and not (estimand.is_direct or estimand.is_first_stage):
         result = f"{subject.headline} This fit is itself the static RD."
         return Finding(result, (), summaries, [alone], judged=False)
     try:
@@ -52,7 +55,7 @@ def effect(subject: Subject) -> Finding:
     result = f"{subject.headline} The static RD, which includes later votes' effects, {beside}."
     table = both.summary()
     notes = table.notes_without_warnings
-    if subject.specification.estimand is None:
+    if model.is_regression:
         notes.append("The static RD is a polynomial on each side, of the regression's degree.")
     new = [each for each in static_rd.diagnostics if each not in results.diagnostics]
     return Finding(
@@ -89,25 +92,30 @@ def placebo(subject: Subject) -> Finding:
     return Finding(
         result,
         [concern] if rejects else [],
-        [Summary([_placebo_table(before)], [f"Joint test that all are zero: {test.outcome}."])],
+        [
+            Summary(
+                [_placebo_table(before, subject.period)],
+                [f"Joint test that all are zero: {test.outcome}."],
+            )
+        ],
         blind_spot=f"The test could easily miss an effect smaller than {number(detectable)}.",
         weak=detectable > abs(subject.average["estimate"]),
         diagnostics=test.diagnostics,
     )
 
 
-def _placebo_table(before: pd.DataFrame) -> Table:
+def _placebo_table(before: pd.DataFrame, period: str) -> Table:
     show = number_format(before["estimate"], before["se"])
-    rows = [
-        [tau_name(row.Index), show(row.estimate), show(row.se), probability(row.pvalue)]
+    rows: Rows = [
+        [EventTime(row.Index), show(row.estimate), show(row.se), probability(row.pvalue)]
         for row in before.itertuples()
     ]
-    return Table(["", "coef", "std err", "p-value"], rows, "Effects before the vote")
+    return Table(["", "coef", "std err", "p-value"], rows, "Effects before the vote", period=period)
 
 
 def cohorts(subject: Subject) -> Finding:
     """Test whether the cohorts have the same effects."""
-    test = subject.analysis("test_cohorts")()
+    test = subject.results.test_cohorts()
     differ = test.pvalue < COHORT_LEVEL
     otherwise = "may differ" if test.pvalue < LEVEL else "show no clear difference"
     result = f"The cohorts' effects {'differ' if differ else otherwise} ({p_value(test.pvalue)})."

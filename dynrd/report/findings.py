@@ -10,9 +10,10 @@ import pandas as pd
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import from_sentences
-from dynrd.core.wording import plain_number
+from dynrd.core.options import Specification
+from dynrd.core.records import Fit
+from dynrd.core.wording import event_times, plain_number
 from dynrd.output.tables.formats import Facts, Summary, Table
-from dynrd.postestimation.report_inputs import Specification
 from dynrd.postestimation.validity.balance import Balance
 
 LEVEL = 0.05
@@ -50,23 +51,23 @@ class Subject:
         return self.results.average(self.frame.index)
 
     @property
+    def fit(self) -> Fit:
+        """What the results hold: their names, their description and their diagnostics."""
+        return self.results._fit
+
+    @property
+    def period(self) -> str:
+        """What one period is called, such as "year"."""
+        return self.fit.record.text.description.period
+
+    @property
     def headline(self) -> str:
         """A sentence that states the average effect and its confidence interval."""
         where = "at" if len(self.frame) == 1 else "averaged over"
         return (
-            f"The effect on {self.specification.outcome}, {where} {event_times(self.frame.index)}, "
+            f"The effect on {self.fit.outcome}, {where} {event_times(self.frame.index)}, "
             f"is {with_interval(self.average)}."
         )
-
-    def analysis(self, name: str) -> Any:
-        """Return the results' method `name`, or raise a `DataError` that says why they lack it."""
-        if hasattr(type(self.results), name):
-            return getattr(self.results, name)
-        if self.specification.is_combination:
-            raise DataError(
-                "A difference or a ratio has no sample of its own. Ask one of its two fits."
-            )
-        raise DataError(f"{self.specification.kind} has no {name}. Fit DynamicRD for this check.")
 
 
 @dataclass(frozen=True)
@@ -154,11 +155,3 @@ def p_value(value: float) -> str:
     if pd.isna(value):
         raise DataError("The test has no p-value on these data.")
     return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
-
-
-def event_times(taus: Sequence[int]) -> str:
-    """Name some event times in words, such as "event times 0 to 5"."""
-    if len(taus) > 2 and taus[-1] - taus[0] == len(taus) - 1:
-        return f"event times {taus[0]} to {taus[-1]}"
-    *others, last = map(str, taus)
-    return f"event times {', '.join(others)} and {last}" if others else f"event time {last}"

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from importlib import metadata
 
 from dynrd.core.wording import count
+from dynrd.output.tables.cells import Cell, joined
 from dynrd.output.tables.formats import Table
 from dynrd.output.tables.summary import header_facts
-from dynrd.postestimation.report_inputs import Specification
 from dynrd.report.checks import TITLES
 from dynrd.report.findings import Finding, Plot, Subject, tables_of
 
@@ -35,7 +35,7 @@ class Heading:
 class Text:
     """A paragraph, after any bold `lead`. Its `kind` is plain, "note", "warning" or "code"."""
 
-    text: str
+    text: Cell
     lead: str = ""
     kind: str = ""
 
@@ -65,12 +65,10 @@ class Pairs:
 Block = Heading | Text | Box | Checklist | Pairs | Table | Plot
 
 
-def opening(
-    specification: Specification, headline: str, findings: Mapping[str, Finding]
-) -> Iterator[Block]:
+def opening(subject: Subject, findings: Mapping[str, Finding]) -> Iterator[Block]:
     """Yield the start of the report: the concerns, and then each check in a line or two."""
-    yield Heading(f"Checks of the effect on {specification.outcome}", 1)
-    yield Text(f"{specification.title}. {headline}")
+    yield Heading(f"Checks of the effect on {subject.fit.outcome}", 1)
+    yield Text(f"{subject.fit.record.text.title}. {subject.headline}")
     concerns = [concern for finding in findings.values() for concern in finding.concerns]
     heading = count(len(concerns), "concern") if concerns else "No concern was raised"
     if missing := sum(not finding.ran for finding in findings.values()):
@@ -112,20 +110,22 @@ def sections(findings: Mapping[str, Finding]) -> Iterator[Block]:
         for summary in finding.summaries:
             yield from tables_of(summary)
             if notes := summary.notes_without_warnings:
-                yield Text(" ".join(notes), kind="note")
+                yield Text(joined(notes, " "), kind="note")
 
 
 def record(subject: Subject) -> Iterator[Block]:
     """Yield the end of the report: the specification, and the versions of the software."""
-    specification = subject.specification
+    fit = subject.fit
     terms = subject.terms
     yield Heading("What was fitted")
-    if specification.formula:
-        yield Text(specification.formula, f"{specification.kind}:", "code")
-    yield Pairs(
-        [(label, str(value)) for label, value in header_facts(subject.results._record.text)]
+    if fit.formula:
+        yield Text(fit.formula, f"{fit.kind}:", "code")
+    yield Pairs([(label, str(value)) for label, value in header_facts(fit.record.text)])
+    arguments = (
+        {} if subject.specification.model.is_combination else subject.specification.arguments
     )
-    options = (f"{name}={value!r}" for name, value in specification.options.items())
+    arguments["use_t"] = fit.record.use_t
+    options = (f"{name}={value!r}" for name, value in arguments.items())
     yield Text(", ".join(options), "Options:", "code")
     if terms is not None:
         yield Text(terms if isinstance(terms, str) else " + ".join(terms), "Balance terms:", "code")

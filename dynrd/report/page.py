@@ -45,8 +45,10 @@ def _block(block: Block, linked: bool = False) -> str:
         case Heading(text, level, check, status):
             anchor = f' id="{check}"' if check and linked else ""
             return f"<h{level}{anchor}>{escape(text)}{status and ' ' + _badge(status)}</h{level}>"
-        case Text(text, lead, kind):
-            body = f"<code>{escape(text)}</code>" if kind == "code" else escape(text)
+        case Text(words, lead, kind):
+            body = escape(str(words))
+            if kind == "code":
+                body = f"<code>{body}</code>"
             lead = lead and f"<strong>{escape(lead)}</strong> "
             return f'<p class="dynrd-{kind or "text"}">{lead}{body}</p>'
         case Box(title, parts):

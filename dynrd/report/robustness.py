@@ -15,10 +15,9 @@ REFIT_LEVEL = 0.01
 
 def trends(subject: Subject) -> Finding:
     """Test common trends before the vote, with Bonferroni's level for the pairs of periods."""
-    run = subject.analysis("test_common_trends")
-    _require_common_trends(subject)
+    _require_later_event_time(subject)
     try:
-        test = run(horizon=int(subject.frame.index[-1]))
+        test = subject.results.test_common_trends(horizon=int(subject.frame.index[-1]))
     except DataError as reason:
         return _not_run_by_default(reason, "test_common_trends")
     frame = test.summary_frame().dropna(subset="pvalue")
@@ -41,6 +40,8 @@ def trends(subject: Subject) -> Finding:
         'estimand="itt", which needs no common trends.',
     )
     best, last = frame.sort_values("detectable").iloc[0], subject.frame.iloc[-1]
+    # A bias matters if the interval does not allow for it, or if it could be the whole effect.
+    tolerable = min(last["ci_upper"] - last["estimate"], abs(last["estimate"]))
     return Finding(
         result,
         [concern] if differ else [],
@@ -48,17 +49,16 @@ def trends(subject: Subject) -> Finding:
         blind_spot=f"The test could easily miss a violation of {number(best['detectable'])} per "
         f"period, which would move the effect at event time {test.horizon} by "
         f"{number(best['bias'])}.",
-        weak=best["bias"] > last["ci_upper"] - last["estimate"],
+        weak=abs(best["bias"]) >= tolerable,
         diagnostics=test.diagnostics,
     )
 
 
 def bounds(subject: Subject) -> Finding:
     """Check whether the effect survives a violation of common trends like that before the vote."""
-    run = subject.analysis("trend_bounds")
-    _require_common_trends(subject)
+    _require_later_event_time(subject)
     try:
-        found = run()
+        found = subject.results.trend_bounds()
     except DataError as reason:
         return _not_run_by_default(reason, "trend_bounds")
     breakdown, seen = found.average_breakdown, found.observed.abs().max()
@@ -101,16 +101,14 @@ def _not_run_by_default(reason: DataError, method: str) -> Finding:
     return Finding.not_run(f"{reason} To set its options, call {method}() on the results.")
 
 
-def _require_common_trends(subject: Subject) -> None:
-    if (estimand := subject.specification.estimand) != "adte":
-        raise DataError(f"The estimand {estimand!r} does not rest on common trends.")
+def _require_later_event_time(subject: Subject) -> None:
     if subject.frame.index[-1] < 1:
         raise DataError("The fit has no event time after the vote's period. End window= later.")
 
 
 def sensitivity(subject: Subject) -> Finding:
     """Look for a specification that moves the average effect, and for jumps at placebo cutoffs."""
-    found = subject.analysis("sensitivity")()
+    found = subject.results.sensitivity()
     frame = found.average(REFIT_LEVEL)
     baseline, tried = frame.iloc[0], frame.iloc[1:].dropna(subset="estimate")
     is_placebo = tried.index.get_level_values("check") == "cutoff"

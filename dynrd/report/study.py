@@ -25,9 +25,8 @@ class StudyReport(Summarized):
 
     @locked
     def __init__(self, subject: Subject) -> None:
-        specification = subject.specification
         self._findings = checks.run_all(subject)
-        self._opening = list(outline.opening(specification, subject.headline, self._findings))
+        self._opening = list(outline.opening(subject, self._findings))
         self._record = list(outline.record(subject))
 
     @property
@@ -109,8 +108,8 @@ def _lines(block: Block, indent: int = 0) -> Iterator[str]:
     match block:
         case Heading(text, level):
             yield from ["", *wrap(text), "=-"[level - 1] * WIDTH]
-        case Text(text, lead, kind):
-            yield from wrap(f"{lead} {text}".strip(), indent, indent + 2 if kind else indent)
+        case Text(words, lead, kind):
+            yield from wrap(f"{lead} {words}".strip(), indent, indent + 2 if kind else indent)
         case Box(title, parts):
             yield from [*wrap(title), *(line for part in parts for line in _lines(part, 3)), ""]
         case Checklist(rows):

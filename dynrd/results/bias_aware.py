@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from dynrd import inference
-from dynrd.core import validate
+from dynrd.core import requirements, traits, validate
 from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
@@ -18,25 +18,16 @@ from dynrd.core.lock import locked
 from dynrd.core.records import Fit, InfluenceFunctions
 from dynrd.core.wording import tau_name, tau_names
 from dynrd.data import contrasts
-from dynrd.fitting.bias_aware import KIND
 from dynrd.inference.worst_case import half_width
-from dynrd.output import bias_aware as display
-from dynrd.output.figures import plots
+from dynrd.output.figures import plots, range_plots
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.figures.series import SeriesStyle
+from dynrd.output.tables import summary
 from dynrd.output.tables.formats import Summary
-from dynrd.output.tables.style import AVERAGE, Stars, TableStyle
+from dynrd.output.tables.style import Stars, TableStyle
 from dynrd.results.estimates import axis_names
 from dynrd.results.registry import RESTORERS
 from dynrd.storage import files
-
-_IGNORES_BIAS = (
-    "would ignore the bias that the intervals of fit_bias_aware allow for. Read its "
-    "summary_frame() or average(), or use the results of fit()."
-)
-_NOT_OFFERED = {"bse", "tvalues", "pvalues", "cov_params", "minus", "per", "calibrate"}
-_NOT_OFFERED |= {"heterogeneity"}
-_NOT_OFFERED |= {"report", "by", "balance", "first_stage", "sensitivity", "trend_bounds"}
 
 
 class BiasAwareResults:
@@ -59,10 +50,8 @@ class BiasAwareResults:
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (files.to_bytes(self._fit),)
 
-    def __getattr__(self, name: str) -> NoReturn:
-        if name in _NOT_OFFERED or "test" in name.split("_"):
-            raise AttributeError(f"There is no {name} here, as it {_IGNORES_BIAS}")
-        raise AttributeError(f"'BiasAwareResults' object has no attribute {name!r}")
+    def __getattr__(self, name: str) -> object:
+        return requirements.missing_member(self, name, vars(self).get("_fit"))
 
     @property
     @locked
@@ -194,19 +183,22 @@ class BiasAwareResults:
         style = TableStyle(digits, stars, labels)
         average = self.average(alpha=alpha) if (self._record.horizons >= 0).sum() > 1 else None
         frame = self.summary_frame(alpha)
-        text, stars_by_row = self._record.text, self._stars(style.levels)
-        return display.summary(text, frame, average, alpha, self._fit.time, style, stars_by_row)
+        n_stars = self._stars(style.levels)
+        return summary.of_bias_aware_fit(self._record.text, frame, average, alpha, style, n_stars)
 
-    def _stars(self, levels: Sequence[float]) -> dict[str, str]:
-        """Return the stars of each row. There are no p-values, so the intervals decide."""
-        stars: dict[str, str] = defaultdict(str)
+    def _stars(self, levels: Sequence[float]) -> Counter[int | None]:
+        """Count the `levels` at which each event time's interval excludes zero.
+
+        The average effect is counted under None.
+        """
+        stars: Counter[int | None] = Counter()
         for level in levels:
-            rows = {tau_name(tau): row for tau, row in self.summary_frame(level).iterrows()}
+            rows = dict(self.summary_frame(level).iterrows())
             if (self._record.horizons >= 0).any():
-                rows[AVERAGE] = self.average(alpha=level)
-            for name, row in rows.items():
+                rows[None] = self.average(alpha=level)
+            for tau, row in rows.items():
                 if row["ci_lower"] > 0 or row["ci_upper"] < 0:
-                    stars[name] += "*"
+                    stars[tau] += 1
         return stars
 
     @locked
@@ -263,7 +255,7 @@ class BiasAwareResults:
         effect = "Average effect" if len(shown) > 1 else "Effect"
         quantity = f"{effect} on {self._fit.outcome}, {tau_names(shown)}"
         frame = self.by_smoothness(multiples, horizons, alpha)
-        return display.smoothness_plot(ax, frame, alpha, quantity, labels)
+        return range_plots.smoothness_plot(ax, frame, alpha, quantity, labels)
 
     @locked
     def save(self, path: files.Target) -> None:
@@ -294,7 +286,8 @@ class BiasAwareResults:
 def refuse_bias_aware(fit: object, action: str) -> None:
     """Raise `DataError` if `fit` is bias-aware, because `action` would ignore its bias."""
     if isinstance(fit, BiasAwareResults):
-        raise DataError(f"{action} {_IGNORES_BIAS}")
+        reason = requirements.REFUSALS["minus"][requirements.BIAS_AWARE]
+        raise DataError(reason.format(name=action))
 
 
 def unpickle(content: bytes) -> BiasAwareResults:
@@ -302,4 +295,4 @@ def unpickle(content: bytes) -> BiasAwareResults:
     return BiasAwareResults(files.from_bytes(content, "The pickle"))
 
 
-RESTORERS[KIND] = lambda fit, _: BiasAwareResults(fit)
+RESTORERS[traits.BIAS_AWARE.kind] = lambda fit, _: BiasAwareResults(fit)

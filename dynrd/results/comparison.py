@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
@@ -10,24 +11,26 @@ import numpy as np
 import pandas as pd
 
 from dynrd import inference
-from dynrd.core import validate
+from dynrd.core import traits, validate
 from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
-from dynrd.core.wording import quote, some, tau_names
+from dynrd.core.wording import listed, quote, some, tau_name, tau_names
 from dynrd.data import contrasts
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Figure
 from dynrd.output.figures.series import styles_for
 from dynrd.output.tables import journal
+from dynrd.output.tables.cells import Name
 from dynrd.output.tables.formats import Summarized, Summary
-from dynrd.postestimation.effects import combinations, matching
+from dynrd.postestimation.effects import matching
 from dynrd.postestimation.hypotheses import TestResult
 from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.estimates import EventStudyEstimates
 
 Digits = int | Sequence[int | None] | Mapping[Any, int] | None
+UserRows = Mapping[str, Any] | None
 ResultsT = TypeVar("ResultsT", bound=EventStudyEstimates)
 
 
@@ -137,6 +140,9 @@ class Comparison(Summarized, Generic[ResultsT]):
         stars: bool | Sequence[float] = False,
         labels: Mapping[Any, str] | Sequence[str] | None = None,
         horizons: Sequence[int] | None = None,
+        *,
+        statistic: str = "se",
+        rows: UserRows = None,
     ) -> Summary:
         """Return a table in the style of a journal, with one column for each fit.
 
@@ -151,12 +157,22 @@ class Comparison(Summarized, Generic[ResultsT]):
         stars : bool or sequence of float
             True adds stars for p-values under 0.1, 0.05 and 0.01. A sequence gives other levels.
         labels : dict or list, optional
-            New names for any fits, outcomes, event times and rows. A list names the columns.
+            New names for any fits, variables, event times and rows. A list names the columns. An
+            event time's key is its number or, if a fit has that number too, such as ``"tau[1]"``.
         horizons : sequence of int, optional
-            The event times to show; by default, all. The average is over those of them from 0 on.
+            The event times to show; by default, all. The average is over those of them from 0 on
+            that every column estimates, so that the columns can be compared.
+        statistic : {"se", "ci", "pvalue"}
+            What stands under each estimate: its standard error, its 95% confidence interval as
+            ``[low, high]``, or its p-value.
+        rows : dict, optional
+            Your own rows for the foot of the table, such as ``{"State effects": ["No", "Yes"]}``.
+            Each has a list with text or a number for each column, a dict by fit, or one value for
+            all. A number that is not whole gets four significant digits.
         """
         shown = self._shown(horizons)
-        return journal.table(self._columns(shown), shown, digits, stars, labels, self._own)
+        options = journal.Options(digits, stars, self._label_keys(labels, shown), statistic, rows)
+        return journal.table(self._columns(shown), shown, options, self._own)
 
     def plot(
         self,
@@ -194,11 +210,52 @@ class Comparison(Summarized, Generic[ResultsT]):
     def _shown(self, horizons: Sequence[int] | None) -> list[int]:
         """Return the event times that a table shows, in order."""
         known = self.summary_frame().index.unique("tau").tolist()
-        return sorted(set(known if horizons is None else validate.read_horizons(horizons, known)))
+        if horizons is None:
+            return sorted(known)
+        references = [tau for fit in self._fits.values() for tau in fit._axis_names.references]
+        shown = sorted(set(validate.read_horizons(horizons, [*known, *references])))
+        if not set(shown) & set(known):
+            raise DataError(f"horizons must include an estimate: {tau_names(sorted(known))}.")
+        return shown
+
+    def _averaged(self, shown: Sequence[int]) -> tuple[int, ...]:
+        """Return the event times from 0 on that are `shown`, and that every fit estimates.
+
+        A fit that has none of them, such as one of placebos alone, does not count.
+        """
+        after = {tau for tau in shown if tau >= 0}
+        shared = set(after)
+        for fit in self._fits.values():
+            if after.intersection(fit._record.horizons):
+                shared.intersection_update(fit._record.horizons.tolist())
+        return tuple(sorted(shared))
 
     def _columns(self, shown: Sequence[int]) -> list[journal.Column]:
-        fits = self._fits.items()
-        return [_column(label, self._heading(label), fit, shown) for label, fit in fits]
+        averaged = self._averaged(shown)
+        return [
+            _column(Name(self._heading(label), (label,)), fit, shown, averaged)
+            for label, fit in self._fits.items()
+        ]
+
+    def _label_keys(self, labels: Any, shown: Sequence[int]) -> Any:
+        """Rewrite the numbers in `labels` that could name a fit, but stand for event times.
+
+        They do if all the numbers can be event times, and some cannot name a fit.
+        """
+        if not isinstance(labels, Mapping):
+            return labels
+        numbers = set(filter(validate.is_number, labels))
+        ambiguous = numbers.intersection(filter(validate.is_number, self))
+        if not ambiguous or ambiguous == numbers or not numbers <= set(shown):
+            return labels
+        example = tau_name(int(max(numbers - ambiguous)))
+        warnings.warn(
+            f"In labels, {listed(list(map(quote, sorted(ambiguous))))} could name columns or event "
+            "times, and all the numbers were taken as event times. Write each event time as text, "
+            f"such as {example!r}, and the remaining numbers will name the columns.",
+            stacklevel=4,  # The user called `summary`, through its lock.
+        )
+        return {tau_name(int(key)) if key in numbers else key: new for key, new in labels.items()}
 
     def _heading(self, label: Any) -> str:
         """Return the name under which the fit with this `label` is shown."""
@@ -212,27 +269,28 @@ class Comparison(Summarized, Generic[ResultsT]):
 
 
 def _column(
-    label: Any, heading: str, fit: EventStudyEstimates, shown: Sequence[int]
+    heading: Name, fit: EventStudyEstimates, shown: Sequence[int], averaged: tuple[int, ...]
 ) -> journal.Column:
     """Return one fit's column of the journal table, for the event times that are `shown`."""
     record, frame = fit._record, fit.summary_frame()
     frame = frame[frame.index.isin(shown)]
-    averaged = frame.index[frame.index >= 0]
+    has_average = bool(averaged) and set(averaged) <= set(frame.index)
     cells = None if record.cells is None else record.cells.frame()
     widths = []
     if cells is not None and "h_treated" in cells:
         weighted = cells[["h_untreated", "h_treated"]].mul(cells["weight"], axis=0)
         widths = weighted.groupby(level="tau").sum().loc[frame.index].to_numpy().ravel().tolist()
     is_dynamic = "n_treated" in frame
+    votes = record.nobs
+    if traits.MODELS[fit._fit.kind].is_regression:  # Its `nobs` counts the rows of the panel.
+        votes = int(record.extras["nobs"].max())
     return journal.Column(
-        label=label,
         heading=heading,
-        names=fit._axis_names,
+        outcome=fit._fit.outcome,
         frame=frame,
-        average=fit.average(averaged) if len(averaged) else None,
-        votes=record.nobs
-        if is_dynamic or fit._fit.kind == combinations.KIND
-        else int(record.extras["nobs"].max()),
+        average=fit.average(averaged) if has_average else None,
+        averaged=averaged,
+        votes=votes,
         inside=(frame["n_untreated"] + frame["n_treated"]).tolist() if is_dynamic else [],
         widths=widths,
         untreated_mean=record.untreated_mean,

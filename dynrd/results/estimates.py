@@ -17,7 +17,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from dynrd import inference
-from dynrd.core import validate
+from dynrd.core import traits, validate
 from dynrd.core.arrays import Array, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
@@ -31,9 +31,11 @@ from dynrd.data.reader import Reader
 from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.validity import check_placebo
 from dynrd.output.figures.plots import AxisNames
+from dynrd.output.tables.cells import significant
+from dynrd.output.tables.summary import confidence_set
 from dynrd.postestimation import hypotheses
 from dynrd.postestimation.context import PostEstimationContext
-from dynrd.postestimation.effects import combinations, common_sample
+from dynrd.postestimation.effects import common_sample
 
 
 class _NotOffered(NotImplementedError, AttributeError):
@@ -189,7 +191,8 @@ class EventStudyEstimates(LikelihoodModelResults):
         -------
         DataFrame
             Indexed by ``tau``, with ``lower``, ``upper`` and ``shape``: "interval" for the range
-            between the two, "rays" for everything but that range, or "everything".
+            between the two, "rays" for everything but that range, or "everything". ``the effect
+            is`` states the set in words, such as "below 0.104 or above 0.283".
 
         References
         ----------
@@ -210,7 +213,12 @@ class EventStudyEstimates(LikelihoodModelResults):
             alpha / 2, np.where(is_exact, np.inf, columns.get("df", np.inf))
         )
         sets = inference.anderson_rubin(record.params, columns["se"], record.denominator, t)
-        return FrameData({"tau": record.horizons}, sets).frame()
+        frame = FrameData({"tau": record.horizons}, sets).frame()
+        frame["the effect is"] = [
+            str(confidence_set(row.shape, significant(row.lower), significant(row.upper)))
+            for row in frame.itertuples()
+        ]
+        return frame
 
     @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -289,7 +297,7 @@ class EventStudyEstimates(LikelihoodModelResults):
 
     def _context(self, environment: Environment | None = None) -> PostEstimationContext:
         """Return the context through which an analysis reads terms and refits on this sample."""
-        if self._fit.kind == combinations.KIND:
+        if traits.MODELS[self._fit.kind].is_combination:
             raise DataError(
                 "A difference, a ratio or a result of heterogeneity() has no sample of its own. "
                 "Ask a fit that it came from."
@@ -299,7 +307,8 @@ class EventStudyEstimates(LikelihoodModelResults):
     @staticmethod
     def _check_together(fits: Sequence[EventStudyEstimates]) -> tuple[Diagnostic, ...]:
         """Return the diagnostics about comparing `fits`: outdated files, or different samples."""
-        contexts = [fit._context() for fit in fits if fit._fit.kind != combinations.KIND]
+        with_sample = [fit for fit in fits if not traits.MODELS[fit._fit.kind].is_combination]
+        contexts = [fit._context() for fit in with_sample]
         old = outdated(each for fit in fits for each in fit._fit.diagnostics)
         return collect(*old[:1], common_sample.check_same_votes(contexts))
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -20,16 +21,18 @@ from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import Figure
 from dynrd.output.figures.series import styles_for
 from dynrd.output.tables import journal
+from dynrd.output.tables.cells import Cell, Name, joined, phrase
 from dynrd.output.tables.formats import Summarized, Summary
-from dynrd.output.tables.style import probability, renamed
+from dynrd.output.tables.style import TableStyle, for_each_column, probability
 from dynrd.postestimation.effects import matching
 from dynrd.results.base import EventStudyResults
 from dynrd.results.bias_aware import BiasAwareResults, refuse_bias_aware
-from dynrd.results.comparison import Comparison, Digits
+from dynrd.results.comparison import Comparison, Digits, UserRows
 from dynrd.results.registry import RESTORERS, restore
 from dynrd.storage import files
 
 ResultsT = TypeVar("ResultsT", EventStudyResults, BiasAwareResults)
+MappingT = TypeVar("MappingT", bound="OutcomeMapping[Any]")
 
 
 class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
@@ -39,12 +42,25 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
         self._fits: dict[str, ResultsT] = {fit._fit.outcome: fit for fit in fits}
         self._own_diagnostics = tuple(diagnostics)
 
-    def __getitem__(self, outcome: str) -> ResultsT:
+    @overload
+    def __getitem__(self, outcome: str) -> ResultsT: ...
+
+    @overload
+    def __getitem__(self: MappingT, outcome: list[str]) -> MappingT: ...
+
+    def __getitem__(self, outcome: str | list[str]) -> Any:
+        """Return the results of one outcome, or for a list, those outcomes in the order given."""
+        if isinstance(outcome, list):
+            fits = [self[name] for name in outcome]
+            if not fits or len(set(map(id, fits))) < len(fits):
+                raise DataError(
+                    f"A list must name one or more outcomes, each once, not {quote(outcome)}."
+                )
+            return type(self)(fits, self._own_diagnostics)
         if outcome in self._fits:
             return self._fits[outcome]
-        # An expression such as I(a/b) is named with its spacing standardized, as I(a / b).
         for name, fit in self._fits.items():
-            if "(" in name and name.replace(" ", "") == str(outcome).replace(" ", ""):
+            if Name(name).is_called(outcome):
                 return fit
         raise KeyError(
             f"There are no results for the outcome {quote(outcome)}. The outcomes that were "
@@ -68,6 +84,13 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (files.to_bytes(self._saved(with_data=True)),)
+
+    def __copy__(self: MappingT) -> MappingT:
+        # Unlike a pickle, a copy of a fit keeps the user's frame, from which analyses read terms.
+        return type(self)(list(map(copy.copy, self.values())), self._own_diagnostics)
+
+    def __deepcopy__(self: MappingT, memo: dict[int, Any]) -> MappingT:
+        return self.__copy__()
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
@@ -123,15 +146,18 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
             ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
         """
         n_panels = 1 if ax is not None and np.size(ax) == 1 else len(self)
+        titles = []
         if labels is not None:
             names = self._readable_names(labels)
             texts = {"ylabel": "Effect"} | texts
             if n_panels == len(self):
-                texts = {"title": names} | texts
+                titles = names
             elif label is None:
                 label = names
         figure, axes = canvas.panels(ax, n_panels)
         self._draw(axes, alpha, {"color": color, "marker": marker, "label": label})
+        for panel, title in zip(axes, titles, strict=False):
+            canvas.set_title(panel, title)
         canvas.relabel(axes, texts)
         return figure
 
@@ -165,20 +191,21 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
 
     def _readable_names(self, labels: Any) -> list[str]:
         """Return the name that the user's dict or list `labels` gives to each outcome."""
-        if not isinstance(labels, list | tuple):
-            return list(renamed(self._without_dropped(labels), self).values())
-        if len(labels) != len(self):
-            raise DataError(
-                f"labels has {len(labels)} names for {len(self)} outcomes. Give one for each."
-            )
-        return list(map(str, labels))
+        if not isinstance(labels, Mapping | list | tuple):
+            raise DataError(f"labels must be a dict or a list of new names, not {quote(labels)}.")
+        given = for_each_column("labels", self._without_dropped(labels), list(map(Name, self)))
+        return [name if new is None else str(new) for name, new in zip(self, given, strict=True)]
 
-    def _without_dropped(self, labels: Any) -> Any:
-        """Leave out of a dict of `labels` the outcomes that could not be estimated."""
-        if not isinstance(labels, Mapping):
-            return labels
+    def _without_dropped(self, option: Any) -> Any:
+        """Leave out of an `option` that is a dict the outcomes that could not be estimated."""
+        if not isinstance(option, Mapping):
+            return option
         dropped = {name for each in self._own_diagnostics for name in each.sources} - set(self)
-        return {name: label for name, label in labels.items() if name not in dropped}
+        return {
+            key: value
+            for key, value in option.items()
+            if not any(Name(name).is_called(key) for name in dropped)
+        }
 
     def _saved(self, with_data: bool) -> OutcomeFits:
         fits = tuple(
@@ -194,6 +221,7 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
     This is a read-only mapping in the order of the formula. ``fits["y1"]`` is the ordinary result
     for that outcome. It has its own sample, bandwidths and covariate slopes, so it equals a
     separate fit. An outcome that cannot be estimated is left out, with a diagnostic that says why.
+    A list, as in ``fits[["y2", "y1"]]``, selects those outcomes.
     """
 
     def summary(
@@ -203,12 +231,15 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
         labels: Mapping[Any, str] | Sequence[str] | None = None,
         horizons: Sequence[int] | None = None,
         adjusted: bool = False,
+        *,
+        statistic: str = "se",
+        rows: UserRows = None,
     ) -> Summary:
         """Return a table in the style of a journal, with one column for each outcome.
 
         Parameters
         ----------
-        digits, stars, labels, horizons : optional
+        digits, stars, labels, horizons, statistic, rows : optional
             As in `Comparison.summary`. Stars mark the p-values before any adjustment for multiple
             testing.
         adjusted : bool
@@ -218,14 +249,24 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
         shown = comparison._shown(horizons)
         columns = comparison._columns(shown)
         if validate.boolean("adjusted", adjusted):
-            averaged = None if horizons is None else [tau for tau in shown if tau >= 0]
+            averaged = comparison._averaged(shown)
+            if not averaged:
+                raise DataError(
+                    "adjusted=True tests the average effects, but the table has no event time from "
+                    "0 on that every outcome estimates. Widen horizons=, or choose the outcomes, "
+                    'as in fits[["a", "b"]].'
+                )
             pvalues = self.adjusted_pvalues(averaged)["pvalue_adjusted"]
             columns = [
                 replace(column, footer={"Romano-Wolf p-value": probability(pvalue)})
                 for column, pvalue in zip(columns, pvalues, strict=True)
             ]
-        digits, labels = self._without_dropped(digits), self._without_dropped(labels)
-        return journal.table(columns, shown, digits, stars, labels, self._own_diagnostics)
+        if isinstance(rows, Mapping):
+            rows = {label: self._without_dropped(values) for label, values in rows.items()}
+        options = journal.Options(
+            self._without_dropped(digits), stars, self._without_dropped(labels), statistic, rows
+        )
+        return journal.table(columns, shown, options, self._own_diagnostics)
 
     def _draw(self, axes: Any, alpha: float, styles: dict[str, Any]) -> None:
         Comparison(self._fits).plot(axes, alpha, **styles)
@@ -242,7 +283,7 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
         ----------
         horizons : sequence of int or dict, optional
             The event times to average over, as in `EventStudyResults.average`. By default, each
-            outcome is averaged over all its event times from 0 on, as in `summary`.
+            outcome is averaged over all its event times from 0 on.
 
         Returns
         -------
@@ -296,21 +337,19 @@ class MultiOutcomeBiasAwareResults(OutcomeMapping[BiasAwareResults]):
         alpha, digits, stars, labels : optional
             As in `BiasAwareResults.summary`.
         """
-        tables, labels = [], self._without_dropped(labels)
-        outcomes_by_note: dict[str, list[str]] = {}
+        tables = []
+        outcomes_by_note: dict[Cell, list[Name]] = {}
         for outcome, fit in self.items():
-            own = labels
-            if isinstance(labels, Mapping):
-                own = {key: labels[key] for key in labels if key == outcome or key not in self}
-            summary = fit.summary(alpha, digits, stars, own)
+            summary = fit.summary(alpha, digits, stars)
             tables += summary.tables
             for note in summary.notes_without_warnings:
-                outcomes_by_note.setdefault(note, []).append(outcome)
+                outcomes_by_note.setdefault(note, []).append(Name(outcome))
         notes = [
-            note if len(outcomes) == len(self) else f"{', '.join(outcomes)}: {note}"
+            note if len(outcomes) == len(self) else phrase(joined(outcomes), ": ", note)
             for note, outcomes in outcomes_by_note.items()
         ]
-        return Summary(tables, notes, self.diagnostics)
+        style = TableStyle(labels=self._without_dropped(labels))
+        return style.summary(tables, notes, self.diagnostics)
 
     def _draw(self, axes: Any, alpha: float, styles: dict[str, Any]) -> None:
         shares_axes = len(axes) < len(self)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import pandas as pd
 
 from dynrd.core import validate
+from dynrd.core.arrays import Array
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.records import Fit
@@ -47,9 +48,15 @@ class ResultsWithOutput(ResultsWithTests):
         """The influence functions: each unit's contribution to each estimate's error.
 
         ``scores.T @ scores`` is the covariance of `params`. A difference or a ratio has a row for
-        each unit and period instead, and these must first be summed within any clusters.
+        each unit and period instead, and these must first be summed within any clusters. With
+        ``cov_kwds``, a regression estimator has a row for each cluster.
         """
         influence, observations = self._influence, self._record.observations
+        if observations is None and influence.clusters is not None:
+            codes = influence.clusters[influence.observations]
+            labels = cast(Array, influence.cluster_labels)[codes]
+            index = pd.Index(labels, name=influence.cluster_name)
+            return pd.DataFrame(influence.values.T, index, self._names).groupby(level=0).sum()
         if observations is None:
             index = self._dataset.panel.unit_index(influence.observations)
         else:
@@ -93,8 +100,9 @@ class ResultsWithOutput(ResultsWithTests):
         text = replace(self._record.text, diagnostics=self.diagnostics)
         if (divisor := self._record.denominator) and is_weak(divisor.values, divisor.se).any():
             sets = self.anderson_rubin(alpha)
-        time, outcome = self._fit.time, self._fit.outcome
-        return summary.of_fit(text, frame, average, alpha, by_cohort, time, sets, style, outcome)
+        return summary.of_fit(
+            text, frame, average, alpha, by_cohort, sets, style, self._fit.outcome
+        )
 
     @locked
     def plot(

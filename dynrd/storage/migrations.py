@@ -77,7 +77,6 @@ def _facts_to_description(saved: dict[str, Any]) -> None:
         step = dataset["panel"].fields["step"]
         if "covariates" in described:  # The header names only the first four.
             described["covariates"] = dataset["names"].fields["covariate_terms"]
-    described["time"] = saved["time"]
     described["period"] = period_noun(step, periods)
     described["references"] = _reference_periods(saved)
     report["description"] = StoredObject("Description", described)

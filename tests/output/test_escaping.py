@@ -10,6 +10,7 @@ import pytest
 from matplotlib.text import Text
 
 from dynrd import compare
+from dynrd.output.latex_escapes import escape
 from tests.helpers import compiled, fit
 
 LABELS = ["<b>x</b>", "50%_a&b", "$x^2$", "=1+1", r"_\bad{#~$\frac$", "[a]", "-2+3", "@é"]
@@ -63,3 +64,37 @@ def test_plots_draw_labels_literally(labeled):
         assert not any(text.get_parse_math() for text in texts)
     for figure in legends:
         assert set(LABELS) <= {text.get_text() for text in figure.axes[0].get_legend().get_texts()}
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("10\u2076", r"10\textsuperscript{6}"),
+        ("CO\u2082", r"CO\textsubscript{2}"),
+        ("1\u2153", r"1\,1/3"),
+        ("x \u226e 2", r"x $\not$\textless{} 2"),
+        ("a---b''", "a-{}-{}-b'{}'"),
+        ("Vi\u1ebft", r"Vi\'{\^{e}}t"),
+        ("\u0439", "(U+0439)"),
+    ],
+)
+def test_latex_keeps_the_meaning_of_a_character(text, expected):
+    assert escape(text) == expected
+
+
+def test_latex_does_not_reword_a_name_that_looks_like_ours(clean):
+    names = ["tau[2]", "-0.5", "1e-05", "1 to 2"]
+    summary = compare(dict.fromkeys(names, clean)).summary(labels={0: "tau[7]"})
+    summary.add_extra_txt([*summary.extra_txt.splitlines(), "Mine: tau[3]."])
+    tex = summary.as_latex(notes="Also tau[4].")
+    for text in (" & ".join(names), "tau[7] &", "Mine: tau[3].", "Also tau[4]."):
+        assert text in tex
+    assert "The average is over event times 0 to 5." in tex
+
+
+def test_a_label_of_a_panel_is_drawn_literally(data):
+    fits = fit(data, "price + I(2 * price) ~ approve | vote_margin", window=(0, 0))
+    figure = fits.plot(labels=LABELS[2:5:2])
+    figure.canvas.draw()
+    assert [ax.get_title() for ax in figure.axes] == LABELS[2:5:2]
+    assert not any(ax.title.get_parse_math() for ax in figure.axes)

@@ -114,7 +114,7 @@ def test_bias_aware_stars_follow_the_intervals(analyses):
     ],
 )
 def test_numbers_have_no_exponent_and_no_negative_zero(value, error, expected):
-    assert number_format([value], [error])(value) == expected
+    assert str(number_format([value], [error])(value)) == expected
 
 
 def test_six_columns_are_one_table_with_no_repeated_heading(six, res):

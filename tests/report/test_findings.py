@@ -19,6 +19,7 @@ from dynrd import (
     build_panel,
     datasets,
 )
+from dynrd.core import traits
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.report import design, triage
 from dynrd.report.findings import Finding
@@ -356,7 +357,9 @@ def test_balance_names_a_small_single_p_value_without_a_concern(smallest):
     )
     found = design.balance(
         SimpleNamespace(
-            balance=lambda: balance, terms="size + income", specification=SimpleNamespace(kind="")
+            balance=lambda: balance,
+            terms="size + income",
+            specification=SimpleNamespace(model=traits.DYNAMIC),
         )
     )
     assert not found.concerns

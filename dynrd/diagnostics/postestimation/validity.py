@@ -51,7 +51,7 @@ def check_cohort_test(cells: pd.DataFrame) -> Diagnostic | None:
 def check_trends_test(run: EstimationRun) -> Diagnostic | None:
     """Check that the paper's method has enough units of both kinds to test common trends."""
     if (
-        run.options.method == "joint"
+        run.options.traits.pools_cohorts
         or not fewest_comparison_units(run, both_kinds=True) < FEW_OF_A_KIND
     ):
         return None

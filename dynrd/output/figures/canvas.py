@@ -95,7 +95,12 @@ def label(ax: Axes, x: str, y: str, title: str | None = None) -> None:
     ax.set_xlabel(_wrapped(x, ax, 0), parse_math=False)
     ax.set_ylabel(_wrapped(y, ax, 1), parse_math=False)
     if title is not None:
-        ax.set_title(literal(title), parse_math=False, fontsize="medium", pad=_headroom(ax))
+        set_title(ax, title, fontsize="medium")
+
+
+def set_title(ax: Axes, title: str, **font: Any) -> None:
+    """Put a name above the axes and their legend. It is never read as mathematics."""
+    ax.set_title(literal(title), parse_math=False, pad=_headroom(ax), **font)
 
 
 def _wrapped(text: str, ax: Axes, axis: int) -> str:
@@ -163,10 +168,17 @@ def _headroom(ax: Axes) -> float:
 
 
 def whole_ticks(ax: Axes, values: Sequence[int]) -> None:
-    """Put the horizontal ticks at whole numbers, and at every one of them if there is room."""
+    """Put the horizontal ticks at whole numbers, and at every one of them if there is room.
+
+    Axes that share their horizontal axis also share its limits, which then span all their values.
+    """
     from matplotlib.ticker import MaxNLocator
 
-    low, high = min(values), max(values)
+    ax._dynrd_values = list(values)  # type: ignore[attr-defined]
+    drawn = [each for each in ax.get_shared_x_axes().get_siblings(ax) if each.has_data()]
+    values = [*values, *(x for each in drawn for x in getattr(each, "_dynrd_values", ()))]
+    low = min(values)
+    high = max(values)
     ticks: Sequence[float] = range(low, high + 1)
     if high - low > 3.5 * ax.get_window_extent().width / ax.figure.dpi + 1:
         ticks = MaxNLocator(8, integer=True).tick_values(low, high)

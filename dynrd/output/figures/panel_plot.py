@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,9 @@ MAX_UNITS = 80
 
 MAX_KINDS = 10
 """The most kinds that get a row of counts. Those with the most votes are shown."""
+
+LONGEST_NAME = 18
+"""A unit or a kind with a longer name is abbreviated, if that keeps it distinct."""
 
 VOTE_WIDTH = 0.9
 """The share of a period that a vote fills, and so does the bar above it."""
@@ -46,6 +49,8 @@ class Symbol:
 # The colors differ in lightness too, so that they can be told apart in gray.
 PASSED = Symbol("Passed", "#08306B", VOTE_WIDTH)
 FAILED = Symbol("Failed", "#E69F00", VOTE_WIDTH)
+NOT_TAKEN_UP = Symbol("Passed, untreated", "#56B4E9", VOTE_WIDTH)
+TREATED_ANYWAY = Symbol("Failed, treated", "#A63603", VOTE_WIDTH)
 OTHER_PASS = Symbol("Other pass", "#12976F", 0.36)  # A vote in the same cell shows on both sides.
 NO_VOTE = Symbol("No vote", "#FAFAFA")
 NO_OUTCOME = Symbol("Outcome missing", "#D4D4D4")
@@ -59,11 +64,13 @@ def plot_panel(
     absent_is_untreated: bool,
     ax: Axes | None,
     labels: AxisLabels,
+    won: Bools | None = None,
 ) -> Figure:
     """Draw the grid of units and periods, below the number of votes in each period.
 
     `positions` places each of the panel's periods on the time axis, and `name_periods` returns the
-    names of any positions on it.
+    names of any positions on it. In a fuzzy design, `won` says whether each of the dataset's votes
+    is on the treated side of the cutoff.
     """
     from matplotlib.patches import Patch
 
@@ -74,7 +81,7 @@ def plot_panel(
     # A run of periods without any row is one wide column, so that a huge gap takes no memory.
     edges = np.union1d(positions, positions + 1)
     columns = edges.searchsorted(positions)[panel.period.codes]
-    votes = {PASSED: dataset.treated, FAILED: dataset.held & ~dataset.treated}
+    votes = _votes_by_result(dataset, won)
     for passes in (dataset.passed_later, dataset.passed_other):
         if passes is not None:
             votes[OTHER_PASS] = votes.get(OTHER_PASS, False) | passes
@@ -89,6 +96,24 @@ def plot_panel(
     canvas.relabel([counts], {name: text for name, text in labels.items() if name == "title"})
     canvas.relabel([grid], {name: text for name, text in labels.items() if name != "title"})
     return figure
+
+
+def _votes_by_result(dataset: Dataset, won: Bools | None) -> dict[Symbol, Bools]:
+    """Return the rows that each kind of vote is in.
+
+    In a fuzzy design, the treatment is not the vote's result, so both are shown. The treatment
+    stands for the result where there is no running variable.
+    """
+    treated = dataset.treated
+    passed = treated.copy()
+    if won is not None:
+        passed[dataset.votes.rows] = won
+    failed = dataset.held & ~passed
+    votes = {PASSED: passed & treated, FAILED: failed & ~treated}
+    for symbol, rows in ((NOT_TAKEN_UP, passed & ~treated), (TREATED_ANYWAY, failed & treated)):
+        if rows.any():
+            votes[symbol] = rows
+    return votes
 
 
 def _axes_above(grid: Axes, heights: list[float]) -> list[Axes]:
@@ -142,6 +167,7 @@ def _draw_grid(
     if dataset.coverage is not None:
         covered = columns[dataset.coverage.min(axis=0) >= 0]
         on_record[:, : covered.min()] = on_record[:, covered.max() + 1 :] = False
+        on_record &= ~cells(dataset.coverage.min(axis=0) < 0)  # The gaps may differ by unit.
     measured = cells(~np.isnan(dataset.outcome))
     states = {
         NO_VOTE: on_record & measured,
@@ -208,7 +234,7 @@ def _draw_kinds(ax: Axes, columns: Ints, edges: Ints, kinds: KindCounts) -> None
         at = counts.nonzero()[0]
         heights = -0.8 * counts[at] / counts.max()
         ax.bar(edges[at], heights, VOTE_WIDTH, row + 0.4, color=canvas.GRAY)
-    names = [_shortened(kinds.labels[kind]) for kind in shown]
+    names = _shortened([kinds.labels[kind] for kind in shown])
     ax.set_yticks(range(len(shown)), names, fontsize="x-small", parse_math=False)
     ax.set_ylim(len(shown) - 0.5, -0.5)
 
@@ -229,9 +255,24 @@ def _label_grid(
         ticks = np.arange(0, len(units), -(-len(units) // max(int(8 * inches[1]), 1)))
     index = panel.unit_index(units[ticks])
     names = [", ".join(map(str, key)) if index.nlevels > 1 else str(key) for key in index]
-    ax.set_yticks(ticks, list(map(_shortened, names)), fontsize="x-small", parse_math=False)
+    ax.set_yticks(ticks, _shortened(names), fontsize="x-small", parse_math=False)
     canvas.label(ax, panel.period.name, title)
 
 
-def _shortened(name: str) -> str:
-    return canvas.literal(name if len(name) <= 18 else f"{name[:15]}...")
+def _shortened(names: Sequence[str]) -> list[str]:
+    """Shorten long names as far as they can be while different names still look different.
+
+    The end of a name is left out or, if the names differ there, its middle or its start.
+    """
+    for length in range(LONGEST_NAME, max(map(len, names), default=0)):
+        kept = length - len("...")
+        for n_first in (kept, kept // 2, 0):
+            short = [
+                name[:n_first] + "..." + name[len(name) - (kept - n_first) :]
+                if len(name) > length
+                else name
+                for name in names
+            ]
+            if len(set(short)) == len(set(names)):
+                return list(map(canvas.literal, short))
+    return list(map(canvas.literal, names))

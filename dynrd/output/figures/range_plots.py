@@ -81,3 +81,24 @@ def bounds_plot(
     canvas.label(ax, "Largest violation of common trends, per period", quantity)
     canvas.relabel([ax], labels)
     return figure
+
+
+def smoothness_plot(
+    given: Axes | None, frame: pd.DataFrame, alpha: float, quantity: str, labels: AxisLabels
+) -> Figure:
+    """Plot one estimate's confidence interval against multiples of the smoothness bound."""
+    figure, (ax,) = canvas.panels(given)
+    band = ax.fill_between(
+        frame.index, frame["ci_lower"], frame["ci_upper"], color=BLUE, alpha=0.25, lw=0
+    )
+    entries = [
+        (ax.plot(frame.index, frame["estimate"], color=BLUE)[0], "Estimate"),
+        (band, f"{percent(1 - alpha)} interval"),
+        (ax.axvline(1, color=RED, linestyle="--", lw=1.4), "As assumed"),
+    ]
+    ax.axhline(0, color=canvas.ink(), lw=0.7)
+    ax.margins(x=0.01)
+    canvas.legend(ax, entries)
+    canvas.label(ax, "Multiple of the smoothness bound", quantity)
+    canvas.relabel([ax], labels)
+    return figure

@@ -1,6 +1,7 @@
-"""Subclasses of statsmodels' table and summary that write text, HTML, LaTeX and CSV.
+"""Subclasses of statsmodels' table and summary that write text, HTML, LaTeX, CSV and Excel.
 
-statsmodels' own writers do not escape labels, and its text tables can be of any width.
+statsmodels' own writers do not escape labels, and its text tables can be of any width. Pickles name
+these classes and hold their arguments, which versions up to 0.4 gave as plain text.
 """
 
 import copy
@@ -8,10 +9,12 @@ import csv
 import html
 import inspect
 import io
+import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
@@ -22,72 +25,103 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.wording import quote
 from dynrd.output import latex
-from dynrd.output.latex import Rows
-from dynrd.output.tables import text
+from dynrd.output.tables import excel, text
+from dynrd.output.tables.cells import Cell, Name, Rows, joined, phrase
 from dynrd.output.tables.text import WIDTH
 
-_QUOTED = re.compile(r"""(?<![^\s(])(["'])([^"']+)\1(?!\w)""")
 _NUMBER = re.compile(r"-[0-9,]*\.?[0-9]+(e[+-][0-9]+)?\**")
 
 
 class Table(SimpleTable):
-    """A table of cells that are already formatted as text. The first column holds the row labels.
+    """A table of typed cells. The first column holds the row labels.
 
-    The rows of `footer` follow a rule, and are not part of statsmodels' ``data``. `time` names the
-    period, for LaTeX's row labels. A line break in `header` is kept where the format allows it.
+    The rows of `footer` follow a rule, and are not part of statsmodels' ``data``. `period` is what
+    LaTeX calls a period in the row labels. A line break in `header` is kept where the format
+    allows it.
     """
 
     def __init__(
-        self, header: Sequence[str], rows: Rows, title: str = "", footer: Rows = (), time: str = ""
+        self,
+        header: Sequence[Cell],
+        rows: Rows,
+        title: Cell = "",
+        footer: Rows = (),
+        period: str = "period",
     ) -> None:
-        self._footer, self._time = [list(row) for row in footer], time
-        self._header, self._rows = list(header), [list(row) for row in rows]
-        stubs, data = [row[0] for row in rows], [list(row[1:]) for row in rows]
-        super().__init__(data, list(header[1:]) or None, stubs, title)
+        self._header = list(header)
+        self._rows = [list(row) for row in rows]
+        self._footer = [list(row) for row in footer]
+        self._period = period
+        stubs = [str(row[0]) for row in rows]
+        data = _plain([row[1:] for row in rows])
+        super().__init__(data, list(map(str, header[1:])) or None, stubs, title)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self._header, self._rows, self.title, self._footer, self._time)
+        return Table, (self._header, self._rows, self._title, self._footer, self._period)
+
+    @property
+    def title(self) -> str:
+        """The title as plain text."""
+        return str(self._title)
+
+    @title.setter
+    def title(self, title: Cell | None) -> None:
+        self._title = title or ""
+
+    @property
+    def cells(self) -> list[Cell]:
+        """The title and all the cells."""
+        rows = (self._header, *self._rows, *self._footer)
+        return [self._title, *(cell for row in rows for cell in row)]
 
     @property
     def names(self) -> list[str]:
-        """The column headings and row labels, which the user may replace."""
-        labels = [row[0] for row in (*self._rows, *self._footer)]
-        return [name for name in (*self._header, *labels) if name]
+        """The column headings."""
+        return list(map(str, self._header))
 
-    def renamed(self, names: Mapping[Any, str]) -> "Table":
-        """Return a copy in which `names` replaces the column headings and row labels."""
-        header = [names.get(heading, heading) for heading in self._header]
-        rows, footer = (
-            [[names.get(label, label), *cells] for label, *cells in part]
-            for part in (self._rows, self._footer)
-        )
-        return Table(header, rows, self.title, footer, self._time)
+    def with_cells(self, change: Callable[[Cell], Cell]) -> "Table":
+        """Return a copy in which `change` is applied to each of `cells`."""
+        header = list(map(change, self._header))
+        rows = [list(map(change, row)) for row in self._rows]
+        footer = [list(map(change, row)) for row in self._footer]
+        return Table(header, rows, change(self._title), footer, self._period)
 
     def as_text(self, **_: Any) -> str:
         """Write the table as plain text."""
-        return text.table(self.title, self._header, self._rows, self._footer)
+        header = list(map(str, self._header))
+        return text.table(self.title, header, _plain(self._rows), _plain(self._footer))
 
     def as_html(self, **_: Any) -> str:
         """Write the table as HTML."""
         lines = ['<table class="simpletable">']
         if self.title:
-            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+            lines.append(_element("caption", self._title))
         if self._header:
-            lines.append(f"<tr>{''.join(f'<th>{html.escape(c)}</th>' for c in self._header)}</tr>")
+            lines.append(f"<tr>{''.join(_element('th', cell) for cell in self._header)}</tr>")
         for row in (*self._rows, *self._footer):
-            tags = ["th" if self._is_label(i) else "td" for i in range(len(row))]
-            cells = [f"<{tag}>{html.escape(c)}</{tag}>" for tag, c in zip(tags, row, strict=True)]
+            cells = [_element("th" if self._is_label(i) else "td", c) for i, c in enumerate(row)]
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
         """Write the table as LaTeX that fits a default article, and needs only booktabs."""
-        return latex.table(self.title, self._header, self._rows, self._footer, self._time, center)
+        return "\n".join(self.latex_parts(center))
+
+    def latex_parts(self, center: bool = True) -> list[str]:
+        """Return the LaTeX of each part of the table. A page can break only between parts."""
+        header = self._header
+        return latex.table(self._title, header, self._rows, self._footer, self._period, center)
 
     def as_csv(self, **_: Any) -> str:
         """Write the table as CSV."""
-        header = [cell.replace("\n", " ") for cell in self._header]
-        return _csv([row for row in ([self.title], header, *self._rows, *self._footer) if any(row)])
+        header = [str(cell).replace("\n", " ") for cell in self._header]
+        rows = _plain([[self._title], header, *self._rows, *self._footer])
+        return _csv([row for row in rows if any(row)])
+
+    def excel_grid(self) -> excel.Grid:
+        """Return what a worksheet shows of the table."""
+        header = [self._header] if self._header else []
+        return excel.Grid(self.title, [header, self._rows, self._footer])
 
     def _is_label(self, column: int) -> bool:
         return column == 0
@@ -96,32 +130,36 @@ class Table(SimpleTable):
 class Facts(Table):
     """The header of a summary: labeled values in two columns, with the long ones on their own."""
 
-    def __init__(self, facts: Rows, title: str) -> None:
+    def __init__(self, facts: Rows, title: Cell) -> None:
         self._facts = facts
-        self._label_width = max(len(label) for label, _ in facts) + 2
-        room = WIDTH // 2 - self._label_width
-        short = [(f"{label}:", value) for label, value in facts if len(value) <= room]
+        self._label_width = max(len(str(label)) for label, _ in facts) + 2
+        short = []
+        long = []
+        for label, value in facts:
+            if len(str(value)) <= WIDTH // 2 - self._label_width:
+                short.append((phrase(label, ":"), value))
+            else:
+                long.append((phrase(label, ":"), value, "", ""))
         half = (len(short) + 1) // 2
         pairs = zip_longest(short[:half], short[half:], fillvalue=("", ""))
-        long = [(f"{label}:", value, "", "") for label, value in facts if len(value) > room]
         super().__init__([], [*((*left, *right) for left, right in pairs), *long], title)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Facts, (self._facts, self.title)
+        return Facts, (self._facts, self._title)
 
     @property
-    def names(self) -> list[str]:
-        """The labels and the values, among which are the names of the variables."""
-        return [cell for fact in self._facts for cell in fact]
+    def cells(self) -> list[Cell]:
+        """The title, the labels and the values."""
+        return [self._title, *(cell for fact in self._facts for cell in fact)]
 
-    def renamed(self, names: Mapping[Any, str]) -> "Facts":
-        """Return a copy in which `names` replaces the labels and the values."""
-        return Facts([[names.get(cell, cell) for cell in fact] for fact in self._facts], self.title)
+    def with_cells(self, change: Callable[[Cell], Cell]) -> "Facts":
+        """Return a copy in which `change` is applied to each of `cells`."""
+        return Facts([list(map(change, fact)) for fact in self._facts], change(self._title))
 
     def as_text(self, **_: Any) -> str:
         """Write the facts within 80 columns."""
         lines = [*text.centered(self.title), "=" * WIDTH]
-        for row in self._rows:
+        for row in _plain(self._rows):
             left, right = (row[i].ljust(self._label_width) + row[i + 1] for i in (0, 2))
             if row[2]:
                 lines.append(f"{left:{WIDTH // 2 + 1}}{right}")
@@ -129,12 +167,12 @@ class Facts(Table):
                 lines += text.wrap(left, 0, self._label_width)
         return "\n".join(lines)
 
+    def latex_parts(self, center: bool = True) -> list[str]:
+        """Return the facts as LaTeX, in two columns where they fit."""
+        return [latex.facts(self._title, self._rows, center)]
+
     def _is_label(self, column: int) -> bool:
         return column % 2 == 0
-
-    def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        """Write the facts as LaTeX, in two columns where they fit."""
-        return latex.facts(self.title, self._rows, center)
 
 
 def diagnostic_line(diagnostic: Diagnostic) -> str:
@@ -146,47 +184,62 @@ def diagnostic_line(diagnostic: Diagnostic) -> str:
 class Summary(summary.Summary):
     """Tables, followed by notes and then diagnostics. `extra_txt` has one of those on each line."""
 
-    _n_warnings = 0
-    _diagnostics: Sequence[Diagnostic] = ()
+    _notes: Sequence[Cell | Diagnostic] = ()
 
     def __init__(
-        self, tables: Sequence[Table], notes: Sequence[str], diagnostics: Sequence[Diagnostic] = ()
+        self, tables: Sequence[Table], notes: Sequence[Cell], diagnostics: Sequence[Diagnostic] = ()
     ) -> None:
         super().__init__()
         self.tables = list(tables)
         warned = without_notes(diagnostics)
-        in_order = [*(each for each in diagnostics if each not in warned), *warned]
-        lines = [*notes, *map(diagnostic_line, in_order)]
-        self.extra_txt = "\n".join(map(_on_one_line, lines))
-        self._n_warnings, self._diagnostics = len(warned), in_order
+        self._notes = [*notes, *(each for each in diagnostics if each not in warned), *warned]
 
     def __repr__(self) -> str:
         return self.as_text()
 
-    @property
-    def _notes(self) -> list[str]:
-        return (self.extra_txt or "").splitlines()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, in which versions up to 0.4 kept the notes as finished text."""
+        self._notes = state.get("_diagnostics", ())
+        for name, value in state.items():
+            setattr(self, name, value)
 
     @property
-    def notes_without_warnings(self) -> list[str]:
-        """The lines under the tables, for a document that shows the warnings elsewhere."""
-        return self._notes[: len(self._notes) - self._n_warnings]
+    def extra_txt(self) -> str:
+        """The notes as plain text. As in statsmodels, they can be replaced or added to."""
+        return "\n".join(self._lines)
+
+    @extra_txt.setter
+    def extra_txt(self, lines: str | None) -> None:
+        kept = dict(zip(self._lines, self._notes, strict=True))
+        self._notes = [kept.get(line, Name(line)) for line in (lines or "").splitlines()]
 
     @property
-    def notes_without_diagnostics(self) -> list[str]:
-        """The lines under the tables, for a summary that has diagnostics of its own."""
-        return self._notes[: len(self._notes) - len(self._diagnostics)]
+    def notes_without_warnings(self) -> list[Cell]:
+        """The notes under the tables, for a document that shows the warnings elsewhere."""
+        mild = [n for n in self._notes if isinstance(n, Diagnostic) and n.severity == "note"]
+        return [*self.notes_without_diagnostics, *map(diagnostic_line, mild)]
+
+    @property
+    def notes_without_diagnostics(self) -> list[Cell]:
+        """The notes under the tables, for a summary that has diagnostics of its own."""
+        return [note for note in self._notes if not isinstance(note, Diagnostic)]
+
+    @property
+    def _lines(self) -> list[str]:
+        """Each note or diagnostic as one line of plain text."""
+        notes = [diagnostic_line(n) if isinstance(n, Diagnostic) else n for n in self._notes]
+        return [" ".join(str(note).splitlines()) for note in notes]
 
     def as_text(self) -> str:
         """Write the summary within 80 columns."""
         lines: list[str] = []
         for table in self.tables:
             lines += ["", table.as_text()] if table.title and lines else [table.as_text()]
-        return "\n".join(lines + [line for note in self._notes for line in text.wrap(note, 0, 2)])
+        return "\n".join(lines + [line for note in self._lines for line in text.wrap(note, 0, 2)])
 
     def as_html(self) -> str:
         """Write the summary as HTML."""
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
+        notes = [_element("p", note) for note in self._lines]
         return "\n".join([table.as_html() for table in self.tables] + notes)
 
     def as_latex(
@@ -212,41 +265,61 @@ class Summary(summary.Summary):
             Whether the notes describe the problems that the diagnostics found. Their codes and
             remedies are never printed, because they mean nothing to a paper's readers.
         """
-        captioned = caption is not None or label is not None
+        is_numbered = caption is not None or label is not None
         lines = [*self._notes_in_print(validate.boolean("warnings", warnings)), *_read_notes(notes)]
-        if captioned and lines:  # A journal sets the notes as one paragraph.
-            lines = [" ".join(["Notes:", *lines])]
-        parts = [*self._latex_tables(not captioned), *map(latex.note, lines)]
-        if not captioned:
+        if is_numbered and lines:  # A journal sets the notes as one paragraph.
+            lines = [joined(["Notes:", *lines], " ")]
+        parts = [*self._latex_tables(not is_numbered), *map(latex.note, lines)]
+        if not is_numbered:
             return "\n".join(parts)
         if caption is None:
             caption = self.tables[0].title
         return latex.captioned(parts, _read_text("caption", caption), _read_label(label))
 
     def _latex_tables(self, with_title: bool) -> list[str]:
-        """Return the LaTeX of each table. A caption takes the place of the first one's title."""
+        """Return the LaTeX of the tables' parts. A caption takes the place of the first title."""
         first, *others = self.tables
         if not with_title:
             first = copy.copy(first)
             first.title = ""
-        tables = [table.as_latex_tabular() for table in (first, *others)]
-        if isinstance(first, Facts) and len(others[0].data) < 20:
-            tables[:2] = [latex.on_one_page(tables[:2])]
-        return tables
+        parts = []
+        for table in (first, *others):  # The user may have added a table of statsmodels'.
+            parts += table.latex_parts() if isinstance(table, Table) else [table.as_latex_tabular()]
+        if isinstance(first, Facts) and others and len(others[0].data) < 20:
+            parts[:2] = [latex.on_one_page(parts[:2])]
+        return parts
 
-    def _notes_in_print(self, with_diagnostics: bool) -> list[str]:
+    def _notes_in_print(self, with_diagnostics: bool) -> list[Cell]:
         """Return the notes, with each diagnostic reduced to its message or left out."""
-        messages = {
-            _on_one_line(diagnostic_line(each)): each.message if with_diagnostics else ""
-            for each in self._diagnostics
-        }
-        lines = (messages.get(line, line) for line in self._notes)
-        return [_QUOTED.sub("\u201c\\2\u201d", line) for line in lines if line]
+        if not with_diagnostics:
+            return self.notes_without_diagnostics
+        return [note.message if isinstance(note, Diagnostic) else note for note in self._notes]
 
     def as_csv(self) -> str:
         """Write the summary as CSV."""
-        notes = _csv([[note] for note in self._notes])
+        notes = _csv([[note] for note in self._lines])
         return "\n\n".join([*(table.as_csv() for table in self.tables), notes])
+
+    def to_excel(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Write the tables and their notes to an Excel workbook. This needs the package openpyxl.
+
+        Numbers keep their full precision, and are formatted to look as they do in the text, with
+        their stars and parentheses. Names and labels are always text, and never formulas.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            Where to write. A name must end in ``.xlsx``. A file that is already there is replaced.
+        """
+        is_path = isinstance(path, str | os.PathLike)
+        if not (str(path).lower().endswith(".xlsx") if is_path else hasattr(path, "write")):
+            raise DataError(f"to_excel needs a file name that ends in .xlsx, not {quote(path)}.")
+        grids = [_as_own(table).excel_grid() for table in self.tables]
+        content = excel.workbook(grids, self._lines)
+        if isinstance(path, str | os.PathLike):
+            Path(path).expanduser().write_bytes(content)
+        else:
+            path.write(content)
 
 
 class Summarized:
@@ -265,8 +338,19 @@ class Summarized:
         return self.summary().as_text()
 
 
-def _on_one_line(paragraph: str) -> str:
-    return " ".join(paragraph.splitlines())
+def _as_own(table: SimpleTable) -> Table:
+    """Convert a table of statsmodels', which the user may have added to a summary."""
+    if isinstance(table, Table):
+        return table
+    return Table([], [[Name(str(cell.data)) for cell in row] for row in table], table.title)
+
+
+def _plain(rows: Rows) -> list[list[str]]:
+    return [list(map(str, row)) for row in rows]
+
+
+def _element(tag: str, cell: Cell) -> str:
+    return f"<{tag}>{html.escape(str(cell))}</{tag}>"
 
 
 def _read_text(name: str, value: Any) -> str:
@@ -275,9 +359,9 @@ def _read_text(name: str, value: Any) -> str:
     return value
 
 
-def _read_notes(notes: Any) -> list[str]:
+def _read_notes(notes: Any) -> list[Name]:
     given = [] if notes is None else validate.as_list(notes)
-    return [_read_text("Each of notes", note) for note in given]
+    return [Name(_read_text("Each of notes", note)) for note in given]
 
 
 def _read_label(label: Any) -> str | None:
@@ -290,7 +374,7 @@ def _read_label(label: Any) -> str | None:
     return label
 
 
-def _csv(rows: Rows) -> str:
+def _csv(rows: Sequence[Sequence[str]]) -> str:
     buffer = io.StringIO()
     csv.writer(buffer, lineterminator="\n").writerows([map(_escape_formula, row) for row in rows])
     return buffer.getvalue().rstrip("\n")

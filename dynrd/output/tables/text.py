@@ -4,7 +4,9 @@ import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from dynrd.output.latex import ONE_TABLE, WORD, Rows
+from dynrd.output.latex import ONE_TABLE, WORD
+
+Rows = Sequence[Sequence[str]]
 
 WIDTH = 78
 _GAP = 2

@@ -31,7 +31,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
 from dynrd.core.records import InfluenceFunctions
-from dynrd.core.wording import percent, plain_number, tau_name, tau_names
+from dynrd.core.wording import percent, plain_number, tau_names
 from dynrd.diagnostics.postestimation.validity import no_pretrend, pooled_pretrend
 from dynrd.estimation.dynamic.estimands import AuxiliaryMean, DirectEffect, Estimand, PreTrend
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
@@ -40,6 +40,7 @@ from dynrd.inference import Estimates
 from dynrd.output.figures import range_plots
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.figures.plots import AxisNames
+from dynrd.output.tables.cells import Cell, EventTime, Name, phrase
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.style import AVERAGE, Stars, TableStyle
 from dynrd.postestimation.context import PostEstimationContext
@@ -118,19 +119,20 @@ class TrendBounds(Summarized, HasDiagnostics):
         frame, gaps, level = self._frame, self.average.index, percent(1 - self._alpha)
         show = style.numbers(frame, [self._plain["se"]], least=0)
 
-        def row(limits: pd.DataFrame, label: str, breakdown: float) -> list[str]:
+        def row(limits: pd.DataFrame, label: Cell, breakdown: float) -> list[Cell]:
             ends = zip(limits["ci_lower"], limits["ci_upper"], strict=True)
-            intervals = [f"{show(low)} to {show(high)}" for low, high in ends]
+            intervals = [phrase(show(low), " to ", show(high)) for low, high in ends]
             return [label, "none" if np.isinf(breakdown) else show(breakdown), *intervals]
 
+        outcome = Name(self._names.outcome)
         table = Table(
             ["", "breakdown", *(f"M = {plain_number(gap)}" for gap in gaps)],
-            [row(frame.xs(t, level="tau"), tau_name(t), gap) for t, gap in self.breakdown.items()],
-            f"{level} intervals for {self._names.outcome}, if common trends is violated",
+            [row(frame.xs(t, level="tau"), EventTime(t), gap) for t, gap in self.breakdown.items()],
+            phrase(f"{level} intervals for ", outcome, ", if common trends is violated"),
             [row(self.average, AVERAGE, self.average_breakdown)],
-            self._names.time,
+            self._names.period,
         )
-        notes = [
+        notes: list[Cell] = [
             "M is the largest violation of common trends allowed: how much faster or slower per "
             "period the units that are treated again would have grown than the comparison group. "
             "The breakdown value is the smallest M at which the interval includes zero."
@@ -142,8 +144,8 @@ class TrendBounds(Summarized, HasDiagnostics):
                 for s in SIDES
             )
             notes.append(f"The violation estimated before the vote is {seen} of the cutoff.")
-        notes.append(self._sentence())
-        return style.summary([table], notes, self.diagnostics, self._names.outcome)
+        notes.append(phrase("The effect on ", outcome, self._conclusion()))
+        return style.summary([table], notes, self.diagnostics)
 
     def plot(self, ax: Axes | None = None, tau: int | None = None, **labels: str) -> Figure:
         """Plot the bounds and their confidence interval against the size of the violation.
@@ -163,18 +165,15 @@ class TrendBounds(Summarized, HasDiagnostics):
         quantity = f"{name} on {self._names.outcome}"
         return range_plots.bounds_plot(ax, self._curves[tau], lines, self._alpha, quantity, labels)
 
-    def _sentence(self) -> str:
-        """Return a statement of the average effect, and of the violation that it withstands."""
+    def _conclusion(self) -> str:
+        """Finish the sentence "The effect on y" with its size and the violation it withstands."""
         plain, gap, seen = self._plain, self.average_breakdown, self.observed.abs().max()
         first, last = self.breakdown.index[[0, -1]]
         span = f"averaged over event times {first} to {last}"
         if first == last:
             span = f"at event time {last}"
         estimate, low, high = (plain_number(plain[name]) for name in ("estimate", *_COLUMNS[2:]))
-        start = (
-            f"The effect on {self._names.outcome}, {span}, is {estimate} "
-            f"({percent(1 - self._alpha)} interval {low} to {high})"
-        )
+        start = f", {span}, is {estimate} ({percent(1 - self._alpha)} interval {low} to {high})"
         if gap == 0:
             return f"{start}, which is not statistically significant even under common trends."
         if np.isinf(gap):
@@ -262,11 +261,6 @@ def trend_bounds(
 ) -> TrendBounds:
     """Bound the fit's effects from event time 0 on, and their average, at each of `gaps`."""
     study, record, after = context.plan.study, context.record, context.record.horizons >= 0
-    if study.design.estimand != "adte":
-        raise DataError(
-            'trend_bounds is for the direct effect, estimand="adte", which rests on common trends. '
-            f"This fit's estimand is {study.design.estimand!r}."
-        )
     if not record.horizons[-1] > study.level_period:
         raise DataError(
             "No estimate of this fit depends on common trends. End window= after the vote."

@@ -19,7 +19,7 @@ from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.lock import locked
-from dynrd.core.wording import percent, tau_names
+from dynrd.core.wording import event_times, percent, quote
 from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.diagnostics.postestimation.samples import check_refit_losses
 from dynrd.estimation.dynamic import methods
@@ -29,6 +29,7 @@ from dynrd.estimation.dynamic.study import ExclusionRule
 from dynrd.output.figures import plots, range_plots
 from dynrd.output.figures.canvas import Figure
 from dynrd.output.figures.series import SeriesStyle
+from dynrd.output.tables.cells import Cell, EventTimes, Name, phrase, whole
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.output.tables.style import Stars, TableStyle, number_format, probability
 from dynrd.postestimation.context import PostEstimationContext
@@ -65,7 +66,7 @@ class Sensitivity(HasDiagnostics):
         show = number_format(self._frame["estimate"], self._frame["se"])
         values = self._frame["estimate"].to_numpy().reshape(len(self._refits), -1)
         wide = pd.DataFrame(values, self._refits, self._frame.index.unique("tau"))
-        return wide.to_string(float_format=show)
+        return wide.to_string(float_format=lambda value: str(show(value)))
 
     @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -104,6 +105,13 @@ class Sensitivity(HasDiagnostics):
         """
         if self._averages is None:
             raise DataError("Version 0.1 kept no averages. Call sensitivity() on the fit again.")
+        if np.ndim(alpha) or isinstance(alpha, Mapping | int):
+            raise DataError(
+                f"The average of sensitivity() is always over {event_times(self._averaged)}, and "
+                f"takes only a significance level, not {quote(alpha)}. summary_frame() has each "
+                "event time. To average others, fit the model with that window, such as "
+                "window=(2, 3), and call sensitivity() on that fit."
+            )
         return _with_tests(self._averages, alpha)
 
     @locked
@@ -126,29 +134,37 @@ class Sensitivity(HasDiagnostics):
         style = TableStyle(digits, stars, labels)
         frame = self.average(alpha)
         show = style.numbers(frame["estimate"], frame["se"])
-        rows = [
+        rows: list[list[Cell]] = [
             [
                 _label(*key),
-                show(row.estimate) + style.stars(row.pvalue),
+                style.starred(show(row.estimate), row.pvalue),
                 show(row.se),
                 probability(row.pvalue),
                 *map(show, (row.ci_lower, row.ci_upper)),
-                str(row.nobs),
+                whole(row.nobs),
             ]
             for key, row in zip(frame.index, frame.itertuples(), strict=True)
         ]
         header = ["", "average", "std err", "p-value", "lower", "upper", "votes"]
-        baseline = self._frame.loc[BASELINE].dropna(subset="estimate")
-        averaged = _event_times_to_average(baseline.index.unique("tau"))
-        note = (
-            "Each row changes one choice of the baseline specification, and shows the average of "
-            f"{tau_names(averaged.tolist())} with its {percent(1 - alpha)} confidence interval. "
-            "The average is blank if one of those effects cannot be estimated."
+        note = phrase(
+            "Each row changes one choice of the baseline specification, and shows the average of ",
+            EventTimes(self._averaged),
+            f" with its {percent(1 - alpha)} confidence interval. The average is blank if one of "
+            "those effects cannot be estimated.",
         )
         if "cutoff" in frame.index.unique("check"):
-            note += " A placebo cutoff, at that distance from the true one, should show no effect."
-        table = Table(header, rows, f"Sensitivity of the effect on {self._names.outcome}")
-        return style.summary([table], [note], self.diagnostics, self._names.outcome)
+            note = phrase(
+                note,
+                " A placebo cutoff, at that distance from the true one, should show no effect.",
+            )
+        title = phrase("Sensitivity of the effect on ", Name(self._names.outcome))
+        return style.summary([Table(header, rows, title)], [note], self.diagnostics)
+
+    @property
+    def _averaged(self) -> tuple[int, ...]:
+        """The event times that each specification's average is over."""
+        baseline = self._frame.loc[BASELINE].dropna(subset="estimate")
+        return tuple(_event_times_to_average(baseline.index.unique("tau")).tolist())
 
     @locked
     def plot(

@@ -18,6 +18,7 @@ from dynrd.estimation.dynamic.estimands import StaticRD
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule
 from dynrd.fitting.dynamic import side_means
+from dynrd.output.tables.cells import Cell, Name, whole
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.style import Stars, TableStyle, probability
 from dynrd.postestimation.context import PostEstimationContext
@@ -71,12 +72,12 @@ class Balance(Summarized, HasDiagnostics):
             As in `EventStudyResults.summary`.
         """
         style = TableStyle(digits, stars, labels)
-        rows = []
+        rows: list[list[Cell]] = []
         for term, row in self._frame.iterrows():
             numbers = row[_COLUMNS[:4]]
             cells = list(map(style.numbers(numbers, [row["se"]], least=0), numbers))
-            cells[2] += style.stars(row["pvalue"])  # The difference between the sides.
-            rows.append([str(term), *cells, probability(row["pvalue"]), f"{row['nobs']:.0f}"])
+            cells[2] = style.starred(cells[2], row["pvalue"])  # The difference between the sides.
+            rows.append([Name(str(term)), *cells, probability(row["pvalue"]), whole(row["nobs"])])
         header = ["", *SIDES, "difference", "std err", "p-value", "votes"]
         notes = [
             "The table compares each term's bias-corrected means on the two sides of the cutoff, "

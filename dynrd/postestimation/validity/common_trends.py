@@ -22,15 +22,16 @@ from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
-from dynrd.core.wording import count, quote, tau_name
+from dynrd.core.wording import count, quote
 from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.diagnostics.postestimation.validity import check_trends_test
-from dynrd.estimation.dynamic.estimands import FIRST_STAGES, AuxiliaryMean, PreTrend
+from dynrd.estimation.dynamic.estimands import AuxiliaryMean, PreTrend
 from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import Study
+from dynrd.output.tables.cells import Cell, EventTime, phrase
 from dynrd.output.tables.formats import Summarized, Summary, Table
-from dynrd.output.tables.style import Stars, TableStyle, probability, with_errors
+from dynrd.output.tables.style import Stars, TableStyle, in_parentheses, probability
 from dynrd.postestimation.context import PostEstimationContext
 
 MAX_PAIRS = 500
@@ -113,12 +114,13 @@ class CommonTrendsTest(Summarized, HasDiagnostics):
             f"treated again for {count(self.horizon, 'period')}), minus the change among the other "
             "units. Under common trends both are zero. Standard errors are in parentheses."
         )
-        power = (
+        power: Cell = (
             'The column "detectable" is the violation of common trends per period, equal on both '
             "sides, that the joint test would detect with 80% power at the 5% level."
         )
         if self.summary_frame(pooled=True).reindex(columns=["bias"]).notna().any(axis=None):
-            power += f' The column "bias" is how far it would move {tau_name(self.horizon)}.'
+            moved = EventTime(self.horizon)
+            power = phrase(power, ' The column "bias" is how far it would move ', moved, ".")
         return style.summary(tables, [note, power], self.diagnostics)
 
 
@@ -131,8 +133,6 @@ def common_trends(
     end of the fit's window.
     """
     plan, design, dataset = context.plan, context.plan.study.design, context.dataset
-    if design.estimand in FIRST_STAGES:
-        raise DataError("A first stage assumes no common trends. Test the fit that it came from.")
     horizon = validate.integer(
         "horizon, by default the last of the window,",
         design.window[1] if horizon is None else horizon,
@@ -244,7 +244,7 @@ def _bias_per_violation(run: EstimationRun, imbalance: Floats, horizon: int) -> 
     bias is thus ``horizon * imbalance``, where `imbalance` is the jump in that share at the cutoff,
     plus any jump in the share that passes again in the vote's own period.
     """
-    if run.study.design.estimand != "adte":
+    if not run.study.design.traits.assumes_common_trends:
         return np.full(len(imbalance), np.nan)
     unit_bias = imbalance * (horizon - run.study.starts[-1])
     if len(run.study.starts) > 1:
@@ -261,12 +261,12 @@ def _table(frame: pd.DataFrame, title: str, style: TableStyle) -> Table:
     show = style.numbers(frame[["treated", "untreated"]], frame[["treated_se", "untreated_se"]])
     rows = []
     for (u, v), row in frame.iterrows():
-        estimates, errors = [f"({u}, {v})"], [""]
+        estimates: list[Cell] = [f"({u}, {v})"]
+        errors: list[Cell] = [""]
         for side in ("treated", "untreated"):
-            (_, estimate), (_, error) = with_errors("", [row[side]], [row[f"{side}_se"]], show)
             pvalue = row[f"{side}_pvalue"]
-            estimates += [estimate + style.stars(pvalue), probability(pvalue)]
-            errors += [error, ""]
+            estimates += [style.starred(show(row[side]), pvalue), probability(pvalue)]
+            errors += [in_parentheses(show(row[f"{side}_se"])), ""]
         estimates += [probability(row["pvalue"]), show(row["detectable"]), show(row["bias"])]
         rows += [estimates, [*errors, "", "", ""]]
     header = ["(u, v)", "treated", "p", "untreated", "p", "joint p", "detectable", "bias"]
