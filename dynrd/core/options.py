@@ -19,6 +19,7 @@ MAX_PERIODS = 500
 MAX_ORDER = 8
 RULES = ("mserd", "msetwo", "cerrd")
 COV_TYPES = ("nn", "HC0", "HC1", "HC2", "HC3", "cluster")
+AUTO = "auto"
 
 _OFFERED = [name for name, traits in ESTIMANDS.items() if not traits.is_first_stage]
 _Record = TypeVar("_Record")
@@ -34,17 +35,20 @@ def option(
     default: Any,
     read: Callable[[str, Any], Any] | None = None,
     *,
+    recommended: Any = None,
     implied: bool = False,
     stored: bool = True,
 ) -> Any:
     """Declare a field that users set by its name.
 
     `read` takes the name and the user's value, and returns the value in its canonical form or
-    raises a `DataError`. If the default is `implied` by other options, users see None for it. An
-    option that is not `stored` is left out of saved files. `default` is also the value that a file
-    gets if it was saved before the option existed.
+    raises a `DataError`. `recommended` is the default under ``defaults="recommended"``, if that
+    differs. If the default is `implied` by other options, users see None for it. An option that is
+    not `stored` is left out of saved files. `default` is also the value that a file gets if it was
+    saved before the option existed.
     """
-    return field(default=default, metadata={"read": read, "implied": implied, "stored": stored})
+    metadata = {"read": read, "recommended": recommended, "implied": implied, "stored": stored}
+    return field(default=default, metadata=metadata)
 
 
 def options_of(record: Any) -> list[Field[Any]]:
@@ -61,6 +65,14 @@ def resolve(cls: type[_Record], given: Mapping[str, Any], defaults: Mapping[str,
         read = declared.metadata["read"]
         values[name] = value if read is None else read(name, value)
     return cls(**values)
+
+
+def _defaults_of(cls: type, defaults: str) -> dict[str, Any]:
+    """Return those defaults of `cls` that the value of ``defaults=`` changes."""
+    if defaults == "paper":
+        return {}
+    recommended = {each.name: each.metadata["recommended"] for each in options_of(cls)}
+    return {name: value for name, value in recommended.items() if value is not None}
 
 
 def _one_of(*choices: str) -> Callable[[str, Any], str]:
@@ -83,6 +95,17 @@ def _read_window(name: str, window: Any) -> tuple[int, int]:
     if last - first > MAX_PERIODS:
         raise DataError(f"window=({first}, {last}) spans over {MAX_PERIODS} periods, the limit.")
     return first, last
+
+
+def _read_cohorts(name: str, cohorts: Any) -> int | str:
+    if isinstance(cohorts, str):
+        if cohorts.casefold() != AUTO:
+            raise DataError(
+                f'cohorts must be a whole number or "auto", not {quote(cohorts)}. A column of '
+                "cohorts goes in the formula, after the running variable."
+            )
+        return AUTO
+    return integer(name, cohorts, 1)
 
 
 def _read_order(name: str, order: Any) -> int:
@@ -139,21 +162,26 @@ class _Window:
 class Design(_Window):
     """The options of `DynamicRD`: which votes it studies, and what it estimates from them.
 
-    Apart from the options, `legacy_growth` is true only for a fit that version 0.2 saved, which
-    measured all growth from the period before the vote.
+    Apart from the options, `auto_cohorts` stands for ``cohorts="auto"``. The groups that were
+    chosen are then the dataset's cohorts, and `cohorts` is None. `legacy_growth` is true only for a
+    fit that version 0.2 saved, which measured all growth from the period before the vote. `given`
+    names the options that the user passed, which a refit keeps. It is None in files before 0.5.
     """
 
     lookback: int = option(3, partial(integer, low=0, high=MAX_PERIODS))
     estimand: str = option("adte", _one_of(*_OFFERED))
-    cohorts: int | None = option(None, _optional(partial(integer, low=1)))
+    cohorts: int | None = option(None, _optional(_read_cohorts), recommended=AUTO)
     histories: str = option("untreated", _one_of("untreated", "all"))
     balanced: bool = option(False, boolean)
-    time_effects: bool = option(False, boolean)
+    time_effects: bool = option(False, boolean, recommended=True)
     donut: float = option(0, partial(number, low=0))
     absent: str = option("unknown", _one_of("unknown", "untreated"))
     mismatch: str = option("raise", _one_of("raise", "drop"))
     fuzzy: bool = option(False, boolean)
     legacy_growth: bool = False
+    defaults: str = option("paper", _one_of("paper", "recommended"))
+    auto_cohorts: bool = False
+    given: tuple[str, ...] | None = field(default=None, compare=False)
 
     @property
     def traits(self) -> EstimandTraits:
@@ -179,7 +207,7 @@ class FitOptions:
 
     Fixed bandwidths are pairs, (below, above) the cutoff. Apart from the options, `matches` is the
     number of nearest neighbors, which users give in `cov_kwds`, and `scale` multiplies both
-    bandwidths after they are chosen.
+    bandwidths after they are chosen. `given` is as in `Design`.
     """
 
     bandwidth: str | tuple[float, float] = option("mserd", _read_bandwidth)
@@ -187,15 +215,16 @@ class FitOptions:
     p: int = option(1, _read_order)
     q: int = option(2, implied=True)
     kernel: str = option("triangular", _one_of("triangular", "epanechnikov", "uniform"))
-    cov_type: str = option("nn", _one_of(*COV_TYPES), implied=True)
+    cov_type: str = option("nn", _one_of(*COV_TYPES), recommended="cluster", implied=True)
     matches: int = 3
     aggregate: str = option("size", _one_of("size", "equal"))
     min_clean_share: float = option(0.1, partial(number, low=0, high=1), implied=True)
     min_obs: int = option(5, partial(integer, low=0), implied=True)
     scale: float = 1.0
-    method: str = option("cellwise", _one_of(*METHODS), implied=True)
+    method: str = option("cellwise", _one_of(*METHODS), recommended="joint", implied=True)
     use_t: bool = option(False, boolean, implied=True)
     cov_kwds: Mapping[str, Any] | None = option(None, stored=False)
+    given: tuple[str, ...] | None = field(default=None, compare=False)
 
     @property
     def traits(self) -> MethodTraits:
@@ -229,8 +258,11 @@ def read_fit_options(given: Mapping[str, Any], design: Design) -> FitOptions:
     """Validate the options `given` to a fit of `design`, and fill in those that others imply."""
     implied = {each.name for each in options_of(FitOptions) if each.metadata["implied"]}
     given = {k: v for k, v in given.items() if v is not None or k not in implied}
-    method = choice("method", given.get("method", "joint" if design.fuzzy else "cellwise"), METHODS)
-    options = resolve(FitOptions, given, {"method": method, **METHODS[method].defaults})
+    defaults = _defaults_of(FitOptions, design.defaults)
+    if design.fuzzy:
+        defaults["method"] = "joint"
+    method = resolve(FitOptions, given, defaults).traits
+    options = resolve(FitOptions, given, {**method.defaults, **defaults})
     p = options.p
     q = given.get("q", p + 1)
     cov_kwds = _read_cov_kwds(options.cov_type, options.cov_kwds)
@@ -238,6 +270,7 @@ def read_fit_options(given: Mapping[str, Any], design: Design) -> FitOptions:
         options,
         q=integer(f"With p={p}, the polynomial order q", q, p + 1, max(MAX_ORDER, p + 1)),
         matches=integer("matches", cov_kwds.get("matches", options.matches), 1),
+        given=tuple(given),
     )
 
 
@@ -301,6 +334,8 @@ class Specification:
             for each in options_of(record)
             if each.metadata["stored"]
         }
+        if isinstance(self.design, Design) and self.design.auto_cohorts:
+            found["cohorts"] = AUTO
         if self.model.reach is not None and isinstance(self.design, RegressionDesign):
             found[self.model.reach.name] = self.design.reach
         if self.options is not None and self.options.cov_type == "nn":
@@ -312,10 +347,20 @@ def specify(model: ModelTraits, given: Mapping[str, Any]) -> Specification:
     """Validate the options that were `given` to the constructor of `model`."""
     layout = resolve(Layout, given, {})
     if not model.is_regression:
-        return Specification(model, resolve(Design, given, {}), layout)
+        return Specification(model, _read_design(given), layout)
     design = resolve(RegressionDesign, given, {})
     if model.reach is not None:
         name, default, minimum = model.reach
         reach = integer(name, given.get(name, default), minimum, MAX_PERIODS)
         design = replace(design, reach=reach)
     return Specification(model, design, layout)
+
+
+def _read_design(given: Mapping[str, Any]) -> Design:
+    """Validate the options of a dynamic RD, and fill in the defaults that ``defaults=`` selects."""
+    defaults = _defaults_of(Design, resolve(Design, given, {}).defaults)
+    design = resolve(Design, given, defaults)
+    names = tuple(each.name for each in options_of(Design) if each.name in given)
+    if design.cohorts == AUTO:
+        design = replace(design, cohorts=None, auto_cohorts=True)
+    return replace(design, given=names)

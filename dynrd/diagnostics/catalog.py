@@ -1,7 +1,7 @@
 """Every diagnostic's code, with its warning class, its severity and its entry in the manual.
 
 Codes are public: users filter warnings by them, and saved results hold them. Never rename or
-remove one. No code may start with another, because a warning filter matches a prefix.
+reuse one. No code may start with another, because a warning filter matches a prefix.
 """
 
 from collections.abc import Iterable
@@ -397,18 +397,13 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         Entry(
             "permutation-precision", InferenceWarning, "warning",
             "The permutations' standard errors differ from the fit's, which distorts the "
-            "detectable effects. Noise near the cutoff, weights or a strong covariate can do "
-            "this.",
+            "detectable effects. Noise near the cutoff, weights, a strong covariate or lost "
+            "outcomes can do this.",
         ),
         Entry(
             "period-shocks", InferenceWarning, "serious",
             "Shocks common to a period are the same in every permutation, and distort its "
             "figures.",
-        ),
-        Entry(
-            "unpermuted-units", InferenceWarning, "serious",
-            "Many units have no partner to swap outcomes with, so their true effects stay in the "
-            "permutations.",
         ),
         Entry(
             "split-clusters", InferenceWarning, "serious",
@@ -444,7 +439,7 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "permutation-note", InferenceWarning, "note",
-            "A few permutations raised a diagnostic, or a few units could not swap outcomes.",
+            "A few permutations raised a diagnostic that the fit did not.",
         ),
     ),
 }

@@ -44,7 +44,7 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
         As in `from_formula`, with arrays in place of column names.
     window, lookback, estimand, cohorts, histories, balanced, time_effects, donut : optional
         As in `from_formula`.
-    step, absent, mismatch, covered, fuzzy : optional
+    step, absent, mismatch, covered, fuzzy, defaults : optional
         As in `from_formula`.
 
     Notes
@@ -133,6 +133,11 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
             running variable too, such as 0 or the last result. A vote that has a result but no
             running variable counts only in treatment histories. The column that `build_panel` makes
             is read without being named, except with ``estimand="hsu-shen"``.
+        defaults : {"paper", "recommended"}
+            "paper" gives Ruggieri's estimator. "recommended" suits samples of about a thousand
+            votes. It changes the defaults to ``cohorts="auto"`` and ``time_effects=True``, and
+            those of `fit` to ``method="joint"`` and ``cov_type="cluster"``. An argument that you
+            pass, or a cohort term in the formula, replaces these defaults.
         window : (int, int)
             The first and last event time to estimate, in periods since the vote.
         lookback : int
@@ -143,9 +148,11 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
             includes the effects of later votes. "hsu-shen" is the direct effect under the
             assumption of Hsu and Shen, in which failed repeat votes give the counterfactual for
             passed ones. It takes no covariates in the formula.
-        cohorts : int, optional
+        cohorts : int or "auto", optional
             Form this many cohorts of adjacent periods, with nearly equal numbers of eligible votes.
-            It replaces a cohort term in the formula. With neither, all votes are pooled.
+            It replaces a cohort term in the formula. With neither, all votes are pooled. "auto"
+            forms the most cohorts such that each has 10 comparison votes near the cutoff, on both
+            sides, at every event time that it reaches. It never looks at the outcome's values.
         histories : {"untreated", "all"}
             "untreated" studies only the votes with no treatment during the `lookback`. "all" keeps
             the others too, and splits each cohort by treatment history.
@@ -242,8 +249,9 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
             "cellwise" is the paper's estimator, which fits each cohort separately at each event
             time. "joint" gives all cohorts one bandwidth and one polynomial at each event time, and
             does not divide by the estimated share of the comparison group. Prefer it unless every
-            cohort has hundreds of votes. The default is "cellwise", or "joint" for a fuzzy design,
-            where "cellwise" is available only for ``estimand="itt"`` or up to event time 0.
+            cohort has hundreds of votes. The default is "cellwise". It is "joint" with
+            ``defaults="recommended"``, and in a fuzzy design, where "cellwise" is available only
+            for ``estimand="itt"`` or up to event time 0.
         bandwidth : {"mserd", "msetwo", "cerrd"}, float or (float, float)
             A selection rule, one bandwidth, or the bandwidths (below, above) the cutoff. As in
             rdrobust, "mserd" selects one MSE-optimal bandwidth, "msetwo" one for each side, and
@@ -258,8 +266,9 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
             How votes are weighted by their distance from the cutoff.
         cov_type : {"nn", "HC0", "HC1", "HC2", "HC3", "cluster"}, optional
             The variance estimator: nearest-neighbor, heteroskedasticity-robust or cluster-robust.
-            By default "nn", or "HC2" for the joint method. "cluster" sums the influence functions,
-            with HC2 residuals, within each of G clusters, and scales the variance by G / (G - 1).
+            By default "nn", or "HC2" for the joint method, or "cluster" with
+            ``defaults="recommended"``. "cluster" sums the influence functions, with HC2 residuals,
+            within each of G clusters, and scales the variance by G / (G - 1).
         cov_kwds : dict, optional
             For "nn", ``{"matches": 3}`` sets the number of neighbors. For "cluster",
             ``{"groups": column}`` sets the clusters, which by default are the units. Two-way

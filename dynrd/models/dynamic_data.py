@@ -20,6 +20,7 @@ from dynrd.data.formula.evaluator import Environment
 from dynrd.data.reader import Reader
 from dynrd.data.terms import TermReader
 from dynrd.diagnostics.data.values import check_missing_weights
+from dynrd.estimation.dynamic.auto_cohorts import with_auto_cohorts
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, unit_clusters
 from dynrd.estimation.dynamic.methods.workspace import Workspace, workspaces_for
 from dynrd.estimation.dynamic.study import Study
@@ -54,12 +55,9 @@ class DynamicPanelModel(PanelModel):
         """Read the data into the model, refuse what it cannot use, and record the diagnostics."""
         self._reader = reader
         terms = reader.formula
+        if terms.cohort is not None:
+            self._use_cohort_term(terms.cohort.name)
         design = self._design
-        if terms.cohort is not None and design.cohorts is not None:
-            raise FormulaError(
-                f"There is both a cohort term, {terms.cohort.name!r}, and "
-                f"cohorts={design.cohorts}. Keep one of them."
-            )
         specification = replace(
             self._specification,
             has_covariates=bool(terms.covariates),
@@ -77,6 +75,9 @@ class DynamicPanelModel(PanelModel):
         self._store_dataset(reader, replace(reading, dataset=dataset))
         if earlier is not None:
             self._study = earlier._study.with_values(self._dataset)
+        if design.auto_cohorts:
+            self._study = with_auto_cohorts(self._study)
+            self._stored = dataset = self._study.dataset
         study, votes = self._study, dataset.votes
         # A missing cohort or weight matters only for a vote that could otherwise be used.
         wanted = study.missing_covariate.nonzero()[0]
@@ -93,6 +94,16 @@ class DynamicPanelModel(PanelModel):
         study.dataset = self._dataset  # The checks may have added diagnostics to it.
         if design.window[1] > 0:
             self._reader.refuse_vote_list(self._dataset)
+
+    def _use_cohort_term(self, name: str) -> None:
+        """Let the formula's cohort term replace a default ``cohorts=``, and refuse a given one."""
+        cohorts = self._specification.arguments["cohorts"]
+        if cohorts is not None and "cohorts" in self._design.given:
+            raise FormulaError(
+                f"There is both a cohort term, {name!r}, and cohorts={cohorts!r}. Keep one of them."
+            )
+        design = replace(self._design, auto_cohorts=False)
+        self._specification = replace(self._specification, design=design)
 
     @property
     def _comparison_design(self) -> tuple[Ints, bool]:

@@ -261,17 +261,20 @@ class EventStudyResults(ResultsWithOutput):
         Warns
         -----
         EstimationWarning
-            If permutations fail, lack an event time or often raise a diagnostic that the fit does
-            not, or if units that cannot be permuted hold over a tenth of the votes. A permutation
-            does not count at an event time for which it has no estimate.
+            If permutations fail, lack an event time, often raise a diagnostic that the fit does
+            not, or are far more or less precise than the fit. A permutation does not count at an
+            event time for which it has no estimate.
 
         Notes
         -----
-        Paths are exchanged only between units that have the outcome in the same periods, so the
-        sample stays the same. Units with a studied vote are exchanged only with each other, and a
-        unit with no partner keeps its path. A cluster of several units moves whole, to a cluster
-        with as many units and the same periods. If a unit's votes lie in several clusters, units
-        move one by one, with a warning.
+        Units with a studied vote are exchanged only with each other. A cluster of several units
+        moves whole. If a unit's votes lie in several clusters, units move one by one, with a
+        warning.
+
+        If the units differ in their periods, or the clusters in size, they are divided into groups
+        of at least 15 similar ones, and each takes the path of another in its group. The gaps move
+        with the path, and values with no row to go to are lost. The summary gives their share, and
+        ``detectable_scaled`` allows for it.
 
         Covariates, ``conditional_on`` terms and weights move with the path if they read one of the
         outcome's columns, as ``np.log(lag(y))`` does. So does a column whose values are a sum of

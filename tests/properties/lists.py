@@ -39,6 +39,8 @@ OPTIONS = {
     "hsu-shen": {"estimand": "hsu-shen"},
     "conditions": {"conditional_on": "income"},
     "cohorts": {"cohorts": 2},
+    "recommended": {"defaults": "recommended"},
+    "automatic cohorts": {"cohorts": "auto"},
     "equal cohorts": {"cohorts": 2, "aggregate": "equal"},
     "all histories": {"histories": "all", "lookback": 1},
     "no lookback": {"lookback": 0},
@@ -73,6 +75,7 @@ CONFLICTS = {
     ("hsu-shen", "fuzzy"): "as chance",
     ("itt", "conditions"): "makes no assumption",
     ("cohort term", "cohorts"): "Keep one of them",
+    ("cohort term", "automatic cohorts"): "Keep one of them",
     ("cohort term", "equal cohorts"): "Keep one of them",
 }
 
