@@ -16,7 +16,7 @@ from dynrd.core.exceptions import (
 )
 from dynrd.models.dynamic import DynamicRD
 from dynrd.models.regressions import OneStepRD, RecursiveRD, StackedRD
-from dynrd.panels import build_panel
+from dynrd.panels import Ballots, build_panel
 from dynrd.results.base import EventStudyResults
 from dynrd.results.comparison import compare
 from dynrd.results.dynamic import DynamicRDResults
@@ -29,6 +29,7 @@ _serve_old_pickles()
 __version__ = "0.4.0"
 
 __all__ = [
+    "Ballots",
     "DataError",
     "DataWarning",
     "Diagnostic",

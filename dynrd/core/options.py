@@ -25,12 +25,6 @@ _OFFERED = [name for name, traits in ESTIMANDS.items() if not traits.is_first_st
 _Record = TypeVar("_Record")
 
 
-def gather(cls: type[_Record], arguments: Mapping[str, Any]) -> _Record:
-    """Build the dataclass `cls` from those `arguments` that are named like its fields."""
-    names = [field.name for field in fields(cls)]  # type: ignore[arg-type]
-    return cls(**{name: arguments[name] for name in names if name in arguments})
-
-
 def option(
     default: Any,
     read: Callable[[str, Any], Any] | None = None,
@@ -133,6 +127,7 @@ def read_widths(name: str, value: Any) -> tuple[float, float]:
 class Layout:
     """The options that say where each part of the data is. `dynrd.data` reads and checks them."""
 
+    ballots: Any = option(None)
     unit: Any = option(None)
     time: Any = option(None)
     step: int | str | None = option(None)

@@ -366,8 +366,9 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "extrapolated-effect", IdentificationWarning, "serious",
-            "An effect was evaluated at a value of a covariate outside the range of the votes near "
-            "the cutoff, where it rests on the assumed functional form alone.",
+            "An effect was evaluated outside the range of the votes near the cutoff, or with a "
+            "term held at a mean that does not occur with the other values. It rests on the "
+            "assumed functional form alone.",
         ),
         Entry(
             "untestable-term", SampleWarning, "warning",

@@ -18,7 +18,6 @@ from dynrd.core.records import Fit, Record
 from dynrd.core.requirements import specification_of
 from dynrd.core.traits import ModelTraits
 from dynrd.core.wording import tau_name
-from dynrd.data.columns.source import Source
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.formula.parser import Formula, parse, parse_terms
 from dynrd.data.from_arrays import tabulate
@@ -30,11 +29,12 @@ from dynrd.diagnostics.data.predetermined import (
     check_predetermined_subset,
     model_terms,
 )
-from dynrd.diagnostics.data.shared_ballots import HELD, check_crowded_ballots, check_shared_ballots
+from dynrd.diagnostics.data.shared_ballots import check_other_questions
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.models.outcomes import OutcomeModels, read_outcomes
 from dynrd.output.figures import panel_plot
 from dynrd.output.figures.canvas import Axes, Figure
+from dynrd.panels import open_reader
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.results.registry import RESTORERS
 
@@ -82,7 +82,7 @@ class PanelModel:
         Each cell shows whether the period's vote passed or failed, whether another vote passed
         later or was of another kind, whether the outcome is missing, and whether the period's
         votes are not on record. Bars along the top count those votes among all units. With
-        ``build_panel(kind=)``, each of the ten most common other kinds has a row of bars too,
+        ``Ballots(kind=)``, each of the ten most common other kinds has a row of bars too,
         scaled to its own busiest period. Look for a record that starts late, a missing year, or a
         kind that vanishes.
 
@@ -129,7 +129,8 @@ class PanelModel:
         """Make the model of the formula `text`, with one model inside for each of its outcomes."""
         layout = specification.layout
         formulas = [_with_conditions(each, layout.conditional_on) for each in parse(text)]
-        reader = Reader(Source(data), formulas[0], layout)
+        reader = open_reader(data, formulas[0], layout, layout.ballots)
+        specification = replace(specification, layout=reader.layout)
 
         def read(formula: Formula, earlier: ModelT | None) -> ModelT:
             model = object.__new__(cls)
@@ -155,7 +156,7 @@ class PanelModel:
         table = tabulate(
             outcome, treatment, running, cohort, covariates, layout, layout.conditional_on
         )
-        self._read(Reader(*table), None)
+        self._read(open_reader(*table), None)
 
     def _read(self, reader: Reader, environment: Environment | None, earlier: Any = None) -> None:
         """Read and check one outcome's data. `earlier` is the model of another outcome, if any."""
@@ -189,14 +190,8 @@ class PanelModel:
                 list(model_terms(reader, dataset)), formula, dataset, votes, sides
             ),
             *check_predetermined_subset(formula, dataset, sides),
-            check_crowded_ballots(reader, dataset, votes),
+            *check_other_questions(reader, dataset, votes, sides, *self._comparison_design),
         ]
-        has_one_indicator = dataset.passed_other is not None and dataset.kinds is None
-        if has_one_indicator and HELD in reader.source.names:
-            shared = reader.grid.arrange(reader.source.column(HELD).isin([1]).to_numpy())
-            found.append(
-                check_shared_ballots(shared, dataset, votes, sides, *self._comparison_design)
-            )
         if new := as_about_data(found):
             self._stored = replace(dataset, diagnostics=(*dataset.diagnostics, *new))
 

@@ -79,7 +79,7 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
     _results_class = DynamicRDResults
     _context_class = DynamicContext
 
-    @takes(Layout, Design)
+    @takes(Layout, Design, without=["ballots"])
     def __init__(
         self,
         endog: Any,
@@ -116,9 +116,14 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
             outcome to its results. In any term, ``own_lag(n=1)`` is the lag of the outcome that is
             being fitted.
         data : DataFrame
-            A pandas or polars frame with one row for each unit and period, and with the running
-            variable missing where no vote was held. Keep the rows without a vote, which supply
-            later outcomes and show that the unit stayed untreated. The frame is not changed.
+            A pandas or polars frame with one row for each unit and period. With `ballots`, it is
+            the table of outcomes. Otherwise it also holds the votes, with the running variable
+            missing where none was held. Keep the rows without a vote, which supply later outcomes
+            and show that the unit stayed untreated. The frame is not changed.
+        ballots : Ballots, optional
+            The list of votes. The formula, the other options and later analyses can name the
+            columns of both tables. The ballots supply `unit`, `cutoff`, `held`, `passed_later` and
+            `passed_other`.
         unit, time : str, optional
             The columns or index levels that identify a row; `unit` may be a list. By default, a
             two-level index is taken as (unit, period). In a flat frame, columns with usual names,
@@ -165,7 +170,7 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
         subset : str or array_like of bool, optional
             The votes to study, as a 0/1 column or a mask. The other rows still supply treatment
             histories and outcomes, which dropping them would erase. To study one kind of question
-            among several on a ballot, use ``build_panel(subset=)`` instead.
+            among several on a ballot, use `Ballots.select` instead.
         weights : str, optional
             Each vote's weight, as a column or a term such as ``"lag(pupils)"``. It is read in the
             vote's row, and must not be negative.
@@ -183,9 +188,10 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
         mismatch : {"raise", "drop"}
             Whether to raise an error for votes whose treatment contradicts their side of the
             cutoff, or to leave them out. Dropped votes still count in treatment histories.
-        covered : (first, last), optional
-            The periods for which every vote is on record. Outside them, treatment is unknown;
-            without this option, a row with no recorded vote counts as untreated. A date stands for
+        covered : (first, last) or str, optional
+            The periods for which every vote is on record, or a 0/1 column of `data` that marks the
+            rows for which it is. Elsewhere, treatment is unknown, but the outcome can be used.
+            Without this option, a row with no recorded vote counts as untreated. A date stands for
             the period that contains it. In a panel of fiscal years, dated like 30 June, a whole
             number is the year of the panel's own date.
         passed_later : str or False, optional

@@ -145,7 +145,7 @@ class EventStudyResults(ResultsWithOutput):
         term : str
             The column or expression, such as ``"I(income > 50)"``, whose values define the groups.
             It is read in the vote's row, and should be predetermined. To compare kinds of question
-            that share a ballot, use ``build_panel(subset=)`` instead.
+            that share a ballot, use `Ballots.select` instead.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.panel import Labels
-from dynrd.estimation.dynamic.cohorts import _range_label as range_label
+from dynrd.estimation.dynamic.cohorts import range_label
 from dynrd.estimation.dynamic.study import Study
 
 ENOUGH = 10
