@@ -56,8 +56,8 @@ OTHER_PASSES = Case("passes of other kinds", lambda s: s.other_passes is not Non
 
 _ANY_RESULT = {
     BIAS_AWARE: (
-        "There is no {name} here, as it would ignore the bias that the intervals of fit_bias_aware "
-        "allow for. Read its summary_frame() or average(), or use the results of fit()."
+        "{name} would ignore the bias that the intervals of fit_bias_aware allow for. Read the "
+        "fit's summary_frame() or average(), or use the results of fit()."
     ),
 }
 _OWN_SAMPLE = _ANY_RESULT | {
@@ -97,6 +97,7 @@ REFUSALS: dict[str, dict[Case, str]] = {
         ["bse", "tvalues", "pvalues", "cov_params", "t_test", "f_test", "wald_test"], _ANY_RESULT
     ),
     **dict.fromkeys(["test_placebo", "minus", "per", "report"], _ANY_RESULT),
+    **dict.fromkeys(["compare", "adjusted_pvalues"], _ANY_RESULT),
     **dict.fromkeys(["balance", "describe", "by", "first_stage"], _OWN_SAMPLE),
     **dict.fromkeys(["cells", "test_cohorts", "plot_cohorts"], _COHORTS),
     **dict.fromkeys(["sample", "cohort_averages", "sensitivity"], _LOCAL_FIT),

@@ -10,7 +10,6 @@ from dynrd.core import validate
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, read_fit_options
 from dynrd.core.records import InfluenceFunctions, Record, SummaryText
-from dynrd.core.traits import BIAS_AWARE
 from dynrd.core.wording import quote
 from dynrd.diagnostics.fits.bias_aware import check_bandwidths
 from dynrd.estimation.dynamic.methods.bias_aware import BiasBound, Smoothness, estimate
@@ -18,9 +17,6 @@ from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun
 from dynrd.estimation.dynamic.study import Study
 from dynrd.fitting import dynamic_notes
 from dynrd.fitting.dynamic import explain_no_estimates
-
-KIND = BIAS_AWARE.kind
-"""The name by which results and saved files identify a bias-aware fit."""
 
 FIXED = {"method": "joint", "p": 1, "q": None, "bias_bandwidth": None, "min_clean_share": None}
 """The options of ``fit`` that a bias-aware fit sets itself."""

@@ -18,6 +18,7 @@ from dynrd.core.records import Fit, Record
 from dynrd.core.requirements import specification_of
 from dynrd.core.traits import ModelTraits
 from dynrd.core.wording import tau_name
+from dynrd.data.cutoff_sides import read_sides
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.formula.parser import Formula, parse, parse_terms
 from dynrd.data.from_arrays import tabulate
@@ -115,7 +116,12 @@ class PanelModel:
             outcomes = [model._dataset.outcome for model in self._outcomes.models.values()]
             dataset = replace(dataset, outcome=np.sum(outcomes, axis=0))  # NaN if any is missing.
         axis = TimeAxis(dataset.panel)
-        return panel_plot.plot_panel(dataset, axis.positions, axis.labels, untreated, ax, labels)
+        won = None
+        if not self._traits.is_regression and self._design.fuzzy:
+            won = read_sides(dataset, self._design.mismatch, fuzzy=True).treated
+        return panel_plot.plot_panel(
+            dataset, axis.positions, axis.labels, untreated, ax, labels, won
+        )
 
     @classmethod
     @locked

@@ -9,7 +9,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
-from dynrd.core import requirements
+from dynrd.core import requirements, traits
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import PROCESS_LOCK, locked
@@ -408,7 +408,7 @@ class EventStudyResults(ResultsWithOutput):
         test_balance = results._lagged_balance
         if terms is not None:
             test_balance = partial(results.balance, terms, capture(eval_env))
-        specification = report_inputs.specification(self._fit)
+        specification = requirements.specification_of(self._fit)
         return StudyReport(
             Subject(results, specification, terms, test_balance, results._beside_static_rd)
         )
@@ -462,4 +462,4 @@ def _restore_combination(fit: Fit, reader: Reader | None) -> EventStudyResults:
     )
 
 
-RESTORERS[combinations.KIND] = _restore_combination
+RESTORERS[traits.COMBINATION.kind] = _restore_combination

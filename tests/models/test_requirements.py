@@ -21,6 +21,7 @@ RESULTS = {
     "static": lambda data: fit(data, estimand="itt", **WINDOW),
 }
 OF_RESULTS = [name for name in requirements.REFUSALS if "`" not in name and "fit_" not in name]
+OF_RESULTS = [name for name in OF_RESULTS if name not in ("compare", "adjusted_pvalues")]
 
 
 @pytest.mark.parametrize("kind", RESULTS)
