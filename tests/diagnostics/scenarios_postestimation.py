@@ -152,13 +152,22 @@ def permutations_with_too_few_weighted_votes(remedied):
     return fit(data.query("1998 <= year <= 2003"), **options).calibrate(10)
 
 
-@scenario("permutation-warnings")
-def covariate_is_constant_in_many_permutations(remedied):
-    """Only the two closest votes have the indicator, and permutations move it away from them."""
+def with_a_rare_indicator(n_votes, remedied):
+    """Only the closest votes have the indicator, and permutations can move it away from them."""
     formula = POOLED if remedied else "price ~ approve + I(1.0 * (lag(price) > 5)) | vote_margin"
     data = panel()
-    data.loc[data.vote_margin[data.focal].abs().nsmallest(2).index - 1, "price"] = 9
-    return fit(data, formula, **QUICK | {"bandwidth": 0.04}).calibrate(8)
+    data.loc[data.vote_margin[data.focal].abs().nsmallest(n_votes).index - 1, "price"] = 9
+    return fit(data, formula, **QUICK | {"bandwidth": 0.04})
+
+
+@scenario("permutation-warnings")
+def covariate_is_constant_in_many_permutations(remedied):
+    return with_a_rare_indicator(2, remedied).calibrate(8)
+
+
+@scenario("permutation-note")
+def covariate_is_constant_in_a_few_permutations(remedied):
+    return with_a_rare_indicator(12, remedied).calibrate(30)
 
 
 @scenario("permutation-precision")
@@ -173,25 +182,6 @@ def shocks_common_to_a_year(remedied):
     data = panel(200, 2)
     data["price"] += 4 * (data.year % 2)
     return fit(data, time_effects=remedied, **QUICK).calibrate(20)
-
-
-def with_gaps_of_their_own(n_units, remedied):
-    """Give each of the first `n_units` districts its own pattern of missing outcomes."""
-    data = panel(200)
-    bit = data.year.map({1997: 1, 1998: 2, 1999: 4, 2001: 8, 2002: 16, 2003: 32}).fillna(0)
-    lost = (data.district <= n_units) & (data.district & bit.astype(int) > 0)
-    data = without_outcomes(data, data.year != 2000 if remedied else lost)
-    return fit(data, **QUICK)
-
-
-@scenario("unpermuted-units")
-def many_units_without_a_partner(remedied):
-    return with_gaps_of_their_own(60, remedied).calibrate(1)
-
-
-@scenario("permutation-note")
-def few_units_without_a_partner(remedied):
-    return with_gaps_of_their_own(3, remedied).calibrate(1)
 
 
 @scenario("split-clusters")

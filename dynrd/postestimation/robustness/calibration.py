@@ -59,6 +59,7 @@ class Calibration(Summarized, HasDiagnostics):
     _notes: tuple[str, ...]
     _outcome: str
     _time: str
+    _period: str = "period"  # Pickles of versions up to 0.4 have none.
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the permutation p-value, rejection rate and power at each event time.
@@ -129,7 +130,13 @@ class Calibration(Summarized, HasDiagnostics):
         """
         style = TableStyle(digits, stars, labels)
         return display.summary(
-            self.tests(alpha), alpha, self._time, self._notes, self.diagnostics, style
+            self.tests(alpha),
+            alpha,
+            self._period,
+            self._notes,
+            self.diagnostics,
+            style,
+            self._horizons,
         )
 
     def plot(self, ax: Axes | None = None, alpha: float = 0.05, **labels: str) -> Figure:
@@ -216,6 +223,7 @@ def calibrate(
             (_describe_permutations(task, context.fit.outcome, draws, share_lost),),
             context.fit.outcome,
             context.fit.time,
+            record.text.description.period,
         )
 
 

@@ -156,14 +156,15 @@ def _build_blocks(
     is_used = np.bincount(block, clusters >= 0) > 0 if name else is_studied
     group = _group_blocks(observed, _codes(zip(is_studied, is_used, has_outcomes, strict=True)))
 
-    compared = is_used & has_outcomes
+    compared = is_studied & is_used & has_outcomes
     n_patterns = len(set(pattern[compared[block]]))
     n_sizes = len(set(zip(group[compared], sizes[compared], strict=True)))
     is_balanced = n_patterns == 1 and n_sizes == len(set(group[compared]))
-    if compared.sum() < (2 if is_balanced else MIN_BLOCKS):
+    n_compared = int(compared.sum())
+    if n_compared < (2 if is_balanced else MIN_BLOCKS):
         raise DataError(
             "There is too little to permute: the studied votes with outcomes are in only "
-            f"{count(compared.sum(), 'cluster' if name else 'unit')}. At least {MIN_BLOCKS} are "
+            f"{count(n_compared, 'cluster' if name else 'unit')}. At least {MIN_BLOCKS} are "
             "needed if they differ in size or in their periods. Use finer clusters, or more units."
         )
 
