@@ -64,7 +64,6 @@ _STROKE = "\u0338"  # It negates a relation, as in "not an element of".
 _FORMS = {
     "<super>": r"\textsuperscript{%s}",
     "<sub>": r"\textsubscript{%s}",
-    "<fraction>": r"\,%s",
     "<circle>": "(%s)",
     **dict.fromkeys(("<compat>", "<font>", "<wide>", "<narrow>", "<small>", "<noBreak>"), "%s"),
 }
@@ -88,14 +87,15 @@ def _character(character: str) -> str:
     base, marks = plain[0], plain[1:]
     is_letter = base.isalpha() and (base.isascii() or base in _ESCAPES)
     if is_letter and marks and all(map(unicodedata.combining, marks)):
-        written = _character(base)
-        for mark in marks:  # A letter is still that letter without an accent that the fonts lack.
-            if mark in _ACCENTS and base.isascii():
-                written = f"\\{_ACCENTS[mark]}{{{written}}}"
-        return written
+        # A letter is still that letter without an accent that the fonts cannot set.
+        accents = [_ACCENTS[mark] for mark in marks if mark in _ACCENTS and base.isascii()]
+        return f"\\{accents[0]}{{{base}}}" if accents else _character(base)
     if marks == _STROKE:
         return rf"$\not${_character(base)}"
     form = unicodedata.decomposition(character).partition(" ")[0]
+    if form == "<fraction>":
+        above, _, below = plain.partition("\u2044")
+        return rf"\textsuperscript{{{above}}}/\textsubscript{{{below}}}"
     if form in _FORMS and not any(map(unicodedata.combining, plain)):
         return _FORMS[form] % "".join(map(_character, plain))
     return f"(U+{ord(character):04X})"

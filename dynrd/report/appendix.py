@@ -7,7 +7,6 @@ from pathlib import Path
 
 from dynrd.output import latex
 from dynrd.output.latex_escapes import escape
-from dynrd.report import figures
 from dynrd.report.findings import Plot
 from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text
 
@@ -32,7 +31,7 @@ _LONG_WORD = 24
 def save(blocks: Sequence[Block], path: Path) -> None:
     """Write the appendix, and its figures in a folder beside it."""
     folder = path.with_name(_folder_name(path.stem))
-    drawn = {plot.name: figures.render(plot, "pdf") for plot in blocks if isinstance(plot, Plot)}
+    drawn = {plot.name: plot.render("pdf") for plot in blocks if isinstance(plot, Plot)}
     text = "\n\n".join([_START, body(blocks, folder.name), _STOP])
     folder.mkdir(exist_ok=True)
     for name, content in drawn.items():

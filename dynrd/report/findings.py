@@ -1,5 +1,7 @@
 """The input and the output of each of the report's checks, and the phrases that they share."""
 
+import io
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +12,11 @@ import pandas as pd
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import from_sentences
+from dynrd.core.lock import locked
 from dynrd.core.options import Specification
 from dynrd.core.records import Fit
 from dynrd.core.wording import event_times, plain_number
+from dynrd.diagnostics.raising import internal_calls
 from dynrd.output.tables.formats import Facts, Summary, Table
 from dynrd.postestimation.validity.balance import Balance
 
@@ -23,6 +27,17 @@ STATIC_RD = "Static RD"
 
 DETECTABLE = 2.8
 """The effect, in standard errors, that a 5% test detects with 80% power."""
+
+_FIGURE_WIDTH = 4.9
+"""In inches. The text is then legible both on a phone and at the width of an article."""
+
+_STYLE: dict[Any, Any] = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts, the default.
+    "svg.fonttype": "none",
+}
+_NO_METADATA = {"svg": ("Creator", "Date", "Format", "Type"), "pdf": ("CreationDate",)}
 
 
 @dataclass(frozen=True)
@@ -88,6 +103,23 @@ class Plot:
     caption: str
     draw: Callable[..., Any]
     height: float = 3.2
+
+    @locked
+    def render(self, kind: str) -> bytes:
+        """Return the bytes of an "svg" or "pdf" file, whatever the user's matplotlib settings."""
+        from matplotlib import style
+        from matplotlib.figure import Figure
+
+        file = io.BytesIO()
+        settings = _STYLE | {"svg.hashsalt": self.name}
+        # matplotlib takes these settings only from rcParams, and cannot turn off font warnings.
+        with style.context(["default", settings]), warnings.catch_warnings(), internal_calls():
+            if kind == "svg":  # The browser sets the text, in fonts of its own.
+                warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            figure = Figure((_FIGURE_WIDTH, self.height), layout="constrained")
+            self.draw(ax=figure.add_subplot())
+            figure.savefig(file, format=kind, metadata=dict.fromkeys(_NO_METADATA[kind]))
+        return file.getvalue()
 
 
 @dataclass(frozen=True)

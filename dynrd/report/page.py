@@ -6,7 +6,6 @@ from html import escape
 from importlib import resources
 from typing import cast
 
-from dynrd.report import figures
 from dynrd.report.findings import Plot
 from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text
 
@@ -79,7 +78,7 @@ def _check(row: Sequence[str], linked: bool) -> str:
 
 def _svg(plot: Plot) -> str:
     """Return a figure as inline SVG, without the style sheet and ids that would affect others."""
-    svg = figures.render(plot, "svg").decode()
+    svg = plot.render("svg").decode()
     svg = svg[svg.index("<svg") :]
     start, rest = svg.split(">", 1)
     box = cast(re.Match[str], re.search('viewBox="[^"]*"', start))[0]

@@ -21,7 +21,7 @@ from dynrd.data import contrasts
 from dynrd.inference.worst_case import half_width
 from dynrd.output.figures import plots, range_plots
 from dynrd.output.figures.canvas import Axes, Figure
-from dynrd.output.figures.series import SeriesStyle
+from dynrd.output.figures.plots import SeriesStyle
 from dynrd.output.tables import summary
 from dynrd.output.tables.formats import Summary
 from dynrd.output.tables.style import Stars, TableStyle

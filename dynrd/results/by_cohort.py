@@ -17,7 +17,7 @@ from dynrd.diagnostics.postestimation.old_files import mixed_cohort_estimates
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Axes, Figure
-from dynrd.output.figures.series import SeriesStyle
+from dynrd.output.figures.plots import SeriesStyle
 from dynrd.postestimation import hypotheses
 from dynrd.results.base import EventStudyResults
 

@@ -20,7 +20,7 @@ from dynrd.data import contrasts
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Figure
-from dynrd.output.figures.series import styles_for
+from dynrd.output.figures.plots import styles_for
 from dynrd.output.tables import journal
 from dynrd.output.tables.cells import Name
 from dynrd.output.tables.formats import Summarized, Summary

@@ -31,8 +31,7 @@ from dynrd.data.reader import Reader
 from dynrd.diagnostics.postestimation.old_files import outdated
 from dynrd.diagnostics.postestimation.validity import check_placebo
 from dynrd.output.figures.plots import AxisNames
-from dynrd.output.tables.cells import significant
-from dynrd.output.tables.summary import confidence_set
+from dynrd.output.tables.summary import ConfidenceSets
 from dynrd.postestimation import hypotheses
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import common_sample
@@ -191,8 +190,8 @@ class EventStudyEstimates(LikelihoodModelResults):
         -------
         DataFrame
             Indexed by ``tau``, with ``lower``, ``upper`` and ``shape``: "interval" for the range
-            between the two, "rays" for everything but that range, or "everything". ``the effect
-            is`` states the set in words, such as "below 0.104 or above 0.283".
+            between the two, "rays" for everything but that range, or "everything". If any set
+            is two rays, the table prints the sets in words, such as "below 0.104 or above 0.283".
 
         References
         ----------
@@ -213,12 +212,7 @@ class EventStudyEstimates(LikelihoodModelResults):
             alpha / 2, np.where(is_exact, np.inf, columns.get("df", np.inf))
         )
         sets = inference.anderson_rubin(record.params, columns["se"], record.denominator, t)
-        frame = FrameData({"tau": record.horizons}, sets).frame()
-        frame["the effect is"] = [
-            str(confidence_set(row.shape, significant(row.lower), significant(row.upper)))
-            for row in frame.itertuples()
-        ]
-        return frame
+        return ConfidenceSets(FrameData({"tau": record.horizons}, sets).frame())
 
     @locked
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from dynrd.data import contrasts
 from dynrd.inference.multiple_testing import romano_wolf
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import Figure
-from dynrd.output.figures.series import styles_for
+from dynrd.output.figures.plots import styles_for
 from dynrd.output.tables import journal
 from dynrd.output.tables.cells import Cell, Name, joined, phrase
 from dynrd.output.tables.formats import Summarized, Summary

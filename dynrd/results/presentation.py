@@ -19,7 +19,7 @@ from dynrd.data.reader import Reader
 from dynrd.diagnostics.fits.denominators import is_weak
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Axes, Figure
-from dynrd.output.figures.series import SeriesStyle
+from dynrd.output.figures.plots import SeriesStyle
 from dynrd.output.tables import summary
 from dynrd.output.tables.formats import Summary
 from dynrd.output.tables.style import Stars, TableStyle

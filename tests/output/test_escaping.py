@@ -71,10 +71,10 @@ def test_plots_draw_labels_literally(labeled):
     [
         ("10\u2076", r"10\textsuperscript{6}"),
         ("CO\u2082", r"CO\textsubscript{2}"),
-        ("1\u2153", r"1\,1/3"),
+        ("1\u2153", r"1\textsuperscript{1}/\textsubscript{3}"),
         ("x \u226e 2", r"x $\not$\textless{} 2"),
         ("a---b''", "a-{}-{}-b'{}'"),
-        ("Vi\u1ebft", r"Vi\'{\^{e}}t"),
+        ("Vi\u1ebft", r"Vi\^{e}t"),
         ("\u0439", "(U+0439)"),
     ],
 )

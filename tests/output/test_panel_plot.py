@@ -138,3 +138,30 @@ def test_a_vote_is_centered_under_its_bar_and_is_as_wide():
     (bar,) = counts.containers[1]
     assert vote.intervalx == pytest.approx([0.55, 1.45])
     assert bar.get_bbox().intervalx == pytest.approx(vote.intervalx)
+
+
+@pytest.mark.parametrize(
+    "pattern", ["Consolidated School District {}", "Consolidated School {} of Harris County, Texas"]
+)
+def test_long_names_of_units_stay_distinct(data, pattern):
+    few = data[data["district"] < 15]
+    few = few.assign(district=few["district"].map(pattern.format))
+    figure = DynamicRD.from_formula(POOLED, few, unit="district", time="year").plot_panel()
+    names = [label.get_text() for label in figure.axes[0].get_yticklabels()]
+    assert len(set(names)) == len(names) > 10
+    assert max(map(len, names)) < len(pattern)
+
+
+def test_a_fuzzy_design_shows_the_result_and_the_treatment(data):
+    won = data["vote_margin"] >= 0
+    lost = data["vote_margin"] < 0
+    took = (won & (data["district"] % 4 > 0)) | (lost & (data["district"] % 10 == 0))
+    model = DynamicRD.from_formula(POOLED, data.assign(approve=took), fuzzy=True)
+    figure = model.plot_panel()
+    bars = {bar.get_label(): sum(bar.datavalues) for ax in figure.axes for bar in ax.containers}
+    assert bars == {
+        "Passed": (won & took).sum(),
+        "Passed, untreated": (won & ~took).sum(),
+        "Failed": (lost & ~took).sum(),
+        "Failed, treated": (lost & took).sum(),
+    }

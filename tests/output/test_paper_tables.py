@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from dynrd import DataError, DynamicRD, EventStudyResults, compare, datasets
 from dynrd.output.figures.plots import AxisNames
 from dynrd.output.tables.style import number_format
+from dynrd.output.tables.summary import ConfidenceSets
 
 pytestmark = pytest.mark.filterwarnings("ignore::dynrd.EstimationWarning")
 
@@ -262,3 +263,40 @@ def test_a_bias_aware_plot_has_the_reference_period(panel):
     model(panel, covariates=" + lag(price)").fit_bias_aware(smoothness=1).plot(ax=ax)
     (zero,) = (line for line in ax.lines if line.get_marker() == "D")
     assert zero.get_xydata().tolist() == [[-1, 0]]
+
+
+def test_axes_that_share_event_time_show_all_of_both_fits(panel, res):
+    short = DynamicRD.from_formula("price ~ approve | vote_margin", panel, window=(1, 3)).fit()
+    top, bottom = Figure().subplots(2, 1, sharex=True)
+    res.plot(top)
+    short.plot(bottom)
+    assert top.get_xlim() == (-2.5, 3.5)
+    top.clear()
+    short.plot(top)
+    assert top.get_xlim() == (0.5, 3.5)
+
+
+def test_a_caption_stays_with_the_first_part_of_a_split_table(six):
+    fits = {f"Outcome {i} per pupil": six["e"] for i in range(12)}
+    tex = compare(fits).summary().as_latex(caption="Many")
+    assert tex.count(r"\toprule") > 2
+    kept_together = tex[tex.index(r"\begin{minipage}") : tex.index(r"\end{minipage}")]
+    assert r"\caption{Many}" in kept_together
+    assert kept_together.count(r"\toprule") == 1
+
+
+def test_two_rays_do_not_print_like_an_interval():
+    given = {"lower": [0.104, -1.0], "upper": [0.283, 2.0], "shape": ["rays", "interval"]}
+    sets = ConfidenceSets(given)
+    for printed in (str(sets), str(sets.round(3)), sets._repr_html_()):
+        assert "below 0.104 or above 0.283" in printed
+        assert "-1 to 2" in printed
+        assert "lower" not in printed
+    assert sets.to_dict("list") == pickle.loads(pickle.dumps(sets)).to_dict("list") == given
+    assert "lower" in str(sets.iloc[1:])
+
+
+def test_the_average_of_sensitivity_says_that_it_takes_no_event_times(analyses):
+    for horizons in ([1, 2], range(2), 2):
+        with pytest.raises(DataError, match=r"always over event times 0 to 2.*window="):
+            analyses["sensitivity"][0].average(horizons)

@@ -21,7 +21,7 @@ from dynrd import (
 )
 from dynrd.core import traits
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.report import design, triage
+from dynrd.report import checks, design, robustness
 from dynrd.report.findings import Finding
 from tests import processes
 from tests.benchmarks import report as benchmark
@@ -231,7 +231,7 @@ def test_a_second_defect_does_not_clear_the_first(data):
 def test_the_count_of_serious_warnings_agrees_with_the_concerns(of_fit, ran):
     ties = diagnose("ties-at-cutoff", "Seen.", "Try.")
     findings = {"sample": Finding("", ran=ran), "density": Finding("", ran=ran, diagnostics=[ties])}
-    found = triage.with_warnings(findings, [diagnose(code, "Seen.", "Try.") for code in of_fit])
+    found = checks.with_warnings(findings, [diagnose(code, "Seen.", "Try.") for code in of_fit])
     overview, is_serious = found["warnings"].result, "missing-values" in of_fit
     assert sum(len(each.concerns) for each in found.values()) == 1 + is_serious
     assert re.findall(r"(\d+) serious", overview) == (["1"] if is_serious else [])
@@ -336,7 +336,7 @@ def test_a_report_outlasts_remove_data_and_pickles(data):
     [("few-comparison-units", "comparison group"), ("outdated-file", "gave a serious warning")],
 )
 def test_a_serious_warning_has_a_heading_for_its_kind(code, title):
-    (concern,) = triage.with_warnings({}, [diagnose(code, "Seen.", "Try.")])["warnings"].concerns
+    (concern,) = checks.with_warnings({}, [diagnose(code, "Seen.", "Try.")])["warnings"].concerns
     assert title in concern.title
 
 
@@ -364,3 +364,15 @@ def test_balance_names_a_small_single_p_value_without_a_concern(smallest):
     )
     assert not found.concerns
     assert ("income" in found.result) == ("p = 0.020" in found.result) == (smallest < 0.05)
+
+
+@pytest.mark.parametrize(("bias", "status"), [(0.05, "No concern"), (0.1, "Little power")])
+def test_trends_have_little_power_if_the_missed_bias_could_be_the_whole_effect(bias, status):
+    """The interval is wider than either bias, so only the estimate of -0.1 tells them apart."""
+    pairs = pd.DataFrame({"pvalue": [0.5], "detectable": 0.2, "bias": bias})
+    test = SimpleNamespace(summary_frame=lambda: pairs, summary=str, horizon=2, diagnostics=())
+    subject = SimpleNamespace(
+        results=SimpleNamespace(test_common_trends=lambda horizon: test),
+        frame=pd.DataFrame({"estimate": -0.1, "ci_upper": 0.4}, index=[2]),
+    )
+    assert robustness.trends(subject).status == status

@@ -1,16 +1,19 @@
 """Event-study plots, which show estimates against event time."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from dynrd.core.exceptions import DataError
 from dynrd.core.panel import SIDES
-from dynrd.core.wording import percent
+from dynrd.core.wording import percent, quote
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import BLUE, GRAY, GREEN, RED, Axes, AxisLabels, Figure
-from dynrd.output.figures.series import SeriesStyle, drawn_on
+
+LegendEntry = tuple[Any, str]
 
 MAX_NAMED_COHORTS = 12
 _SPACING = 0.18  # The horizontal distance between two fits' points, in periods.
@@ -30,6 +33,94 @@ class AxisNames:
         vars(self).update(state)
         if (reference := vars(self).pop("reference", None)) is not None:
             vars(self)["references"] = (reference,)
+
+
+@dataclass(frozen=True)
+class SeriesStyle:
+    """The user's ``color``, ``marker`` and ``label`` for one fit. None means the default."""
+
+    color: Any = None
+    marker: Any = None
+    label: str | None = None
+
+    def __post_init__(self) -> None:
+        """Check the values before anything is drawn."""
+        if self.color is not None and not canvas.is_color(self.color):
+            raise DataError(
+                f'color={quote(self.color)} is not a matplotlib color, such as "black" or "C1".'
+            )
+        if self.marker is not None and not canvas.is_marker(self.marker):
+            raise DataError(
+                f'marker={quote(self.marker)} is not a matplotlib marker, such as "o" or "s".'
+            )
+        if not isinstance(self.label, str | None):
+            raise DataError(f"label must be text, not {quote(self.label)}.")
+
+    def chosen(self, position: int) -> tuple[Any, Any]:
+        """Return the color and the marker, by default those of the `position`-th fit in a plot."""
+        colors = (*canvas.COLORS, canvas.GRAY)
+        color = colors[position % len(colors)] if self.color is None else self.color
+        default = canvas.MARKERS[position % len(canvas.MARKERS)]
+        return color, default if self.marker is None else self.marker
+
+
+def styles_for(names: Sequence[str], color: Any, marker: Any, label: Any) -> list[SeriesStyle]:
+    """Return a style for each fit, from one value for all the fits or a list with one for each."""
+    colors = _for_each("color", [color] * len(names) if canvas.is_color(color) else color, names)
+    labels = names if label is None else _for_each("label", label, names)
+    markers = _for_each("marker", marker, names)
+    return [SeriesStyle(*own) for own in zip(colors, markers, labels, strict=True)]
+
+
+def _for_each(option: str, value: Any, names: Sequence[str]) -> Sequence[Any]:
+    if not isinstance(value, list | tuple | np.ndarray):
+        return [value] * len(names)
+    if len(value) != len(names):
+        raise DataError(
+            f"{option} has {len(value)} entries for {len(names)} fits. Give one value for all of "
+            "them, or a list with one for each."
+        )
+    return list(value)
+
+
+@dataclass
+class DrawnSeries:
+    """The fits that one axes already holds, so that another can join their legend and ticks."""
+
+    n_series: int = 0
+    horizons: list[int] = field(default_factory=list)
+    _entries: list[LegendEntry] = field(default_factory=list)
+    _reference: Sequence[LegendEntry] = ()
+
+    @property
+    def entries(self) -> list[LegendEntry]:
+        """The legend's entries. The reference period has one, which comes last."""
+        return [*self._entries, *self._reference]
+
+    @property
+    def was_cleared(self) -> bool:
+        """Whether the user has cleared the axes since these fits were drawn."""
+        return any(points[0].axes is None for points, _ in self._entries[:1])
+
+    def add(
+        self,
+        entries: Sequence[LegendEntry],
+        reference: Sequence[LegendEntry],
+        horizons: Iterable[int],
+    ) -> None:
+        """Record one more fit."""
+        self.n_series += 1
+        self.horizons += horizons
+        self._entries += entries
+        self._reference = self._reference or reference
+
+
+def drawn_on(ax: Axes) -> DrawnSeries:
+    """Return the record of the fits that `ax` holds, which is kept on the axes itself."""
+    drawn = getattr(ax, "_dynrd_series", None)
+    if drawn is None or drawn.was_cleared:
+        drawn = ax._dynrd_series = DrawnSeries()  # type: ignore[attr-defined]
+    return drawn
 
 
 class PlottedFit(NamedTuple):
@@ -90,7 +181,7 @@ def event_study(
     return figure
 
 
-def rates(ax: Axes, frame: pd.DataFrame, names: Sequence[str]) -> list[tuple[Any, str]]:
+def rates(ax: Axes, frame: pd.DataFrame, names: Sequence[str]) -> list[LegendEntry]:
     """Draw a first stage's rate on each side of the cutoff, and return the legend's entries."""
     return [
         (ax.plot(frame.index, frame[side], color=color, marker=marker, ms=4, lw=1)[0], name)
@@ -186,7 +277,7 @@ def _points(ax: Axes, frame: pd.DataFrame, shift: float = 0, **style: Any) -> An
     )
 
 
-def _reference(ax: Axes, names: AxisNames, shift: float = 0, **style: Any) -> list[tuple[Any, str]]:
+def _reference(ax: Axes, names: AxisNames, shift: float = 0, **style: Any) -> list[LegendEntry]:
     """Draw the reference period as a zero with no interval, and return its legend entry."""
     if not names.references:
         return []
@@ -200,7 +291,7 @@ def _finish(
     ax: Axes,
     horizons: Iterable[int],
     names: AxisNames,
-    entries: Sequence[tuple[Any, str]],
+    entries: Sequence[LegendEntry],
     title: str | None = None,
     quantity: str | None = None,
     beside: bool = False,

@@ -12,14 +12,14 @@ _WIDEST = 40  # In characters.
 _FORBIDDEN = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")  # XML cannot hold these.
 
 
-class Grid(NamedTuple):
+class TableLayout(NamedTuple):
     """One table. Its `sections`, such as the header and the body, are divided by rules."""
 
     title: str
     sections: Sequence[Rows]
 
 
-def workbook(grids: Sequence[Grid], notes: Sequence[str]) -> bytes:
+def workbook(tables: Sequence[TableLayout], notes: Sequence[str]) -> bytes:
     """Return the content of a workbook whose one sheet holds the tables and then the notes."""
     try:
         from openpyxl import Workbook
@@ -34,7 +34,7 @@ def workbook(grids: Sequence[Grid], notes: Sequence[str]) -> bytes:
     sheet.title = "Summary"
     line = 1
     widths: dict[str, int] = {}
-    for title, sections in grids:
+    for title, sections in tables:
         if title:
             _write(sheet.cell(line, 1), title)
             sheet.cell(line, 1).font = Font(bold=True)

@@ -118,10 +118,10 @@ class Table(SimpleTable):
         rows = _plain([[self._title], header, *self._rows, *self._footer])
         return _csv([row for row in rows if any(row)])
 
-    def excel_grid(self) -> excel.Grid:
+    def excel_layout(self) -> excel.TableLayout:
         """Return what a worksheet shows of the table."""
         header = [self._header] if self._header else []
-        return excel.Grid(self.title, [header, self._rows, self._footer])
+        return excel.TableLayout(self.title, [header, self._rows, self._footer])
 
     def _is_label(self, column: int) -> bool:
         return column == 0
@@ -314,8 +314,8 @@ class Summary(summary.Summary):
         is_path = isinstance(path, str | os.PathLike)
         if not (str(path).lower().endswith(".xlsx") if is_path else hasattr(path, "write")):
             raise DataError(f"to_excel needs a file name that ends in .xlsx, not {quote(path)}.")
-        grids = [_as_own(table).excel_grid() for table in self.tables]
-        content = excel.workbook(grids, self._lines)
+        tables = [_as_own(table).excel_layout() for table in self.tables]
+        content = excel.workbook(tables, self._lines)
         if isinstance(path, str | os.PathLike):
             Path(path).expanduser().write_bytes(content)
         else:

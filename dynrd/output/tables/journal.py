@@ -24,7 +24,7 @@ from dynrd.output.tables.cells import (
     whole,
 )
 from dynrd.output.tables.formats import Summary, Table
-from dynrd.output.tables.style import Labels, NumberFormat, TableStyle, for_each_column, two_rows
+from dynrd.output.tables.style import Renaming, NumberFormat, TableStyle, for_each_column, two_rows
 
 _BLANK = ("", "")
 
@@ -92,12 +92,12 @@ def table(
 
     known = [*names, *outcomes, *(row[0] for row in (*rows, *footer)), *by_column]
     if isinstance(options.labels, list | tuple):
-        labels = Labels(None, known)
+        labels = Renaming(None, known)
         headings: list[Cell] = [
             Name(str(label)) for label in for_each_column("labels", options.labels, names)
         ]
     else:
-        labels = Labels(options.labels, known)
+        labels = Renaming(options.labels, known)
         headings = list(map(labels.apply, names))
 
     if any(

@@ -96,12 +96,12 @@ class TableStyle:
         cells = [*(cell for table in tables for cell in table.cells), *notes]
         if outcome is not None:
             cells.append(Name(outcome))
-        labels = Labels(self._labels, cells)
+        labels = Renaming(self._labels, cells)
         tables = [table.with_cells(labels.apply) for table in tables]
         return Summary(tables, [*map(labels.apply, notes), *self.legend], diagnostics)
 
 
-class Labels:
+class Renaming:
     """The user's ``labels``, with each key matched to the `cells` that it refers to.
 
     A key refers to one of the user's own names if it can. Otherwise it refers to an event time, or

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -125,7 +126,38 @@ def header_facts(text: SummaryText) -> list[tuple[str, Cell]]:
     return [(label, value) for label, value in facts if value is not None and str(value)]
 
 
-def confidence_set(shape: str, lower: Number, upper: Number) -> Cell:
+class ConfidenceSets(pd.DataFrame):
+    """Anderson-Rubin sets, which print in words if any of them is two rays.
+
+    ``lower`` and ``upper`` are then the ends of the range that is ruled out. Printed as they are,
+    they would be read as a confidence interval.
+    """
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return ConfidenceSets
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pd.DataFrame, (pd.DataFrame(self),)
+
+    def __repr__(self) -> str:
+        return repr(self._printed())
+
+    def _repr_html_(self) -> str | None:
+        return self._printed()._repr_html_()
+
+    def _printed(self) -> pd.DataFrame:
+        plain = pd.DataFrame(self)
+        if not {"lower", "upper", "shape"} <= set(plain) or "rays" not in set(plain["shape"]):
+            return plain
+        words = [
+            str(_set_in_words(shape, significant(lower, 4), significant(upper, 4)))
+            for lower, upper, shape in plain[["lower", "upper", "shape"]].to_numpy()
+        ]
+        return plain.drop(columns=["lower", "upper"]).assign(**{"the effect is": words})
+
+
+def _set_in_words(shape: str, lower: Number, upper: Number) -> Cell:
     """Describe an Anderson-Rubin set in words, so that two rays are not read as an interval."""
     if shape == "interval":
         return phrase(lower, " to ", upper)
@@ -208,7 +240,7 @@ def _anderson_rubin_table(
 ) -> Table:
     show = style.numbers(frame[["ci_lower", "ci_upper"]], frame["se"])
     rows = [
-        [EventTime(row.Index), confidence_set(row.shape, show(row.lower), show(row.upper))]
+        [EventTime(row.Index), _set_in_words(row.shape, show(row.lower), show(row.upper))]
         for row in sets.itertuples()
     ]
     title = f"{percent(1 - alpha)} Anderson-Rubin sets, which allow for the weak denominator"

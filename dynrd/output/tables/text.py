@@ -15,8 +15,9 @@ _GAP = 2
 def table(title: str, header: Sequence[str], rows: Rows, footer: Rows) -> str:
     """Return a table as text. One with many columns continues below itself."""
     columns = list(zip(header, *rows, *footer, strict=True))
+    longest = max(24, 48 // (len(columns) - 1))  # A longer cell wraps.
     widths = [
-        min(max(len(line) for cell in column for line in cell.split("\n")), 24 if i else 28)
+        min(max(len(line) for cell in column for line in cell.split("\n")), longest if i else 28)
         for i, column in enumerate(columns)
     ]
     narrowed = _narrowed(widths, columns)

@@ -28,7 +28,7 @@ from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule
 from dynrd.output.figures import plots, range_plots
 from dynrd.output.figures.canvas import Figure
-from dynrd.output.figures.series import SeriesStyle
+from dynrd.output.figures.plots import SeriesStyle
 from dynrd.output.tables.cells import Cell, EventTimes, Name, phrase, whole
 from dynrd.output.tables.formats import Summary, Table
 from dynrd.output.tables.style import Stars, TableStyle, number_format, probability
