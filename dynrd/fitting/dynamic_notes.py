@@ -5,11 +5,11 @@ import numpy as np
 from dynrd.core.arrays import Floats
 from dynrd.core.panel import Labels
 from dynrd.core.records import FitDescription, SummaryText
+from dynrd.core.skip_reasons import SkipReason
 from dynrd.core.wording import count, event_times, span
 from dynrd.diagnostics.fits.dynamic import check_dynamic_fit
 from dynrd.estimation.dynamic.estimands import FAMILIES, StaticRD
 from dynrd.estimation.dynamic.exclusions import unused_votes
-from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import Study
 
@@ -27,7 +27,8 @@ def summary_text(
     references = tuple(design.horizons[target] for target in explained)
     notes = _assumption_notes(study)
     if references:
-        notes.append(f"Left out {event_times(references)}, as expected: {EXPLAINED} there.")
+        reason = SkipReason.EXPLAINED.value
+        notes.append(f"Left out {event_times(references)}, as expected: {reason} there.")
     notes += [unused_votes(run), _note_on_missing_running(study), _note_on_missing_level(study)]
     description = FitDescription.of(
         study.dataset,
@@ -56,7 +57,7 @@ def _explained_placebos(run: EstimationRun) -> list[int]:
         for target, records in enumerate(run.by_target)
         if run.estimands[target].horizon < 0
         and target not in run.estimated
-        and any(record.skipped == EXPLAINED for record in records)
+        and any(record.skipped == SkipReason.EXPLAINED for record in records)
     ]
 
 
@@ -71,6 +72,8 @@ def _design_facts(run: EstimationRun, clusters: Labels | None) -> list[tuple[str
         source = votes.cohort or study.dataset.panel.period
         weights = "by size" if fit.aggregate == "size" else "equal weights"
         used = f"{n_used:,}" if n_used == n_cohorts else f"{n_used:,} of {n_cohorts:,}"
+        if design.auto_cohorts:
+            used += ", auto"
         cohorts = f"{source.name} ({used}), {weights}"
     variance_labels = {
         "nn": f"nn, {fit.matches} matches",
@@ -86,6 +89,7 @@ def _design_facts(run: EstimationRun, clusters: Labels | None) -> list[tuple[str
     }
     side = "above" if study.sides.treated_above else "below"
     facts = [
+        ("Defaults", "" if design.defaults == "paper" else design.defaults),
         ("Cutoff", f"{study.dataset.names.cutoff_text}, treated {side}"),
         ("Cohorts", cohorts),
         ("Lookback", count(design.lookback, "period")),

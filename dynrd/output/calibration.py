@@ -24,7 +24,7 @@ def summary(
     notes: Sequence[str],
     diagnostics: Sequence[Diagnostic],
     style: TableStyle,
-    horizons: Sequence[int] = range(-500, 501),
+    horizons: Sequence[int],
 ) -> Summary:
     """Return a table with a row for each event time, the average effect and the placebo test."""
     sizes = tests[["estimate", "detectable"]].to_numpy().ravel()

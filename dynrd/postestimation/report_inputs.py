@@ -6,7 +6,6 @@ import numpy as np
 
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit
-from dynrd.core.requirements import specification_of
 from dynrd.core.traits import DYNAMIC
 from dynrd.fitting.dynamic import record_of
 from dynrd.postestimation.context import PostEstimationContext
@@ -14,8 +13,6 @@ from dynrd.postestimation.validity.balance import Balance, balance_of
 
 # How many lags of the outcome the report tests for balance by default.
 LAGS = 3
-
-specification = specification_of
 
 
 def static_rd_of(context: PostEstimationContext) -> Fit:

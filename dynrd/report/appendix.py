@@ -5,8 +5,8 @@ import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from dynrd.output import latex
 from dynrd.output.latex_escapes import escape
+from dynrd.output.tables import latex
 from dynrd.report.findings import Plot
 from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text
 

@@ -286,8 +286,7 @@ class BiasAwareResults:
 def refuse_bias_aware(fit: object, action: str) -> None:
     """Raise `DataError` if `fit` is bias-aware, because `action` would ignore its bias."""
     if isinstance(fit, BiasAwareResults):
-        reason = requirements.REFUSALS["minus"][requirements.BIAS_AWARE]
-        raise DataError(reason.format(name=action))
+        requirements.require(action, requirements.specification_of(fit._fit))
 
 
 def unpickle(content: bytes) -> BiasAwareResults:

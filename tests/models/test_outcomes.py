@@ -111,7 +111,7 @@ def test_each_outcome_equals_a_separate_bias_aware_fit(panel):
     text = flat(fits.summary(labels={"rent": "Monthly rent"}))
     assert text.count("max bias") == len(fits.plot(labels=list("abc")).axes) == 3
     assert "Monthly rent" in text
-    with refused("no adjusted_pvalues here, as it would ignore the bias"):
+    with refused("adjusted_pvalues would ignore the bias"):
         fits.adjusted_pvalues()
 
 

@@ -55,7 +55,9 @@ def effect_against_term(
         (line,) = ax.plot(x, estimate, color=BLUE)
         entries = [(line, "Effect"), (band, f"{percent(1 - alpha)} pointwise band")]
         counts, edges = np.histogram(curve.votes, int(np.clip(len(curve.votes) ** 0.5, 10, 40)))
-        bars = _histogram(ax, (edges[1:] + edges[:-1]) / 2, counts, 0.9 * (edges[1] - edges[0]))
+        bars = _histogram(
+            ax, (edges[1:] + edges[:-1]) / 2, counts.astype(float), 0.9 * (edges[1] - edges[0])
+        )
         xlabel = _tick_in_original_units(ax, curve.term, x)
     ax.axhline(0, color=canvas.ink(), lw=0.7, zorder=0)
     low, high = min(lower.min(), 0), max(upper.max(), 0)

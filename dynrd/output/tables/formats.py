@@ -24,8 +24,7 @@ from dynrd.core.diagnostic import Diagnostic, without_notes
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.wording import quote
-from dynrd.output import latex
-from dynrd.output.tables import excel, text
+from dynrd.output.tables import excel, latex, text
 from dynrd.output.tables.cells import Cell, Name, Rows, joined, phrase
 from dynrd.output.tables.text import WIDTH
 

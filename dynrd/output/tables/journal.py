@@ -24,7 +24,7 @@ from dynrd.output.tables.cells import (
     whole,
 )
 from dynrd.output.tables.formats import Summary, Table
-from dynrd.output.tables.style import Renaming, NumberFormat, TableStyle, for_each_column, two_rows
+from dynrd.output.tables.style import NumberFormat, Renaming, TableStyle, for_each_column, two_rows
 
 _BLANK = ("", "")
 

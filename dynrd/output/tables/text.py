@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from dynrd.output.latex import ONE_TABLE, WORD
+from dynrd.output.tables.latex import ONE_TABLE, WORD
 
 Rows = Sequence[Sequence[str]]
 
