@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from dynrd import inference
-from dynrd.core.arrays import Ints
+from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.diagnostic import as_sentences, collect
 from dynrd.core.exceptions import DataError, NotEstimable
 from dynrd.core.options import RegressionDesign
-from dynrd.core.panel import Dataset
+from dynrd.core.panel import Dataset, Labels
 from dynrd.core.records import FitDescription, FrameData, InfluenceFunctions, Record, SummaryText
 from dynrd.core.traits import ONE_STEP, RECURSIVE, STACKED, ModelTraits
 from dynrd.core.wording import count
-from dynrd.diagnostics.fits.regressions import check_regression, check_window_end
-from dynrd.estimation.regressions import estimators, stacking
+from dynrd.diagnostics.fits.regressions import check_regression, check_window_end, fewest_clusters
+from dynrd.estimation.regressions import estimators, recursion, stacking
 from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, RegressionOutput
 from dynrd.estimation.regressions.regressors import VoteTerms, usable_rows, vote_terms
 
@@ -29,28 +29,38 @@ def _chosen_rows(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -
 class _Estimator(NamedTuple):
     """What distinguishes one of the regression estimators from the others.
 
-    `title` heads the summary, and `estimate` runs the regressions. `reach` is the summary's label
-    for `RegressionDesign.reach`, if the estimator uses it. One that `is_recursive` follows each
-    vote only through its own window. `studied` returns the rows of the votes whose effect is
-    estimated.
+    `title` heads the summary, and `estimate` runs the regressions, given each unit's cluster.
+    `reach` is the summary's label for `RegressionDesign.reach`, if the estimator uses it. One that
+    `is_recursive` follows each vote only through its own window. `studied` returns the rows of the
+    votes whose effect is estimated.
     """
 
     traits: ModelTraits
     title: str
-    estimate: Callable[[Dataset, VoteTerms, RegressionDesign], RegressionOutput]
+    estimate: Callable[[Dataset, VoteTerms, RegressionDesign, Ints], RegressionOutput]
     reach: str | None = None
     is_recursive: bool = False
     studied: Callable[[Dataset, VoteTerms, RegressionDesign], Ints] = _chosen_rows
 
 
-def record_of(kind: str, dataset: Dataset, design: RegressionDesign, use_t: bool) -> Record:
-    """Fit the estimator of the model class named `kind`, and return the record of the fit."""
+def record_of(
+    kind: str,
+    dataset: Dataset,
+    design: RegressionDesign,
+    use_t: bool,
+    clusters: Labels | None = None,
+) -> Record:
+    """Fit the estimator of the model class named `kind`, and return the record of the fit.
+
+    `clusters` has a code for each unit of the panel. Without it, each unit is a cluster.
+    """
+    codes = np.arange(dataset.panel.n_units) if clusters is None else clusters.codes
     estimator, dataset = _ESTIMATORS[kind], usable_rows(dataset)
     terms = vote_terms(dataset, design.degree, estimator.is_recursive)
     try:
         with np.errstate(all="ignore"):
-            output = estimator.estimate(dataset, terms, design)
-        record = _record(estimator, dataset, design, output, terms)
+            output = estimator.estimate(dataset, terms, design, codes)
+        record = _record(estimator, dataset, design, output, terms, clusters)
         return replace(record, use_t=use_t, cells=_with_tests(output.cells, use_t))
     except NotEstimable as reason:
         remedy = ", or try a shorter window=" if len(design.horizons) > 1 else ""
@@ -65,29 +75,34 @@ def studied(kind: str, dataset: Dataset, design: RegressionDesign) -> Ints:
     return _ESTIMATORS[kind].studied(dataset, vote_terms(dataset, design.degree, True), design)
 
 
-def _one_step(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
+def _one_step(
+    dataset: Dataset, terms: VoteTerms, design: RegressionDesign, clusters: Ints
+) -> RegressionOutput:
     """Run the one-step estimator on all units, and add its notes."""
     horizons = _without_reference(design)
     everyone = np.ones(dataset.panel.n_units, dtype=bool)
-    estimate = estimators.one_step(dataset, terms, horizons, everyone)
+    estimate = estimators.one_step(dataset, terms, horizons, everyone, clusters)
     return RegressionOutput(horizons, estimate, _one_step_notes(design))
 
 
-def _recursive(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
+def _recursive(
+    dataset: Dataset, terms: VoteTerms, design: RegressionDesign, clusters: Ints
+) -> RegressionOutput:
     """Run the recursive estimator, and add its note."""
     note = (
         "Each coefficient is an intent-to-treat effect minus the effects of later treatments. This "
         "assumes that effects are the same for every vote, and zero in the "
         f"{count(design.reach, 'period')} before the window."
     )
-    return RegressionOutput(
-        np.array(design.horizons), estimators.recursive(dataset, terms, design), [note]
-    )
+    estimate = recursion.recursive(dataset, terms, design, clusters)
+    return RegressionOutput(np.array(design.horizons), estimate, [note])
 
 
-def _stacked(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> RegressionOutput:
+def _stacked(
+    dataset: Dataset, terms: VoteTerms, design: RegressionDesign, clusters: Ints
+) -> RegressionOutput:
     """Run the stacked estimator, and add its notes."""
-    output = stacking.stack(dataset, terms, _without_reference(design), design.reach)
+    output = stacking.stack(dataset, terms, _without_reference(design), design.reach, clusters)
     note = (
         "Each period's cohort compares the units whose vote passed with those whose vote failed "
         f"and that pass none in the next {count(design.reach, 'period')}. The cohort estimates are "
@@ -128,19 +143,35 @@ def _record(
     design: RegressionDesign,
     output: RegressionOutput,
     terms: VoteTerms,
+    clusters: Labels | None,
 ) -> Record:
-    """Return the record of the identified coefficients, with standard errors clustered by unit."""
+    """Return the record of the identified coefficients, with clustered standard errors."""
     estimate = output.estimate
     kept = np.isfinite(estimate.params)
     if not kept.any():
         raise NotEstimable(NOT_IDENTIFIED)
     contributing = np.flatnonzero(estimate.influence[kept].any(axis=0))
     units = np.union1d(dataset.panel.unit[estimate.rows], contributing)
-    influence = estimate.influence[kept][:, units]
-    cov = inference.floor_variances(inference.covariance(influence), dataset.resolution)
+    influence = InfluenceFunctions(units, estimate.influence[kept][:, units])
+    cluster_name = "unit"
+    n_clusters = len(units)
+    if clusters is not None:
+        _require_two_clusters(fewest_clusters(dataset, terms, output, units, clusters), clusters)
+        influence = replace(
+            influence,
+            clusters=clusters.codes,
+            cluster_name=clusters.name,
+            cluster_labels=clusters.values,
+        )
+        cluster_name = clusters.name
+        n_clusters = len(np.unique(clusters.codes[units]))
+    cov = inference.floor_variances(
+        inference.covariance(influence_by_cluster(influence)), dataset.resolution
+    )
+    errors = np.sqrt(cov.diagonal())
     diagnostics = collect(
-        *check_regression(dataset, design, terms, output, np.sqrt(cov.diagonal()), len(units)),
-        None if estimator.is_recursive else check_window_end(dataset, design, output),
+        *check_regression(dataset, design, terms, output, errors, units, clusters),
+        None if estimator.is_recursive else check_window_end(dataset, design, output, errors[-1]),
     )
     rows, weights = estimator.studied(dataset, terms, design), dataset.row_weights
     facts = [("Cutoff", dataset.names.cutoff_text)] if dataset.names.cutoff != 0 else []
@@ -148,14 +179,14 @@ def _record(
         ("Votes", f"{len(rows):,} of {dataset.held.sum():,}"),
         ("Rows", f"{len(estimate.rows):,}"),
         ("Polynomial", f"degree {design.degree}"),
-        ("Std. errors", f"cluster by unit ({len(units):,})"),
+        ("Std. errors", f"cluster by {cluster_name} ({n_clusters:,})"),
     ]
     facts += [(estimator.reach, count(design.reach, "period"))] if estimator.reach else []
     references = (-1,) if estimator.traits.omits_reference and -1 in design.horizons else ()
     text = SummaryText(
         title=estimator.title,
         cov_type="cluster",
-        description=FitDescription.of(dataset, clusters="unit", references=references),
+        description=FitDescription.of(dataset, clusters=cluster_name, references=references),
         facts=tuple(facts),
         notes=(*output.notes, *_note_on_unused_cohort(dataset)),
         diagnostics=diagnostics,
@@ -168,12 +199,38 @@ def _record(
         nobs=len(estimate.rows),
         extras={"nobs": estimate.n_votes[kept]},
         text=text,
-        influence=InfluenceFunctions(units, influence),
+        influence=influence,
         cells=output.cells,
         cell_cov=output.cell_cov,
         cell_df=output.cell_df,
         untreated_mean=dataset.mean_outcome(failed, None if weights is None else weights[failed]),
     )
+
+
+def clusters_of(record: Record) -> Labels | None:
+    """Return the `clusters` that `record_of` was given, or None once the data is removed."""
+    influence = record.influence
+    if influence is None or influence.clusters is None:
+        return None
+    name = cast(str, influence.cluster_name)
+    return Labels(name, influence.clusters, cast(Array, influence.cluster_labels))
+
+
+def influence_by_cluster(influence: InfluenceFunctions) -> Floats:
+    """Sum a regression's influence functions, which already have its small-sample factor."""
+    if influence.clusters is None:
+        return influence.values
+    return inference.sum_by_cluster(influence.values, influence.clusters[influence.observations])
+
+
+def _require_two_clusters(n_clusters: int, clusters: Labels) -> None:
+    """Refuse an estimate from one cluster, in which its influence function sums to about zero."""
+    if n_clusters < 2:
+        raise DataError(
+            f"The votes behind an estimate are all in one cluster of {clusters.name!r}, so it has "
+            "no clustered standard error. Use finer clusters or, if only some of StackedRD's "
+            "periods have so few votes, leave those out with subset=."
+        )
 
 
 def _with_tests(cells: FrameData | None, use_t: bool) -> FrameData | None:

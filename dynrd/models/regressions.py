@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dynrd.core import traits, validate
 from dynrd.core.exceptions import DataError
+from dynrd.core.lock import locked
 from dynrd.core.options import Layout, RegressionDesign, Specification, specify
+from dynrd.core.panel import Dataset, Labels
+from dynrd.core.records import Fit
+from dynrd.core.wording import count, quote
+from dynrd.data.columns.labels import read_labels
 from dynrd.data.formula.evaluator import Environment, capture
 from dynrd.data.reader import Reader
 from dynrd.diagnostics.data.cutoff import check_regression_cutoff
 from dynrd.diagnostics.data.values import check_untallied_passes
 from dynrd.diagnostics.fits.regressions import check_row_weights
-from dynrd.fitting.regressions import record_of
+from dynrd.estimation.regressions.regressors import usable_rows
+from dynrd.fitting.regressions import clusters_of, record_of
 from dynrd.models.base import PanelModel
 from dynrd.models.keywords import keywords_of, require_known, takes
 from dynrd.postestimation.context import RegressionContext
@@ -26,12 +33,16 @@ RegressionT = TypeVar("RegressionT", bound="RegressionRD")
 
 
 class RegressionRD(PanelModel):
-    """A regression on a global polynomial in the running variable, clustered by unit."""
+    """A regression on a global polynomial in the running variable, with clustered errors."""
 
     _results_class = EventStudyResults
     _context_class = RegressionContext
+    _has_first_stage = False
+    """Whether the estimator also regresses later treatment, which needs no outcome."""
+    _saved_clusters: Labels | None = None
+    """The clusters of the fit that this model was loaded with."""
 
-    @takes(Layout, RegressionDesign, without=["conditional_on"])
+    @takes(Layout, RegressionDesign, without=["conditional_on", "ballots"])
     def __init__(
         self,
         endog: Any,
@@ -65,7 +76,7 @@ class RegressionRD(PanelModel):
             being fitted.
         data : DataFrame
             One row for each unit and period.
-        unit, time, held, step, eval_env : optional
+        unit, time, ballots, held, step, eval_env : optional
             As in `DynamicRD.from_formula`.
         cutoff : float or str
             The threshold, which is subtracted from the running variable. It changes the estimates
@@ -80,9 +91,9 @@ class RegressionRD(PanelModel):
             baseline, and draws a warning.
         degree : int
             The order of the global polynomial in the running variable, at most 8.
-        covered : (first, last), optional
-            The periods for which every vote is on record. The fit uses the rows of those periods
-            alone.
+        covered : (first, last) or str, optional
+            The periods for which every vote is on record, or a 0/1 column that marks such rows. The
+            fit uses those rows alone and, with a column, only each unit's longest stretch of them.
         passed_later : str or False, optional
             A 0/1 column which indicates that another vote passed later in the same period. The
             one-step and stacked models control for its lags, and the stacked model excludes such
@@ -108,14 +119,22 @@ class RegressionRD(PanelModel):
         specification = cls._specify(options, RegressionRD.from_formula)
         return cls._from_formula(formula, data, specification, capture(eval_env))
 
-    def fit(self, *, use_t: bool = False) -> EventStudyResults:
-        """Estimate the effect at each event time, with standard errors clustered by unit.
+    def fit(
+        self, *, use_t: bool = False, cov_kwds: Mapping[str, Any] | None = None
+    ) -> EventStudyResults:
+        """Estimate the effect at each event time, with clustered standard errors.
 
         Parameters
         ----------
         use_t : bool
             Use Student's t for intervals and F for joint tests, with Satterthwaite degrees of
-            freedom estimated from the units' influence functions.
+            freedom estimated from the clusters' influence functions.
+        cov_kwds : dict, optional
+            ``{"groups": column}`` sets the clusters, which by default are the units. The column is
+            a name, or has a value for each row of the data. Each unit must lie in one cluster,
+            which may be missing only in rows without an outcome. The estimates do not depend on
+            the clusters, and every analysis of the results uses them. Two-way clustering is not
+            offered, and a loaded model knows only its units and the clusters of its saved fit.
 
         Returns
         -------
@@ -132,16 +151,44 @@ class RegressionRD(PanelModel):
         Notes
         -----
         The covariance has the small-sample factor ``G / (G - 1) * (n - 1) / (n - k)`` for ``G``
-        units, ``n`` rows and ``k`` coefficients, including the absorbed fixed effects. Collinear
+        clusters, ``n`` rows and ``k`` coefficients, including the absorbed fixed effects. Collinear
         controls are dropped. A treatment effect that is not identified is left out, with a warning.
         """
+        groups = _read_groups(cov_kwds)
         use_t = validate.boolean("use_t", use_t)
 
         def fit_one(model: RegressionRD, workspace: None) -> EventStudyResults:
-            kind = model._traits.kind
-            return model._results(record_of(kind, model._dataset, model._design, use_t))
+            clusters = model._clusters(groups)
+            record = record_of(model._traits.kind, model._dataset, model._design, use_t, clusters)
+            return model._results(record)
 
         return self._fit_outcomes(fit_one)
+
+    @locked
+    def _clusters(self, groups: Any) -> Labels | None:
+        """Return each unit's cluster from the column or array `groups`, or None for the units."""
+        dataset = self._dataset
+        if groups is None or (isinstance(groups, str) and groups == dataset.panel.unit_name):
+            return None
+        if self._reader is None:
+            saved = self._saved_clusters
+            if saved is not None and isinstance(groups, str) and groups == saved.name:
+                return saved
+            raise DataError(
+                "A loaded model keeps only the columns that it was fitted on, so it can cluster "
+                "by unit alone, or by the name of its fit's clusters. For other groups, make the "
+                "model again from the data."
+            )
+        labels = read_labels(self._reader.cluster_column(groups))
+        by_row = replace(labels, codes=self._reader.grid.arrange(labels.codes))
+        return _clusters_of_units(by_row, usable_rows(dataset), self._has_first_stage)
+
+    @classmethod
+    def _restore(cls, fit: Fit, reader: Reader | None) -> Any:
+        """Rebuild the model of a loaded fit, with its clusters, and return its results."""
+        results = super()._restore(fit, reader)
+        results.model._saved_clusters = clusters_of(fit.record)
+        return results
 
     @classmethod
     def _specify(cls, given: Mapping[str, Any], constructor: Callable[..., Any]) -> Specification:
@@ -174,6 +221,60 @@ class RegressionRD(PanelModel):
             check_regression_cutoff(dataset),
             check_row_weights(dataset),
         )
+
+
+def _read_groups(cov_kwds: object) -> Any:
+    """Validate `cov_kwds`, and return the column or array of clusters that it gives, if any."""
+    if cov_kwds is None:
+        return None
+    if not isinstance(cov_kwds, Mapping):
+        raise DataError(
+            f'cov_kwds must be a dict, such as {{"groups": "state"}}, not {quote(cov_kwds)}.'
+        )
+    for key in cov_kwds:
+        if key != "groups":
+            raise DataError(
+                f"This estimator has no use for the key {quote(key)} in cov_kwds. It takes only "
+                '"groups", the column that holds the clusters.'
+            )
+    return cov_kwds.get("groups")
+
+
+def _clusters_of_units(by_row: Labels, dataset: Dataset, has_first_stage: bool) -> Labels:
+    """Return the cluster of each unit, given that of each row of the panel.
+
+    A row without an outcome, such as one that only holds a vote, may take its unit's cluster.
+    """
+    panel = dataset.panel
+    known = by_row.codes >= 0
+    codes = np.full(panel.n_units, -1)
+    codes[panel.unit[known]] = by_row.codes[known]
+    of_unit = codes[panel.unit]
+
+    missing = ~known & ~np.isnan(dataset.outcome)
+    if has_first_stage:
+        missing |= (of_unit < 0) & dataset.held
+    if missing.any():
+        rows = np.flatnonzero(missing)
+        raise DataError(
+            f"The cluster {by_row.name!r} is missing in {count(len(rows), 'row')} that the "
+            f"regression uses: {panel.describe(rows)}. Fill it in, or drop those units from the "
+            "data."
+        )
+
+    split = np.unique(panel.unit[known & (by_row.codes != of_unit)])
+    if len(split):
+        rows = np.flatnonzero(known & (panel.unit == split[0]))
+        found, first = np.unique(by_row.codes[rows], return_index=True)
+        example = panel.describe(rows[first], **{by_row.name: by_row.values[found]})
+        raise DataError(
+            f"Each unit must lie in one cluster, but {by_row.name!r} varies within "
+            f"{count(len(split), 'unit')}, as in {example}. Give each unit a single value, such "
+            "as its first."
+        )
+    # Units that still have no cluster do not enter this fit. In case an analysis uses their votes,
+    # they join the first cluster, as in `DynamicRD`.
+    return replace(by_row, codes=codes.clip(0))
 
 
 class OneStepRD(RegressionRD, traits=traits.ONE_STEP):
@@ -249,6 +350,8 @@ class RecursiveRD(RegressionRD, traits=traits.RECURSIVE):
     >>> list(model.fit().params.index)
     ['tau[0]', 'tau[1]', 'tau[2]']
     """
+
+    _has_first_stage = True
 
     @staticmethod
     def _check_design(design: RegressionDesign) -> None:

@@ -272,8 +272,13 @@ class RegressionContext(PostEstimationContext):
     """The context of the one-step, recursive and stacked estimators.
 
     These have no bandwidth, so their analyses estimate a jump with a global polynomial on each side
-    of the cutoff, clustered by unit.
+    of the cutoff, and with the fit's clusters.
     """
+
+    @cached_property
+    def clusters(self) -> Labels | None:
+        """The cluster of each unit of the panel, or None if the fit is clustered by unit."""
+        return regressions.clusters_of(self.record)
 
     @cached_property
     def votes(self) -> Bools:
@@ -328,7 +333,10 @@ class RegressionContext(PostEstimationContext):
                 f"and the other votes all have the same result. {advice}"
             )
         self.add(*check_sides(dataset, study.sides, fuzzy=False))
-        return EstimationPlan(study, options, unit_clusters(dataset))
+        clusters = unit_clusters(dataset)
+        if self.clusters is not None:
+            clusters = replace(self.clusters, codes=self.clusters.codes[clusters.codes])
+        return EstimationPlan(study, options, clusters)
 
     @property
     def notes(self) -> list[str]:
@@ -347,7 +355,9 @@ class RegressionContext(PostEstimationContext):
 
     def refit(self, dataset: Dataset) -> Record:
         """Run the same regression on `dataset`."""
-        return regressions.record_of(self.fit.kind, dataset, self._design, self.record.use_t)
+        return regressions.record_of(
+            self.fit.kind, dataset, self._design, self.record.use_t, self.clusters
+        )
 
     @property
     def _design(self) -> RegressionDesign:

@@ -29,7 +29,7 @@ import pandas as pd
 import rdrobust
 import rdrobust_rust
 
-from dynrd import DynamicRD, OneStepRD, datasets, simulate
+from dynrd import DynamicRD, datasets, simulate
 
 POOLED = "price ~ approve | vote_margin"
 YEARLY = POOLED + " + cohort"
@@ -232,18 +232,8 @@ def imports():
     print(f"import dynrd adds {extra:.3f} s to statsmodels' {base:.3f} s: {extra / base:.0%}")
 
 
-def one_step():
-    data = simulate(seed=0).data
-
-    def run():
-        OneStepRD.from_formula(POOLED, data).fit()
-
-    seconds, memory = race(2, run=run)["run"], peak_memory(run)
-    print(f"OneStepRD on {len(data):,} rows: {seconds:.2f} s, peak memory {memory / 1e6:.0f} MB")
-
-
 if __name__ == "__main__":
-    every = paper, outcomes, small, release, scaling, permutation, imports, one_step
+    every = paper, outcomes, small, release, scaling, permutation, imports
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

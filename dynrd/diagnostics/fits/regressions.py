@@ -1,5 +1,6 @@
 """Checks of the one-step, recursive and stacked estimators."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.options import MAX_PERIODS, RegressionDesign
-from dynrd.core.panel import Dataset
+from dynrd.core.panel import Dataset, Labels
 from dynrd.core.records import FrameData
 from dynrd.core.wording import count, event_times, plain_number
 from dynrd.diagnostics.catalog import diagnose
@@ -33,12 +34,14 @@ def check_regression(
     terms: VoteTerms,
     finding: RegressionOutput,
     errors: Floats,
-    n_units: int,
+    units: Ints,
+    clusters: Labels | None,
 ) -> tuple[Diagnostic, ...]:
-    """Return the data's diagnostics, and those that every regression estimator can have."""
+    """Return the data's diagnostics, and those that every regression estimator can have.
+
+    `units` are those in the regression, and any `clusters` have a code for each unit of the panel.
+    """
     identified = np.isfinite(finding.estimate.params)
-    n_voters = len(np.unique(dataset.panel.unit[terms.rows]))
-    votes = dataset.votes.rows.searchsorted(terms.rows)
     return collect(
         *dataset.diagnostics,
         _check_identified(finding.horizons[~identified]),
@@ -49,9 +52,28 @@ def check_regression(
         _check_incomplete_votes(terms, finding.estimate.n_unknown),
         _check_treated_without_vote(dataset),
         _check_covariates(dataset, terms, design.degree),
-        precision.check_unclustered_copies(dataset, votes, None, can_cluster=False),
-        precision.check_cluster_count(min(n_units, n_voters)),
+        _check_copies(dataset, terms, clusters),
+        precision.check_cluster_count(fewest_clusters(dataset, terms, finding, units, clusters)),
     )
+
+
+def fewest_clusters(
+    dataset: Dataset,
+    terms: VoteTerms,
+    finding: RegressionOutput,
+    units: Ints,
+    clusters: Labels | None,
+) -> int:
+    """Return the smallest number of clusters that any estimate, or any cohort's, rests on.
+
+    A cluster without a studied vote informs only the controls, so it does not count.
+    """
+    voters = dataset.panel.unit[terms.rows]
+    if clusters is None:  # Cohorts with few units have a check of their own.
+        return min(len(units), len(np.unique(voters)))
+    if finding.fewest_clusters is not None:
+        return finding.fewest_clusters
+    return len(np.unique(clusters.codes[np.intersect1d(units, voters[terms.chosen])]))
 
 
 def check_row_weights(dataset: Dataset) -> Diagnostic | None:
@@ -67,13 +89,16 @@ def check_row_weights(dataset: Dataset) -> Diagnostic | None:
 
 
 def check_window_end(
-    dataset: Dataset, design: RegressionDesign, finding: RegressionOutput
+    dataset: Dataset, design: RegressionDesign, finding: RegressionOutput, error: float
 ) -> Diagnostic | None:
-    """Check for a window whose last effect is significant, while later rows are the baseline."""
+    """Check for a window whose last effect is significant, while later rows are the baseline.
+
+    `error` is that effect's standard error.
+    """
     (first, last), estimate, panel = design.window, finding.estimate, dataset.panel
     if last < 0:
         return None
-    effect, error = estimate.params[-1], np.linalg.norm(estimate.influence[-1])
+    effect = estimate.params[-1]
     largest = np.fmax.reduce(np.abs(estimate.params[finding.horizons >= 0]))
     if not abs(effect) > max(SIGNIFICANT * error, SIZEABLE * largest, dataset.resolution):
         return None
@@ -92,6 +117,17 @@ def check_window_end(
         "every estimate is biased.",
         f"Lengthen the window until the effects fade, as with window=({start}, {longer}).",
     )
+
+
+def _check_copies(dataset: Dataset, terms: VoteTerms, clusters: Labels | None) -> Diagnostic | None:
+    """Check for units that share a vote but not a cluster. These estimators take no `cov_type`."""
+    votes = dataset.votes.rows.searchsorted(terms.rows)
+    codes = None if clusters is None else clusters.codes[dataset.panel.unit[terms.rows]]
+    found = precision.check_unclustered_copies(dataset, votes, codes)
+    if found is None:
+        return None
+    remedy = 'Pass cov_kwds={"groups": ...} to fit(), with the column that names who voted.'
+    return replace(found, remedy=remedy)
 
 
 def _check_window_start(design: RegressionDesign) -> Diagnostic | None:

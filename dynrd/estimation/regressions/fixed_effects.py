@@ -1,4 +1,11 @@
-"""Least squares with two-way fixed effects on sparse arrays, with clustered influence functions."""
+"""Least squares with two-way fixed effects, on a sparse design that is held in blocks of rows.
+
+Every group lies in one block, so its fixed effect is removed there. Only cross-products are added
+up over the blocks, and no working array is larger than a block.
+"""
+
+import operator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -7,100 +14,176 @@ from scipy.sparse.linalg import splu
 
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
+from dynrd.core.panel import Dataset
 
 
-def indicators(codes: Ints, n_codes: int | None = None) -> sparse.csr_matrix:
-    """Return a dummy column for each of `n_codes` codes, or by default for each that occurs."""
-    if n_codes is None:
-        found, codes = np.unique(codes, return_inverse=True)
-        n_codes = len(found)
+def indicators(codes: Ints, n_codes: int, values: Floats | None = None) -> sparse.csr_matrix:
+    """Return a dummy column for each of `n_codes` codes, with each row multiplied by `values`."""
     n = len(codes)
-    return sparse.csr_matrix((np.ones(n), codes, np.arange(n + 1)), (n, n_codes))
+    if values is None:
+        values = np.ones(n)
+    return sparse.csr_matrix((values, codes, np.arange(n + 1)), (n, n_codes))
 
 
-class TwoWayEffects:
-    """Absorbs group and period fixed effects exactly, without iteration or dense dummies.
+class Block:
+    """The rows of a regression that belong to some whole groups.
 
-    Given the period effects, each group effect is a mean. Substituting those means leaves one
-    sparse linear system in the period effects. With `weights`, the dummies are multiplied by
-    `root`, the square root of the weights, and the variables that are passed in must be too.
+    `rows` are rows of the panel, and `design` has the regressors of each. `groups` has a code for
+    each row's group, in increasing order. A group is a unit, or one of a unit's votes, and `units`
+    has the unit of each group.
     """
 
-    def __init__(self, group: Ints, period: Ints, weights: Floats | None = None) -> None:
-        self.root = np.ones(len(group)) if weights is None else np.sqrt(weights)
-        self.groups, periods = indicators(group), indicators(period)
-        self.groups.data = periods.data = self.root
-        self._sizes = np.bincount(self.groups.indices, self.root**2)[:, None]
-        counts = self.groups.T @ periods
-        system = periods.T @ periods - counts.T @ counts.multiply(1 / self._sizes)
+    def __init__(self, dataset: Dataset, rows: Ints, groups: Ints, design: sparse.csr_matrix):
+        panel = dataset.panel
+        self.rows = rows
+        self.design = design
+        self.period = panel.period.codes[rows]
+        self._n_periods = len(panel.period.values)
+        self._starts = np.flatnonzero(np.diff(groups, prepend=-1))
+        self._lengths = np.diff(self._starts, append=len(rows))
+        self.units = panel.unit[rows[self._starts]]
+        self.weights = np.broadcast_to(1.0, len(rows))  # This takes no memory.
+        if dataset.row_weights is not None:
+            self.weights = dataset.row_weights[rows]
+        self._group_weights = np.add.reduceat(self.weights, self._starts)
+
+    def demean(self, values: Floats) -> Floats:
+        """Subtract from `values` their weighted mean in each group."""
+        means = np.add.reduceat(self.weights * values, self._starts) / self._group_weights
+        return values - means.repeat(self._lengths)
+
+    def group_sums(self, values: Floats) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+        """Sum the regressors and the period dummies within each group, weighted by `values`."""
+        n = len(self.rows)
+        bounds = np.append(self._starts, n)
+        summation = sparse.csr_matrix((values, np.arange(n), bounds), (len(self.units), n))
+        return summation @ self.design, summation @ indicators(self.period, self._n_periods)
+
+    def cross_products(self) -> tuple[Floats, Floats, Floats, sparse.csr_matrix]:
+        """Return the regressors' sums of squares, and ``X'X``, ``P'X`` and ``P'P`` within groups.
+
+        ``X`` are the regressors and ``P`` the period dummies. Demeaning would make them dense, so
+        the part that the groups' means explain is subtracted from the raw cross-products instead.
+        """
+        weights = np.array(self.weights)
+        periods = indicators(self.period, self._n_periods, weights)
+        raw = (self.design.T @ (sparse.diags(weights) @ self.design)).toarray()
+        sparse_sums, period_sums = self.group_sums(weights)
+        sums = sparse_sums.toarray()
+        means = sums / self._group_weights[:, None]
+        period_means = sparse.diags(1 / self._group_weights) @ period_sums
+        period_weights = sparse.diags(np.bincount(self.period, weights, self._n_periods))
+        return (
+            raw.diagonal(),
+            raw - sums.T @ means,
+            (periods.T @ self.design).toarray() - period_sums.T @ means,
+            (period_weights - period_sums.T @ period_means).tocsr(),
+        )
+
+
+class _PeriodEffects:
+    """Solves the normal equations of the period effects, whose matrix `system` is ``P'P``."""
+
+    def __init__(self, system: sparse.csr_matrix) -> None:
         # In each connected set of periods, one effect is not identified and is set to zero.
-        component = connected_components(counts.T @ counts, directed=False)[1]
-        free = np.ones(len(component), dtype=bool)
-        free[np.unique(component, return_index=True)[1]] = False
-        self.periods, self._counts = periods[:, free], counts.tocsr()[:, free]
-        self._solver = splu(system.tocsr()[free][:, free].tocsc()) if free.any() else None
-        self.rank = len(self._sizes) + int(free.sum())
+        component = connected_components(system, directed=False)[1]
+        self._free = np.ones(len(component), dtype=bool)
+        self._free[np.unique(component, return_index=True)[1]] = False
+        self.rank = int(self._free.sum())
+        if self.rank:
+            self._solver = splu(system[self._free][:, self._free].tocsc())
 
-    def solve(self, group_sums: Floats, period_sums: Floats) -> tuple[Floats, Floats]:
-        """Return the group and period effects of some variables, from their sums by each."""
-        period_effects = period_sums - self._counts.T @ (group_sums / self._sizes)
-        if self._solver is not None:
-            period_effects = self._solver.solve(period_effects)
-        return (group_sums - self._counts @ period_effects) / self._sizes, period_effects
-
-    def remove(self, values: Floats) -> Floats:
-        """Return the residuals of `values` from a regression on both sets of fixed effects."""
-        column = values[:, None]
-        group_effects, period_effects = self.solve(self.groups.T @ column, self.periods.T @ column)
-        return values - (self.groups @ group_effects + self.periods @ period_effects)[:, 0]
+    def solve(self, sums: Floats) -> Floats:
+        """Return the period effects of some demeaned variables, from their `sums` by period."""
+        effects = np.zeros(sums.shape)
+        if self.rank:
+            effects[self._free] = self._solver.solve(sums[self._free])
+        return effects
 
 
 class FixedEffectsRegression:
-    """Least squares on the columns of `design`, with the fixed `effects` absorbed.
+    """Weighted least squares on the regressors in `blocks`, with group and period fixed effects.
 
-    The first `n_effects` columns are the treatment indicators, whose coefficients are reported.
-    Collinear columns are allowed, because the solution uses a generalized inverse. `identified`
-    indicates the reported coefficients that are the same in every solution. `design` is multiplied
-    in place by the square root of the weights.
+    The first `n_effects` regressors are the treatment indicators, whose coefficients are reported.
+    Collinear regressors are allowed, because the solution uses a generalized inverse.
+
+    Attributes
+    ----------
+    identified
+        Indicates the reported coefficients that are the same in every solution.
+    rank
+        The number of coefficients, including the fixed effects.
     """
 
-    def __init__(self, design: sparse.csr_matrix, n_effects: int, effects: TwoWayEffects) -> None:
-        design.data *= effects.root.repeat(np.diff(design.indptr))
-        self._design, self._effects = design, effects
-        sums = (effects.groups.T @ design).toarray(), (effects.periods.T @ design).toarray()
-        raw = (design.T @ design).toarray()
-        group_effects, period_effects = effects.solve(*sums)
-        # X'X after the fixed effects are partialled out, computed without making X dense.
-        gram = raw - sums[0].T @ group_effects - sums[1].T @ period_effects
+    def __init__(self, blocks: Sequence[Block], n_effects: int) -> None:
+        self._blocks = blocks
+        totals = blocks[0].cross_products()
+        for block in blocks[1:]:
+            totals = tuple(map(operator.add, totals, block.cross_products()))
+        squares, xx, px, pp = totals
+        self._periods = _PeriodEffects(pp)
+        self._design_on_periods = self._periods.solve(px)
+        gram = xx - px.T @ self._design_on_periods
         # Scale the columns to unit length, so that the rank does not depend on their units.
-        scale = 1 / np.sqrt(np.where(raw.diagonal() > 0, raw.diagonal(), 1))
+        scale = 1 / np.sqrt(np.where(squares > 0, squares, 1))
         eigenvalues, eigenvectors = np.linalg.eigh(gram * np.outer(scale, scale))
         kept = eigenvalues > 1e-11
         root = scale[:, None] * eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])
         self._inverse = root @ root.T
         # A coefficient is identified if it has no component in the null space.
         self.identified: Bools = np.linalg.norm(eigenvectors[:n_effects, ~kept], axis=1) < 1e-6
-        self.nobs, self.rank = design.shape[0], effects.rank + int(kept.sum())
+        n_groups = sum(len(block.units) for block in blocks)
+        self.rank = n_groups + self._periods.rank + int(kept.sum())
 
-    def fit(self, outcome: Floats, clusters: Ints, n_clusters: int) -> tuple[Floats, Floats]:
-        """Return the reported coefficients for `outcome`, and their influence function by cluster.
+    def effects(self, outcome: Floats) -> Floats:
+        """Return the reported coefficients for `outcome`, which follows the rows of the blocks."""
+        slopes, _ = self._solve(outcome)
+        return slopes[: len(self.identified)]
 
-        The influence of cluster ``g`` is ``(X'X)^-1 X_g' e_g``, where ``X`` is the design after the
-        fixed effects are partialled out, and ``e`` are the residuals. Its sum of squares is the
-        cluster-robust variance, before `small_sample_factor` is applied.
+    def fit(self, outcome: Floats) -> tuple[Floats, Floats]:
+        """Return the reported coefficients for `outcome`, and their influence function by group.
+
+        The influence of group ``g`` is ``(X'WX)^-1 X_g' W_g e_g``, where ``X`` is the design after
+        the fixed effects are partialled out, ``W`` are the weights and ``e`` the residuals. Summed
+        by cluster, its sum of squares is the cluster-robust variance, before `small_sample_factor`
+        is applied.
         """
-        design, remove = self._design, self._effects.remove
-        within = residuals = remove(self._effects.root * (outcome - outcome.mean()))
-        coefficients = np.zeros(design.shape[1])
-        for _ in range(2):  # The second pass removes the rounding error of the normal equations.
-            coefficients += self._inverse @ (design.T @ residuals)
-            residuals = within - remove(design @ coefficients)
+        slopes, period_effects = self._solve(outcome)
         n_effects = len(self.identified)
-        influence = [
-            np.bincount(clusters, remove(design @ row) * residuals, n_clusters)
-            for row in self._inverse[:n_effects]
-        ]
-        return coefficients[:n_effects], np.array(influence)
+        inverse = self._inverse[:, :n_effects]
+        through_periods = self._design_on_periods @ inverse
+        influence = []
+        for block, residuals in self._weighted_residuals(outcome, slopes, period_effects):
+            # The residuals sum to zero in each group, so the regressors need no demeaning here.
+            scores, period_scores = block.group_sums(residuals)
+            influence.append(scores @ inverse - period_scores @ through_periods)
+        return slopes[:n_effects], np.vstack(influence).T
+
+    def _solve(self, outcome: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficients of all the regressors, and the period effects."""
+        n_periods, n_regressors = self._design_on_periods.shape
+        slopes = np.zeros(n_regressors)
+        period_effects = np.zeros(n_periods)
+        for _ in range(2):  # The second pass removes the rounding error of the normal equations.
+            sums = np.zeros(n_regressors)
+            period_sums = np.zeros(n_periods)
+            for block, residuals in self._weighted_residuals(outcome, slopes, period_effects):
+                sums += block.design.T @ residuals
+                period_sums += np.bincount(block.period, residuals, n_periods)
+            step = self._inverse @ (sums - self._design_on_periods.T @ period_sums)
+            slopes += step
+            period_effects += self._periods.solve(period_sums) - self._design_on_periods @ step
+        return slopes, period_effects
+
+    def _weighted_residuals(
+        self, outcome: Floats, slopes: Floats, period_effects: Floats
+    ) -> Iterator[tuple[Block, Floats]]:
+        """Yield each block, with its residuals at these coefficients times its weights."""
+        ends = np.cumsum([len(block.rows) for block in self._blocks])
+        for block, values in zip(self._blocks, np.split(outcome, ends[:-1]), strict=True):
+            fitted = block.design @ slopes + period_effects[block.period]
+            # Demeaning the outcome first keeps a large level from rounding away the fitted values.
+            yield block, block.weights * block.demean(block.demean(values) - fitted)
 
 
 def small_sample_factor(n_clusters: int, nobs: int, rank: int) -> float:

@@ -159,13 +159,14 @@ def interact(
     return sparse.hstack(blocks, format="csr")
 
 
-def lagged(panel: Panel, values: Array, rows: Ints, lags: Ints) -> sparse.csr_matrix:
-    """Return the `lags` of an indicator or a count as columns, at `rows`. Missing lags are 0."""
+def lagged(panel: Panel, values: Array, lags: Ints) -> sparse.csr_matrix:
+    """Return the `lags` of an indicator or a count in the panel, as columns. Missing lags are 0."""
     nonzero = values.nonzero()[0]
     later = panel.shift(nonzero, lags)
-    columns, sources = (found := later >= 0).nonzero()
+    found = later >= 0
+    columns, sources = found.nonzero()
     entries = values[nonzero[sources]].astype(float), (later[found], columns)
-    return sparse.csr_matrix(entries, (len(values), len(lags)))[rows]
+    return sparse.csr_matrix(entries, (len(values), len(lags)))
 
 
 def other_passes(dataset: Dataset) -> list[Array]:
@@ -179,23 +180,25 @@ def every_lag(panel: Panel) -> Ints:
     """Return the lags from 0 to the length of the longest unit's record."""
     starts = np.flatnonzero(np.diff(panel.unit, prepend=-1))
     lengths = np.maximum.reduceat(panel.clock, starts) - panel.clock[starts]
-    return np.arange(min(lengths.max(), MAX_PERIODS) + 1)
+    return np.arange(min(int(lengths.max()), MAX_PERIODS) + 1)
 
 
-def with_other_kinds(
-    design: sparse.csr_matrix, dataset: Dataset, rows: Ints, lags: Ints
-) -> sparse.csr_matrix:
-    """Add the lags of other kinds' passes to the `design` of some `rows`."""
+def other_kinds(dataset: Dataset, rows: Ints, lags: Ints) -> sparse.csr_matrix:
+    """Return the `lags` of other kinds' passes, with a row for each row of the panel.
+
+    A column is left out if it is zero in all of `rows`, which are those of the regression.
+    """
     panel = dataset.panel
-    if not (passes := other_passes(dataset)):
-        return design
-    in_sample = (np.bincount(panel.unit[rows], minlength=panel.n_units) > 0)[panel.unit]
-    blocks = [lagged(panel, each * in_sample, rows, lags) for each in passes]
-    controls = sparse.hstack(blocks, format="csr")
-    controls = controls[:, np.unique(controls.indices)]
+    used = np.bincount(rows, minlength=len(panel.unit)) > 0
+    in_sample = (np.bincount(panel.unit[used], minlength=panel.n_units) > 0)[panel.unit]
+    columns = []
+    for passes in other_passes(dataset):
+        every = lagged(panel, passes * in_sample, lags)
+        columns.append(every[:, every.T @ used > 0])
+    controls = sparse.hstack(columns, format="csr")
     if controls.shape[1] > MAX_REGRESSORS:
         raise DataError(
             f"The lags of the other kinds' passes would add {controls.shape[1]:,} regressors, and "
             f"the limit is {MAX_REGRESSORS:,}. Use fewer kinds or longer periods, or DynamicRD."
         )
-    return sparse.hstack([design, controls], format="csr")
+    return controls

@@ -65,7 +65,9 @@ class _CohortFit:
         return self.passes + self.failures
 
 
-def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, follow_up: int) -> RegressionOutput:
+def stack(
+    dataset: Dataset, terms: VoteTerms, horizons: Ints, follow_up: int, clusters: Ints
+) -> RegressionOutput:
     """Estimate each cohort's effects at the event times `horizons`, and average them by size.
 
     A comparison unit must stay untreated for `follow_up` periods after its vote. A unit can be in
@@ -74,7 +76,7 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, follow_up: int) ->
     """
     n = len(horizons)
     cohorts = [
-        _fit_cohort(dataset, terms, horizons, *votes)
+        _fit_cohort(dataset, terms, horizons, clusters, *votes)
         for votes in _cohort_votes(dataset, terms, follow_up)
     ]
     estimate = np.concatenate([cohort.params for cohort in cohorts])
@@ -91,14 +93,15 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, follow_up: int) ->
         (weight[kept], (time_index[kept], np.arange(kept.sum()))), (n, kept.sum())
     )
     influence = sparse.vstack([cohort.influence for cohort in cohorts], format="csr")
-    cell_cov = inference.floor_variances(inference.covariance(influence), dataset.resolution)
+    by_cluster = inference.sum_by_cluster(influence, clusters)
+    cell_cov = inference.floor_variances(inference.covariance(by_cluster), dataset.resolution)
     se = np.full(len(kept), np.nan)
     se[kept] = np.sqrt(cell_cov.diagonal())
     periods = dataset.panel.period.values[[cohort.period for cohort in cohorts]]
     df = np.full(len(kept), np.nan)
     # Each row's stored entries are one block of the sparse matrix's data.
     df[kept] = inference.satterthwaite_df(
-        influence.data[None], influence.indptr[:-1].clip(max=influence.nnz - 1)
+        by_cluster.data[None], by_cluster.indptr[:-1].clip(max=by_cluster.nnz - 1)
     )[0]
     columns: dict[str, Array] = {"estimate": estimate, "se": se, "df": df, "nobs": size}
     columns |= {"weight": weight, "skipped": skipped}
@@ -113,9 +116,15 @@ def stack(dataset: Dataset, terms: VoteTerms, horizons: Ints, follow_up: int) ->
         rows=np.concatenate([cohort.rows for cohort in cohorts]),
         n_unknown=sum(cohort.n_unknown for cohort in cohorts),
     )
-    sizes = [CohortSize(each.passes, each.failures) for each in cohorts if each.influence.shape[0]]
-    cell_df = inference.deviation_df(influence, time_index[kept])
-    return RegressionOutput(horizons, averaged, (), sizes, cells, cell_cov, cell_df)
+    estimated = [cohort for cohort in cohorts if cohort.influence.shape[0]]
+    sizes = [CohortSize(each.passes, each.failures) for each in estimated]
+    fewest_clusters = min(
+        len(np.unique(clusters[dataset.panel.unit[each.rows]])) for each in estimated
+    )
+    cell_df = inference.deviation_df(by_cluster, time_index[kept])
+    return RegressionOutput(
+        horizons, averaged, (), sizes, cells, cell_cov, cell_df, fewest_clusters
+    )
 
 
 def studied(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Ints:
@@ -127,7 +136,13 @@ def studied(dataset: Dataset, terms: VoteTerms, design: RegressionDesign) -> Int
 
 
 def _fit_cohort(
-    dataset: Dataset, terms: VoteTerms, horizons: Ints, period: int, passes: Ints, failures: Ints
+    dataset: Dataset,
+    terms: VoteTerms,
+    horizons: Ints,
+    clusters: Ints,
+    period: int,
+    passes: Ints,
+    failures: Ints,
 ) -> _CohortFit:
     """Fit the one-step regression to the units whose votes are in rows `passes` and `failures`."""
     panel, members = dataset.panel, np.append(passes, failures)
@@ -140,7 +155,8 @@ def _fit_cohort(
         if not (len(passes) and len(failures)):
             raise NotEstimable("the cohort has no pass, or no failure that stays untreated")
         own = np.isin(terms.rows, members)
-        fit = one_step(dataset, terms.among(units[panel.unit[terms.rows]], own), horizons, units)
+        own_terms = terms.among(units[panel.unit[terms.rows]], own)
+        fit = one_step(dataset, own_terms, horizons, units, clusters)
     except NotEstimable as reason:
         params, influence = np.full(len(horizons), np.nan), sparse.csr_matrix((0, panel.n_units))
         return _CohortFit(*facts, params, influence, passes[:0], 0, str(reason))

@@ -46,6 +46,10 @@ def indexed_estimates(fit: Fit) -> IndexedEstimates:
     if influence.cohorts is None:  # A regression has one influence function for each unit.
         units = _unit_labels(panel, influence.observations)
         index = InfluenceIndex(units, np.full(len(units), "", object), units, None)
+        if influence.clusters is not None:
+            codes = influence.clusters[influence.observations]
+            labels = cast(Array, influence.cluster_labels)[codes]
+            index = replace(index, cluster=labels, cluster_name=influence.cluster_name)
         return IndexedEstimates(estimates, index, dataset)
     units, periods = _row_labels(panel, dataset.votes.rows[influence.observations])
     observations = InfluenceIndex(units, periods, None, None)

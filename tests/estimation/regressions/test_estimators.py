@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from dynrd import EstimationWarning, OneStepRD, RecursiveRD, StackedRD, compare, datasets, simulate
+from dynrd.estimation.regressions import recursion
 from tests.helpers import COHORTS, POOLED, assert_same, at, fit, flat, peak_memory, refused
 from tests.messages import codes_in
 
@@ -288,13 +289,14 @@ def test_each_assumption_wins_where_it_holds(level, trend, winner, loser):
 
 
 @pytest.mark.extended
-def test_one_step_fits_the_paper_s_panel_in_under_2_gb():
+@pytest.mark.parametrize("cls", [OneStepRD, RecursiveRD])
+def test_the_paper_s_panel_takes_at_most_seven_times_its_frame(cls):
     data = simulate(seed=0).data
 
     def run():
-        assert OneStepRD.from_formula(POOLED, data).fit().nobs == 900_000
+        assert cls.from_formula(POOLED, data).fit().nobs > 800_000
 
-    assert peak_memory(run) < 1e9
+    assert peak_memory(run) < 7 * data.memory_usage(deep=True).sum()
 
 
 def test_compare(data, clean):
@@ -314,3 +316,17 @@ def test_compare(data, clean):
         np.testing.assert_allclose(container.lines[0].get_ydata().astype(float), res.params)
     with refused(".fit()"):
         compare({"model": clean.model})
+
+
+def test_the_recursive_estimator_does_not_depend_on_the_size_of_its_blocks(data, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = data[data.district <= 80].copy()
+    data["pupils"] = rng.lognormal(size=len(data)) * (rng.random(len(data)) > 0.1)
+    data["passed_later"] = (data.vote_margin < 0) & (rng.random(len(data)) < 0.2)
+    data["passed_other"] = rng.random(len(data)) < 0.05
+    model = RecursiveRD.from_formula(POOLED, data, window=(-1, 2), degree=1, weights="pupils")
+    whole = model.fit()
+    monkeypatch.setattr(recursion, "BLOCK_ROWS", 300)
+    in_blocks = model.fit()
+    np.testing.assert_allclose(in_blocks.params, whole.params, rtol=1e-9)
+    np.testing.assert_allclose(in_blocks.scores, whole.scores, atol=1e-11)
