@@ -77,6 +77,9 @@ FITS = {
     "one step": lambda data: OneStepRD.from_formula(
         POOLED, data, window=(0, 1), weights="size"
     ).fit(),
+    "one step, by state": lambda data: OneStepRD.from_formula(POOLED, data, window=(0, 1)).fit(
+        cov_kwds={"groups": "state"}
+    ),
 }
 
 
@@ -88,8 +91,11 @@ def test_a_permutation_is_a_fit_of_the_merged_frame(ragged, drawn, name):
     series = data[["district", "year", "price"]].rename(columns={"district": "donor"})
     data = data.drop(columns="price").assign(donor=data["district"].map(donors))
     expected = FITS[name](data.merge(series, how="left"))
-    np.testing.assert_allclose(found.loc[expected.params.index, "estimate"], expected.params, 1e-6)
-    np.testing.assert_allclose(found.loc[expected.params.index, "se"], expected.bse, 1e-6)
+    columns = ["estimate", "se", "pvalue"]
+    found = found.loc[expected.params.index, columns]
+    np.testing.assert_allclose(found, expected.summary_frame()[columns], 1e-6)
+    if name.endswith("by state"):
+        assert pairs(ragged, drawn[0], "state")["own"].is_unique
 
 
 def test_a_balanced_panel_is_shuffled_as_in_every_release(drawn):

@@ -14,7 +14,7 @@ from dynrd.core.arrays import Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import RegressionDesign
-from dynrd.core.panel import Dataset
+from dynrd.core.panel import Dataset, Labels
 from dynrd.core.records import InfluenceFunctions
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.formula.parser import parse
@@ -88,11 +88,12 @@ class RegressionRefit:
 
     kind: str
     design: RegressionDesign
+    clusters: Labels | None
 
     def __call__(self, dataset: Dataset) -> RefitEstimates:
         """Estimate the effects on the outcome of `dataset`."""
-        record = regressions.record_of(self.kind, dataset, self.design, False)
-        influence = cast(InfluenceFunctions, record.influence).values
+        record = regressions.record_of(self.kind, dataset, self.design, False, self.clusters)
+        influence = regressions.influence_by_cluster(cast(InfluenceFunctions, record.influence))
         return RefitEstimates(
             record.horizons, record.params, record.cov, influence, record.text.diagnostics
         )
@@ -168,7 +169,8 @@ def permutation_task(
             )
         refit, wanted = DynamicRefit(context.plan), context.votes
     else:
-        refit = RegressionRefit(fit.kind, cast(RegressionDesign, fit.design))
+        design = cast(RegressionDesign, fit.design)
+        refit = RegressionRefit(fit.kind, design, regressions.clusters_of(fit.record))
         wanted = np.ones(len(context.votes), dtype=bool)
     outcome_terms = read_outcome_terms(dataset, formula, wanted, reader, environment)
     blocks = permutation_blocks(context, outcome_terms.known)

@@ -18,7 +18,8 @@ from dynrd.core.panel import Labels, Panel
 from dynrd.core.wording import count
 from dynrd.diagnostics.fits.precision import check_unclustered_copies
 from dynrd.diagnostics.postestimation.permutations import split_clusters
-from dynrd.postestimation.context import PostEstimationContext
+from dynrd.fitting.regressions import clusters_of
+from dynrd.postestimation.context import DynamicContext, PostEstimationContext
 
 MIN_GROUP = 15
 """The fewest blocks in a group. Smaller groups would match the periods better, but a group's mean
@@ -115,12 +116,15 @@ def _clusters(context: PostEstimationContext) -> tuple[str | None, Ints]:
     """Return the name of the fit's clusters, and the code of each unit's cluster.
 
     If the fit has no clusters other than its units, or if a unit is in several clusters, the name
-    is None and each unit is a cluster by itself. So is any unit without a usable vote.
+    is None and each unit is a cluster by itself. In a dynamic RD, so is any unit without a
+    usable vote.
     """
     panel, influence = context.dataset.panel, context.record.influence
     name, singletons = influence.cluster_name if influence else None, -1 - np.arange(panel.n_units)
     if name in (None, panel.unit_name):
         return None, singletons
+    if not isinstance(context, DynamicContext):  # A regression has a cluster for every unit.
+        return name, cast(Labels, clusters_of(context.record)).codes
     study, clusters = context.plan.study, singletons.copy()
     usable = study.usable(study.rows).any(axis=0)
     units = panel.unit[study.rows[usable]]
