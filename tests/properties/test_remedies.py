@@ -83,8 +83,12 @@ def a_post_treatment_subgroup(case):
         return lambda *_: case.res.by(term)
 
     broken = call("I(spending > 2)")
-    # If the term also parts winners from losers, no group can be fitted and the error says why.
-    words = "post-treatment" if record_call(broken).value is not None else "predetermined"
+    recorded = record_call(broken)
+    words = "post-treatment"
+    # If the term also parts winners from losers, no group can be fitted. The error then names that
+    # cause or, if the cohorts are only too small, quotes the diagnostic.
+    if recorded.value is None:
+        words = "predetermined" if "predetermined" in recorded.text else "If the vote affects it"
     return broken, words, call("I(lag(spending, 3) > 1)")
 
 
