@@ -172,14 +172,6 @@ class SummaryText:
     notes: tuple[str, ...]
     diagnostics: tuple[Diagnostic, ...]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore a pickle. Version 0.4 pickled these, with no description, in `Heterogeneity`."""
-        vars(self).update(state)
-        if "description" not in state:
-            described, facts = split_facts(self.facts)
-            period = _PERIOD_NOUNS.get(described.get("step", ""), "period")
-            vars(self).update(description=FitDescription(period=period, **described), facts=facts)
-
     @property
     def group(self) -> str | None:
         """The subgroup of votes that the fit is limited to by ``by``, if any."""
@@ -378,6 +370,18 @@ class Fit:
     design: Design | RegressionDesign
     dataset: Dataset | None
     record: Record
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. Version 0.4 pickled a fit with no description in `Heterogeneity`."""
+        vars(self).update(state)
+        if "description" in vars(self.record.text):
+            return
+        described, facts = split_facts(self.record.text.facts)
+        if self.dataset is not None:
+            described["period"] = period_noun(described["step"], self.dataset.panel.period.values)
+            described["covariates"] = self.dataset.names.covariate_terms
+        description = FitDescription(**described)
+        vars(self)["record"] = self.record.with_text(description=description, facts=facts)
 
     @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:

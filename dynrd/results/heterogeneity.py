@@ -12,17 +12,18 @@ import pandas as pd
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
-from dynrd.core.wording import listed, quote, tau_names
+from dynrd.core.wording import quote, tau_names
 from dynrd.data import contrasts
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.figures.effect_curve import EffectCurve, effect_against_term
+from dynrd.output.tables.cells import Cell, Name, joined, phrase
 from dynrd.output.tables.formats import Summarized, Summary
 from dynrd.output.tables.style import Stars
 from dynrd.postestimation.effects.heterogeneity import LinearEffect
 from dynrd.postestimation.effects.term_values import find_term
 from dynrd.postestimation.hypotheses import TestResult
-from dynrd.results.comparison import Comparison
+from dynrd.results.comparison import Comparison, UserRows
 from dynrd.results.estimates import EventStudyEstimates
 from dynrd.results.registry import restore
 
@@ -158,6 +159,9 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         digits: int | None = None,
         stars: Stars = False,
         labels: Mapping[Any, str] | None = None,
+        *,
+        statistic: str = "se",
+        rows: UserRows = None,
     ) -> Summary:
         """Return a table in the style of a journal, with the joint test in its notes.
 
@@ -166,7 +170,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
 
         Parameters
         ----------
-        digits, stars : optional
+        digits, stars, statistic, rows : optional
             As in `Comparison.summary`.
         labels : dict, optional
             New names for any term, row, column or outcome, such as ``{"lag(pupils)":
@@ -187,19 +191,19 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
             columns[name] = restore(replace(study, outcome=fit.outcome, record=record))
         headings = {term: _heading(term, names) for term in self}
         defaults = headings | {"Average effect": "Average"}
-        table = Comparison(columns).summary(digits, stars, defaults | labels)
+        table = Comparison(columns).summary(
+            digits, stars, defaults | labels, statistic=statistic, rows=rows
+        )
         table.tables[0].title = "Effect heterogeneity by event time"
         notes = [*table.notes_without_diagnostics, *self._notes(names), *fit.record.text.notes]
         diagnostics = [_with_renamed_terms(each, names) for each in self.diagnostics]
         return Summary(table.tables, notes, diagnostics)
 
-    def _notes(self, names: Mapping[str, str]) -> list[str]:
+    def _notes(self, names: Mapping[str, str]) -> list[Cell]:
         """Return the notes on the joint test and on the last column, with the terms' `names`."""
-        terms = listed([_renamed(term, names) for term in self._effect.terms.design.factors])
-        notes = [
-            "The last column averages the fitted effect over the votes inside the bandwidth, each "
-            f"at its own {terms}."
-        ]
+        terms = [Name(_renamed(term, names)) for term in self._effect.terms.design.factors]
+        start = "The last column averages the fitted effect over the votes inside the bandwidth"
+        notes: list[Cell] = [phrase(start, ", each at its own ", joined(terms, last=" and "), ".")]
         if (self._effect.fit.record.horizons >= 0).any():
             notes.append(f"Joint test that all average slopes are zero: {self.test().outcome}.")
         return notes
@@ -273,6 +277,6 @@ def _with_renamed_terms(diagnostic: Diagnostic, names: Mapping[str, str]) -> Dia
     """Relabel the terms that a message names, but not ordinary words that are spelled the same."""
     message = diagnostic.message
     for term in names:
-        for phrase in ("'{}'", "slope on {}. ", " of {} has "):
-            message = message.replace(phrase.format(term), phrase.format(_renamed(term, names)))
+        for pattern in ("'{}'", "slope on {}. ", " of {} has "):
+            message = message.replace(pattern.format(term), pattern.format(_renamed(term, names)))
     return replace(diagnostic, message=message)

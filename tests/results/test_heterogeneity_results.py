@@ -210,7 +210,7 @@ def test_the_summary_shows_each_slope_and_the_test(het):
     assert table.data[1][1:-1] == [f"{het[term].params.iloc[0]:.4f}" for term in het]
     assert table.data[2][1:-1] == [f"({het[term].bse.iloc[0]:.4f})" for term in het]
     assert het.test().outcome in flat(summary)
-    assert "Slope on region = north" in table.names
+    assert "Slope on region = north" in summary.as_csv().splitlines()[1]
     assert summary.as_latex().count(r"\toprule") == 1
 
 
@@ -221,6 +221,9 @@ def test_the_summary_takes_digits_stars_and_labels(het):
     assert "Income" in text.split("Election year")[0]
     assert "its own Income and C(region)" in text
     assert "House price" in text
+    text = flat(het.summary(digits=2, statistic="ci", rows={"Trimmed": "No"}))
+    assert "[{:.2f}, {:.2f}]".format(*het["z"].conf_int().iloc[0]) in text
+    assert "Trimmed No No" in text
     with refused("not in the table"):
         het.summary(labels={"income": "Income"})
 

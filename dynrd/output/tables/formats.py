@@ -73,11 +73,6 @@ class Table(SimpleTable):
         rows = (self._header, *self._rows, *self._footer)
         return [self._title, *(cell for row in rows for cell in row)]
 
-    @property
-    def names(self) -> list[str]:
-        """The column headings."""
-        return list(map(str, self._header))
-
     def with_cells(self, change: Callable[[Cell], Cell]) -> "Table":
         """Return a copy in which `change` is applied to each of `cells`."""
         header = list(map(change, self._header))

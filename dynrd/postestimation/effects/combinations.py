@@ -30,8 +30,6 @@ from dynrd.diagnostics.fits.denominators import check_ratio, has_weak_ratio
 from dynrd.inference import Estimates
 from dynrd.postestimation.effects import matching
 
-KIND = traits.COMBINATION.kind
-
 
 def difference(one: Fit, other: Fit) -> Fit:
     """Subtract the effects of `other` from those of `one`, at the event times that both have."""
@@ -183,4 +181,6 @@ def _combined(
         use_t=any(fit.record.use_t for fit in fits),
         observations=observations,
     )
-    return replace(fits[0], kind=KIND, formula=None, outcome=words.outcome, record=record)
+    return replace(
+        fits[0], kind=traits.COMBINATION.kind, formula=None, outcome=words.outcome, record=record
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -10,16 +10,14 @@ from dynrd import inference
 from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
-from dynrd.core.legacy import split_facts
 from dynrd.core.records import (
     Fit,
-    FitDescription,
     InfluenceFunctions,
     InfluenceIndex,
     Record,
-    period_noun,
 )
 from dynrd.core.skip_reasons import explain
+from dynrd.core.traits import COMBINATION
 from dynrd.data.formula.effect_terms import TermDesign, agree
 from dynrd.diagnostics.postestimation.heterogeneity import (
     SIMPLER_TERMS,
@@ -34,7 +32,7 @@ from dynrd.estimation.local_polynomial.interacted_fit import Terms
 from dynrd.fitting.dynamic import influence_of, inside_bandwidth, reported_event_time
 from dynrd.inference import Estimates
 from dynrd.postestimation.context import PostEstimationContext
-from dynrd.postestimation.effects import combinations, matching
+from dynrd.postestimation.effects import matching
 from dynrd.postestimation.effects.term_values import TermPoint, TermSample
 
 _ASSUMPTIONS = (
@@ -59,11 +57,6 @@ class LinearEffect:
     fit: Fit
     coefficients: list[Estimates]
     terms: TermSample
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "description" not in vars(self.fit.record.text):
-            vars(self)["fit"] = _with_description(self.fit)
 
     def slope(self, name: str) -> Fit:
         """Return the slope on one column as an event study."""
@@ -190,7 +183,7 @@ def _labeled(
     coefficients = [stacked[rows] for rows in blocks]
     fit = replace(
         context.fit,
-        kind=combinations.KIND,
+        kind=COMBINATION.kind,
         formula=None,
         record=_record(context, run, coefficients[0], observations),
     )
@@ -230,20 +223,6 @@ def _record(
         use_t=context.record.use_t,
         observations=observations,
     )
-
-
-def _with_description(fit: Fit) -> Fit:
-    """Complete a fit that version 0.4 pickled, which named its variables only in its header."""
-    described, facts = split_facts(fit.record.text.facts)
-    periods = np.array([])
-    if fit.dataset is not None:
-        periods = fit.dataset.panel.period.values
-        described["step"] = fit.dataset.panel.step
-        if "covariates" in described:  # The header names only the first four.
-            described["covariates"] = fit.dataset.names.covariate_terms
-    period = period_noun(described.get("step", ""), periods)
-    description = FitDescription(time=fit.time, period=period, **described)
-    return replace(fit, record=fit.record.with_text(description=description, facts=facts))
 
 
 def _with_estimates(fit: Fit, found: Estimates) -> Fit:
