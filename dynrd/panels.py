@@ -81,6 +81,7 @@ class Ballots:
     Formulas, ``subset=``, ``weights=``, clusters and analyses can name the columns of both tables.
     A column of the votes whose name the outcomes also use gets the suffix ``_vote``. The columns
     that `build_panel` adds, such as ``held_other``, can be named too, unless a table has its own.
+    As in `build_panel`, outcomes' dates become the first day of their period.
 
     A mask or an array follows the rows of the outcomes. A vote in a period for which its unit has
     no such row takes its value of ``subset=`` and its cluster from the unit's other rows, if those

@@ -21,12 +21,6 @@ from dynrd.core.wording import SHOWN, quote, some
 SIDES = ("untreated", "treated")
 """The order in which every pair of sides is kept."""
 
-N_OTHER_VOTES, LATER_OWN, LATER_OTHER = "n_other_votes", "passed_later_own", "passed_later_other"
-"""The columns that ``build_panel(subset=)`` adds to its indicators, for the models to read."""
-
-HELD_PREFIX, PASSED_PREFIX, LATER_PREFIX = "n_held_", "n_passed_", "n_later_"
-"""The columns of ``build_panel(kind=)`` are named by these prefixes, followed by the kind."""
-
 CHANCE = 1e-6
 """A pattern of rows that is less likely than this to arise by chance is taken to be systematic."""
 
@@ -279,19 +273,19 @@ class Dataset:
     passed_later
         Whether another vote passed later in the period than the one that the row holds.
     coverage
-        With ``covered``, two rows: the number of periods since the first period whose votes are on
-        record, and the number until the last. One of them is negative outside that span.
+        With ``covered``, two rows: the number of periods since the start of the unit's stretch of
+        periods on record, and the number until its end. One is negative outside such a stretch.
     passed_other
         Whether a vote of another kind passed in the period, and not after the studied one.
     row_weights
         The weights of the one-step, recursive and stacked estimators.
     listed_votes
-        Whether `build_panel` found a vote of any kind, with or without a tally.
+        Whether the list of votes has a question of any kind, with or without a tally.
     passed_later_own, passed_later_other
         Whether `passed_later` stands for a pass of the studied kind, and for one of another kind.
         Both are None unless another kind ever passed later in a period.
     kinds
-        The counts of ``build_panel(kind=)``.
+        The other questions, counted by kind.
     """
 
     names: Names

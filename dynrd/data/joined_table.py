@@ -184,7 +184,7 @@ class Join:
         n_moved = min(np.count_nonzero(agreement < 0), np.count_nonzero(agreement > 0))
         if n_moved:
             raise DataError(
-                f"The running variable {name} puts {count(int(n_moved), 'vote')} on the other side of "
-                f"the cutoff than the ballots' {self.running!r} does. Write {self.running} after "
-                "the '|', or pass cutoff= on the scale of your term."
+                f"The running variable {name} puts {count(int(n_moved), 'vote')} on the other "
+                f"side of the cutoff than the ballots' {self.running!r} does. Write {self.running} "
+                "after the '|', or pass cutoff= on the scale of your term."
             )

@@ -311,12 +311,13 @@ class Reader:
         in every row too, so data is refused only if most of a unit's rows are not consecutive.
         """
         if dataset.held.all() and self.grid.consecutive < 0.5:
+            causes = " ".join(as_sentences(dataset.diagnostics))
             raise DataError(
                 "The data has only vote rows, so a later outcome exists only where a unit voted "
                 "again, and the other votes would count as having a missing outcome. Add a row for "
                 "each period without a vote, by joining the list to a table of outcomes with "
                 "ballots= or build_panel. For the static RD alone, use DynamicRD with "
-                f"window=(0, 0) and lookback=0. {' '.join(as_sentences(dataset.diagnostics))}".strip()
+                f"window=(0, 0) and lookback=0. {causes}".strip()
             )
 
     def _read_as(self, role: str, read: Callable[[pd.Series], Array], column: pd.Series) -> Array:

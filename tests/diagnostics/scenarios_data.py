@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from dynrd import OneStepRD, build_panel, datasets, simulate
+from dynrd import Ballots, OneStepRD, build_panel, datasets, simulate
 from tests import processes
-from tests.benchmarks.ballots import crowded_ballots, school_panel
+from tests.benchmarks.ballots import KEYS, crowded_ballots, school_panel
 from tests.diagnostics.scenario import scenario
 from tests.helpers import POOLED, fit
 
@@ -183,7 +183,9 @@ def outcomes_after_the_record_of_votes(remedied):
 
 @scenario("gap-in-votes")
 def two_years_without_a_record_of_votes(remedied):
-    return regress(without_votes(9, 10), covered=(1, 8) if remedied else None)
+    data = without_votes(9, 10)
+    data["known"] = ~data.year.isin([9, 10])
+    return regress(data, covered="known" if remedied else None)
 
 
 @scenario("ambiguous-coverage")
@@ -339,3 +341,13 @@ def names_that_gain_a_period(remedied):
     renamed = (data["district"] % 10 == 0) & (data["year"] > data["year"].median())
     data["district"] = names if remedied else names.mask(renamed, names + ".")
     return fit(data, window=(0, 0))
+
+
+@scenario("altered-panel")
+def a_built_panel_without_one_of_its_columns(remedied):
+    outcomes, votes = crowded_ballots(0, (1, 1), 0.1, n=400)
+    options = {"formula": "y ~ passed | margin", "window": (0, 0), "lookback": 1, "method": "joint"}
+    if not remedied:
+        return fit(school_panel(outcomes, votes).drop(columns="passed_later"), **options)
+    listed = Ballots(votes, **KEYS, order="month", kind="kind")
+    return fit(outcomes, ballots=listed.select(kind="school"), **options)

@@ -16,7 +16,7 @@ from dynrd import DataError, DynamicRD, EstimationWarning, FormulaError
 from tests.properties import panels
 from tests.properties.lists import ANALYSES, CONFLICTS, COSTLY, MODELS, OPTIONS
 
-PARTS = {"outcome", "treatment", "covariates", "running", "cohort", "ballots", "holes"}
+PARTS = {"outcome", "treatment", "covariates", "running", "cohort", "votes", "holes"}
 """Settings for the formula, for `panels.draw`, and the share of rows and outcomes that are lost."""
 
 QUICK, SLOW_ROUNDS = 14, 6
@@ -95,7 +95,7 @@ class Case:
     def data(self):
         if self.frame is not None:
             return self.frame
-        data = panels.draw(self.seed, **self.settings.get("ballots", {}))
+        data = panels.draw(self.seed, **self.settings.get("votes", {}))
         holes = self.settings.get("holes", 0)
         outcomes = data[["price", "spending"]].mask(data.luck > 1 - holes)
         return data.assign(**outcomes)[data.luck >= holes]

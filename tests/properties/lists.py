@@ -15,10 +15,10 @@ MODELS = {
 }
 
 OPTIONS = {
-    "re-runs": {"ballots": {"keep": "first"}},
-    "kinds": {"ballots": {"keep": "first", "subset": "school"}},
+    "re-runs": {"votes": {"keep": "first"}},
+    "kinds": {"votes": {"keep": "first", "subset": "school"}},
     "counts by kind, and calendars": {
-        "ballots": {"keep": "first", "subset": "school", "kind": "purpose", "calendars": True}
+        "votes": {"keep": "first", "subset": "school", "kind": "purpose", "calendars": True}
     },
     "holes": {"holes": 0.03},
     "covariates": {"covariates": "income + C(region)"},
@@ -32,6 +32,7 @@ OPTIONS = {
     "lagged weights": {"weights": "lag(pupils)"},
     "subset": {"subset": "wanted"},
     "covered": {"covered": (2002, 2009)},
+    "covered rows": {"covered": "known"},
     "no placebos": {"window": (0, 2)},
     "fuzzy": {"treatment": "I(abs(approve - defies))", "fuzzy": True},
     "mismatches": {"treatment": "I(abs(approve - slip))", "mismatch": "drop"},
@@ -83,13 +84,14 @@ CONFLICTS = {
 NEUTRAL = {
     "equal weights": ({"weights": "seven"}, []),
     "equal weights as a term": ({"weights": "I(0 * income + 3)"}, []),
-    "no later pass": ({"passed_later": "zero"}, ["ballots"]),
-    "no other pass": ({"passed_other": "zero"}, ["ballots"]),
+    "no later pass": ({"passed_later": "zero"}, ["votes"]),
+    "no other pass": ({"passed_other": "zero"}, ["votes"]),
     "every vote": ({"subset": "one"}, []),
     "the votes that were held": ({"held": "held"}, []),
     "a column of one cutoff": ({"cutoff": "zero"}, []),
     "the usual keys": ({"unit": None, "time": None, "step": 1}, []),
     "the whole panel": ({"covered": (2001, 2010)}, ["absent"]),
+    "every row": ({"covered": "one"}, ["absent"]),
     # Without covered=, it would also admit the votes of the first `lookback` periods.
     "no absent row": ({"absent": "untreated", "covered": (2001, 2010)}, ["holes"]),
     "an empty donut": ({"donut": 1e-12}, []),
@@ -159,6 +161,7 @@ REFUSALS = {
 EXEMPT = {
     "report": "It only calls the listed analyses, and test_report.py runs it on every case.",
     "plot_panel": "It draws the data and estimates nothing. Every case's report includes it.",
+    "ballots": "Every case is also fitted from two tables, as a property of its own.",
     "eval_env": "It only says where names are looked up.",
     **dict.fromkeys(["save", "load", "remove_data"], "Saving is a property of its own."),
     **dict.fromkeys(

@@ -16,6 +16,15 @@ def draw(seed, keep="best", subset=None, kind=None, calendars=False):
 
     With `kind`, there are three. With `calendars`, the votes are placed by their dates.
     """
+    rows, votes, rng = draw_votes(seed, keep, subset, kind)
+    keys = {"unit": "district", "time": "year", "running": "margin", "treatment": "approve"}
+    build = _build_from_dates if calendars else functools.partial(build_panel, order="month")
+    panel = build(rows, votes, **keys, keep=keep, subset=subset, kind=kind)
+    return _with_columns(panel, votes, rng)
+
+
+def draw_votes(seed, keep, subset, kind):
+    """Give the rows of a panel, its votes, which carry their rows' labels, and the generator."""
     rng = np.random.default_rng(seed)
     n_units = int(rng.integers(170, 230))
     unit, year = np.arange(n_units).repeat(len(YEARS)), np.tile(YEARS, n_units)
@@ -34,10 +43,13 @@ def draw(seed, keep="best", subset=None, kind=None, calendars=False):
         votes += [ballots(True, 0.15, month=3, school=0, purpose="pool")]
     if kind:
         votes += [ballots(True, 0.1, month=month, school=0, purpose="buses") for month in (3, 9)]
-    keys = {"unit": "district", "time": "year", "running": "margin", "treatment": "approve"}
-    build = _build_from_dates if calendars else functools.partial(build_panel, order="month")
-    panel = build(rows, pd.concat(votes), **keys, keep=keep, subset=subset, kind=kind)
-    return _with_columns(panel, pd.concat(votes), rng)
+    return rows, pd.concat(votes), rng
+
+
+def from_the_votes(panel):
+    """Name the columns that a drawn panel has from its list of votes."""
+    own = "margin|approve|amount|month|school|purpose|day|held.*|passed_.*|n_.*"
+    return panel.columns[panel.columns.str.fullmatch(own)]
 
 
 def _build_from_dates(rows, votes, **options):
@@ -80,6 +92,7 @@ def _with_columns(panel, votes, rng):
         defies=held * flags(0.1),
         slip=held * flags(0.015),
         luck=rng.random(n),
+        known=(unit % 4 > 0) | (panel.year != 2001 + unit % 9),
         zero=0,
         one=1,
         seven=7.0,

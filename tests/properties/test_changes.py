@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynrd import EventStudyResults
+from dynrd import Ballots, EventStudyResults
 from tests.helpers import assert_same
+from tests.properties import panels
 from tests.properties.cases import assert_alike, assert_analyses_alike, clash, takes
 from tests.properties.lists import NEUTRAL, READS_MORE
 
@@ -29,7 +30,7 @@ def test_rows_that_no_studied_vote_reads_change_nothing(case):
     added[["price", "spending"]] *= np.nan if case.model == "one-step" else 3
     added = added.assign(again=1, beside=1)
     flags = {}
-    if "ballots" not in case.settings:
+    if "votes" not in case.settings:
         flags = {"passed_later": "zero", "passed_other": "zero"}
         flags = {name: case.settings.get(name, column) for name, column in flags.items()}
         if case.settings.get("estimand") == "hsu-shen":  # It refuses any pass of another kind.
@@ -60,10 +61,10 @@ def test_one_studied_vote_changes_little(case):
         column = case.settings.get(option, option)
         flagged = data.assign(**{column: np.where(is_it, 1, data.get(column, 0))})
         changes[option] = case.but(flagged, **{option: column})
-    has_counts = "kind" in case.settings.get("ballots", {})  # They must agree with the indicator.
+    has_counts = "kind" in case.settings.get("votes", {})  # They must agree with the indicator.
     if has_counts or clash([case.model, *({"hsu-shen"} & set(case.options)), "other passes"]):
         del changes["passed_other"]
-    if case.model == "recursive" and not {"ballots", "passed_later"} & set(case.settings):
+    if case.model == "recursive" and not {"votes", "passed_later"} & set(case.settings):
         del changes["passed_later"]  # With the first, it starts to estimate pi[0], which is noisy.
     for name, changed in changes.items():
         moved = (changed.res.params - case.res.params).abs() / case.res.bse
@@ -89,6 +90,37 @@ def test_options_that_say_nothing_new_change_nothing(case):
             found.pop(name, None)  # It refuses the option, whatever the data.
         del found["per"]  # Only a fuzzy fit adjusts the dose for covariates, like its take-up.
     assert_analyses_alike(found, case.analyses)
+
+
+@pytest.mark.extended
+def test_two_tables_give_what_the_built_panel_gives(case):
+    """The ballots replace the options that describe the votes, and the outcomes are shuffled."""
+    how = case.settings.get("votes", {})
+    votes = panels.draw_votes(case.seed, how.get("keep"), how.get("subset"), how.get("kind"))[1]
+    votes = votes[votes.index.isin(case.data.index)]
+    outcomes = case.data.drop(columns=panels.from_the_votes(case.data)).sample(
+        frac=1, random_state=0
+    )
+    changes = {"held": None, "passed_later": None, "passed_other": None}
+    if "held" in case.settings:
+        changes["running"] = "margin"
+    built = case.but(**changes)
+    keys = {"unit": "district", "time": "year", "order": "month", "treatment": "approve"}
+    if case.seed % 2:  # So many vote that the tallies give half the drawn margin, up to rounding.
+        yes = np.round((1 + votes["margin"]) * 2.0**49)
+        votes = votes.drop(columns="margin").assign(yes=yes, no=2.0**50 - yes)
+        ballots = Ballots(votes, **keys, yes="yes", no="no", kind=how.get("kind"))
+        running = built.settings.get("running", "margin")
+        changes["running"] = running.replace("margin", "I(2 * margin)")
+    else:
+        ballots = Ballots(votes, **keys, running="margin", kind=how.get("kind"))
+    if "subset" in how:
+        ballots = ballots.select(how["subset"])
+    joined = case.but(outcomes, **changes, ballots=ballots)
+    res = pickle.loads(pickle.dumps(joined.res))
+    assert_same(res, built.res, rtol=1e-6)
+    assert joined.recorded.codes == built.recorded.codes
+    assert_analyses_alike(joined.analyze(joined.res), built.analyses)
 
 
 def test_order_labels_and_scale_change_nothing(case):

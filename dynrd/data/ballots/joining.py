@@ -121,8 +121,8 @@ def match(
         raise _calendar_error(panel_times, vote_times, panel_type)
     if isinstance(vote_type, pd.PeriodDtype) and vote_type != panel_type:
         raise DataError(
-            f"The keys in {panel_times.name!r} cannot match: outcomes have {panel_type} and votes have "
-            f"{vote_type}. Give both the same periods, or give the votes their dates."
+            f"The keys in {panel_times.name!r} cannot match: outcomes have {panel_type} and "
+            f"votes have {vote_type}. Give both the same periods, or give the votes their dates."
         )
     kind = _frequency(panel_times, unit[: len(outcomes.keyed)], outcomes.keyed)
     both, in_periods = (panel_times, vote_times), isinstance(panel_type, pd.PeriodDtype)

@@ -146,8 +146,8 @@ class Questions:
             raise DataError("cutoff= goes with running=. With yes= and no=, pass threshold=.")
         if "margin" in self.votes.names:
             raise DataError(
-                'votes has a column "margin", which is the name of the margin that is computed from '
-                "the tallies. Rename it, or pass votes.drop(columns='margin')."
+                'votes has a column "margin", but the margin that is computed from the tallies '
+                "needs that name. Rename it, or pass votes.drop(columns='margin')."
             )
         self.margin, self.tied = read_tallies(
             self.votes, options.yes, options.no, options.threshold, options.passes

@@ -190,7 +190,8 @@ def _refuse_duplicates(source: Source, keys: Keys, panel: Panel, repeated: Ints)
             f"The data has {count(len(repeated), 'duplicate row')} for one unit and period: "
             f"{panel.describe(repeated)}. {advice}If these are several votes in one period, "
             f"pass them as ballots=, or keep one of each with build_panel. If "
-            f"{panel.unit_name!r} and {panel.period.name!r} are the wrong columns, pass unit= and time=."
+            f"{panel.unit_name!r} and {panel.period.name!r} are the wrong columns, pass unit= and "
+            "time=."
         )
 
 

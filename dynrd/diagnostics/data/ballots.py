@@ -182,8 +182,10 @@ def _check_missing_results(choice: Choice, for_model: bool) -> Diagnostic | None
     questions = choice.questions
     unknown = choice.others.unknown.copy()
     if for_model:
-        kept = choice.kept[choice.kept >= 0]
-        unknown[kept] = (questions.passed[kept] == UNKNOWN) & np.isnan(questions.margin[kept])
+        voted = choice.kept >= 0
+        kept = choice.kept[voted]
+        lacks_margin = np.isnan(questions.margin[choice.shown[voted]])
+        unknown[kept] = (questions.passed[kept] == UNKNOWN) & lacks_margin
     if not unknown.any():
         return None
     units = questions.votes.column(questions.units[0])

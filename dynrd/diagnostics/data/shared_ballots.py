@@ -20,8 +20,6 @@ from dynrd.diagnostics.data.jump_test import centered_margin, jump_statistics
 from dynrd.diagnostics.data.predetermined import outcomes_at
 from dynrd.estimation.collinearity import orthonormalize, standardize
 
-HELD = HELD_OTHER
-
 SIGNIFICANT = 3.5
 """A difference needs this ``|t|``, because four tests are made on every such fit."""
 
@@ -57,16 +55,16 @@ def check_other_questions(
     shared = reader.record.held_other
     if dataset.passed_other is None or dataset.kinds is not None:
         return ()
-    found = [check_crowded_ballots(reader, dataset, votes)]
+    found = [_check_crowded(reader, dataset, votes)]
     if shared is not None:
         found.append(check_shared_ballots(shared, dataset, votes, sides, groups, levels))
     return collect(*found)
 
 
-def check_crowded_ballots(reader: Reader, dataset: Dataset, votes: Bools) -> Diagnostic | None:
+def _check_crowded(reader: Reader, dataset: Dataset, votes: Bools) -> Diagnostic | None:
     """Check whether one indicator stands for several other questions, among the studied `votes`."""
     n_others = reader.record.n_others
-    if n_others is None or dataset.kinds is not None:
+    if n_others is None:
         return None
     n_crowded = int(np.count_nonzero(n_others[dataset.votes.rows[votes]] > 1))
     if not n_crowded:

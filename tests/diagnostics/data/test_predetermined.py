@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from dynrd import DynamicRD, OneStepRD
+from dynrd import DynamicRD, OneStepRD, datasets
 from tests import processes
-from tests.helpers import POOLED, RECOMMENDED, fit, flat
+from tests.helpers import POOLED, RECOMMENDED, at, fit, flat
 from tests.messages import MODELS, codes, codes_in, codes_of, raised
 
 MOVED, COPIES = "post-treatment", "unclustered-copies"
@@ -167,3 +167,11 @@ def test_a_stored_threshold_of_the_outcome_is_named(bond_panel):
     for formula in ("debt_service ~ passed + {} | margin", "debt_service ~ passed | margin + {}"):
         assert "'big'" in blamed(fit, bond_panel, formula.format("big"), window=(0, 1))
         assert MOVED not in codes(fit, bond_panel, formula.format("was_big"), window=(0, 1))
+
+
+def test_a_lagged_covariate_is_not_told_to_be_lagged():
+    data = datasets.load_referenda()
+    data["price"] += 10 * np.nan_to_num(at(data, "approve", 1))
+    res = fit(data, "price ~ approve + lag(price) | vote_margin", window=(0, 0))
+    (found,) = (each for each in res.diagnostics if each.code == MOVED)
+    assert "already lagged" in found.remedy and "lag(x)" not in found.remedy
