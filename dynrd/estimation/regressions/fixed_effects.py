@@ -66,18 +66,22 @@ class Block:
         the part that the groups' means explain is subtracted from the raw cross-products instead.
         """
         weights = np.array(self.weights)
-        periods = indicators(self.period, self._n_periods, weights)
-        raw = (self.design.T @ (sparse.diags(weights) @ self.design)).toarray()
-        sparse_sums, period_sums = self.group_sums(weights)
-        sums = sparse_sums.toarray()
-        means = sums / self._group_weights[:, None]
-        period_means = sparse.diags(1 / self._group_weights) @ period_sums
-        period_weights = sparse.diags(np.bincount(self.period, weights, self._n_periods))
+        weighted = self.design
+        if (weights != 1).any():
+            weighted = sparse.diags(weights) @ self.design
+        raw = (self.design.T @ weighted).toarray()
+        raw_by_period = (indicators(self.period, self._n_periods).T.tocsr() @ weighted).toarray()
+        raw_periods = sparse.diags(np.bincount(self.period, weights, self._n_periods))
+        # Sums that are divided by the root of the group's weight have that part as cross-product.
+        sums, period_sums = self.group_sums(
+            weights / np.sqrt(self._group_weights).repeat(self._lengths)
+        )
+        dense_sums = sums.toarray()
         return (
             raw.diagonal(),
-            raw - sums.T @ means,
-            (periods.T @ self.design).toarray() - period_sums.T @ means,
-            (period_weights - period_sums.T @ period_means).tocsr(),
+            raw - dense_sums.T @ dense_sums,
+            raw_by_period - period_sums.T @ dense_sums,
+            (raw_periods - period_sums.T @ period_sums).tocsr(),
         )
 
 
