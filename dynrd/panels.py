@@ -12,20 +12,21 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core import validate
-from dynrd.core.arrays import Bools
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.options import Layout
-from dynrd.core.wording import count, quote
-from dynrd.data.ballots.build import choose_without_outcomes, join_votes
-from dynrd.data.ballots.choosing import Choice
+from dynrd.core.wording import count
+from dynrd.data.ballots.build import (
+    choose_without_outcomes,
+    join_for_model,
+    join_votes,
+    time_column,
+)
 from dynrd.data.ballots.questions import Questions, VoteOptions
-from dynrd.data.columns.labels import read_labels
 from dynrd.data.columns.source import Source
 from dynrd.data.formula.parser import Formula
 from dynrd.data.joined_table import Join
-from dynrd.data.panel.keys import find_keys, one_name, unit_names
 from dynrd.data.reader import Reader
 from dynrd.diagnostics.data.ballots import check_choice, check_join
 from dynrd.diagnostics.raising import raise_warnings
@@ -203,19 +204,9 @@ class Ballots:
         -------
         statsmodels Summary
         """
-        questions = self._questions
-        choice, knows_periods = choose_without_outcomes(questions)
-        keyed = questions.keys.keyed
-        groups = []
-        if questions.options.kind is not None:
-            kinds = read_labels(questions.votes.column(questions.options.kind))
-            groups = [(str(label), kinds.codes == code) for code, label in enumerate(kinds.values)]
-            if (keyed & (kinds.codes < 0)).any():
-                groups.append(("No kind", keyed & (kinds.codes < 0)))
-        groups.append(("All", keyed))
-        if questions.is_selected:
-            groups.append(("Studied", questions.studied))
-        rows = [[label, *_counts(choice, members)] for label, members in groups]
+        choice, knows_periods = choose_without_outcomes(self._questions)
+        counts = choice.counts_by_kind()
+        rows = [[label, *(f"{n:,}" for n in numbers)] for label, numbers in counts]
         header = ["", "questions", "votes", "passes", "ties", "no margin"]
         note = "A unit has one vote in a period, however many questions it decides."
         if not knows_periods:
@@ -245,56 +236,16 @@ class Ballots:
             One for each diagnostic of the join.
         """
         source = Source(outcomes, "outcomes")
-        joined = join_votes(source, self._time_column(source, time), self._questions)
+        joined = join_votes(source, time_column(source, self._questions, time), self._questions)
         panel = joined.panel()
         raise_warnings(check_join(joined))
         return panel
 
-    def _time_column(self, outcomes: Source, given: Any) -> Hashable:
-        """Return the name of the outcomes' column of periods, which may be `given`."""
-        own = self._questions.options.time
-        if one_name(given) is None and own is None:
-            found = find_keys(outcomes, self._questions.units, None).time.name
-            if found not in outcomes.names:
-                raise DataError("The index's level of periods has no name. Give it one.")
-            return found
-        if given is not None and own is not None and given != own:
-            raise DataError(
-                f"time={given!r} contradicts the ballots, which are joined on {own!r}. Leave it "
-                "out, or give both tables' periods one name."
-            )
-        return own if given is None else given
-
     def _join(self, outcomes: Source, layout: Layout) -> Join:
         """Join the votes to the `outcomes` of a model whose options are `layout`."""
-        questions = self._questions
-        if layout.unit is not None and set(unit_names(layout.unit)) != set(questions.units):
-            raise DataError(
-                f"unit={quote(layout.unit)} contradicts the ballots, whose unit is "
-                f"{quote(questions.options.unit)}. Leave it out. If the outcomes are measured "
-                "within the units that vote, average them to one row for each unit and period."
-            )
-        if not isinstance(layout.step, str | None) and layout.step != questions.step:
-            raise DataError(
-                f"step={quote(layout.step)} contradicts the ballots, whose step is "
-                f"{questions.step}. Pass step= to Ballots alone, which places the votes with it."
-            )
-        joined = join_votes(outcomes, self._time_column(outcomes, layout.time), questions)
+        joined = join_for_model(outcomes, self._questions, layout)
         diagnostics = check_join(joined, for_model=True)
         return replace(joined.for_model(layout.step), diagnostics=diagnostics, ballots=self)
-
-
-def _counts(choice: Choice, members: Bools) -> list[str]:
-    """Write the numbers in the summary's row for the questions flagged in `members`."""
-    questions = choice.questions
-    numbers = [
-        members.sum(),
-        len(np.unique(choice.cell[members])),
-        (questions.passed[members] == 1).sum(),
-        questions.tied[members].sum(),
-        np.isnan(questions.margin[members]).sum(),
-    ]
-    return [f"{number:,}" for number in numbers]
 
 
 @locked

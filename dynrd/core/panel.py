@@ -32,14 +32,8 @@ FAR = 2048
 class Labels:
     """A categorical variable, stored as integer codes.
 
-    Attributes
-    ----------
-    name
-        The variable's name.
-    codes
-        The position in `values` of each entry, or -1 where it is missing.
-    values
-        The sorted distinct labels.
+    `values` are the sorted distinct labels. `codes` has the position in `values` of each entry, or
+    -1 where it is missing.
     """
 
     name: str
@@ -433,14 +427,9 @@ class Dataset:
 class Sides:
     """How treatment relates to the cutoff.
 
-    Attributes
-    ----------
-    treated_above
-        Whether the treated side is the one above the cutoff.
-    treated
-        Whether each vote is treated or, in a fuzzy design, is on the treated side.
-    contradicts
-        Whether each vote's treatment contradicts its side of the cutoff.
+    `treated_above` says whether the treated side is the one above the cutoff. `treated` flags each
+    vote that is treated or, in a fuzzy design, is on the treated side. `contradicts` flags each
+    vote whose treatment contradicts its side of the cutoff.
     """
 
     treated_above: bool

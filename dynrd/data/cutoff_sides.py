@@ -1,17 +1,21 @@
-"""Find the treated side of the cutoff, and check that the design is sharp.
+"""Compute each vote's margin, find the treated side, and check that the design is sharp.
 
 A vote's margin is its running variable minus the cutoff. A vote contradicts the cutoff if it is
 treated on the untreated side, or untreated on the treated side.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from dynrd.core.arrays import Bools, Floats
+from dynrd.core import validate
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
 from dynrd.core.panel import Dataset, Names, Sides
 from dynrd.core.wording import count
+from dynrd.data.columns.numbers import read_numbers, refuse_infinite
+from dynrd.data.columns.source import Source
 
 MOST_MISRECORDED = 0.05
 """The largest share of votes contradicting the cutoff that recording errors plausibly explain."""
@@ -205,3 +209,32 @@ def _take_up_rises(margin: Floats, treated: Bools) -> bool:
         if abs(means[1] - means[0]) > SIGNIFICANT_JUMP * np.sqrt(variance):
             return bool(means[1] > means[0])
     return bool(treated[sides[1]].mean() >= treated[sides[0]].mean())
+
+
+def read_cutoff(source: Source, cutoff: Any, positions: Ints) -> tuple[Array, str | float]:
+    """Return the cutoff of the frame's rows at `positions`, and its name or constant value."""
+    if isinstance(cutoff, str) or hasattr(cutoff, "__len__"):
+        column = source.argument(cutoff, "cutoff")
+        values = read_numbers(column)[positions]
+        refuse_infinite(column, values, positions)
+        return values, str(column.name)
+    validate.number("cutoff", cutoff)
+    dtype = cutoff.dtype if isinstance(cutoff, np.floating) else float
+    # Going through text reports a float32 cutoff of 0.55 as 0.55, and not as 0.550000012.
+    return np.asarray(cutoff, dtype=dtype), float(str(cutoff))
+
+
+def subtract_cutoff(running: Array, cutoff: Array) -> Floats:
+    """Return ``running - cutoff`` in float64, with exactly 0 for the votes at the cutoff.
+
+    The two are compared at the lower of their precisions, so that rounding in a float32 column
+    cannot move a tied vote to one side.
+    """
+    margin = running.astype(float) - cutoff.astype(float)
+    coarser = min(running.dtype, cutoff.dtype, key=lambda dtype: dtype.itemsize)
+    with np.errstate(over="ignore"):
+        tied = running.astype(coarser) == cutoff.astype(coarser)
+    # A computed share, such as 100 * yes / total, may be off in its last digit or two.
+    tied |= np.abs(margin) <= 2 * np.finfo(float).eps * np.abs(cutoff.astype(float))
+    margin[tied] = 0
+    return margin

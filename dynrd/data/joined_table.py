@@ -13,9 +13,9 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.options import Layout
 from dynrd.core.wording import count, quote
 from dynrd.data.ballot_record import BallotRecord, is_turned_off
-from dynrd.data.columns.margins import read_cutoff, subtract_cutoff
 from dynrd.data.columns.numbers import distinct, read_numbers
 from dynrd.data.columns.source import Source, take
+from dynrd.data.cutoff_sides import read_cutoff, subtract_cutoff
 from dynrd.data.formula.parser import Formula
 from dynrd.data.panel.grid import Grid
 from dynrd.data.panel.keys import Keys

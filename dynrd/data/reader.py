@@ -20,13 +20,18 @@ from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Layout
 from dynrd.core.panel import Dataset, Labels, Names, Votes
-from dynrd.core.wording import count, quote
+from dynrd.core.wording import count
 from dynrd.data.ballot_record import BallotRecord, read_record
 from dynrd.data.columns.flags import UNKNOWN, read_flags
-from dynrd.data.columns.labels import read_labels
-from dynrd.data.columns.margins import read_cutoff, subtract_cutoff
-from dynrd.data.columns.numbers import LARGEST, read_numbers, refuse_infinite
+from dynrd.data.columns.labels import one_column_of_clusters, read_labels
+from dynrd.data.columns.numbers import (
+    read_numbers,
+    refuse_infinite,
+    refuse_placeholder,
+    refuse_unusable_outcome,
+)
 from dynrd.data.columns.source import Source
+from dynrd.data.cutoff_sides import read_cutoff, subtract_cutoff
 from dynrd.data.formula.covariates import read_covariates
 from dynrd.data.formula.evaluator import Environment, Evaluator
 from dynrd.data.formula.events import TermEvent
@@ -35,7 +40,6 @@ from dynrd.data.joined_table import Join
 from dynrd.data.panel.coverage import Coverage, read_coverage
 from dynrd.data.panel.grid import Grid, read_grid
 from dynrd.data.panel.keys import find_keys
-from dynrd.data.subsample import subsample
 
 
 @dataclass(frozen=True)
@@ -166,8 +170,7 @@ class Reader:
 
         `environment` supplies the names that are not columns. With `use_held_column`, a built
         panel's votes without a running variable count as held, as those of ``ballots=`` always do.
-        Weights are read in the rows of the votes or, for a regression (`weights_by_row`), in every
-        row.
+        Weights are read at the votes or, for a regression (`weights_by_row`), in every row.
         """
         formula, evaluator = self.formula, Evaluator(self.source, self.grid, environment)
         outcome = self._outcome(evaluator.series(formula.outcome))
@@ -235,7 +238,7 @@ class Reader:
         if self.join is not None and formula.treatment.column == self.join.treatment:
             lacks_result &= ~untallied  # The join reports a vote with neither a tally nor a result.
         if self._layout.held is None and self.join is None:
-            _refuse_placeholder(str(running.name), at_votes)
+            refuse_placeholder(str(running.name), at_votes)
         self._require(lacks_result, None, "treatment", formula.treatment.name)
         if not len(rows):
             raise DataError(
@@ -283,18 +286,7 @@ class Reader:
 
     def cluster_column(self, groups: Any) -> pd.Series:
         """Return the column of clusters that `groups` names or holds, and refuse several."""
-        # A short list of names or arrays is several columns, and not one label for each row.
-        n_columns = groups.shape[1] if len(getattr(groups, "shape", ())) == 2 else 1
-        listed = isinstance(groups, list | tuple) and 0 < len(groups) < min(len(self.source), 10)
-        if listed and all(isinstance(item, str) or np.ndim(item) == 1 for item in groups):
-            n_columns, groups = len(groups), groups[0]
-        if n_columns > 1:
-            raise DataError(
-                f"groups has {n_columns} columns, but two-way clustering is not offered. Pass one "
-                "column. If they name a cluster together, as state and county do, number the "
-                "combinations with data.groupby([...]).ngroup()."
-            )
-        return self.source.trait(groups, "groups")[0]
+        return self.source.trait(one_column_of_clusters(groups, len(self.source)), "groups")[0]
 
     def clusters(self, groups: Any, votes: Votes, wanted: Ints) -> Labels:
         """Read each vote's cluster from a column or an array. The `wanted` votes must have one."""
@@ -358,21 +350,8 @@ class Reader:
     def _outcome(self, column: pd.Series) -> Floats:
         """Return the outcome in the panel's order, and refuse one that is infinite or constant."""
         values = read_numbers(column)
-        outcome = self.grid.arrange(values).astype(float)
-        low, high = np.fmin.reduce(outcome), np.fmax.reduce(outcome)
-        if max(-low, high) > LARGEST:
-            refuse_infinite(column, values)
-        if not low < high:
-            problem = "is missing" if np.isnan(low) else f"is constant: it is {quote(low)}"
-            raise DataError(
-                f"The outcome {column.name!r} {problem} in all rows, so there is nothing to "
-                "estimate. Check the column, and the merge that made it."
-            )
-        if high - low < 1 / LARGEST:
-            raise DataError(
-                f"The outcome {column.name!r} varies by only {high - low:g}. Rescale it."
-            )
-        return outcome
+        refuse_unusable_outcome(column, values)
+        return self.grid.arrange(values).astype(float)
 
     def _held(self, values: Array) -> Bools:
         """Return which rows have a vote: by ``held=``, or else where `values` are not missing.
@@ -468,18 +447,3 @@ class Reader:
         """Return the values of `column` in `rows`, coded as labels."""
         at_votes = column.array.take(self.grid.positions(rows))
         return read_labels(pd.Series(at_votes, name=column.name))
-
-
-def _refuse_placeholder(name: str, running: Array) -> None:
-    """Raise `DataError` if one value, which must mean "no vote", fills over half of `running`."""
-    if len(running) < 2:
-        return
-    # A value that fills half the rows is also the most common in a subsample, which is faster.
-    values, counts = np.unique(running[subsample(len(running))], return_counts=True)
-    value = values[counts.argmax()]
-    if 2 * (repeats := np.count_nonzero(running == value)) > len(running):
-        raise DataError(
-            f"The running variable {name!r} is {quote(value)} in {repeats:,} of its "
-            f"{len(running):,} rows, so that value seems to stand for 'no vote'. Pass held= with a "
-            "0/1 column that marks the rows with a vote, or make the other rows missing."
-        )

@@ -9,17 +9,17 @@ import pandas as pd
 
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import count
+from dynrd.core.options import Layout
+from dynrd.core.wording import count, quote
 from dynrd.data.ballot_record import BallotRecord
-from dynrd.data.ballots.calendars import read_year_end
+from dynrd.data.ballots.calendars import Order, read_order, read_year_end
 from dynrd.data.ballots.choosing import Choice
 from dynrd.data.ballots.joining import MatchedKeys, match, read_keys, year_ends
-from dynrd.data.ballots.ordering import Order, read_order
 from dynrd.data.ballots.questions import Questions
 from dynrd.data.columns.source import Source, bad_rows, take
 from dynrd.data.joined_table import Join, JoinedTable
 from dynrd.data.panel.grid import combine_units, duplicates_advice, read_grid
-from dynrd.data.panel.keys import Keys
+from dynrd.data.panel.keys import Keys, find_keys, one_name, unit_names
 
 MIN_VOTE_RATIO = 0.25
 """With under this share of the usual number of votes, a period's record is taken to be partial."""
@@ -139,6 +139,38 @@ def join_votes(
     return JoinedVotes(
         outcomes, keys, matched, choice, cells, outcome_row, isinstance(year_end, int)
     )
+
+
+def join_for_model(outcomes: Source, questions: Questions, layout: Layout) -> JoinedVotes:
+    """Join the votes to the `outcomes` of a model, whose `layout` must not name other keys."""
+    if layout.unit is not None and set(unit_names(layout.unit)) != set(questions.units):
+        raise DataError(
+            f"unit={quote(layout.unit)} contradicts the ballots, whose unit is "
+            f"{quote(questions.options.unit)}. Leave it out. If the outcomes are measured within "
+            "the units that vote, average them to one row for each unit and period."
+        )
+    if not isinstance(layout.step, str | None) and layout.step != questions.step:
+        raise DataError(
+            f"step={quote(layout.step)} contradicts the ballots, whose step is {questions.step}. "
+            "Pass step= to Ballots alone, which places the votes with it."
+        )
+    return join_votes(outcomes, time_column(outcomes, questions, layout.time), questions)
+
+
+def time_column(outcomes: Source, questions: Questions, given: Any) -> Hashable:
+    """Return the name of the outcomes' column of periods: `given`, the ballots' or a usual one."""
+    own = questions.options.time
+    if one_name(given) is None and own is None:
+        found = find_keys(outcomes, questions.units, None).time.name
+        if found not in outcomes.names:
+            raise DataError("The index's level of periods has no name. Give it one.")
+        return found
+    if given is not None and own is not None and given != own:
+        raise DataError(
+            f"time={given!r} contradicts the ballots, which are joined on {own!r}. Leave it out, "
+            "or give both tables' periods one name."
+        )
+    return own if given is None else given
 
 
 def choose_without_outcomes(questions: Questions) -> tuple[Choice, bool]:

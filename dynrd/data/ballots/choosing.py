@@ -12,9 +12,10 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.panel import KindCounts
 from dynrd.core.wording import count
 from dynrd.data.ballot_record import BallotRecord
-from dynrd.data.ballots.ordering import Order
+from dynrd.data.ballots.calendars import Order
 from dynrd.data.ballots.questions import Questions
 from dynrd.data.columns.flags import UNKNOWN
+from dynrd.data.columns.labels import read_labels
 from dynrd.data.columns.numbers import is_numeric
 from dynrd.data.columns.source import bad_rows, row_hashes, take
 
@@ -195,6 +196,26 @@ class Choice:
             ]
             found["kinds"] = KindCounts(tuple(map(str, kinds.values[codes])), *counts)
         return BallotRecord(n_votes, **found)
+
+    def counts_by_kind(self) -> list[tuple[str, list[int]]]:
+        """Count the questions, votes, passes, ties and missing margins of each kind, and in all."""
+        questions = self.questions
+        keyed = questions.keys.keyed
+        groups = []
+        if questions.options.kind is not None:
+            kinds = read_labels(questions.votes.column(questions.options.kind))
+            groups = [(str(label), kinds.codes == code) for code, label in enumerate(kinds.values)]
+            if (keyed & (kinds.codes < 0)).any():
+                groups.append(("No kind", keyed & (kinds.codes < 0)))
+        groups.append(("All", keyed))
+        if questions.is_selected:
+            groups.append(("Studied", questions.studied))
+        masks = questions.passed == 1, questions.tied, np.isnan(questions.margin)
+        counts = []
+        for label, members in groups:
+            numbers = [int(members.sum()), len(np.unique(self.cell[members]))]
+            counts.append((label, numbers + [int(mask[members].sum()) for mask in masks]))
+        return counts
 
     def columns(self, cells: Ints) -> dict[Hashable, Any]:
         """Return the columns of the votes at the given `cells`, where -1 stands for no cell.

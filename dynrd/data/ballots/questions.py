@@ -18,10 +18,9 @@ from dynrd.data.ballots.joining import read_vote_keys
 from dynrd.data.ballots.tallies import read_tallies
 from dynrd.data.columns.flags import UNKNOWN, read_flags
 from dynrd.data.columns.labels import read_labels
-from dynrd.data.columns.margins import read_cutoff, subtract_cutoff
 from dynrd.data.columns.numbers import read_numbers, refuse_infinite
 from dynrd.data.columns.source import Source, bad_rows
-from dynrd.data.cutoff_sides import best_split, compare_sides
+from dynrd.data.cutoff_sides import best_split, compare_sides, read_cutoff, subtract_cutoff
 from dynrd.data.panel.keys import one_name, unit_names
 
 MAX_KINDS = 50

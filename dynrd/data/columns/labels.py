@@ -1,6 +1,7 @@
 """Read columns of labels, such as units, cohorts and clusters, as integer codes."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,23 @@ def read_labels(column: pd.Series) -> Labels:
     ranks = np.full(len(values), -1, dtype=np.int32)
     ranks[order] = np.arange(len(order))
     return Labels(str(column.name), expand_codes(ranks, codes, -1), values[order])
+
+
+def one_column_of_clusters(groups: Any, n_rows: int) -> Any:
+    """Return the one name or array in the argument `groups`, and refuse several."""
+    n_columns = groups.shape[1] if len(getattr(groups, "shape", ())) == 2 else 1
+    # A short list of names or arrays is several columns, and not one label for each row.
+    listed = isinstance(groups, list | tuple) and 0 < len(groups) < min(n_rows, 10)
+    if listed and all(isinstance(item, str) or np.ndim(item) == 1 for item in groups):
+        n_columns = len(groups)
+        groups = groups[0]
+    if n_columns > 1:
+        raise DataError(
+            f"groups has {n_columns} columns, but two-way clustering is not offered. Pass one "
+            "column. If they name a cluster together, as state and county do, number the "
+            "combinations with data.groupby([...]).ngroup()."
+        )
+    return groups
 
 
 def is_missing_or_blank(column: pd.Series) -> Bools:

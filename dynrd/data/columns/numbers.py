@@ -8,6 +8,7 @@ import pandas as pd
 
 from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
+from dynrd.core.wording import quote
 from dynrd.data.columns.source import bad_rows
 
 MISSING = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "none", "null")
@@ -31,6 +32,9 @@ Its reciprocal is the smallest range that an outcome may have.
 _EXPONENT = r"(?:e[+-]?[0-9]+)?"
 _PLAIN = r"[+-]?[0-9]+"
 _ONE_GROUP = r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}"
+
+SUBSAMPLE_SIZE = 4096
+"""This many values are enough to see a pattern that a good share of all values follow."""
 
 
 class AmbiguousNumbers(DataError):
@@ -266,3 +270,45 @@ class _NumberParser:
                 f"{self._column.name!r} mixes percentages ({self._show(percent)}) with what look "
                 f"like fractions ({self._show(plain)}). Convert them to one scale."
             )
+
+
+def subsample(n: int) -> Ints:
+    """Return at most `SUBSAMPLE_SIZE` positions, spread evenly over an array of length `n`.
+
+    The subsample makes checks for a common pattern fast on large data.
+    """
+    if n <= SUBSAMPLE_SIZE:
+        return np.arange(n)
+    # Steps of the golden ratio never fall in with a cycle in the data, such as a unit's periods.
+    return (np.arange(SUBSAMPLE_SIZE) * 0.6180339887498949 % 1 * n).astype(np.int64)
+
+
+def refuse_placeholder(name: str, running: Array) -> None:
+    """Raise `DataError` if one value, which must mean "no vote", fills over half of `running`."""
+    if len(running) < 2:
+        return
+    # A value that fills half the rows is also the most common in a subsample, which is faster.
+    values, counts = np.unique(running[subsample(len(running))], return_counts=True)
+    value = values[counts.argmax()]
+    if 2 * (repeats := np.count_nonzero(running == value)) > len(running):
+        raise DataError(
+            f"The running variable {name!r} is {quote(value)} in {repeats:,} of its "
+            f"{len(running):,} rows, so that value seems to stand for 'no vote'. Pass held= with a "
+            "0/1 column that marks the rows with a vote, or make the other rows missing."
+        )
+
+
+def refuse_unusable_outcome(column: pd.Series, values: Array) -> None:
+    """Raise `DataError` if the `values` of the outcome `column` are infinite or do not vary."""
+    low = float(np.fmin.reduce(values))
+    high = float(np.fmax.reduce(values))
+    if max(-low, high) > LARGEST:
+        refuse_infinite(column, values)
+    if not low < high:
+        problem = "is missing" if np.isnan(low) else f"is constant: it is {quote(low)}"
+        raise DataError(
+            f"The outcome {column.name!r} {problem} in all rows, so there is nothing to "
+            "estimate. Check the column, and the merge that made it."
+        )
+    if high - low < 1 / LARGEST:
+        raise DataError(f"The outcome {column.name!r} varies by only {high - low:g}. Rescale it.")

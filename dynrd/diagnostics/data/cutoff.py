@@ -8,6 +8,7 @@ from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset, Names, Sides
 from dynrd.core.wording import count
+from dynrd.data.columns.numbers import subsample
 from dynrd.data.cutoff_sides import (
     MANY,
     MOST_MISRECORDED,
@@ -16,7 +17,6 @@ from dynrd.data.cutoff_sides import (
     cutoff_advice,
     predicts_treatment,
 )
-from dynrd.data.subsample import subsample
 from dynrd.diagnostics.catalog import diagnose
 
 TIES_LEVEL = 0.005

@@ -3,8 +3,7 @@
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data import panel_keys, values, vote_record
-from dynrd.diagnostics.data.hidden_questions import check_subset_of_questions
-from dynrd.diagnostics.data.shared_ballots import check_built_panel
+from dynrd.diagnostics.data.shared_ballots import check_built_panel, check_subset_of_questions
 from dynrd.diagnostics.data.terms import check_divisions, check_terms
 
 

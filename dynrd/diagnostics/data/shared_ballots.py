@@ -1,4 +1,4 @@
-"""Checks of the controls for the other questions on a ballot.
+"""Checks of how a model deals with the questions that a period did not keep.
 
 If two questions get nearly the same vote share, the other one passes only on the treated side. Its
 effect is then estimated from the difference between shared and single ballots, so any other
@@ -8,8 +8,9 @@ difference between them is mistaken for that effect.
 from typing import cast
 
 import numpy as np
+import pandas as pd
 
-from dynrd.core.arrays import Bools, Floats, Ints
+from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import count
@@ -18,6 +19,7 @@ from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.jump_test import centered_margin, jump_statistics
 from dynrd.diagnostics.data.predetermined import outcomes_at
+from dynrd.diagnostics.data.values import FEW
 from dynrd.estimation.collinearity import orthonormalize, standardize
 
 SIGNIFICANT = 3.5
@@ -27,6 +29,9 @@ HISTORY = 8
 """Passes in this many earlier periods are controlled for, because the models allow for them."""
 
 _FEW = 15
+
+_RUN_BY_CHANCE = 1e-6
+"""A run of excluded votes must be less likely than this, since many columns are searched."""
 
 
 def check_built_panel(reader: Reader, reading: Reading) -> Diagnostic | None:
@@ -50,14 +55,14 @@ def check_other_questions(
 ) -> tuple[Diagnostic, ...]:
     """Check that one indicator suffices for the other questions, if the fit has only that.
 
-    The arguments are those of `check_shared_ballots`.
+    The arguments are those of `_check_shared_ballots`.
     """
     shared = reader.record.held_other
     if dataset.passed_other is None or dataset.kinds is not None:
         return ()
     found = [_check_crowded(reader, dataset, votes)]
     if shared is not None:
-        found.append(check_shared_ballots(shared, dataset, votes, sides, groups, levels))
+        found.append(_check_shared_ballots(shared, dataset, votes, sides, groups, levels))
     return collect(*found)
 
 
@@ -79,7 +84,7 @@ def _check_crowded(reader: Reader, dataset: Dataset, votes: Bools) -> Diagnostic
     )
 
 
-def check_shared_ballots(
+def _check_shared_ballots(
     shared: Bools, dataset: Dataset, votes: Bools, sides: Bools, groups: Ints, levels: bool
 ) -> Diagnostic | None:
     """Test whether `shared` ballots predict the outcome, given the other kind's result.
@@ -134,3 +139,90 @@ def _last_t_statistic(rows: Floats, groups: Ints, units: Ints) -> float:
     influence = basis[-1] * (rows[0] - basis @ rows[0] @ basis) / free
     error = np.linalg.norm(np.bincount(units[known], influence))
     return float(abs(basis[-1] @ rows[0]) / max(error, 1e-6))
+
+
+def check_subset_of_questions(reader: Reader, dataset: Dataset) -> Diagnostic | None:
+    """Check a model's ``subset=``."""
+    if reader.layout.subset is None:
+        return None
+    choice = reader.source.argument(reader.layout.subset, "subset")
+    return _check_choice(reader, dataset, choice, is_subset=True)
+
+
+def check_groups_of_questions(
+    reader: Reader, dataset: Dataset, groups: pd.Series
+) -> Diagnostic | None:
+    """Check the term of ``by``."""
+    return _check_choice(reader, dataset, groups, is_subset=False)
+
+
+def _check_choice(
+    reader: Reader, dataset: Dataset, choice: pd.Series, is_subset: bool
+) -> Diagnostic | None:
+    """Check whether `choice` follows a column of the ballots in periods with several votes."""
+    source, grid = reader.source, reader.grid
+    n_votes = reader.record.n_votes
+    if n_votes is None:
+        return None
+    votes = dataset.votes
+    several = n_votes[votes.rows] > 1
+    if several.sum() < FEW:
+        return None
+    positions = grid.positions(votes.rows)
+    no_vote = grid.positions(np.flatnonzero(n_votes == 0))
+    if not len(no_vote) or choice.iloc[no_vote].nunique() > 1:
+        return None
+    chosen = votes.chosen if is_subset else _commonest(choice.iloc[positions])
+    if _ignores_the_question(dataset, chosen, several):
+        return None
+    ballots = {
+        name: _systematically_excluded(column.iloc[positions], chosen)
+        for name, column in source.frame.items()
+        if column.iloc[no_vote].isna().all()
+    }
+    # Where several columns explain the choice equally well, name the one that the user gave.
+    name = max(ballots, key=lambda name: (ballots[name].sum(), name == choice.name), default=None)
+    if name is None or not ballots[name].any():
+        return None
+    if (n_periods := int((several & ballots[name] if is_subset else several).sum())) < FEW:
+        return None
+    selection = "build_panel(subset=)" if reader.join is None else "ballots.select()"
+    return diagnose(
+        "hidden-questions",
+        f"{'subset=' if is_subset else 'by()'} chooses votes by {name!r}, but only the best "
+        f"question of each period was kept. In up to {count(n_periods, 'period')}, a vote of "
+        "the wanted kind may be hidden behind another, so the remaining ones are selected.",
+        f"Choose the kind with {selection} instead.",
+    )
+
+
+def _ignores_the_question(dataset: Dataset, chosen: Bools, several: Bools) -> bool:
+    """Return whether the number of votes, the period, the unit or the margin explains `chosen`."""
+    panel, votes = dataset.panel, dataset.votes
+    return len(np.unique(chosen == several)) == 1 or any(
+        _systematically_excluded(values, chosen).sum() >= 0.8 * (~chosen).sum()
+        for values in (panel.period.codes[votes.rows], panel.unit[votes.rows], votes.margin)
+    )
+
+
+def _commonest(groups: pd.Series) -> Bools:
+    """Return a mask of the largest of the `groups`."""
+    codes = pd.factorize(groups)[0] + 1
+    return codes == np.bincount(codes).argmax()
+
+
+def _systematically_excluded(values: Array | pd.Series, chosen: Bools) -> Bools:
+    """Return a mask of the votes that the choice systematically excludes, given their `values`.
+
+    Those are the votes in a run of adjacent values that is never `chosen`, and that holds too many
+    votes for this to be chance.
+    """
+    try:
+        codes = pd.factorize(values, sort=True)[0]
+    except (TypeError, NotImplementedError):  # Lists, say.
+        return np.zeros_like(chosen)
+    known = codes >= 0
+    taken = np.bincount(codes[known], chosen[known], minlength=1) > 0
+    run, out = taken.cumsum()[codes], known & ~taken[codes]
+    sizes = np.bincount(run, out)[run]
+    return out & ((1 - chosen.mean()) ** sizes < _RUN_BY_CHANCE)

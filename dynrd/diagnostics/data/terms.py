@@ -18,7 +18,7 @@ from dynrd.data.formula.evaluator import text_operands
 from dynrd.data.formula.parser import Formula, Term, quoted_column
 from dynrd.data.reader import Reader
 from dynrd.diagnostics.catalog import diagnose
-from dynrd.diagnostics.data.hidden_questions import check_groups_of_questions
+from dynrd.diagnostics.data.shared_ballots import check_groups_of_questions
 
 MANY_LEVELS = 10
 """Fewer numeric labels than this are usually a scale, such as grades, and not an amount."""

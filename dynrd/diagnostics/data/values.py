@@ -8,8 +8,8 @@ from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import count, quote
+from dynrd.data.columns.numbers import subsample
 from dynrd.data.reader import Reader
-from dynrd.data.subsample import subsample
 from dynrd.diagnostics.catalog import diagnose
 
 FEW = 10

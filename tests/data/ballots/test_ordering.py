@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from dynrd import build_panel
-from dynrd.data.ballots import ordering
+from dynrd.data.ballots import calendars
 from dynrd.data.columns.periods import read_times
 from tests.helpers import refused
 from tests.messages import codes, raised, said
@@ -95,7 +95,7 @@ def test_english_month_names_are_read_in_any_locale(monkeypatch):
     short = [name[:3] for name in NAMES]
     monkeypatch.setattr(calendar, "month_name", ["", *(f"mese {n}" for n in range(1, 13))])
     monkeypatch.setattr(calendar, "month_abbr", ["", *short[::-1]])
-    read_order = runpy.run_path(ordering.__file__)["read_order"]  # As if imported in that locale.
+    read_order = runpy.run_path(calendars.__file__)["read_order"]  # As if imported in that locale.
     for names in (NAMES, short):
         order = read_order(pd.Series(names, name="month"), np.full(12, np.nan), (12,))
         assert order.when.tolist() == list(range(12))
