@@ -14,7 +14,8 @@ A standard error of `DynamicRD.fit` is computed in these steps. For the cellwise
    Clustered standard errors use the HC2 residuals.
 3. `delta.estimate_side` multiplies weights by residuals, which gives the influence function. The
    joint method replaces steps 1 to 3 with ``estimation.dynamic.estimands.cutoff_means``, which uses
-   ``local_polynomial.grouped_fit`` and the operators of `algebra.Estimates`.
+   ``local_polynomial.grouped_fit`` and the operators of `algebra.Estimates`. It then adds the
+   sampling error of the covariates' slopes and the time effects, by `adjustments`.
 4. ``aggregate``, in ``estimation.dynamic.methods.run``, averages the cohorts.
 5. `influence_functions.sum_by_cluster` applies any clustering, and `influence_functions.covariance`
    gives the covariance matrix. ``EstimationRun.covariance`` calls both. The standard errors are the

@@ -144,7 +144,7 @@ def _joint_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) -> _F
     (estimand,) = run.estimands
     with np.errstate(all="ignore"):  # A skipped cohort may have no votes to average.
         (prepared,) = map(joint.prepare, pooled_cells(plan, run.estimands, adjust=True))
-        sides = joint.side_estimates(prepared, prepared.windows)
+        sides = joint.side_estimates(prepared.cell, prepared.windows)
     cell = prepared.cell
     curves = []
     for (votes, means), side, grid in zip(prepared.windows, sides, grids, strict=True):

@@ -94,7 +94,7 @@ def _error_ratio(run: EstimationRun, estimand: Estimand, votes: Ints) -> float:
         raise NotEstimable
 
     distance, treated = study.distance[votes], study.treated[votes]
-    within = Groups(distance, None, group, group.max() + 1, KERNELS["uniform"]).centered
+    within = Groups(distance, None, group, int(group.max()) + 1, KERNELS["uniform"]).centered
     columns = estimand.detrended(columns, within)
     z = within(estimand.gradient(estimand.clip_denominators(columns.mean(axis=1))) @ columns)
     rows = [distance * treated, distance * ~treated, *study.covariates[:, votes], lag]

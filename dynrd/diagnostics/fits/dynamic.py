@@ -51,11 +51,10 @@ def check_run(
         *sample.check_dropped_estimands(places, expected_missing),
         sample.check_dropped_cohorts(places),
         precision.check_run_clusters(places),
-        precision.check_votes_per_time_effect(places),
         *identification.check_comparison_group(places),
         denominators.check_first_stage(places),
         denominators.check_repeat_passes(places),
         sample.check_dropped_covariates(run),
-        precision.check_votes_per_covariate(places),
+        precision.check_known_coefficients(places),
         precision.check_comparison_residuals(places),
     )

@@ -15,9 +15,8 @@ FEW_CLUSTERS = 30
 """The usual rule of thumb, under which clustered standard errors are biased downward."""
 FEW_ON_A_SIDE = 5
 """With fewer clusters on one side, a local line absorbs most of their residuals."""
-VOTES_PER_TIME_EFFECT = 10
-VOTES_PER_COVARIATE = 5
-"""The standard errors take these coefficients as known, which needs several votes for each."""
+MIN_SHARE_OF_ERROR = 0.9
+"""With a standard error under this share of the true one, a 95% interval covers under 92%."""
 DOMINANCE = 5
 """A cohort's share of the variance, as odds, may be this many times its weight by chance."""
 
@@ -40,7 +39,8 @@ def check_run_clusters(places: Places) -> Diagnostic | None:
     if run.clusters is None:
         return None
     # An exact fit has no influence in any cluster, and has a diagnostic of its own.
-    counts = [inference.count_clusters(run.influence[i], run.clusters) for i in run.estimated]
+    nearest = run.influence * run.inside
+    counts = [inference.count_clusters(nearest[i], run.clusters) for i in run.estimated]
     if found := check_cluster_count(min(filter(None, counts), default=FEW_CLUSTERS)):
         return found
     if not (cells := [cell for cell in run.cells if cell.fewest_clusters < FEW_ON_A_SIDE]):
@@ -55,45 +55,32 @@ def check_run_clusters(places: Places) -> Diagnostic | None:
     )
 
 
-def check_votes_per_time_effect(places: Places) -> Diagnostic | None:
-    """Check for cohorts whose periods hold too few votes to estimate their time effects."""
-    crowded = [
-        cell.target
-        for cell in places.run.cells
-        if cell.skipped is None
-        and cell.details.n_periods > max(1, cell.nobs / VOTES_PER_TIME_EFFECT)
-    ]
-    if not crowded:
-        return None
-    return places.diagnose(
-        "few-votes-per-coefficient",
-        crowded,
-        f"some cohort has under {VOTES_PER_TIME_EFFECT} votes for each time effect, which makes "
-        "the standard errors too small.",
-        "Use fewer cohorts, or leave out the periods with the fewest votes through subset=. If "
-        "all periods have few votes, use longer periods.",
-    )
+def check_known_coefficients(places: Places) -> Diagnostic | None:
+    """Check whether treating slopes and time effects as known makes standard errors too small.
 
-
-def check_votes_per_covariate(places: Places) -> Diagnostic | None:
-    """Check for more covariates than the effective observations can support."""
+    Only the paper's method does so. Its cells hold the factors by which their variances fall short.
+    """
     run = places.run
-    crowded = [
-        cell.target
-        for cell in run.cells
-        if cell.skipped is None
-        and cell.details.kept_covariates is not None
-        and VOTES_PER_COVARIATE * cell.details.kept_covariates.sum() > cell.details.n_for_slopes
-    ]
-    if not crowded:
+    cells = [cell for cell in run.cells if cell.skipped is None]
+    factors = np.array([cell.details.understatement for cell in cells])
+    if (factors == 1).all():
         return None
-    is_joint = run.options.traits.pools_cohorts
+    targets = np.array([cell.target for cell in cells])
+    variances = np.array([np.sum(run.influence[c.target, run.span(c)] ** 2) for c in cells])
+    reported = np.bincount(targets, variances)
+    true = np.bincount(targets, variances * factors.prod(axis=1))
+    too_small = np.flatnonzero(reported < MIN_SHARE_OF_ERROR**2 * true)
+    if not len(too_small):
+        return None
+    shortfall = 1 - np.sqrt(reported[too_small] / true[too_small]).min()
+    for_slopes, for_periods = (variances * np.isin(targets, too_small)) @ factors
+    coefficients = "covariates' slopes" if for_slopes > for_periods else "time effects"
     return places.diagnose(
         "few-votes-per-coefficient",
-        crowded,
-        f"there are under {VOTES_PER_COVARIATE} votes inside the bandwidth for each covariate, "
-        "which makes the standard errors too small.",
-        "Use fewer covariates." if is_joint else "Use fewer covariates, or fewer cohorts.",
+        too_small.tolist(),
+        f"the standard errors are too small by up to about {shortfall:.0%}. The paper's method "
+        f"treats the {coefficients} as known, but they are estimated from few votes each.",
+        'Use fit(method="joint"), whose standard errors allow for that.',
     )
 
 

@@ -82,13 +82,19 @@ class Groups:
         return weights if self.weights is None else weights * self.weights[:n]
 
     def neighbor_residuals(self, z: Floats, matches: int) -> Floats:
-        """Return nearest-neighbor residuals of `z`, with neighbors from each vote's own group."""
-        residuals = np.zeros(len(z))
+        """Return nearest-neighbor residuals of `z`, with neighbors from each vote's own group.
+
+        `z` is one outcome, or has a row for each of several.
+        """
+        rows = np.atleast_2d(z)
+        residuals = np.zeros(rows.shape)
         for members in self._members:
             if len(members) > 1:
                 side = SideSample(self.distance[members], None, self.kernel)
-                residuals[members] = NeighborResiduals(z[members], Neighbors(side, matches)).whole
-        return residuals
+                neighbors = Neighbors(side, matches)
+                for found, row in zip(residuals, rows, strict=True):
+                    found[members] = NeighborResiduals(row[members], neighbors).whole
+        return residuals.reshape(z.shape)
 
     @cached_property
     def _members(self) -> list[Ints]:
@@ -222,6 +228,29 @@ class GroupedFit:
         """Return `z` minus its fitted value for every vote, including those with no weight."""
         intercepts, slopes = self.coefficients(z)
         return z - self.groups.expand(intercepts, len(z)) - slopes.dot(self._regressors)
+
+    def residuals_of_rows(self, rows: Floats) -> Floats:
+        """Return the `raw_residuals` of each of `rows`."""
+        slopes = rows[:, : self.n].dot(self._slope_weights.T)
+        intercepts = self._group_means(rows) - slopes.dot(self._means)
+        return rows - self.groups.expand(intercepts, rows.shape[1]) - slopes.dot(self._regressors)
+
+    def residual_variance(self) -> Floats:
+        """Return the variance of each of the `raw_residuals`, if every outcome has variance 1.
+
+        It is 1, minus twice the leverage, plus the variance of the fitted value. Only in a fit with
+        equal weights is that 1 minus the leverage.
+        """
+        groups = self.groups
+        n = len(groups.distance)
+        centered = self._regressors - groups.expand(self._means, n)
+        of_means = groups.totals(self.kernel_weights**2) / self._totals**2
+        with_means = groups.expand(self._group_means(self._slope_weights), n)
+        of_slopes = self._slope_weights.dot(self._slope_weights.T).dot(centered)
+        variance = np.einsum("ij,ij->j", centered, of_slopes + 2 * with_means)
+        variance += 1 + groups.expand(of_means, n)
+        variance[: self.n] -= 2 * self.leverage
+        return variance
 
     def within(self, rows: Floats) -> Floats:
         """Partial the regressors out of `rows`, and scale by the square root of the weights."""

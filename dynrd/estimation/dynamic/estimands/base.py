@@ -112,6 +112,23 @@ class Estimand(ABC):
         `sides` and `columns` each hold the untreated side and then the treated side.
         """
 
+    @abstractmethod
+    def outcome_weights(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[list[Floats]]:
+        """Return, for each side, the weights that `joint_estimates` puts on each of `outcomes`."""
+
+    def outcomes(self, columns: Floats) -> list[tuple[Floats, Floats | None]]:
+        """Return each variable whose period effects `detrended` removes, with its mask."""
+        found = []
+
+        def note(values: Floats, among: Floats | None) -> Floats:
+            found.append((values, among))
+            return values
+
+        self.detrended(columns, note)
+        return found
+
     def linearize(
         self, columns: Sequence[Floats], means: Sequence[Floats]
     ) -> list[inference.Linearization]:

@@ -24,7 +24,7 @@ import numpy as np
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.options import FitOptions
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit, Groups, own_slopes
-from dynrd.inference import Estimates
+from dynrd.inference import Estimates, adjustments
 
 VOTES_PER_COEFFICIENT = 5
 """The fewest comparison votes for each coefficient that a regression on them should have."""
@@ -89,6 +89,24 @@ class LocalRegression:
         if kind == "nn":
             return np.tile(self._groups.neighbor_residuals(z, self._options.matches), (2, 1))
         return np.array([fit.residuals(z, kind) for fit in (self.main, self.full)])
+
+    def variance_left(self, covariates: Floats, slope_weights: Floats, cov: Floats) -> Floats:
+        """Return the share of the variance of `residuals` that adjusting for `covariates` leaves.
+
+        `slope_weights` are the weights of their slopes, and `cov` is the slopes' covariance matrix
+        if every outcome has variance 1. See `dynrd.inference.adjustments`.
+        """
+        rows = np.vstack([covariates, slope_weights])
+        k = len(covariates)
+        if self._options.residual_kind == "nn":
+            found = self._groups.neighbor_residuals(rows, self._options.matches)
+            return np.tile(adjustments.variance_left(found[:k], found[k:], cov, 1.0), (2, 1))
+        shares = []
+        for fit in (self.main, self.full):
+            found = fit.residuals_of_rows(rows)
+            variance = fit.residual_variance()
+            shares.append(adjustments.variance_left(found[:k], found[k:], cov, variance))
+        return np.array(shares)
 
 
 class CutoffMeans:
@@ -186,35 +204,60 @@ class CutoffMeans:
         plus ``gamma`` times the difference between its conditions and that group's.
 
         The influence function has three terms: the sampling error of the mean over the votes, that
-        of the comparison group's intercepts, and that of ``gamma``. The last cannot be ignored as
-        it is for an RD's usual covariates, because the two groups' conditions really differ.
+        of the comparison group's intercepts, and that of ``gamma``.
         """
-        # Three sets of weights l: of the mean over the votes, of the predictions within that mean,
-        # and of the comparison group's estimate of those predictions.
-        l_over, fit = over.average, comparison.full
-        l_target = l_over if factor is None else l_over * factor
-        if conditional := fit.kept.any():
-            conditions = cast(Floats, self._regressors)[fit.kept]
+        l_over = over.average
+        l_target, l_comparison, through_slopes = self._prediction(comparison, over, factor)
+        fit = comparison.full
+        if fit.kept.any():
             explained = self.explained_by_conditions(values, comparison)
             base = base + (explained if factor is None else factor * explained)
             values = values - explained
-        if factor is None:  # The cohorts' intercepts absorb the rest of the prediction.
-            l_comparison, completed = comparison.average, base
-        else:
-            shares = [self.groups.totals(row) for row in l_target]
-            l_comparison = np.array([comparison.weights(shares[i])[i] for i in (0, 1)])
+        completed = base  # Without a factor, the cohorts' intercepts absorb the prediction.
+        if factor is not None:
             intercepts = comparison.main.coefficients(values)[0]
             completed = base + factor * self.groups.expand(intercepts, len(base))
         residuals = comparison.residuals(values)
         influence = l_over * over.residuals(completed) + l_comparison * residuals
-        if conditional:
-            through_slopes = (l_target - l_comparison) @ conditions.T @ fit.covariate_weights
+        if through_slopes is not None:
             influence[:, : fit.n] += through_slopes * residuals[1, : fit.n]
         if np.count_nonzero(fit.kernel_weights) - fit.rank < FEW_RESIDUALS:
             self.flags.add("few-residuals")
         if len(self._covariates) and not _has_overlap(fit, self._covariates, l_target[0] != 0):
             self.flags.add("no-overlap")
         return Estimates(l_over @ base + l_comparison @ values, influence)
+
+    def prediction_weights(
+        self, comparison: LocalRegression, over: LocalRegression, factor: Floats | None = None
+    ) -> Floats:
+        """Return the weights that the estimate of `imputed` puts on its `values`."""
+        _, weights, through_slopes = self._prediction(comparison, over, factor)
+        if through_slopes is None:
+            return weights
+        weights = weights.copy()
+        weights[:, : comparison.full.n] += through_slopes
+        return weights
+
+    def _prediction(
+        self, comparison: LocalRegression, over: LocalRegression, factor: Floats | None
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """Return three sets of weights for `imputed`.
+
+        They are those of the predictions within the mean, those of the comparison group's
+        intercepts, and those that run through ``gamma``, which are None without conditions.
+        """
+        if factor is None:
+            l_target = over.average
+            l_comparison = comparison.average
+        else:
+            l_target = over.average * factor
+            shares = [self.groups.totals(row) for row in l_target]
+            l_comparison = np.array([comparison.weights(shares[i])[i] for i in (0, 1)])
+        fit = comparison.full
+        if not fit.kept.any():
+            return l_target, l_comparison, None
+        differences = (l_target - l_comparison) @ cast(Floats, self._regressors)[fit.kept].T
+        return l_target, l_comparison, differences @ fit.covariate_weights
 
     def explained_by_conditions(self, values: Floats, comparison: LocalRegression) -> Floats:
         """Return ``gamma @ conditions`` for each vote, with ``gamma`` from the `comparison` fit."""

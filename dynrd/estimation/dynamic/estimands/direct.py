@@ -103,6 +103,19 @@ class DirectEffect(Estimand):
             estimates.append(reduce(add, terms))
         return estimates
 
+    def outcome_weights(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[list[Floats]]:
+        """Return each side's weights on the level, and on each segment's growth."""
+        found = []
+        for side, own in zip(sides, columns, strict=True):
+            weights = [side.everyone.average]
+            for _, comparison in self.growth_segments(own):
+                regression = side.comparison_regression(comparison)
+                weights.append(side.prediction_weights(regression, side.everyone))
+            found.append(weights)
+        return found
+
     def comparison_mask(self, columns: Floats) -> Floats:
         """Return the last segment's ``D``: the units not treated again up to `horizon`."""
         return columns[-1]

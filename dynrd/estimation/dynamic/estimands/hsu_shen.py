@@ -117,20 +117,19 @@ class HsuShen(Estimand):
         self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
     ) -> list[Estimates]:
         """Impute each ``v(A)`` from the failed repeat votes, and run the recursion."""
-        found = []
-        for side, own, is_untreated in zip(sides, columns, (True, False), strict=True):
-            passes, fails, variables = own[0], own[1], own[4::3]
-            if passes.any():
-                comparison = side.sparse_comparison_regression(fails, passes)
-                counterfactual = [
-                    side.imputed(a * (1 - passes), a, comparison, side.everyone, passes)
-                    for a in variables
-                ]
-            else:
-                counterfactual = list(map(side.mean, variables))
-            observed = list(map(side.mean, variables)) if is_untreated else []
-            found.append(_SideMeans(counterfactual, observed, side.mean(passes)))
-        return self._remove_later_passes(*found)
+        return self._remove_later_passes(*map(_side_means, sides, columns, (True, False)))
+
+    def outcome_weights(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[list[Floats]]:
+        """Return each side's weights on each variable ``A``.
+
+        The recursion is run with each mean's weights in place of its influence function, so that
+        the delta method combines them. Each variable has its own block of columns.
+        """
+        means = map(_side_means, sides, columns, (True, False))
+        results = self._remove_later_passes(*map(_with_weights, means, sides, columns))
+        return [np.split(side.influence, len(columns[0][4::3]), axis=1) for side in results]
 
     def _remove_later_passes(self, untreated: _SideMeans, treated: _SideMeans) -> list[Estimates]:
         """Run the recursion, and return two values whose difference is ``effect[t]``.
@@ -187,6 +186,43 @@ class HsuShen(Estimand):
         guard_share(self.comparison_share(means), minimum, SkipReason.SMALL_FAILURE_SHARE)
 
 
+def _side_means(side: CutoffMeans, columns: Floats, is_untreated: bool) -> _SideMeans:
+    """Estimate one side's means by the joint method. Only the untreated side needs ``m[A]``."""
+    passes, fails = columns[:2]
+    variables = columns[4::3]
+    if passes.any():
+        comparison = side.sparse_comparison_regression(fails, passes)
+        counterfactual = [
+            side.imputed(a * (1 - passes), a, comparison, side.everyone, passes) for a in variables
+        ]
+    else:
+        counterfactual = list(map(side.mean, variables))
+    observed = list(map(side.mean, variables)) if is_untreated else []
+    return _SideMeans(counterfactual, observed, side.mean(passes))
+
+
+def _with_weights(means: _SideMeans, side: CutoffMeans, columns: Floats) -> _SideMeans:
+    """Return `means` with their weights on the variables in place of their influence functions."""
+    passes, fails = columns[:2]
+    observed = side.everyone.average
+    counterfactual = observed * (1 - passes)
+    if passes.any():
+        comparison = side.sparse_comparison_regression(fails, passes)
+        counterfactual += side.prediction_weights(comparison, side.everyone, passes)
+    blocks = np.eye(len(means.counterfactual))
+
+    def in_blocks(estimates: list[Estimates], weights: Floats) -> list[Estimates]:
+        return [
+            Estimates(each.values, np.kron(blocks[i], weights)) for i, each in enumerate(estimates)
+        ]
+
+    return _SideMeans(
+        in_blocks(means.counterfactual, counterfactual),
+        in_blocks(means.observed, observed),
+        Estimates(means.passes.values, np.zeros((len(observed), len(blocks) * len(passes)))),
+    )
+
+
 def _stack_columns(variables: Floats, passes: Floats, fails: Floats) -> Floats:
     """Arrange the variables and the two indicators as `HsuShen.columns` describes."""
     triples = np.stack([variables * (1 - passes), variables * fails, variables], axis=1)
@@ -205,7 +241,7 @@ def _counterfactual_mean(means: Floats, variable: int) -> Estimates:
 HSU_SHEN = EstimandFamily(
     "Dynamic RD: direct effects after Hsu and Shen",
     "tau is event time, the number of periods since the vote. Units whose repeat vote fails in the "
-    "next period are the comparison group for those whose repeat vote passes. Beyond tau[1], the "
-    "effect of a later pass is assumed to depend only on the time since that pass.",
+    "next period are the comparison group for those whose repeat vote passes. Beyond event time 1, "
+    "the effect of a later pass is assumed to depend only on the time since that pass.",
     lambda tau, _: HsuShen(tau) if tau > 0 else StaticRD(tau),
 )

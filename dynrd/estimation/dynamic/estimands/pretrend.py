@@ -88,6 +88,17 @@ class PreTrend(Estimand):
             for side, (of_comparison, of_others, comparison) in zip(sides, columns, strict=True)
         ]
 
+    def outcome_weights(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[list[Floats]]:
+        """Return each side's weights on the outcome's change."""
+        found = []
+        for side, (_, _, comparison) in zip(sides, columns, strict=True):
+            others = side.among(1 - comparison)
+            predicted = side.prediction_weights(side.comparison_regression(comparison), others)
+            found.append([predicted - others.average])
+        return found
+
     def required_votes(self, columns: Floats) -> list[VoteRequirement]:
         """Require enough units that are not treated again, and enough that are."""
         comparison = self.comparison_mask(columns)

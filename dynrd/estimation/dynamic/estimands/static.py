@@ -46,6 +46,12 @@ class StaticRD(Estimand):
         """Estimate each side's mean of ``Y`` at the cutoff."""
         return [side.mean(own[0]) for side, own in zip(sides, columns, strict=True)]
 
+    def outcome_weights(
+        self, sides: Sequence[CutoffMeans], columns: Sequence[Floats]
+    ) -> list[list[Floats]]:
+        """Return each side's weights on ``Y``."""
+        return [[side.everyone.average] for side in sides]
+
 
 @dataclass(frozen=True)
 class LaterVote(StaticRD):

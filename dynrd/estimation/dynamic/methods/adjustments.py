@@ -1,6 +1,8 @@
 """Two adjustments that dynrd adds to the paper's estimator: period effects and covariates."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,9 +43,8 @@ class PeriodEffects:
         pairs, self.period = np.unique(cohort * n_codes + period, return_inverse=True)
         self.cohort = cohort
         self.cohort_of_period = pairs // n_codes
-        self.n_periods = np.bincount(self.cohort_of_period)
         self.members: dict[int, Ints | slice] = {int(cohort[0]): slice(None)}
-        if np.count_nonzero(self.n_periods) > 1:
+        if self.cohort_of_period[0] != self.cohort_of_period[-1]:
             by_cohort = np.split(cohort.argsort(kind="stable"), np.bincount(cohort).cumsum()[:-1])
             self.members = {code: own for code, own in enumerate(by_cohort) if len(own)}
         slope = distance.copy()
@@ -78,13 +79,15 @@ class PeriodFit:
     period's effect is its mean of the variable minus its mean of the controls' fitted part. The
     effects are centered, so that removing them leaves each cohort's mean as it is.
 
-    `hidden` lists the cohorts in which the period effects would absorb the treatment effect.
+    `hidden` lists the cohorts in which the period effects would absorb the treatment effect. If
+    no cohort has two periods, the fit `is_empty`, and offers only `remove`.
     """
 
     def __init__(self, design: PeriodEffects, weights: Floats) -> None:
         self._period = design.period
         self._cohort = design.cohort
         self._cohort_of_period = design.cohort_of_period
+        self._controls = design.controls
         self.hidden: list[int] = []
         totals = np.bincount(design.period, weights)
         present = totals > 0
@@ -117,13 +120,40 @@ class PeriodFit:
             return values
         if values.ndim > 1:
             return np.array(list(map(self.remove, values)))
-        effects = self._period_means(values)
-        centered = values - effects[self._period]
-        for solver, means in zip(self._solver, self._control_means, strict=True):
-            slopes = np.bincount(self._cohort, solver * centered)
-            effects -= slopes[self._cohort_of_period] * means
+        effects, _ = self._coefficients(values)
         effects -= self._cohort_sums(effects * self._period_shares)
         return values - (effects * self._has_effect)[self._period]
+
+    def residuals(self, values: Floats) -> Floats:
+        """Return the regression's residuals of `values`."""
+        effects, slopes = self._coefficients(values)
+        fitted = np.einsum("ij,ij->j", slopes.take(self._cohort, axis=1), self._controls)
+        return values - effects[self._period] - fitted
+
+    def true_weights(self, weights: Floats) -> Floats:
+        """Return the weights ``w`` for which ``w @ y`` is ``weights @ remove(y)``.
+
+        These are the steps of `remove`, transposed and in reverse.
+        """
+        sums = np.bincount(self._period, weights) * self._has_effect
+        sums -= self._cohort_sums(sums) * self._period_shares
+        found = weights - self._vote_shares * sums[self._period]
+        for solver, means in zip(self._solver, self._control_means, strict=True):
+            found += solver * np.bincount(self._cohort_of_period, means * sums)[self._cohort]
+        return found
+
+    @cached_property
+    def variance_left(self) -> Floats:
+        """One minus each vote's leverage on the centered effect of its period."""
+        return 1 - self._vote_shares * (1 - self._period_shares[self._period])
+
+    def _coefficients(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the periods' intercepts, and each control's slope in each cohort."""
+        means = self._period_means(values)
+        centered = values - means[self._period]
+        slopes = np.array([np.bincount(self._cohort, row * centered) for row in self._solver])
+        fitted = slopes.take(self._cohort_of_period, axis=1) * self._control_means
+        return means - fitted.sum(axis=0), slopes
 
     def _period_means(self, values: Floats) -> Floats:
         return np.bincount(self._period, self._vote_shares * values).astype(float, copy=False)
@@ -134,20 +164,41 @@ class PeriodFit:
         return sums[self._cohort_of_period]
 
 
+class CovariateFit(NamedTuple):
+    """The covariates' `slopes`, with a mask of those that are `kept` for not being collinear.
+
+    The other fields have a column for each vote inside the bandwidth, with the untreated side
+    first. `within` are the kept covariates net of the polynomials, and `basis` is an orthonormal
+    basis of them. Both are multiplied by `root_weights`, the roots of the regression's weights.
+    """
+
+    slopes: Floats
+    kept: Bools
+    within: Floats
+    basis: Floats
+    root_weights: Floats
+
+    def slope_weights(self) -> Floats:
+        """Return the weights ``G`` for which ``G @ outcome`` are the kept covariates' slopes."""
+        return np.linalg.solve(self.basis @ self.within.T, self.basis) * self.root_weights
+
+
 def covariate_slopes(
     fits: Sequence[LocalFit | GroupedFit], outcomes: Sequence[Floats], covariates: Sequence[Floats]
-) -> tuple[Floats, Bools]:
-    """Return the covariates' slopes, and a mask of the covariates that are not collinear.
+) -> CovariateFit:
+    """Estimate the covariates' slopes.
 
     The outcome is regressed on the covariates, with slopes common to both sides, and on each side's
     polynomial, as in Calonico, Cattaneo, Farrell and Titiunik (2019). Each argument has an entry
     for each side. The covariates must be standardized, because the tolerance for collinearity is
     absolute. A collinear covariate gets a slope of 0.
     """
-    terms, total = [], 0.0
-    for fit, outcome, side in zip(fits, outcomes, covariates, strict=True):
-        terms.append(fit.within(np.vstack([outcome, side])))
-        total += fit.kernel_weights.sum()
+    terms = [
+        fit.within(np.vstack([outcome, side]))
+        for fit, outcome, side in zip(fits, outcomes, covariates, strict=True)
+    ]
+    weights = np.concatenate([fit.kernel_weights for fit in fits])
+    total = weights.sum()
     within = np.hstack(terms) / np.sqrt(total)
     kept, basis = orthonormalize(within[1:], 1e-7)
     explained = basis @ within[0]
@@ -156,5 +207,6 @@ def covariate_slopes(
     if np.linalg.norm(within[0] - explained @ basis) < 1e-6 * np.linalg.norm(within[0]):
         raise NotEstimable(SkipReason.EXPLAINED)
     slopes = np.zeros(len(kept))
-    slopes[kept] = np.linalg.solve(basis @ within[1:][kept].T, explained)
-    return slopes, kept
+    regressors = within[1:][kept]
+    slopes[kept] = np.linalg.solve(basis @ regressors.T, explained)
+    return CovariateFit(slopes, kept, regressors, basis, np.sqrt(weights / total))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynrd.core.arrays import Bools, Ints
+from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError, NotEstimable
 from dynrd.core.options import FitOptions
 from dynrd.core.skip_reasons import SkipReason
@@ -21,9 +21,9 @@ class CellDetails(NamedTuple):
     - `h` and `b` are the main and bias bandwidths, and `n` the effective observations inside `h`.
     - `comparison_share` is the comparison group's share at the cutoff; see
       `Estimand.comparison_share`.
-    - `kept_covariates` masks the covariates that are not collinear, and `n_for_slopes` counts the
-      votes that their slopes were estimated on.
-    - `n_periods` counts the period effects that were removed.
+    - `kept_covariates` masks the covariates that are not collinear.
+    - `understatement` is not by side. It has the factors by which the variance is too small for
+      treating the covariates' slopes, and the period effects, as known.
     - `max_df` is an upper limit on each side's degrees of freedom.
 
     `flags` name the problems that `dynrd.diagnostics.fits` reports:
@@ -40,8 +40,7 @@ class CellDetails(NamedTuple):
     n: Sequence[int] = (0, 0)
     comparison_share: Sequence[float] = (np.nan, np.nan)
     kept_covariates: Bools | None = None
-    n_for_slopes: int = 0
-    n_periods: int = 1
+    understatement: tuple[float, float] = (1.0, 1.0)
     flags: frozenset[str] = frozenset()
     max_df: Sequence[float] = (np.inf, np.inf)
 
@@ -87,11 +86,17 @@ class Jump(NamedTuple):
 
 
 class CellEstimates(NamedTuple):
-    """A record for each cohort in a `cell`, and the `jumps` of those that were estimated."""
+    """A record for each cohort in a `cell`, and the `jumps` of those that were estimated.
+
+    `added_influence` is what estimated adjustments add to the jumps' influence functions. Its first
+    two rows are the conventional and the bias-corrected one, with a column for each of the cell's
+    members.
+    """
 
     cell: Cell
     records: Sequence[CellRecord]
     jumps: Sequence[Jump] = ()
+    added_influence: Floats | None = None
 
 
 def reason_of(error: NotEstimable) -> str:

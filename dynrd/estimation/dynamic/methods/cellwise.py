@@ -9,12 +9,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from dynrd import inference
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.dynamic.estimands import Estimand
-from dynrd.estimation.dynamic.methods.adjustments import covariate_slopes
+from dynrd.estimation.dynamic.methods.adjustments import CovariateFit, covariate_slopes
 from dynrd.estimation.dynamic.methods.cells import (
     CellDetails,
     CellEstimates,
@@ -29,6 +31,7 @@ from dynrd.estimation.dynamic.study import Cell
 from dynrd.estimation.local_polynomial.bandwidth import Widths
 from dynrd.estimation.local_polynomial.local_fit import LocalFit, SideSample
 from dynrd.estimation.local_polynomial.residuals import Residuals
+from dynrd.inference import adjustments
 
 FEW_COMPARISON_UNITS = 3
 """With fewer comparison votes than this inside ``h``, imputing from them sets a flag."""
@@ -37,13 +40,13 @@ FEW_COMPARISON_UNITS = 3
 class Linearized(NamedTuple):
     """Each side's linearization, net of the covariates.
 
-    `explained` is the covariates' part of each vote's outcome, and `kept_covariates` masks those
-    that are not collinear. Without covariates, they are 0 and None.
+    `explained` is the covariates' part of each vote's outcome, and `fit` is their
+    regression. Without covariates, they are 0 and None.
     """
 
     sides: list[inference.Linearization]
     explained: Floats | float = 0.0
-    kept_covariates: Bools | None = None
+    fit: CovariateFit | None = None
 
 
 class CohortCell(NamedTuple):
@@ -76,13 +79,13 @@ class CohortCell(NamedTuple):
         if not self.adjust:
             return Linearized(sides)
         outcomes = [side.z for side in sides]
-        slopes, kept = covariate_slopes(fits, outcomes, sample.split(sample.covariates))
-        explained = slopes @ sample.covariates
+        found = covariate_slopes(fits, outcomes, sample.split(sample.covariates))
+        explained = found.slopes @ sample.covariates
         adjusted = [
             replace(side, value=side.value - float(fit.means(own)), z=side.z - own)
             for side, own, fit in zip(sides, sample.split(explained), fits, strict=True)
         ]
-        return Linearized(adjusted, explained, kept)
+        return Linearized(adjusted, explained, found)
 
     def pilot_outcomes(self) -> list[Floats]:
         """Return the outcomes for bandwidth selection: ``z`` linearized at the pilot means."""
@@ -147,9 +150,8 @@ def _estimate_cell(
         linear = prepared.linearized(main, means, options.min_clean_share)
         jump = _jump(prepared, linear, main, bias)
         details = details._replace(
-            kept_covariates=linear.kept_covariates,
-            n_for_slopes=sum(details.n),
-            n_periods=sample.n_periods(record.cohort),
+            kept_covariates=None if linear.fit is None else linear.fit.kept,
+            understatement=_understatement(prepared, linear.fit, main, bias),
             flags=_flags(prepared, main),
         )
         records = [record._replace(details=details)]
@@ -168,6 +170,58 @@ def _flags(cell: CohortCell, main: Sequence[LocalFit]) -> frozenset[str]:
             if needed_by[half][: fit.n].any() and group[half][: fit.n].sum() < FEW_COMPARISON_UNITS:
                 return frozenset(["enlarged-comparison"])
     return frozenset()
+
+
+def _understatement(
+    cell: CohortCell, fit: CovariateFit | None, main: Sequence[LocalFit], bias: Sequence[LocalFit]
+) -> tuple[float, float]:
+    """Return the factors by which the variance is too small for the covariates and period effects.
+
+    Like rdrobust, this method treats their coefficients as known.
+    """
+    sample = cell.sample
+    time_effects = sample.study.design.time_effects and not sample.period_effects.fit(None).is_empty
+    if fit is None and not time_effects:
+        return 1.0, 1.0
+    weights = np.zeros(len(sample.members))
+    inside = np.zeros(len(weights), dtype=bool)
+    for half, own, of_bias in zip(sample.halves, main, bias, strict=True):
+        inside[half][: own.n] = True
+        weights[half][: own.n] = own.weights(0)
+        weights[half][: of_bias.n] += own.correction(of_bias)
+    weights[sample.halves[0]] *= -1
+    return (
+        1.0 if fit is None else _for_slopes(fit, sample.covariates, weights, inside),
+        _for_period_effects(cell, weights) if time_effects else 1.0,
+    )
+
+
+def _for_slopes(fit: CovariateFit, covariates: Floats, weights: Floats, inside: Bools) -> float:
+    """Return the covariates' factor, for the jump's `weights`. `inside` masks the fit's votes."""
+    slope_weights = fit.slope_weights()
+    true_weights = weights.copy()
+    true_weights[inside] -= covariates[fit.kept] @ weights @ slope_weights
+    left = np.ones(len(weights))
+    left[inside] = adjustments.variance_left(
+        fit.within / fit.root_weights, slope_weights, slope_weights @ slope_weights.T, 1.0
+    )
+    return adjustments.understatement(weights, true_weights, left)
+
+
+def _for_period_effects(cell: CohortCell, weights: Floats) -> float:
+    """Return the period effects' factor: its mean over the estimand's outcomes, by variance."""
+    excess = 0.0
+    total = 0.0
+    for values, among in cell.estimand.outcomes(cell.columns):
+        fit = cell.sample.period_effects.fit(among)
+        if fit.is_empty:
+            continue
+        own = weights if among is None else weights * among / among.mean()
+        variance = np.sum((own * fit.residuals(values)) ** 2)
+        factor = adjustments.understatement(own, fit.true_weights(own), fit.variance_left)
+        excess += (factor - 1) * variance
+        total += variance
+    return 1 + excess / total if total else 1.0
 
 
 def _jump(

@@ -5,8 +5,8 @@ ballot, and whether the treatment was actually taken up in a fuzzy design. Both 
 effects may grow, so the comparison group's growth is taken conditional on them.
 
 The first is also a covariate of the level. Questions on one ballot get nearly the same vote share,
-so unlike a predetermined covariate it may jump at the cutoff. An error in its slope is then an
-error in the effect, and must enter the influence function.
+so unlike a predetermined covariate it may jump at the cutoff. Its slope must then be the one at
+the cutoff.
 
 Where the kinds are known, counts of the questions held and passed of each kind replace the first,
 in both of its roles. The functions here treat such a count as they treat an indicator.
@@ -18,7 +18,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from dynrd.core.arrays import Bools, Floats
+from dynrd.core.arrays import Floats
 from dynrd.core.panel import Control, Role
 from dynrd.estimation.collinearity import orthonormalize, standardize
 from dynrd.estimation.dynamic.estimands.cutoff_means import Conditions, CutoffMeans
@@ -138,46 +138,6 @@ def conditioned_growth(
         residual -= groups.expand(centers, len(residual))
         total += explained + residual * comparison * weights.sum() / own.sum()
     return total
-
-
-def slope_influence(
-    sides: Sequence[CutoffMeans],
-    outcomes: Sequence[Floats],
-    covariates: Sequence[Floats],
-    slopes: Floats,
-    kept: Bools,
-) -> Floats:
-    """Return the influence functions of the `kept` covariates' `slopes`, in the HC2 form.
-
-    They are ``inv(X'X) X' e / sqrt(1 - leverage)``, where ``X`` and the residuals ``e`` are
-    weighted and have each side's polynomial partialled out. There is a row for each kept covariate,
-    and a column for each vote inside ``h``, with the untreated side first.
-    """
-    fits = [side.everyone.main for side in sides]
-    parts = [
-        fit.within(np.vstack([z - slopes @ x, x[kept]]))
-        for fit, z, x in zip(fits, outcomes, covariates, strict=True)
-    ]
-    residuals, *rows = np.hstack(parts)
-    design = np.array(rows)
-    weights = np.linalg.solve(design @ design.T, design)
-    leverage = np.einsum("ij,ij->j", weights, design) + np.hstack([fit.leverage for fit in fits])
-    return weights * residuals / np.sqrt(np.maximum(1 - leverage, 1e-8))
-
-
-def jump_influence(
-    sides: Sequence[CutoffMeans], indicators: Sequence[Floats], of_slopes: Sequence[Floats]
-) -> list[Floats]:
-    """Return the terms that the errors of the indicators' slopes add to each side's influence.
-
-    The effect is off by ``-(the indicators' jumps) @ (the errors of their slopes)``, and
-    `of_slopes` are the slopes' influence functions on each side. The untreated side's term has the
-    opposite sign, because that side is subtracted later.
-    """
-    below, above = (
-        side.everyone.average @ own.T for side, own in zip(sides, indicators, strict=True)
-    )
-    return [sign * (above - below) @ own for sign, own in zip((1, -1), of_slopes, strict=True)]
 
 
 def collinear_with_treatment(sides: Sequence[CutoffMeans], indicators: Sequence[Floats]) -> bool:

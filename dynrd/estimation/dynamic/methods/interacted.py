@@ -27,6 +27,7 @@ from dynrd.core.options import FitOptions
 from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans, LocalRegression
 from dynrd.estimation.dynamic.methods import joint
+from dynrd.estimation.dynamic.methods.adjustment_errors import of_adjustments
 from dynrd.estimation.dynamic.methods.cells import CellEstimates, skipped
 from dynrd.estimation.dynamic.methods.pooled import PooledCell, SideWindow, pooled_cells
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, aggregate
@@ -117,6 +118,11 @@ class InteractedRegression(LocalRegression):
         """Return the residuals that go with each row of `weights`."""
         return np.tile(super().residuals(z), (1 + len(self._terms.names), 1))
 
+    def variance_left(self, covariates: Floats, slope_weights: Floats, cov: Floats) -> Floats:
+        """Return the shares that go with each row of `residuals`."""
+        shares = super().variance_left(covariates, slope_weights, cov)
+        return np.tile(shares, (1 + len(self._terms.names), 1))
+
 
 class InteractedMeans(CutoffMeans):
     """Estimates, on one side, each mean where all `terms` are zero, and its slope on each term.
@@ -137,9 +143,12 @@ class InteractedMeans(CutoffMeans):
 
     def comparison_regression(self, mask: Floats) -> LocalRegression:
         """Return the regression on the votes in `mask`, with the conditions as regressors."""
-        return InteractedRegression(
-            self._within(mask), *self._widths, self._options, self._terms, self._regressors
-        )
+        key = mask.tobytes()
+        if key not in self._comparisons:
+            self._comparisons[key] = InteractedRegression(
+                self._within(mask), *self._widths, self._options, self._terms, self._regressors
+            )
+        return self._comparisons[key]
 
 
 class InteractedSample(CellSample):
@@ -202,15 +211,18 @@ def _estimate(prepared: joint.PreparedCell) -> tuple[CellEstimates, Estimates]:
     windows = prepared.windows
     if cell.estimand.horizon < 0 and all(_is_explained(cell, window) for window in windows):
         raise NotEstimable(SkipReason.EXPLAINED)
-    sides = joint.side_estimates(prepared, windows)
-    jump = joint.jump_of(prepared, windows, sides)
+    sides = joint.side_estimates(cell, windows)
+    jump = joint.jump_of(cell, windows, sides)
     records = joint.recorded(prepared, windows, cell.records, jump)
     below, above = (side[3::2] for side in sides)
+    added = of_adjustments(cell, prepared.slopes, [windows])
     influence = np.zeros((len(below.values), len(cell.sample.members)))
+    if added is not None:
+        influence += added[3::2]
     influence[:, windows[0].votes] -= below.influence
     influence[:, windows[1].votes] += above.influence
     slopes = Estimates(above.values - below.values, influence)
-    return CellEstimates(cell.source, records, [jump]), slopes
+    return CellEstimates(cell.source, records, [jump], added), slopes
 
 
 def _outcome_for_slopes(cell: PooledCell, window: SideWindow) -> Floats:

@@ -20,7 +20,8 @@ from dynrd.core.exceptions import NotEstimable
 from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.estimands.cutoff_means import CutoffMeans
 from dynrd.estimation.dynamic.methods import indicator_controls
-from dynrd.estimation.dynamic.methods.adjustments import covariate_slopes
+from dynrd.estimation.dynamic.methods.adjustment_errors import EstimatedSlopes, of_adjustments
+from dynrd.estimation.dynamic.methods.adjustments import CovariateFit, covariate_slopes
 from dynrd.estimation.dynamic.methods.cells import (
     CellEstimates,
     CellRecord,
@@ -41,15 +42,15 @@ CRITICAL_T = 3.5
 class PreparedCell(NamedTuple):
     """A `cell` whose level is net of the covariates, with the `windows` of all kept cohorts.
 
-    `kept_covariates` masks the covariates that are not collinear, and `flags` are those of
-    `CellDetails` that concern every cohort.
+    `kept_covariates` masks the covariates that are not collinear, and `slopes` describes their
+    regression. `flags` are those of `CellDetails` that concern every cohort.
     """
 
     cell: PooledCell
     windows: Sequence[SideWindow]
     kept_covariates: Bools | None = None
+    slopes: EstimatedSlopes | None = None
     flags: frozenset[str] = frozenset()
-    concurrent_controls: tuple[Floats, Floats] | None = None
 
 
 def estimate(plan: EstimationPlan, estimands: Sequence[Estimand], adjust: bool) -> EstimationRun:
@@ -113,23 +114,31 @@ def without_covariates(
     means = [window.means for window in windows]
     covariates = np.vstack([cell.covariates, *_ballot_interactions(cell, windows), further])
     by_side = [window.take(covariates) for window in windows]
-    slopes, kept = covariate_slopes([side.everyone.main for side in means], outcomes, by_side)
+    fit = covariate_slopes([side.everyone.main for side in means], outcomes, by_side)
     flags: frozenset[str] = frozenset()
-    concurrent = None
     if study.ballot_controls:
         controls = np.array([each.values[cell.sample.members] for each in study.ballot_controls])
         if indicator_controls.collinear_with_treatment(means, [w.take(controls) for w in windows]):
             flags = frozenset(["inseparable"])
-        n_indicators = kept[study.other_pass_rows].sum()
-        if n_indicators:
-            everyone = np.arange(covariates.shape[1])
-            inside = [everyone[w.votes][: w.means.everyone.main.n] for w in windows]
-            influence = np.zeros((n_indicators, len(everyone)))
-            found = indicator_controls.slope_influence(means, outcomes, by_side, slopes, kept)
-            influence[:, np.concatenate(inside)] = found[-n_indicators:]
-            concurrent = covariates[kept][-n_indicators:], influence
-    columns = np.vstack([cell.columns[0] - slopes @ covariates, cell.columns[1:]])
-    return PreparedCell(replace(cell, columns=columns), windows, kept, flags, concurrent)
+    slopes = None
+    if fit.kept.any():
+        slopes = _estimated_slopes(fit, covariates, windows, outcomes)
+    columns = np.vstack([cell.columns[0] - fit.slopes @ covariates, cell.columns[1:]])
+    return PreparedCell(replace(cell, columns=columns), windows, fit.kept, slopes, flags)
+
+
+def _estimated_slopes(
+    fit: CovariateFit, covariates: Floats, windows: Sequence[SideWindow], outcomes: Sequence[Floats]
+) -> EstimatedSlopes:
+    """Spread the regression `fit` of the windows' `outcomes` over all of the cell's votes."""
+    everyone = np.arange(covariates.shape[1])
+    inside = [everyone[votes][: means.everyone.main.n] for votes, means in windows]
+    weights = np.zeros((np.count_nonzero(fit.kept), len(everyone)))
+    weights[:, np.concatenate(inside)] = fit.slope_weights()
+    outcome = -fit.slopes @ covariates
+    for window, own in zip(windows, outcomes, strict=True):
+        outcome[window.votes] += own
+    return EstimatedSlopes(covariates[fit.kept], weights, outcome)
 
 
 def _ballot_interactions(cell: PooledCell, windows: Sequence[SideWindow]) -> list[Floats]:
@@ -162,11 +171,12 @@ def _ballot_interactions(cell: PooledCell, windows: Sequence[SideWindow]) -> lis
 def average_of_cohorts(prepared: PreparedCell) -> CellEstimates:
     """Estimate the average over the kept cohorts, from the regressions that they share."""
     cell = prepared.cell
-    sides = side_estimates(prepared, prepared.windows)
+    sides = side_estimates(cell, prepared.windows)
     flags = ["shared slopes"] if _slopes_differ(prepared, sides) else []
-    jump = jump_of(prepared, prepared.windows, sides)
+    jump = jump_of(cell, prepared.windows, sides)
     records = recorded(prepared, prepared.windows, cell.records, jump, flags)
-    return CellEstimates(cell.source, records, [jump])
+    added = of_adjustments(cell, prepared.slopes, [prepared.windows])
+    return CellEstimates(cell.source, records, [jump], added)
 
 
 def _each_cohort(prepared: PreparedCell) -> CellEstimates:
@@ -176,6 +186,7 @@ def _each_cohort(prepared: PreparedCell) -> CellEstimates:
     by_side = [cell.sample.cohorts_of(everyone[window.votes]) for window in prepared.windows]
     records = []
     jumps = []
+    estimated = []
     for record in cell.records:
         if not record.skipped:
             windows = [
@@ -183,34 +194,25 @@ def _each_cohort(prepared: PreparedCell) -> CellEstimates:
                 for side, by_cohort in enumerate(by_side)
             ]
             try:
-                jump = jump_of(prepared, windows, side_estimates(prepared, windows))
+                jump = jump_of(cell, windows, side_estimates(cell, windows))
                 (record,) = recorded(prepared, windows, [record], jump)
                 jumps.append(jump)
+                estimated.append(windows)
             except NotEstimable as error:
                 record = record.skip(reason_of(error))
         records.append(record)
-    return CellEstimates(cell.source, records, jumps)
+    added = of_adjustments(cell, prepared.slopes, estimated)
+    return CellEstimates(cell.source, records, jumps, added)
 
 
-def side_estimates(prepared: PreparedCell, windows: Sequence[SideWindow]) -> list[Estimates]:
-    """Estimate each side's value from the votes in `windows`."""
+def side_estimates(cell: PooledCell, windows: Sequence[SideWindow]) -> list[Estimates]:
+    """Estimate each side's value from the votes in `windows`, as if the adjustments were known."""
     means = [window.means for window in windows]
-    columns = [window.take(prepared.cell.columns) for window in windows]
-    sides = prepared.cell.estimand.joint_estimates(means, columns)
-    if prepared.concurrent_controls is not None:
-        indicators, influence = (
-            [window.take(each) for window in windows] for each in prepared.concurrent_controls
-        )
-        from_slopes = indicator_controls.jump_influence(means, indicators, influence)
-        sides = list(map(Estimates.plus_influence, sides, from_slopes))
-    return sides
+    return cell.estimand.joint_estimates(means, [window.take(cell.columns) for window in windows])
 
 
-def jump_of(
-    prepared: PreparedCell, windows: Sequence[SideWindow], sides: Sequence[Estimates]
-) -> Jump:
+def jump_of(cell: PooledCell, windows: Sequence[SideWindow], sides: Sequence[Estimates]) -> Jump:
     """Return the jump between `sides`, the estimates from the votes in `windows`."""
-    cell = prepared.cell
     below, above = (means.everyone.average[1] @ cell.columns[0][votes] for votes, means in windows)
     return Jump(
         [cell.sample.members[window.votes] for window in windows],
@@ -229,15 +231,11 @@ def recorded(
     """Return `records` with the estimate `jump`, and with what its regressions found out."""
     below, above = (window.means for window in windows)
     all_flags = prepared.flags.union(flags, below.flags, above.flags)
-    n_for_slopes = 0
-    if prepared.kept_covariates is not None:
-        n_for_slopes = sum(window.means.everyone.main.n for window in prepared.windows)
     found = []
     for record in records:
         if not record.skipped:
             details = record.details._replace(
                 kept_covariates=prepared.kept_covariates,
-                n_for_slopes=n_for_slopes,
                 flags=all_flags,
                 max_df=(below.max_df, above.max_df),
             )

@@ -98,7 +98,7 @@ class PooledCell:
             return outcomes
         rows = [sample.less_cohort_effects(sample.split(row)) for row in self.covariates]
         covariates = [np.array(side) for side in zip(*rows, strict=True)]
-        slopes, _ = covariate_slopes(pilot, outcomes, covariates)
+        slopes = covariate_slopes(pilot, outcomes, covariates).slopes
         return [z - slopes @ side for z, side in zip(outcomes, covariates, strict=True)]
 
     def shared_windows(self) -> list[SideWindow]:
@@ -230,13 +230,10 @@ def _without_period_effects(cell: PooledCell) -> PooledCell:
         indicators = [detrend(row, among) for row in conditions.indicators]
         conditions = Conditions(detrend(conditions.covariates, among), indicators)
     hidden = [cohort for fit in fits for cohort in fit.hidden]
-    records = []
-    for record in cell.records:
-        details = record.details._replace(n_periods=sample.n_periods(record.cohort))
-        record = record._replace(details=details)
-        if record.cohort in hidden:
-            record = record.skip(SkipReason.HIDDEN_JUMP)
-        records.append(record)
+    records = [
+        record.skip(SkipReason.HIDDEN_JUMP) if record.cohort in hidden else record
+        for record in cell.records
+    ]
     if hidden:
         is_hidden = np.isin(sample.cohort, hidden)
         columns = np.where(is_hidden, cell.columns, columns)

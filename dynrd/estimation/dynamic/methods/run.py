@@ -63,7 +63,7 @@ class EstimationPlan:
         study = self.study
         cohorts = study.cohort[cell.members]
         counts = np.bincount(cohorts)
-        sizes = counts
+        sizes: Array = counts
         if study.weights is not None:
             sizes = np.bincount(cohorts, study.weights[cell.members])
         fixed = self.fixed_bandwidths
@@ -94,6 +94,7 @@ class EstimationRun:
       and the conventional effects, with shape (estimands, the study's votes). They are already
       multiplied by the cell's weight, and negated on the untreated side.
     - `usable`, of the same shape, masks the votes that have each estimand's data.
+    - `inside` masks those within the bandwidths. Time effects give the others some influence too.
     - `left_out` counts each estimand's other votes under each `ExclusionRule`.
     - `take_up`, in a fuzzy design, is the run whose estimates these were divided by.
     """
@@ -106,6 +107,7 @@ class EstimationRun:
     influence: Floats
     conventional_influence: Floats
     usable: Bools
+    inside: Bools
     left_out: Ints
     take_up: "EstimationRun | None" = None
 
@@ -155,10 +157,10 @@ class EstimationRun:
 
     @cached_property
     def n_clusters(self) -> int:
-        """The number of clusters behind the estimates, or 0 without clusters."""
+        """The number of clusters inside the bandwidths, or 0 without clusters."""
         if self.clusters is None:
             return 0
-        return max(inference.count_clusters(self.influence, self.clusters), 2)
+        return max(inference.count_clusters(self.influence * self.inside, self.clusters), 2)
 
     @cached_property
     def sides(self) -> tuple[Floats, Floats]:
@@ -205,7 +207,10 @@ class EstimationRun:
         return self.method(replace(self.plan, fixed_bandwidths=self.widths), estimands, adjust)
 
     def by_side(self, i: int) -> inference.Estimates:
-        """Return the untreated and the treated side's value of the `i`-th estimated estimand."""
+        """Return the untreated and the treated side's value of the `i`-th estimated estimand.
+
+        Adjustments link the sides, and each side is given the influence of its own votes.
+        """
         influence, treated = self.influence[self.estimated[i]], self.study.treated
         values = np.array([side[i] for side in self.sides])
         return inference.Estimates(values, np.array([-influence * ~treated, influence * treated]))
@@ -253,10 +258,11 @@ def aggregate(
     influence = np.zeros(shape)
     conventional = np.zeros(shape)
     usable = np.zeros(shape, dtype=bool)
+    inside = np.zeros(shape, dtype=bool)
     left_out = np.tile(study.excluded, (len(estimands), 1))
     by_target: list[list[CellRecord]] = [[] for _ in estimands]
     with np.errstate(all="ignore"):  # A cell whose numbers overflow is skipped instead.
-        for cell, records, jumps in estimates:
+        for cell, records, jumps, added in estimates:
             target = cell.target
             by_target[target] += records
             usable[target][cell.members] = True
@@ -264,9 +270,14 @@ def aggregate(
             left_out[target, ExclusionRule.UNKNOWN_FOLLOW_UP] += cell.n_unknown_follow_up
             for jump in jumps:
                 for sign, side, votes in zip((-1, 1), jump.sides, jump.members, strict=True):
-                    influence[target][votes[: len(side.influence)]] = sign * side.influence
+                    nearest = votes[: len(side.influence)]
+                    inside[target][nearest] = True
+                    influence[target][nearest] = sign * side.influence
                     own = side.conventional_influence
                     conventional[target][votes[: len(own)]] = sign * own
+            if added is not None:
+                conventional[target][cell.members] += added[0]
+                influence[target][cell.members] += added[1]
     by_target = [weighed(records, study, plan.options) for records in by_target]
     if separately:
         for record in (record for records in by_target for record in records):
@@ -274,5 +285,14 @@ def aggregate(
             influence[record.target, span] *= record.weight
             conventional[record.target, span] *= record.weight
     return EstimationRun(
-        plan, estimands, method, adjust, by_target, influence, conventional, usable, left_out
+        plan,
+        estimands,
+        method,
+        adjust,
+        by_target,
+        influence,
+        conventional,
+        usable,
+        inside,
+        left_out,
     )

@@ -76,12 +76,6 @@ class CellSample:
             period, self.cohort, self.treated, self.distance, self.weights, controls
         )
 
-    def n_periods(self, cohort: int) -> int:
-        """Count the period effects that are removed from a `cohort`, or return 1 if none are."""
-        if not self.study.design.time_effects:
-            return 1
-        return int(self.period_effects.n_periods[cohort])
-
     @property
     def period_controls(self) -> list[Floats]:
         """What is held fixed while period effects are estimated, at each of the study's votes."""

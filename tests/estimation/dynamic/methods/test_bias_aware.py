@@ -180,7 +180,7 @@ def test_the_summary_states_the_assumption(aware, bond_panel):
     formula = "debt_service ~ passed + lag(debt_service) | margin"
     text = flat(model(bond_panel, formula, cohorts=6, time_effects=True).fit_bias_aware().summary())
     assert "minus the fitted part of the covariates and the time effects" in text
-    assert "Left out tau[-1], as expected" in text
+    assert "Left out event time -1, as expected" in text
     assert "rule of thumb takes the smoothness from a global quartic" in text
 
 

@@ -310,4 +310,4 @@ def test_clean_data_is_quiet(method):
         res = fit(
             data, "price ~ approve + lag(price) | vote_margin", time_effects=True, method=method
         )
-    assert "Left out tau[-1], as expected" in flat(res.summary())
+    assert "Left out event time -1, as expected" in flat(res.summary())

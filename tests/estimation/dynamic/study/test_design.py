@@ -210,7 +210,7 @@ def test_an_event_time_beyond_the_panel_is_left_out(data):
 
 def test_a_placebo_that_the_covariates_explain_is_left_out(data):
     res = fit(data, "price ~ approve + lag(price) | vote_margin")
-    assert "Left out tau[-1], as expected: the covariates explain" in flat(res.summary())
+    assert "Left out event time -1, as expected: the covariates explain" in flat(res.summary())
     assert len(res.params) == 8
 
 
