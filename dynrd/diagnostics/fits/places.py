@@ -30,6 +30,8 @@ def larger_cohorts(run: EstimationRun) -> str | None:
     """Return the advice that makes a run's cohorts larger, or None if it has only one."""
     cohorts = run.study.cohorts
     if len(cohorts.parent_labels) > 1:
+        if run.study.design.auto_cohorts:
+            return f"Set cohorts= to a number below {len(cohorts.parent_labels)}"
         return "Use fewer cohorts"
     if len(cohorts.labels) > 1:
         return 'Use histories="untreated", or a shorter lookback= for fewer treatment histories'

@@ -15,8 +15,8 @@ FEW_CLUSTERS = 30
 """The usual rule of thumb, under which clustered standard errors are biased downward."""
 FEW_ON_A_SIDE = 5
 """With fewer clusters on one side, a local line absorbs most of their residuals."""
-MIN_SHARE_OF_ERROR = 0.9
-"""With a standard error under this share of the true one, a 95% interval covers under 92%."""
+MIN_SHARE_OF_ERROR = 0.925
+"""With a standard error under this share of the true one, a 95% interval covers under 93%."""
 DOMINANCE = 5
 """A cohort's share of the variance, as odds, may be this many times its weight by chance."""
 
@@ -133,7 +133,7 @@ def check_dominant_cohort(run: EstimationRun, errors: Floats) -> Diagnostic | No
 
 
 def check_unclustered_copies(
-    dataset: Dataset, votes: Ints, clusters: Ints | None, can_cluster: bool = True
+    dataset: Dataset, votes: Ints, clusters: Ints | None
 ) -> Diagnostic | None:
     """Check for sub-units that share some `votes` but not their `clusters`.
 
@@ -149,15 +149,10 @@ def check_unclustered_copies(
     n_apart = len(votes) if clusters is None else np.unique([vote, clusters], axis=1).shape[1]
     if len(np.unique(period)) < 3 or n_margins < 0.6 * n_votes or 2 * n_apart < 3 * n_votes:
         return None
-    remedy = "Collapse the rows to the units that voted."
-    if can_cluster:
-        remedy = (
-            'Pass cov_type="cluster" and cov_kwds={"groups": ...}, with the column that names who '
-            "voted."
-        )
     return diagnose(
         "unclustered-copies",
         f"The {len(votes):,} votes look like copies of {n_votes:,}, each shared by several units, "
         "such as the schools of one district. The standard errors are then far too small.",
-        remedy,
+        'Pass cov_type="cluster" and cov_kwds={"groups": ...}, with the column that names who '
+        "voted.",
     )

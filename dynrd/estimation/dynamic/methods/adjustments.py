@@ -153,7 +153,7 @@ class PeriodFit:
         centered = values - means[self._period]
         slopes = np.array([np.bincount(self._cohort, row * centered) for row in self._solver])
         fitted = slopes.take(self._cohort_of_period, axis=1) * self._control_means
-        return means - fitted.sum(axis=0), slopes
+        return means - fitted.sum(axis=0), slopes.astype(float, copy=False)
 
     def _period_means(self, values: Floats) -> Floats:
         return np.bincount(self._period, self._vote_shares * values).astype(float, copy=False)
