@@ -19,12 +19,15 @@ is therefore not ``l * e``, but::
 
     influence = w * e / sqrt(left)
 
+With clusters, what matters is the variance of each cluster's sum of ``w * e``, so ``left`` is the
+share of that. A dummy for the cluster shrinks each of its residuals, but not their weighted sum.
+
 As elsewhere, an array here has a row for each estimate or regressor, and a column for each vote.
 """
 
 import numpy as np
 
-from dynrd.core.arrays import Floats
+from dynrd.core.arrays import Floats, Ints
 
 _ROUNDING = 1e-8
 """A smaller share of a variance is only rounding error."""
@@ -40,7 +43,24 @@ def variance_left(
     weight in ``G``, whose residual gains the coefficients' noise and loses none of its own.
     """
     change = np.einsum("ij,ij->j", regressors, cov @ regressors - 2 * coefficient_weights)
-    return 1 + change / np.maximum(variance, _ROUNDING)
+    return 1 + change / np.where(variance > 0, variance, np.inf)
+
+
+def cluster_variance_left(
+    regressors: Floats,
+    coefficient_weights: Floats,
+    cov: Floats,
+    variance: Floats,
+    true_weights: Floats,
+    clusters: Ints,
+) -> Floats:
+    """Return, for each vote, the `variance_left` of its cluster's weighted sum of residuals."""
+
+    def sums(rows: Floats) -> Floats:
+        return np.array([np.bincount(clusters, row) for row in rows * true_weights], dtype=float)
+
+    of_sums = np.bincount(clusters, variance * true_weights**2).astype(float, copy=False)
+    return variance_left(sums(regressors), sums(coefficient_weights), cov, of_sums)[clusters]
 
 
 def added_influence(

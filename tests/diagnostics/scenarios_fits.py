@@ -165,16 +165,14 @@ def ten_clusters(remedied):
 
 @scenario("few-votes-per-coefficient")
 def many_covariates(remedied):
-    return fit(panel(40), with_covariates(2 if remedied else 25), bandwidth=1, **AT_THE_VOTE)
+    method = "joint" if remedied else "cellwise"
+    return fit(panel(40), with_covariates(25), bandwidth=1, method=method, **AT_THE_VOTE)
 
 
 @scenario("few-votes-per-coefficient")
 def periods_with_few_votes(remedied):
-    data = panel(100, years=20)
-    busy = data.year < 2
-    data = with_margin(data, data.vote_margin.where(busy | (data.district < 8)))
-    options = {"time_effects": True, "method": "joint", "bandwidth": 1}
-    return fit(data, subset=busy if remedied else None, **options, **AT_THE_VOTE)
+    options = {"time_effects": True, "method": "joint" if remedied else "cellwise", "bandwidth": 1}
+    return fit(panel(3, years=100, voting=0.9), cohorts=10, **options, **AT_THE_VOTE)
 
 
 @scenario("few-votes-per-coefficient")

@@ -24,7 +24,7 @@ import numpy as np
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.options import FitOptions
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit, Groups, own_slopes
-from dynrd.inference import Estimates, adjustments
+from dynrd.inference import Estimates
 
 VOTES_PER_COEFFICIENT = 5
 """The fewest comparison votes for each coefficient that a regression on them should have."""
@@ -90,23 +90,16 @@ class LocalRegression:
             return np.tile(self._groups.neighbor_residuals(z, self._options.matches), (2, 1))
         return np.array([fit.residuals(z, kind) for fit in (self.main, self.full)])
 
-    def variance_left(self, covariates: Floats, slope_weights: Floats, cov: Floats) -> Floats:
-        """Return the share of the variance of `residuals` that adjusting for `covariates` leaves.
+    def unscaled_residuals(self, rows: Floats) -> list[tuple[Floats, Floats]]:
+        """Return the residuals of `rows` before any scaling: those for ``l``, then for ``l_bc``.
 
-        `slope_weights` are the weights of their slopes, and `cov` is the slopes' covariance matrix
-        if every outcome has variance 1. See `dynrd.inference.adjustments`.
+        Each comes with the variance that a residual has if every outcome has variance 1.
         """
-        rows = np.vstack([covariates, slope_weights])
-        k = len(covariates)
         if self._options.residual_kind == "nn":
             found = self._groups.neighbor_residuals(rows, self._options.matches)
-            return np.tile(adjustments.variance_left(found[:k], found[k:], cov, 1.0), (2, 1))
-        shares = []
-        for fit in (self.main, self.full):
-            found = fit.residuals_of_rows(rows)
-            variance = fit.residual_variance()
-            shares.append(adjustments.variance_left(found[:k], found[k:], cov, variance))
-        return np.array(shares)
+            return 2 * [(found, np.ones(rows.shape[1]))]
+        fits = self.main, self.full
+        return [(fit.residuals_of_rows(rows), fit.residual_variance()) for fit in fits]
 
 
 class CutoffMeans:

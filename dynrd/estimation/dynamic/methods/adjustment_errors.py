@@ -8,11 +8,12 @@ An estimate's `windows` are those of its untreated and its treated side.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from dynrd.core.arrays import Floats
+from dynrd.core.arrays import Floats, Ints
 from dynrd.estimation.dynamic.methods.pooled import PooledCell, SideWindow
 from dynrd.inference import adjustments
 
@@ -22,7 +23,7 @@ Windows = Sequence[SideWindow]
 class EstimatedSlopes(NamedTuple):
     """The regression behind the covariates' slopes, with a column for each vote of the cell.
 
-    `covariates` are those that are not collinear, and `weights` are those of their slopes, ``G``.
+    `covariates` are orthonormalized, and `weights` are those of their slopes, ``G``.
     `outcome` is the regression's linearized outcome, minus the covariates' fitted part.
     """
 
@@ -44,35 +45,61 @@ def of_adjustments(
         terms += [_of_slopes(cell, slopes, windows) for windows in estimates]
     if cell.plan.study.design.time_effects and estimates:
         terms += _of_period_effects(cell, estimates)
-    return np.sum(terms, axis=0) if terms else None
+    if not terms:
+        return None
+    return reduce(np.add, terms)
 
 
 def _of_slopes(cell: PooledCell, slopes: EstimatedSlopes, windows: Windows) -> Floats:
     """Return the term for the covariates' slopes, which multiply the covariates' jumps."""
-    weights = [
-        sign * own.means.everyone.average for sign, own in zip((-1, 1), windows, strict=True)
-    ]
-    covariates = [window.take(slopes.covariates) for window in windows]
-    slope_weights = [window.take(slopes.weights) for window in windows]
-    jumps = weights[0] @ covariates[0].T + weights[1] @ covariates[1].T
-    true_weights = [weights[side] - jumps @ slope_weights[side] for side in (0, 1)]
-    cov = slopes.weights @ slopes.weights.T
+    below, above = (window.means.everyone for window in windows)
+    everyone = np.arange(len(slopes.outcome))
+    votes = np.concatenate([everyone[window.votes] for window in windows])
+    weights = np.hstack([-below.average, above.average])
+    jumps = weights @ slopes.covariates.take(votes, axis=1).T
+    through_slopes = jumps @ slopes.weights
+    true_weights = weights - through_slopes.take(votes, axis=1)
     # One cohort's estimate also depends on the other cohorts' votes, through the slopes. A cohort
     # keeps its influence function to its own votes, so they stand in for those others.
-    cov_outside = cov - sum(own @ own.T for own in slope_weights)
-    outside = np.einsum("ij,ij->i", jumps @ cov_outside, jumps)
-    inside = sum(np.einsum("ij,ij->i", own, own) for own in true_weights)
-    scale = np.sqrt(1 + outside / inside)[:, None]
-    added = np.zeros((len(jumps), len(slopes.outcome)))
-    for side, (votes, means) in enumerate(windows):
-        left = None
-        if _scales_residuals(cell):
-            left = means.everyone.variance_left(covariates[side], slope_weights[side], cov)
-        residuals = means.everyone.residuals(slopes.outcome[votes])
-        added[:, votes] = adjustments.added_influence(
-            weights[side], scale * true_weights[side], residuals, left
-        )
+    through_slopes[:, votes] = 0
+    share_outside = np.square(through_slopes).sum(axis=1) / np.square(true_weights).sum(axis=1)
+    true_weights *= np.sqrt(1 + share_outside)[:, None]
+    left = None
+    if _scales_residuals(cell):
+        left = _variance_left(cell, slopes, windows, votes, true_weights)
+    residuals = [means.everyone.residuals(slopes.outcome[own]) for own, means in windows]
+    added = np.zeros_like(through_slopes)
+    added[:, votes] = adjustments.added_influence(weights, true_weights, np.hstack(residuals), left)
     return added
+
+
+def _variance_left(
+    cell: PooledCell, slopes: EstimatedSlopes, windows: Windows, votes: Ints, true_weights: Floats
+) -> Floats:
+    """Return the share of each residual's variance that the slopes leave, for each estimate.
+
+    `votes` are those of both windows. The rows of `true_weights` belong in turn to a conventional
+    and a bias-corrected estimate.
+    """
+    cov = slopes.weights @ slopes.weights.T
+    rows = np.vstack([slopes.covariates, slopes.weights])
+    below, above = (own.means.everyone.unscaled_residuals(own.take(rows)) for own in windows)
+    clusters = cell.plan.cluster_codes
+    if clusters is not None:
+        clusters = clusters[cell.sample.members[votes]]
+    left = np.empty_like(true_weights)
+    for fit in (0, 1):
+        residuals, variance = map(np.hstack, zip(below[fit], above[fit], strict=True))
+        regressors = residuals[: len(cov)]
+        weights = residuals[len(cov) :]
+        if clusters is None:
+            left[fit::2] = adjustments.variance_left(regressors, weights, cov, variance)
+        else:
+            left[fit::2] = [
+                adjustments.cluster_variance_left(regressors, weights, cov, variance, own, clusters)
+                for own in true_weights[fit::2]
+            ]
+    return left
 
 
 def _of_period_effects(cell: PooledCell, estimates: Sequence[Windows]) -> list[Floats]:

@@ -102,7 +102,7 @@ class PeriodFit:
         self._vote_shares = weights / np.where(present, totals, 1)[design.period]
         self._control_means = np.array(list(map(self._period_means, design.controls)))
         root_weights = np.sqrt(weights / cohort_totals[design.cohort])
-        within = (design.controls - self._control_means[:, design.period]) * root_weights
+        within = (design.controls - self._control_means.take(design.period, axis=1)) * root_weights
         self._solver = np.zeros_like(within)
         for cohort in has_effects.nonzero()[0].tolist():
             own = design.members[cohort]
@@ -111,7 +111,7 @@ class PeriodFit:
             if np.linalg.norm(rows[0]) < 1e-10 < np.ptp(design.controls[0, own][weights[own] > 0]):
                 self.hidden.append(cohort)
             else:
-                self._solver[:, own] = np.linalg.pinv(rows.T, 1e-10)
+                self._solver[:, own] = _pseudoinverse(rows)
         self._solver *= root_weights
 
     def remove(self, values: Floats) -> Floats:
@@ -164,23 +164,40 @@ class PeriodFit:
         return sums[self._cohort_of_period]
 
 
+def _pseudoinverse(rows: Floats) -> Floats:
+    """Return the pseudoinverse of ``rows.T``, by the faster normal equations where that is safe."""
+    variances, directions = np.linalg.eigh(rows @ rows.T)
+    if variances[0] > 1e-5 * variances[-1]:
+        return (directions / variances) @ directions.T @ rows
+    return np.linalg.pinv(rows.T, 1e-10)
+
+
 class CovariateFit(NamedTuple):
     """The covariates' `slopes`, with a mask of those that are `kept` for not being collinear.
 
-    The other fields have a column for each vote inside the bandwidth, with the untreated side
-    first. `within` are the kept covariates net of the polynomials, and `basis` is an orthonormal
-    basis of them. Both are multiplied by `root_weights`, the roots of the regression's weights.
+    Net of the polynomials, and multiplied by `root_weights`, the roots of the regression's weights,
+    the kept covariates are ``triangle @ basis``. The rows of `basis` are orthonormal, and have a
+    column for each vote inside the bandwidth, with the untreated side first.
     """
 
     slopes: Floats
     kept: Bools
-    within: Floats
+    triangle: Floats
     basis: Floats
     root_weights: Floats
 
+    def orthonormalized(self, covariates: Floats) -> Floats:
+        """Return the combinations of the `covariates` that correspond to `basis`.
+
+        They give the same fit. The covariance of their slopes stays accurate when the covariates
+        are nearly collinear, as the powers of one variable are.
+        """
+        return np.linalg.inv(self.triangle) @ covariates[self.kept]
+
+    @property
     def slope_weights(self) -> Floats:
-        """Return the weights ``G`` for which ``G @ outcome`` are the kept covariates' slopes."""
-        return np.linalg.solve(self.basis @ self.within.T, self.basis) * self.root_weights
+        """The weights ``G`` for which ``G @ outcome`` are the `orthonormalized` slopes."""
+        return self.basis * self.root_weights
 
 
 def covariate_slopes(
@@ -207,6 +224,6 @@ def covariate_slopes(
     if np.linalg.norm(within[0] - explained @ basis) < 1e-6 * np.linalg.norm(within[0]):
         raise NotEstimable(SkipReason.EXPLAINED)
     slopes = np.zeros(len(kept))
-    regressors = within[1:][kept]
-    slopes[kept] = np.linalg.solve(basis @ regressors.T, explained)
-    return CovariateFit(slopes, kept, regressors, basis, np.sqrt(weights / total))
+    triangle = within[1:][kept] @ basis.T
+    slopes[kept] = np.linalg.solve(triangle.T, explained)
+    return CovariateFit(slopes, kept, triangle, basis, np.sqrt(weights / total))

@@ -198,12 +198,12 @@ def _understatement(
 
 def _for_slopes(fit: CovariateFit, covariates: Floats, weights: Floats, inside: Bools) -> float:
     """Return the covariates' factor, for the jump's `weights`. `inside` masks the fit's votes."""
-    slope_weights = fit.slope_weights()
+    slope_weights = fit.slope_weights
     true_weights = weights.copy()
-    true_weights[inside] -= covariates[fit.kept] @ weights @ slope_weights
+    true_weights[inside] -= fit.orthonormalized(covariates) @ weights @ slope_weights
     left = np.ones(len(weights))
     left[inside] = adjustments.variance_left(
-        fit.within / fit.root_weights, slope_weights, slope_weights @ slope_weights.T, 1.0
+        fit.basis / fit.root_weights, slope_weights, slope_weights @ slope_weights.T, 1.0
     )
     return adjustments.understatement(weights, true_weights, left)
 

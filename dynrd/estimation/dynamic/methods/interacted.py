@@ -118,11 +118,6 @@ class InteractedRegression(LocalRegression):
         """Return the residuals that go with each row of `weights`."""
         return np.tile(super().residuals(z), (1 + len(self._terms.names), 1))
 
-    def variance_left(self, covariates: Floats, slope_weights: Floats, cov: Floats) -> Floats:
-        """Return the shares that go with each row of `residuals`."""
-        shares = super().variance_left(covariates, slope_weights, cov)
-        return np.tile(shares, (1 + len(self._terms.names), 1))
-
 
 class InteractedMeans(CutoffMeans):
     """Estimates, on one side, each mean where all `terms` are zero, and its slope on each term.

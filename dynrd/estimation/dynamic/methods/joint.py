@@ -134,11 +134,11 @@ def _estimated_slopes(
     everyone = np.arange(covariates.shape[1])
     inside = [everyone[votes][: means.everyone.main.n] for votes, means in windows]
     weights = np.zeros((np.count_nonzero(fit.kept), len(everyone)))
-    weights[:, np.concatenate(inside)] = fit.slope_weights()
+    weights[:, np.concatenate(inside)] = fit.slope_weights
     outcome = -fit.slopes @ covariates
     for window, own in zip(windows, outcomes, strict=True):
         outcome[window.votes] += own
-    return EstimatedSlopes(covariates[fit.kept], weights, outcome)
+    return EstimatedSlopes(fit.orthonormalized(covariates), weights, outcome)
 
 
 def _ballot_interactions(cell: PooledCell, windows: Sequence[SideWindow]) -> list[Floats]:

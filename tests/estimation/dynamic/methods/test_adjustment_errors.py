@@ -43,10 +43,12 @@ class Dense:
             leading = plain @ side.vote_margin**2
             weights.append(sign * (plain - leading * least_squares(*of_bias)[-1]))
         self.weights = np.concatenate(weights)
+        self.inside = votes.vote_margin.abs().to_numpy() < B
         self.design = block_diag(*(design for design, _ in main))
         self.kernel = np.concatenate([kernel for _, kernel in main])
         hat = block_diag(*(design @ least_squares(design, kernel) for design, kernel in bias))
-        self.to_residuals = (np.eye(len(hat)) - hat) / np.sqrt(1 - hat.diagonal())[:, None]
+        self.to_raw_residuals = np.eye(len(hat)) - hat
+        self.to_residuals = self.to_raw_residuals / np.sqrt(1 - hat.diagonal())[:, None]
 
     @staticmethod
     def regression(side, shares, width, order):
@@ -72,18 +74,23 @@ def test_slopes_enter_as_in_a_dense_weight_matrix(data, clustered):
     z = z.astype(float)
     slopes = least_squares(np.hstack([dense.design, z]), dense.kernel)[-z.shape[1] :]
     adjust = np.eye(len(z)) - z @ slopes
-    to_residuals = dense.to_residuals @ adjust
-    left = (to_residuals**2).sum(axis=1) / (dense.to_residuals**2).sum(axis=1)
-    influence = dense.weights @ adjust * (to_residuals @ dense.y) / np.sqrt(left)
+    weights = dense.weights @ adjust
+    clusters = dense.votes.state if clustered else dense.votes.district
+    # Each row sums the weighted residuals of one cluster.
+    sums = (pd.get_dummies(clusters, dtype=float).to_numpy().T * weights)[:, dense.inside]
+    sums = sums[sums.any(axis=1)]
+    raw = dense.to_raw_residuals[dense.inside]
+    gained = ((sums @ raw @ adjust) ** 2 - (sums @ raw) ** 2).sum(axis=1)
+    left = 1 + gained / (sums**2 @ (raw**2).sum(axis=1))
+    residuals = (dense.to_residuals @ adjust @ dense.y)[dense.inside]
+    influence = sums @ residuals / np.sqrt(left)
     options = {}
     if clustered:
         options = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
-        sums = np.bincount(dense.votes.state, influence)
-        n = np.count_nonzero(np.abs(sums) > 1e-12)
-        influence = sums * np.sqrt(n / (n - 1))
+        influence *= np.sqrt(len(sums) / (len(sums) - 1))
     formula = "price ~ approve + z0 + C(group) | vote_margin + cohort"
     res = fit(data, formula, weights="w", window=(0, 0), lookback=0, **GIVEN, **options)
-    assert res.params.iloc[0] == pytest.approx(dense.weights @ adjust @ dense.y, rel=1e-7)
+    assert res.params.iloc[0] == pytest.approx(weights @ dense.y, rel=1e-7)
     assert res.bse.iloc[0] == pytest.approx(np.linalg.norm(influence), rel=1e-7)
 
 
@@ -163,6 +170,14 @@ def test_the_mean_variance_is_the_true_one_in_every_analysis():
             frames = [res.summary_frame(), res.cells, res.heterogeneity("z1")["z1"].summary_frame()]
             squares += np.vstack([frame[["estimate", "se"]] for frame in frames]) ** 2
     np.testing.assert_allclose(np.sqrt(squares[:, 1] / squares[:, 0]), 1, atol=0.06)
+
+
+def test_nearly_collinear_covariates_give_the_errors_of_any_other_basis(data):
+    close = data.assign(a=data.z0, b=data.z0 + 1e-6 * data.z1)
+    apart = data.assign(a=data.z0, b=data.z1)
+    formula = "price ~ approve + a + b | vote_margin"
+    found, expected = (fit(each, formula, **SHORT, **GIVEN) for each in (close, apart))
+    np.testing.assert_allclose(found.bse, expected.bse, rtol=1e-7)
 
 
 def test_clusters_beyond_the_bandwidth_do_not_count(data):

@@ -47,7 +47,7 @@ def test_on_sharp_data_it_is_the_joint_method(data, options):
     np.testing.assert_allclose(fuzzy.cells["se"], sharp.cells["se"])
 
 
-def assert_is_rdrobust(row, y, d, x, **options):
+def assert_is_rdrobust(row, y, d, x, se_rtol=1e-7, **options):
     top, bottom = (static_rd(each, x, **options) for each in (y, d))
     both = static_rd(y, x, fuzzy=np.asarray(d, float), **options)
     ratio = top.estimate / bottom.estimate
@@ -61,7 +61,8 @@ def assert_is_rdrobust(row, y, d, x, **options):
         "take_up": bottom.estimate,
         "take_up_se": bottom.se,
     }
-    np.testing.assert_allclose(row[list(expected)], list(expected.values()), rtol=1e-7)
+    for name, value in expected.items():
+        assert row[name] == pytest.approx(value, rel=se_rtol if name.endswith("se") else 1e-7)
 
 
 @pytest.mark.parametrize("method", ["cellwise", "joint"])
@@ -76,6 +77,8 @@ def test_up_to_the_vote_it_is_rdrobust(noncompliant, method, tau, adjusted):
     if adjusted:
         options |= {"formula": "price ~ approve + z | vote_margin", "weights": "w"}
     row = fit(noncompliant, fuzzy=True, **WIDTHS, **options).summary_frame().loc[tau]
+    if adjusted and method == "joint":
+        theirs["se_rtol"] = 0.02  # rdrobust treats the covariate's slope as known.
     assert_is_rdrobust(row, votes.Y, votes.approve, votes.x, h=0.15, b=0.25, vce="hc2", **theirs)
 
 

@@ -101,11 +101,13 @@ def test_up_to_the_vote_one_cohort_is_rdrobust_bandwidths_and_all(data, cov_type
     assert res.bse.iloc[0] == pytest.approx(expected.se, rel=1e-7)
 
 
-def test_covariates_are_rdrobust_s(data):
+def test_covariates_give_rdrobust_s_estimate_and_nearly_its_standard_error(data):
     votes = cell(data, 0)
     expected = static_rd(votes.Y, votes.x, h=H, b=B, vce="hc2", covs=votes[["z"]].to_numpy())
     row = fit(data, "price ~ approve + z | vote_margin", **GIVEN).summary_frame().loc[0]
-    assert [row.estimate, row.se] == pytest.approx([expected.estimate, expected.se], rel=1e-7)
+    assert row.estimate == pytest.approx(expected.estimate, rel=1e-7)
+    # rdrobust treats the slope as known. test_adjustment_errors.py checks the exact value.
+    assert row.se == pytest.approx(expected.se, rel=0.02)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
