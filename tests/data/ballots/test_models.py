@@ -24,6 +24,9 @@ KEYS = {"unit": "district", "date": "date", "year_end": 8, "running": "share", "
 KEYS["treatment"] = "passed"
 FORMULA = "debt_service ~ passed + lag(debt_service) | share"
 JOINT = {"window": (0, 1), "method": "joint", "cov_type": "cluster"}
+REGRESSIONS = [
+    pytest.param(model, marks=pytest.mark.extended) for model in (OneStepRD, RecursiveRD, StackedRD)
+]
 
 
 @pytest.fixture(scope="module")
@@ -54,10 +57,7 @@ def with_panel(panel, formula=FORMULA, **options):
     return fit(panel, formula, **JOINT | {"cutoff": 50} | options)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [DynamicRD, OneStepRD, RecursiveRD, pytest.param(StackedRD, marks=pytest.mark.extended)],
-)
+@pytest.mark.parametrize("model", [DynamicRD, *REGRESSIONS])
 @pytest.mark.parametrize("selection", ["all", "mask", "kinds"])
 def test_every_model_agrees_with_the_built_panel(tables, model, selection):
     finances, bonds = tables
