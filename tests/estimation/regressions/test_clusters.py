@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from dynrd import EventStudyResults, OneStepRD, RecursiveRD, StackedRD, compare
+from dynrd.postestimation.robustness.permutation_blocks import PermutationBlocks
 from tests.estimation.regressions.test_estimators import MODELS, dummies
 from tests.helpers import POOLED, assert_same, at, flat, refused
 from tests.messages import codes_in
@@ -210,3 +211,21 @@ def test_bad_clusters_are_refused(panel):
     for message, cov_kwds in cases.items():
         with refused(message):
             model.fit(cov_kwds=cov_kwds)
+
+
+@pytest.mark.extended
+def test_permutations_move_whole_clusters_and_refit_with_them(panel, monkeypatch):
+    drawn = []
+    permute = PermutationBlocks.permute
+
+    def recording(*arguments):
+        drawn.append(permute(*arguments))
+        return drawn[-1]
+
+    monkeypatch.setattr(PermutationBlocks, "permute", recording)
+    panel = panel.sort_values(["district", "year"])
+    found = clustered(OneStepRD, panel).calibrate(1, progress=False).draws.loc[0]
+    donors = panel.iloc[drawn[0]].set_axis(panel.index)
+    assert donors.state.groupby(panel.state).nunique().max() == 1
+    expected = clustered(OneStepRD, panel.assign(price=donors.price))
+    np.testing.assert_allclose(found.se[expected.bse.index], expected.bse)
