@@ -37,11 +37,16 @@ def _uses_neighbors(specification: Specification) -> bool:
     return specification.options is not None and specification.options.cov_type == "nn"
 
 
+def _is_unclustered(specification: Specification) -> bool:
+    return specification.options is not None and specification.options.cov_type != "cluster"
+
+
 REGRESSION = Case("the regression estimators", lambda s: s.model.is_regression)
 POOLED_REGRESSION = Case(
     "``OneStepRD``, ``RecursiveRD``", lambda s: s.model.is_regression and not s.model.has_cohorts
 )
 BIAS_AWARE = Case("bias-aware fits", lambda s: s.model.is_bias_aware)
+POLICY = Case("policy effects", lambda s: s.model.is_policy_effect)
 COMBINATION = Case("differences and ratios", lambda s: s.model.is_combination)
 FIRST_STAGE = Case("first stages", lambda s: s.estimand.is_first_stage)
 STATIC = Case('``estimand="itt"``', lambda s: not s.estimand.is_direct)
@@ -49,17 +54,26 @@ HSU_SHEN = Case('``estimand="hsu-shen"``', lambda s: s.estimand.uses_repeat_vote
 FUZZY = Case("``fuzzy=True``", _is_fuzzy)
 CELLWISE = Case('``method="cellwise"``', _is_cellwise)
 NEIGHBORS = Case('``cov_type="nn"``', _uses_neighbors)
+UNCLUSTERED = Case("standard errors without clusters", _is_unclustered)
 DROPPED_MISMATCHES = Case('``mismatch="drop"``', _drops_mismatches)
 COVARIATES = Case("covariates", lambda s: s.has_covariates, FormulaError)
 CONDITIONS = Case("``conditional_on``", lambda s: s.has_conditions)
 OTHER_PASSES = Case("passes of other kinds", lambda s: s.other_passes is not None)
 
-_ANY_RESULT = {
+_UNBIASED = {
     BIAS_AWARE: (
         "{name} would ignore the bias that the intervals of fit_bias_aware allow for. Read the "
         "fit's summary_frame() or average(), or use the results of fit()."
     ),
 }
+_BY_EVENT_TIME = {
+    POLICY: (
+        "A policy effect has no {name}, because it keeps only an estimate for each discount, with "
+        "no event times and no data. Read its summary_frame(), which has the p-values, or use the "
+        "results of fit()."
+    ),
+}
+_ANY_RESULT = _UNBIASED | _BY_EVENT_TIME
 _OWN_SAMPLE = _ANY_RESULT | {
     COMBINATION: (
         "A difference, a ratio or a result of heterogeneity() has no sample of its own, which "
@@ -92,16 +106,29 @@ _NO_COMMON_TRENDS = (
     "trends, so no violation of them would move it."
 )
 
+DEFAULT_ROWS = "``sensitivity`` without ``specifications`` or ``leave_out``"
+
 REFUSALS: dict[str, dict[Case, str]] = {
+    "bse": _UNBIASED,
+    **dict.fromkeys(["average", "nobs"], _BY_EVENT_TIME),
     **dict.fromkeys(
-        ["bse", "tvalues", "pvalues", "cov_params", "t_test", "f_test", "wald_test"], _ANY_RESULT
+        ["tvalues", "pvalues", "cov_params", "t_test", "f_test", "wald_test"], _ANY_RESULT
     ),
     **dict.fromkeys(["test_placebo", "minus", "per", "report"], _ANY_RESULT),
     **dict.fromkeys(["compare", "adjusted_pvalues"], _ANY_RESULT),
     **dict.fromkeys(["balance", "describe", "by", "first_stage"], _OWN_SAMPLE),
     **dict.fromkeys(["cells", "test_cohorts", "plot_cohorts"], _COHORTS),
-    **dict.fromkeys(["sample", "cohort_averages", "sensitivity"], _LOCAL_FIT),
+    **dict.fromkeys(["sample", "cohort_averages"], _LOCAL_FIT),
     **dict.fromkeys(["test_density", "plot_density", "plot_rd"], _LOCAL_FIT),
+    "sensitivity": _OWN_SAMPLE,
+    DEFAULT_ROWS: {
+        REGRESSION: (
+            "{model} fits a global polynomial, so the built-in rows of sensitivity, such as other "
+            "bandwidths, do not apply. Pass only specifications= or leave_out=."
+        ),
+    },
+    "refit": _OWN_SAMPLE
+    | {FIRST_STAGE: "A first stage has no formula of its own. Refit the fit that it came from."},
     "calibrate": _OWN_SAMPLE
     | {
         FIRST_STAGE: (
@@ -144,6 +171,25 @@ REFUSALS: dict[str, dict[Case, str]] = {
         OTHER_PASSES: _NOT_BOUNDED.format(
             "the passes of another kind ({other!r}): they can jump at the cutoff, so the bias of "
             "their fitted slope enters the estimate"
+        ),
+    },
+    "fit_policy_effect": {
+        CONDITIONS: (
+            "fit_policy_effect makes no assumption that conditional_on= could weaken. For "
+            "precision, move those terms into the formula, after the treatment."
+        ),
+        OTHER_PASSES: (
+            "fit_policy_effect cannot hold the passes of another kind ({other!r}) fixed: a new "
+            "threshold would change them too, and their effects would be credited to this kind. "
+            "Study the whole ballot, without selecting a kind of question."
+        ),
+        CELLWISE: (
+            "fit_policy_effect pools all votes in one regression, so it has no cohorts to fit one "
+            "at a time. Leave out method=."
+        ),
+        UNCLUSTERED: (
+            "fit_policy_effect needs clustered standard errors, because the sums of a unit's votes "
+            "share its later outcomes. Leave out cov_type=."
         ),
     },
     CELLWISE.label: {

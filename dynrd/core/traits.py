@@ -97,6 +97,8 @@ class ModelTraits:
         It leaves out the failed votes whose units pass a later one.
     is_bias_aware
         Its intervals allow for the worst-case bias, which p-values would ignore.
+    is_policy_effect
+        It has an estimate for each discount, and none by event time.
     is_combination
         It is computed from the estimates of other fits, and has no sample of its own.
     reach
@@ -109,6 +111,7 @@ class ModelTraits:
     omits_reference: bool = False
     drops_later_winners: bool = False
     is_bias_aware: bool = False
+    is_policy_effect: bool = False
     is_combination: bool = False
     reach: Reach | None = None
 
@@ -125,8 +128,10 @@ STACKED = ModelTraits(
     reach=Reach("clean", 10, 0),
 )
 BIAS_AWARE = ModelTraits("DynamicRD, bias-aware", is_bias_aware=True)
+POLICY = ModelTraits("DynamicRD, policy effect", is_policy_effect=True)
 COMBINATION = ModelTraits("Combination", is_combination=True)
 
 MODELS = {
-    each.kind: each for each in (DYNAMIC, ONE_STEP, RECURSIVE, STACKED, BIAS_AWARE, COMBINATION)
+    each.kind: each
+    for each in (DYNAMIC, ONE_STEP, RECURSIVE, STACKED, BIAS_AWARE, POLICY, COMBINATION)
 }
