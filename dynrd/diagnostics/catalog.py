@@ -296,7 +296,8 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "incomplete-votes", SampleWarning, "warning",
-            "A regression left out votes that lack the running variable or a covariate.",
+            "A regression left out votes that lack the running variable or a covariate, or a "
+            "policy effect left out votes whose later outcomes or treatments have a gap.",
         ),
     ),
     "Standard errors and tests": (
@@ -307,8 +308,9 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "few-votes-per-coefficient", InferenceWarning, "serious",
-            "Many covariates or time effects are fitted to few votes, or a curve is fitted to a "
-            "tiny comparison group, which makes the standard errors too small.",
+            "The paper's method or a regression estimator fits many covariates or time effects to "
+            "few votes, or a curve is fitted to a tiny comparison group, which makes the standard "
+            "errors too small.",
         ),
         Entry(
             "small-cohorts", InferenceWarning, "serious",

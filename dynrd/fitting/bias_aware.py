@@ -128,10 +128,7 @@ def _assumption_notes(run: EstimationRun, smoothness: Smoothness | None) -> list
             "sharper curvature near the cutoff. A bound from knowledge of the setting is safer."
         )
     if removed:
-        notes.append(
-            f"The smoothness applies to the outcome minus the fitted part of {removed}, which is "
-            "treated as known."
-        )
+        notes.append(f"The smoothness applies to the outcome minus the fitted part of {removed}.")
     if len(study.cohorts.labels) > 1:
         notes.append("The cohorts' mean outcomes are assumed to differ only by their intercepts.")
     return notes

@@ -171,8 +171,13 @@ def test_files_of_format_version_3_open_whole(name):
     pd.testing.assert_frame_equal(found[expected.columns], expected, check_dtype=False, rtol=1e-7)
     assert "Other passes" in str(loaded.summary())
     assert "Version 0.2" not in str(loaded.summary())
-    if "slim" not in name:
-        assert_same(loaded.model.fit(**{"cov_type": "cluster"} if is_fuzzy else {}), loaded)
+    if "weighted" in name:
+        assert_same(loaded.model.fit(), loaded)
+    if "fuzzy" in name:
+        # Version 0.3 took the covariates' slopes as known, so only its estimates are reproduced.
+        again = loaded.model.fit(cov_type="cluster")
+        np.testing.assert_allclose(again.params, loaded.params, rtol=1e-9)
+        assert (again.bse / loaded.bse).between(1, 1.03).all()
 
 
 def test_a_fit_saved_with_legacy_growth_keeps_its_numbers_and_says_so():
