@@ -56,6 +56,7 @@ OPTIONS = {
     "HC3": {"cov_type": "HC3"},
     "by unit": {"cov_type": "cluster"},
     "by county": {"cov_type": "cluster", "cov_kwds": {"groups": "county"}},
+    "counties alone": {"cov_kwds": {"groups": "county"}},
     "guards": {"min_obs": 8, "min_clean_share": 0.2},
     "t": {"use_t": True},
     "cubic": {"degree": 3},
@@ -68,6 +69,8 @@ CONFLICTS = {
     ("cellwise", "other passes"): 'needs fit(method="joint")',
     ("cellwise", "conditions"): 'needs fit(method="joint")',
     ("cellwise", "fuzzy"): 'needs fit(method="joint")',
+    ("cellwise", "counties alone"): "has no use for the key",
+    ("joint", "counties alone"): "has no use for the key",
     ("hsu-shen", "kinds"): "no failed votes to stand in",
     ("hsu-shen", "counts by kind, and calendars"): "no failed votes to stand in",
     ("hsu-shen", "other passes"): "no failed votes to stand in",
@@ -96,7 +99,7 @@ NEUTRAL = {
     "no absent row": ({"absent": "untreated", "covered": (2001, 2010)}, ["holes"]),
     "an empty donut": ({"donut": 1e-12}, []),
     "no mismatch": ({"mismatch": "drop"}, ["fuzzy"]),
-    "one cohort": ({"cohorts": 1}, ["cohort"]),
+    "one cohort": ({"cohorts": 1}, ["cohort", "defaults"]),
     "full compliance": ({"fuzzy": True}, ["cellwise", "mismatch", "estimand"]),
 }
 
