@@ -284,9 +284,10 @@ class BiasAwareResults:
 
 
 def refuse_bias_aware(fit: object, action: str) -> None:
-    """Raise `DataError` if `fit` is bias-aware, because `action` would ignore its bias."""
-    if isinstance(fit, BiasAwareResults):
-        requirements.require(action, requirements.specification_of(fit._fit))
+    """Raise `DataError` if `action` refuses results such as `fit`, as it does bias-aware ones."""
+    held = getattr(fit, "_fit", None)
+    if isinstance(held, Fit):
+        requirements.require(action, requirements.specification_of(held))
 
 
 def unpickle(content: bytes) -> BiasAwareResults:

@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeVar, overload
 import numpy as np
 import pandas as pd
 
-from dynrd.core import validate
+from dynrd.core import traits, validate
 from dynrd.core.diagnostic import Diagnostic, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import OutcomeFits
@@ -31,12 +31,12 @@ from dynrd.results.comparison import Comparison, Digits, UserRows
 from dynrd.results.registry import RESTORERS, restore
 from dynrd.storage import files
 
-ResultsT = TypeVar("ResultsT", EventStudyResults, BiasAwareResults)
+ResultsT = TypeVar("ResultsT", bound=Any)
 MappingT = TypeVar("MappingT", bound="OutcomeMapping[Any]")
 
 
 class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
-    """What `MultiOutcomeResults` and `MultiOutcomeBiasAwareResults` have in common."""
+    """What the results for several outcomes have in common, whatever the kind of fit."""
 
     def __init__(self, fits: Sequence[ResultsT], diagnostics: Sequence[Diagnostic]) -> None:
         self._fits: dict[str, ResultsT] = {fit._fit.outcome: fit for fit in fits}
@@ -209,7 +209,7 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
 
     def _saved(self, with_data: bool) -> OutcomeFits:
         fits = tuple(
-            fit._fit if isinstance(fit, BiasAwareResults) else fit._saved(with_data)
+            fit._saved(with_data) if isinstance(fit, EventStudyResults) else fit._fit
             for fit in self._fits.values()
         )
         return OutcomeFits(fits, self._own_diagnostics)
@@ -316,12 +316,8 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
         return frame.assign(pvalue_adjusted=romano_wolf(frame["pvalue"].to_numpy(), cov))
 
 
-class MultiOutcomeBiasAwareResults(OutcomeMapping[BiasAwareResults]):
-    """The results of ``fit_bias_aware()`` for a formula with several outcomes.
-
-    This is a read-only mapping like `MultiOutcomeResults`. It has no p-values, because they would
-    ignore the bias that the confidence intervals allow for.
-    """
+class OutcomesInTurn(OutcomeMapping[ResultsT]):
+    """A mapping of results that keep no data, and that are shown one after another."""
 
     def summary(
         self,
@@ -360,7 +356,7 @@ class MultiOutcomeBiasAwareResults(OutcomeMapping[BiasAwareResults]):
             fit.plot(ax, alpha, style.color, style.marker, style.label if has_legend else None)
 
     def adjusted_pvalues(self, horizons: Any = None) -> None:
-        """Raise `DataError`, because bias-aware results have no p-values to adjust.
+        """Raise `DataError`, with the reason why these results have no adjusted p-values.
 
         Parameters
         ----------
@@ -370,11 +366,21 @@ class MultiOutcomeBiasAwareResults(OutcomeMapping[BiasAwareResults]):
         refuse_bias_aware(next(iter(self.values())), "adjusted_pvalues")
 
 
+class MultiOutcomeBiasAwareResults(OutcomesInTurn[BiasAwareResults]):
+    """The results of ``fit_bias_aware()`` for a formula with several outcomes.
+
+    This is a read-only mapping like `MultiOutcomeResults`. It has no p-values, because they would
+    ignore the bias that the confidence intervals allow for.
+    """
+
+
+MAPPINGS: dict[str, Any] = {traits.BIAS_AWARE.kind: MultiOutcomeBiasAwareResults}
+"""The mapping for each kind of fit that `MultiOutcomeResults` cannot hold."""
+
+
 def results_of(fits: Sequence[Any], diagnostics: Sequence[Diagnostic]) -> OutcomeMapping[Any]:
     """Gather the results of several outcomes into the mapping that suits their kind."""
-    if isinstance(fits[0], BiasAwareResults):
-        return MultiOutcomeBiasAwareResults(fits, diagnostics)
-    return MultiOutcomeResults(fits, diagnostics)
+    return MAPPINGS.get(fits[0]._fit.kind, MultiOutcomeResults)(fits, diagnostics)
 
 
 def unpickle(content: bytes) -> OutcomeMapping[Any]:

@@ -95,7 +95,7 @@ def of_bias_aware_fit(
     if average is not None:
         footer.append([AVERAGE, *numbers(average, stars[None]), "", ""])
         notes.append(_note_on_average(frame))
-    header = ["", "coef", "std err", "max bias", *_limit_headings(alpha), "h", "eff. obs."]
+    header = ["", "coef", "std err", "max bias", *limit_headings(alpha), "h", "eff. obs."]
     tables = [
         Facts(header_facts(text), text.title),
         Table(header, rows, footer=footer, period=text.description.period),
@@ -151,13 +151,13 @@ class ConfidenceSets(pd.DataFrame):
         if not {"lower", "upper", "shape"} <= set(plain) or "rays" not in set(plain["shape"]):
             return plain
         words = [
-            str(_set_in_words(shape, significant(lower, 4), significant(upper, 4)))
+            str(set_in_words(shape, significant(lower, 4), significant(upper, 4)))
             for lower, upper, shape in plain[["lower", "upper", "shape"]].to_numpy()
         ]
         return plain.drop(columns=["lower", "upper"]).assign(**{"the effect is": words})
 
 
-def _set_in_words(shape: str, lower: Number, upper: Number) -> Cell:
+def set_in_words(shape: str, lower: Number, upper: Number) -> Cell:
     """Describe an Anderson-Rubin set in words, so that two rays are not read as an interval."""
     if shape == "interval":
         return phrase(lower, " to ", upper)
@@ -181,7 +181,8 @@ def _note_on_average(frame: pd.DataFrame) -> Cell:
     return phrase("The average is over ", EventTimes(tuple(frame.index[frame.index >= 0])), ".")
 
 
-def _limit_headings(alpha: float) -> tuple[str, str]:
+def limit_headings(alpha: float) -> tuple[str, str]:
+    """Return the headings of an interval's limits, such as ``[0.025`` and ``0.975]``."""
     return f"[{alpha / 2:.6g}", f"{1 - alpha / 2:.6g}]"
 
 
@@ -191,10 +192,10 @@ def _estimates_table(
     """Return the main table, with a row for each event time and the average effect below."""
     show = style.numbers(frame[["ci_lower", "ci_upper"]], frame["se"])
     letter = "t" if "df" in frame else "z"
-    lower, upper = _limit_headings(alpha)
+    lower, upper = limit_headings(alpha)
     columns: dict[str, tuple[str, Callable[[float], Cell]]] = {
         "std err": ("se", show),
-        letter: ("z", _statistic),
+        letter: ("z", statistic),
         f"P>|{letter}|": ("pvalue", probability),
         lower: ("ci_lower", show),
         upper: ("ci_upper", show),
@@ -215,7 +216,7 @@ def _estimates_table(
     return Table(["", "coef", *columns], rows, footer=footer, period=period)
 
 
-def _statistic(value: float) -> Cell:
+def statistic(value: float) -> Cell:
     """Format a z or t statistic. A huge one comes from a standard error of almost zero."""
     if abs(value) >= 1e4:
         return ">9999" if value > 0 else "<-9999"
@@ -240,7 +241,7 @@ def _anderson_rubin_table(
 ) -> Table:
     show = style.numbers(frame[["ci_lower", "ci_upper"]], frame["se"])
     rows = [
-        [EventTime(row.Index), _set_in_words(row.shape, show(row.lower), show(row.upper))]
+        [EventTime(row.Index), set_in_words(row.shape, show(row.lower), show(row.upper))]
         for row in sets.itertuples()
     ]
     title = f"{percent(1 - alpha)} Anderson-Rubin sets, which allow for the weak denominator"
