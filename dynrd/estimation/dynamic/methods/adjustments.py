@@ -192,7 +192,8 @@ class CovariateFit(NamedTuple):
         They give the same fit. The covariance of their slopes stays accurate when the covariates
         are nearly collinear, as the powers of one variable are.
         """
-        return np.linalg.inv(self.triangle) @ covariates[self.kept]
+        inverse: Floats = np.linalg.inv(self.triangle).astype(float, copy=False)
+        return inverse @ covariates[self.kept]
 
     @property
     def slope_weights(self) -> Floats:
