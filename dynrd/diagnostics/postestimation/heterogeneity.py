@@ -8,14 +8,13 @@ from scipy.optimize import linprog
 
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic
-from dynrd.core.skip_reasons import explain
+from dynrd.core.skip_reasons import SkipReason, explain
 from dynrd.core.wording import count, listed, quote
 from dynrd.data.formula.effect_terms import TermDesign
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.fits.dynamic import check_run
 from dynrd.diagnostics.fits.places import Places
-from dynrd.estimation.dynamic.methods.adjustments import EXPLAINED
-from dynrd.estimation.dynamic.methods.run import NOT_IN_FIT, EstimationRun
+from dynrd.estimation.dynamic.methods.run import EstimationRun
 
 SIMPLER_TERMS = "Use fewer terms or broader categories, or fit with a wider bandwidth=."
 
@@ -34,7 +33,7 @@ class Coordinate(NamedTuple):
 def new_skip_reasons(run: EstimationRun, target: int) -> list[str]:
     """Return why cohorts that the fit estimated have no slopes at one event time."""
     reasons = (cell.skipped for cell in run.by_target[target])
-    return [reason for reason in reasons if reason is not None and reason != NOT_IN_FIT]
+    return [reason for reason in reasons if reason is not None and reason != SkipReason.NOT_IN_FIT]
 
 
 def rare_level(design: TermDesign, treated: Bools, order: int) -> str | None:
@@ -64,7 +63,9 @@ def check_interacted_run(run: EstimationRun, rare: str | None) -> Iterator[Diagn
     targets = range(len(run.estimands))
     reasons = [new_skip_reasons(run, target) for target in targets]
     # A lagged outcome that is a term explains its own placebo, as it does when it is a covariate.
-    dropped = [i for i in targets if i not in run.estimated and set(reasons[i]) - {EXPLAINED}]
+    dropped = [
+        i for i in targets if i not in run.estimated and set(reasons[i]) - {SkipReason.EXPLAINED}
+    ]
     if dropped:
         because = rare or explain(reason for target in dropped for reason in reasons[target])
         finding = f"the slopes cannot be estimated, {because}."

@@ -13,8 +13,6 @@ from dynrd.estimation.collinearity import orthonormalize
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit
 from dynrd.estimation.local_polynomial.local_fit import LocalFit
 
-EXPLAINED = SkipReason.EXPLAINED
-
 
 class PeriodEffects:
     """The regressions that remove calendar-period effects from the variables of one sample.

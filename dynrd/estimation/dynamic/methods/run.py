@@ -28,8 +28,6 @@ from dynrd.estimation.local_polynomial.bandwidth import Widths
 FixedBandwidths = Mapping[tuple[int, int], tuple[Widths, Widths]]
 """The cells to estimate, keyed by (estimand position, cohort), with their bandwidths ``(h, b)``."""
 
-NOT_IN_FIT = SkipReason.NOT_IN_FIT
-
 
 @dataclass(frozen=True)
 class EstimationPlan:

@@ -149,12 +149,9 @@ def test_an_estimand_s_weights_are_the_derivatives_of_its_estimate(estimand, bon
     np.testing.assert_allclose(above - below, change, rtol=1e-3)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_the_mean_variance_is_the_true_one_in_every_analysis():
-    """Estimates are linear in the noise, so one fit for each shock gives both exactly.
-
-    With the coefficients treated as known, the standard errors here are about a fifth too small.
-    """
+    """Estimates are linear in the noise, so one fit for each shock gives both exactly."""
     n = 240
     data = votes_in_states(1, n=n, periods=16)
     is_later = data.vote_margin.isna()
