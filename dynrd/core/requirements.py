@@ -174,6 +174,10 @@ REFUSALS: dict[str, dict[Case, str]] = {
         ),
     },
     "fit_policy_effect": {
+        FIRST_STAGE: (
+            "A first stage has no policy effect, because its outcome is the later votes. Use the "
+            "model that it came from."
+        ),
         CONDITIONS: (
             "fit_policy_effect makes no assumption that conditional_on= could weaken. For "
             "precision, move those terms into the formula, after the treatment."

@@ -14,11 +14,13 @@ from dynrd.data.formula.evaluator import capture
 from dynrd.estimation.dynamic.methods.workspace import Workspace
 from dynrd.fitting import bias_aware
 from dynrd.fitting.dynamic import record_of
+from dynrd.models import policy
 from dynrd.models.dynamic_data import DynamicPanelModel
 from dynrd.models.keywords import keywords_of, require_known, takes
 from dynrd.postestimation.context import DynamicContext
 from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.dynamic import DynamicRDResults
+from dynrd.results.policy import PolicyEffectResults
 
 
 class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
@@ -362,8 +364,8 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
         The cohorts' conditional means must differ only by their intercepts, as the worst-case bias
         does not cover slopes that differ by cohort. With covariates or time effects, `smoothness`
         refers to the outcome less their fitted part, and the covariates must not jump at the
-        cutoff. Their coefficients count as known, so neither their variance nor their bias enters
-        the interval.
+        cutoff. The standard error includes the sampling error of their coefficients, but the
+        worst-case bias ignores any bias in them.
 
         References
         ----------
@@ -390,3 +392,49 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
             return BiasAwareResults(Fit(*names, model._design, None, record))
 
         return self._fit_outcomes(fit_one)
+
+    @takes(FitOptions, without=policy.NOT_TAKEN)
+    def fit_policy_effect(self, discount: Any, **options: Any) -> PolicyEffectResults:
+        """Estimate the effect of moving the threshold a little, in every period.
+
+        This is Ghosh and Wager's marginal policy effect: the discounted outcome gained for each
+        discounted pass added, net of the passes that would have come later anyway. It needs no
+        common trends, but assumes that nobody reacts to the rule itself.
+
+        Parameters
+        ----------
+        discount : float or list of float
+            The weight of each period relative to the one before, above 0 and at most 1.
+        bandwidth, bias_bandwidth, p, q, kernel, min_obs, use_t, cov_kwds : optional
+            As in `fit`. A rule chooses the bandwidths for the ratio, at each discount.
+        method, cov_type : optional
+            Only "joint" and "cluster". A cluster must hold all the votes of its units.
+
+        Returns
+        -------
+        PolicyEffectResults
+            With several outcomes, a mapping from each outcome to its results.
+
+        Notes
+        -----
+        Each vote has two discounted sums, of its unit's outcomes and passes, from its own period
+        to the last one with outcomes that ``covered`` includes. The effect is the ratio of their
+        jumps at the cutoff. A vote whose sums have a gap is left out, with a warning. The move
+        starts with the first usable votes, so a lagged covariate delays it by a period.
+
+        All votes are pooled, with the weight ``discount ** t`` and an intercept for each period.
+        So ``window``, ``lookback``, ``histories``, ``estimand``, the cohorts, ``time_effects``,
+        ``balanced`` and ``absent`` play no part. With ``subset``, the threshold moves only for
+        those votes, but all passes count. ``passed_later`` counts as one more pass, and in a fuzzy
+        design the passes are the actual treatments. Each covariate is multiplied by the sum of its
+        vote's discount factors. ``conditional_on`` and passes of other kinds are refused.
+
+        References
+        ----------
+        Ghosh and Wager, *Non-parametric Causal Inference in Dynamic Thresholding Designs*.
+        """
+        known = keywords_of(DynamicRD.fit_policy_effect)
+        require_known(options, known, "DynamicRD.fit_policy_effect")
+        discounts = policy.read_discounts(discount)
+        chosen = policy.read_options(options, self._design)
+        return self._fit_outcomes(lambda model, _: policy.fit(model, discounts, chosen))
