@@ -135,7 +135,7 @@ def test_a_pickle_of_version_0_4_still_works():
     np.testing.assert_allclose(found.params, [0.4606455142729582, 0.5319905588648026])
     np.testing.assert_allclose(found.bse, [0.1866325384133639, 0.1552142754089989])
     assert het.plot("center(z)").axes[0].get_xlabel() == "center(z)"
-    assert "Slope on region = north" in het.summary().tables[0].names
+    assert "Slope on region = north" in het.summary().as_csv()
     assert "district (150)" in str(found.summary())
 
 
