@@ -5,6 +5,7 @@ signatures, its default, its validation and its place in a saved file. The docst
 `DynamicRD.from_formula` and `DynamicRD.fit` describe each option in full.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import Field, dataclass, field, fields, replace
 from functools import partial
@@ -125,7 +126,10 @@ def read_widths(name: str, value: Any) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Layout:
-    """The options that say where each part of the data is. `dynrd.data` reads and checks them."""
+    """The options that say where each part of the data is. `dynrd.data` reads and checks them.
+
+    Apart from the options, `python_names` keeps the user's variables that the terms name.
+    """
 
     ballots: Any = option(None)
     unit: Any = option(None)
@@ -139,6 +143,7 @@ class Layout:
     passed_later: Any = option(None)
     passed_other: Any = option(None)
     conditional_on: Any = option(None)
+    python_names: Any = None
 
 
 @dataclass(frozen=True)
@@ -236,13 +241,6 @@ class FitOptions:
         """The joint method's `min_obs`, at least 2 because a single vote has no residual."""
         return max(self.min_obs, 2)
 
-    def with_method(self, method: str) -> "FitOptions":
-        """Return a copy with another `method`, whose defaults replace those of the old one."""
-        old = self.traits.defaults
-        new = METHODS[method].defaults
-        following = {name: new[name] for name in old if getattr(self, name) == old[name]}
-        return replace(self, method=method, **following)
-
     @property
     def groups(self) -> Any:
         """The column or the array that holds the clusters, or None for the units."""
@@ -265,8 +263,30 @@ def read_fit_options(given: Mapping[str, Any], design: Design) -> FitOptions:
         options,
         q=integer(f"With p={p}, the polynomial order q", q, p + 1, max(MAX_ORDER, p + 1)),
         matches=integer("matches", cov_kwds.get("matches", options.matches), 1),
+        cov_kwds=own_copy(cov_kwds) or None,
         given=tuple(given),
     )
+
+
+def own_copy(cov_kwds: Mapping[str, Any]) -> dict[str, Any]:
+    """Copy `cov_kwds` with any array in it, so that a refit sees no later edit of the array."""
+    return {key: copy.copy(value) for key, value in cov_kwds.items()}
+
+
+def given_to_fit(options: FitOptions, design: Design) -> dict[str, Any]:
+    """Return the arguments, other than `cov_kwds`, from which `read_fit_options` gives `options`.
+
+    They are those that the user passed, and any other that is not at its default. That covers the
+    files that do not say what was passed.
+    """
+    names = [each.name for each in options_of(FitOptions) if each.metadata["stored"]]
+    given = {name: getattr(options, name) for name in names if name in (options.given or ())}
+    implied = read_fit_options(given, design)
+    for name in ("method", "p", *names):  # The first two set the defaults of others.
+        if getattr(options, name) != getattr(implied, name):
+            given[name] = getattr(options, name)
+            implied = read_fit_options(given, design)
+    return given
 
 
 def _read_cov_kwds(cov_type: str, cov_kwds: object) -> Mapping[str, Any]:
@@ -349,6 +369,28 @@ def specify(model: ModelTraits, given: Mapping[str, Any]) -> Specification:
         reach = integer(name, given.get(name, default), minimum, MAX_PERIODS)
         design = replace(design, reach=reach)
     return Specification(model, design, layout)
+
+
+def redesigned(old: Specification, changes: Mapping[str, Any]) -> Design | RegressionDesign:
+    """Return the design that the arguments of `old` give with `changes`, as from scratch.
+
+    A default that other options imply follows them, unless the user passed it. As in
+    `given_to_fit`, an option that is not at its default counts as passed.
+    """
+    arguments = old.arguments
+    if not isinstance(old.design, Design):
+        return specify(old.model, {**arguments, **changes}).design
+    defaults = {each.name: each.default for each in options_of(Design)}
+    defaults |= _defaults_of(Design, old.design.defaults)
+    given = {
+        name: arguments[name]
+        for name, default in defaults.items()
+        if name in (old.design.given or ()) or arguments[name] not in (default, None)
+    }
+    if not old.estimand.is_first_stage:
+        return _read_design({**given, **changes})
+    estimand = given.pop("estimand")  # Users cannot ask for it by name.
+    return replace(_read_design({**given, **changes}), estimand=estimand)
 
 
 def _read_design(given: Mapping[str, Any]) -> Design:

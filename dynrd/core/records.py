@@ -4,7 +4,7 @@
 lists the fields that a file holds.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -317,6 +317,8 @@ class Record:
         For a combination of fits, the labels of the columns of `influence`.
     denominator
         The denominators, if the estimates are ratios.
+    groups
+        The name or the array that the user gave for the clusters. A file does not keep it.
     """
 
     horizons: Ints
@@ -337,6 +339,7 @@ class Record:
     untreated_mean: float | None = None
     observations: InfluenceIndex | None = None
     denominator: Denominator | None = None
+    groups: Any = field(default=None, metadata={"stored": False})
 
     def with_text(self, **changes: Any) -> "Record":
         """Return a copy in which some fields of `text` are replaced."""
@@ -387,6 +390,11 @@ class Fit:
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The problems that were found in the data and in the fit."""
         return self.record.text.diagnostics
+
+    def as_group(self, name: str) -> "Fit":
+        """Return this fit, described as that of the subgroup called `name`."""
+        description = replace(self.record.text.description, group=name)
+        return replace(self, record=self.record.with_text(description=description))
 
 
 @dataclass(frozen=True)

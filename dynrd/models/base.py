@@ -1,7 +1,7 @@
 """The base class of all models, which holds their data and the names that statsmodels needs."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -11,9 +11,10 @@ import numpy as np
 
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.diagnostic import Diagnostic, as_about_data
+from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.options import Design, Specification
-from dynrd.core.panel import Dataset, require_data
+from dynrd.core.panel import Dataset, Votes, require_data
 from dynrd.core.records import Fit, Record
 from dynrd.core.requirements import specification_of
 from dynrd.core.traits import ModelTraits
@@ -32,7 +33,9 @@ from dynrd.diagnostics.data.predetermined import (
 )
 from dynrd.diagnostics.data.shared_ballots import check_other_questions
 from dynrd.diagnostics.raising import raise_warnings
-from dynrd.models.outcomes import OutcomeModels, read_outcomes
+from dynrd.models.outcomes import OutcomeModels, fit_each, read_outcomes
+from dynrd.models.python_names import PythonNames
+from dynrd.models.refits import Refit
 from dynrd.output.figures import panel_plot
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.panels import open_reader
@@ -53,9 +56,12 @@ class PanelModel:
     _context_class: ClassVar[type[PostEstimationContext]]
     """The class through which analyses find the votes that a fit used, and refit on them."""
     _specification: Specification
+    _stored: Dataset | None
     _reader: Reader | None = None
     _outcomes: OutcomeModels[Any] | None = None
     """The model of each outcome, if the formula has several."""
+    _group: Votes | None = None
+    """For a refit of a subgroup, the subgroup's votes, which reading the data must choose again."""
 
     def __init_subclass__(cls, traits: ModelTraits | None = None) -> None:
         if traits is not None:
@@ -136,13 +142,30 @@ class PanelModel:
         layout = specification.layout
         formulas = [_with_conditions(each, layout.conditional_on) for each in parse(text)]
         reader = open_reader(data, formulas[0], layout, layout.ballots)
-        specification = replace(specification, layout=reader.layout)
+        model = cls._from_reader(reader, formulas, specification, environment)
+        model.formula = text
+        return model
+
+    @classmethod
+    def _from_reader(
+        cls: type[ModelT],
+        reader: Reader,
+        formulas: Sequence[Formula],
+        specification: Specification,
+        environment: Environment | None,
+        group: Votes | None = None,
+    ) -> ModelT:
+        """Read and check the data of each outcome's formula."""
 
         def read(formula: Formula, earlier: ModelT | None) -> ModelT:
-            model = object.__new__(cls)
-            model._specification = specification
             latest = reader if earlier is None else cast(Reader, earlier._reader)
-            model._read(latest.for_outcome(formula), environment, earlier)
+            own = latest.for_outcome(formula)
+            if environment is not None:
+                own._layout = replace(own.layout, python_names=PythonNames.of(own, environment))
+            model = object.__new__(cls)
+            model._specification = replace(specification, layout=own.layout)
+            model._group = group
+            model._read(own, environment, earlier)
             model.formula = formula.text
             return model
 
@@ -150,8 +173,26 @@ class PanelModel:
             return read(formulas[0], None)
         outcomes = read_outcomes(formulas, read)
         model = copy.copy(next(iter(outcomes.models.values())))
-        model._outcomes, model.formula, model.endog_names = outcomes, text, list(outcomes.models)
+        model._outcomes = outcomes
+        model.endog_names = list(outcomes.models)
         return model
+
+    def _refit(
+        self,
+        fit: Fit,
+        changes: Mapping[str, Any],
+        environment: Environment | None = None,
+        for_analysis: bool = False,
+    ) -> Refit:
+        """Return the `Refit` of this model's `fit`. The results, a lower layer, reach it here."""
+        return Refit(self, fit, changes, environment, for_analysis)
+
+    _fit_each = staticmethod(fit_each)
+
+    def _use_dataset(self, dataset: Dataset, has_cohort_term: bool) -> None:
+        """Take a `dataset` that another model read and checked, for this model's own design."""
+        self._stored = dataset
+        self._name_parameters(self._design.horizons)
 
     @locked
     def _from_arrays(self, specification: Specification, *variables: Any) -> None:
@@ -173,7 +214,14 @@ class PanelModel:
         design = self._design
         found = check_dataset(reader, reading, design.window)
         dataset = replace(reading.dataset, diagnostics=as_about_data(found))
-        self._stored: Dataset | None = dataset
+        if self._group is not None:
+            if not np.array_equal(dataset.votes.rows, self._group.rows):
+                raise DataError(
+                    "A group from by() keeps its votes, but the new formula finds others. Refit "
+                    "the whole sample, and call by() on that."
+                )
+            dataset = dataset.with_votes(chosen=self._group.chosen)
+        self._stored = dataset
         period, step = dataset.panel.period.name, dataset.panel.step
         self._time = period if step == "1" else f"{period}, step {step}"
         self.formula: str | None = None
@@ -249,6 +297,8 @@ class PanelModel:
         statsmodels reads the parameters' names from the results' model, so a fit that lacks some
         event times gets a copy of the model with fewer names.
         """
+        if record.options is not None:
+            record = replace(record, groups=record.options.groups)
         model = self
         if list(map(tau_name, record.horizons)) != self.exog_names:
             model = copy.copy(self)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from dynrd.core.arrays import Ints
 from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.lock import locked
 from dynrd.core.options import FitOptions, Specification
-from dynrd.core.panel import Labels
+from dynrd.core.panel import Dataset, Labels
 from dynrd.data.cutoff_sides import read_sides
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.reader import Reader
@@ -75,15 +75,11 @@ class DynamicPanelModel(PanelModel):
         self._store_dataset(reader, replace(reading, dataset=dataset))
         if earlier is not None:
             self._study = earlier._study.with_values(self._dataset)
-        if design.auto_cohorts:
-            self._study = with_auto_cohorts(self._study)
-            self._stored = dataset = self._study.dataset
-        study, votes = self._study, dataset.votes
-        # A missing cohort or weight matters only for a vote that could otherwise be used.
-        wanted = study.missing_covariate.nonzero()[0]
-        unweighted = self._reader.require_cohorts_and_weights(
-            dataset, wanted[study.usable(votes.rows[wanted]).any(0)]
-        )
+        self._choose_cohorts()
+        dataset = self._dataset
+        study = self._study
+        votes = dataset.votes
+        unweighted = self._require_cohorts_and_weights()
         eligible = np.bincount(study.votes, minlength=len(votes.rows)) > 0
         self._check_terms(
             self._reader,
@@ -94,6 +90,35 @@ class DynamicPanelModel(PanelModel):
         study.dataset = self._dataset  # The checks may have added diagnostics to it.
         if design.window[1] > 0:
             self._reader.refuse_vote_list(self._dataset)
+
+    def _use_dataset(self, dataset: Dataset, has_cohort_term: bool) -> None:
+        """Take a `dataset` that another model read and checked, and form this design's cohorts."""
+        design = self._design
+        if has_cohort_term:
+            self._use_cohort_term(cast(Labels, dataset.votes.cohort).name)
+        elif not (design.auto_cohorts and design.traits.is_first_stage):  # It keeps its fit's.
+            dataset = dataset.with_votes(cohort=None)
+        specification = self._specification
+        if dataset.passed_other is not None and dataset.passed_other.any():
+            specification = replace(specification, other_passes=dataset.names.passed_other)
+        requirements.require_compatible(specification)
+        super()._use_dataset(dataset, has_cohort_term)
+        if dataset.votes.cohort is None:
+            self._choose_cohorts()
+
+    def _choose_cohorts(self) -> None:
+        """With ``cohorts="auto"``, make the groups that it chooses the dataset's cohorts."""
+        if self._design.auto_cohorts:
+            self._study = with_auto_cohorts(self._study)
+            self._stored = self._study.dataset
+
+    def _require_cohorts_and_weights(self) -> Ints:
+        """Refuse votes that lack a cohort or a weight. Return those to warn about instead."""
+        study = self._study
+        # A missing cohort or weight matters only for a vote that could otherwise be used.
+        wanted = study.missing_covariate.nonzero()[0]
+        wanted = wanted[study.usable(self._dataset.votes.rows[wanted]).any(0)]
+        return cast(Reader, self._reader).require_cohorts_and_weights(self._dataset, wanted)
 
     def _use_cohort_term(self, name: str) -> None:
         """Let the formula's cohort term replace a default ``cohorts=``, and refuse a given one."""
@@ -126,6 +151,8 @@ class DynamicPanelModel(PanelModel):
         panel, votes = self._dataset.panel, self._dataset.votes
         if groups is None or (isinstance(groups, str) and groups == panel.unit_name):
             return unit_clusters(self._dataset)
+        if isinstance(groups, Labels):  # A refit passes on the clusters of a loaded fit.
+            return groups
         if self._reader is None:
             raise DataError(
                 "A loaded model keeps only the columns that it was fitted on, so it can cluster "

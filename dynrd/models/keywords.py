@@ -15,7 +15,7 @@ _RDROBUST = {
     "c": "pass cutoff= to from_formula()",
     "cluster": 'pass cov_type="cluster" and cov_kwds={"groups": column} to fit()',
     "covs": "add the covariates to the formula, after the treatment",
-    "fuzzy": "pass fuzzy=True to DynamicRD.from_formula()",
+    "fuzzy": "pass fuzzy=True to from_formula()",
     "h": "pass bandwidth= to fit()",
     "level": "pass alpha= to summary() or conf_int()",
     "nnmatch": 'pass cov_type="nn" and cov_kwds={"matches": n} to fit()',

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from dynrd.core.diagnostic import collect
+from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.data.formula.parser import Formula
 from dynrd.diagnostics.fits.outcomes import check_dropped_outcomes, check_repeated_outcomes
@@ -28,18 +28,8 @@ class OutcomeModels(Generic[ModelT]):
 
     def fit(self, fitters: Iterable[tuple[str, Callable[[], Any]]]) -> Any:
         """Call each outcome's function in `fitters`, and gather the results in formula order."""
-        fits, failures = {}, dict(self.failures)
-        for outcome, fit in fitters:
-            try:
-                fits[outcome] = fit()
-            except DataError as error:
-                failures[outcome] = str(error)
-        if not fits:
-            raise _no_outcome_left(failures)
-        diagnostics = collect(
-            check_repeated_outcomes(self.repeated), check_dropped_outcomes(failures)
-        )
-        return results_of([fits[name] for name in self.models if name in fits], diagnostics)
+        repeated = check_repeated_outcomes(self.repeated)
+        return fit_each(fitters, list(self.models), self.failures, [repeated])
 
 
 def read_outcomes(
@@ -63,6 +53,29 @@ def read_outcomes(
         raise _no_outcome_left(failures)
     counts = Counter(formula.outcome.name for formula in formulas)
     return OutcomeModels(models, failures, [name for name in counts if counts[name] > 1])
+
+
+def fit_each(
+    fitters: Iterable[tuple[str, Callable[[], Any]]],
+    outcomes: Sequence[str],
+    failures: Mapping[str, str],
+    diagnostics: Sequence[Diagnostic | None],
+) -> Any:
+    """Call each outcome's function in `fitters`, and gather the results in the order of `outcomes`.
+
+    One that fails costs no other. `failures` has the reasons for those that failed earlier.
+    """
+    fits = {}
+    failures = dict(failures)
+    for outcome, fit in fitters:
+        try:
+            fits[outcome] = fit()
+        except DataError as error:
+            failures[outcome] = str(error)
+    if not fits:
+        raise _no_outcome_left(failures)
+    own = collect(*diagnostics, check_dropped_outcomes(failures))
+    return results_of([fits[name] for name in outcomes if name in fits], own)
 
 
 def _no_outcome_left(failures: Mapping[str, str]) -> DataError:

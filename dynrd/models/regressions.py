@@ -11,7 +11,7 @@ import numpy as np
 from dynrd.core import traits, validate
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
-from dynrd.core.options import Layout, RegressionDesign, Specification, specify
+from dynrd.core.options import Layout, RegressionDesign, Specification, own_copy, specify
 from dynrd.core.panel import Dataset, Labels
 from dynrd.core.records import Fit
 from dynrd.core.wording import count, quote
@@ -120,7 +120,11 @@ class RegressionRD(PanelModel):
         return cls._from_formula(formula, data, specification, capture(eval_env))
 
     def fit(
-        self, *, use_t: bool = False, cov_kwds: Mapping[str, Any] | None = None
+        self,
+        *,
+        use_t: bool = False,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
     ) -> EventStudyResults:
         """Estimate the effect at each event time, with clustered standard errors.
 
@@ -129,6 +133,8 @@ class RegressionRD(PanelModel):
         use_t : bool
             Use Student's t for intervals and F for joint tests, with Satterthwaite degrees of
             freedom estimated from the clusters' influence functions.
+        cov_type : {"cluster"}
+            These estimators' standard errors are always clustered.
         cov_kwds : dict, optional
             ``{"groups": column}`` sets the clusters, which by default are the units. The column is
             a name, or has a value for each row of the data. Each unit must lie in one cluster,
@@ -154,13 +160,13 @@ class RegressionRD(PanelModel):
         clusters, ``n`` rows and ``k`` coefficients, including the absorbed fixed effects. Collinear
         controls are dropped. A treatment effect that is not identified is left out, with a warning.
         """
-        groups = _read_groups(cov_kwds)
+        groups = _read_groups(cov_type, cov_kwds)
         use_t = validate.boolean("use_t", use_t)
 
         def fit_one(model: RegressionRD, workspace: None) -> EventStudyResults:
             clusters = model._clusters(groups)
             record = record_of(model._traits.kind, model._dataset, model._design, use_t, clusters)
-            return model._results(record)
+            return model._results(replace(record, groups=groups))
 
         return self._fit_outcomes(fit_one)
 
@@ -170,6 +176,8 @@ class RegressionRD(PanelModel):
         dataset = self._dataset
         if groups is None or (isinstance(groups, str) and groups == dataset.panel.unit_name):
             return None
+        if isinstance(groups, Labels):  # A refit passes on the clusters of a loaded fit.
+            return groups
         if self._reader is None:
             saved = self._saved_clusters
             if saved is not None and isinstance(groups, str) and groups == saved.name:
@@ -223,8 +231,13 @@ class RegressionRD(PanelModel):
         )
 
 
-def _read_groups(cov_kwds: object) -> Any:
-    """Validate `cov_kwds`, and return the column or array of clusters that it gives, if any."""
+def _read_groups(cov_type: object, cov_kwds: object) -> Any:
+    """Validate the arguments, and return the column or array of clusters in them, if any."""
+    if not (isinstance(cov_type, str) and cov_type.casefold() == "cluster"):
+        raise DataError(
+            f'This estimator takes only cov_type="cluster", not {quote(cov_type)}, because a '
+            "unit's rows are correlated. cov_kwds= chooses the clusters."
+        )
     if cov_kwds is None:
         return None
     if not isinstance(cov_kwds, Mapping):
@@ -237,7 +250,7 @@ def _read_groups(cov_kwds: object) -> Any:
                 f"This estimator has no use for the key {quote(key)} in cov_kwds. It takes only "
                 '"groups", the column that holds the clusters.'
             )
-    return cov_kwds.get("groups")
+    return own_copy(cov_kwds).get("groups")
 
 
 def _clusters_of_units(by_row: Labels, dataset: Dataset, has_first_stage: bool) -> Labels:

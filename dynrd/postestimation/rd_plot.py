@@ -1,9 +1,9 @@
-"""The data of an RD plot: the local fits behind one event time's estimate, and binned means.
+"""The data of an RD plot: the local fits behind some event times' estimates, and binned means.
 
 `dynrd.output.figures.cutoff_plots` draws them.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from dynrd.core import validate
 from dynrd.core.arrays import Floats, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.core.wording import quote, some, tau_name
+from dynrd.core.wording import event_times, quote, some, tau_name
 from dynrd.estimation.dynamic.estimands import DirectEffect, Estimand, HsuShen, TakeUp
 from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
 from dynrd.estimation.dynamic.methods import cellwise, joint
@@ -33,11 +33,19 @@ class _FittedCurves(NamedTuple):
     curves: Floats
 
 
+class _Layer(NamedTuple):
+    """One event time's `curves` by side, panel and point, and each side's `votes` for `_bin`."""
+
+    estimand: Estimand
+    curves: Floats
+    votes: list[Floats]
+    max_distance: float
+
+
 def _bandwidths_to_plot(
-    context: PostEstimationContext, tau: Any, cohort: Hashable | None
+    context: PostEstimationContext, tau: int, cohort: Hashable | None
 ) -> FixedBandwidths:
     """Return the bandwidths at event time `tau` of one `cohort`, or of all estimated cohorts."""
-    (tau,) = validate.read_horizons([tau], context.record.horizons.tolist())
     study = context.plan.study
     target, labels = study.design.horizons.index(tau), study.cohorts.labels
     at_tau = {key: h for key, h in (context.fixed_bandwidths or {}).items() if key[0] == target}
@@ -62,15 +70,53 @@ def plot_data(
 ) -> RDPlotData:
     """Return the fitted curves at event time `tau`, averaged over cohorts, and the binned means.
 
-    The bins extend to twice the mean bandwidth. With `take_up`, the treatment is plotted in place
-    of the outcome.
+    For several event times, both are the means of each one's own, so that the curves jump by the
+    average of the conventional estimates. The bins extend to twice the mean bandwidth. With
+    `take_up`, the treatment is plotted in place of the outcome.
     """
-    plan, fixed_bandwidths = context.plan, _bandwidths_to_plot(context, tau, cohort)
-    study, (target, _) = plan.study, next(iter(fixed_bandwidths))
-    estimand, origin, names = study.estimands[target], study.dataset.origin, study.dataset.names
+    taus = sorted(set(validate.read_horizons(tau, context.record.horizons.tolist())))
+    if not taus or taus[0] < 0 <= taus[-1]:
+        raise DataError(
+            "tau must be an event time, or a list of them that are all before the vote or all from "
+            f"0 on, not {quote(tau)}."
+        )
+    study = context.plan.study
+    names = study.dataset.names
+    origin = study.dataset.origin
     if take_up:
-        estimand, origin = TakeUp.beside(estimand), 0.0
         names = replace(names, outcome=f"Share with {names.treatment}")
+        origin = 0.0
+    bandwidths = [_bandwidths_to_plot(context, each, cohort) for each in taus]
+    # The curves end at the smallest bandwidth, beyond which some cohort's fit has no votes.
+    widths = np.array([h for own in bandwidths for h, _ in own.values()])
+    grids = np.outer(widths.min(axis=0), np.linspace(0, 1, _POINTS))
+    layers = [_layer(context, own, grids, take_up) for own in bandwidths]
+    titles = _titles(layers[-1].estimand, taus)
+    signs = (-1, 1) if study.sides.treated_above else (1, -1)
+    points = []
+    curves = []
+    for side, sign in enumerate(signs):
+        distance, parts = _mean_bins(layers, side, bins, list(titles))
+        points.append(RDPlotSeries(sign * distance, parts | {"level": parts["level"] + origin}))
+        # The effect in the vote's own period is a jump in the level alone, so it has no growth.
+        lines = np.zeros((len(titles), _POINTS))
+        for layer in layers:
+            lines[: layer.curves.shape[1]] += layer.curves[side] / len(layers)
+        lines[0] += origin
+        curves.append(RDPlotSeries(sign * grids[side], dict(zip(titles, lines, strict=True))))
+    return RDPlotData(points, curves, titles, names)
+
+
+def _layer(
+    context: PostEstimationContext, fixed_bandwidths: FixedBandwidths, grids: Floats, take_up: bool
+) -> _Layer:
+    """Fit the curves of the event time that `fixed_bandwidths` belong to, on `grids`."""
+    plan = context.plan
+    study = plan.study
+    target, _ = next(iter(fixed_bandwidths))
+    estimand = study.estimands[target]
+    if take_up:
+        estimand = TakeUp.beside(estimand)
     if isinstance(estimand, HsuShen) and estimand.horizon > 1:
         raise DataError(
             "Beyond tau[1], this estimand combines many jumps, so no one curve shows it. "
@@ -78,15 +124,11 @@ def plot_data(
         )
     fixed_bandwidths = {(0, cohort): widths for (_, cohort), widths in fixed_bandwidths.items()}
     plan = replace(plan, fixed_bandwidths=fixed_bandwidths)
-    widths = np.array([h for h, _ in fixed_bandwidths.values()])
     run = context.run([estimand], None, plan, adjust=True)  # The fit has already checked this.
     if not len(run.estimated):
         raise DataError(f"This cohort has no fit of its own: {reason_for_no_estimate(run, 0)}.")
-    # The curves end at the smallest bandwidth, beyond which some cohort's fit has no votes.
-    grids = np.outer(widths.min(axis=0), np.linspace(0, 1, _POINTS))
     fit = _joint_curves if plan.options.traits.pools_cohorts else _cellwise_curves
     members, columns, curves = fit(plan, run, grids)
-    curves[:, 0] += origin
     # Weight the votes so that each cohort counts as much in the bins as in the estimate.
     shares = np.zeros(len(study.cohorts.labels))
     for record in run.cells:
@@ -95,23 +137,8 @@ def plot_data(
     weights = shares[study.cohort[members]] * own_weights
     votes = np.vstack([study.distance[members], weights, columns])
     max_distance = 2 * sum(r.weight * max(r.details.h) for r in run.cells if r.weight)
-    binned = [
-        _bin(votes[:, (study.treated[members] == i) & (weights > 0)], max_distance, bins)
-        for i in (0, 1)
-    ]
-    signs, titles = (-1, 1) if study.sides.treated_above else (1, -1), _titles(estimand)
-    return RDPlotData(
-        bins=[
-            RDPlotSeries(sign * means[0], _bin_values(estimand, means[1:], origin))
-            for sign, means in zip(signs, binned, strict=True)
-        ],
-        curves=[
-            RDPlotSeries(sign * grid, dict(zip(titles, curve, strict=True)))
-            for sign, grid, curve in zip(signs, grids, curves, strict=True)
-        ],
-        titles=titles,
-        names=names,
-    )
+    by_side = [votes[:, (study.treated[members] == side) & (weights > 0)] for side in (0, 1)]
+    return _Layer(estimand, curves, by_side, max_distance)
 
 
 def _cellwise_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) -> _FittedCurves:
@@ -121,7 +148,11 @@ def _cellwise_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) ->
     """
     (estimand,) = run.estimands
     kept = {record.cohort: record for record in run.cells if record.weight}
-    members, adjusted, curves = [], [], np.zeros((2, len(_titles(estimand)), _POINTS))
+    members, adjusted, curves = (
+        [],
+        [],
+        np.zeros((2, len(_titles(estimand, [estimand.horizon])), _POINTS)),
+    )
     for cell in plan.study.cells([estimand], plan.workspace.timeline):
         if cell.cohort not in kept:
             continue
@@ -163,16 +194,18 @@ def _joint_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) -> _F
     return _FittedCurves(cell.sample.members, cell.columns, np.array(curves))
 
 
-def _titles(estimand: Estimand) -> dict[str, str]:
+def _titles(estimand: Estimand, taus: Sequence[int]) -> dict[str, str]:
     """Return the title of each panel: the level and, for a direct effect, the growth."""
+    when = event_times(taus)
+    level, growth = ("Level", "Growth") if len(taus) == 1 else ("Mean level", "Mean growth")
     if isinstance(estimand, DirectEffect):
         return {
             "level": "Level before the vote" if estimand.starts[0] else "Level at the vote",
-            "growth": f"Growth to event time {estimand.horizon}\nin the comparison group",
+            "growth": f"{growth} to {when}\nin the comparison group",
         }
     if isinstance(estimand, TakeUp):
-        return {"level": f"Take-up in the sample for event time {estimand.horizon}"}
-    return {"level": f"Level at event time {estimand.horizon}"}
+        return {"level": f"Take-up in the sample for {when}"}
+    return {"level": f"{level} at {when}"}
 
 
 def _linearized_curves(estimand: Estimand, fitted: Floats) -> Floats:
@@ -188,28 +221,39 @@ def _linearized_curves(estimand: Estimand, fitted: Floats) -> Floats:
     )
 
 
-def _bin_values(estimand: Estimand, means: Floats, origin: float) -> dict[str, Floats]:
-    """Return each panel's value in each bin, from the bins' `means` of the estimand's columns.
+def _mean_bins(
+    layers: Sequence[_Layer], side: int, bins: int | None, panels: Sequence[str]
+) -> tuple[Floats, dict[str, Floats]]:
+    """Return the mean distance and each panel's value in one side's bins, averaged over `layers`.
 
-    `origin` is the constant that was subtracted from the outcome, and is added back to the level.
+    The bins have equal widths. One that is empty at any event time is left out.
     """
-    with np.errstate(all="ignore"):  # A bin with no comparison unit has no growth.
-        parts = estimand.parts(means)
-    parts["level"] = parts["level"] + origin
-    return {name: np.where(np.isfinite(part), part, np.nan) for name, part in parts.items()}
+    max_distance = np.mean([layer.max_distance for layer in layers])
+    near = [layer.votes[side][:, layer.votes[side][0] <= max_distance] for layer in layers]
+    if bins is None:
+        bins = int(np.clip(np.sqrt(min(votes.shape[1] for votes in near)) / 1.5, 5, 25))
+    bins = validate.integer("bins", bins, 1, 10_000)
+    end = max(votes[0].max() for votes in near) or 1
+    means = [_bin(votes, end, bins) for votes in near]
+    distance = np.mean([own[0] for own in means], axis=0)
+    is_filled = ~np.isnan(distance)
+    totals = {panel: np.zeros(is_filled.sum()) for panel in panels}
+    for layer, own in zip(layers, means, strict=True):
+        with np.errstate(all="ignore"):  # A bin with no comparison unit has no growth.
+            parts = layer.estimand.parts(own[1:, is_filled])
+        for panel in parts.keys() & totals.keys():
+            totals[panel] += np.where(np.isfinite(parts[panel]), parts[panel], np.nan)
+    return distance[is_filled], {panel: total / len(layers) for panel, total in totals.items()}
 
 
-def _bin(votes: Floats, max_distance: float, bins: int | None) -> Floats:
-    """Return the weighted means of the distance and of each column, in bins of equal width.
+def _bin(votes: Floats, end: float, bins: int) -> Floats:
+    """Return the weighted means of the distance and of each column, in `bins` from 0 to `end`.
 
     `votes` has a row of distances from the cutoff, a row of weights, and then the estimand's
-    columns. Empty bins, and votes beyond `max_distance`, are left out.
+    columns. An empty bin has NaN.
     """
-    distance, weights, *columns = votes[:, votes[0] <= max_distance]
-    if bins is None:
-        bins = int(np.clip(np.sqrt(len(distance)) / 1.5, 5, 25))
-    bins = validate.integer("bins", bins, 1, 10_000)
-    which = np.minimum(distance / (distance.max() or 1) * bins, bins - 1).astype(int)
-    totals = np.bincount(which, weights)
-    sums = np.array([np.bincount(which, weights * row) for row in (distance, *columns)])
-    return sums[:, totals > 0] / totals[totals > 0]
+    distance, weights, *columns = votes
+    which = np.minimum(distance / end * bins, bins - 1).astype(int)
+    totals = np.bincount(which, weights, bins)
+    sums = np.array([np.bincount(which, weights * row, bins) for row in (distance, *columns)])
+    return sums / np.where(totals > 0, totals, np.nan)

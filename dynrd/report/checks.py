@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from dynrd.core.diagnostic import Diagnostic, collect, topic_of, without_notes
 from dynrd.core.exceptions import DataError
-from dynrd.core.requirements import require
+from dynrd.core.requirements import DEFAULT_ROWS, require
 from dynrd.core.wording import count
 from dynrd.diagnostics.raising import internal_calls
 from dynrd.report import design, estimates, robustness
@@ -38,7 +38,7 @@ CHECKS = {
     # The test runs for any estimand, but only matters where a violation could move the estimate.
     "trends": Check("Common trends", robustness.trends, ("test_common_trends", "trend_bounds")),
     "bounds": Check("Bounds", robustness.bounds, ("trend_bounds",)),
-    "sensitivity": Check("Sensitivity", robustness.sensitivity, ("sensitivity",)),
+    "sensitivity": Check("Sensitivity", robustness.sensitivity, ("sensitivity", DEFAULT_ROWS)),
 }
 
 TITLES = {OWN: "The fit's warnings"} | {name: check.title for name, check in CHECKS.items()}

@@ -30,7 +30,7 @@ COHORT_LEVEL = 0.01
 def effect(subject: Subject) -> Finding:
     """Show the effect beside the static RD. The two should differ, so this raises no concern."""
     results, taus = subject.results, subject.frame.index
-    summaries = [results.summary()]
+    summaries = [results.summary(horizons=subject.horizons)]
     alone = Plot("effect", "The effect at each event time.", results.plot)
     model = subject.specification.model
     estimand = subject.specification.estimand
@@ -53,7 +53,7 @@ def effect(subject: Subject) -> Finding:
     else:
         beside = f"has no estimate at {event_times(taus.difference(estimated))}"
     result = f"{subject.headline} The static RD, which includes later votes' effects, {beside}."
-    table = both.summary()
+    table = both.summary(horizons=subject.horizons)
     notes = table.notes_without_warnings
     if model.is_regression:
         notes.append("The static RD is a polynomial on each side, of the regression's degree.")
@@ -115,7 +115,7 @@ def _placebo_table(before: pd.DataFrame, period: str) -> Table:
 
 def cohorts(subject: Subject) -> Finding:
     """Test whether the cohorts have the same effects."""
-    test = subject.results.test_cohorts()
+    test = subject.results.test_cohorts(None if subject.horizons is None else subject.frame.index)
     differ = test.pvalue < COHORT_LEVEL
     otherwise = "may differ" if test.pvalue < LEVEL else "show no clear difference"
     result = f"The cohorts' effects {'differ' if differ else otherwise} ({p_value(test.pvalue)})."
@@ -127,7 +127,8 @@ def cohorts(subject: Subject) -> Finding:
         "Report summary(cohorts=True). In a dynamic RD, balanced=True keeps the same votes at "
         "every event time.",
     )
-    errors = subject.results.cells.query("tau >= 0")["se"]
+    errors = subject.results.cells["se"]
+    errors = errors[errors.index.isin(subject.frame.index, level="tau")]
     detectable = DETECTABLE * 2**0.5 * errors.median()
     caption = "Each cohort's estimates, and their average."
     return Finding(

@@ -24,6 +24,7 @@ LEVEL = 0.05
 """A test raises a concern when its p-value is under this."""
 
 STATIC_RD = "Static RD"
+NO_COVARIATES = "No covariates"
 
 DETECTABLE = 2.8
 """The effect, in standard errors, that a 5% test detects with 80% power."""
@@ -46,6 +47,7 @@ class Subject:
 
     `balance` runs the balance test on the user's `terms`, or else on the outcome's lags.
     `static_rd` returns a comparison of the fit with its static RD, which is labeled `STATIC_RD`.
+    `horizons` are the event times that the user chose, if any.
     """
 
     results: Any
@@ -53,11 +55,14 @@ class Subject:
     terms: str | None
     balance: Callable[[], Balance]
     static_rd: Callable[[], Any]
+    horizons: Sequence[int] | None = None
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        """The estimates from the vote on, or all if there are only placebos."""
+        """The chosen estimates from the vote on, or all of them if they are only placebos."""
         frame = self.results.summary_frame()
+        if self.horizons is not None:
+            frame = frame[frame.index.isin(self.horizons)]
         return frame.loc[0:] if frame.index[-1] >= 0 else frame
 
     @cached_property

@@ -7,7 +7,7 @@ import pandas as pd
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import count, some
 from dynrd.core.wording import plain_number as number
-from dynrd.report.findings import LEVEL, Concern, Finding, Plot, Subject, p_value
+from dynrd.report.findings import LEVEL, NO_COVARIATES, Concern, Finding, Plot, Subject, p_value
 
 REFIT_LEVEL = 0.01
 """Nearly twenty specifications are tried, so each is tested at a stricter level."""
@@ -58,7 +58,7 @@ def bounds(subject: Subject) -> Finding:
     """Check whether the effect survives a violation of common trends like that before the vote."""
     _require_later_event_time(subject)
     try:
-        found = subject.results.trend_bounds()
+        found = subject.results.trend_bounds(horizons=subject.horizons)
     except DataError as reason:
         return _not_run_by_default(reason, "trend_bounds")
     breakdown, seen = found.average_breakdown, found.observed.abs().max()
@@ -103,13 +103,18 @@ def _not_run_by_default(reason: DataError, method: str) -> Finding:
 
 def _require_later_event_time(subject: Subject) -> None:
     if subject.frame.index[-1] < 1:
-        raise DataError("The fit has no event time after the vote's period. End window= later.")
+        raise DataError(
+            "The fit has no event time after the vote's period. End window= or horizons= later."
+        )
 
 
 def sensitivity(subject: Subject) -> Finding:
     """Look for a specification that moves the average effect, and for jumps at placebo cutoffs."""
-    found = subject.results.sensitivity()
+    found = subject.results._report_sensitivity(subject.horizons)
     frame = found.average(REFIT_LEVEL)
+    # The row without covariates is only shown. Its wider interval would say little as a test.
+    plain = frame[frame.index.isin([NO_COVARIATES], level="value")].dropna(subset="estimate")
+    frame = frame[~frame.index.isin([NO_COVARIATES], level="value")]
     baseline, tried = frame.iloc[0], frame.iloc[1:].dropna(subset="estimate")
     is_placebo = tried.index.get_level_values("check") == "cutoff"
     refits, placebos = tried[~is_placebo], tried[is_placebo]
@@ -130,6 +135,8 @@ def sensitivity(subject: Subject) -> Finding:
         sentences.append(f"In {unclear} of them, its 95% interval includes zero.")
     if failed := int(frame["estimate"].isna().sum()):
         sentences.append(f"Another {failed} could not be estimated.")
+    for estimate in plain["estimate"]:
+        sentences.append(f"Without covariates, the average effect is {number(estimate)}.")
     caption = "The average effect, with one choice changed at a time."
     plot = Plot("sensitivity", caption, found.plot, 1 + 0.19 * len(frame))
     return Finding(

@@ -2,18 +2,20 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from dynrd.core.diagnostic import Diagnostic, collect
+from dynrd.core.diagnostic import Diagnostic, collect, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
-from dynrd.core.wording import quote
+from dynrd.core.wording import listed, quote
+from dynrd.output.tables.cells import joined
 from dynrd.output.tables.formats import Summarized, Summary, Table
 from dynrd.output.tables.text import WIDTH, wrap
 from dynrd.report import appendix, checks, outline, page
-from dynrd.report.findings import Subject
+from dynrd.report.findings import Plot, Subject, tables_of
 from dynrd.report.outline import Block, Box, Checklist, Heading, Pairs, Text
 
 
@@ -83,12 +85,79 @@ class StudyReport(Summarized):
         return [*self._opening, *outline.sections(self._findings), *self._record]
 
 
+class OutcomesReport(StudyReport):
+    """The report on several outcomes: their `table`, and then the report of each."""
+
+    @locked
+    def __init__(
+        self, subjects: Sequence[Subject], table: Summary, own: Sequence[Diagnostic]
+    ) -> None:
+        self._reports = {subject.fit.outcome: StudyReport(subject) for subject in subjects}
+        self._own = tuple(own)
+        self._opening = [Heading(f"Checks of the effects on {listed(list(self._reports))}", 1)]
+        self._opening += [Text(str(each), "Warning:", "warning") for each in own]
+        self._opening += tables_of(table)
+        self._opening.append(Text(joined(table.notes_without_warnings, " "), kind="note"))
+        self._opening.append(Heading("Concerns"))
+        outcomes_by_title: dict[str, list[str]] = {}
+        for outcome, report in self._reports.items():
+            for finding in report._findings.values():
+                for title in dict.fromkeys(concern.title for concern in finding.concerns):
+                    outcomes_by_title.setdefault(title, []).append(outcome)
+        for title, outcomes in outcomes_by_title.items():
+            self._opening.append(Text(f"{', '.join(outcomes)}.", f"{title}:"))
+        if not outcomes_by_title:
+            self._opening.append(Text("No concern was raised by the checks that could run."))
+
+    @property
+    @locked
+    def findings(self) -> pd.DataFrame:
+        """The rows of `StudyReport.findings` for each ``outcome``."""
+        return pd.concat({y: own.findings for y, own in self._reports.items()}, names=["outcome"])
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The warnings of the fits and of their analyses, with each code once."""
+        by_outcome = {outcome: own.diagnostics for outcome, own in self._reports.items()}
+        return (*self._own, *merge_by_code(by_outcome, "every outcome"))
+
+    def summary(self) -> Summary:
+        """Show the outcomes' table, each outcome's concerns and checks, and all warnings."""
+        blocks = list(self._opening)
+        for report in self._reports.values():
+            blocks += report._opening
+        warnings = self.diagnostics[len(self._own) :]
+        if warnings:
+            blocks += [Heading("Warnings"), *(Text(str(each), kind="warning") for each in warnings)]
+        return _Overview(blocks)
+
+    @property
+    def _blocks(self) -> list[Block]:
+        blocks = list(self._opening)
+        for number, report in enumerate(self._reports.values(), 1):
+            blocks += [_numbered(block, number) for block in report._blocks]
+        return blocks
+
+
+def _numbered(block: Block, number: int) -> Block:
+    """Add an outcome's `number` to the names of links and files, which outcomes would share."""
+    match block:
+        case Heading(check=check) if check:
+            return replace(block, check=f"{check}-{number}")
+        case Checklist(rows):
+            return Checklist([(f"{row[0]}-{number}", row[1], row[2], row[3]) for row in rows])
+        case Plot(name):
+            return replace(block, name=f"{name}-{number}")
+    return block
+
+
 class _Overview(Summary):
-    """A summary that is mostly prose. Its one table is the list of checks."""
+    """A summary that is mostly prose. Its tables are the lists of checks, one for each outcome."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
-        (listed,) = (block for block in blocks if isinstance(block, Checklist))
-        super().__init__([Table(["check", "status", "result"], [r[1:] for r in listed.rows])], [])
+        lists = [block.rows for block in blocks if isinstance(block, Checklist)]
+        header = ["check", "status", "result"]
+        super().__init__([Table(header, [row[1:] for row in rows]) for rows in lists], [])
         self._blocks = blocks
 
     def as_text(self) -> str:
@@ -115,6 +184,8 @@ def _lines(block: Block, indent: int = 0) -> Iterator[str]:
         case Checklist(rows):
             for _, title, status, result in rows:
                 yield from [f"{title}: {status.upper()}", *wrap(result, 3, 3)]
+        case Table():
+            yield block.as_text()
         case Pairs(pairs):
             for label, value in pairs:
                 yield from wrap(f"{label + ':':14} {value}", 0, 15)

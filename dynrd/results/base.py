@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -19,24 +18,22 @@ from dynrd.data.formula.evaluator import Environment, capture
 from dynrd.data.reader import Reader
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.postestimation import describe, report_inputs
-from dynrd.postestimation.context import PostEstimationContext
-from dynrd.postestimation.effects import combinations, heterogeneity, intensity, subgroups
-from dynrd.postestimation.robustness import calibration
-from dynrd.postestimation.robustness.permutation import permutation_task
+from dynrd.postestimation.effects import combinations, heterogeneity, intensity
+from dynrd.postestimation.robustness.sensitivity import Sensitivity
 from dynrd.postestimation.validity import balance, first_stage
 from dynrd.postestimation.validity.balance import Balance
-from dynrd.report.findings import STATIC_RD, Subject
+from dynrd.report.findings import NO_COVARIATES, STATIC_RD, Subject
 from dynrd.report.study import StudyReport
 from dynrd.results.bias_aware import refuse_bias_aware
 from dynrd.results.comparison import Comparison
-from dynrd.results.estimates import EventStudyEstimates
+from dynrd.results.estimates import EventStudyEstimates, shown_event_times
 from dynrd.results.heterogeneity import Heterogeneity
-from dynrd.results.presentation import ResultsWithOutput
+from dynrd.results.refits import Request, ResultsWithRefits, sensitivities
 from dynrd.results.registry import RESTORERS, restore
 from dynrd.storage import files
 
 
-class EventStudyResults(ResultsWithOutput):
+class EventStudyResults(ResultsWithRefits):
     """Estimated effects by event time, with their joint covariance.
 
     Event time ``tau``, also called the horizon, counts the periods since the vote. This is the base
@@ -137,34 +134,9 @@ class EventStudyResults(ResultsWithOutput):
         with self._analysis("describe", capture(eval_env)) as context:
             return describe.describe(context, terms)
 
-    def by(self, term: str, eval_env: Any = 0) -> Comparison[EventStudyResults]:
-        """Fit the model separately to each subgroup of votes, as ``subset=`` would.
-
-        Parameters
-        ----------
-        term : str
-            The column or expression, such as ``"I(income > 50)"``, whose values define the groups.
-            It is read in the vote's row, and should be predetermined. To compare kinds of question
-            that share a ballot, use `Ballots.select` instead.
-        eval_env : int or patsy.EvalEnvironment
-            Where to look up names that are not columns, as in patsy.
-
-        Returns
-        -------
-        Comparison
-            ``groups[value]`` is a group's fit, and ``test()`` tests that their average effects
-            agree. A group that cannot be fitted is left out, with a warning.
-        """
-        with self._analysis("by", capture(eval_env)) as context:
-            fits = subgroups.subgroups(context, term)
-            groups = {value: restore(fit, self._reader) for value, fit in fits.items()}
-            comparison = Comparison(groups, are_groups=True, own=context.diagnostics)
-            context.add_by_source(
-                {str(fit.record.text.group): fit.diagnostics for fit in fits.values()}
-            )
-        return comparison
-
-    def heterogeneity(self, terms: str, eval_env: Any = 0) -> Heterogeneity[EventStudyResults]:
+    def heterogeneity(
+        self, terms: str, eval_env: Any = 0, horizons: Sequence[int] | None = None
+    ) -> Heterogeneity[EventStudyResults]:
         """Estimate how the effect varies with predetermined covariates.
 
         At each event time, the effect at the cutoff is taken to be linear in the terms. The
@@ -180,6 +152,9 @@ class EventStudyResults(ResultsWithOutput):
             first, or as its contrast says. A vote that lacks any term is left out.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
+        horizons : sequence of int, optional
+            The event times that the result's tables show, and that its test and plot average over.
+            Each slope keeps all its event times, and so its placebo test.
 
         Returns
         -------
@@ -221,77 +196,7 @@ class EventStudyResults(ResultsWithOutput):
         """
         with self._analysis("heterogeneity", capture(eval_env)) as context:
             notes = [each for each in self.diagnostics if each.code == "placebo-rejects"]
-            return Heterogeneity(heterogeneity.linear_effect(context, terms), notes)
-
-    def calibrate(
-        self,
-        draws: int = 1000,
-        seed: int = 0,
-        n_jobs: int | None = None,
-        *,
-        progress: bool = True,
-        eval_env: Any = 0,
-    ) -> calibration.Calibration:
-        """Check the size of the tests on this data, by permuting outcomes and refitting.
-
-        Each permutation reassigns whole outcome paths among the units. Every true effect is then
-        zero, while the votes and the distribution of the outcome stay as they are.
-
-        Parameters
-        ----------
-        draws : int
-            The number of permutations.
-        seed : int
-            The seed of the permutations. The same seed gives the same result for any number of
-            workers.
-        n_jobs : int, optional
-            The number of joblib workers, or -1 for all cores. By default one, or as
-            ``joblib.parallel_config`` says.
-        progress : bool
-            Show a progress bar once the run has taken a few seconds.
-        eval_env : int or patsy.EvalEnvironment
-            Where to look up the formula's names that are not columns, as in patsy.
-
-        Returns
-        -------
-        Calibration
-            With ``summary()``, ``summary_frame()`` and ``plot()``, which show how often each test
-            rejects a true null, the permutation p-values, and the minimum detectable effects.
-
-        Warns
-        -----
-        EstimationWarning
-            If permutations fail, lack an event time, often raise a diagnostic that the fit does
-            not, or are far more or less precise than the fit. A permutation does not count at an
-            event time for which it has no estimate.
-
-        Notes
-        -----
-        Units with a studied vote are exchanged only with each other. A cluster of several units
-        moves whole. If a unit's votes lie in several clusters, units move one by one, with a
-        warning.
-
-        If the units differ in their periods, or the clusters in size, they are divided into groups
-        of at least 15 similar ones, and each takes the path of another in its group. The gaps move
-        with the path, and values with no row to go to are lost. The summary gives their share, and
-        ``detectable_scaled`` allows for it.
-
-        Covariates, ``conditional_on`` terms and weights move with the path if they read one of the
-        outcome's columns, as ``np.log(lag(y))`` does. So does a column whose values are a sum of
-        the outcome's lags, or rise or fall with one. Everything else stays with the vote, including
-        ``subset=``.
-
-        A cohort term that reads the outcome, a first stage, and the results of `minus` and `per`
-        are refused. So are loaded results in which a moving term is more than a sum of lags.
-        """
-        requirements.require("calibrate", requirements.specification_of(self._fit))
-        with PROCESS_LOCK:
-            context = self._context()
-            task = permutation_task(context, self._reader, capture(eval_env))
-        # Unlike the other analyses, this one runs workers, so it must not hold the lock.
-        found = calibration.calibrate(context, task, draws, seed, n_jobs, progress)
-        raise_warnings(context.diagnostics)
-        return found
+            return Heterogeneity(heterogeneity.linear_effect(context, terms), notes, horizons)
 
     @locked
     def minus(self, other: EventStudyEstimates) -> EventStudyResults:
@@ -376,7 +281,9 @@ class EventStudyResults(ResultsWithOutput):
             context.add(weak)
         return restore(fit)
 
-    def report(self, terms: str | None = None, eval_env: Any = 0) -> StudyReport:
+    def report(
+        self, terms: str | None = None, eval_env: Any = 0, horizons: Sequence[int] | None = None
+    ) -> StudyReport:
         """Run every check of the design, and report which of them raise a concern.
 
         A check that cannot run is listed with the reason, and has not passed. Diagnostics go into
@@ -390,6 +297,9 @@ class EventStudyResults(ResultsWithOutput):
             cannot read new terms.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
+        horizons : sequence of int, optional
+            The event times whose effects the report shows, averages and checks. The placebo test
+            still uses every event time before the vote.
 
         Returns
         -------
@@ -403,15 +313,34 @@ class EventStudyResults(ResultsWithOutput):
         results without their data add the counts of the ``sample``. A report can be pickled, and
         the pickle contains the fit's data.
         """
+        return StudyReport(self._subject(terms, capture(eval_env), horizons))
+
+    def _subject(self, terms: str | None, environment: Environment, horizons: Any) -> Subject:
+        """Return what a report needs of these results."""
+        requirements.require("report", requirements.specification_of(self._fit))
         # The report draws its figures later, so it needs a copy that remove_data() leaves alone.
         results = restore(self._fit, self._reader)
         test_balance = results._lagged_balance
         if terms is not None:
-            test_balance = partial(results.balance, terms, capture(eval_env))
-        specification = requirements.specification_of(self._fit)
-        return StudyReport(
-            Subject(results, specification, terms, test_balance, results._beside_static_rd)
+            test_balance = partial(results.balance, terms, environment)
+        if horizons is not None:
+            horizons = shown_event_times([self._fit], horizons)
+        return Subject(
+            results,
+            requirements.specification_of(self._fit),
+            terms,
+            test_balance,
+            results._beside_static_rd,
+            horizons,
         )
+
+    def _report_sensitivity(self, horizons: Sequence[int] | None) -> Sensitivity:
+        """Return the default rows of `sensitivity`, and one without any covariates."""
+        own = (
+            {NO_COVARIATES: {"covariates": ""}} if self._record.text.description.covariates else {}
+        )
+        request = Request({}, own, horizons=horizons, adds_defaults=True)
+        return sensitivities([self], request, None)[0][0]
 
     def _lagged_balance(self) -> Balance:
         """Test the balance of the outcome's lags, which is the report's default."""
@@ -436,17 +365,6 @@ class EventStudyResults(ResultsWithOutput):
         new = [each for each in together if each not in (*self.diagnostics, *other.diagnostics)]
         record = fit.record.with_text(diagnostics=(*fit.diagnostics, *new))
         return restore(replace(fit, record=record))
-
-    @contextmanager
-    def _analysis(
-        self, name: str, environment: Environment | None = None
-    ) -> Iterator[PostEstimationContext]:
-        """Yield the context of the analysis `name` under the lock, and warn of its diagnostics."""
-        requirements.require(name, requirements.specification_of(self._fit))
-        with PROCESS_LOCK:
-            context = self._context(environment)
-            yield context
-        raise_warnings(context.diagnostics)
 
 
 def unpickle(content: bytes) -> EventStudyResults:

@@ -25,7 +25,7 @@ from dynrd.output.figures.plots import SeriesStyle
 from dynrd.output.tables import summary
 from dynrd.output.tables.formats import Summary
 from dynrd.output.tables.style import Stars, TableStyle
-from dynrd.results.estimates import axis_names
+from dynrd.results.estimates import axis_names, shown_event_times
 from dynrd.results.registry import RESTORERS
 from dynrd.storage import files
 
@@ -169,6 +169,7 @@ class BiasAwareResults:
         digits: int | None = None,
         stars: Stars = False,
         labels: Mapping[Any, str] | None = None,
+        horizons: Sequence[int] | None = None,
     ) -> Summary:
         """Return a summary of the design, the intervals, the smoothness and the diagnostics.
 
@@ -176,26 +177,28 @@ class BiasAwareResults:
         ----------
         alpha : float
             0.05 gives 95% intervals.
-        digits, stars, labels
+        digits, stars, labels, horizons
             As in `EventStudyResults.summary`. A row gets a star for each level at which
             its bias-aware interval excludes zero.
         """
         style = TableStyle(digits, stars, labels)
-        average = self.average(alpha=alpha) if (self._record.horizons >= 0).sum() > 1 else None
         frame = self.summary_frame(alpha)
-        n_stars = self._stars(style.levels)
+        frame = frame[frame.index.isin(shown_event_times([self._fit], horizons))]
+        after = frame.index[frame.index >= 0]
+        average = self.average(after, alpha=alpha) if len(after) > 1 else None
+        n_stars = self._stars(style.levels, after)
         return summary.of_bias_aware_fit(self._record.text, frame, average, alpha, style, n_stars)
 
-    def _stars(self, levels: Sequence[float]) -> Counter[int | None]:
+    def _stars(self, levels: Sequence[float], averaged: pd.Index) -> Counter[int | None]:
         """Count the `levels` at which each event time's interval excludes zero.
 
-        The average effect is counted under None.
+        The average effect, over the event times `averaged`, is counted under None.
         """
         stars: Counter[int | None] = Counter()
         for level in levels:
             rows = dict(self.summary_frame(level).iterrows())
-            if (self._record.horizons >= 0).any():
-                rows[None] = self.average(alpha=level)
+            if len(averaged):
+                rows[None] = self.average(averaged, alpha=level)
             for tau, row in rows.items():
                 if row["ci_lower"] > 0 or row["ci_upper"] < 0:
                     stars[tau] += 1

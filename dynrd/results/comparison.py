@@ -18,6 +18,7 @@ from dynrd.core.lock import locked
 from dynrd.core.wording import listed, quote, some, tau_name, tau_names
 from dynrd.data import contrasts
 from dynrd.diagnostics.raising import raise_warnings
+from dynrd.inference.multiple_testing import romano_wolf
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Figure
 from dynrd.output.figures.plots import styles_for
@@ -27,7 +28,7 @@ from dynrd.output.tables.formats import Summarized, Summary
 from dynrd.postestimation.effects import matching
 from dynrd.postestimation.hypotheses import TestResult
 from dynrd.results.bias_aware import refuse_bias_aware
-from dynrd.results.estimates import EventStudyEstimates
+from dynrd.results.estimates import EventStudyEstimates, shown_event_times
 
 Digits = int | Sequence[int | None] | Mapping[Any, int] | None
 UserRows = Mapping[str, Any] | None
@@ -134,6 +135,45 @@ class Comparison(Summarized, Generic[ResultsT]):
         null = f"the average effect over {averaged} is the same in {which} fits"
         return TestResult.of(null, found, collect(*together, *self.diagnostics))
 
+    def adjusted_pvalues(self, horizons: Any = None) -> pd.DataFrame:
+        """Test each fit's average effect, allowing for the number of fits that are tested.
+
+        Rejecting where ``pvalue_adjusted`` is under 0.05 keeps the chance of any false rejection,
+        the family-wise error rate, at 5%. This is the step-down method of Romano and Wolf. It uses
+        the correlation of the estimates, so it has more power than the methods of Bonferroni and
+        Holm when the fits are related.
+
+        Parameters
+        ----------
+        horizons : sequence of int or dict, optional
+            The event times to average over, as in `EventStudyResults.average`. By default, those
+            from 0 on that every fit has, as in `summary`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``model``, with the average effect's ``estimate``, ``se`` and ``pvalue``,
+            and ``pvalue_adjusted``, which lies between ``pvalue`` and Holm's p-value.
+
+        Notes
+        -----
+        The correlation comes from the influence functions, summed by cluster if the fit is
+        clustered. It takes the place of the bootstrap in the original method. The adjustment is
+        simulated from a fixed seed, so every call gives the same numbers.
+
+        References
+        ----------
+        Joseph Romano and Michael Wolf (2005), "Stepwise Multiple Testing as Formalized Data
+        Snooping", *Econometrica* 73(4).
+        """
+        if horizons is None:
+            horizons = self._averaged(self._shown(None))
+            if not horizons:
+                raise DataError("The fits have no event time from 0 on in common. Pass horizons=.")
+        found = self._adjusted_pvalues(horizons)
+        raise_warnings(EventStudyEstimates._check_together(list(self._fits.values())))
+        return found
+
     def summary(
         self,
         digits: Digits = None,
@@ -207,16 +247,25 @@ class Comparison(Summarized, Generic[ResultsT]):
             panels.setdefault(key, []).append(plotted)
         return plots.side_by_side(ax, list(map(plots.PlotPanel, panels.values())), labels)
 
+    def _adjusted_pvalues(self, horizons: Any) -> pd.DataFrame:
+        """Return `adjusted_pvalues`. Without `horizons`, each fit averages its own event times."""
+        averages = []
+        indexed = []
+        for label, fit in self._fits.items():
+            try:
+                weights = contrasts.mean_weights(fit._record.horizons, horizons)
+            except DataError as error:
+                raise DataError(f"The effects for {label!r} cannot be averaged. {error}") from None
+            averages.append(fit.average(horizons)[["estimate", "se", "pvalue"]])
+            effects = matching.indexed_estimates(fit._fit)
+            indexed.append(effects._replace(estimates=effects.estimates.combined(weights)))
+        frame = pd.DataFrame(averages, pd.Index(list(map(str, self)), name="model"))
+        cov = matching.stack_by_cluster(indexed).cov
+        return frame.assign(pvalue_adjusted=romano_wolf(frame["pvalue"].to_numpy(), cov))
+
     def _shown(self, horizons: Sequence[int] | None) -> list[int]:
         """Return the event times that a table shows, in order."""
-        known = self.summary_frame().index.unique("tau").tolist()
-        if horizons is None:
-            return sorted(known)
-        references = [tau for fit in self._fits.values() for tau in fit._axis_names.references]
-        shown = sorted(set(validate.read_horizons(horizons, [*known, *references])))
-        if not set(shown) & set(known):
-            raise DataError(f"horizons must include an estimate: {tau_names(sorted(known))}.")
-        return shown
+        return shown_event_times([fit._fit for fit in self._fits.values()], horizons)
 
     def _averaged(self, shown: Sequence[int]) -> tuple[int, ...]:
         """Return the event times from 0 on that are `shown`, and that every fit estimates.

@@ -25,9 +25,10 @@ from dynrd.output.figures import cutoff_plots
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.postestimation import hypotheses, rd_plot
 from dynrd.postestimation.hypotheses import TestResult
-from dynrd.postestimation.robustness import bounds, sensitivity
+from dynrd.postestimation.robustness import bounds
 from dynrd.postestimation.validity import common_trends, density
 from dynrd.results.by_cohort import CohortResults
+from dynrd.results.estimates import shown_event_times
 
 
 class DynamicRDResults(CohortResults):
@@ -112,7 +113,10 @@ class DynamicRDResults(CohortResults):
             return common_trends.common_trends(context, pairs, horizon)
 
     def trend_bounds(
-        self, gaps: Sequence[float] | None = None, alpha: float = 0.05
+        self,
+        gaps: Sequence[float] | None = None,
+        alpha: float = 0.05,
+        horizons: Sequence[int] | None = None,
     ) -> bounds.TrendBounds:
         """Bound the effects under violations of common trends of given sizes.
 
@@ -129,6 +133,8 @@ class DynamicRDResults(CohortResults):
             and 2 times the larger of the two sides' differences in trend before the vote.
         alpha : float
             0.05 gives 95% intervals.
+        horizons : sequence of int, optional
+            The event times whose effects to bound and to average. By default, all from 0 on.
 
         Returns
         -------
@@ -141,7 +147,8 @@ class DynamicRDResults(CohortResults):
         Parameters", *Econometrica* 72(6).
         """
         with self._analysis("trend_bounds") as context:
-            return bounds.trend_bounds(context, gaps, alpha, self._axis_names)
+            shown = shown_event_times([self._fit], horizons)
+            return bounds.trend_bounds(context, gaps, alpha, self._axis_names, shown)
 
     def test_density(self, eligible: bool = False) -> TestResult:
         """Test that the running variable's density is continuous at the cutoff.
@@ -163,69 +170,9 @@ class DynamicRDResults(CohortResults):
         with self._analysis("test_density") as context:
             return density.test(context, eligible)
 
-    def sensitivity(
-        self,
-        *,
-        bandwidth_multiples: Sequence[float] | None = None,
-        donuts: Sequence[float] | None = None,
-        lookbacks: Sequence[int] | None = None,
-        cutoff_shifts: Sequence[float] | None = None,
-        orders: Sequence[int] | None = None,
-        kernels: Sequence[str] | None = None,
-        cohorts: Sequence[int] | None = None,
-        methods: Sequence[str] | None = None,
-    ) -> sensitivity.Sensitivity:
-        """Refit the model under alternative specifications, changing one option at a time.
-
-        With no argument, every kind of change is tried at its default values. Otherwise, only the
-        kinds that are given are tried.
-
-        Parameters
-        ----------
-        bandwidth_multiples : sequence of float, optional
-            Factors by which to multiply every bandwidth and bias bandwidth. By default 0.5, 0.75,
-            1.5 and 2.
-        donuts : sequence of float, optional
-            Values of ``donut``. By default, the distances from the cutoff that contain the nearest
-            1%, 2.5% and 5% of the eligible votes.
-        lookbacks : sequence of int, optional
-            Values of ``lookback``. By default, one period fewer and one more than the fit's.
-        cutoff_shifts : sequence of float, optional
-            Placebo cutoffs, as distances from the true one, positive above it. Each uses only the
-            votes on its own side, so its effects should be zero. By default, each side's median. In
-            a fuzzy design, they give the jump in the outcome alone.
-        orders : sequence of int, optional
-            Polynomial orders ``p``. By default 2, or 1 if the fit's is not 1.
-        kernels : sequence of str, optional
-            Names of kernels. By default, the two that the fit did not use.
-        cohorts : sequence of int, optional
-            Numbers of cohorts of adjacent periods. By default 1, half and twice the fit's; for a
-            pooled fit, 3 and 6.
-        methods : sequence of str, optional
-            Values of ``method``. By default, the one that the fit did not use. Options that are at
-            one method's defaults take the other method's defaults.
-
-        Returns
-        -------
-        Sensitivity
-            With ``summary()``, ``summary_frame()``, ``average()`` and ``plot()``.
-        """
-        changes = {
-            "bandwidth": bandwidth_multiples,
-            "donut": donuts,
-            "lookback": lookbacks,
-            "cutoff": cutoff_shifts,
-            "order": orders,
-            "kernel": kernels,
-            "cohorts": cohorts,
-            "method": methods,
-        }
-        with self._analysis("sensitivity") as context:
-            return sensitivity.refit(context, changes, self._axis_names)
-
     def plot_rd(
         self,
-        tau: int,
+        tau: int | Sequence[int],
         cohort: Hashable | None = None,
         bins: int | None = None,
         ax: Axes | Sequence[Axes] | None = None,
@@ -241,8 +188,9 @@ class DynamicRDResults(CohortResults):
 
         Parameters
         ----------
-        tau : int
-            The event time, in periods since the vote.
+        tau : int or sequence of int
+            The event time, in periods since the vote. For several, the bins and the curves are the
+            means over them, so the jump is that of the average effect.
         cohort : label, optional
             The cohort to draw. By default, the curves are the weighted average of all cohorts'
             fits, drawn as far as the narrowest bandwidth.

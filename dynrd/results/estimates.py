@@ -6,7 +6,7 @@ the summary, plot and files, and `base` the further analyses.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -24,7 +24,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
 from dynrd.core.panel import Dataset, require_data
 from dynrd.core.records import DegreesOfFreedom, Fit, FrameData, InfluenceFunctions, Record
-from dynrd.core.wording import tau_name
+from dynrd.core.wording import tau_name, tau_names
 from dynrd.data import contrasts
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.reader import Reader
@@ -398,6 +398,20 @@ class EventStudyEstimates(LikelihoodModelResults):
         plain = LikelihoodModelResults(model, self._record.params, self._record.cov.copy())
         plain.df_resid = plain.df_resid_inference = 1e9  # Infinity would make an F test NaN.
         return plain
+
+
+def shown_event_times(fits: Sequence[Fit], horizons: Any) -> list[int]:
+    """Return the event times that ``horizons=`` chooses, or else all that `fits` have."""
+    known = sorted({tau for fit in fits for tau in fit.record.horizons.tolist()})
+    if horizons is None:
+        return known
+    if isinstance(horizons, Mapping):
+        raise DataError("Here, horizons= takes a list of event times. For weights, use average().")
+    references = [tau for fit in fits for tau in fit.record.text.description.references]
+    shown = sorted(set(validate.read_horizons(horizons, [*known, *references])))
+    if not set(shown) & set(known):
+        raise DataError(f"horizons must include an estimate: {tau_names(known)}.")
+    return shown
 
 
 def axis_names(fit: Fit) -> AxisNames:

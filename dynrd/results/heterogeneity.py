@@ -9,6 +9,7 @@ from typing import Any, Generic, NoReturn, TypeVar
 
 import pandas as pd
 
+from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.lock import locked
@@ -24,7 +25,7 @@ from dynrd.postestimation.effects.heterogeneity import LinearEffect
 from dynrd.postestimation.effects.term_values import find_term
 from dynrd.postestimation.hypotheses import TestResult
 from dynrd.results.comparison import Comparison, UserRows
-from dynrd.results.estimates import EventStudyEstimates
+from dynrd.results.estimates import EventStudyEstimates, shown_event_times
 from dynrd.results.registry import restore
 
 ResultsT = TypeVar("ResultsT", bound=EventStudyEstimates)
@@ -44,8 +45,14 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
     fit's bandwidth at the first event time from 0 on.
     """
 
-    def __init__(self, effect: LinearEffect, notes_of_fit: Sequence[Diagnostic] = ()) -> None:
-        self._effect, self._notes_of_fit = effect, tuple(notes_of_fit)
+    _horizons: list[int] | None = None
+
+    def __init__(
+        self, effect: LinearEffect, notes_of_fit: Sequence[Diagnostic] = (), horizons: Any = None
+    ) -> None:
+        self._effect = effect
+        self._notes_of_fit = tuple(notes_of_fit)
+        self._horizons = shown_event_times([effect.fit], horizons)
 
     def __getattr__(self, name: str) -> NoReturn:
         """Point a user who asks for ``save``, ``params`` or the like to the event studies."""
@@ -132,7 +139,8 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
             ``pvalue``, ``ci_lower``, ``ci_upper`` and, with ``use_t``, ``df``. ``nobs`` counts the
             votes, and ``n_untreated`` and ``n_treated`` count those inside the bandwidth.
         """
-        return pd.concat({term: self[term].summary_frame(alpha) for term in self}, names=["term"])
+        frame = pd.concat({term: self[term].summary_frame(alpha) for term in self}, names=["term"])
+        return frame[frame.index.isin(self._shown(None), level="tau")]
 
     def test(self, horizons: Sequence[int] | None = None) -> TestResult:
         """Test that the effect varies with none of the terms: that all average slopes are zero.
@@ -140,7 +148,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         Parameters
         ----------
         horizons : sequence of int, optional
-            The event times to average each slope over. By default, all from 0 on.
+            The event times to average each slope over. By default, those shown from 0 on.
 
         Returns
         -------
@@ -148,7 +156,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
             A Wald test, which is referred to F if the fit has ``use_t``.
         """
         fit = self._effect.fit
-        weights = contrasts.mean_weights(fit.record.horizons, horizons)
+        weights = self._weights(horizons)
         wald = self._effect.averages(weights)[1:].test(fit.record.use_t)
         averaged = tau_names(fit.record.horizons[weights > 0].tolist())
         null = f"no slope on any term, on average over {averaged}"
@@ -159,6 +167,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         digits: int | None = None,
         stars: Stars = False,
         labels: Mapping[Any, str] | None = None,
+        horizons: Sequence[int] | None = None,
         *,
         statistic: str = "se",
         rows: UserRows = None,
@@ -170,7 +179,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
 
         Parameters
         ----------
-        digits, stars, statistic, rows : optional
+        digits, stars, horizons, statistic, rows : optional
             As in `Comparison.summary`.
         labels : dict, optional
             New names for any term, row, column or outcome, such as ``{"lag(pupils)":
@@ -191,21 +200,42 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
             columns[name] = restore(replace(study, outcome=fit.outcome, record=record))
         headings = {term: _heading(term, names) for term in self}
         defaults = headings | {"Average effect": "Average"}
+        shown = self._shown(horizons)
         table = Comparison(columns).summary(
-            digits, stars, defaults | labels, statistic=statistic, rows=rows
+            digits, stars, defaults | labels, shown, statistic=statistic, rows=rows
         )
         table.tables[0].title = "Effect heterogeneity by event time"
-        notes = [*table.notes_without_diagnostics, *self._notes(names), *fit.record.text.notes]
+        notes = [
+            *table.notes_without_diagnostics,
+            *self._notes(names, shown),
+            *fit.record.text.notes,
+        ]
         diagnostics = [_with_renamed_terms(each, names) for each in self.diagnostics]
         return Summary(table.tables, notes, diagnostics)
 
-    def _notes(self, names: Mapping[str, str]) -> list[Cell]:
+    def _shown(self, horizons: Any) -> list[int]:
+        """Return the event times in `horizons`, or else those that ``heterogeneity`` was given."""
+        shown = shown_event_times(
+            [self._effect.fit], self._horizons if horizons is None else horizons
+        )
+        return [tau for tau in shown if tau in self._effect.fit.record.horizons]
+
+    def _weights(self, horizons: Any) -> Floats:
+        """Return the weights that average over `horizons`, or else over those shown from 0 on."""
+        if horizons is None:
+            horizons = [tau for tau in self._shown(None) if tau >= 0]
+        return contrasts.mean_weights(self._effect.fit.record.horizons, horizons)
+
+    def _notes(self, names: Mapping[str, str], shown: Sequence[int]) -> list[Cell]:
         """Return the notes on the joint test and on the last column, with the terms' `names`."""
         terms = [Name(_renamed(term, names)) for term in self._effect.terms.design.factors]
         start = "The last column averages the fitted effect over the votes inside the bandwidth"
         notes: list[Cell] = [phrase(start, ", each at its own ", joined(terms, last=" and "), ".")]
-        if (self._effect.fit.record.horizons >= 0).any():
-            notes.append(f"Joint test that all average slopes are zero: {self.test().outcome}.")
+        after = [tau for tau in shown if tau >= 0]
+        if after:
+            notes.append(
+                f"Joint test that all average slopes are zero: {self.test(after).outcome}."
+            )
         return notes
 
     def plot(
@@ -228,7 +258,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
             A term, or a variable in one. By default, the first term. A spline is drawn against
             its variable, and a categorical term gets a point for each level.
         horizons : int or sequence of int, optional
-            The event times to average the effect over. By default, all from 0 on.
+            The event times to average the effect over. By default, those shown from 0 on.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, on a new figure.
         alpha : float
@@ -245,7 +275,7 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         fit = self._effect.fit
         grid = self._effect.terms.grid(term)
         raise_warnings(grid.diagnostics)
-        weights = contrasts.mean_weights(fit.record.horizons, horizons)
+        weights = self._weights(horizons)
         found = self._effect.curve(grid.columns, weights)
         frame = pd.DataFrame(found.columns(alpha, fit.record.use_t), grid.positions)
         averaged = fit.record.horizons[weights > 0].tolist()

@@ -5,18 +5,18 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NoReturn, TypeVar, overload
+from typing import Any, TypeVar, overload
 
 import numpy as np
 import pandas as pd
 
-from dynrd.core import traits, validate
+from dynrd.core import requirements, traits, validate
 from dynrd.core.diagnostic import Diagnostic, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import OutcomeFits
-from dynrd.core.wording import quote
-from dynrd.data import contrasts
-from dynrd.inference.multiple_testing import romano_wolf
+from dynrd.core.wording import nearest, quote
+from dynrd.data.formula.evaluator import capture
+from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures import canvas
 from dynrd.output.figures.canvas import Figure
 from dynrd.output.figures.plots import styles_for
@@ -24,10 +24,12 @@ from dynrd.output.tables import journal
 from dynrd.output.tables.cells import Cell, Name, joined, phrase
 from dynrd.output.tables.formats import Summarized, Summary
 from dynrd.output.tables.style import TableStyle, for_each_column, probability
-from dynrd.postestimation.effects import matching
+from dynrd.postestimation.robustness.sensitivity import MultiOutcomeSensitivity
+from dynrd.report.study import OutcomesReport, StudyReport
 from dynrd.results.base import EventStudyResults
 from dynrd.results.bias_aware import BiasAwareResults, refuse_bias_aware
 from dynrd.results.comparison import Comparison, Digits, UserRows
+from dynrd.results.refits import CHECKS, Request, sensitivities
 from dynrd.results.registry import RESTORERS, restore
 from dynrd.storage import files
 
@@ -73,14 +75,16 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
     def __len__(self) -> int:
         return len(self._fits)
 
-    def __getattr__(self, name: str) -> NoReturn:
+    def __getattr__(self, name: str) -> Any:
         """Point a user who asks for ``params`` or the like to the results of one outcome."""
-        if not name.startswith("_") and hasattr(type(self[first := next(iter(self))]), name):
+        if not name.startswith("_") and hasattr(type(next(iter(self.values()))), name):
+            first = next(iter(self))
             raise AttributeError(
                 f"The formula has several outcomes, and each has its own {name}. Choose one, as in "
                 f"fits[{first!r}].{name}. If you meant the sum of the columns, write I(a + b)."
             )
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        fit = None if name.startswith("_") else next(iter(self.values()))._fit
+        return requirements.missing_member(self, name, fit)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (files.to_bytes(self._saved(with_data=True)),)
@@ -274,10 +278,7 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
     def adjusted_pvalues(self, horizons: Any = None) -> pd.DataFrame:
         """Test each outcome's average effect, allowing for the number of outcomes that are tested.
 
-        Rejecting where ``pvalue_adjusted`` is under 0.05 keeps the chance of any false rejection,
-        the family-wise error rate, at 5%. This is the step-down method of Romano and Wolf. It uses
-        the correlation of the estimates, so it has more power than the methods of Bonferroni and
-        Holm when the outcomes are related.
+        This is `Comparison.adjusted_pvalues`, which describes the method.
 
         Parameters
         ----------
@@ -290,30 +291,79 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
         DataFrame
             Indexed by ``outcome``, with the average effect's ``estimate``, ``se`` and ``pvalue``,
             and ``pvalue_adjusted``, which lies between ``pvalue`` and Holm's p-value.
-
-        Notes
-        -----
-        The correlation comes from the influence functions, summed by cluster if the fit is
-        clustered. It takes the place of the bootstrap in the original method. The adjustment is
-        simulated from a fixed seed, so every call gives the same numbers.
-
-        References
-        ----------
-        Joseph Romano and Michael Wolf (2005), "Stepwise Multiple Testing as Formalized Data
-        Snooping", *Econometrica* 73(4).
         """
-        averages, indexed = {}, []
-        for outcome, fit in self.items():
-            try:
-                weights = contrasts.mean_weights(fit._record.horizons, horizons)
-            except DataError as error:
-                raise DataError(f"The effects on {outcome!r} cannot be averaged. {error}") from None
-            averages[outcome] = fit.average(horizons)[["estimate", "se", "pvalue"]]
-            effects = matching.indexed_estimates(fit._fit)
-            indexed.append(effects._replace(estimates=effects.estimates.combined(weights)))
-        frame = pd.DataFrame(averages).T.rename_axis("outcome")
-        cov = matching.stack_by_cluster(indexed).cov
-        return frame.assign(pvalue_adjusted=romano_wolf(frame["pvalue"].to_numpy(), cov))
+        return Comparison(self._fits)._adjusted_pvalues(horizons).rename_axis("outcome")
+
+    def refit(self, **changes: Any) -> MultiOutcomeResults:
+        """Fit all the outcomes again, with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            As in `EventStudyResults.refit`. A new ``formula`` names the outcomes. Otherwise they
+            are those of these results, so one that was left out stays out.
+        """
+        environment = capture(changes.get("eval_env", 0))
+        fits = list(self.values())
+        if "formula" in changes and fits[0]._reader is not None:
+            found = fits[0]._refit(changes, environment).results()
+        elif "formula" in changes:
+            raise DataError("Loaded results cannot read a formula. Drop terms with covariates=.")
+        else:
+            refits = {name: fit._refit(changes, environment).results for name, fit in self.items()}
+            found = fits[0].model._fit_each(refits.items(), list(self), {}, self._own_diagnostics)
+        raise_warnings(found.diagnostics)
+        return found
+
+    def sensitivity(
+        self,
+        *,
+        specifications: Mapping[Any, Mapping[str, Any]] | None = None,
+        leave_out: str | None = None,
+        horizons: Sequence[int] | None = None,
+        eval_env: Any = None,
+        **built_in: Any,
+    ) -> MultiOutcomeSensitivity:
+        """Refit every outcome under the same specifications, for one table with a column for each.
+
+        Parameters
+        ----------
+        specifications, leave_out, horizons, eval_env, **built_in
+            As in `EventStudyResults.sensitivity`. Default values, such as the donuts, come from the
+            first outcome. The average is over the event times that every outcome estimates.
+
+        Returns
+        -------
+        MultiOutcomeSensitivity
+            With ``summary()``, ``summary_frame()``, ``average()`` and ``plot()``.
+        """
+        for name in built_in.keys() - CHECKS:
+            hint = nearest(name, [*CHECKS, "specifications", "leave_out", "horizons"])
+            raise TypeError(f"sensitivity() got an unexpected keyword argument {name!r}.{hint}")
+        in_order = {name: built_in.get(name) for name in CHECKS}
+        request = Request(in_order, specifications, leave_out, horizons, eval_env is not None)
+        found, new = sensitivities(list(self.values()), request, capture(eval_env or 0))
+        raise_warnings(merge_by_code(dict(zip(self, new, strict=True)), "every outcome"))
+        return MultiOutcomeSensitivity(dict(zip(self, found, strict=True)), self._own_diagnostics)
+
+    def report(
+        self, terms: str | None = None, eval_env: Any = 0, horizons: Sequence[int] | None = None
+    ) -> StudyReport:
+        """Run every check for every outcome, in one report that starts with the outcomes' table.
+
+        Parameters
+        ----------
+        terms, eval_env, horizons : optional
+            As in `EventStudyResults.report`.
+
+        Returns
+        -------
+        StudyReport
+            Its ``findings`` are indexed by ``outcome`` and ``check``.
+        """
+        environment = capture(eval_env)
+        subjects = [fit._subject(terms, environment, horizons) for fit in self.values()]
+        return OutcomesReport(subjects, self.summary(horizons=horizons), self._own_diagnostics)
 
 
 class OutcomesInTurn(OutcomeMapping[ResultsT]):
@@ -325,18 +375,20 @@ class OutcomesInTurn(OutcomeMapping[ResultsT]):
         digits: int | None = None,
         stars: bool | Sequence[float] = False,
         labels: Mapping[Any, str] | None = None,
+        horizons: Sequence[int] | None = None,
     ) -> Summary:
         """Return the summaries of the outcomes, one after another.
 
         Parameters
         ----------
-        alpha, digits, stars, labels : optional
+        alpha, digits, stars, labels, horizons : optional
             As in `BiasAwareResults.summary`.
         """
+        shown = {} if horizons is None else {"horizons": horizons}
         tables = []
         outcomes_by_note: dict[Cell, list[Name]] = {}
         for outcome, fit in self.items():
-            summary = fit.summary(alpha, digits, stars)
+            summary = fit.summary(alpha, digits, stars, **shown)
             tables += summary.tables
             for note in summary.notes_without_warnings:
                 outcomes_by_note.setdefault(note, []).append(Name(outcome))

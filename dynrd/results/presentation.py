@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar, cast
 
@@ -23,6 +23,7 @@ from dynrd.output.figures.plots import SeriesStyle
 from dynrd.output.tables import summary
 from dynrd.output.tables.formats import Summary
 from dynrd.output.tables.style import Stars, TableStyle
+from dynrd.results.estimates import shown_event_times
 from dynrd.results.hypothesis_tests import ResultsWithTests
 from dynrd.results.registry import restore
 from dynrd.storage import files
@@ -72,6 +73,7 @@ class ResultsWithOutput(ResultsWithTests):
         digits: int | None = None,
         stars: Stars = False,
         labels: Mapping[Any, str] | None = None,
+        horizons: Sequence[int] | None = None,
     ) -> Summary:
         """Return a summary of the design, the estimates, their average and the diagnostics.
 
@@ -90,16 +92,22 @@ class ResultsWithOutput(ResultsWithTests):
         labels : dict, optional
             New names for any row, column or variable, such as ``{"price": "House price", 0:
             "Election year"}``. An integer key is an event time.
+        horizons : sequence of int, optional
+            The event times to show; by default, all. The average is over those of them from 0 on.
+            The placebo test still uses every event time before the vote.
         """
         style = TableStyle(digits, stars, labels)
         by_cohort = self._by_cohort() if validate.boolean("cohorts", cohorts) else []
-        horizons, average = self._record.horizons, None
-        if (horizons >= 0).sum() > 1:
-            average = self._average(contrasts.mean_weights(horizons), alpha)
-        frame, sets = self.summary_frame(alpha), None
+        frame = self.summary_frame(alpha)
+        frame = frame[frame.index.isin(shown_event_times([self._fit], horizons))]
+        after = frame.index[frame.index >= 0]
+        average = None
+        if len(after) > 1:
+            average = self._average(contrasts.mean_weights(self._record.horizons, after), alpha)
+        sets = None
         text = replace(self._record.text, diagnostics=self.diagnostics)
         if (divisor := self._record.denominator) and is_weak(divisor.values, divisor.se).any():
-            sets = self.anderson_rubin(alpha)
+            sets = self.anderson_rubin(alpha).loc[frame.index]
         return summary.of_fit(
             text, frame, average, alpha, by_cohort, sets, style, self._fit.outcome
         )

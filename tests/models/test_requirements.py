@@ -36,7 +36,8 @@ def test_a_result_has_each_analysis_or_gives_the_table_s_reason(data, kind):
         with pytest.raises(DataError) as caught:
             member = getattr(res, name)
             parameters = inspect.signature(member).parameters.values()
-            member(*["year" for each in parameters if each.default is each.empty])
+            positional = [each for each in parameters if each.kind is not each.VAR_KEYWORD]
+            member(*["year" for each in positional if each.default is each.empty])
         assert str(caught.value) == str(reason)
 
 

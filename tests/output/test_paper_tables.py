@@ -298,5 +298,5 @@ def test_two_rays_do_not_print_like_an_interval():
 
 def test_the_average_of_sensitivity_says_that_it_takes_no_event_times(analyses):
     for horizons in ([1, 2], range(2), 2):
-        with pytest.raises(DataError, match=r"always over event times 0 to 2.*window="):
+        with pytest.raises(DataError, match=r"over event times 0 to 2.*horizons="):
             analyses["sensitivity"][0].average(horizons)

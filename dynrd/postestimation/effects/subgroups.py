@@ -2,11 +2,13 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dynrd.core.arrays import Bools
 from dynrd.core.diagnostic import as_sentences
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit
@@ -21,12 +23,15 @@ _END = r"(-?(?:inf|[0-9]+(?:\.[0-9]*)?(?:e[+-]?[0-9]+)?))"
 _INTERVAL = re.compile(rf"[(\[]{_END}, {_END}[)\]]")  # As pandas writes one: (0.5, 2.0].
 
 
-def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
+def subgroups(
+    context: PostEstimationContext, term: str, refit: Callable[[Bools], Fit]
+) -> dict[Any, Fit]:
     """Return a fit for each value that `term` takes among the votes that the fit used.
 
-    A subgroup that cannot be fitted is left out, with a diagnostic.
+    `refit` fits the model to some of its votes. A subgroup that cannot be fitted is left out, with
+    a diagnostic.
     """
-    labels, chosen = context.terms.labels(term, "term"), context.dataset.votes.chosen
+    labels = context.terms.labels(term, "term")
     codes = np.unique(labels.codes[context.used & (labels.codes >= 0)])
     if not 1 < len(codes) <= MAX_GROUPS:
         raise DataError(
@@ -38,18 +43,14 @@ def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
     context.check_predetermined("subgroup", term, labels.codes == codes[:, None], labels.codes >= 0)
     fits, errors, parent = {}, {}, context.record.text.group
     for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
-        name = ", ".join(filter(None, [parent, _group_name(labels.name, value)]))
-        dataset = context.dataset.with_votes(chosen=chosen & (labels.codes == code))
+        name = ", ".join(filter(None, [parent, group_name(labels.name, value)]))
         try:
-            record = context.refit(dataset)
+            fit = refit(labels.codes == code).as_group(name)
         except DataError as error:
             errors[name] = error
             continue
-        record = record.with_text(
-            description=replace(record.text.description, group=name),
-            diagnostics=(*record.text.diagnostics, *outdated(context.fit.diagnostics)),
-        )
-        fits[value] = replace(context.fit, dataset=dataset, record=record)
+        diagnostics = (*fit.diagnostics, *outdated(context.fit.diagnostics))
+        fits[value] = replace(fit, record=fit.record.with_text(diagnostics=diagnostics))
     if not fits:
         name, first = next(iter(errors.items()))
         problem = f"No group can be fitted. For {name}: {first}"
@@ -59,7 +60,7 @@ def subgroups(context: PostEstimationContext, term: str) -> dict[Any, Fit]:
     return fits
 
 
-def _group_name(term: str, value: object) -> str:
+def group_name(term: str, value: object) -> str:
     """Return a subgroup's label, such as "region = East", "not income > 50" or "size 10 to 25"."""
     term = term[2:-1] if term.startswith(("I(", "C(")) and term.endswith(")") else term
     if (ends := _INTERVAL.fullmatch(str(value))) and float(ends[1]) < float(ends[2]):

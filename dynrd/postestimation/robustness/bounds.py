@@ -31,7 +31,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.panel import SIDES
 from dynrd.core.records import InfluenceFunctions
-from dynrd.core.wording import percent, plain_number, tau_names
+from dynrd.core.wording import event_times, percent, plain_number, tau_names
 from dynrd.diagnostics.postestimation.validity import no_pretrend, pooled_pretrend
 from dynrd.estimation.dynamic.estimands import AuxiliaryMean, DirectEffect, Estimand, PreTrend
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
@@ -168,10 +168,8 @@ class TrendBounds(Summarized, HasDiagnostics):
     def _conclusion(self) -> str:
         """Finish the sentence "The effect on y" with its size and the violation it withstands."""
         plain, gap, seen = self._plain, self.average_breakdown, self.observed.abs().max()
-        first, last = self.breakdown.index[[0, -1]]
-        span = f"averaged over event times {first} to {last}"
-        if first == last:
-            span = f"at event time {last}"
+        taus = self.breakdown.index
+        span = f"{'at' if len(taus) == 1 else 'averaged over'} {event_times(taus)}"
         estimate, low, high = (plain_number(plain[name]) for name in ("estimate", *_COLUMNS[2:]))
         start = f", {span}, is {estimate} ({percent(1 - self._alpha)} interval {low} to {high})"
         if gap == 0:
@@ -257,20 +255,26 @@ class _BoundedEffect:
 
 
 def trend_bounds(
-    context: PostEstimationContext, gaps: Any, alpha: float, names: AxisNames
+    context: PostEstimationContext, gaps: Any, alpha: float, names: AxisNames, shown: Sequence[int]
 ) -> TrendBounds:
-    """Bound the fit's effects from event time 0 on, and their average, at each of `gaps`."""
+    """Bound the effects `shown` from event time 0 on, and their average, at each of `gaps`."""
     study, record, after = context.plan.study, context.record, context.record.horizons >= 0
     if not record.horizons[-1] > study.level_period:
         raise DataError(
             "No estimate of this fit depends on common trends. End window= after the vote."
         )
     horizons = record.horizons[after]
-    observed, errors, reason = _observed_violation(context, int(horizons[-1]))
+    kept = np.isin(horizons, shown).nonzero()[0]
+    if not len(kept) or horizons[kept[-1]] <= study.level_period:
+        raise DataError("None of those estimates depends on common trends. End horizons= later.")
+    observed, errors, reason = _observed_violation(context, int(horizons[kept[-1]]))
     gaps = _read_gaps(gaps, observed, reason)
     if reason:
         context.add(no_pretrend(reason))
     effects, exposures = _effects_and_exposures(context, horizons)
+    effects = effects[kept]
+    exposures = exposures[kept]
+    horizons = horizons[kept]
     bounded = partial(_BoundedEffect, alpha=validate.level(alpha), use_t=record.use_t)
     by_tau = {tau: bounded(effects[i], exposures[i]) for i, tau in enumerate(horizons.tolist())}
     average = bounded(effects.mean(), exposures.mean())

@@ -1,12 +1,11 @@
-"""Sensitivity analysis: refit a model, changing one choice of its specification at a time.
+"""The results of a sensitivity analysis, for one outcome and for several.
 
-`variations` defines the changes that can be made.
+`variations` defines its rows, and `refit_rows` estimates them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,34 +13,52 @@ import pandas as pd
 
 from dynrd import inference
 from dynrd.core import validate
-from dynrd.core.arrays import Array, Ints
-from dynrd.core.diagnostic import Diagnostic
+from dynrd.core.diagnostic import Diagnostic, merge_by_code
 from dynrd.core.exceptions import DataError
 from dynrd.core.legacy import HasDiagnostics
 from dynrd.core.lock import locked
 from dynrd.core.wording import event_times, percent, quote
-from dynrd.diagnostics.fits.dynamic import check_run
-from dynrd.diagnostics.postestimation.samples import check_refit_losses
-from dynrd.estimation.dynamic import methods
-from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
-from dynrd.estimation.dynamic.methods.run import EstimationRun
-from dynrd.estimation.dynamic.study import ExclusionRule
-from dynrd.output.figures import plots, range_plots
+from dynrd.output.figures import canvas, plots, range_plots
 from dynrd.output.figures.canvas import Figure
 from dynrd.output.figures.plots import SeriesStyle
-from dynrd.output.tables.cells import Cell, EventTimes, Name, phrase, whole
-from dynrd.output.tables.formats import Summary, Table
-from dynrd.output.tables.style import Stars, TableStyle, number_format, probability
-from dynrd.postestimation.context import PostEstimationContext
-from dynrd.postestimation.robustness.variations import VARIATIONS, defaults
+from dynrd.output.tables import journal
+from dynrd.output.tables.cells import (
+    Cell,
+    EventTimes,
+    Name,
+    joined,
+    phrase,
+    range_of,
+    significant,
+    whole,
+)
+from dynrd.output.tables.formats import Summarized, Summary, Table
+from dynrd.output.tables.style import (
+    Stars,
+    TableStyle,
+    for_each_column,
+    number_format,
+    probability,
+    two_rows,
+)
+from dynrd.postestimation.robustness.variations import (
+    BASELINE,
+    LEAVE_OUT,
+    SPECIFICATION,
+    VARIATIONS,
+    label_of,
+    value_text,
+)
 
-BASELINE = "baseline"
+_PANEL_TITLES = {SPECIFICATION: "Specifications", LEAVE_OUT: "Leaving out"} | {
+    check: variation.label for check, variation in VARIATIONS.items()
+}
 
 
 class Sensitivity(HasDiagnostics):
     """The estimates of a fit, called the baseline, and of its refits under other choices.
 
-    `DynamicRDResults.sensitivity` returns this object.
+    `EventStudyResults.sensitivity` returns this object.
 
     Attributes
     ----------
@@ -49,7 +66,11 @@ class Sensitivity(HasDiagnostics):
         The problems that this analysis found, followed by the fit's warnings.
     """
 
-    _averages: pd.DataFrame | None = None  # A pickle from version 0.1 has none.
+    # Pickles from version 0.1 have none of these, and those up to 0.4 have only the first.
+    _averages: pd.DataFrame | None = None
+    _row_labels: Sequence[Cell] | None = None
+    _reasons: Sequence[str | None] = ()
+    _chosen: tuple[int, ...] | None = None
 
     def __init__(
         self,
@@ -57,9 +78,18 @@ class Sensitivity(HasDiagnostics):
         averages: pd.DataFrame,
         names: plots.AxisNames,
         diagnostics: tuple[Diagnostic, ...],
+        row_labels: Sequence[Cell],
+        reasons: Sequence[str | None],
+        averaged: tuple[int, ...],
     ) -> None:
-        self._frame, self._averages, self._names = frame, averages, names
-        self._refits, self.diagnostics = averages.index, diagnostics
+        self._frame = frame
+        self._averages = averages
+        self._names = names
+        self._refits = averages.index
+        self._row_labels = row_labels
+        self._reasons = reasons
+        self._chosen = averaged
+        self.diagnostics = diagnostics
 
     @locked
     def __repr__(self) -> str:
@@ -81,16 +111,19 @@ class Sensitivity(HasDiagnostics):
         -------
         DataFrame
             Indexed by ``check`` ("baseline", "bandwidth", "donut", "lookback", "cutoff", "order",
-            "kernel", "cohorts" or "method"), the ``value`` tried, and the event time ``tau``. Each
-            estimate has its standard error, test and confidence interval. ``nobs`` counts the votes
-            used, ``lost`` is the share of usable votes that are in dropped cohorts, and ``skipped``
-            is the reason for a missing estimate.
+            "kernel", "cohorts", "method", "specification" or "leave_out"), the ``value`` tried or
+            the specification's label, and the event time ``tau``. Each estimate has its standard
+            error, test and confidence interval. ``nobs`` counts the votes used, ``lost`` is the
+            share of usable votes that are in dropped cohorts, and ``skipped`` is the reason for a
+            missing estimate.
         """
         return _with_tests(self._frame, alpha)
 
     @locked
     def average(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each specification's average effect over the baseline's event times from 0 on.
+
+        To average other event times, pass ``horizons=`` to `EventStudyResults.sensitivity`.
 
         Parameters
         ----------
@@ -102,15 +135,16 @@ class Sensitivity(HasDiagnostics):
         DataFrame
             Indexed by ``check`` and ``value``. A specification that lacks an estimate at one of
             those event times has no average. ``nobs`` counts the votes used at any of them.
+            ``bandwidth`` is the mean over those event times and the two sides, with cohorts
+            weighted as in the estimate. ``effective_obs`` is the mean number of votes inside it.
         """
         if self._averages is None:
             raise DataError("Version 0.1 kept no averages. Call sensitivity() on the fit again.")
         if np.ndim(alpha) or isinstance(alpha, Mapping | int):
             raise DataError(
-                f"The average of sensitivity() is always over {event_times(self._averaged)}, and "
-                f"takes only a significance level, not {quote(alpha)}. summary_frame() has each "
-                "event time. To average others, fit the model with that window, such as "
-                "window=(2, 3), and call sensitivity() on that fit."
+                f"This average is over {event_times(self._averaged)}, and takes only a "
+                f"significance level, not {quote(alpha)}. To average other event times, choose "
+                "them for the whole table, as in sensitivity(horizons=[2, 3])."
             )
         return _with_tests(self._averages, alpha)
 
@@ -134,37 +168,38 @@ class Sensitivity(HasDiagnostics):
         style = TableStyle(digits, stars, labels)
         frame = self.average(alpha)
         show = style.numbers(frame["estimate"], frame["se"])
-        rows: list[list[Cell]] = [
-            [
-                _label(*key),
-                style.starred(show(row.estimate), row.pvalue),
-                show(row.se),
-                probability(row.pvalue),
-                *map(show, (row.ci_lower, row.ci_upper)),
-                whole(row.nobs),
-            ]
-            for key, row in zip(frame.index, frame.itertuples(), strict=True)
-        ]
+        has_bandwidths = "bandwidth" in frame and frame["bandwidth"].notna().any()
         header = ["", "average", "std err", "p-value", "lower", "upper", "votes"]
-        note = phrase(
-            "Each row changes one choice of the baseline specification, and shows the average of ",
-            EventTimes(self._averaged),
-            f" with its {percent(1 - alpha)} confidence interval. The average is blank if one of "
-            "those effects cannot be estimated.",
-        )
-        if "cutoff" in frame.index.unique("check"):
-            note = phrase(
-                note,
-                " A placebo cutoff, at that distance from the true one, should show no effect.",
-            )
+        if has_bandwidths:
+            header += ["eff. obs.", "h"]
+        rows = []
+        for label, row in zip(self._labels, frame.itertuples(), strict=True):
+            cells = [label, style.starred(show(row.estimate), row.pvalue), show(row.se)]
+            cells += [probability(row.pvalue), show(row.ci_lower), show(row.ci_upper)]
+            cells.append(whole(np.nan if np.isnan(row.estimate) else row.nobs))
+            if has_bandwidths:
+                cells += [whole(row.effective_obs), significant(row.bandwidth)]
+            rows.append(cells)
+        interval = f", with its {percent(1 - alpha)} confidence interval."
+        note = phrase("Each row is the average of ", EventTimes(self._averaged), interval)
+        if has_bandwidths:
+            note = phrase(note, " The effective observations are the votes inside the bandwidth h.")
         title = phrase("Sensitivity of the effect on ", Name(self._names.outcome))
-        return style.summary([Table(header, rows, title)], [note], self.diagnostics)
+        notes = [note, *_notes_on_rows([self])]
+        return style.summary([Table(header, rows, title)], notes, self.diagnostics)
+
+    @property
+    def _labels(self) -> Sequence[Cell]:
+        """The label of each row, such as "Donut 0.5"."""
+        return self._row_labels or [label_of(*key) for key in self._refits]
 
     @property
     def _averaged(self) -> tuple[int, ...]:
         """The event times that each specification's average is over."""
+        if self._chosen is not None:
+            return self._chosen
         baseline = self._frame.loc[BASELINE].dropna(subset="estimate")
-        return tuple(_event_times_to_average(baseline.index.unique("tau")).tolist())
+        return to_average(baseline.index.unique("tau").tolist())
 
     @locked
     def plot(
@@ -185,7 +220,8 @@ class Sensitivity(HasDiagnostics):
             validate.boolean("by_horizon", by_horizon) or np.size(ax) > 1 or self._averages is None
         ):
             frame, quantity = self.average(alpha), f"Average effect on {self._names.outcome}"
-            names, kinds = [_label(*key) for key in frame.index], frame.index.get_level_values(0)
+            names = list(map(str, self._labels))
+            kinds = frame.index.get_level_values(0)
             return range_plots.specification_plot(ax, frame, names, kinds, alpha, quantity, labels)
         frames = np.array_split(np.arange(len(self._frame)), len(self._refits))
         frame = self.summary_frame(alpha).droplevel(["check", "value"])
@@ -195,101 +231,172 @@ class Sensitivity(HasDiagnostics):
 
         fits: dict[str, list[plots.PlottedFit]] = {}
         for (check, value), rows in zip(self._refits[1:], frames[1:], strict=True):
-            shown = fits.setdefault(VARIATIONS[check].label, [plotted(frames[0], "Baseline")])
-            shown.append(plotted(rows, _value_text(value)))
+            shown = fits.setdefault(_PANEL_TITLES[check], [plotted(frames[0], "Baseline")])
+            shown.append(plotted(rows, value_text(value)))
         panels = [plots.PlotPanel(own, title) for title, own in fits.items()]
         return plots.side_by_side(ax, panels[: None if ax is None else np.size(ax)], labels)
 
 
-def refit(
-    context: PostEstimationContext, changes: Mapping[str, Any], names: plots.AxisNames
-) -> Sensitivity:
-    """Estimate the baseline, and refit it once for each value in `changes`.
+class MultiOutcomeSensitivity(Summarized, Mapping[str, Sensitivity]):
+    """The same specifications for several outcomes, from `MultiOutcomeResults.sensitivity`.
 
-    `changes` maps keys of `VARIATIONS` to the values to try. If all are None, the defaults are
-    tried. A refit that fails is kept, with missing estimates and the reason.
+    ``table["y"]`` is the `Sensitivity` of one outcome.
     """
-    plan = context.plan
-    given = {check: values for check, values in changes.items() if values is not None}
-    refits = [
-        (check, VARIATIONS[check].read(value))
-        for check, values in (given or defaults(plan)).items()
-        for value in validate.as_list(values)
-    ]
-    if not refits:
-        raise DataError("sensitivity was given no value to try. Give some, or leave all out.")
-    run, by_refit = methods.effects(plan), {}
-    horizons = np.array(plan.study.design.horizons)
-    averaged = _event_times_to_average(horizons[run.estimated]) - horizons[0]
-    frames: dict[tuple[str, Any], pd.DataFrame] = {(BASELINE, 0.0): _estimates(run, averaged)}
-    # Dropped cohorts and event times are shown in the frame, and are judged together below.
-    known = {"dropped-event-time", "dropped-cohort", *(each.code for each in check_run(run))}
-    for check, value in refits:
-        try:
-            changed = methods.effects(VARIATIONS[check].change(plan, value))
-            frame = _estimates(changed, averaged)
-            new = [each for each in check_run(changed) if each.code not in known]
-            by_refit[_label(check, value).lower()] = new
-        except DataError as error:  # Such as too few periods left for cohorts=.
-            frame = frames[BASELINE, 0].assign(
-                estimate=np.nan, se=np.nan, df=np.nan, nobs=0, lost=1.0, skipped=str(error)
+
+    def __init__(self, by_outcome: Mapping[str, Sensitivity], own: Sequence[Diagnostic]) -> None:
+        self._by_outcome = dict(by_outcome)
+        self._own = tuple(own)
+
+    def __getitem__(self, outcome: str) -> Sensitivity:
+        for name, found in self._by_outcome.items():
+            if Name(name).is_called(outcome):
+                return found
+        raise KeyError(f"The outcomes are {', '.join(map(quote, self))}, not {quote(outcome)}.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_outcome)
+
+    def __len__(self) -> int:
+        return len(self._by_outcome)
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The warnings of the fits and the refits, with each code once."""
+        return self._diagnostics(list(self))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `Sensitivity.summary_frame` for all outcomes, with ``outcome`` in the index.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level. The default, 0.05, gives 95% confidence intervals.
+        """
+        return pd.concat(
+            {y: own.summary_frame(alpha) for y, own in self.items()}, names=["outcome"]
+        )
+
+    def average(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `Sensitivity.average` for all outcomes, with ``outcome`` in the index.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level. The default, 0.05, gives 95% confidence intervals.
+        """
+        return pd.concat({y: own.average(alpha) for y, own in self.items()}, names=["outcome"])
+
+    def summary(
+        self,
+        digits: Any = None,
+        stars: Stars = False,
+        labels: Mapping[Any, str] | Sequence[str] | None = None,
+        *,
+        statistic: str = "se",
+        rows: Mapping[str, Any] | None = None,
+    ) -> Summary:
+        """Return a table with a row for each specification and a column for each outcome.
+
+        Parameters
+        ----------
+        digits, stars, labels, statistic, rows : optional
+            As in `Comparison.summary`.
+        """
+        names = [Name(outcome) for outcome in self]
+        if isinstance(labels, list | tuple):
+            labels = dict(zip(self, for_each_column("labels", labels, names), strict=True))
+        style = TableStyle(None, stars, labels, statistic)
+        frames = [own.average() for own in self.values()]
+        columns = []
+        for frame, decimals in zip(frames, for_each_column("digits", digits, names), strict=True):
+            show = TableStyle(decimals).numbers(frame["estimate"], frame["se"], least=0)
+            columns.append(
+                [
+                    ("", "") if np.isnan(row["estimate"]) else style.estimate(row, show)
+                    for _, row in frame.iterrows()
+                ]
             )
-        frames[check, value if isinstance(value, str) else float(value)] = frame
-    context.add(check_refit_losses(_extra_losses(frames)))
-    context.add_by_source(by_refit)
-    combined = pd.concat(frames.values(), ignore_index=True)
-    if not np.isfinite(combined["df"]).any():
-        del combined["df"]
-    # Each refit contributes a row for each event time, followed by one for their average.
-    is_average = combined.index % (len(horizons) + 1) == len(horizons)
-    rows = [(*key, tau) for key in frames for tau in horizons.tolist()]
-    index = pd.MultiIndex.from_tuples(rows, names=["check", "value", "tau"])
-    refit_index = pd.MultiIndex.from_tuples(frames, names=["check", "value"])
-    return Sensitivity(
-        combined[~is_average].set_axis(index),
-        combined[is_average].set_axis(refit_index).drop(columns=["lost", "skipped"]),
-        names,
-        context.with_inherited(restates=True),
-    )
+        first = next(iter(self.values()))
+        body = []
+        for label, *pairs in zip(first._labels, *columns, strict=True):
+            body += two_rows(label, pairs)
+
+        note = phrase("Each estimate is the average of ", EventTimes(first._averaged), ". ")
+        note = phrase(note, style.statistic_note)
+        footer: list[list[Cell]] = []
+        if frames[0]["bandwidth"].notna().any():
+            for title, column, write in _RANGES:
+                footer.append(
+                    [title, *(range_of([*map(write, f[column].dropna())]) for f in frames)]
+                )
+            note = phrase(note, " Ranges are over the rows.")
+        footer += journal.user_rows(rows, names)
+        table = Table(["", *names], body, "Average effects under other specifications", footer)
+        found = style.summary([table], [note, *_notes_on_rows(list(self.values()))], ())
+        headings = [str(cell) for cell in found.tables[0].cells[2 : 2 + len(names)]]
+        return Summary(found.tables, found.notes_without_diagnostics, self._diagnostics(headings))
+
+    def plot(self, ax: Any = None, alpha: float = 0.05, **labels: Any) -> Figure:
+        """Plot the average effect under each specification, in a panel for each outcome.
+
+        Parameters
+        ----------
+        ax : sequence of matplotlib.axes.Axes, optional
+            One for each outcome. By default, a new figure is made.
+        alpha : float
+            The significance level. The default, 0.05, gives 95% confidence intervals.
+        **labels
+            ``xlabel``, ``ylabel`` and ``title``: one for all panels, or a list with one for each.
+        """
+        n_rows = len(next(iter(self.values()))._labels)
+        stacked = 3 if len(self) == 3 else (len(self) + 1) // 2  # As `panels` arranges them.
+        height = stacked * (0.8 + 0.018 * canvas.style("font.size") * n_rows)
+        figure, axes = canvas.panels(ax, len(self), least_height=height)
+        for own, panel in zip(self.values(), axes, strict=True):
+            own.plot(panel, alpha)
+        canvas.relabel(axes, labels)
+        return figure
+
+    def _diagnostics(self, headings: Sequence[str]) -> tuple[Diagnostic, ...]:
+        """Return `diagnostics`, in which the outcomes are called by their `headings`."""
+        by_heading: dict[str, list[Diagnostic]] = {}
+        for heading, own in zip(headings, self.values(), strict=True):
+            by_heading.setdefault(heading, []).extend(own.diagnostics)
+        return (*self._own, *merge_by_code(by_heading, "every outcome"))
 
 
-def _extra_losses(frames: Mapping[tuple[str, Any], pd.DataFrame]) -> dict[str, float]:
-    """Return the most by which each refit's share of dropped votes exceeds the baseline's."""
-    baseline = frames[BASELINE, 0]["lost"][:-1]
-    return {_label(*key).lower(): (frame["lost"] - baseline).max() for key, frame in frames.items()}
+_RANGES: list[tuple[str, str, Any]] = [
+    ("Effective observations", "effective_obs", whole),
+    ("Bandwidth", "bandwidth", significant),
+]
 
 
-def _event_times_to_average(horizons: Any) -> Ints:
+def to_average(horizons: Sequence[int]) -> tuple[int, ...]:
     """Return the event times from 0 on, or all of them if all are before the vote."""
-    return np.asarray(horizons[horizons >= 0] if horizons.max() >= 0 else horizons)
+    return tuple(tau for tau in horizons if tau >= 0) or tuple(horizons)
 
 
-def _estimates(run: EstimationRun, averaged: Ints) -> pd.DataFrame:
-    """Return a run's estimates, with a row for each event time and a last row for the average.
+def _notes_on_rows(columns: Sequence[Sensitivity]) -> list[Cell]:
+    """Return the note on any placebo cutoffs, and the reasons for blank rows.
 
-    `averaged` holds the positions, among the run's estimands, of the effects to average.
+    Rows that are blank for the same reason share a note. A row that is blank for several outcomes
+    gets the reason of the first.
     """
-    n, rows, effects = len(run.estimands), run.estimated, run.effects
-    if np.isin(averaged, rows).all():
-        effects = inference.stack([effects, effects[rows.searchsorted(averaged)].mean()])
-        rows = np.append(rows, n)
-    effects = replace(effects, influence=run.sum_by_cluster(effects.influence))
-    estimate, se, df = np.full((3, n + 1), np.nan)
-    estimate[rows], se[rows] = effects.values, effects.se.clip(run.study.dataset.resolution)
-    df[rows] = inference.satterthwaite_df(effects.influence) if run.options.use_t else np.inf
-    used, lost = run.sample[:, ExclusionRule.USED], run.sample[:, ExclusionRule.SKIPPED_CELL]
-    columns: dict[str, Array] = {
-        "estimate": estimate,
-        "se": se,
-        "df": df,
-        "nobs": np.append(used, run.used[averaged].any(axis=0).sum()),
-        "lost": np.append(1 - used / np.maximum(used + lost, 1), np.nan),
-        "skipped": np.array(
-            [*(None if k else reason_for_no_estimate(run, i) for i, k in enumerate(used)), None],
-            object,
-        ),
-    }
-    return pd.DataFrame(columns)
+    first = columns[0]
+    notes: list[Cell] = []
+    if "cutoff" in first._refits.unique("check"):
+        notes.append("A placebo cutoff, at that distance from the true one, should show no effect.")
+    by_reason: dict[str, list[Cell]] = {}
+    for i, label in enumerate(first._labels):
+        blank = [own for own in columns if own._reasons and own._reasons[i]]
+        if not blank:
+            continue
+        if len(blank) < len(columns):
+            label = phrase(label, " (", joined(Name(own._names.outcome) for own in blank), ")")
+        by_reason.setdefault(str(blank[0]._reasons[i]), []).append(label)
+    for reason, labels in by_reason.items():
+        notes.append(phrase(joined(labels, "; "), " cannot be estimated. ", reason))
+    return notes
 
 
 def _with_tests(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -297,12 +404,3 @@ def _with_tests(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
     given = {name: frame[name].to_numpy() for name in frame}
     columns = inference.estimate_columns(given["estimate"], given["se"], alpha, given.get("df"))
     return pd.DataFrame(columns | given, frame.index, copy=True)
-
-
-def _value_text(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
-
-
-def _label(check: str, value: float | str) -> str:
-    """Return the name of one specification, such as "Donut 0.5"."""
-    return "Baseline" if check == BASELINE else f"{VARIATIONS[check].label} {_value_text(value)}"

@@ -1,32 +1,133 @@
-"""The changes that a sensitivity analysis can make to a specification, and their default values."""
+"""The rows of a sensitivity analysis: the built-in kinds, their default values, and the user's."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dynrd.core import options, traits, validate
+from dynrd.core.arrays import Bools
 from dynrd.core.exceptions import DataError
-from dynrd.core.panel import Sides
+from dynrd.core.options import FitOptions
+from dynrd.core.panel import Labels, Sides
+from dynrd.core.wording import quote
+from dynrd.estimation.dynamic.auto_cohorts import with_auto_cohorts
 from dynrd.estimation.dynamic.methods.run import EstimationPlan
 from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.local_polynomial.local_fit import KERNELS
+from dynrd.output.tables.cells import Cell, Name, phrase
+from dynrd.postestimation.context import PostEstimationContext
+from dynrd.postestimation.effects.subgroups import group_name
+
+BASELINE = "baseline"
+SPECIFICATION = "specification"
+LEAVE_OUT = "leave_out"
+MAX_LEFT_OUT = 200
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One row: its `check` and `value` in the results' index, and its `label` in a table.
+
+    The row is the refit with `changes`, on the votes that are `chosen`. Where no argument can
+    express the row, `adjust` then changes that refit's plan.
+    """
+
+    check: str
+    value: Any
+    label: Cell
+    changes: Mapping[str, Any] = field(default_factory=dict)
+    chosen: Bools | None = None
+    adjust: Callable[[EstimationPlan], EstimationPlan] | None = None
 
 
 class Variation(NamedTuple):
-    """One kind of change to a specification.
+    """One built-in kind of row.
 
-    `label` names it in tables, `read` validates a value from the user, and `change` returns the
-    estimation plan with that value applied.
+    `label` names it in tables, and `read` validates a value from the user. `changes` returns the
+    refit's changes, given that value and the fit's options. `adjust` is as in `Variant`.
     """
 
     label: str
     read: Callable[[Any], float | str]
-    change: Callable[[EstimationPlan, Any], EstimationPlan]
+    changes: Callable[[Any, FitOptions], Mapping[str, Any]] = lambda value, fit: {}
+    adjust: Callable[[Any, EstimationPlan], EstimationPlan] | None = None
 
 
-def defaults(plan: EstimationPlan) -> dict[str, Sequence[float | str]]:
+def built_in(plan: EstimationPlan, given: Mapping[str, Any]) -> list[Variant]:
+    """Return the rows for the values `given` to each of `VARIATIONS`, or else for the defaults."""
+    rows = []
+    for check, values in (given or _defaults(plan)).items():
+        variation = VARIATIONS[check]
+        for value in dict.fromkeys(map(variation.read, validate.as_list(values))):
+            changes = variation.changes(value, plan.options)
+            adjust = None if variation.adjust is None else partial(variation.adjust, value)
+            key = value if isinstance(value, str) else float(value)
+            rows.append(Variant(check, key, label_of(check, value), changes, adjust=adjust))
+    return rows
+
+
+def specified(specifications: Any) -> list[Variant]:
+    """Return a row for each of the user's `specifications`."""
+    example = '{"No covariates": {"covariates": ""}}'
+    if not isinstance(specifications, Mapping):
+        raise DataError(
+            f"specifications must be a dict such as {example}, not {quote(specifications)}."
+        )
+    if len(set(map(str, specifications))) < len(specifications):
+        raise DataError("Two of the specifications' labels read the same. Give each its own.")
+    rows = []
+    for label, changes in specifications.items():
+        if not isinstance(changes, Mapping):
+            raise DataError(
+                f"specifications maps each row's label to a dict of changes, as in {example}. "
+                f"{quote(label)} has {quote(changes)} instead."
+            )
+        if "eval_env" in changes:
+            raise DataError("Pass eval_env= to sensitivity() itself, and not in a specification.")
+        rows.append(Variant(SPECIFICATION, str(label), Name(str(label), (label,)), changes))
+    return rows
+
+
+def left_out(contexts: Sequence[PostEstimationContext], term: Any) -> list[Variant]:
+    """Return a row for each value that `term` takes among the votes that any of the fits used."""
+    first, *others = contexts
+    labels: Labels = first.terms.labels(term, LEAVE_OUT)
+    for other in others:
+        if other.terms.labels(term, LEAVE_OUT).name != labels.name:
+            raise DataError(
+                "leave_out must be the same for all outcomes, so it takes no own_lag()."
+            )
+    used = np.any([context.used for context in contexts], axis=0)
+    known = labels.codes >= 0
+    codes = np.unique(labels.codes[used & known])
+    if not 1 < len(codes) <= MAX_LEFT_OUT:
+        raise DataError(
+            f"leave_out needs a term with 2 to {MAX_LEFT_OUT} values among the votes, but "
+            f"{labels.name!r} has {len(codes):,}. Name a column of groups, such as states."
+        )
+    for context in contexts:
+        context.check_predetermined("subgroup", term, labels.codes == codes[:, None], known)
+    rows = []
+    for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
+        label = phrase("Without ", Name(group_name(labels.name, value)))
+        rows.append(Variant(LEAVE_OUT, value, label, chosen=labels.codes != code))
+    return rows
+
+
+def value_text(value: Any) -> str:
+    """Return the value of a row as its label shows it."""
+    return f"{value:g}" if validate.is_number(value) else str(value)
+
+
+def label_of(check: str, value: float | str) -> str:
+    """Return the label of the baseline or of a built-in row, such as "Donut 0.5"."""
+    return "Baseline" if check == BASELINE else f"{VARIATIONS[check].label} {value_text(value)}"
+
+
+def _defaults(plan: EstimationPlan) -> dict[str, Sequence[float | str]]:
     """Return the values to try for each kind of change when the user gives none.
 
     The donuts drop about the closest 1%, 2.5% and 5% of the votes. The placebo cutoffs are the
@@ -70,11 +171,11 @@ def _read_shift(value: Any) -> float:
     return shift
 
 
-def _with_design(plan: EstimationPlan, **changes: Any) -> EstimationPlan:
-    return replace(plan, study=plan.study.redesigned(**changes))
+def _scale_bandwidths(multiple: float, plan: EstimationPlan) -> EstimationPlan:
+    return replace(plan, options=replace(plan.options, scale=multiple))
 
 
-def _shift_cutoff(plan: EstimationPlan, shift: float) -> EstimationPlan:
+def _shift_cutoff(shift: float, plan: EstimationPlan) -> EstimationPlan:
     """Return a plan with a placebo cutoff at the distance `shift` from the true one.
 
     Only the votes on that side of the true cutoff are kept, so that the real jump cannot affect the
@@ -82,56 +183,55 @@ def _shift_cutoff(plan: EstimationPlan, shift: float) -> EstimationPlan:
     one.
     """
     study = plan.study
-    votes, above = study.dataset.votes, study.sides.treated_above
+    votes = study.dataset.votes
+    above = study.sides.treated_above
     margin = votes.margin - shift
     chosen = votes.chosen & (np.sign(shift) * votes.margin > 0)
     dataset = study.dataset.with_votes(margin=margin, chosen=chosen)
     sides = Sides(above, (margin >= 0) == above, study.sides.contradicts)
-    return replace(plan, study=Study(dataset, replace(study.design, donut=0, fuzzy=False), sides))
+    design = replace(study.design, donut=0, fuzzy=False)
+    if design.auto_cohorts:
+        pooled = Study(dataset.with_votes(cohort=None), design, sides)
+        return replace(plan, study=with_auto_cohorts(pooled))
+    return replace(plan, study=Study(dataset, design, sides))
 
 
-def _with_cohorts(plan: EstimationPlan, n_cohorts: int) -> EstimationPlan:
-    """Return a plan whose cohorts are replaced by `n_cohorts` groups of periods."""
-    return _with_design(plan.pooled(), cohorts=n_cohorts)
-
-
-def _with_options(plan: EstimationPlan, **changes: Any) -> EstimationPlan:
-    return replace(plan, options=replace(plan.options, **changes))
+def _other_method(method: str, fit: FitOptions) -> dict[str, Any]:
+    """Change the method, and the options at its defaults even if the user spelled those out."""
+    new = traits.METHODS[method].defaults
+    old = fit.traits.defaults
+    return {"method": method} | {name: new[name] for name in old if getattr(fit, name) == old[name]}
 
 
 VARIATIONS = {
-    "bandwidth": Variation(
-        "Bandwidths times",
-        _read_multiple,
-        lambda plan, multiple: _with_options(plan, scale=multiple),
-    ),
+    "bandwidth": Variation("Bandwidths times", _read_multiple, adjust=_scale_bandwidths),
     "donut": Variation(
         "Donut",
         lambda value: validate.number("Each of donuts", value, 0),
-        lambda plan, donut: _with_design(plan, donut=donut),
+        lambda donut, fit: {"donut": donut},
     ),
     "lookback": Variation(
         "Lookback",
         lambda value: validate.integer("Each of lookbacks", value, 0, options.MAX_PERIODS),
-        lambda plan, lookback: _with_design(plan, lookback=lookback),
+        lambda lookback, fit: {"lookback": lookback},
     ),
-    "cutoff": Variation("Placebo cutoff", _read_shift, _shift_cutoff),
+    "cutoff": Variation("Placebo cutoff", _read_shift, adjust=_shift_cutoff),
     "order": Variation(
         "Polynomial order",
         lambda value: validate.integer("Each of orders", value, 0, options.MAX_ORDER),
-        lambda plan, p: _with_options(plan, p=p, q=p + 1),
+        lambda p, fit: {"p": p, "q": p + 1},
     ),
     "kernel": Variation(
         "Kernel",
         lambda value: validate.choice("kernels", value, KERNELS),
-        lambda plan, kernel: _with_options(plan, kernel=kernel),
+        lambda kernel, fit: {"kernel": kernel},
     ),
     "cohorts": Variation(
-        "Cohorts", lambda value: validate.integer("Each of cohorts", value, 1), _with_cohorts
+        "Cohorts",
+        lambda value: validate.integer("Each of cohorts", value, 1),
+        lambda cohorts, fit: {"cohorts": cohorts},
     ),
     "method": Variation(
-        "Method",
-        lambda value: validate.choice("methods", value, traits.METHODS),
-        lambda plan, method: replace(plan, options=plan.options.with_method(method)),
+        "Method", lambda value: validate.choice("methods", value, traits.METHODS), _other_method
     ),
 }
