@@ -11,9 +11,11 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.polynomial import polyval
 
 from dynrd import Ballots, DynamicRD
 from dynrd.datasets import bond_process
+from tests.processes import CURVES
 
 SEED = 0
 TRUTH = pd.Series({0.5: 1.767, 0.8: 3.074, 1.0: 4.429})
@@ -79,9 +81,65 @@ def coverage(draws=1000, n_units=5000, discount=0.8, **options):
     return overall([judged(each.fit_policy_effect(discount, **options), TRUTH) for each in models])
 
 
-def wide_bandwidth():
-    """The process is nearly linear, so a wider bandwidth than the rule's costs little bias."""
-    return coverage(bandwidth=8)
+def imbens_kalyanaraman(x, y, weights):
+    """Return the bandwidth of Imbens and Kalyanaraman (2012) for the triangular kernel.
+
+    The sample size is that of equally weighted votes with the same precision.
+    """
+    n = weights.sum() ** 2 / (weights @ weights)
+    above = x >= 0
+
+    def last_coefficient(kept, *columns):
+        rows = np.array([np.ones(len(x)), *columns])[:, kept]
+        weighted = rows * weights[kept]
+        return np.linalg.solve(weighted @ rows.T, weighted @ y[kept])[-1]
+
+    pilot = 1.84 * x.std() * n**-0.2
+    density = np.average(abs(x) < pilot, weights=weights) / (2 * pilot)
+    third = 6 * last_coefficient(slice(None), above, x, x * x, x * x * x)
+    variances = bend = regularizer = 0
+    for sign, side in ((-1, ~above), (1, above)):
+        near = side & (abs(x) < pilot)
+        variance = np.cov(y[near], aweights=weights[near])
+        width = 3.56 * (variance / (density * third**2 * n * side.mean())) ** (1 / 7)
+        inside = side & (abs(x) < width)
+        variances += variance
+        bend += sign * 2 * last_coefficient(inside, x, x * x)
+        regularizer += 2160 * variance / (n * inside.mean() * width**4)
+    return 3.4375 * (variances / (density * (bend**2 + regularizer) * n)) ** 0.2
+
+
+def wider_rule(draws=400):
+    """Give the fit Imbens and Kalyanaraman's bandwidth, for the sums less their periods' means."""
+    t = np.arange(12)
+    factors = np.triu(0.8 ** (t - t[:, None]))
+    fits = []
+    for draw in range(draws):
+        data = autoregression(5000, [SEED, draw])
+        sums = data["y"].to_numpy().reshape(-1, 12) @ factors.T
+        centered = (sums - sums.mean(axis=0)).ravel()
+        h = imbens_kalyanaraman(data["z"].to_numpy() - 110, centered, np.tile(factors[0], 5000))
+        model = DynamicRD.from_formula("y ~ a | z", data, cutoff=110)
+        fits.append(judged(model.fit_policy_effect(0.8, bandwidth=h), TRUTH))
+    return overall(fits)
+
+
+def curved(draws=400):
+    """Compare the two rules on curved means. In a single period, the policy effect is the jump."""
+    found = {}
+    for name, (below, above) in CURVES.items():
+        truth = pd.Series({1.0: above[0] - below[0]})
+        fits = {"mserd": [], "Imbens-Kalyanaraman": []}
+        for draw in range(draws):
+            rng = np.random.default_rng([SEED, draw])
+            x = 2 * rng.beta(2, 4, 1000) - 1
+            y = rng.normal(np.where(x >= 0, polyval(x, above), polyval(x, below)), 0.1295)
+            model = DynamicRD(y, x >= 0, x, unit=np.arange(1000), time=[0] * 1000, window=(0, 0))
+            widths = "mserd", imbens_kalyanaraman(x, y, np.ones(1000))
+            for own, h in zip(fits.values(), widths, strict=True):
+                own.append(judged(model.fit_policy_effect(1, bandwidth=h), truth))
+        found |= {(name, rule): overall(own) for rule, own in fits.items()}
+    return pd.concat(found)
 
 
 def few_units():
@@ -163,7 +221,7 @@ def every_question():
     return bond_truth(2009, everywhere=True).to_frame("truth")
 
 
-PARTS = [large_draw, coverage, wide_bandwidth, few_units, bonds, every_question]
+PARTS = [large_draw, coverage, wider_rule, curved, few_units, bonds, every_question]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
