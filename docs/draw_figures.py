@@ -1,11 +1,14 @@
-"""Draw the manual's figures from simulated data: ``python docs/draw_figures.py``."""
+"""Draw the manual's figures from simulated data: ``python docs/draw_figures.py``.
+
+The README's ``demo.png`` is the figure that ``python -m dynrd.demo`` saves.
+"""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot
 
-from dynrd import DynamicRD, datasets
+from dynrd import Ballots, DynamicRD, datasets
 
 FOLDER = Path(__file__).parent
 BLUE, RED, GRAY = "#0072B2", "#D55E00", "#666666"
@@ -39,13 +42,18 @@ def idea():
 def model(outcomes, **options):
     """Make the recommended model of the simulated bonds."""
     formula = f"{outcomes} ~ passed + own_lag() | margin"
-    data = datasets.load_simulated_bonds()
-    return DynamicRD.from_formula(formula, data, cohorts=6, time_effects=True, **options)
+    finances, bonds = datasets.load_simulated_bond_tables()
+    ballots = Ballots(
+        bonds, unit="district", date="date", year_end=8, yes="yes", no="no", treatment="passed"
+    )
+    return DynamicRD.from_formula(
+        formula, finances, ballots=ballots, defaults="recommended", **options
+    )
 
 
 def two_fits(direct):
     """Draw the direct effect with its uniform band, beside the static RD."""
-    static = model("debt_service", estimand="itt").fit(method="joint", cov_type="cluster")
+    static = model("debt_service", estimand="itt").fit()
     figure, ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
     direct.plot(ax=ax, label="Direct effect", uniform=True)
     static.plot(ax=ax, label="Static RD", color="gray", marker="s", ylabel="Dollars per pupil")
@@ -53,8 +61,7 @@ def two_fits(direct):
 
 
 if __name__ == "__main__":
-    three = model("debt_service + instruction + federal_revenue")
-    fits = three.fit(method="joint", cov_type="cluster")
+    fits = model("debt_service + instruction + federal_revenue").fit()
     names = ["Debt service", "Instruction", "Federal revenue"]
     figures = {
         "idea": idea(),

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 
-from dynrd import DataError, DynamicRD, DynamicRDResults, compare, datasets
+from dynrd import Ballots, DataError, DynamicRD, DynamicRDResults, compare, datasets
 from dynrd.diagnostics.raising import internal_calls
 
 BOND_FORMULA = "debt_service ~ passed + lag(debt_service) | margin"
@@ -66,10 +66,10 @@ def main() -> None:
 
 
 def _simulated() -> Example:
-    data = datasets.load_simulated_bonds()
-    fits = _fit(BOND_FORMULA, data, cohorts=6)
+    fits = _fit_bonds(*datasets.load_simulated_bond_tables())
     event_times = fits.direct.summary_frame().index
-    truth = pd.Series(data.attrs["true_effects"]["debt_service"]).loc[event_times]
+    true_effects = datasets.load_simulated_bonds().attrs["true_effects"]
+    truth = pd.Series(true_effects["debt_service"]).loc[event_times]
     columns = {
         "True effect": truth,
         "Direct effect": fits.direct.summary_frame()["estimate"],
@@ -86,20 +86,23 @@ def _simulated() -> Example:
 
 
 def _texas() -> Example:
-    fits = _fit(BOND_FORMULA, datasets.load_texas(), cohorts=6)
+    fits = _fit_bonds(*datasets.load_texas_tables())
     return Example(
         "Texas school bonds (real data): the effect of passing a bond on debt service",
         [str(fits.direct.summary())],
-        f"The placebos reject (p = {fits.direct.test_placebo().pvalue:.3f}): narrow winners "
-        "already paid more debt service before the vote. Read this as an example of the method, "
-        "not as a finding about Texas.",
+        "Narrow winners already paid more debt service before the vote. The placebo test is "
+        f"borderline (p = {fits.direct.test_placebo().pvalue:.3f}), and whether it rejects at 5% "
+        "depends on the specification. Read this as an example of the method, not as a finding "
+        "about Texas.",
         _bond_figure(fits, "2024 dollars per pupil"),
     )
 
 
 def _house() -> Example:
     # Redistricting interrupts the record every ten years, so most votes lack longer horizons.
-    fits = _fit(HOUSE_FORMULA, datasets.load_house(), cutoff=0.5, lookback=0, window=(-3, 1))
+    house = datasets.load_house()
+    design = {"cutoff": 0.5, "lookback": 0, "window": (-3, 1)}
+    fits = _fit(HOUSE_FORMULA, house, **design)
     bounds = fits.direct.trend_bounds(HOUSE_GAPS)
     figure, (left, right) = _two_panels()
     _draw_effects(left, fits, "Terms since the election", "ADA score (higher is more liberal)")
@@ -111,24 +114,31 @@ def _house() -> Example:
         title="Bounds, if common trends fails",
     )
     later = fits.direct.summary_frame().loc[1]
+    pooled = _fit(HOUSE_FORMULA, house, cohorts=1, **design).direct.summary_frame().loc[1]
     return Example(
         "U.S. House elections (real data): the effect of electing a Democrat on the ADA score",
         [str(fits.direct.summary()), str(bounds.summary())],
-        f"The placebos pass (p = {fits.direct.test_placebo().pvalue:.2f}), but the direct effect "
-        f"one term later is {later['estimate']:.1f} (standard error {later['se']:.1f}), although "
-        "Lee, Moretti and Butler's finding that voters elect policies, rather than affect them, "
-        "suggests zero. It moves with the specification, and is no "
-        f"longer significant if common trends fails by {bounds.breakdown[1]:.1f} points a term.",
+        "Lee, Moretti and Butler found that voters elect policies, rather than affect them, which "
+        f"suggests no direct effect one term later. The estimate is {later['estimate']:.1f} "
+        f"(standard error {later['se']:.1f}), but it depends on the specification: with a single "
+        f"cohort it is {pooled['estimate']:.1f} (standard error {pooled['se']:.1f}). The placebo "
+        f"test is borderline (p = {fits.direct.test_placebo().pvalue:.3f}).",
         figure,
     )
 
 
+def _fit_bonds(finances: pd.DataFrame, bonds: pd.DataFrame) -> Fits:
+    ballots = Ballots(
+        bonds, unit="district", date="date", year_end=8, yes="yes", no="no", treatment="passed"
+    )
+    return _fit(BOND_FORMULA, finances, ballots=ballots)
+
+
 def _fit(formula: str, data: pd.DataFrame, **design: Any) -> Fits:
     def fit(estimand: str) -> DynamicRDResults:
-        model = DynamicRD.from_formula(
-            formula, data, estimand=estimand, time_effects=True, **design
-        )
-        return model.fit(method="joint", cov_type="cluster")
+        return DynamicRD.from_formula(
+            formula, data, defaults="recommended", estimand=estimand, **design
+        ).fit()
 
     return Fits(direct=fit("adte"), static=fit("itt"))
 

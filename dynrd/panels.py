@@ -402,9 +402,11 @@ def build_panel(
     Without `date`, a period in neither table has no row; if `votes` lists every vote, pass
     ``absent="untreated"`` to the model.
 
-    A question without a tally may pass beside a tallied one that fails, and the tallies then do not
-    say whether anything passed. If that ever happens, every period that has both sorts of question
-    loses its running variable, whether the tallied question won or lost.
+    Some questions have a result but no tally. Suppose that one of them passes in a period in which
+    the unit's tallied question fails. The unit is then treated although its running variable says
+    that it lost, so the period cannot be studied. Leaving out only such losses would bias the
+    estimates. So if this happens anywhere in the list, a unit's period has no running variable
+    whenever it has questions both with and without a tally, even if the tallied question won.
 
     Examples
     --------

@@ -25,6 +25,7 @@ from dynrd.results.bias_aware import BiasAwareResults
 from dynrd.results.comparison import Comparison
 from dynrd.results.heterogeneity import Heterogeneity
 from dynrd.results.outcomes import MultiOutcomeBiasAwareResults, MultiOutcomeResults
+from dynrd.results.policy import MultiOutcomePolicyResults, PolicyEffectResults
 from dynrd.simulation.experiment import MonteCarloResults
 from dynrd.simulation.process import Simulation
 from tests.helpers import flat
@@ -33,6 +34,7 @@ ROOT = Path(__file__).parents[1]
 RETURNED = [Comparison, Sensitivity, CommonTrendsTest, MonteCarloResults, Simulation]
 RETURNED += [Balance, Description, TrendBounds, Calibration, BiasAwareResults, StudyReport]
 RETURNED += [Heterogeneity, MultiOutcomeResults, MultiOutcomeBiasAwareResults]
+RETURNED += [PolicyEffectResults, MultiOutcomePolicyResults]
 
 
 def python(*arguments, folder):
@@ -52,6 +54,11 @@ def demo(*arguments, folder):
     return flat(run.stdout)
 
 
+def is_borderline(text):
+    """Say whether the p-value that the demo calls borderline is indeed near 5%."""
+    return 0.03 < float(re.search(r"placebo test is borderline \(p = ([\d.]+)\)", text)[1]) < 0.07
+
+
 def test_the_demo_sets_the_simulated_bonds_beside_their_truth(tmp_path, monkeypatch):
     monkeypatch.delenv("DYNRD_DATA", raising=False)
     text = demo(folder=tmp_path)
@@ -62,17 +69,21 @@ def test_the_demo_sets_the_simulated_bonds_beside_their_truth(tmp_path, monkeypa
 @pytest.mark.extended
 def test_the_house_demo_states_its_limits_and_shows_the_bounds(tmp_path):
     text = demo("house", folder=tmp_path)
-    assert float(re.search(r"placebos pass \(p = ([\d.]+)\)", text)[1]) > 0.05
-    assert "one term later is -9.5 (standard error 3.5)" in text
+    assert is_borderline(text)
+    assert "The estimate is -7.3 (standard error 4.5)" in text
+    assert "with a single cohort it is -9.5 (standard error 3.5)" in text
     assert "breakdown" in text
 
 
 @pytest.mark.extended
-def test_the_texas_demo_says_that_the_placebos_reject(tmp_path, texas_folder, monkeypatch):
+def test_the_texas_demo_says_that_the_placebo_test_is_borderline(
+    tmp_path, texas_folder, monkeypatch
+):
     monkeypatch.setenv("DYNRD_DATA", str(texas_folder.resolve().parent))
     text = demo("texas", folder=tmp_path)
     assert text.startswith("Texas")
-    assert float(re.search(r"placebos reject \(p = ([\d.]+)\)", text)[1]) < 0.05
+    assert is_borderline(text)
+    assert "not as a finding about Texas" in text
 
 
 def test_the_texas_demo_explains_a_failed_download_without_a_traceback(monkeypatch):
@@ -141,4 +152,4 @@ def test_the_readme_renders_without_warnings():
 def test_the_manual_is_short():
     pages = [ROOT / "README.rst", *(ROOT / "docs").glob("*.rst")]
     words = [len(page.read_text(encoding="utf-8").split()) for page in pages]
-    assert words[0] <= 700 and sum(words) <= 19_000
+    assert words[0] <= 700 and sum(words) <= 18_500
