@@ -14,7 +14,7 @@ from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit
 from dynrd.estimation.local_polynomial.local_fit import LocalFit
 
 
-class PeriodEffects:
+class PeriodDesign:
     """The regressions that remove calendar-period effects from the variables of one sample.
 
     Plain period means would absorb part of the treatment effect wherever a period has more votes on
@@ -71,7 +71,7 @@ class PeriodEffects:
 
 
 class PeriodFit:
-    """The regressions of `PeriodEffects` with given `weights`, which serve for any variable.
+    """The regressions of `PeriodDesign` with given `weights`, which serve for any variable.
 
     The controls' coefficients come from the within-period regression (Frisch-Waugh-Lovell). A
     period's effect is its mean of the variable minus its mean of the controls' fitted part. The
@@ -81,7 +81,7 @@ class PeriodFit:
     no cohort has two periods, the fit `is_empty`, and offers only `remove`.
     """
 
-    def __init__(self, design: PeriodEffects, weights: Floats) -> None:
+    def __init__(self, design: PeriodDesign, weights: Floats) -> None:
         self._period = design.period
         self._cohort = design.cohort
         self._cohort_of_period = design.cohort_of_period

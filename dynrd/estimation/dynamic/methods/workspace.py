@@ -15,7 +15,7 @@ from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.options import FitOptions
 from dynrd.estimation.dynamic.estimands import Estimand
 from dynrd.estimation.dynamic.estimands.timeline import Timeline
-from dynrd.estimation.dynamic.methods.adjustments import PeriodEffects
+from dynrd.estimation.dynamic.methods.adjustments import PeriodDesign
 from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.local_polynomial.bandwidth import BandwidthSelector, Widths
 from dynrd.estimation.local_polynomial.grouped_fit import GroupEffects, Groups
@@ -68,11 +68,11 @@ class CellSample:
         return [Neighbors(side, self.options.matches) for side in self.sides]
 
     @cached_property
-    def period_effects(self) -> PeriodEffects:
+    def period_effects(self) -> PeriodDesign:
         """The regressions that remove period effects."""
         period = self.study.dataset.panel.period.codes[self.study.rows[self.members]]
         controls = [row[self.members] for row in self.period_controls]
-        return PeriodEffects(
+        return PeriodDesign(
             period, self.cohort, self.treated, self.distance, self.weights, controls
         )
 

@@ -50,7 +50,7 @@ def test_arrays_give_the_same_as_a_formula(data):
 @pytest.mark.parametrize("cls", [DynamicRD, OneStepRD])
 def test_both_constructors_have_the_same_defaults(cls):
     arrays, formula = (inspect.signature(f).parameters for f in (cls, cls.from_formula))
-    for name in set(formula) - {"formula", "data", "unit", "time", "eval_env"}:
+    for name in set(formula) - {"formula", "data", "unit", "time", "eval_env", "ballots"}:
         assert arrays[name].default == formula[name].default
 
 
