@@ -49,8 +49,22 @@ class Ballots:
     time : str, optional
         The column that names the period, here and in the outcomes. With `date`, only the outcomes
         need it, and it is found by its usual name, such as ``year``, if it is not given.
-    date, order, year_end, step : optional
-        When each vote was held, as in `build_panel`. Either `date` or `time` is needed.
+    date : str, optional
+        The column that dates the votes. Either `date` or `time` is needed. See also the notes.
+    order : str, optional
+        The column that orders the votes within a period: numbers, dates, names of months or
+        ordered categories. Votes with equal values are questions on one ballot. By default
+        `date`, or `time` if it holds dates.
+    year_end : int or str, optional
+        The month, 1 to 12, in which the outcomes' year ends. With ``year_end=6``, a vote in
+        November 2001 joins the year 2002. If the votes already have their school year, it only
+        sets the order of the months in `order`. If the month differs by unit, name a column of
+        the outcomes that holds it. The votes then need dates, and dated outcomes are labeled by
+        the year that ends.
+    step : int
+        The length of a period, in years or in the quarters, months, weeks or days in which the
+        outcomes are dated. A vote joins the first period that ends on or after its date. With
+        ``step=2`` and outcomes in odd years, the votes of 2002 and 2003 both join 2003.
     yes, no : str, optional
         The columns that count the votes for and against. They give the running variable
         ``margin``, whose cutoff is 0. A question has no margin if a count is missing or both are
@@ -59,7 +73,7 @@ class Ballots:
         The share of yes votes that decides a question, such as 0.55 or ``2 / 3``, or a column of
         shares. It goes with `yes` and `no`.
     running, cutoff : optional
-        A running variable and its threshold, as in `build_panel`, in place of the tallies.
+        In place of the tallies, a running variable and its threshold (a number or a column).
     treatment : str, optional
         The column that says whether each question passed. Without it, the results follow from
         `passes`, and are called ``passed`` with tallies and ``treated`` with `running`.
@@ -79,14 +93,32 @@ class Ballots:
     and the worst win. The plain share would put ties on the cutoff. Ties occur mostly in small
     units, so that biases the estimates of any outcome that is related to a unit's size.
 
+    With `date`, each unit that ever votes gets a row in every period that the list of votes
+    covers, so that the model knows that the unit was untreated when it held no vote. The list is
+    taken to cover all the outcomes' periods. It may also cover earlier and later periods. Going
+    outward from the outcomes, coverage stops at the first period that has under a quarter of the
+    median number of votes. For example, suppose that outcomes start in 2009 and a typical year has
+    100 votes. If the list has 90 votes in 2008 and 10 in 2007, then it covers 2008 but not 2007.
+
+    Without `date`, a period in neither table has no row; if `votes` lists every vote, pass
+    ``absent="untreated"`` to the model.
+
+    Some questions have a result but no tally. Suppose that one of them passes in a period in which
+    the unit's tallied question fails. The unit is then treated although its running variable says
+    that it lost, so the period cannot be studied. Leaving out only such losses would bias the
+    estimates. So if this happens anywhere in the list, a unit's period has no running variable
+    whenever it has questions both with and without a tally, even if the tallied question won.
+
     Formulas, ``subset=``, ``weights=``, clusters and analyses can name the columns of both tables.
     A column of the votes whose name the outcomes also use gets the suffix ``_vote``. The columns
     that `build_panel` adds, such as ``held_other``, can be named too, unless a table has its own.
     As in `build_panel`, outcomes' dates become the first day of their period.
 
-    A mask or an array follows the rows of the outcomes. A vote in a period for which its unit has
-    no such row takes its value of ``subset=`` and its cluster from the unit's other rows, if those
-    never differ within a unit, or else from the period's. Failing that, it is not in the subset.
+    A mask or an array that you give to a model has one value for each row of the outcomes. A vote
+    may fall in a period for which its unit has no such row, and then needs a value from elsewhere.
+    If the values never differ within a unit, as with a state, the vote takes its unit's value. If
+    they never differ within a period, it takes its period's value. Otherwise it is left out of
+    ``subset=``. The same two rules give the vote its cluster.
 
     Examples
     --------
@@ -340,22 +372,11 @@ def build_panel(
         or a narrow win, which causes sorting at the cutoff. "first" keeps the best vote of the
         period's first date, and adds the indicator ``passed_later`` for a pass later in the same
         period. The models use that column automatically.
-    order : str, optional
-        The column of `votes` that orders them within a period: numbers, dates, names of months or
-        ordered categories. Votes with equal values are questions on one ballot. By default
-        `date`, or `time` if it holds dates.
     total : str or list of str, optional
         Columns of `votes`, such as amounts, to add up over the votes that passed with the kept
         one: on its date for "first", and in its period for "best". The sum is 0 if none passed.
-    year_end : int or str, optional
-        The month, 1 to 12, in which the outcomes' year ends, for dated votes against fiscal or
-        school years. A year given as a number is the calendar year in which it ends. Where the
-        votes already have their school year, it sets the order of the months in `order`. Where
-        units' years end in different months, name a column of `outcomes` that holds each row's
-        month. The votes then need dates, and dated outcomes are labeled by the year that ends.
-    date : str, optional
-        The column of `votes` that dates them. It places each vote in a period and orders it, so
-        `votes` needs no `time` column. A dated list is taken to hold every vote: see the notes.
+    date, order, year_end, step : optional
+        As in `Ballots`, whose notes also explain the periods covered and missing tallies.
     subset : str or array of bool, optional
         The kind of vote to study: a 0/1 column of `votes`, or a mask of its rows. Only these may be
         kept, counted or totaled. A pass of another kind sets the indicator ``passed_later`` if it
@@ -372,11 +393,6 @@ def build_panel(
         questions on or before the kept vote's date, and ``n_later_<kind>`` for the passes after
         it. Every model's ``from_formula`` finds and uses them. Keep a rare kind apart, unless its
         effect is like that of the kind that you would merge it with.
-    step : int
-        The length of a period, for outcomes that are measured only every few years. It counts
-        years, or the quarters, months, weeks or days in which the outcomes are dated. A vote joins
-        its unit's first period that ends on or after its date, so with ``step=2`` and outcomes in
-        odd years, the votes of 2002 and 2003 both join 2003.
 
     Returns
     -------
@@ -389,24 +405,6 @@ def build_panel(
     -----
     EstimationWarning
         One for each diagnostic, such as ``replaced-votes`` or ``unmatched-periods``.
-
-    Notes
-    -----
-    With `date`, each unit that ever votes gets a row in every period that the list of votes
-    covers, so that the model knows that the unit was untreated when it held no vote. The list is
-    taken to cover all the outcomes' periods. It also covers the periods just before and after them,
-    up to the first that has too few votes, which means under a quarter of the median period's. For
-    example, suppose that outcomes start in 2009 and a typical year has 100 votes. If the list has
-    90 votes in 2008 and 10 in 2007, then it covers 2008 but not 2007.
-
-    Without `date`, a period in neither table has no row; if `votes` lists every vote, pass
-    ``absent="untreated"`` to the model.
-
-    Some questions have a result but no tally. Suppose that one of them passes in a period in which
-    the unit's tallied question fails. The unit is then treated although its running variable says
-    that it lost, so the period cannot be studied. Leaving out only such losses would bias the
-    estimates. So if this happens anywhere in the list, a unit's period has no running variable
-    whenever it has questions both with and without a tally, even if the tallied question won.
 
     Examples
     --------

@@ -45,9 +45,9 @@ class CohortResults(EventStudyResults):
     def test_cohorts(self, horizons: int | Sequence[int] | None = None) -> hypotheses.TestResult:
         """Test that all cohorts have the same effects.
 
-        Each cohort estimate's deviation from the mean at its event time is converted from a t
-        statistic, with its own degrees of freedom, to a normal one. The test adds up their squares,
-        so no covariance matrix is inverted. It takes at most 3,000 cohort estimates.
+        Each cohort's estimate is compared with the mean of the cohorts at the same event time. The
+        resulting t statistics are converted to normal ones, and the test adds up their squares, so
+        it inverts no covariance matrix. It takes at most 3,000 cohort estimates.
 
         Parameters
         ----------
