@@ -26,7 +26,7 @@ from dynrd.storage.old_modules import install as _serve_old_pickles
 
 _serve_old_pickles()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Ballots",

@@ -38,8 +38,9 @@ SECTIONS: dict[str, tuple[Entry, ...]] = {
         ),
         Entry(
             "mixed-tallies", SampleWarning, "warning",
-            "A question without a tally passed beside a tallied one that failed. Periods that "
-            "have both sorts of question are left out, whether the tallied one won or lost.",
+            "A question without a tally passed while the same unit's tallied question failed, so "
+            "the margin does not show the treatment. To avoid bias, a unit's period is not "
+            "studied whenever it mixes questions with and without tallies.",
         ),
         Entry(
             "uncertain-order", DataWarning, "serious",
