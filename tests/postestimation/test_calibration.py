@@ -142,6 +142,16 @@ def test_a_loaded_fit_is_refused_where_it_needs_the_frame(data, name):
         pickle.loads(pickle.dumps(MODELS[name](data))).calibrate(1)
 
 
+def test_a_fit_saved_with_other_standard_errors_is_tested_with_today_s(data):
+    res = fit(data, LAGGED, method="joint", **QUICK)
+    old = pickle.loads(pickle.dumps(res))
+    cov = old._context().record.cov
+    cov.flags.writeable = True
+    cov *= 0.9
+    assert (old._context().record.cov < res.cov_params().to_numpy()).all()
+    pd.testing.assert_frame_equal(old.calibrate(1).tests(), res.calibrate(1).tests())
+
+
 def test_what_cannot_be_permuted_is_refused(data, clean):
     cases = {
         "first stage": clean.first_stage(),

@@ -200,8 +200,8 @@ def calibrate(
     refitted = replace(task.refit)(task.outcome_terms.permuted(identity))
     observed = task.run_tests(refitted)
     estimate, se = observed.numbers[: len(record.params), :2].T
-    differences = np.abs([estimate - record.params, se - record.cov.diagonal() ** 0.5])
-    if not (differences <= 1e-4 * se).all():
+    # The standard errors may differ, because a fit saved by version 0.4 has uncorrected ones.
+    if not (np.abs(estimate - record.params) <= 1e-4 * se).all():
         raise DataError(
             "Fitting the model again does not give these results' estimates, so the permutations "
             "would describe another fit. Make the model again from the data, and fit it."
