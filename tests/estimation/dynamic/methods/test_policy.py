@@ -101,6 +101,7 @@ def test_weights_and_covariates(panel):
     assert_matches(effect(panel, "y ~ a + c | x", weights="w"), votes, "scaled")
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("groups", ["unit", "state"])
 def test_the_standard_error_is_that_of_a_clustered_fuzzy_rd(panel, groups):
     """dynrd also counts the error of the period effects, and corrects for few clusters its way."""
@@ -182,6 +183,7 @@ def test_a_lagged_covariate_delays_the_move_without_a_warning(panel):
     assert not codes(res) and "from 1 to 5" in flat(res.summary())
 
 
+@pytest.mark.extended
 def test_the_options_that_the_definition_fixes_change_nothing_and_are_named(panel):
     plain = effect(panel)
     options = {"window": (0, 1), "lookback": 1, "histories": "all", "estimand": "hsu-shen"}
@@ -342,6 +344,7 @@ def test_ballots_give_the_fit_of_their_panel_without_a_warning():
     same(res, DynamicRD.from_formula(formula, ballots.panel(finances)).fit_policy_effect(0.8))
 
 
+@pytest.mark.extended
 def test_texas(texas):
     res = DynamicRD.from_formula("debt_service ~ passed | margin", texas).fit_policy_effect(0.8)
     votes = texas.query("2009 <= year <= 2025")["margin"].count()
