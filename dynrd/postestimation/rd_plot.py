@@ -197,15 +197,16 @@ def _joint_curves(plan: EstimationPlan, run: EstimationRun, grids: Floats) -> _F
 def _titles(estimand: Estimand, taus: Sequence[int]) -> dict[str, str]:
     """Return the title of each panel: the level and, for a direct effect, the growth."""
     when = event_times(taus)
-    level, growth = ("Level", "Growth") if len(taus) == 1 else ("Mean level", "Mean growth")
+    level = "Level at " if len(taus) == 1 else "Mean level at "
+    growth = "Growth to " if len(taus) == 1 else "Mean growth to\n"
     if isinstance(estimand, DirectEffect):
         return {
             "level": "Level before the vote" if estimand.starts[0] else "Level at the vote",
-            "growth": f"{growth} to {when}\nin the comparison group",
+            "growth": f"{growth}{when}\nin the comparison group",
         }
     if isinstance(estimand, TakeUp):
         return {"level": f"Take-up in the sample for {when}"}
-    return {"level": f"{level} at {when}"}
+    return {"level": f"{level}{when}"}
 
 
 def _linearized_curves(estimand: Estimand, fitted: Floats) -> Floats:

@@ -29,7 +29,7 @@ import pandas as pd
 import rdrobust
 import rdrobust_rust
 
-from dynrd import DynamicRD, datasets, simulate
+from dynrd import Ballots, DynamicRD, datasets, simulate
 
 POOLED = "price ~ approve | vote_margin"
 YEARLY = POOLED + " + cohort"
@@ -222,6 +222,40 @@ def permutation():
         )
 
 
+def rows():
+    """Time a row of ``sensitivity``, with the baseline as one, against a fit from scratch."""
+    formula = "debt_service ~ passed + lag(debt_service) | margin"
+    data = datasets.load_texas()
+    finances, bonds = datasets.load_texas_tables()
+    keys = {"unit": "district", "date": "date", "year_end": 8, "yes": "yes", "no": "no"}
+    ballots = Ballots(bonds[bonds["date"] >= "1997-09-01"], treatment="passed", **keys)
+    designs = {
+        "a built panel, cohorts=6": (data, {"cohorts": 6}),
+        "a built panel": (data, {}),
+        "two tables": (finances, {"ballots": ballots}),
+    }
+    changes = [
+        *({"covariates": ""}, {"covariates": "own_lag() + own_lag(2)"}, {"weights": "lag(pupils)"}),
+        *({"estimand": "itt"}, {"time_effects": False}, {"cohorts": 1}, {"lookback": 2}),
+        *({"p": 2}, {"bandwidth": 0.1}, {"donut": 0.005}, {"cov_type": "HC2"}, {"window": (0, 5)}),
+    ]
+    specifications = {str(each): each for each in changes}
+    for name, (table, options) in designs.items():
+        read = partial(DynamicRD.from_formula, formula, table, defaults="recommended", **options)
+        res = read().fit()
+        times = race(
+            7,
+            whole=lambda read=read: [read().fit() for _ in range(10)],
+            default=res.sensitivity,
+            own=partial(res.sensitivity, specifications=specifications),
+        )
+        whole = times["whole"] / 10
+        default = times["default"] / len(res.sensitivity().average())
+        own = times["own"] / (len(changes) + 1)
+        print(f"Texas, from {name}: a fit from scratch takes {1000 * whole:.1f} ms")
+        print(f"  a default row takes {default / whole:.2f} of that, and a user's {own / whole:.2f}")
+
+
 def imports():
     script = (
         "from time import perf_counter as now; a = now(); import statsmodels.base.model; "
@@ -233,7 +267,7 @@ def imports():
 
 
 if __name__ == "__main__":
-    every = paper, outcomes, small, release, scaling, permutation, imports
+    every = paper, outcomes, small, release, scaling, permutation, rows, imports
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

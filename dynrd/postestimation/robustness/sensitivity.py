@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -168,22 +169,18 @@ class Sensitivity(HasDiagnostics):
         style = TableStyle(digits, stars, labels)
         frame = self.average(alpha)
         show = style.numbers(frame["estimate"], frame["se"])
-        has_bandwidths = "bandwidth" in frame and frame["bandwidth"].notna().any()
         header = ["", "average", "std err", "p-value", "lower", "upper", "votes"]
-        if has_bandwidths:
-            header += ["eff. obs.", "h"]
         rows = []
         for label, row in zip(self._labels, frame.itertuples(), strict=True):
             cells = [label, style.starred(show(row.estimate), row.pvalue), show(row.se)]
             cells += [probability(row.pvalue), show(row.ci_lower), show(row.ci_upper)]
             cells.append(whole(np.nan if np.isnan(row.estimate) else row.nobs))
-            if has_bandwidths:
-                cells += [whole(row.effective_obs), significant(row.bandwidth)]
             rows.append(cells)
         interval = f", with its {percent(1 - alpha)} confidence interval."
         note = phrase("Each row is the average of ", EventTimes(self._averaged), interval)
-        if has_bandwidths:
-            note = phrase(note, " The effective observations are the votes inside the bandwidth h.")
+        ranges = [phrase(title.lower(), ", ", cell) for title, cell in _ranges(frame).items()]
+        if ranges:
+            note = phrase(note, " Over the rows: ", joined(ranges, "; "), ".")
         title = phrase("Sensitivity of the effect on ", Name(self._names.outcome))
         notes = [note, *_notes_on_rows([self])]
         return style.summary([Table(header, rows, title)], notes, self.diagnostics)
@@ -324,11 +321,9 @@ class MultiOutcomeSensitivity(Summarized, Mapping[str, Sensitivity]):
         note = phrase("Each estimate is the average of ", EventTimes(first._averaged), ". ")
         note = phrase(note, style.statistic_note)
         footer: list[list[Cell]] = []
-        if frames[0]["bandwidth"].notna().any():
-            for title, column, write in _RANGES:
-                footer.append(
-                    [title, *(range_of([*map(write, f[column].dropna())]) for f in frames)]
-                )
+        ranges = list(map(_ranges, frames))
+        if all(ranges):
+            footer = [[title, *(own[title] for own in ranges)] for title in ranges[0]]
             note = phrase(note, " Ranges are over the rows.")
         footer += journal.user_rows(rows, names)
         table = Table(["", *names], body, "Average effects under other specifications", footer)
@@ -365,10 +360,15 @@ class MultiOutcomeSensitivity(Summarized, Mapping[str, Sensitivity]):
         return (*self._own, *merge_by_code(by_heading, "every outcome"))
 
 
-_RANGES: list[tuple[str, str, Any]] = [
-    ("Effective observations", "effective_obs", whole),
-    ("Bandwidth", "bandwidth", significant),
-]
+def _ranges(averages: pd.DataFrame) -> dict[str, Cell]:
+    """Return the ranges of the rows' effective observations and bandwidths, if they have any."""
+    if "bandwidth" not in averages or averages["bandwidth"].isna().all():
+        return {}
+    known = averages.dropna(subset="bandwidth")
+    return {
+        "Effective observations": range_of(list(map(whole, known["effective_obs"]))),
+        "Bandwidth": range_of(list(map(significant, known["bandwidth"]))),
+    }
 
 
 def to_average(horizons: Sequence[int]) -> tuple[int, ...]:
@@ -393,10 +393,15 @@ def _notes_on_rows(columns: Sequence[Sensitivity]) -> list[Cell]:
             continue
         if len(blank) < len(columns):
             label = phrase(label, " (", joined(Name(own._names.outcome) for own in blank), ")")
-        by_reason.setdefault(str(blank[0]._reasons[i]), []).append(label)
+        by_reason.setdefault(_first_sentence(str(blank[0]._reasons[i])), []).append(label)
     for reason, labels in by_reason.items():
         notes.append(phrase(joined(labels, "; "), " cannot be estimated. ", reason))
     return notes
+
+
+def _first_sentence(reason: str) -> str:
+    """Leave out an error's advice, which `summary_frame` keeps, and which is not for a paper."""
+    return re.split(r"(?<=\.)\s+(?=[A-Z])", reason, maxsplit=1)[0]
 
 
 def _with_tests(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
