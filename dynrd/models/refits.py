@@ -11,7 +11,8 @@ import numpy as np
 from dynrd.core import options
 from dynrd.core.arrays import Bools
 from dynrd.core.exceptions import DataError, FormulaError
-from dynrd.core.options import Design, Layout, Specification
+from dynrd.core.lock import locked
+from dynrd.core.options import Design, FitOptions, Layout, Specification
 from dynrd.core.panel import Dataset, Labels, require_data
 from dynrd.core.records import Fit, InfluenceFunctions
 from dynrd.core.requirements import specification_of
@@ -165,7 +166,9 @@ class Refit:
             names.covariate_terms if self._formulas is None else self._formulas[0].covariates
         )
         conditions = self._changes.get("conditional_on", names.conditional_on)
-        return Specification(old.model, design, layout, None, bool(covariates), bool(conditions))
+        return Specification(
+            old.model, design, layout, None, bool(covariates), conditions is not None
+        )
 
     def _fit_arguments(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         """Return the arguments of ``fit``: those that the user gave it, with the `changes`."""
@@ -175,13 +178,15 @@ class Refit:
             arguments = {"use_t": record.use_t, "cov_kwds": {"groups": self._groups}, **changes}
         else:
             old = replace(record.options, use_t=record.use_t)
-            arguments = options.given_to_fit(old, cast(Design, self._fit.design)) | dict(changes)
-            # The neighbors or the clusters belong to the old cov_type, and go with it.
-            cov_type = options.read_fit_options(arguments, cast(Design, design)).cov_type
-            if "cov_kwds" not in changes and cov_type == old.cov_type == "nn":
-                arguments["cov_kwds"] = {"matches": old.matches}
-            if "cov_kwds" not in changes and cov_type == old.cov_type == "cluster":
-                arguments["cov_kwds"] = {"groups": self._groups}
+            kept = options.given_to_fit(old, cast(Design, self._fit.design))
+            # The neighbors or the clusters belong to the old cov_type, and go if the user drops it.
+            if str(changes.get("cov_type", old.cov_type)).casefold() == old.cov_type.casefold():
+                if old.matches != FitOptions.matches:
+                    kept["cov_kwds"] = {"matches": old.matches}
+                elif self._groups is not None:
+                    kept["cov_kwds"] = {"groups": self._groups}
+            arguments = kept | dict(changes)
+            options.read_fit_options(arguments, cast(Design, design))
         keywords = arguments.get("cov_kwds")
         groups = keywords.get("groups") if isinstance(keywords, Mapping) else None
         if self._reader is None and not isinstance(groups, Labels | None):
@@ -266,6 +271,7 @@ class Refit:
         model._use_dataset(dataset, self._has_cohort_term and dataset.votes.cohort is not None)
         return model
 
+    @locked
     def _read_model(self) -> Any:
         """Read and check the data again, as ``from_formula`` would."""
         old = cast(Reader, self._reader)

@@ -253,7 +253,9 @@ def rows():
         default = times["default"] / len(res.sensitivity().average())
         own = times["own"] / (len(changes) + 1)
         print(f"Texas, from {name}: a fit from scratch takes {1000 * whole:.1f} ms")
-        print(f"  a default row takes {default / whole:.2f} of that, and a user's {own / whole:.2f}")
+        print(
+            f"  a default row takes {default / whole:.2f} of that, and a user's {own / whole:.2f}"
+        )
 
 
 def imports():

@@ -104,6 +104,13 @@ def test_only_the_options_that_were_not_passed_follow_a_change(panel, change):
         assert_same(loaded(res).refit(**change), fit(panel, PLAIN, **KEYS, **passed, **change))
 
 
+def test_clusters_are_dropped_only_with_their_cov_type(panel):
+    res = fit(panel, PLAIN, **KEYS, defaults="recommended", cov_kwds={"groups": "county"})
+    assert res.refit(cov_type="HC2").cov_type == "HC2"
+    with refused("no use for the key 'groups'"):
+        res.refit(defaults="paper")
+
+
 def test_python_names_keep_their_values(panel):
     def build():
         limits = [0.0]

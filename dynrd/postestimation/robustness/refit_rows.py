@@ -212,14 +212,11 @@ def _add_diagnostics(
     for variant, row in zip(variants[1:], rows[1:], strict=True):
         name = str(variant.label).lower() if variant.check in VARIATIONS else str(variant.label)
         by_row[name] = [each for each in row.diagnostics if each.code not in known]
-        # A placebo that is zero by construction in either row has lost no votes.
-        compared = [tau for tau in span.shown if tau >= 0 or _has_estimates(tau, row, baseline)]
+        compared = span.shown
+        if variant.check == SPECIFICATION:  # Its lags can make a placebo zero by construction.
+            compared = [tau for tau in compared if tau >= 0 or row.at(tau)["skipped"] is None]
         extra = [row.at(tau)["lost"] - baseline.at(tau)["lost"] for tau in compared]
         if row.failure is None:
             losses[name] = np.fmax.reduce(extra, initial=0)
     context.add(check_refit_losses(losses))
     context.add_by_source(by_row)
-
-
-def _has_estimates(tau: int, *rows: _Estimated) -> bool:
-    return all(row.at(tau)["skipped"] is None for row in rows)

@@ -113,7 +113,8 @@ def left_out(contexts: Sequence[PostEstimationContext], term: Any) -> list[Varia
     rows = []
     for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
         label = phrase("Without ", Name(group_name(labels.name, value)))
-        rows.append(Variant(LEAVE_OUT, value, label, chosen=labels.codes != code))
+        key = int(value) if isinstance(value, bool) else value  # It shares a level with numbers.
+        rows.append(Variant(LEAVE_OUT, key, label, chosen=labels.codes != code))
     return rows
 
 
