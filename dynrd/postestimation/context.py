@@ -39,7 +39,7 @@ from dynrd.estimation.dynamic.methods.run import (
 from dynrd.estimation.dynamic.study import Study
 from dynrd.estimation.regressions.regressors import usable_rows
 from dynrd.fitting import regressions
-from dynrd.fitting.dynamic import fixed_bandwidths_of, record_of
+from dynrd.fitting.dynamic import fixed_bandwidths_of
 
 
 class PostEstimationContext(ABC):
@@ -77,10 +77,6 @@ class PostEstimationContext(ABC):
     @abstractmethod
     def plan(self) -> EstimationPlan:
         """The sample, options and clusters with which to estimate a jump among `votes`."""
-
-    @abstractmethod
-    def refit(self, dataset: Dataset) -> Record:
-        """Fit the same model to a changed dataset. The caller adds its diagnostics."""
 
     @property
     def sides(self) -> Bools:
@@ -230,11 +226,6 @@ class DynamicContext(PostEstimationContext):
         usable = study.votes[study.usable(study.rows).any(axis=0)]
         return np.isin(np.arange(len(self.votes)), usable) & ~self.used
 
-    @cached_property
-    def plan(self) -> EstimationPlan:
-        """The estimation plan that reproduces the fit."""
-        return self._plan_on(self.dataset)
-
     @property
     def sides(self) -> Bools:
         """An indicator of the votes on the treated side of the cutoff."""
@@ -253,19 +244,17 @@ class DynamicContext(PostEstimationContext):
         """The bandwidths of each cohort and event time that the fit estimated."""
         return fixed_bandwidths_of(self.plan.study, self.record)
 
-    def refit(self, dataset: Dataset) -> Record:
-        """Fit the same design to `dataset`, selecting the votes and the bandwidths again."""
-        return record_of(self._plan_on(dataset))
-
-    def _plan_on(self, dataset: Dataset) -> EstimationPlan:
-        """Return a plan with the fit's design, options and clusters, on `dataset`."""
+    @cached_property
+    def plan(self) -> EstimationPlan:
+        """The estimation plan that reproduces the fit."""
         influence, clusters = cast(InfluenceFunctions, self.record.influence), None
         if influence.clusters is not None:
             labels = np.empty(0) if influence.cluster_labels is None else influence.cluster_labels
             name = influence.cluster_name or "the fit's clusters"
             clusters = Labels(name, influence.clusters, labels)
         options = replace(cast(FitOptions, self.record.options), use_t=self.record.use_t)
-        return EstimationPlan(_study(dataset, cast(Design, self.fit.design)), options, clusters)
+        study = _study(self.dataset, cast(Design, self.fit.design))
+        return EstimationPlan(study, options, clusters)
 
 
 class RegressionContext(PostEstimationContext):

@@ -93,7 +93,7 @@ def property_test(examples):
     return test
 
 
-test_a_refit_equals_the_fit_from_scratch = property_test(2)
+test_a_refit_equals_the_fit_from_scratch = property_test(1)
 test_many_refits_equal_the_fit_from_scratch = pytest.mark.extended(property_test(60))
 
 

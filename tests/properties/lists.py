@@ -71,6 +71,7 @@ CONFLICTS = {
     ("cellwise", "fuzzy"): 'needs fit(method="joint")',
     ("cellwise", "counties alone"): "has no use for the key",
     ("joint", "counties alone"): "has no use for the key",
+    **{(model, "HC3"): "takes only cov_type" for model in ("one-step", "recursive", "stacked")},
     ("hsu-shen", "kinds"): "no failed votes to stand in",
     ("hsu-shen", "counts by kind, and calendars"): "no failed votes to stand in",
     ("hsu-shen", "other passes"): "no failed votes to stand in",
@@ -128,13 +129,17 @@ ANALYSES = {
     "minus": lambda res, case: res.minus(case.of_spending),
     "minus, by compare": lambda res, case: compare({1: res, 2: case.of_spending}).test(),
     "sensitivity": lambda res, case: res.sensitivity(bandwidth_multiples=[0.5], cohorts=[3]),
+    "sensitivity, own rows": lambda res, case: res.sensitivity(specifications={"t": {"use_t": 1}}),
+    "refit": lambda res, case: res.refit(use_t=True),
     "plot_rd": lambda res, case: res.plot_rd(1),
     "calibrate": lambda res, case: res.calibrate(1, progress=False).draws,
     "fit_bias_aware": lambda res, case: res.model.fit_bias_aware(2),
+    "fit_policy_effect": lambda res, case: res.model.fit_policy_effect(0.8),
 }
 
 # Every case runs these once. By default, it repeats only one of them for each property.
 COSTLY = ["by", "calibrate", "fit_bias_aware", "plot_rd", "sensitivity", "test_density"]
+COSTLY += ["fit_policy_effect", "refit", "sensitivity, own rows"]
 
 # The analyses that read more than the fit does, and why.
 READS_MORE = {"calibrate": "It permutes whole outcome series."}
@@ -142,6 +147,7 @@ READS_MORE = {"calibrate": "It permutes whole outcome series."}
 # The codes that an analysis shows in its tables, or under a code of its own.
 SAID_OTHERWISE = {
     "sensitivity": ["dropped-event-time", "dropped-cohort"],
+    "sensitivity, own rows": ["dropped-event-time", "dropped-cohort"],
     "calibrate": ["dropped-event-time"],
 }
 
@@ -157,6 +163,8 @@ REFUSALS = {
     "heterogeneity": ["heterogeneity cannot use this fit"],
     "heterogeneity, at": ["heterogeneity cannot use this fit"],
     "fit_bias_aware": ["smoothness"],
+    "fit_policy_effect": ["fit_policy_effect"],
+    "sensitivity": ["the built-in rows"],
     "plot_rd": ["is not one of the horizons"],
 }
 

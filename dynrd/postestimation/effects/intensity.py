@@ -7,14 +7,13 @@ import numpy as np
 from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic, as_sentences
 from dynrd.core.exceptions import DataError
-from dynrd.core.options import RegressionDesign
 from dynrd.core.records import Fit, Record
 from dynrd.diagnostics.postestimation.intensity import check_intensity_weights
 from dynrd.diagnostics.postestimation.samples import check_missing_term
 from dynrd.estimation.dynamic.estimands import AuxiliaryMean, TakeUp
 from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
 from dynrd.fitting.dynamic import influence_of
-from dynrd.postestimation.context import PostEstimationContext
+from dynrd.postestimation.context import PostEstimationContext, RegressionContext
 from dynrd.postestimation.effects.combinations import difference
 
 
@@ -79,13 +78,13 @@ def intensity_jump(context: PostEstimationContext, term: str) -> Fit:
         influence_of(plan, run, effects.influence),
     )
     found = replace(context.fit, outcome=name, record=record)
-    if isinstance(design := context.fit.design, RegressionDesign):
-        context.add(_check_weights(context, found, values, design.window))
+    if isinstance(context, RegressionContext):
+        context.add(_check_weights(context, found, values, context.fit.design.window))
     return replace(found, record=record.with_text(diagnostics=context.diagnostics))
 
 
 def _check_weights(
-    context: PostEstimationContext, intensity: Fit, values: Floats, window: tuple[int, int]
+    context: RegressionContext, intensity: Fit, values: Floats, window: tuple[int, int]
 ) -> Diagnostic | None:
     """Check that a regression weights the passes' intensities as the estimated `intensity` does.
 
