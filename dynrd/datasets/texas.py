@@ -75,8 +75,9 @@ def load_texas() -> pd.DataFrame:
     """Load the panel of Texas's real school bonds, ready for a model.
 
     It is `build_panel` of the tables of `load_texas_tables`, which gives their sources and
-    explains the download that the first call may need. The placebo tests for debt service reject
-    on this data, so its estimates illustrate the method and are not findings about Texas.
+    explains the download that the first call may need. Narrow winners already paid more debt
+    service before the vote, and the placebo test rejects in many specifications. The estimates
+    therefore illustrate the method, and are not findings about Texas.
 
     Returns
     -------
