@@ -90,11 +90,13 @@ class MatchedKeys:
         return np.full(n_votes, np.nan) if labels else days
 
 
-def read_keys(source: Source, units: Sequence[Hashable], time: pd.Series) -> TableKeys:
+def read_keys(
+    source: Source, units: Sequence[Hashable], time: pd.Series, wants_dates: bool = False
+) -> TableKeys:
     """Read the columns named `units` and the column `time` of one table."""
     keys = Keys([source.column(name, "unit=") for name in units], time)
     labels = list(map(read_labels, keys.units))
-    times = read_times(time)
+    times = read_times(time, wants_dates)
     return TableKeys(labels, time, times, keyed_rows(source, keys, labels, times))
 
 
@@ -168,7 +170,7 @@ def read_vote_keys(
 ) -> TableKeys:
     """Read the keys of the votes, which `date` places in time if it is given, or else `time`."""
     if date is not None:
-        keys = read_keys(votes, units, votes.column(date, "date="))
+        keys = read_keys(votes, units, votes.column(date, "date="), wants_dates=True)
         _require_dates(keys.times, date, time)
         return keys
     if time is None:

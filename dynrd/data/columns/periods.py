@@ -30,7 +30,13 @@ _YEAR_FIRST = r"^([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})" + _TIME_OF_DAY
 _YEAR_LAST = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4})" + _TIME_OF_DAY
 _MONTH = r"^([0-9]{4})[-/m]([0-9]{1,2})$"
 _QUARTER = r"^([0-9]{4})[- ]?q([1-4])$"
-_NAMED_MONTH = r"(?=.*\b[0-9]{4}\b).*\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_MONTH_NAME = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_NAMED_MONTH = r"(?=.*\b[0-9]{4}\b).*\b" + _MONTH_NAME
+_SHORT_YEAR = (
+    r"(?:[0-9]{1,2}[-/.][0-9]{1,2}[-/.]"
+    rf"|(?:[0-9]{{1,2}}[-/. ]*)?{_MONTH_NAME}[a-z]*[-/. ]*(?:[0-9]{{1,2}},? )?)"
+    r"[0-9]{2}" + _TIME_OF_DAY
+)
 
 
 @dataclass(frozen=True)
@@ -131,10 +137,13 @@ def date_advice(ticks: Array, column: str, expected: bool = False) -> str:
     return f" If numbers like {low} are {kind}, convert them with pd.to_datetime({call}).{others}"
 
 
-def read_times(column: pd.Series) -> Times:
-    """Parse `column` as whole numbers, school years or dates, which may be written as text."""
+def read_times(column: pd.Series, wants_dates: bool = False) -> Times:
+    """Parse `column` as whole numbers, school years or dates, which may be written as text.
+
+    If the caller `wants_dates` alone, the errors advise no other kind.
+    """
     codes, values = distinct_keys(column)
-    parser = _TimeParser(column, codes)
+    parser = _TimeParser(column, codes, wants_dates)
     ticks, known, kind = parser.read(values)
     if kind == "date":
         parser.refuse_converted_numbers(values, known & (ticks == 0), known)
@@ -147,8 +156,10 @@ def read_times(column: pd.Series) -> Times:
 class _TimeParser:
     """Parses the distinct values of a time column, which must all be of one kind."""
 
-    def __init__(self, column: pd.Series, codes: Ints) -> None:
-        self._column, self._codes = column, codes
+    def __init__(self, column: pd.Series, codes: Ints, wants_dates: bool) -> None:
+        self._column = column
+        self._codes = codes
+        self._wants_dates = wants_dates
 
     def read(self, values: pd.Index) -> tuple[Ints, Bools, str]:
         """Return each value's tick (see `Times`), a mask of those present, and their kind."""
@@ -195,6 +206,10 @@ class _TimeParser:
         numbers = numbers[:-1]
         known = ~np.isnan(numbers)
         bad = known & ~((np.abs(numbers) <= 2**53) & (numbers == np.round(numbers)))
+        if bad.any() and self._wants_dates:
+            advice = date_advice(numbers[known], f"votes[{self._column.name!r}]", expected=True)
+            remedy = advice.strip() or "Convert them to dates."
+            raise self._error("must hold dates, but has numbers", known, remedy)
         if bad.any():
             raise self._error(
                 "has periods that are not whole numbers",
@@ -212,18 +227,39 @@ class _TimeParser:
             return np.nan_to_num(start).astype(np.int64), "school year"
         days = self._dates(text, known)
         if (known & np.isnan(days)).any():
-            # Show what differs from the commonest kind of entry.
-            kinds = school, ~np.isnan(days), text.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
-            serials = text.str.fullmatch(r"[1-5][0-9]{4}(?:\.[0-9]*)?").any()
-            raise self._error(
-                "must hold whole numbers, school years or dates, all of one kind, but has",
-                known & ~max(kinds, key=lambda kind: expand_codes(kind, self._codes, False).sum()),
+            raise self._unreadable(text, known, school, ~np.isnan(days))
+        return np.nan_to_num(days).astype(np.int64), "date"
+
+    def _unreadable(self, text: pd.Series, known: Bools, school: Bools, dated: Bools) -> DataError:
+        """Say what is wrong with text that is neither all `school` years nor all `dated`."""
+        short = text.str.match(_SHORT_YEAR).to_numpy(dtype=bool)
+        if short.any():
+            return self._error(
+                "has dates with a two-digit year, which could be read in several ways",
+                short,
+                "Write the years in full, or convert the column with its own format, as in "
+                "pd.to_datetime(..., format='%m/%d/%y'), which puts the years in 1969 to 2068.",
+            )
+        hidden = text.str.fullmatch("##+").to_numpy(dtype=bool)
+        if hidden.any():
+            return self._error(
+                "has the signs that a spreadsheet shows when a column is too narrow",
+                hidden,
+                "Widen that column in the original spreadsheet, and export it again.",
+            )
+        remedy = "Correct those, or convert the column with pd.to_datetime(..., format=...)."
+        if text.str.fullmatch(r"[1-5][0-9]{4}(?:\.[0-9]*)?").any():
+            remedy = (
                 "Numbers of five digits may be Excel's date serials. Format those cells as dates, "
                 "or convert them alone with pd.to_datetime(..., unit='D', origin='1899-12-30')."
-                if serials
-                else "Correct those, or convert the column with pd.to_datetime(..., format=...).",
             )
-        return np.nan_to_num(days).astype(np.int64), "date"
+        if self._wants_dates:
+            return self._error("must hold dates, but has", known & ~dated, remedy)
+        # Show what differs from the commonest kind of entry.
+        kinds = school, dated, text.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
+        commonest = max(kinds, key=lambda kind: expand_codes(kind, self._codes, False).sum())
+        problem = "must hold whole numbers, school years or dates, all of one kind, but has"
+        return self._error(problem, known & ~commonest, remedy)
 
     def _dates(self, text: pd.Series, known: Bools) -> Array:
         """Return each entry's date in days since 1970, or NaN if no known format fits."""

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dynrd import DataError, datasets
+from dynrd import Ballots, DataError, datasets
 from dynrd.data.columns.periods import read_times
 from dynrd.data.columns.source import Source
 from tests.helpers import fit, peak_memory, refused, warned
@@ -103,3 +103,19 @@ def test_a_unit_whose_spelling_changes(old, new, codes):
     names = np.where(data["year"] > data["year"].median(), new, old)
     data["district"] = np.where(is_first, names, "No. " + data["district"].astype(str))
     warned(data, *codes, window=(0, 0))
+
+
+@pytest.mark.parametrize(
+    ("cell", "problem"),
+    [
+        *((each, "two-digit year") for each in ("11/6/01", "06-Nov-01", "Nov-01", "Nov 6, 01")),
+        ("########", "too narrow"),
+        ("soon", "must hold dates, but has"),
+        ("2001", "must hold dates, but has"),
+    ],
+)
+def test_a_date_that_cannot_be_read_is_told_its_own_fault(cell, problem):
+    votes = pd.DataFrame({"unit": [1, 2], "day": ["2001-05-03", cell], "yes": 6, "no": 4})
+    outcomes = pd.DataFrame({"unit": [1, 1, 2, 2], "year": [2001, 2002] * 2, "y": 1.0})
+    with refused(problem, cell):
+        Ballots(votes, unit="unit", date="day", yes="yes", no="no").panel(outcomes)
