@@ -44,6 +44,12 @@ def agree(first: Floats | float, second: Floats | float) -> bool:
     return bool(np.abs(np.subtract(first, second)).max() <= _ROUNDING * np.abs(second).max())
 
 
+def is_single(values: Array) -> bool:
+    """Return whether `values` are numbers that a float32 column can hold exactly."""
+    with np.errstate(over="ignore"):
+        return values.dtype.kind == "f" and bool((values.astype(np.float32) == values).all())
+
+
 @dataclass(frozen=True)
 class Input:
     """Something that can be set to a new value: a factor, or a variable inside a factor.
@@ -98,15 +104,26 @@ class Factor:
         own = [each for each in settings if each[0].variables & self.variables]
         if not own:
             return None
-        n_votes = self.values.shape[1]
         given = {each.expression: np.append(each.values, new) for each, new in own}
+        n_new = len(own[0][1])
+        rows = self._after_votes(given, n_new)
+        single = [each.expression for each, _ in own if is_single(each.values)]
+        if rows is None and single:  # A float32 column equals 66.7 only in its own precision.
+            with np.errstate(over="ignore"):
+                given |= {name: given[name].astype(np.float32) for name in single}
+            rows = self._after_votes(given, n_new)
+        return rows
+
+    def _after_votes(self, given: Mapping[str, Array], n_new: int) -> Floats | None:
+        """Return the rows at the last `n_new` of the values, if those at the votes are right."""
+        n_votes = self.values.shape[1]
         try:
             rows = self._evaluate(given)
         except NotImplementedError:  # bs cannot extrapolate beyond its outer knots.
-            return np.full((len(self.values), len(own[0][1])), np.nan)
+            return np.full((len(self.values), n_new), np.nan)
         except Exception:  # It needs other data. A term is the user's code, and can raise anything.
             return None
-        if rows.shape != (len(self.values), n_votes + len(own[0][1])):
+        if rows.shape != (len(self.values), n_votes + n_new):
             return None
         return rows[:, n_votes:] if agree(rows[:, :n_votes], self.values) else None
 
@@ -273,7 +290,7 @@ def _read_input(
     levels = None
     if isinstance(found, Labels):
         values = _label_of_each(found)
-        levels = tuple(found.values[np.unique(found.codes[complete])].tolist())
+        levels = tuple(_as_written(found.values[np.unique(found.codes[complete])]))
     elif found.shape[1] == 1:
         values = found[:, 0]
     else:
@@ -286,17 +303,21 @@ def _read_input(
 
 def _label_of_each(labels: Labels) -> Array:
     """Return each observation's label, or None where it is missing."""
-    return np.array([*labels.values.tolist(), None], dtype=object)[labels.codes]
+    return np.array([*_as_written(labels.values), None], dtype=object)[labels.codes]
+
+
+def _as_written(labels: Array) -> list[Any]:
+    """Return `labels` as Python objects, with a float32 as 66.7 and not as 66.69999694824219."""
+    if labels.dtype == np.float32:
+        labels = labels.astype(str).astype(float)
+    return list(labels.tolist())
 
 
 def _factor(term: Term, reading: _RawFactor, complete: Bools, evaluator: Evaluator) -> Factor:
     levels = None
     if isinstance(labels := reading.values, Labels):
         codes = np.unique(labels.codes[complete])
-        present = labels.values[codes]
-        if present.dtype == np.float32:  # Otherwise 66.7 would become 66.69999694824219.
-            present = present.astype(str).astype(float)
-        code_of = dict(zip(present.tolist(), codes, strict=True))
+        code_of = dict(zip(_as_written(labels.values[codes]), codes, strict=True))
         levels = tuple(code_of) if reading.levels is None else _in_order(term, code_of, reading)
         if len(levels) > MAX_SLOPES:
             raise FormulaError(

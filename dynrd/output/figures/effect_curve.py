@@ -14,6 +14,7 @@ from dynrd.output.figures.canvas import BLUE, GRAY, Axes, AxisLabels, Figure
 HISTOGRAM_HEIGHT = 0.16
 """The share of the plot's height that the distribution of the votes takes."""
 
+_MAX_BARS = 40
 _LOGARITHMS = {"np.log(": np.e, "np.log2(": 2.0, "np.log10(": 10.0}
 _TICK_PATTERNS = (((1, 2, 5), 1), ((1, 3), 1), *(((1,), step) for step in (1, 2, 3, 6, 12)))
 """Multiples of a power of ten, and the step between the powers, from the densest ticks on."""
@@ -41,20 +42,25 @@ def effect_against_term(
     x, estimate = frame.index.to_numpy(), frame["estimate"].to_numpy()
     lower, upper = frame["ci_lower"].to_numpy(), frame["ci_upper"].to_numpy()
     entries: list[tuple[Any, str]]
-    if curve.levels is not None or len(x) == 2:
+    if curve.levels is not None or len(x) <= 2:
         reach = [estimate - lower, upper - estimate]
         points = ax.errorbar(x, estimate, reach, ls="none", color=BLUE, marker="o", capsize=2)
         entries = [(points, f"Effect, {percent(1 - alpha)} interval")]
         names = [f"{value:g}" for value in x] if curve.levels is None else curve.levels
         ax.set_xticks(x, list(map(canvas.literal, names)), parse_math=False)
-        step = x[1] - x[0]
+        _slant_crowded_labels(ax, names)
+        step = x[1] - x[0] if len(x) > 1 else 1.0
         ax.set_xlim(x[0] - step / 2, x[-1] + step / 2)
         bars = _histogram(ax, x, (curve.votes == x[:, None]).sum(axis=1), step / 2)
     else:
         band = ax.fill_between(x, lower, upper, color=BLUE, alpha=0.2, lw=0)
         (line,) = ax.plot(x, estimate, color=BLUE)
         entries = [(line, "Effect"), (band, f"{percent(1 - alpha)} pointwise band")]
-        counts, edges = np.histogram(curve.votes, int(np.clip(len(curve.votes) ** 0.5, 10, 40)))
+        edges = np.linspace(x[0], x[-1], 1 + int(np.clip(len(curve.votes) ** 0.5, 10, _MAX_BARS)))
+        if (curve.votes % 1 == 0).all() and x[-1] - x[0] <= _MAX_BARS:
+            edges = np.arange(x[0] - 0.5, x[-1] + 1)
+            _tick_at_whole_numbers(ax)
+        counts, _ = np.histogram(curve.votes, edges)
         bars = _histogram(
             ax, (edges[1:] + edges[:-1]) / 2, counts.astype(float), 0.9 * (edges[1] - edges[0])
         )
@@ -76,6 +82,28 @@ def _histogram(ax: Axes, centers: Floats, counts: Floats, width: float) -> Any:
     return ax.bar(centers, heights, width, color=GRAY, alpha=0.45, lw=0, transform=along_bottom)
 
 
+def _tick_at_whole_numbers(ax: Axes) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
+
+
+def _slant_crowded_labels(ax: Axes, names: Sequence[Any]) -> None:
+    """Slant the labels of evenly spaced ticks if two neighbors would touch."""
+    widths = np.array([len(str(name)) for name in names])
+    if ((widths[1:] + widths[:-1]) / 2 + 1 > _width_in_digits(ax) / len(names)).any():
+        for label in ax.get_xticklabels():
+            label.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
+
+
+def _width_in_digits(ax: Axes) -> float:
+    """Return how many digits of a tick label, each 0.64 of the font's size wide, span the axis."""
+    from matplotlib.font_manager import FontProperties
+
+    font_size = FontProperties(size=canvas.style("xtick.labelsize")).get_size_in_points()
+    return float(ax.get_window_extent().width * 72 / ax.figure.dpi / (0.64 * font_size))
+
+
 def _tick_in_original_units(ax: Axes, term: str, x: Floats) -> str:
     """Label the axis of a logarithm with the values before the logarithm, and give its name."""
     for prefix, base in _LOGARITHMS.items():
@@ -91,12 +119,8 @@ def _tick_in_original_units(ax: Axes, term: str, x: Floats) -> str:
 
 def _round_values(ax: Axes, low: float, high: float) -> Floats:
     """Return as many round values from `low` to `high` as have room for labels on a log scale."""
-    from matplotlib.font_manager import FontProperties
-
-    font_size = FontProperties(size=canvas.style("xtick.labelsize")).get_size_in_points()
-    # The values span nine tenths of the axis, and a digit is about 0.64 of the font's size wide.
-    digits = 0.9 * ax.get_window_extent().width * 72 / ax.figure.dpi / (0.64 * font_size)
-    digits_per_power = digits / np.log10(high / low)
+    # The values span nine tenths of the axis.
+    digits_per_power = 0.9 * _width_in_digits(ax) / np.log10(high / low)
     powers = np.arange(np.floor(np.log10(low)), np.log10(high) + 1)
     for multiples, step in _TICK_PATTERNS:
         ticks = np.outer(10**powers, multiples).ravel()

@@ -101,14 +101,14 @@ def linear_effect(context: PostEstimationContext, text: str) -> LinearEffect:
     for term in {term.name: term for each in products for term in each}.values():
         context.check_predetermined("term", term.code, design.factors[term.name].values, known)
 
-    near = (
-        inside_bandwidth(study, context.record, reported_event_time(context.record))
-        & known[study.votes]
-    )
+    tau = reported_event_time(context.record)
+    near = inside_bandwidth(study, context.record, tau) & known[study.votes]
     if not near.any():
         raise DataError("None of the votes inside the bandwidth has a value for every term.")
     weights = None if study.weights is None else study.weights[near]
-    terms = TermSample(design.of(study.votes[near]), weights, context.fit.outcome)
+    usable = inside_bandwidth(study, context.record, tau, usable=True)[near]
+    observed = usable.nonzero()[0] if usable.any() else None
+    terms = TermSample(design.of(study.votes[near]), weights, context.fit.outcome, observed)
     spread = columns[:, study.votes[near]].std(axis=1)
     spread[spread == 0] = 1
     standardized = (columns[:, study.votes] - terms.means[:, None]) / spread[:, None]

@@ -12,16 +12,17 @@ import numpy as np
 import pandas as pd
 
 from dynrd.core import validate
-from dynrd.core.arrays import Array, Floats
+from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.core.wording import listed, nearest, quote, some
-from dynrd.data.formula.effect_terms import Factor, Input, TermDesign, agree
+from dynrd.data.formula.effect_terms import Factor, Input, TermDesign, agree, is_single
 from dynrd.diagnostics.postestimation.heterogeneity import (
     Coordinate,
     check_extrapolation,
     check_held_terms,
 )
+from dynrd.diagnostics.postestimation.polynomial_terms import check_polynomial_terms
 
 GRID_POINTS = 101
 
@@ -41,7 +42,7 @@ class TermPoint(NamedTuple):
 class TermGrid(NamedTuple):
     """The values of the columns as one input runs over its `positions`, or over its `levels`.
 
-    `votes` has the position of each vote near the cutoff.
+    `votes` has the position of each vote near the cutoff that has an outcome.
     """
 
     name: str
@@ -54,11 +55,16 @@ class TermGrid(NamedTuple):
 
 @dataclass(frozen=True)
 class TermSample:
-    """The terms among the votes near the cutoff, with their weights and the outcome's name."""
+    """The terms among the votes near the cutoff, with their weights and the outcome's name.
+
+    All these votes give the means. Only the `observed` ones, which have the data for an estimate,
+    say where an effect is an extrapolation. None stands for all of them.
+    """
 
     design: TermDesign
     weights: Floats | None
     outcome: str
+    observed: Ints | None = None
 
     @property
     def means(self) -> Floats:
@@ -96,11 +102,12 @@ class TermSample:
         axis = self._axis(term)
         if axis.levels is None:
             votes = axis.values
-            positions = np.unique(votes)
+            shown = self._observed(votes)
+            positions = np.unique(shown)
             if len(positions) > 2:
-                positions = np.linspace(votes.min(), votes.max(), GRID_POINTS)
+                positions = np.linspace(shown.min(), shown.max(), GRID_POINTS)
             values = positions
-            checked = np.quantile(votes, _CHECKED_QUANTILES, method="nearest")
+            checked = np.quantile(shown, _CHECKED_QUANTILES, method="nearest")
         else:
             votes = _rows(axis, axis.values).argmax(axis=0).astype(float)
             positions = np.arange(len(axis.levels), dtype=float)
@@ -118,7 +125,13 @@ class TermSample:
         found = (self._check_held([(axis, np.array([value], values.dtype))]) for value in checked)
         diagnostics = collect(next(filter(None, found), None))
         columns = self.design.columns(chosen)
-        return TermGrid(axis.name, positions, axis.levels, columns, votes, diagnostics)
+        return TermGrid(
+            axis.name, positions, axis.levels, columns, self._observed(votes), diagnostics
+        )
+
+    def _observed(self, values: Floats) -> Floats:
+        """Keep the `observed` votes, which run along the last axis of `values`."""
+        return values if self.observed is None else values[..., self.observed]
 
     def _inputs(self) -> dict[str, Input]:
         """Return all that can be set: the factors with one value, and the variables in factors."""
@@ -207,12 +220,29 @@ class TermSample:
     def _check_held(self, settings: Sequence[tuple[Input, Array]]) -> Diagnostic | None:
         """Check that the means of the other factors go together with the values that are set."""
         means = self._factor_means()
-        held = [Coordinate(f.name, f.values, means[f.name]) for f in self._held(settings)]
-        given = [
-            Coordinate(_described(each, value), _rows(each, each.values), _rows(each, value))
-            for each, value in settings
+        held = [
+            Coordinate(each.name, self._observed(each.values), means[each.name])
+            for each in self._held(settings)
         ]
-        return check_held_terms(given, held)
+        given = {}
+        described = []
+        for each, value in settings:
+            votes = self._observed(_rows(each, each.values))
+            point = _rows(each, value)
+            if each.levels is None:
+                point = np.array([[_as_stored(value[0], votes[0])]])
+            given[each.name] = Coordinate(each.name, votes, point)
+            described.append(Coordinate(_described(each, value), votes, point))
+        for name, point in self._factors_at(settings).items():
+            if name not in given and np.isfinite(point).all():
+                votes = self._observed(self.design.factors[name].values)
+                given[name] = Coordinate(name, votes, point)
+        outside = check_held_terms(described, held)
+        return outside or check_polynomial_terms(list(given.values()), held)
+
+    def _check_range(self, name: str, value: float, votes: Floats) -> Diagnostic | None:
+        votes = self._observed(votes)
+        return check_extrapolation(name, _as_stored(value, votes), votes)
 
     def _point_of_inputs(self, given: Mapping[str, Any]) -> TermPoint:
         factors = self.design.factors
@@ -239,7 +269,7 @@ class TermSample:
             elif not factor.is_basis:
                 words.append(f"{name} = {_shown(factor, chosen[name])}")
         found = [
-            check_extrapolation(each.name, value[0], each.values)
+            self._check_range(each.name, value[0], each.values)
             for each, value in settings
             if each.levels is None
         ]
@@ -265,7 +295,7 @@ class TermSample:
         self._factors_at(self._settings(given))
         self._require_products(dict(zip(names, values, strict=True)))
         words = (f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
-        found = map(check_extrapolation, names, values, self.design.columns())
+        found = map(self._check_range, names, values, self.design.columns())
         return TermPoint(np.array(values), ", ".join(words), collect(*found))
 
     def _require_products(self, values: Mapping[str, float]) -> None:
@@ -315,16 +345,30 @@ def _described(setting: Input, value: Array) -> str:
     return f"{setting.name} = {shown}"
 
 
+def _as_stored(value: float, votes: Floats) -> float:
+    """Return the vote's value that `value` stands for in single precision, or else `value`."""
+    closest = float(votes[np.abs(votes - value).argmin()])
+    return closest if is_single(votes) and agree(value, closest) else value
+
+
 def _undetermined(factor: Factor, given: Iterable[str]) -> DataError:
-    remedy = "Give its value too."
+    """Say why the inputs that are `given` do not tell the value of `factor`."""
+    lacking = sorted(factor.variables.difference(given))
+    remedy = f"Give its value too, under the name {factor.name!r}."
     if factor.is_basis:
         remedy = "Give a number for every slope, or call heterogeneity() again."
-    lacking = sorted(factor.variables.difference(given))
-    if 0 < len(lacking) < len(factor.variables):
+    if not lacking:
+        return DataError(
+            f"{factor.name} depends on other rows, as a mean or a quantile does, or calls a "
+            "function that a pickle did not keep. So dynrd cannot work out its value from "
+            f"{listed(sorted(factor.variables))}. {remedy} To center or scale a variable x, write "
+            "center(x) or standardize(x)."
+        )
+    if len(lacking) < len(factor.variables):
         remedy = f"Give a value for {listed(lacking)} too."
     return DataError(
-        f"{factor.name} is made from the same variable as a term that you set, so it cannot stay "
-        f"at its mean, and dynrd cannot work out its value. {remedy}"
+        f"{factor.name} is made from the same variable as the values that you gave, so it cannot "
+        f"stay at its mean, but dynrd cannot work out its value from them alone. {remedy}"
     )
 
 
