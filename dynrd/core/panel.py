@@ -162,18 +162,17 @@ class Names:
 
     Attributes
     ----------
-    outcome, treatment, running
-        The names of the outcome, the treatment and the running variable.
     cutoff
         The name of the cutoff's column, or the cutoff itself if it is one number.
-    covariates
-        The name of each row of `Votes.covariates`.
-    covariate_terms
-        The covariates as they were written. One term can give several rows, as a categorical does.
+    covariates, covariate_terms
+        The name of each row of `Votes.covariates`, and the terms as written, which may be fewer.
     weights, passed_later, conditional_on, passed_other
         The columns or terms that were given for the options of those names.
     covered
         The span of periods whose votes are on record, as the summary shows it.
+    ties_above, threshold_advice, n_added_off_record
+        With ``ballots=``: the side on which their rule puts ties, what to do about tallies that
+        contradict the results, and how many added rows a ``covered=`` column does not reach.
     """
 
     outcome: str
@@ -187,6 +186,9 @@ class Names:
     covered: str | None = None
     conditional_on: str | None = None
     passed_other: str | None = None
+    ties_above: bool | None = None
+    threshold_advice: str | None = None
+    n_added_off_record: int = 0
 
     @property
     def cutoff_text(self) -> str:

@@ -12,10 +12,12 @@ import numpy as np
 
 from dynrd.core.arrays import Array, Bools, Ints
 from dynrd.core.exceptions import DataError
+from dynrd.core.options import Layout
 from dynrd.core.panel import Dataset, KindCounts
 from dynrd.core.wording import count, quote, some
 from dynrd.data.columns.flags import UNKNOWN, read_flags
-from dynrd.data.columns.numbers import is_numeric, read_numbers
+from dynrd.data.columns.numbers import read_numbers
+from dynrd.data.columns.respellings import plain_spelling, respellings
 from dynrd.data.columns.source import Source, bad_rows
 from dynrd.data.panel.grid import Grid
 
@@ -37,7 +39,8 @@ USE_BALLOTS = (
 _DETAIL = (LATER_OWN, LATER_OTHER, N_OTHER_VOTES)
 """The columns that a panel has if some question was left out of the study."""
 _STATA_NAME_LENGTH = 32
-_MANY_UNTALLIED = 10
+_BUILT = (PASSED_LATER, PASSED_OTHER, HELD_OTHER, *_DETAIL, HELD, N_VOTES)
+_DETAIL_OF = {PASSED_LATER: (LATER_OWN, LATER_OTHER), PASSED_OTHER: (HELD_OTHER, N_OTHER_VOTES)}
 
 
 @dataclass(frozen=True)
@@ -164,24 +167,23 @@ def is_turned_off(option: object) -> bool:
     return isinstance(option, bool | np.bool_) and not option
 
 
-def read_record(source: Source, grid: Grid, passed_later: Any, passed_other: Any) -> BallotRecord:
+def read_record(source: Source, grid: Grid, layout: Layout) -> BallotRecord:
     """Read the record from the columns of a frame, whether or not `build_panel` made it.
 
-    `passed_later` and `passed_other` are the model's options. The other columns give the detail of
-    those two indicators, so they are ignored if the model ignores one, or reads a different one.
+    The other columns give the detail of ``passed_later`` and ``passed_other``, so they are ignored
+    if the model's `layout` ignores one of those indicators, or reads a different one.
     """
-    return _RecordReader(
-        source, grid, {PASSED_LATER: passed_later, PASSED_OTHER: passed_other}
-    ).read()
+    return _RecordReader(source, grid, layout).read()
 
 
 class _RecordReader:
     """Reads the columns of one frame. Those of a built panel must be readable."""
 
-    def __init__(self, source: Source, grid: Grid, options: dict[str, Any]) -> None:
+    def __init__(self, source: Source, grid: Grid, layout: Layout) -> None:
         self._source = source
         self._grid = grid
-        self._options = options
+        self._options = {PASSED_LATER: layout.passed_later, PASSED_OTHER: layout.passed_other}
+        self._is_held_given = layout.held is not None
         self._names = {name for name in source.names if isinstance(name, str)}
         self._faults: list[str] = []
         self._n_votes = self._read_n_votes()
@@ -190,6 +192,7 @@ class _RecordReader:
         """Return the record, with every fault that its columns show by themselves."""
         record = BallotRecord(self._n_votes, held_other=self._flags(HELD_OTHER))
         record = self._with_other(self._with_later(record))
+        self._check_respelled(record)
         self._check_complete(record)
         self._check_merged(record)
         return replace(record, faults=tuple(self._faults))
@@ -336,26 +339,65 @@ class _RecordReader:
         wrong = kinds.passed.any(axis=0) != passed
         if n_others is not None:
             wrong |= kinds.held.sum(axis=0) != n_others
-        if wrong.any():
+        if not wrong.any():
+            return
+        # When two columns get one name in a Stata file, pandas puts a number before the second.
+        pattern = re.compile(rf"_\d+({'|'.join(KIND_PREFIXES)})")
+        numbered = sorted(filter(pattern.match, self._names))
+        if numbered:
             raise DataError(
-                f"The counts by kind disagree with {N_OTHER_VOTES!r} or {PASSED_OTHER!r} in "
-                f"{self._rows(wrong)}. Some columns seem to have been dropped or edited, or merged "
-                f"in from another panel. {USE_BALLOTS}"
+                f"The column {numbered[0]!r} shows that two kinds got the same name in a Stata "
+                "file, which turns spaces and punctuation into '_' and shortens long names. Spell "
+                "them alike in the votes if they are one kind, or else give them short, distinct "
+                "names. Then build the panel again."
             )
+        raise DataError(
+            f"The counts by kind disagree with {N_OTHER_VOTES!r} or {PASSED_OTHER!r} in "
+            f"{self._rows(wrong)}. Some columns seem to have been dropped, renamed or edited, or "
+            f"merged in from another panel. {USE_BALLOTS}"
+        )
+
+    def _check_respelled(self, record: BallotRecord) -> None:
+        """Note the columns that would be read, but for a merge's suffix or another spelling."""
+        found = respellings(self._names, _BUILT)
+        if sum(map(len, found.values())) < 2:
+            return  # One such name does not show that the frame is a built panel.
+        wanted: list[str] = []
+        for option, given in self._options.items():
+            if given is None and option in found:
+                wanted += [option, *_DETAIL_OF[option]]
+        has_passes = record.passed_later is not None or record.passed_other is not None
+        if has_passes and self._n_votes is None and not self._is_held_given:
+            wanted += [HELD, N_VOTES] if found.keys() >= {HELD, N_VOTES} else []
+        unread = [(found[name][0], name) for name in wanted if name in found.keys() - self._names]
+        if PASSED_OTHER in wanted and self._is_built and record.kinds is None:
+            unread += self._respelled_kinds()
+        for spelling, name in unread:
+            self._faults.append(f"The column {spelling!r} is not read unless it is named {name!r}.")
+
+    def _respelled_kinds(self) -> list[tuple[str, str]]:
+        """Return each count by kind whose set is whole only if respelled, with its proper name."""
+        first = plain_spelling(KIND_PREFIXES[0])
+        unread = []
+        for spelling in sorted(map(plain_spelling, self._names)):
+            names = [prefix + spelling.removeprefix(first) for prefix in KIND_PREFIXES]
+            found = respellings(self._names, names)
+            if spelling.startswith(first) and len(found) == len(names):
+                for prefix, name in zip(KIND_PREFIXES, names, strict=True):
+                    other = found[name][0]
+                    if not other.startswith(prefix) or len(found[name]) > 1:
+                        unread.append((other, f"{prefix}<kind>"))
+        return unread
 
     def _check_complete(self, record: BallotRecord) -> None:
         """Note the columns that are missing, although the remaining ones show that they existed."""
         has_others = record.held_other is not None and record.held_other.any()
         if not self._is_built or (self._names.isdisjoint(_DETAIL) and not has_others):
             return
-        details = {
-            PASSED_LATER: (LATER_OWN, LATER_OTHER),
-            PASSED_OTHER: (HELD_OTHER, N_OTHER_VOTES),
-        }
         wanted = []
         for option, given in self._options.items():
             if given is None:
-                wanted += [option, *details[option]]
+                wanted += [option, *_DETAIL_OF[option]]
         if self._n_votes is None:
             wanted.append(HELD)
         missing = [quote(name) for name in wanted if name not in self._names]
@@ -397,37 +439,3 @@ class _RecordReader:
     def _rows(self, rows: Bools) -> str:
         first = self._grid.panel.describe(rows.nonzero()[0][:1])
         return f"{count(int(rows.sum()), 'row')}, such as {first}"
-
-
-def foreign_votes(
-    record: BallotRecord, dataset: Dataset, running: Array, source: Source, grid: Grid
-) -> str | None:
-    """Return a sentence if the formula's votes are not those that a built panel describes.
-
-    `running` is the running variable at each of the dataset's votes.
-    """
-    held = record.held
-    if held is None or (record.passed_later is None and record.passed_other is None):
-        return None
-    rows = dataset.votes.rows
-    name = dataset.names.running
-    unlisted = rows[~held[rows]]
-    if len(unlisted):
-        return (
-            f"{name!r} has {count(len(unlisted), 'vote')} where build_panel recorded none, such as "
-            f"{dataset.panel.describe(unlisted[:1])}."
-        )
-    # The votes of one kind, merged into the panel of all kinds, look like many untallied losses.
-    untallied = held.copy()
-    untallied[rows] = False
-    if untallied.sum() < _MANY_UNTALLIED or dataset.treated[untallied].any():
-        return None
-    for other, column in source.frame.items():
-        if is_numeric(column):
-            values = grid.arrange(read_numbers(column))
-            if not np.isnan(values[untallied]).all() and np.mean(values[rows] == running) > 0.1:
-                return (
-                    f"{name!r} lacks {count(int(untallied.sum()), 'vote')} that build_panel "
-                    f"recorded and {other!r} has, and all of them count as failures."
-                )
-    return None

@@ -92,29 +92,33 @@ def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
         )
     if not ((margin < 0).any() and (margin > 0).any()):
         raise DataError(
-            f"Every vote is on one side of the cutoff {names.cutoff_text}, or at it. "
+            f"Every vote is on one side of {the_cutoff(names)}, or at it. "
             + cutoff_advice(names, margin, treated)
         )
     sides = compare_sides(margin, treated)
     contradicts = np.zeros(len(votes.rows), dtype=bool)
     contradicts[votes.chosen] = sides.contradicts
     found = Sides(sides.treated_above, dataset.treated[votes.rows], contradicts)
-    if not (n_contradicting := int(contradicts.sum())):
-        return found
-    if fuzzy:
-        return _sides_in_fuzzy_design(dataset, margin, treated)
-    if mismatch == "drop":
+    n_contradicting = int(contradicts.sum())
+    if fuzzy and (n_contradicting or names.ties_above is not None):
+        above = sides.treated_above
+        if n_contradicting:
+            above = _take_up_rises(margin, treated, _is_above(names, margin))
+        assigned = _is_above(names, votes.margin) == above
+        return Sides(above, assigned, np.zeros_like(assigned))
+    if mismatch == "drop" or not n_contradicting:
         return found
     problem = (
-        f"The treatment {names.treatment!r} contradicts the side of the cutoff "
-        f"{names.cutoff_text} in {n_contradicting:,} of {count(len(rows), 'vote')}"
+        f"The treatment {names.treatment!r} contradicts the side of {the_cutoff(names)} "
+        f"in {n_contradicting:,} of {count(len(rows), 'vote')}"
     )
     advice = cutoff_advice(names, margin, treated)
     if not predicts_treatment(split := best_split(margin, treated), treated):
         raise DataError(f"{problem}. {advice} {_FUZZY_DESIGN}")
     # A cutoff that would not remove over half of the contradictions is not worth suggesting.
     if 2 * split.n_wrong >= n_contradicting:
-        advice = "Check cutoff=, which may name a column where thresholds differ by vote."
+        if names.threshold_advice is None:
+            advice = "Check cutoff=, which may name a column where thresholds differ by vote."
         if n_contradicting > MOST_MISRECORDED * len(rows) or n_contradicting >= MANY:
             advice += f" {_FUZZY_DESIGN}"
     bad = sides.contradicts
@@ -127,18 +131,49 @@ def read_sides(dataset: Dataset, mismatch: str, fuzzy: bool = False) -> Sides:
     )
 
 
-def _sides_in_fuzzy_design(dataset: Dataset, margin: Floats, treated: Bools) -> Sides:
-    """Return the sides of a fuzzy design, where take-up jumps up on the treated side.
+def _is_above(names: Names, margin: Floats) -> Bools:
+    """Return which votes count as above the cutoff in a fuzzy design.
 
-    Each vote is assigned by its running variable alone, and one at the cutoff counts as above it.
+    Each vote is assigned by its running variable alone. A tie counts as above the cutoff, unless
+    the ballots' rule puts it below.
     """
-    above = _take_up_rises(margin, treated)
-    sides = (dataset.votes.margin >= 0) == above
-    return Sides(above, sides, np.zeros_like(sides))
+    return margin > 0 if names.ties_above is False else margin >= 0
+
+
+def the_cutoff(names: Names) -> str:
+    """Return "the cutoff 0.5", or for a column of cutoffs "the cutoff in 'threshold'"."""
+    if isinstance(names.cutoff, str):
+        return f"the cutoff in {names.cutoff!r}"
+    return f"the cutoff {names.cutoff_text}"
+
+
+def threshold_advice(margin: Floats, treated: Bools, shares: Floats, tied: Bools) -> str:
+    """Return advice for results that contradict a `margin` that was computed from tallies.
+
+    `shares` are the shares of yes votes, and `tied` flags those that equal their threshold.
+    """
+    wrong = treated != (margin > 0)
+    if wrong.any() and tied[wrong].all():
+        if wrong.sum() <= (tied & ~wrong).sum():
+            return "All of them are ties, but other ties have the opposite result. Check them."
+        if treated[wrong].all():
+            return 'All of them are ties that passed. Give Ballots passes=">=".'
+        if not treated[wrong].any():
+            return 'All of them are ties that failed. Give Ballots passes=">".'
+    advice = "Check threshold= in Ballots, which may name a column where thresholds differ by vote."
+    if not wrong.any() or len(wrong) < 2:
+        return advice
+    split = best_split(shares, treated)
+    if 2 * split.n_wrong >= wrong.sum() or not predicts_treatment(split, treated):
+        return advice
+    value = _roundest_between(split.low, split.high)
+    return f"The results change where the share of yes votes is about {value:.12g}. {advice}"
 
 
 def cutoff_advice(names: Names, margin: Floats, treated: Bools) -> str:
     """Return advice for an error message, with the cutoff that best predicts treatment."""
+    if names.threshold_advice is not None:
+        return names.threshold_advice
     split = best_split(margin, treated)
     if not predicts_treatment(split, treated):
         return _unrelated_running_message(names, split)
@@ -188,13 +223,13 @@ def _roundest_between(low: float, high: float) -> float:
     return next((value for value in candidates if low - slack <= value <= high + slack), middle)
 
 
-def _take_up_rises(margin: Floats, treated: Bools) -> bool:
+def _take_up_rises(margin: Floats, treated: Bools, is_above: Bools) -> bool:
     """Return whether take-up jumps up, and not down, as the running variable reaches the cutoff.
 
     A line is fitted to each side's nearest ``n ** (2 / 3)`` votes, and then to three times as many.
     If neither jump is significant, the side with more take-up among all votes is the treated one.
     """
-    sides = [np.flatnonzero(margin < 0), np.flatnonzero(margin >= 0)]
+    sides = [np.flatnonzero(~is_above), np.flatnonzero(is_above)]
     for multiple in (1, 3):
         size = int(multiple * len(margin) ** (2 / 3))
         means, variance = [], 0.0

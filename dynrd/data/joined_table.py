@@ -1,24 +1,30 @@
 """The table that a model reads under ``ballots=``, which has the columns of both tables."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dynrd.core import validate
 from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
 from dynrd.core.options import Layout
+from dynrd.core.panel import Names, Votes
 from dynrd.core.wording import count, quote
 from dynrd.data.ballot_record import BallotRecord, is_turned_off
-from dynrd.data.columns.numbers import distinct, read_numbers
+from dynrd.data.columns.numbers import distinct
 from dynrd.data.columns.source import Source, take
-from dynrd.data.cutoff_sides import read_cutoff, subtract_cutoff
+from dynrd.data.cutoff_sides import threshold_advice
 from dynrd.data.formula.parser import Formula
 from dynrd.data.panel.grid import Grid
 from dynrd.data.panel.keys import Keys
+
+_COVERED_BY_OUTCOMES = (
+    "Name a column of data that is 1 where every vote is on record, or pass covered=(first, last)."
+)
 
 
 class JoinedTable(Source):
@@ -42,6 +48,11 @@ class JoinedTable(Source):
         """Return the column for a name, or for values that follow the rows of the user's data."""
         if pd.api.types.is_list_like(value) and hasattr(value, "__len__"):
             self._refuse_other_rows(value, role)
+        elif role == "covered" and value in self.names and value not in self.outcomes.names:
+            raise DataError(
+                f"covered={value!r} names a column of the ballots, which says nothing about the "
+                f"periods without a vote. {_COVERED_BY_OUTCOMES}"
+            )
         return super().argument(value, role)
 
     def align(self, values: Any, name: str) -> pd.Series:
@@ -83,6 +94,8 @@ class JoinedTable(Source):
         is_of_votes = name in self._votes.names and name not in self.outcomes.names
         if len(values) == len(self._votes) and (is_of_votes or len(values) != len(self.outcomes)):
             advice = "Put them in a column of the votes, and pass its name."
+            if role == "covered":
+                advice = _COVERED_BY_OUTCOMES
             if role == "subset":
                 advice += " To study one kind of question, pass ballots.select(mask) as ballots=."
             raise DataError(
@@ -120,6 +133,26 @@ def _extended(index: pd.Index, n_rows: int) -> pd.Index:
 
 
 @dataclass(frozen=True)
+class Margins:
+    """How the questions in the list of votes compare with their thresholds.
+
+    `shown` gives the question of each row of the panel. The other attributes are those of
+    `Questions`, whose arrays have an entry for each question.
+    """
+
+    shown: Ints
+    margin: Floats
+    tied: Bools
+    shares: Floats | None
+    ties_above: bool | None
+
+    def agreement(self, margin: Floats, rows: Ints) -> Floats:
+        """Return 1 at the votes in `rows` where `margin` has their sign, and -1 where opposite."""
+        agreement: Floats = np.sign(margin) * np.sign(self.margin[self.shown[rows]])
+        return agreement
+
+
+@dataclass(frozen=True)
 class Join:
     """A table of outcomes joined to a list of votes, as a model reads it.
 
@@ -134,8 +167,31 @@ class Join:
     running: Hashable
     treatment: Hashable
     cutoff: Any
+    margins: Margins
     diagnostics: tuple[Diagnostic, ...] = ()
     ballots: Any = None
+
+    def is_added(self, rows: Ints) -> Bools:
+        """Return which of the panel's `rows` the user's data does not have."""
+        return self.grid.positions(rows) >= len(self.table.outcomes)
+
+    def add_to(
+        self, names: Names, votes: Votes, treated: Bools, formula: Formula, layout: Layout
+    ) -> Names:
+        """Return `names` with the facts that only the ballots know. `treated` follows the rows."""
+        own = self.margins
+        if own.ties_above is not None:
+            # The formula's running variable may be a term that reverses the ballots' own.
+            is_reversed = np.nansum(own.agreement(votes.margin, votes.rows)) < 0
+            names = replace(names, ties_above=bool(own.ties_above != is_reversed))
+        if own.shares is not None and formula.running.column == self.running:
+            rows = votes.rows[votes.chosen]
+            at = own.shown[rows]
+            advice = threshold_advice(own.margin[at], treated[rows], own.shares[at], own.tied[at])
+            names = replace(names, threshold_advice=advice)
+        if not (layout.covered is None or validate.is_pair(layout.covered)):
+            names = replace(names, n_added_off_record=len(self.table) - len(self.table.outcomes))
+        return names
 
     def record_for(self, layout: Layout) -> BallotRecord:
         """Return the record without the passes that the model's options turn off."""
@@ -177,10 +233,7 @@ class Join:
 
         `margin` is that term, less the model's cutoff, at the votes in `rows`.
         """
-        positions = self.grid.positions(rows)
-        running = read_numbers(self.table.column(self.running))[positions]
-        own = subtract_cutoff(running, read_cutoff(self.table, self.cutoff, positions)[0])
-        agreement = np.sign(margin) * np.sign(own)
+        agreement = self.margins.agreement(margin, rows)
         n_moved = min(np.count_nonzero(agreement < 0), np.count_nonzero(agreement > 0))
         if n_moved:
             raise DataError(

@@ -37,6 +37,7 @@ from dynrd.data.formula.evaluator import Environment, Evaluator
 from dynrd.data.formula.events import TermEvent
 from dynrd.data.formula.parser import GRAMMAR, Formula, Term, parse_terms, product_name
 from dynrd.data.joined_table import Join
+from dynrd.data.missing_values import missing_value_error
 from dynrd.data.panel.coverage import Coverage, read_coverage
 from dynrd.data.panel.grid import Grid, read_grid
 from dynrd.data.panel.keys import find_keys
@@ -124,10 +125,9 @@ class Reader:
     @cached_property
     def record(self) -> BallotRecord:
         """What the model knows of each row's questions, given its options."""
-        layout = self._layout
         if self.join is not None:
-            return self.join.record_for(layout)
-        return read_record(self.source, self.grid, layout.passed_later, layout.passed_other)
+            return self.join.record_for(self._layout)
+        return read_record(self.source, self.grid, self._layout)
 
     def reopened(self, formula: Formula, layout: Layout) -> "Reader | None":
         """Return a reader of the same data that shares this one's join and sorted panel.
@@ -207,6 +207,8 @@ class Reader:
             cohort,
             covariates.values,
         )
+        if self.join is not None:
+            names = self.join.add_to(names, votes, shared.treated, formula, self._layout)
         dataset = Dataset(
             names=names,
             panel=self.grid.panel,
@@ -334,18 +336,9 @@ class Reader:
         if not lacking.any():
             return
         bad = lacking.nonzero()[0] if rows is None else rows[lacking]
-        remedy = ""
-        if optional:
-            how = "subset=" if self._layout.subset is None else "a narrower subset"
-            if how == "subset=" and name in self.data.names:
-                missing = self.source.column(name).isna().to_numpy()[self.grid.positions(bad)]
-                how += f"data[{name!r}].notna()" if missing.all() else ""
-            remedy = f", or keep those votes only as treatments, with {how}"
-        raise DataError(
-            f"The {role} {name!r} is missing for {count(len(bad), 'vote')}: "
-            f"{self.grid.panel.describe(bad)}. Fill it in{remedy}. Dropping their rows would erase "
-            "any treatment in them."
-        )
+        subset = "subset=" if self._layout.subset is None else "a narrower subset"
+        subset = subset if optional else ""
+        raise missing_value_error(self.source, self.grid, self.join, bad, role, name, subset)
 
     def _outcome(self, column: pd.Series) -> Floats:
         """Return the outcome in the panel's order, and refuse one that is infinite or constant."""

@@ -7,11 +7,12 @@ from dynrd.core.panel import Labels
 from dynrd.core.records import FitDescription, SummaryText
 from dynrd.core.skip_reasons import SkipReason
 from dynrd.core.wording import count, event_times, span
+from dynrd.data.panel.coverage import note_on_added_rows
 from dynrd.diagnostics.fits.dynamic import check_dynamic_fit
 from dynrd.estimation.dynamic.estimands import FAMILIES, StaticRD
 from dynrd.estimation.dynamic.exclusions import unused_votes
 from dynrd.estimation.dynamic.methods.run import EstimationRun
-from dynrd.estimation.dynamic.study import Study
+from dynrd.estimation.dynamic.study import ExclusionRule, Study
 
 
 def summary_text(
@@ -30,6 +31,8 @@ def summary_text(
         reason = SkipReason.EXPLAINED.value
         notes.append(f"Left out {event_times(references)}, as expected: {reason} there.")
     notes += [unused_votes(run), _note_on_missing_running(study), _note_on_missing_level(study)]
+    if run.sample[:, [ExclusionRule.UNKNOWN_HISTORY, ExclusionRule.UNKNOWN_FOLLOW_UP]].any():
+        notes += note_on_added_rows(study.dataset.names)
     description = FitDescription.of(
         study.dataset,
         clusters=clusters.name if clusters and run.options.cov_type == "cluster" else None,

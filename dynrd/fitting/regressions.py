@@ -15,6 +15,7 @@ from dynrd.core.panel import Dataset, Labels
 from dynrd.core.records import FitDescription, FrameData, InfluenceFunctions, Record, SummaryText
 from dynrd.core.traits import ONE_STEP, RECURSIVE, STACKED, ModelTraits
 from dynrd.core.wording import count
+from dynrd.data.panel.coverage import note_on_added_rows
 from dynrd.diagnostics.fits.regressions import check_regression, check_window_end, fewest_clusters
 from dynrd.estimation.regressions import estimators, recursion, stacking
 from dynrd.estimation.regressions.estimators import NOT_IDENTIFIED, RegressionOutput
@@ -188,7 +189,7 @@ def _record(
         cov_type="cluster",
         description=FitDescription.of(dataset, clusters=cluster_name, references=references),
         facts=tuple(facts),
-        notes=(*output.notes, *_note_on_unused_cohort(dataset)),
+        notes=(*output.notes, *_note_on_unused_cohort(dataset), *note_on_added_rows(dataset.names)),
         diagnostics=diagnostics,
     )
     failed = rows[~dataset.treated[rows]]

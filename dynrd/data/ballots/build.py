@@ -17,7 +17,7 @@ from dynrd.data.ballots.choosing import Choice
 from dynrd.data.ballots.joining import MatchedKeys, match, read_keys, year_ends
 from dynrd.data.ballots.questions import Questions
 from dynrd.data.columns.source import Source, bad_rows, take
-from dynrd.data.joined_table import Join, JoinedTable
+from dynrd.data.joined_table import Join, JoinedTable, Margins
 from dynrd.data.panel.grid import combine_units, duplicates_advice, read_grid
 from dynrd.data.panel.keys import Keys, find_keys, one_name, unit_names
 
@@ -81,6 +81,10 @@ class JoinedVotes:
 
         if grid.order is not None:
             record = record.take(grid.order)
+        shown = grid.arrange(self.choice.shown[cells])
+        margins = Margins(
+            shown, questions.margin, questions.tied, questions.shares, questions.ties_above
+        )
         order = grid.arrange(positions)
         is_sorted = np.array_equal(order, np.arange(len(rows)))
         grid = replace(grid, order=None if is_sorted else order)
@@ -94,6 +98,7 @@ class JoinedVotes:
             questions.running,
             questions.treatment,
             questions.options.cutoff,
+            margins,
         )
 
     def _record(self, cells: Ints) -> BallotRecord:
@@ -236,7 +241,7 @@ def _number_cells(
         )
         raise DataError(
             f"{outcomes.title} has {count(n_repeated, 'duplicate row')} for one unit and period: "
-            f"{bad_rows(units, repeated)}. {advice}"
+            f"{bad_rows(units, repeated, named=True)}. {advice}"
         )
     outcome_row = np.full(len(cells), -1)
     outcome_row[outcome_cell] = np.arange(len(units))

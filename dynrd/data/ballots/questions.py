@@ -72,7 +72,7 @@ class Questions:
 
     `columns` are those that a joined panel shows, among them `running` and `treatment`. `cutoff` is
     the name of the thresholds' column, or the one threshold. `n_assumed_ties` counts the ties that
-    the default rule decided.
+    the default rule decided. With tallies, `shares` are the shares of yes votes.
     """
 
     def __init__(self, votes: Source, options: VoteOptions) -> None:
@@ -94,6 +94,7 @@ class Questions:
         hidden = [*self.units, time] if options.date is None else self.units
         self.columns = {name: votes.column(name) for name in votes.names if name not in hidden}
         self.n_assumed_ties = 0
+        self.shares: Floats | None = None
         self._rule: str | None = None
         if options.yes is None and options.no is None:
             self._read_running()
@@ -148,7 +149,7 @@ class Questions:
                 'votes has a column "margin", but the margin that is computed from the tallies '
                 "needs that name. Rename it, or pass votes.drop(columns='margin')."
             )
-        self.margin, self.tied = read_tallies(
+        self.margin, self.tied, self.shares = read_tallies(
             self.votes, options.yes, options.no, options.threshold, options.passes
         )
         self.running = "margin"
@@ -194,6 +195,13 @@ class Questions:
     def outside(self) -> Bools:
         """A mask of the questions that are not studied."""
         return self.keys.keyed & ~self.studied
+
+    @property
+    def ties_above(self) -> bool | None:
+        """Whether a tie has the result of the votes above the cutoff, or None if no rule says."""
+        if self.options.passes is None:
+            return None if self.options.yes is None else False
+        return self.options.passes in (">=", "<")
 
     @cached_property
     def passing_side(self) -> PassingSide:

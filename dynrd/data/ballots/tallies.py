@@ -26,10 +26,11 @@ _A_SHARE = "a share between 0 and 1, such as 0.55 for 55%"
 
 
 class Tallies(NamedTuple):
-    """Each question's margin, NaN without a tally, and whether its share equals its threshold."""
+    """Each question's margin and share of yes votes, NaN without a tally, and whether it ties."""
 
     margin: Floats
     tied: Bools
+    shares: Floats
 
 
 def read_tallies(
@@ -67,7 +68,7 @@ def read_tallies(
             needed -= can_tie
         margin[rows] = (n_yes[rows] - needed + 0.5) / n_cast[rows]
         tied[rows] = can_tie & (n_yes[rows] == whole)
-    return Tallies(margin, tied)
+    return Tallies(margin, tied, n_yes / np.where(tallied, n_cast, np.nan))
 
 
 def _read_counts(votes: Source, name: Hashable, role: str) -> Floats:

@@ -226,12 +226,16 @@ def is_blank(column: pd.Series) -> Bools:
     return blank | (column.astype(str).str.strip() == "").to_numpy(dtype=bool, na_value=True)
 
 
-def bad_rows(column: pd.Series, bad: Bools) -> str:
-    """Return text for an error message that lists a few `bad` entries and their row labels."""
+def bad_rows(column: pd.Series, bad: Bools, named: bool = False) -> str:
+    """Return text for an error message that lists a few `bad` entries and their row labels.
+
+    The entries are `named`, as in ``district=1903``, where the sentence is not about their column.
+    """
+    prefix = f"{column.name}=" if named else ""
     positions = np.flatnonzero(bad)
     shown = column.iloc[positions[:SHOWN]]
     described = [
-        f"{quote(value)} in row {_row_label(label)}"
+        f"{prefix}{quote(value)} in row {_row_label(label)}"
         for label, value in zip(shown.index, shown.to_numpy(), strict=True)
     ]
     return some(described, len(positions))

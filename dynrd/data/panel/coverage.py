@@ -11,7 +11,7 @@ import pandas as pd
 from dynrd.core import validate
 from dynrd.core.arrays import Bools, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.core.panel import Panel
+from dynrd.core.panel import Names, Panel
 from dynrd.core.wording import count, nearest, quote
 from dynrd.data.columns.flags import read_flags
 from dynrd.data.columns.numbers import distinct
@@ -74,6 +74,18 @@ def read_coverage(
     if (on_record != marked).any():
         text += " in each unit's longest stretch"
     return Coverage(_distances_within_stretches(on_record, grid), text, None)
+
+
+def note_on_added_rows(names: Names) -> list[str]:
+    """Return the summary's note on the rows that a ``covered=`` column cannot mark, if any."""
+    if not names.n_added_off_record:
+        return []
+    return [
+        f"The ballots add {count(names.n_added_off_record, 'row')} that the outcomes lack. The "
+        "column in covered= has no value there, so those rows are not on record, and any votes "
+        "that need them are lost. If the list of votes is complete there, add those rows to the "
+        "outcomes with a 1 in that column, or pass covered=(first, last)."
+    ]
 
 
 def _stretches(on_record: Bools, panel: Panel) -> tuple[Ints, Ints]:

@@ -20,6 +20,8 @@ from dynrd.diagnostics.catalog import diagnose
 MOST_JOIN = 0.75
 """This share of votes should have an outcome. A few years of earlier votes are usual."""
 
+_LONGER_LIST = "If the list simply spans more periods than the outcomes, and has every vote,"
+
 
 def check_join(joined: JoinedVotes, for_model: bool = False) -> tuple[Diagnostic, ...]:
     """Run every check of a join, which is `for_model` if it serves ``ballots=``."""
@@ -31,6 +33,13 @@ def check_join(joined: JoinedVotes, for_model: bool = False) -> tuple[Diagnostic
         joined.has_one_year_end,
     )
     return collect(*overlap, *check_choice(choice, for_model))
+
+
+def unanswered(diagnostics: tuple[Diagnostic, ...], has_coverage: bool) -> list[Diagnostic]:
+    """Return the `diagnostics` of a join, without one that the model's ``covered=`` answers."""
+    return [
+        each for each in diagnostics if not (has_coverage and each.remedy.startswith(_LONGER_LIST))
+    ]
 
 
 def check_choice(choice: Choice, for_model: bool) -> tuple[Diagnostic, ...]:
@@ -196,7 +205,7 @@ def _check_missing_results(choice: Choice, for_model: bool) -> Diagnostic | None
     return diagnose(
         "missing-results",
         f"The result is missing for {count(int(unknown.sum()), 'vote')} other than the studied "
-        f"ones: {bad_rows(units, unknown)}. A missing result counts as a failure.",
+        f"ones: {bad_rows(units, unknown, named=True)}. A missing result counts as a failure.",
         "Give every vote its result, in a treatment= column.",
     )
 
@@ -274,7 +283,8 @@ def _periods_without_outcomes(
     low, high = own.min(), own.max()
     stretch = np.append(0, np.diff(ordinals) > max(ordinals[high] - ordinals[low], 20)).cumsum()
     far = (stretch[codes] < stretch[low]) | (stretch[codes] > stretch[high])
-    expected = ((low <= codes) & (codes <= high)).sum() if dated else len(codes)
+    n_within = int(((low <= codes) & (codes <= high)).sum())
+    expected = n_within if dated else len(codes)
     if (n_joined := int((joined[judged] >= 0).sum())) < max(MOST_JOIN * expected, dated):
         problem = (
             f"The unit has no outcome row in the vote's period for {len(codes) - n_joined:,} of "
@@ -293,10 +303,14 @@ def _periods_without_outcomes(
     step = np.gcd.reduce(np.diff(ordinals[np.unique(own)]))
     if step > 1 and ((ordinals[codes] - ordinals[low]) % step).any():
         hints.append(f" If outcomes are measured only every {step} periods, pass step={step}.")
+    remedy = f"Check that both tables count {period.name!r} in the same way.{''.join(hints)}"
+    if n_joined >= max(MOST_JOIN * n_within, 1) and not (far.any() or any(hints)):
+        remedy = f"{_LONGER_LIST} pass covered=({quote(start)}, {quote(end)}) to the model, and "
+        remedy += 'absent="untreated" if it is DynamicRD. Otherwise, check how both count periods.'
     return diagnose(
         "unmatched-periods",
         f"{problem} Outcomes run from {first} to {last}, and votes from {start} to {end}.",
-        f"Check that both tables count {period.name!r} in the same way.{''.join(hints)}",
+        remedy,
     )
 
 

@@ -16,6 +16,7 @@ from dynrd.data.cutoff_sides import (
     compare_sides,
     cutoff_advice,
     predicts_treatment,
+    the_cutoff,
 )
 from dynrd.diagnostics.catalog import diagnose
 
@@ -28,7 +29,9 @@ RETRIED_SHARE = 0.7
 def _thresholds_remedy(names: Names) -> str:
     """Advise on votes that contradict the cutoff, which may already be a column of thresholds."""
     thresholds = "If thresholds differ by vote, name their column in cutoff=."
-    if isinstance(names.cutoff, str):
+    if names.threshold_advice is not None:
+        thresholds = names.threshold_advice
+    elif isinstance(names.cutoff, str):
         thresholds = f"Check those votes' thresholds in {names.cutoff!r}."
     return (
         f"{thresholds} If the cutoff only raises the chance of treatment, fit DynamicRD with "
@@ -46,10 +49,13 @@ def check_sides(dataset: Dataset, sides: Sides, fuzzy: bool) -> tuple[Diagnostic
         return ()
     if not fuzzy:
         return collect(_check_dropped_votes(dataset, margin, treated, n_wrong))
+    ties = None
+    if dataset.names.ties_above is None:
+        ties = _check_ties(margin, like_below=treated != sides.treated_above)
     return collect(
         _check_better_cutoff(dataset, margin, treated, n_wrong),
         _check_take_up_of_later_vote(dataset, sides),
-        _check_ties(margin, like_below=treated != sides.treated_above),
+        ties,
     )
 
 
@@ -95,8 +101,8 @@ def _check_dropped_votes(
         remedy = cutoff_advice(names, margin, treated)
     return diagnose(
         "cutoff-mismatch",
-        f"The treatment {names.treatment!r} is on the wrong side of the cutoff "
-        f"({names.cutoff_text}) in {n_wrong:,} of {count(len(margin), 'vote')}. They are left "
+        f"The treatment {names.treatment!r} is on the wrong side of {the_cutoff(names)} "
+        f"in {n_wrong:,} of {count(len(margin), 'vote')}. They are left "
         "out, which biases the estimates unless they are recording errors.",
         remedy,
     )
@@ -110,8 +116,8 @@ def _check_better_cutoff(
         return None
     return diagnose(
         "cutoff-mismatch",
-        f"The cutoff {dataset.names.cutoff_text} leaves {count(n_wrong, 'vote')} on the wrong "
-        f"side, but another would leave only {split.n_wrong:,}.",
+        f"There are {count(n_wrong, 'vote')} on the wrong side of {the_cutoff(dataset.names)}, but "
+        f"another would leave only {split.n_wrong:,}.",
         cutoff_advice(dataset.names, margin, treated),
     )
 
@@ -148,7 +154,8 @@ def _check_ties(margin: Floats, like_below: Bools) -> Diagnostic | None:
         "fuzzy-ties",
         f"Ties count as above the cutoff, but {n_odd:,} of the {len(ties):,} ties are treated like "
         "the votes below it. They have the largest weights, so their side matters.",
-        "If they belong below, reverse the signs of the running variable and of the cutoff.",
+        "If they belong below, reverse the signs of the running variable and of the cutoff. With "
+        'Ballots, pass passes=">" (or "<=" if low values pass) in place of treatment=.',
     )
 
 

@@ -3,6 +3,7 @@
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data import panel_keys, values, vote_record
+from dynrd.diagnostics.data.ballots import unanswered
 from dynrd.diagnostics.data.shared_ballots import check_built_panel, check_subset_of_questions
 from dynrd.diagnostics.data.terms import check_divisions, check_terms
 
@@ -14,8 +15,9 @@ def check_dataset(
     dataset = reading.dataset
     grid = reader.grid
     remedies = values.remedies_for(reader)
+    of_join = () if reader.join is None else reader.join.diagnostics
     return collect(
-        *(() if reader.join is None else reader.join.diagnostics),
+        *unanswered(of_join, reading.coverage is not None),
         check_built_panel(reader, reading),
         panel_keys.check_row_number(reader.keys, grid),
         panel_keys.check_index_order(reader.keys, grid),

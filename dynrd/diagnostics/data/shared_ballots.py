@@ -14,7 +14,10 @@ from dynrd.core.arrays import Array, Bools, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.panel import Dataset
 from dynrd.core.wording import count
-from dynrd.data.ballot_record import HELD_OTHER, USE_BALLOTS, foreign_votes
+from dynrd.data.ballot_record import HELD_OTHER, USE_BALLOTS, BallotRecord
+from dynrd.data.columns.numbers import is_numeric, read_numbers
+from dynrd.data.columns.source import Source
+from dynrd.data.panel.grid import Grid
 from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.jump_test import centered_margin, jump_statistics
@@ -29,6 +32,7 @@ HISTORY = 8
 """Passes in this many earlier periods are controlled for, because the models allow for them."""
 
 _FEW = 15
+_MANY_UNTALLIED = 10
 
 _RUN_BY_CHANCE = 1e-6
 """A run of excluded votes must be less likely than this, since many columns are searched."""
@@ -39,7 +43,7 @@ def check_built_panel(reader: Reader, reading: Reading) -> Diagnostic | None:
     if reader.join is not None:
         return None
     record = reader.record
-    foreign = foreign_votes(record, reading.dataset, reading.running, reader.source, reader.grid)
+    foreign = _foreign_votes(record, reading.dataset, reading.running, reader.source, reader.grid)
     faults = [fault for fault in (foreign, *record.faults) if fault is not None]
     if not faults:
         return None
@@ -48,6 +52,40 @@ def check_built_panel(reader: Reader, reading: Reading) -> Diagnostic | None:
         f"{faults[0]} The fit may then control for the wrong passes, which biases the estimates.",
         USE_BALLOTS,
     )
+
+
+def _foreign_votes(
+    record: BallotRecord, dataset: Dataset, running: Array, source: Source, grid: Grid
+) -> str | None:
+    """Return a sentence if the formula's votes are not those that a built panel describes.
+
+    `running` is the running variable at each of the dataset's votes.
+    """
+    held = record.held
+    if held is None or (record.passed_later is None and record.passed_other is None):
+        return None
+    rows = dataset.votes.rows
+    name = dataset.names.running
+    unlisted = rows[~held[rows]]
+    if len(unlisted):
+        return (
+            f"{name!r} has {count(len(unlisted), 'vote')} where build_panel recorded none, such as "
+            f"{dataset.panel.describe(unlisted[:1])}."
+        )
+    # The votes of one kind, merged into the panel of all kinds, look like many untallied losses.
+    untallied = held.copy()
+    untallied[rows] = False
+    if untallied.sum() < _MANY_UNTALLIED or dataset.treated[untallied].any():
+        return None
+    for other, column in source.frame.items():
+        if is_numeric(column):
+            values = grid.arrange(read_numbers(column))
+            if not np.isnan(values[untallied]).all() and np.mean(values[rows] == running) > 0.1:
+                return (
+                    f"{name!r} lacks {count(int(untallied.sum()), 'vote')} that build_panel "
+                    f"recorded and {other!r} has, and all of them count as failures."
+                )
+    return None
 
 
 def check_other_questions(
