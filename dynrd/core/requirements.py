@@ -68,9 +68,8 @@ _UNBIASED = {
 }
 _BY_EVENT_TIME = {
     POLICY: (
-        "A policy effect has no {name}, because it keeps only an estimate for each discount, with "
-        "no event times and no data. Read its summary_frame(), which has the p-values, or use the "
-        "results of fit()."
+        "{name} cannot use a policy effect, which has no event times and keeps no data. Its "
+        "summary_frame() has the estimates, tests and counts. For anything else, use fit()."
     ),
 }
 _ANY_RESULT = _UNBIASED | _BY_EVENT_TIME

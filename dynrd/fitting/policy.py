@@ -196,8 +196,9 @@ def _notes(sample: PolicySample, runs: Sequence[PolicyRun]) -> list[str]:
     """Return the notes on what is moved, what is assumed, and which votes are used."""
     dataset = sample.dataset
     notes = [
-        f"The threshold is moved in every period from {_periods(sample)}, and the sums end there. "
-        "The effect holds only for a small move, and if nobody reacts to the rule itself.",
+        f"The threshold is moved in every period from {_periods(sample)}, and the sums end with "
+        "the last of them. The effect holds only for a small move, and if nobody reacts to the "
+        "rule itself.",
         _note_on_pooling(sample),
     ]
     if not dataset.votes.chosen.all():
@@ -209,16 +210,18 @@ def _notes(sample: PolicySample, runs: Sequence[PolicyRun]) -> list[str]:
         )
     if sample.design.fuzzy:
         notes.append("The design is fuzzy, so the passes are the treatments actually received.")
-    if len(dataset.votes.covariates):
-        notes.append("Each covariate is multiplied by the sum of its vote's discount factors.")
-    if any(run.outcome.cells[0].nobs < len(sample.usable) for run in runs):
-        notes.append(f"Votes are left out once discounting takes them below {policy.NEGLIGIBLE:g}.")
+    n_negligible = len(sample.usable) - min(run.outcome.cells[0].nobs for run in runs)
+    if n_negligible:
+        notes.append(
+            f"Discounting leaves up to {count(n_negligible, 'later vote')} with a weight below "
+            f"{policy.NEGLIGIBLE:g}, and those are left out."
+        )
     return [*notes, _note_on_left_out(sample)]
 
 
 def _note_on_pooling(sample: PolicySample) -> str:
     """Say that all votes are pooled, and name the model's options that therefore play no part."""
-    note = "All votes are pooled, whatever their history, with an intercept for each period."
+    note = "All votes are pooled, whatever their history, with an effect for each period."
     design = sample.design
     usual = Design()
     names = [
@@ -226,7 +229,7 @@ def _note_on_pooling(sample: PolicySample) -> str:
         for name in _ONLY_FOR_FIT
         if name in (design.given or ()) or getattr(design, name) != getattr(usual, name)
     ]
-    if sample.dataset.votes.cohort is not None and "cohorts=" not in names:
+    if sample.dataset.votes.cohort is not None and not design.auto_cohorts:
         names.append("the cohorts")
     if design.time_effects and "time_effects=" in names:
         names.remove("time_effects=")

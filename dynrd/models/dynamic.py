@@ -404,7 +404,8 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
         Parameters
         ----------
         discount : float or list of float
-            The weight of each period relative to the one before, above 0 and at most 1.
+            The weight of each period relative to the one before, above 0 and at most 1. An interest
+            rate of 5% is a discount of ``1 / 1.05``.
         bandwidth, bias_bandwidth, p, q, kernel, min_obs, use_t, cov_kwds : optional
             As in `fit`. A rule chooses the bandwidths for the ratio, at each discount.
         method, cov_type : optional
@@ -422,12 +423,14 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
         jumps at the cutoff. A vote whose sums have a gap is left out, with a warning. The move
         starts with the first usable votes, so a lagged covariate delays it by a period.
 
-        All votes are pooled, with the weight ``discount ** t`` and an intercept for each period.
-        So ``window``, ``lookback``, ``histories``, ``estimand``, the cohorts, ``time_effects``,
+        All votes are pooled, with the weight ``discount ** t``. Period effects are removed first,
+        as by ``time_effects=True``: they come from all votes, inside the bandwidth or not. So
+        ``window``, ``lookback``, ``histories``, ``estimand``, the cohorts, ``time_effects``,
         ``balanced`` and ``absent`` play no part. With ``subset``, the threshold moves only for
         those votes, but all passes count. ``passed_later`` counts as one more pass, and in a fuzzy
-        design the passes are the actual treatments. Each covariate is multiplied by the sum of its
-        vote's discount factors. ``conditional_on`` and passes of other kinds are refused.
+        design the passes are the actual treatments. Earlier votes have longer sums, so each
+        covariate is multiplied by the sum of its vote's discount factors. ``conditional_on`` and
+        passes of other kinds are refused.
 
         References
         ----------

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dynrd import inference
 from dynrd.core import requirements, traits
+from dynrd.core.arrays import Bools
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.lock import locked
 from dynrd.core.records import Denominator, Fit
@@ -147,7 +148,7 @@ class PolicyEffectResults:
         """
         style = TableStyle(digits, stars, labels)
         sets = None
-        if is_weak(self._denominator.values, self._denominator.se).any():
+        if self._is_weak.any():
             sets = self.anderson_rubin(alpha)
         return of_policy_effect(self._record.text, self.summary_frame(alpha), sets, alpha, style)
 
@@ -163,6 +164,9 @@ class PolicyEffectResults:
     ) -> Figure:
         """Plot the effects against the discount, with the intervals of `conf_int`.
 
+        An effect whose denominator is weak is marked as such, and has no interval. See
+        `anderson_rubin` for its confidence set.
+
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
@@ -174,11 +178,13 @@ class PolicyEffectResults:
         """
         style = SeriesStyle(color, marker, label)
         frame = self.summary_frame(alpha)
-        return policy_effects(ax, frame, alpha, self._fit.outcome, style, labels)
+        return policy_effects(ax, frame, self._is_weak, alpha, self._fit.outcome, style, labels)
 
     @locked
     def save(self, path: files.Target) -> None:
         """Save the results in a file that `EventStudyResults.load` opens.
+
+        The file holds no data, so there is no ``remove_data``.
 
         Parameters
         ----------
@@ -190,6 +196,10 @@ class PolicyEffectResults:
     @property
     def _denominator(self) -> Denominator:
         return cast(Denominator, self._record.denominator)
+
+    @property
+    def _is_weak(self) -> Bools:
+        return is_weak(self._denominator.values, self._denominator.se)
 
 
 class MultiOutcomePolicyResults(OutcomesInTurn[PolicyEffectResults]):

@@ -71,9 +71,9 @@ def _check_lost_votes(sample: PolicySample, discounts: Floats) -> Iterator[Diagn
         lacks = "an outcome" if dataset.coverage is None else "an outcome or a record of votes"
         yield diagnose(
             "incomplete-votes",
-            f"The sums of {count(len(with_gap), 'vote')}, such as "
-            f"{dataset.panel.describe(dataset.votes.rows[with_gap[:1]])}, have a gap: a period "
-            f"from the vote on lacks {lacks}. The estimates leave them out.",
+            f"The estimates leave out {count(len(with_gap), 'vote')}, such as "
+            f"{dataset.panel.describe(dataset.votes.rows[with_gap[:1]])}, whose sums have a gap: "
+            f"a period from the vote on lacks {lacks}.",
             remedy_for_gaps(sample),
         )
     lost = np.concatenate([with_gap, incomplete])

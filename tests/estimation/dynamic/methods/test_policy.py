@@ -238,6 +238,9 @@ def test_a_weak_denominator_gets_a_warning_and_sets(panel):
     with pytest.warns(UserWarning, match="weak-denominator: With a discount of 1,"):
         res = model(panel).fit_policy_effect([0.1, 1], bandwidth=(5, 5))
     assert "Anderson-Rubin sets, which allow" in flat(res.summary())
+    (ax,) = res.plot().axes
+    assert [text.xy[0] for text in ax.texts] == [1]
+    assert [len(bar) for bar in ax.containers[0][2][0].get_segments()] == [2, 0]
 
 
 @pytest.mark.parametrize("discount", [0, -0.5, 1.01, np.nan, True, "0.8", None, [], [0.5, 2]])
@@ -295,9 +298,9 @@ def test_the_results_have_their_members_and_give_the_reason_for_others(panel):
     res = effect(panel)
     assert [name for name in dir(res) if name[0] != "_"] == MEMBERS.split()
     for name in ("pvalues", "average", "balance", "sensitivity", "report", "plot_rd", "minus"):
-        with refused(f"A policy effect has no {name}", error=requirements.NotAvailable):
+        with refused(f"{name} cannot use a policy effect", error=requirements.NotAvailable):
             getattr(res, name)
-    with refused("A policy effect has no compare"):
+    with refused("compare cannot use a policy effect"):
         compare({"policy": res})
 
 
@@ -318,7 +321,7 @@ def test_several_outcomes_equal_separate_fits_and_survive_saving(panel):
     same(fits["v"], effect(panel, "v ~ a + own_lag() | x"))
     assert fits.summary_frame().index.tolist() == [("y", 0.8), ("v", 0.8)]
     assert len(fits.plot().axes) == 2
-    with refused("A policy effect has no adjusted_pvalues"):
+    with refused("adjusted_pvalues cannot use a policy effect"):
         fits.adjusted_pvalues()
     for res in fits, fits["y"]:
         file = io.BytesIO()
