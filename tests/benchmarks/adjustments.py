@@ -77,6 +77,7 @@ def experiment(covariates, process=None, **options):
         found[f"covers {tau}"] = draws[f"covers {tau}"].mean()
         found[f"se {tau}"] = draws[f"se {tau}"].mean()
         found[f"se / sd {tau}"] = draws[f"se {tau}"].mean() / draws[f"error {tau}"].std()
+    found["covers 1 if quiet"] = draws.loc[~draws["warned"], "covers 1"].mean()
     return found
 
 
@@ -115,7 +116,10 @@ def crowded():
 
 
 def small_comparison_group():
-    """About 10 comparison votes on a side lie inside the bandwidth, for 3 coefficients."""
+    """About 10 comparison votes on a side lie inside the bandwidth, for 3 coefficients.
+
+    The draws with under 5 residual degrees of freedom raise a warning, and the others are quiet.
+    """
     process = {"n": 400, "again": 0.93}
     width = {"bandwidth": 0.16, "bias_bandwidth": 0.16}
     found = {
