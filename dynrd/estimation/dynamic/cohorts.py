@@ -38,10 +38,10 @@ def form_cohorts(dataset: Dataset, design: Design, eligible: Ints) -> Cohorts:
     if design.cohorts is not None and len(eligible):
         codes, labels = _adjacent_periods(dataset.panel.period, rows, design.cohorts)
     elif cohort is not None:
-        codes, present = _renumber(cohort.codes[eligible])
+        codes, present = renumber(cohort.codes[eligible])
         labels = cohort.values[present]
     else:
-        codes, present = _renumber(np.zeros(len(rows), dtype=np.int64))
+        codes, present = renumber(np.zeros(len(rows), dtype=np.int64))
         labels = np.array([POOLED], dtype=object)[present]
     cohorts = Cohorts(codes, labels, np.arange(len(labels)), labels)
     if design.histories == "all" and design.lookback:
@@ -49,7 +49,7 @@ def form_cohorts(dataset: Dataset, design: Design, eligible: Ints) -> Cohorts:
     return cohorts
 
 
-def _renumber(codes: Ints) -> tuple[Ints, Ints]:
+def renumber(codes: Ints) -> tuple[Ints, Ints]:
     """Renumber `codes` consecutively from 0. Also return the old code of each new one."""
     occurs = np.bincount(codes) > 0
     return (occurs.cumsum() - 1)[codes], occurs.nonzero()[0]
@@ -60,7 +60,7 @@ def _adjacent_periods(period: Labels, rows: Ints, n_groups: int) -> tuple[Ints, 
 
     Returns the cohort of each vote in `rows`, and the cohorts' labels.
     """
-    codes, present = _renumber(period.codes[rows])
+    codes, present = renumber(period.codes[rows])
     if n_groups > len(present):
         raise DataError(
             f"cohorts={n_groups} asks for more groups than the {count(len(present), 'period')} "
@@ -97,7 +97,7 @@ def _split_by_history(cohorts: Cohorts, dataset: Dataset, rows: Ints, lookback: 
     codes = cohorts.codes
     for state in states:
         # Append the state as a binary digit. Renumbering keeps the codes from overflowing.
-        codes = _renumber(2 * codes + state)[0]
+        codes = renumber(2 * codes + state)[0]
     examples = np.unique(codes, return_index=True)[1]
     parents = cohorts.codes[examples]
     labels = [

@@ -61,13 +61,18 @@ def no_estimate_error(run: EstimationRun, hints: Sequence[str]) -> DataError:
     counts = run.sample[target]
     rules = sorted((rule for rule in _RULES if counts[rule]), key=lambda rule: -counts[rule])
     reasons = [cell.skipped for cell in run.by_target[target]]
+    split = ""
+    if cohort and n_cohorts > 1 and not run.study.design.auto_cohorts:
+        split = f"The cohort term {cohort.name!r} splits them {n_cohorts:,} ways. "
+    steps = (step for rule in rules[:2] for step in _remedy(run, rule).split(", or "))
+    remedies = ", or ".join(dict.fromkeys(steps))  # Two rules may share a remedy.
     return DataError(
         f"No cohort can be estimated at {tau_names(horizons)}. "
         f"At {tau_name(horizons[target])}, the "
         f"{count(int(counts.sum()), 'vote')} are: {describe_exclusions(counts)}. "
-        + (f"The cohort term {cohort.name!r} splits them {n_cohorts:,} ways. " if cohort else "")
+        + split
         + (f"Cohorts were skipped for: {tally(reasons)}. " if reasons else "")
-        + f"To keep more votes: {'; '.join(_remedy(run, rule) for rule in rules[:2])}. "
+        + f"To keep more votes: {remedies}. "
         + " ".join([f"One period is a step of {panel.step} in {panel.period.name!r}.", *hints])
     )
 

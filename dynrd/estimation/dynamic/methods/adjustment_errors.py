@@ -58,19 +58,25 @@ def _of_slopes(cell: PooledCell, slopes: EstimatedSlopes, windows: Windows) -> F
     weights = np.hstack([-below.average, above.average])
     jumps = weights @ slopes.covariates.take(votes, axis=1).T
     through_slopes = jumps @ slopes.weights
-    true_weights = weights - through_slopes.take(votes, axis=1)
+    through_own = through_slopes.take(votes, axis=1)
+    true_weights = weights - through_own
     # One cohort's estimate also depends on the other cohorts' votes, through the slopes. A cohort
     # keeps its influence function to its own votes, so they stand in for those others.
-    through_slopes[:, votes] = 0
-    share_outside = np.square(through_slopes).sum(axis=1) / np.square(true_weights).sum(axis=1)
-    true_weights *= np.sqrt(1 + share_outside)[:, None]
+    outside = _sums_of_squares(through_slopes) - _sums_of_squares(through_own)
+    true_weights *= np.sqrt(1 + outside / _sums_of_squares(true_weights))[:, None]
     left = None
     if _scales_residuals(cell):
         left = _variance_left(cell, slopes, windows, votes, true_weights)
     residuals = [means.everyone.residuals(slopes.outcome[own]) for own, means in windows]
     added = np.zeros_like(through_slopes)
-    added[:, votes] = adjustments.added_influence(weights, true_weights, np.hstack(residuals), left)
+    own_terms = adjustments.added_influence(weights, true_weights, np.hstack(residuals), left)
+    for window, term in zip(windows, np.hsplit(own_terms, [below.average.shape[1]]), strict=True):
+        added[:, window.votes] = term
     return added
+
+
+def _sums_of_squares(rows: Floats) -> Floats:
+    return np.einsum("ij,ij->i", rows, rows)
 
 
 def _variance_left(

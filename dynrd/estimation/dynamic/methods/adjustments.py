@@ -10,6 +10,7 @@ from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import NotEstimable
 from dynrd.core.skip_reasons import SkipReason
 from dynrd.estimation.collinearity import orthonormalize
+from dynrd.estimation.dynamic.cohorts import renumber
 from dynrd.estimation.local_polynomial.grouped_fit import GroupedFit
 from dynrd.estimation.local_polynomial.local_fit import LocalFit
 
@@ -38,12 +39,14 @@ class PeriodDesign:
         indicators: Sequence[Floats],
     ) -> None:
         n_codes = period.max() + 1
-        pairs, self.period = np.unique(cohort * n_codes + period, return_inverse=True)
+        self.period, pairs = renumber(cohort * n_codes + period)
         self.cohort = cohort
         self.cohort_of_period = pairs // n_codes
-        self.members: dict[int, Ints | slice] = {int(cohort[0]): slice(None)}
+        self.members = {int(cohort[0]): np.arange(len(cohort))}
         if self.cohort_of_period[0] != self.cohort_of_period[-1]:
-            by_cohort = np.split(cohort.argsort(kind="stable"), np.bincount(cohort).cumsum()[:-1])
+            # The smallest integer type lets NumPy use a radix sort.
+            order = cohort.astype(np.min_scalar_type(cohort.max())).argsort(kind="stable")
+            by_cohort = np.split(order, np.bincount(cohort).cumsum()[:-1])
             self.members = {code: own for code, own in enumerate(by_cohort) if len(own)}
         slope = distance.copy()
         for own in self.members.values():
@@ -100,16 +103,18 @@ class PeriodFit:
         self._vote_shares = weights / np.where(present, totals, 1)[design.period]
         self._control_means = np.array(list(map(self._period_means, design.controls)))
         root_weights = np.sqrt(weights / cohort_totals[design.cohort])
-        within = (design.controls - self._control_means.take(design.period, axis=1)) * root_weights
+        within = design.controls - self._control_means.take(design.period, axis=1)
+        within *= root_weights
         self._solver = np.zeros_like(within)
         for cohort in has_effects.nonzero()[0].tolist():
             own = design.members[cohort]
-            rows = within[:, own]
+            rows = within.take(own, axis=1)
             # The first control is the treated indicator. It may vary, but not within any period.
-            if np.linalg.norm(rows[0]) < 1e-10 < np.ptp(design.controls[0, own][weights[own] > 0]):
+            if np.linalg.norm(rows[0]) < 1e-10 < np.ptp(design.controls[0, own[weights[own] > 0]]):
                 self.hidden.append(cohort)
             else:
-                self._solver[:, own] = _pseudoinverse(rows)
+                for row, found in zip(self._solver, _pseudoinverse(rows), strict=True):
+                    row[own] = found
         self._solver *= root_weights
 
     def remove(self, values: Floats) -> Floats:

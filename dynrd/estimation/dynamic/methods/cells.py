@@ -145,15 +145,22 @@ def _fewest_clusters(
     A cell's influence function sums to about zero. A cell inside a single cluster would
     therefore get a standard error of about zero, so it raises `DataError`.
     """
+    n_cohorts = len(study.cohorts.labels)
+    pairs = []
     sides = []
     for side, members in zip(jump.sides, jump.members, strict=True):
-        votes = np.sort(members[: len(side.influence)])
-        sides.append((clusters[votes].tolist(), votes.searchsorted(study.bounds).tolist()))
+        votes = members[: len(side.influence)]
+        # Each pair of a cluster and a cohort has its own code.
+        codes = np.sort(clusters[votes].astype(np.int64) * n_cohorts + study.cohort[votes])
+        pairs.append(np.append(codes[:1], codes[1:][codes[1:] != codes[:-1]]))
+        n_clusters = np.bincount(pairs[-1] % n_cohorts, minlength=n_cohorts)
+        n_votes = np.bincount(study.cohort[votes], minlength=n_cohorts)
+        sides.append((n_clusters.tolist(), n_votes.tolist()))
+    both = np.concatenate(pairs)
     fewest = {}
     for cohort in cohorts:
-        by_side = [codes[ends[cohort] : ends[cohort + 1]] for codes, ends in sides]
-        counts = [(len(set(own)), len(own)) for own in by_side]
-        if max(counts)[0] == 1 == len(set().union(*by_side)):
+        counts = [(of_clusters[cohort], of_votes[cohort]) for of_clusters, of_votes in sides]
+        if max(counts)[0] == 1 and np.ptp(both[both % n_cohorts == cohort]) == 0:
             raise DataError(
                 "The votes inside a cohort's bandwidth are all in one cluster, so no clustered "
                 "standard error exists. Name clusters that are finer than the cohorts in "
@@ -162,7 +169,7 @@ def _fewest_clusters(
         # In a joint fit with under two votes per cluster, the HC2 residuals already allow for
         # the cohort's intercept, so a small number of clusters does no harm.
         fewest[cohort] = min(
-            n if len(cohorts) == 1 or 2 * n <= n_votes else np.inf for n, n_votes in counts
+            n if len(cohorts) == 1 or 2 * n <= size else np.inf for n, size in counts
         )
     return fewest
 

@@ -183,7 +183,7 @@ def pooled_cells(
             estimand=estimands[source.target],
             records=plan.blank_records(source),
             columns=source.columns,
-            covariates=covariates[:, members],
+            covariates=covariates.take(members, axis=1),
             conditions=conditions,
         )
         yield _with_bandwidths(cell, rule) if cell.kept else cell
