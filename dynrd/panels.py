@@ -1,7 +1,4 @@
-"""`Ballots` and `build_panel`, which join a list of votes to a table of outcomes.
-
-`open_reader` is the one way in which a model opens its data, with or without ballots.
-"""
+"""`Ballots` and `build_panel`, which join a list of votes to a table of outcomes."""
 
 import copy
 from collections.abc import Hashable, Sequence
@@ -79,7 +76,8 @@ class Ballots:
         `passes`, and are called ``passed`` with tallies and ``treated`` with `running`.
     passes : {">", ">=", "<=", "<"}, optional
         How a passing question compares with its threshold. With tallies it is ">" by default, or
-        ">=" if reaching the threshold is enough. With `running` it is ">=" by default.
+        ">=" if reaching the threshold is enough. With `running` it is ">=" by default. If it is
+        given, a fuzzy design places ties by it, whereas a built panel's count as above the cutoff.
     kind : str, optional
         The column that names each question's kind. After `select`, the models control for how many
         questions of each other kind were on the ballot, and for how many passed.
@@ -118,7 +116,8 @@ class Ballots:
     may fall in a period for which its unit has no such row, and then needs a value from elsewhere.
     If the values never differ within a unit, as with a state, the vote takes its unit's value. If
     they never differ within a period, it takes its period's value. Otherwise it is left out of
-    ``subset=``. The same two rules give the vote its cluster.
+    ``subset=``. The same two rules give the vote its cluster. They do not extend a ``covered=``
+    column: to put such a period on record, add its row to the outcomes, or give a pair of periods.
 
     Examples
     --------
@@ -288,7 +287,7 @@ def open_reader(
 
     `data` is the user's table, a `Source`, or the reader of an earlier model. In the last case, the
     new reader has the same snapshot of the data, and shares the join and the sorted panel if the
-    ballots, the unit, the time and the step are unchanged.
+    ballots, the unit, the time and the step are unchanged. Every model opens its data here.
     """
     if not isinstance(ballots, Ballots | None):
         raise DataError(
