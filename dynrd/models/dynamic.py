@@ -195,7 +195,8 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
             rows for which it is. Elsewhere, treatment is unknown, but the outcome can be used.
             Without this option, a row with no recorded vote counts as untreated. A date stands for
             the period that contains it. In a panel of fiscal years, dated like 30 June, a whole
-            number is the year of the panel's own date.
+            number is the year of the panel's own date. A column cannot mark the rows that `ballots`
+            adds, such as those before the outcomes start, so add those to `data` if they count.
         passed_later : str or False, optional
             A 0/1 column which indicates that another vote passed later in the same period, so that
             the unit counts as treated again. By default, the column of that name is used if there
@@ -213,8 +214,9 @@ class DynamicRD(DynamicPanelModel, traits=traits.DYNAMIC):
         fuzzy : bool
             Whether the cutoff only raises the probability of treatment. The formula's treatment is
             then the actual one. Estimates, placebos included, are divided by the jump in take-up,
-            and are effects among compliers. Ties count as above the cutoff. A fuzzy design cannot
-            be combined with ``estimand="hsu-shen"``, ``mismatch="drop"`` or `fit_bias_aware`.
+            and are effects among compliers. Ties count as above the cutoff, unless the ``passes``
+            of `ballots` puts them below. A fuzzy design cannot be combined with
+            ``estimand="hsu-shen"``, ``mismatch="drop"`` or `fit_bias_aware`.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
 
