@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.exceptions import FormulaError
@@ -39,6 +40,7 @@ class TermReader:
     ) -> None:
         source = copy.copy(reader.source)
         source.title = title
+        self._reader = reader
         self._evaluator = Evaluator(source, reader.grid, environment)
         self._evaluator.events = events
         self._grid, self._outcome = reader.grid, reader.formula.outcome
@@ -77,9 +79,18 @@ class TermReader:
     def labels(self, text: object, role: str) -> Labels:
         """Return the value of the single term in `text` at each vote, as a group label."""
         term = _parse_single_term(text, role, self._outcome)
-        column = self._evaluator.series(term)
+        column = self._in_added_rows(self._evaluator.series(term), role)
         self._evaluator.events += [ReadAtVotes(term, column, self._positions), UsedAsGroups(column)]
         return replace(read_labels(column.iloc[self._positions]), name=term.name)
+
+    def _in_added_rows(self, column: pd.Series, role: str) -> pd.Series:
+        """Fill in the rows that a join added, as for ``subset=``: from the unit or the period."""
+        rows = self._reader.data.frame.index
+        if len(rows) == len(column) or not column.iloc[len(rows) :].isna().any():
+            return column
+        own = column.iloc[: len(rows)].set_axis(rows).rename(None)
+        filled, _ = self._reader.source.trait(own, role)
+        return column.where(column.notna(), filled)
 
     def conditioned(self, products: Sequence[Sequence[Term]]) -> Dataset:
         """Return the dataset with the terms `products` as its ``conditional_on`` variables."""

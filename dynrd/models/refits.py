@@ -28,6 +28,7 @@ from dynrd.panels import open_reader
 _LAYOUT = [each.name for each in options.options_of(Layout)]
 _TERMS = ("formula", "covariates")
 _PANEL = ("data", "ballots", "unit", "time", "step")
+_COLUMNS = [name for name in _LAYOUT if name not in ("ballots", "step", "conditional_on")]
 _REMOVABLE = ("weights", "conditional_on")
 """The options that can be set to None without reading the data again."""
 
@@ -66,6 +67,7 @@ class Refit:
         self.specification = self._changed_specification()
         self._arguments = self._fit_arguments({k: changes[k] for k in changes if k not in of_model})
         self._stored = self._stored_dataset()
+        self._require_columns()
 
     def results(self, chosen: Bools | None = None) -> Any:
         """Return the results, without raising their warnings. `chosen` limits the votes."""
@@ -106,6 +108,25 @@ class Refit:
                 "outcome too. To change only the covariates, use covariates=."
             )
         self._formulas = own[:1]
+
+    @property
+    def outcome(self) -> str:
+        """The name of the refit's outcome, or of its first."""
+        if self._formulas is None or "formula" not in self._changes:
+            return self._fit.outcome
+        return self._formulas[0].outcome.name
+
+    def _require_columns(self) -> None:
+        """Raise for a misspelled column among the changes, which would pass for too few data."""
+        if self._reader is None or self._changes.keys() & {"data", "ballots"}:
+            return
+        named = {role: self._changes.get(role) for role in _COLUMNS}
+        if isinstance(self._arguments.get("cov_kwds"), Mapping):
+            named["groups"] = self._arguments["cov_kwds"].get("groups")
+        source = self._reader.source
+        for role, name in named.items():
+            if isinstance(name, str) and name.isidentifier() and name not in source.names:
+                raise DataError(source.unknown(name, f"{role}="))
 
     def _changed_formulas(self) -> list[Formula] | None:
         """Return the formula of each outcome, or None if the terms stay as they are."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from dynrd.output.figures.plots import styles_for
 from dynrd.output.tables import journal
 from dynrd.output.tables.cells import Name
 from dynrd.output.tables.formats import Summarized, Summary
+from dynrd.output.tables.style import probability
 from dynrd.postestimation.effects import matching
 from dynrd.postestimation.hypotheses import TestResult
 from dynrd.results.bias_aware import refuse_bias_aware
@@ -57,6 +58,17 @@ class Comparison(Summarized, Generic[ResultsT]):
             f"No fit is labeled {quote(label)}. The labels are {some(list(map(quote, self)))}."
         )
 
+    def __getattr__(self, name: str) -> NoReturn:
+        """Point a user who asks for ``refit``, ``params`` or the like to one of the fits."""
+        if not name.startswith("_"):
+            label, fit = next(iter(self._fits.items()))
+            if hasattr(type(fit), name):
+                raise AttributeError(
+                    f"A comparison has no {name}, but each of its fits does. Choose one, as in "
+                    f"comparison[{label!r}].{name}."
+                )
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
     def __iter__(self) -> Iterator[Any]:
         return iter(self._fits)
 
@@ -69,8 +81,7 @@ class Comparison(Summarized, Generic[ResultsT]):
 
         Any problems with the groups of ``by`` come first. Each fit keeps its own details.
         """
-        by_fit = {self._heading(label): fit.diagnostics for label, fit in self._fits.items()}
-        return (*self._own, *merge_by_code(by_fit))
+        return (*self._own, *merge_by_code(self._diagnostics_by_fit()))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a table of the estimates, with one row for each fit and event time.
@@ -180,6 +191,7 @@ class Comparison(Summarized, Generic[ResultsT]):
         stars: bool | Sequence[float] = False,
         labels: Mapping[Any, str] | Sequence[str] | None = None,
         horizons: Sequence[int] | None = None,
+        adjusted: bool = False,
         *,
         statistic: str = "se",
         rows: UserRows = None,
@@ -202,6 +214,8 @@ class Comparison(Summarized, Generic[ResultsT]):
         horizons : sequence of int, optional
             The event times to show; by default, all. The average is over those of them from 0 on
             that every column estimates, so that the columns can be compared.
+        adjusted : bool
+            Add a row with the p-values of the average effects from `adjusted_pvalues`.
         statistic : {"se", "ci", "pvalue"}
             What stands under each estimate: its standard error, its 95% confidence interval as
             ``[low, high]``, or its p-value.
@@ -212,7 +226,7 @@ class Comparison(Summarized, Generic[ResultsT]):
         """
         shown = self._shown(horizons)
         options = journal.Options(digits, stars, self._label_keys(labels, shown), statistic, rows)
-        return journal.table(self._columns(shown), shown, options, self._own)
+        return self._table(shown, options, adjusted)
 
     def plot(
         self,
@@ -246,6 +260,31 @@ class Comparison(Summarized, Generic[ResultsT]):
             plotted = plots.PlottedFit(fit.summary_frame(alpha), names, style)
             panels.setdefault(key, []).append(plotted)
         return plots.side_by_side(ax, list(map(plots.PlotPanel, panels.values())), labels)
+
+    def _diagnostics_by_fit(self) -> dict[str, list[Diagnostic]]:
+        """Return each fit's diagnostics, apart from those of the comparison as a whole."""
+        return {
+            self._heading(label): [each for each in fit.diagnostics if each not in self._own]
+            for label, fit in self._fits.items()
+        }
+
+    def _table(self, shown: Sequence[int], options: journal.Options, adjusted: Any) -> Summary:
+        """Return the table of `summary`, for the event times that are `shown`."""
+        columns = self._columns(shown)
+        if validate.boolean("adjusted", adjusted):
+            averaged = self._averaged(shown)
+            if not averaged:
+                raise DataError(
+                    "adjusted=True tests the average effects, but the table has no event time from "
+                    "0 on that every column estimates. Widen horizons=, or choose the columns, "
+                    'as in fits[["a", "b"]].'
+                )
+            pvalues = self._adjusted_pvalues(averaged)["pvalue_adjusted"]
+            columns = [
+                replace(column, footer={"Romano-Wolf p-value": probability(pvalue)})
+                for column, pvalue in zip(columns, pvalues, strict=True)
+            ]
+        return journal.table(columns, shown, options, self._own)
 
     def _adjusted_pvalues(self, horizons: Any) -> pd.DataFrame:
         """Return `adjusted_pvalues`. Without `horizons`, each fit averages its own event times."""

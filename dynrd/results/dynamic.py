@@ -183,7 +183,8 @@ class DynamicRDResults(CohortResults):
 
         The jump in the curves is the conventional estimate, before bias correction. A direct effect
         after the vote is the sum of two jumps, so it has two panels: the outcome's level at the
-        vote, and its growth in the comparison group, linearized at the cutoff. Both are net of any
+        vote, and its growth in the comparison group, linearized at the cutoff. If another vote can
+        pass later in the vote's period, the level is that of the period before. Both are net of any
         covariates and time effects. In a fuzzy design they show the reduced form.
 
         Parameters

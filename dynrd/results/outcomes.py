@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar, overload
 
 import numpy as np
@@ -23,7 +22,7 @@ from dynrd.output.figures.plots import styles_for
 from dynrd.output.tables import journal
 from dynrd.output.tables.cells import Cell, Name, joined, phrase
 from dynrd.output.tables.formats import Summarized, Summary
-from dynrd.output.tables.style import TableStyle, for_each_column, probability
+from dynrd.output.tables.style import TableStyle, for_each_column
 from dynrd.postestimation.robustness.sensitivity import MultiOutcomeSensitivity
 from dynrd.report.study import OutcomesReport, StudyReport
 from dynrd.results.base import EventStudyResults
@@ -249,28 +248,13 @@ class MultiOutcomeResults(OutcomeMapping[EventStudyResults]):
         adjusted : bool
             Add a row with the p-values of the average effects from `adjusted_pvalues`.
         """
-        comparison = Comparison(self._fits)
-        shown = comparison._shown(horizons)
-        columns = comparison._columns(shown)
-        if validate.boolean("adjusted", adjusted):
-            averaged = comparison._averaged(shown)
-            if not averaged:
-                raise DataError(
-                    "adjusted=True tests the average effects, but the table has no event time from "
-                    "0 on that every outcome estimates. Widen horizons=, or choose the outcomes, "
-                    'as in fits[["a", "b"]].'
-                )
-            pvalues = self.adjusted_pvalues(averaged)["pvalue_adjusted"]
-            columns = [
-                replace(column, footer={"Romano-Wolf p-value": probability(pvalue)})
-                for column, pvalue in zip(columns, pvalues, strict=True)
-            ]
         if isinstance(rows, Mapping):
             rows = {label: self._without_dropped(values) for label, values in rows.items()}
         options = journal.Options(
             self._without_dropped(digits), stars, self._without_dropped(labels), statistic, rows
         )
-        return journal.table(columns, shown, options, self._own_diagnostics)
+        comparison = Comparison(self._fits, own=self._own_diagnostics)
+        return comparison._table(comparison._shown(horizons), options, adjusted)
 
     def _draw(self, axes: Any, alpha: float, styles: dict[str, Any]) -> None:
         Comparison(self._fits).plot(axes, alpha, **styles)

@@ -14,11 +14,12 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.lock import PROCESS_LOCK
 from dynrd.data.formula.evaluator import Environment, capture
 from dynrd.diagnostics.raising import raise_warnings
+from dynrd.output.tables import journal
 from dynrd.postestimation.context import PostEstimationContext
 from dynrd.postestimation.effects import subgroups
 from dynrd.postestimation.robustness import calibration, refit_rows, variations
 from dynrd.postestimation.robustness.permutation import permutation_task
-from dynrd.postestimation.robustness.sensitivity import Sensitivity, to_average
+from dynrd.postestimation.robustness.sensitivity import Baseline, Sensitivity, to_average
 from dynrd.results.comparison import Comparison
 from dynrd.results.estimates import shown_event_times
 from dynrd.results.presentation import ResultsWithOutput
@@ -179,9 +180,7 @@ class ResultsWithRefits(ResultsWithOutput):
             fits = subgroups.subgroups(context, term, lambda chosen: refit.results(chosen)._fit)
             groups = {value: restore(fit, self._reader) for value, fit in fits.items()}
             comparison = Comparison(groups, are_groups=True, own=context.diagnostics)
-            context.add_by_source(
-                {str(fit.record.text.group): fit.diagnostics for fit in fits.values()}
-            )
+            context.add_by_source(comparison._diagnostics_by_fit())
         return comparison
 
     def calibrate(
@@ -318,7 +317,7 @@ def sensitivities(
             for fit in fits
         ]
         found = [
-            refit_rows.estimate(context, variants, own_refits, span, fit._axis_names)
+            refit_rows.estimate(context, variants, own_refits, span, _baseline(fit))
             for fit, context, own_refits in zip(fits, contexts, refits, strict=True)
         ]
         return found, [context.diagnostics for context in contexts]
@@ -334,6 +333,14 @@ def _row(
     refit = fit.model._refit(fit._fit, changes, environment, for_analysis=True)
     refit.keep_own_outcome(is_alone)
     return refit
+
+
+def _baseline(fit: ResultsWithRefits) -> Baseline:
+    """Return what a table says about `fit`, in the words of the main table."""
+    comparison = Comparison({"": fit})
+    (column,) = comparison._columns(comparison._shown(None))
+    placebo = tuple(each for each in fit.diagnostics if each.code == "placebo-rejects")
+    return Baseline(fit._axis_names, journal.notes_on_fit(column), placebo)
 
 
 def _span(fits: Sequence[ResultsWithRefits], horizons: Any) -> refit_rows.Span:

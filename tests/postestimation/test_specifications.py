@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from dynrd import FormulaError, OneStepRD, compare
+from dynrd import Ballots, FormulaError, OneStepRD, compare
 from tests.helpers import fit, flat, refused
 from tests.properties import panels
 
@@ -51,8 +51,8 @@ def test_a_row_is_the_average_of_the_fit_from_scratch(panel, table):
 def test_a_row_that_cannot_be_estimated_is_blank_and_has_its_reason_once(table):
     assert table["price"].average()["estimate"].isna().tolist() == [False, False, True, True, False]
     text = flat(pickle.loads(pickle.dumps(table)).summary())
-    assert text.count('Hsu and Shen cannot be estimated. estimand="hsu-shen" takes no') == 1
-    assert text.count("Short cannot be estimated. There is no estimate at event time 3") == 1
+    assert text.count('for "Hsu and Shen". estimand="hsu-shen" takes no') == 1
+    assert text.count('for "Short". Its window lacks event time 3') == 1
 
 
 def test_the_table_takes_the_options_of_a_comparison(table):
@@ -92,6 +92,40 @@ def test_leaving_out_is_a_subset(panel, cls):
     np.testing.assert_allclose(found.iloc[1][expected.index], expected)
 
 
+@pytest.mark.parametrize("term", ["urban", "I(urban > 0)", "C(urban)"])
+def test_groups_reach_the_rows_that_a_join_added(panel, term):
+    votes = panel.dropna(subset="margin")[["district", "year", "margin"]]
+    outcomes = panel.loc[panel.year < 2010, ["district", "year", "price"]]
+    outcomes = outcomes.assign(urban=outcomes.district % 2)
+    ballots = Ballots(votes, unit="district", time="year", running="margin")
+    res = fit(outcomes, "price ~ treated | margin", ballots=ballots, window=(-1, 0), lookback=1)
+    expected = res.refit(subset="urban").params.to_numpy()
+    groups = res.by(term)
+    np.testing.assert_allclose(groups[list(groups)[1]].params, expected)
+    assert "missing-term-values" not in [each.code for each in groups.diagnostics]
+    rows = res.sensitivity(leave_out=term).summary_frame()
+    np.testing.assert_allclose(rows["estimate"].iloc[2:4], expected)
+
+
+def test_a_group_chosen_by_the_outcome_says_so_alone(fits):
+    groups = fits["price"].by("I(price > 1)")
+    assert flat(groups.summary(adjusted=True)).count("(post-treatment)") == 1
+    assert "(post-treatment)" in flat(groups[False].summary())
+    assert "(post-treatment)" in flat(groups[False].sensitivity(orders=2).summary(statistic="ci"))
+
+
+def test_the_notes_name_the_baseline_and_how_rows_differ(panel, fits):
+    res = fits["price"].refit(cov_kwds={"groups": panel.district % 9})
+    rows = {
+        "Fewer": {"cov_kwds": {"groups": panel.district % 5}},
+        "Other": {"formula": "spending ~ approve | margin"},
+    }
+    text = flat(res.sensitivity(specifications=rows).summary())
+    assert "control for the lagged outcome" in text and "clustered by district" in text
+    assert 'In "Other", the outcome is spending.' in text
+    assert text.count("(few-clusters)") == 1 and 'This also concerns "Fewer"' in text
+
+
 def test_mistakes_in_a_table_are_errors(fits):
     with refused('"A"', "Did you mean 'donut'", error=TypeError):
         fits.sensitivity(specifications={"A": {"donuts": 0.1}})
@@ -101,6 +135,8 @@ def test_mistakes_in_a_table_are_errors(fits):
         fits.sensitivity(specifications={"A": {"covariates": "incme"}})
     with refused("column for 'spending'", error=FormulaError):
         fits.sensitivity(specifications={"A": {"formula": "price ~ approve | margin"}})
+    with refused('"A"', "Did you mean 'pupils'"):
+        fits.sensitivity(specifications={"A": {"weights": "pupil"}})
     with refused("dict of changes"):
         fits.sensitivity(specifications={"p": 2})
     with refused("Did you mean 'donuts'", error=TypeError):

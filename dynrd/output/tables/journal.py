@@ -120,7 +120,9 @@ def table(
         notes.append(note)
     by_heading: dict[str, list[Diagnostic]] = {}
     for heading, column in zip(headings, columns, strict=True):
-        by_heading.setdefault(str(heading), []).extend(column.text.diagnostics)
+        by_heading.setdefault(str(heading), []).extend(
+            each for each in column.text.diagnostics if each not in diagnostics
+        )
     return Summary([laid_out], notes, [*diagnostics, *merge_by_code(by_heading, "every column")])
 
 
@@ -211,6 +213,11 @@ def _notes_by_column(columns: Sequence[Column]) -> dict[Cell, list[int]]:
             for note in write(column):
                 positions.setdefault(note, []).append(i)
     return positions
+
+
+def notes_on_fit(column: Column) -> list[Cell]:
+    """Return the notes that name a fit's estimator, its controls and its standard errors."""
+    return [*_method(column), *_adjustments(column), *_inference(column)]
 
 
 def _averaged(column: Column) -> list[Cell]:

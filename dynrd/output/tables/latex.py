@@ -6,6 +6,7 @@ estimated here, in points, and err on the wide side.
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from dynrd.core.wording import count, event_times
 from dynrd.output.latex_escapes import escape
@@ -69,6 +70,11 @@ def table(
         own = [widths[i] for i in block]
         heading = _row([header[i] for i in block], own, side, "b")
         lines = [_row([row[i] for i in block], own, side) for row in cells]
+        for i, (row, under) in enumerate(pairwise(cells[: len(rows)])):
+            # The second line of a label goes beside the standard error, and not above it.
+            if not str(under[0]) and own[0] < _width(str(_in_words(row[0]))) < 1.6 * own[0]:
+                label, _, numbers = lines[i].partition(" & ")
+                lines[i] = rf"\smash{{{label}}} & {numbers}"
         for page in _pages(lines[: len(rows)], lines[len(rows) :]):
             tabulars.append(_tabular("l" + side * (len(block) - 1), [heading, r"\midrule", *page]))
     spare = PAGE - max(_table_width([widths[i] for i in b], _SIZES.get(size, 1)) for b in blocks)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from dynrd.core.arrays import Bools
-from dynrd.core.diagnostic import as_sentences
+from dynrd.core.diagnostic import as_about_data, as_sentences
 from dynrd.core.exceptions import DataError
+from dynrd.core.panel import require_data
 from dynrd.core.records import Fit
 from dynrd.core.wording import plain_number
 from dynrd.diagnostics.postestimation.old_files import outdated
@@ -41,6 +42,8 @@ def subgroups(
     n_missing = int((context.used & (labels.codes < 0)).sum())
     context.add(check_missing_term([labels.name], n_missing, "They are in no group."))
     context.check_predetermined("subgroup", term, labels.codes == codes[:, None], labels.codes >= 0)
+    # A group is wrong for the same reason when it is shown or refitted alone.
+    selected = as_about_data(each for each in context.diagnostics if each.code == "post-treatment")
     fits, errors, parent = {}, {}, context.record.text.group
     for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
         name = ", ".join(filter(None, [parent, group_name(labels.name, value)]))
@@ -49,8 +52,11 @@ def subgroups(
         except DataError as error:
             errors[name] = error
             continue
-        diagnostics = (*fit.diagnostics, *outdated(context.fit.diagnostics))
-        fits[value] = replace(fit, record=fit.record.with_text(diagnostics=diagnostics))
+        diagnostics = (*fit.diagnostics, *selected, *outdated(context.fit.diagnostics))
+        dataset = require_data(fit.dataset)
+        dataset = replace(dataset, diagnostics=(*dataset.diagnostics, *selected))
+        record = fit.record.with_text(diagnostics=diagnostics)
+        fits[value] = replace(fit, dataset=dataset, record=record)
     if not fits:
         name, first = next(iter(errors.items()))
         problem = f"No group can be fitted. For {name}: {first}"
@@ -66,6 +72,8 @@ def group_name(term: str, value: object) -> str:
     if (ends := _INTERVAL.fullmatch(str(value))) and float(ends[1]) < float(ends[2]):
         binned = re.fullmatch(r"(?:\w+\.)?q?cut\(((?:[^(),]|\([^()]*\))+),.*\)", term)
         return f"{binned[1] if binned else term} {_range_name(float(ends[1]), float(ends[2]))}"
+    if isinstance(value, float) and abs(value) < 1e7 and float(np.float32(value)) == value:
+        value = str(np.float32(value))  # Stata's 66.7 is 66.69999694824219 as a double.
     if isinstance(value, bool):
         compound = re.search(r"[&|^]|\b(and|or|if)\b", term)
         return term if value else f"not ({term})" if compound else f"not {term}"

@@ -12,16 +12,16 @@ from dynrd.core import requirements
 from dynrd.core.arrays import Array
 from dynrd.core.diagnostic import Diagnostic, is_about_data
 from dynrd.core.exceptions import DataError, FormulaError
-from dynrd.core.wording import event_times
+from dynrd.core.wording import event_times, listed
 from dynrd.diagnostics.fits.dynamic import check_dynamic_fit, check_run
 from dynrd.diagnostics.postestimation.samples import check_refit_losses
 from dynrd.estimation.dynamic import methods
 from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule
-from dynrd.output.figures.plots import AxisNames
+from dynrd.output.tables.cells import Name, phrase
 from dynrd.postestimation.context import PostEstimationContext
-from dynrd.postestimation.robustness.sensitivity import Sensitivity
+from dynrd.postestimation.robustness.sensitivity import Baseline, Sensitivity
 from dynrd.postestimation.robustness.variations import (
     BASELINE,
     SPECIFICATION,
@@ -65,6 +65,8 @@ class _Estimated:
         if self.failure is not None or not missing:
             return self.failure
         first = self.at(missing[0])["skipped"]
+        if first == _OUTSIDE:
+            return f"Its window lacks {event_times(missing)}, which horizons= can leave out."
         at_first = f"at {missing[0]}, " if len(missing) > 1 else ""
         return f"There is no estimate at {event_times(missing)} ({at_first}{first})."
 
@@ -85,12 +87,17 @@ def estimate(
     variants: Sequence[Variant],
     refits: Sequence[Any],
     span: Span,
-    names: AxisNames,
+    baseline: Baseline,
 ) -> Sensitivity:
     """Estimate the `refits` from `prepare`. One that fails has no estimates, and has the reason."""
     variants = [Variant(BASELINE, 0.0, label_of(BASELINE, 0)), *variants]
     rows = [_estimated(*pair, span.averaged) for pair in zip(variants, refits, strict=True)]
     _add_diagnostics(context, variants, rows, span)
+    for variant, refit in zip(variants, refits, strict=True):
+        if refit.outcome != context.fit.outcome:
+            note = phrase('In "', variant.label, '", the outcome is ', Name(refit.outcome), ".")
+            baseline = baseline._replace(notes=[*baseline.notes, note])
+    diagnostics = [_with_rows(each, variants, rows) for each in context.with_inherited(True)]
     keys = [(variant.check, variant.value) for variant in variants]
     frame = pd.DataFrame(
         [row.at(tau) for row in rows for tau in span.shown],
@@ -106,8 +113,8 @@ def estimate(
     return Sensitivity(
         frame,
         averages,
-        names,
-        context.with_inherited(restates=True),
+        baseline,
+        tuple(diagnostics),
         [variant.label for variant in variants],
         [row.reason(span.averaged) for row in rows],
         tuple(span.averaged),
@@ -195,6 +202,24 @@ def _columns(row: pd.Series) -> dict[str, Any]:
     return {"estimate": row["estimate"], "se": row["se"], "df": row.get("df", np.inf)}
 
 
+def _with_rows(
+    diagnostic: Diagnostic, variants: Sequence[Variant], rows: Sequence[_Estimated]
+) -> Diagnostic:
+    """Say which of the user's rows have a serious `diagnostic` of the fit in another degree."""
+    if diagnostic.severity != "serious" or diagnostic.sources or is_about_data(diagnostic):
+        return diagnostic
+    others = [
+        f'"{variant.label}"'
+        for variant, row in zip(variants[1:], rows[1:], strict=True)
+        if variant.check not in VARIATIONS
+        and any(each.code == diagnostic.code and each != diagnostic for each in row.diagnostics)
+    ]
+    if not others:
+        return diagnostic
+    also = f"This also concerns {listed(others)}, with other numbers."
+    return replace(diagnostic, message=f"{diagnostic.message} {also}")
+
+
 def _add_diagnostics(
     context: PostEstimationContext,
     variants: Sequence[Variant],
@@ -217,6 +242,8 @@ def _add_diagnostics(
             compared = [tau for tau in compared if tau >= 0 or row.at(tau)["skipped"] is None]
         extra = [row.at(tau)["lost"] - baseline.at(tau)["lost"] for tau in compared]
         if row.failure is None:
-            losses[name] = np.fmax.reduce(extra, initial=0)
+            losses[name if variant.check in VARIATIONS else f'the row "{name}"'] = np.fmax.reduce(
+                extra, initial=0
+            )
     context.add(check_refit_losses(losses))
     context.add_by_source(by_row)

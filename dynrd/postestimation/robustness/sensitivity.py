@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,9 +51,21 @@ from dynrd.postestimation.robustness.variations import (
     value_text,
 )
 
+_MEANS = (
+    "Bandwidths and effective observations (the votes inside the bandwidth) are means over the "
+    "averaged event times."
+)
 _PANEL_TITLES = {SPECIFICATION: "Specifications", LEAVE_OUT: "Leaving out"} | {
     check: variation.label for check, variation in VARIATIONS.items()
 }
+
+
+class Baseline(NamedTuple):
+    """What a table says of the fit: its `names`, `notes` on it, and that its `placebo` rejects."""
+
+    names: plots.AxisNames
+    notes: Sequence[Cell]
+    placebo: Sequence[Diagnostic]
 
 
 class Sensitivity(HasDiagnostics):
@@ -72,12 +84,14 @@ class Sensitivity(HasDiagnostics):
     _row_labels: Sequence[Cell] | None = None
     _reasons: Sequence[str | None] = ()
     _chosen: tuple[int, ...] | None = None
+    _notes: Sequence[Cell] = ()
+    _placebo: Sequence[Diagnostic] = ()
 
     def __init__(
         self,
         frame: pd.DataFrame,
         averages: pd.DataFrame,
-        names: plots.AxisNames,
+        baseline: Baseline,
         diagnostics: tuple[Diagnostic, ...],
         row_labels: Sequence[Cell],
         reasons: Sequence[str | None],
@@ -85,7 +99,9 @@ class Sensitivity(HasDiagnostics):
     ) -> None:
         self._frame = frame
         self._averages = averages
-        self._names = names
+        self._names = baseline.names
+        self._notes = baseline.notes
+        self._placebo = baseline.placebo
         self._refits = averages.index
         self._row_labels = row_labels
         self._reasons = reasons
@@ -156,6 +172,9 @@ class Sensitivity(HasDiagnostics):
         digits: int | None = None,
         stars: Stars = False,
         labels: Mapping[Any, str] | None = None,
+        *,
+        statistic: str | None = None,
+        rows: Mapping[str, Any] | None = None,
     ) -> Summary:
         """Return a table of the average effect under each specification.
 
@@ -165,25 +184,36 @@ class Sensitivity(HasDiagnostics):
             The significance level. The default, 0.05, gives 95% confidence intervals.
         digits, stars, labels
             As in `EventStudyResults.summary`.
+        statistic, rows : optional
+            As in `Comparison.summary`. Either gives the layout for several outcomes, at 95%.
         """
+        if statistic is not None or rows is not None:
+            if alpha != 0.05:
+                raise DataError("A table with statistic= or rows= takes no alpha=. Leave it out.")
+            table = MultiOutcomeSensitivity({self._names.outcome: self}, ())
+            return table.summary(digits, stars, labels, statistic=statistic or "se", rows=rows)
         style = TableStyle(digits, stars, labels)
         frame = self.average(alpha)
         show = style.numbers(frame["estimate"], frame["se"])
         header = ["", "average", "std err", "p-value", "lower", "upper", "votes"]
-        rows = []
+        body = []
         for label, row in zip(self._labels, frame.itertuples(), strict=True):
             cells = [label, style.starred(show(row.estimate), row.pvalue), show(row.se)]
             cells += [probability(row.pvalue), show(row.ci_lower), show(row.ci_upper)]
             cells.append(whole(np.nan if np.isnan(row.estimate) else row.nobs))
-            rows.append(cells)
-        interval = f", with its {percent(1 - alpha)} confidence interval."
+            body.append(cells)
+        interval = (
+            f", with its {percent(1 - alpha)} confidence interval. Votes are those that it uses."
+        )
         note = phrase("Each row is the average of ", EventTimes(self._averaged), interval)
         ranges = [phrase(title.lower(), ", ", cell) for title, cell in _ranges(frame).items()]
         if ranges:
-            note = phrase(note, " Over the rows: ", joined(ranges, "; "), ".")
+            note = phrase(note, " Over the rows: ", joined(ranges, "; "), ". ", _MEANS)
         title = phrase("Sensitivity of the effect on ", Name(self._names.outcome))
         notes = [note, *_notes_on_rows([self])]
-        return style.summary([Table(header, rows, title)], notes, self.diagnostics)
+        return style.summary(
+            [Table(header, body, title)], notes, [*self._placebo, *self.diagnostics]
+        )
 
     @property
     def _labels(self) -> Sequence[Cell]:
@@ -324,7 +354,7 @@ class MultiOutcomeSensitivity(Summarized, Mapping[str, Sensitivity]):
         ranges = list(map(_ranges, frames))
         if all(ranges):
             footer = [[title, *(own[title] for own in ranges)] for title in ranges[0]]
-            note = phrase(note, " Ranges are over the rows.")
+            note = phrase(note, " Ranges are over the rows. ", _MEANS)
         footer += journal.user_rows(rows, names)
         table = Table(["", *names], body, "Average effects under other specifications", footer)
         found = style.summary([table], [note, *_notes_on_rows(list(self.values()))], ())
@@ -356,7 +386,7 @@ class MultiOutcomeSensitivity(Summarized, Mapping[str, Sensitivity]):
         """Return `diagnostics`, in which the outcomes are called by their `headings`."""
         by_heading: dict[str, list[Diagnostic]] = {}
         for heading, own in zip(headings, self.values(), strict=True):
-            by_heading.setdefault(heading, []).extend(own.diagnostics)
+            by_heading.setdefault(heading, []).extend([*own._placebo, *own.diagnostics])
         return (*self._own, *merge_by_code(by_heading, "every outcome"))
 
 
@@ -377,13 +407,16 @@ def to_average(horizons: Sequence[int]) -> tuple[int, ...]:
 
 
 def _notes_on_rows(columns: Sequence[Sensitivity]) -> list[Cell]:
-    """Return the note on any placebo cutoffs, and the reasons for blank rows.
+    """Return the notes on the baseline and on any placebo cutoffs, and the reasons for blank rows.
 
     Rows that are blank for the same reason share a note. A row that is blank for several outcomes
     gets the reason of the first.
     """
     first = columns[0]
     notes: list[Cell] = []
+    about_fit = dict.fromkeys(note for own in columns for note in own._notes)
+    if about_fit:
+        notes.append(phrase("Baseline: ", joined(about_fit, " ")))
     if "cutoff" in first._refits.unique("check"):
         notes.append("A placebo cutoff, at that distance from the true one, should show no effect.")
     by_reason: dict[str, list[Cell]] = {}
@@ -391,11 +424,12 @@ def _notes_on_rows(columns: Sequence[Sensitivity]) -> list[Cell]:
         blank = [own for own in columns if own._reasons and own._reasons[i]]
         if not blank:
             continue
+        label = phrase('"', label, '"')
         if len(blank) < len(columns):
             label = phrase(label, " (", joined(Name(own._names.outcome) for own in blank), ")")
         by_reason.setdefault(_first_sentence(str(blank[0]._reasons[i])), []).append(label)
     for reason, labels in by_reason.items():
-        notes.append(phrase(joined(labels, "; "), " cannot be estimated. ", reason))
+        notes.append(phrase("There is no average for ", joined(labels, last=" and "), ". ", reason))
     return notes
 
 

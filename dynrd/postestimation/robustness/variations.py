@@ -112,8 +112,9 @@ def left_out(contexts: Sequence[PostEstimationContext], term: Any) -> list[Varia
         context.check_predetermined("subgroup", term, labels.codes == codes[:, None], known)
     rows = []
     for code, value in zip(codes, labels.values[codes].tolist(), strict=True):
-        label = phrase("Without ", Name(group_name(labels.name, value)))
-        key = int(value) if isinstance(value, bool) else value  # It shares a level with numbers.
+        # In the index, False would be taken for the baseline's 0.
+        key = str(value) if isinstance(value, bool) else value
+        label = phrase("Without ", Name(group_name(labels.name, value or key)))
         rows.append(Variant(LEAVE_OUT, key, label, chosen=labels.codes != code))
     return rows
 
