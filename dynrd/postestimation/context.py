@@ -15,7 +15,7 @@ from dynrd.core.options import Design, FitOptions, RegressionDesign
 from dynrd.core.panel import Dataset, Labels, require_data
 from dynrd.core.records import Fit, InfluenceFunctions, Record
 from dynrd.core.wording import count
-from dynrd.data.cutoff_sides import cutoff_advice, read_sides
+from dynrd.data.cutoff_sides import cutoff_advice, read_sides, the_cutoff
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.formula.events import TermEvent
 from dynrd.data.formula.parser import parse_terms
@@ -108,8 +108,9 @@ class PostEstimationContext(ABC):
         """The reader that evaluates further terms from the user at each vote."""
         if self._reader is None:
             raise DataError(
-                "Loaded results keep only the columns that they were fitted on, so they cannot "
-                "read a term. Make the model again from the data, and fit it."
+                "Loaded results, pickled ones included, keep only the columns that they were "
+                "fitted on, so they cannot read a term. Make the model again from the data, and "
+                "fit it."
             )
         title = "the data as it was when the model was made"
         return TermReader(self._reader, self.dataset, self._environment, self._term_events, title)
@@ -317,8 +318,8 @@ class RegressionContext(PostEstimationContext):
             votes, n_wrong = dataset.votes, int(study.sides.contradicts.sum())
             advice = cutoff_advice(dataset.names, votes.margin[chosen], self.sides[chosen])
             raise DataError(
-                "Unlike the regression, this analysis needs the right cutoff. The cutoff "
-                f"{dataset.names.cutoff_text} puts {count(n_wrong, 'vote')} on the wrong side, "
+                "Unlike the regression, this analysis needs the right cutoff, but "
+                f"{the_cutoff(dataset.names)} puts {count(n_wrong, 'vote')} on the wrong side, "
                 f"and the other votes all have the same result. {advice}"
             )
         self.add(*check_sides(dataset, study.sides, fuzzy=False))

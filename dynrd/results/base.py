@@ -41,7 +41,7 @@ class EventStudyResults(ResultsWithRefits):
     return. Every table that it returns is a copy.
 
     Each further analysis uses the fit's own votes and options, and reads terms from the data as it
-    was when the model was created. Loaded results cannot read new terms.
+    was when the model was created. Loaded or unpickled results cannot read new terms.
 
     The one-step, recursive and stacked estimators have no bandwidth. For them, `first_stage`,
     `balance` and the denominator of `per` come from a polynomial of the model's degree on each side
@@ -293,8 +293,8 @@ class EventStudyResults(ResultsWithRefits):
         ----------
         terms : str, optional
             The predetermined covariates to test for balance, as in `balance`. The default is three
-            lags of the outcome, which is much the same evidence as the placebo test. Loaded results
-            cannot read new terms.
+            lags of the outcome, which is much the same evidence as the placebo test. Loaded or
+            unpickled results cannot read new terms.
         eval_env : int or patsy.EvalEnvironment
             Where to look up names that are not columns, as in patsy.
         horizons : sequence of int, optional

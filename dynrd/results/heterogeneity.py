@@ -41,8 +41,9 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
     are placebo tests. Iterating gives the names of the terms, where a categorical term has one
     name for each of its slopes, such as ``C(region)[T.north]``.
 
-    The votes near the cutoff, which give each term its mean and its range, are those inside the
-    fit's bandwidth at the first event time from 0 on.
+    The votes near the cutoff are those inside the fit's bandwidth at the first event time from 0
+    on. They give each term its mean, weighted by the model's ``weights``. Its range and its
+    histogram leave out the votes that have no outcome at that event time.
     """
 
     _horizons: list[int] | None = None
@@ -99,10 +100,11 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
             A value for each term, or for the variables in it. For the term ``np.log(pupils)``,
             ``{"pupils": 500}`` and ``{"np.log(pupils)": np.log(500)}`` are the same point.
             Interactions, squares, splines and centered terms follow from their variables, with the
-            knots and means that were learned from the votes. Any other term that is left out stays
-            at its mean among the votes near the cutoff; if a variable and its square are both left
-            out, the effect is averaged over them. Alternatively, give a number for every name that
-            has a slope. Values that contradict each other are refused.
+            knots and means that were learned from the votes. A column that you computed beforehand
+            does not, nor does a term that reads other rows, such as ``I(z - z.mean())``. Any other
+            term that is left out stays at its mean among the votes near the cutoff; if a variable
+            and its square are both left out, the effect is averaged over them. Alternatively, give
+            a number for every name that has a slope. Values that contradict each other are refused.
 
         Returns
         -------
@@ -113,7 +115,8 @@ class Heterogeneity(Summarized, Generic[ResultsT]):
         -----
         EstimationWarning
             If a value lies outside the range of the votes near the cutoff, or if holding a term at
-            its mean puts the point outside their convex hull.
+            its mean puts the point outside their convex hull or breaks an exact polynomial that
+            ties it to the other terms.
 
         Notes
         -----

@@ -35,6 +35,7 @@ _MOST_ROWS = 37  # A tabular cannot break across pages, so a longer table is wri
 _SIZES = {"": 1.0, r"\small": 0.93, r"\footnotesize": 0.86, r"\scriptsize": 0.8}
 _ALIGNMENTS = {"l": r"\raggedright", "c": r"\centering", "r": r"\raggedleft"}
 _TINY = 0.69
+_ONE_LINE_LESS = r"\raisebox{0pt}[\height][\dimexpr\depth-\normalbaselineskip\relax]"
 _LONGEST = {"label": 120, "heading": 62, "cell": 85}
 
 WORD = re.compile(r"[^\s_\u2013]+[_\u2013]?")  # A line can break after an underscore or a dash.
@@ -72,9 +73,9 @@ def table(
         lines = [_row([row[i] for i in block], own, side) for row in cells]
         for i, (row, under) in enumerate(pairwise(cells[: len(rows)])):
             # The second line of a label goes beside the standard error, and not above it.
-            if not str(under[0]) and own[0] < _width(str(_in_words(row[0]))) < 1.6 * own[0]:
+            if not str(under[0]) and _width(str(_in_words(row[0]))) > own[0]:
                 label, _, numbers = lines[i].partition(" & ")
-                lines[i] = rf"\smash{{{label}}} & {numbers}"
+                lines[i] = f"{_ONE_LINE_LESS}{{{label}}} & {numbers}"
         for page in _pages(lines[: len(rows)], lines[len(rows) :]):
             tabulars.append(_tabular("l" + side * (len(block) - 1), [heading, r"\midrule", *page]))
     spare = PAGE - max(_table_width([widths[i] for i in b], _SIZES.get(size, 1)) for b in blocks)
