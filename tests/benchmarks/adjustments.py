@@ -110,6 +110,7 @@ def cellwise():
 def crowded():
     found = {
         "20 covariates, 150 votes": experiment([CONTINUOUS], {"n": 150}),
+        "45 state dummies, 150 votes": experiment(["C(state)"], {"n": 150}),
         "8 votes in a period, 11 cohorts": SPARSE_PERIODS(cohorts=11),
     }
     return pd.DataFrame(found).T

@@ -35,12 +35,14 @@ def check_dropped_estimands(places: Places, expected: Collection[int]) -> Iterat
         )
     if skipped := [target for target in dropped if run.by_target[target]]:
         reasons = _causes(run, [cell for target in skipped for cell in run.by_target[target]])
-        yield places.diagnose(
-            "dropped-event-time",
-            skipped,
-            f"there is no estimate, {explain(reasons)}.",
-            f"{_keep_more_cohorts(run)} Otherwise, shorten window=.",
-        )
+        remedy = f"{_keep_more_cohorts(run)} Otherwise, shorten window=."
+        if SkipReason.EXPLAINED in reasons:
+            remedy = (
+                "Leave out any covariate that is the outcome itself. Otherwise, use fewer "
+                "covariates or a wider bandwidth=."
+            )
+        finding = f"there is no estimate, {explain(reasons)}."
+        yield places.diagnose("dropped-event-time", skipped, finding, remedy)
 
 
 def check_dropped_cohorts(places: Places) -> Diagnostic | None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dynrd.core.arrays import Array
 from dynrd.core.exceptions import DataError
-from dynrd.core.skip_reasons import tally
+from dynrd.core.skip_reasons import SkipReason, tally
 from dynrd.core.wording import count, tau_name, tau_names
 from dynrd.estimation.dynamic.methods.run import EstimationRun
 from dynrd.estimation.dynamic.study import ExclusionRule
@@ -89,6 +89,9 @@ def _remedy(run: EstimationRun, rule: ExclusionRule) -> str:
             ", or pass passed_later=False, since removing the effects of "
             f"{study.dataset.names.passed_later!r} also needs the outcome before the vote"
         )
+    is_explained = any(cell.skipped == SkipReason.EXPLAINED for cell in run.cells)
+    if rule == ExclusionRule.SKIPPED_CELL and is_explained:
+        remedy += ", or use fewer covariates"
     if rule == ExclusionRule.SKIPPED_CELL and len(study.cohorts.labels) > 1:
         if len(study.cohorts.parent_labels) > 1:
             remedy += ", or pool the cohorts"

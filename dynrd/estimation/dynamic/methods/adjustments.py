@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -171,8 +171,8 @@ def _pseudoinverse(rows: Floats) -> Floats:
     """Return the pseudoinverse of ``rows.T``, by the faster normal equations where that is safe."""
     variances, directions = np.linalg.eigh(rows @ rows.T)
     if variances[0] > 1e-5 * variances[-1]:
-        return (directions / variances) @ directions.T @ rows
-    return np.linalg.pinv(rows.T, 1e-10)
+        return cast(Floats, (directions / variances) @ directions.T @ rows)
+    return cast(Floats, np.linalg.pinv(rows.T, 1e-10))
 
 
 class CovariateFit(NamedTuple):
@@ -195,8 +195,7 @@ class CovariateFit(NamedTuple):
         They give the same fit. The covariance of their slopes stays accurate when the covariates
         are nearly collinear, as the powers of one variable are.
         """
-        inverse: Floats = np.linalg.inv(self.triangle).astype(float, copy=False)
-        return inverse @ covariates[self.kept]
+        return cast(Floats, np.linalg.inv(self.triangle) @ covariates[self.kept])
 
     @property
     def slope_weights(self) -> Floats:
@@ -205,7 +204,10 @@ class CovariateFit(NamedTuple):
 
 
 def covariate_slopes(
-    fits: Sequence[LocalFit | GroupedFit], outcomes: Sequence[Floats], covariates: Sequence[Floats]
+    fits: Sequence[LocalFit | GroupedFit],
+    outcomes: Sequence[Floats],
+    covariates: Sequence[Floats],
+    originals: Sequence[Floats] | None = None,
 ) -> CovariateFit:
     """Estimate the covariates' slopes.
 
@@ -213,6 +215,10 @@ def covariate_slopes(
     polynomial, as in Calonico, Cattaneo, Farrell and Titiunik (2019). Each argument has an entry
     for each side. The covariates must be standardized, because the tolerance for collinearity is
     absolute. A collinear covariate gets a slope of 0.
+
+    If period effects were removed, `originals` are the first covariates as they were before. One
+    that is collinear there is dropped too. Otherwise a dummy with no vote inside the bandwidth
+    would vary only by its tiny period effects, and get a huge slope.
     """
     terms = [
         fit.within(np.vstack([outcome, side]))
@@ -221,6 +227,10 @@ def covariate_slopes(
     weights = np.concatenate([fit.kernel_weights for fit in fits])
     total = weights.sum()
     within = np.hstack(terms) / np.sqrt(total)
+    if originals is not None:
+        before = np.hstack([fit.within(side) for fit, side in zip(fits, originals, strict=True)])
+        varies = orthonormalize(before / np.sqrt(total), 1e-7)[0]
+        within[1 : 1 + len(varies)][~varies] = 0
     kept, basis = orthonormalize(within[1:], 1e-7)
     explained = basis @ within[0]
     # With nothing left over, as when the outcome is itself a covariate, the estimate and its

@@ -79,7 +79,8 @@ class CohortCell(NamedTuple):
         if not self.adjust:
             return Linearized(sides)
         outcomes = [side.z for side in sides]
-        found = covariate_slopes(fits, outcomes, sample.split(sample.covariates))
+        originals = sample.original_covariates(sample.halves)
+        found = covariate_slopes(fits, outcomes, sample.split(sample.covariates), originals)
         explained = found.slopes @ sample.covariates
         adjusted = [
             replace(side, value=side.value - float(fit.means(own)), z=side.z - own)

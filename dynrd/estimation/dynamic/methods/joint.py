@@ -114,7 +114,8 @@ def without_covariates(
     means = [window.means for window in windows]
     covariates = np.vstack([cell.covariates, *_ballot_interactions(cell, windows), further])
     by_side = [window.take(covariates) for window in windows]
-    fit = covariate_slopes([side.everyone.main for side in means], outcomes, by_side)
+    originals = cell.sample.original_covariates([window.votes for window in windows])
+    fit = covariate_slopes([side.everyone.main for side in means], outcomes, by_side, originals)
     flags: frozenset[str] = frozenset()
     if study.ballot_controls:
         controls = np.array([each.values[cell.sample.members] for each in study.ballot_controls])

@@ -98,7 +98,8 @@ class PooledCell:
             return outcomes
         rows = [sample.less_cohort_effects(sample.split(row)) for row in self.covariates]
         covariates = [np.array(side) for side in zip(*rows, strict=True)]
-        slopes = covariate_slopes(pilot, outcomes, covariates).slopes
+        originals = sample.original_covariates(sample.halves)
+        slopes = covariate_slopes(pilot, outcomes, covariates, originals).slopes
         return [z - slopes @ side for z, side in zip(outcomes, covariates, strict=True)]
 
     def shared_windows(self) -> list[SideWindow]:

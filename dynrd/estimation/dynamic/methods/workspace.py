@@ -89,6 +89,12 @@ class CellSample:
             return self.period_effects.remove(covariates, None)
         return covariates
 
+    def original_covariates(self, sides: Sequence[Ints | slice]) -> list[Floats] | None:
+        """Return the covariates at each side's votes with their period effects, or None if none."""
+        if not self.study.design.time_effects or self.period_effects.fit(None).is_empty:
+            return None
+        return [self.study.covariates.take(self.members[votes], axis=1) for votes in sides]
+
     @cached_property
     def cohort(self) -> Ints:
         """Each vote's cohort, as a position in the study's cohort labels."""

@@ -11,7 +11,7 @@ from dynrd.estimation.dynamic.estimands import DirectEffect, HsuShen, PreTrend, 
 from dynrd.estimation.dynamic.methods import joint
 from dynrd.estimation.dynamic.methods.pooled import pooled_cells
 from tests.benchmarks.adjustments import SHORT, votes_in_states
-from tests.helpers import fit
+from tests.helpers import assert_same, fit
 from tests.messages import codes_in
 
 H, B = 0.2, 0.3
@@ -175,6 +175,16 @@ def test_nearly_collinear_covariates_give_the_errors_of_any_other_basis(data):
     formula = "price ~ approve + a + b | vote_margin"
     found, expected = (fit(each, formula, **SHORT, **GIVEN) for each in (close, apart))
     np.testing.assert_allclose(found.bse, expected.bse, rtol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["cellwise", "joint"])
+def test_a_dummy_with_no_vote_inside_the_bandwidth_is_dropped_with_time_effects(data, method):
+    margin = data.groupby("district").vote_margin.transform("first").abs()
+    data["far"] = 1.0 * (margin.between(H, B) & (data.district % 8 == 0))
+    options = GIVEN | SHORT | {"method": method, "time_effects": True}
+    res = fit(data, "price ~ approve + z0 + far | vote_margin", **options)
+    assert_same(res, fit(data, "price ~ approve + z0 | vote_margin", **options))
+    assert data.far.any() and "dropped-covariates" in codes_in(res)
 
 
 def test_clusters_beyond_the_bandwidth_do_not_count(data):
