@@ -16,8 +16,8 @@ from dynrd.core.options import Layout
 from dynrd.core.panel import Dataset, KindCounts
 from dynrd.core.wording import count, quote, some
 from dynrd.data.columns.flags import UNKNOWN, read_flags
+from dynrd.data.columns.labels import plain_spelling, respellings
 from dynrd.data.columns.numbers import read_numbers
-from dynrd.data.columns.respellings import plain_spelling, respellings
 from dynrd.data.columns.source import Source, bad_rows
 from dynrd.data.panel.grid import Grid
 

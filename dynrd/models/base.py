@@ -23,7 +23,7 @@ from dynrd.data.cutoff_sides import read_sides
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.formula.parser import Formula, parse, parse_terms
 from dynrd.data.from_arrays import tabulate
-from dynrd.data.panel.time_axis import TimeAxis
+from dynrd.data.panel.grid import TimeAxis
 from dynrd.data.reader import Reader, Reading
 from dynrd.diagnostics.data.dataset import check_dataset
 from dynrd.diagnostics.data.predetermined import (

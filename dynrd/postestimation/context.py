@@ -25,8 +25,7 @@ from dynrd.diagnostics.data.cutoff import check_sides
 from dynrd.diagnostics.data.predetermined import ModelTerm, check_predetermined
 from dynrd.diagnostics.data.terms import check_terms
 from dynrd.diagnostics.fits.dynamic import check_run
-from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
-from dynrd.diagnostics.postestimation.old_files import outdated
+from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests, outdated
 from dynrd.diagnostics.postestimation.samples import check_attrition
 from dynrd.estimation.dynamic import methods
 from dynrd.estimation.dynamic.estimands import Estimand

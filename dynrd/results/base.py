@@ -17,14 +17,14 @@ from dynrd.core.wording import tau_name
 from dynrd.data.formula.evaluator import Environment, capture
 from dynrd.data.reader import Reader
 from dynrd.diagnostics.raising import raise_warnings
-from dynrd.postestimation import describe, report_inputs
+from dynrd.postestimation import describe
 from dynrd.postestimation.effects import combinations, heterogeneity, intensity
 from dynrd.postestimation.robustness.sensitivity import Sensitivity
 from dynrd.postestimation.validity import balance, first_stage
 from dynrd.postestimation.validity.balance import Balance
 from dynrd.report.findings import NO_COVARIATES, STATIC_RD, Subject
 from dynrd.report.study import StudyReport
-from dynrd.results.bias_aware import refuse_bias_aware
+from dynrd.results.bias_aware import refuse_if_unsupported
 from dynrd.results.comparison import Comparison
 from dynrd.results.estimates import EventStudyEstimates, shown_event_times
 from dynrd.results.heterogeneity import Heterogeneity
@@ -217,7 +217,7 @@ class EventStudyResults(ResultsWithRefits):
         EventStudyResults
             This fit's effects minus the other's, at the event times that both have.
         """
-        refuse_bias_aware(other, "minus")
+        refuse_if_unsupported(other, "minus")
         if not isinstance(other, EventStudyEstimates):
             raise DataError(
                 f"minus takes the results of a dynrd model, not a {type(other).__name__}."
@@ -256,7 +256,7 @@ class EventStudyResults(ResultsWithRefits):
             take the jump in intensity among all their votes, and warn if the regression's own
             weights give a clearly different one.
         """
-        refuse_bias_aware(denominator, "per")
+        refuse_if_unsupported(denominator, "per")
         if isinstance(denominator, EventStudyEstimates):
             with PROCESS_LOCK:
                 ratio, weak = combinations.ratio(self._fit, denominator._fit, horizons)
@@ -345,12 +345,12 @@ class EventStudyResults(ResultsWithRefits):
     def _lagged_balance(self) -> Balance:
         """Test the balance of the outcome's lags, which is the report's default."""
         with self._analysis("balance") as context:
-            return report_inputs.lagged_balance(context)
+            return balance.lagged_balance(context)
 
     def _beside_static_rd(self) -> Comparison[EventStudyResults]:
         """Return this fit and the corresponding static RD, side by side."""
         with self._analysis("the static RD") as context:
-            static_rd = restore(report_inputs.static_rd_of(context))
+            static_rd = restore(first_stage.static_rd_of(context))
         return Comparison({"This fit": self, STATIC_RD: static_rd})
 
     def _combined(

@@ -286,7 +286,7 @@ class BiasAwareResults:
         return {"estimate": estimate, "se": se, "max_bias": bias} | limits
 
 
-def refuse_bias_aware(fit: object, action: str) -> None:
+def refuse_if_unsupported(fit: object, action: str) -> None:
     """Raise `DataError` if `action` refuses results such as `fit`, as it does bias-aware ones."""
     held = getattr(fit, "_fit", None)
     if isinstance(held, Fit):

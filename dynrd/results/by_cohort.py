@@ -12,8 +12,7 @@ from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.lock import locked
 from dynrd.core.records import FrameData, Record
-from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
-from dynrd.diagnostics.postestimation.old_files import mixed_cohort_estimates
+from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests, mixed_cohort_estimates
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.output.figures import plots
 from dynrd.output.figures.canvas import Axes, Figure

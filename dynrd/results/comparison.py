@@ -28,7 +28,7 @@ from dynrd.output.tables.formats import Summarized, Summary
 from dynrd.output.tables.style import probability
 from dynrd.postestimation.effects import matching
 from dynrd.postestimation.hypotheses import TestResult
-from dynrd.results.bias_aware import refuse_bias_aware
+from dynrd.results.bias_aware import refuse_if_unsupported
 from dynrd.results.estimates import EventStudyEstimates, shown_event_times
 
 Digits = int | Sequence[int | None] | Mapping[Any, int] | None
@@ -420,7 +420,7 @@ def compare(results: Mapping[Any, ResultsT]) -> Comparison[ResultsT]:
     if not isinstance(results, Mapping) or not results:
         raise DataError('compare takes a dict of labeled fits, like {"Dynamic": res, ...}.')
     for label, fit in results.items():
-        refuse_bias_aware(fit, "compare")
+        refuse_if_unsupported(fit, "compare")
         if not isinstance(fit, EventStudyEstimates):
             raise DataError(
                 f"{label!r} is a {type(fit).__name__}, not the results of one dynrd fit. If it "

@@ -28,13 +28,13 @@ from dynrd.core.wording import tau_name, tau_names
 from dynrd.data import contrasts
 from dynrd.data.formula.evaluator import Environment
 from dynrd.data.reader import Reader
-from dynrd.diagnostics.postestimation.old_files import outdated
+from dynrd.diagnostics.postestimation.inheritance import outdated
 from dynrd.diagnostics.postestimation.validity import check_placebo
 from dynrd.output.figures.plots import AxisNames
 from dynrd.output.tables.summary import ConfidenceSets
 from dynrd.postestimation import hypotheses
 from dynrd.postestimation.context import PostEstimationContext
-from dynrd.postestimation.effects import common_sample
+from dynrd.postestimation.effects import matching
 
 
 class _NotOffered(NotImplementedError, AttributeError):
@@ -304,7 +304,7 @@ class EventStudyEstimates(LikelihoodModelResults):
         with_sample = [fit for fit in fits if not traits.MODELS[fit._fit.kind].is_combination]
         contexts = [fit._context() for fit in with_sample]
         old = outdated(each for fit in fits for each in fit._fit.diagnostics)
-        return collect(*old[:1], common_sample.check_same_votes(contexts))
+        return collect(*old[:1], matching.check_same_votes(contexts))
 
     @property
     def _names(self) -> list[str]:

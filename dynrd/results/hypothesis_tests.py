@@ -12,8 +12,7 @@ from dynrd.core.exceptions import FormulaError
 from dynrd.core.lock import locked
 from dynrd.core.wording import quote, tau_names
 from dynrd.data import contrasts
-from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests
-from dynrd.diagnostics.postestimation.old_files import no_influence_functions
+from dynrd.diagnostics.postestimation.inheritance import inherited_by_tests, no_influence_functions
 from dynrd.diagnostics.raising import raise_warnings
 from dynrd.postestimation import hypotheses
 from dynrd.results.estimates import EventStudyEstimates

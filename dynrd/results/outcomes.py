@@ -26,7 +26,7 @@ from dynrd.output.tables.style import TableStyle, for_each_column
 from dynrd.postestimation.robustness.sensitivity import MultiOutcomeSensitivity
 from dynrd.report.study import OutcomesReport, StudyReport
 from dynrd.results.base import EventStudyResults
-from dynrd.results.bias_aware import BiasAwareResults, refuse_bias_aware
+from dynrd.results.bias_aware import BiasAwareResults, refuse_if_unsupported
 from dynrd.results.comparison import Comparison, Digits, UserRows
 from dynrd.results.refits import CHECKS, Request, sensitivities
 from dynrd.results.registry import RESTORERS, restore
@@ -399,7 +399,7 @@ class OutcomesInTurn(OutcomeMapping[ResultsT]):
         horizons : optional
             As in `MultiOutcomeResults.adjusted_pvalues`.
         """
-        refuse_bias_aware(next(iter(self.values())), "adjusted_pvalues")
+        refuse_if_unsupported(next(iter(self.values())), "adjusted_pvalues")
 
 
 class MultiOutcomeBiasAwareResults(OutcomesInTurn[BiasAwareResults]):

@@ -17,7 +17,7 @@ from dynrd.core.records import Denominator, Fit
 from dynrd.diagnostics.fits.denominators import is_weak
 from dynrd.output.figures.canvas import Axes, Figure
 from dynrd.output.figures.plots import SeriesStyle
-from dynrd.output.figures.policy_plot import policy_effects
+from dynrd.output.figures.range_plots import policy_effects
 from dynrd.output.tables.formats import Summary
 from dynrd.output.tables.policy import of_policy_effect
 from dynrd.output.tables.style import Stars, TableStyle

@@ -7,8 +7,7 @@ import pandas as pd  # noqa: F401
 import pytest
 from matplotlib import pyplot
 
-from dynrd.diagnostics.postestimation.heterogeneity import Coordinate
-from dynrd.diagnostics.postestimation.polynomial_terms import check_polynomial_terms
+from dynrd.diagnostics.postestimation.heterogeneity import Coordinate, check_polynomial_terms
 from tests import heterogeneous_processes as processes
 from tests.helpers import assert_same, fit, refused
 from tests.processes import DESIGN

@@ -16,7 +16,13 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.panel import FAR, Labels, Panel
 from dynrd.core.wording import count
 from dynrd.data.columns.labels import read_labels
-from dynrd.data.columns.periods import FREQUENCIES, Times, period_labels, read_times
+from dynrd.data.columns.periods import (
+    FREQUENCIES,
+    Times,
+    period_labels,
+    period_ordinals,
+    read_times,
+)
 from dynrd.data.columns.source import Source, bad_rows
 from dynrd.data.panel.keys import SWAP_INDEX, Keys, index_seems_reversed
 
@@ -249,3 +255,23 @@ def _running_period_count(gaps: Ints, same_unit: Bools) -> Ints:
     clock = np.zeros(len(gaps) + 1, dtype=np.int64)
     gaps.cumsum(out=clock[1:])
     return clock
+
+
+class TimeAxis:
+    """`positions` has the place of each of the panel's distinct periods, counted from the first.
+
+    The axis needs only the panel, because a saved fit may lack the user's frame.
+    """
+
+    def __init__(self, panel: Panel) -> None:
+        length, _, kind = panel.step.partition(" ")
+        self._kind = kind.removesuffix("s") or "number"
+        ordinals = period_ordinals(panel.period.values, self._kind)
+        self._first = ordinals[0]
+        # Units may be measured in alternate periods, so a place can be shorter than a step.
+        self._spacing = np.gcd.reduce(np.append(np.diff(ordinals), int(length.replace(",", ""))))
+        self.positions: Ints = (ordinals - self._first) // self._spacing
+
+    def labels(self, positions: Ints) -> Array:
+        """Return the names of the periods at `positions`, whether or not they have a row."""
+        return period_labels(self._first + self._spacing * positions, self._kind)

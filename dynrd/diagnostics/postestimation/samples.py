@@ -1,11 +1,14 @@
-"""Checks that an analysis and its fit, or two fits, describe the same votes."""
+"""Checks that an analysis and its fit, or two fits, use the same votes, weighted alike."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from dynrd.core.arrays import Bools, Floats
 from dynrd.core.diagnostic import Diagnostic
-from dynrd.core.wording import count, event_times, listed
+from dynrd.core.records import Record
+from dynrd.core.wording import count, event_times, listed, plain_number
 from dynrd.diagnostics.catalog import diagnose
 from dynrd.diagnostics.data.jump_test import DECISIVE, jump_statistics
 from dynrd.diagnostics.fits.sample import MOST_MISSING
@@ -110,4 +113,27 @@ def dropped_groups(names: Sequence[str]) -> Diagnostic:
         f"The model cannot be fitted for {listed(names)}, so the comparison leaves "
         f"{'that group' if len(names) == 1 else 'those groups'} out.",
         "Merge small groups into larger ones. To see the reason, fit one alone with subset=.",
+    )
+
+
+SIGNIFICANT = 3.5
+"""The difference needs this ``|t|``, because it is tested at several event times."""
+SIZEABLE = 0.05
+"""A smaller share of the intensity hardly changes the ratio."""
+
+
+def check_intensity_weights(name: str, intensity: float, difference: Record) -> Diagnostic | None:
+    """Judge the `difference` between the intensity by the regression's weights and `intensity`."""
+    least = np.maximum(SIGNIFICANT * np.sqrt(difference.cov.diagonal()), SIZEABLE * abs(intensity))
+    if not (differs := (np.abs(difference.params) > least) & (difference.horizons >= 0)).any():
+        return None
+    worst, taus = np.abs(difference.params * differs).argmax(), difference.horizons[differs]
+    return diagnose(
+        "unequal-intensity",
+        f"At {event_times(taus)}, the regression weights the votes differently from the mean of "
+        f"{name!r} that divides it, which biases the ratio. That mean is "
+        f"{plain_number(intensity)}, but would be "
+        f"{plain_number(intensity + difference.params[worst])} with the regression's weights.",
+        "Use DynamicRD, which estimates the effect and that mean from the same votes.",
+        taus,
     )

@@ -8,8 +8,7 @@ from dynrd.core.arrays import Floats
 from dynrd.core.diagnostic import Diagnostic, as_sentences
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit, Record
-from dynrd.diagnostics.postestimation.intensity import check_intensity_weights
-from dynrd.diagnostics.postestimation.samples import check_missing_term
+from dynrd.diagnostics.postestimation.samples import check_intensity_weights, check_missing_term
 from dynrd.estimation.dynamic.estimands import AuxiliaryMean, TakeUp
 from dynrd.estimation.dynamic.exclusions import reason_for_no_estimate
 from dynrd.fitting.dynamic import influence_of

@@ -14,7 +14,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.panel import require_data
 from dynrd.core.records import Fit
 from dynrd.core.wording import plain_number
-from dynrd.diagnostics.postestimation.old_files import outdated
+from dynrd.diagnostics.postestimation.inheritance import outdated
 from dynrd.diagnostics.postestimation.samples import check_missing_term, dropped_groups
 from dynrd.postestimation.context import PostEstimationContext
 

@@ -21,8 +21,8 @@ from dynrd.diagnostics.postestimation.heterogeneity import (
     Coordinate,
     check_extrapolation,
     check_held_terms,
+    check_polynomial_terms,
 )
-from dynrd.diagnostics.postestimation.polynomial_terms import check_polynomial_terms
 
 GRID_POINTS = 101
 

@@ -145,3 +145,23 @@ def _static_rd(context: PostEstimationContext, name: str, values: Floats) -> Est
     study = study.of_outcome(outcome, [StaticRD(0)])
     run = context.run(study.estimands, [name], replace(context.plan, study=study))
     return run if len(run.estimated) else None
+
+
+LAGS = 3
+"""How many lags of the outcome the report tests for balance by default."""
+
+
+def lagged_balance(context: PostEstimationContext) -> Balance:
+    """Test the balance of the outcome in each of the `LAGS` periods before the vote.
+
+    The lags come from the stored outcome, so this also works for loaded results.
+    """
+    dataset, outcome, terms = context.dataset, context.dataset.names.outcome, {}
+    earlier = dataset.panel.shift(dataset.votes.rows, -np.arange(1, LAGS + 1))
+    for lag, rows in enumerate(earlier, 1):
+        values = np.where(rows >= 0, dataset.outcome[rows], np.nan)
+        if not np.isnan(values[context.votes]).all():
+            terms[f"lag({outcome}, {lag})" if lag > 1 else f"lag({outcome})"] = values
+    if not terms:
+        raise DataError("No vote has an outcome before it. Name what to test, with terms=.")
+    return balance_of(context, terms)

@@ -1,4 +1,4 @@
-"""The dynamic first stage: the effect of passing a measure on the unit's later votes."""
+"""Static RDs on a fit's own votes: the first stage of later votes, and the outcome's."""
 
 from dataclasses import replace
 from typing import cast
@@ -9,6 +9,7 @@ from dynrd.core import validate
 from dynrd.core.diagnostic import collect, without_notes
 from dynrd.core.exceptions import DataError
 from dynrd.core.records import Fit, InfluenceFunctions
+from dynrd.core.traits import DYNAMIC
 from dynrd.core.wording import count
 from dynrd.fitting.dynamic import record_of
 from dynrd.postestimation.context import PostEstimationContext
@@ -45,3 +46,19 @@ def first_stage(context: PostEstimationContext, of: str) -> Fit:
     diagnostics = collect(*record.text.diagnostics, *context.diagnostics)
     record = record.with_text(notes=tuple(notes), diagnostics=diagnostics)
     return Fit("DynamicRD", None, name, context.fit.time, study.design, dataset, record)
+
+
+def static_rd_of(context: PostEstimationContext) -> Fit:
+    """Estimate the static RD (intent-to-treat) effects, with the fit's rules and options."""
+    plan = context.plan_before_selection
+    study, dataset = plan.study, plan.study.dataset
+    if study.design.traits.is_first_stage:
+        raise DataError("A first stage is already a static RD, whose outcome is the later votes.")
+    if study.design.balanced:  # The balanced sample depends on the estimand, so keep the fit's.
+        dataset = dataset.with_votes(chosen=context.votes)
+    study = study.redesigned(dataset, estimand="itt", balanced=False, legacy_growth=False)
+    record = record_of(replace(plan, study=study))
+    record = record.with_text(notes=tuple(context.notes))
+    return replace(
+        context.fit, kind=DYNAMIC.kind, design=study.design, dataset=dataset, record=record
+    )
