@@ -165,8 +165,14 @@ def ten_clusters(remedied):
 
 @scenario("few-votes-per-coefficient")
 def many_covariates(remedied):
+    formula = with_covariates(2 if remedied else 25)
+    return fit(panel(40), formula, bandwidth=1, method="joint", **AT_THE_VOTE)
+
+
+@scenario("few-votes-per-coefficient")
+def slopes_treated_as_known(remedied):
     method = "joint" if remedied else "cellwise"
-    return fit(panel(40), with_covariates(25), bandwidth=1, method=method, **AT_THE_VOTE)
+    return fit(panel(40), with_covariates(15), bandwidth=1, method=method, **AT_THE_VOTE)
 
 
 @scenario("few-votes-per-coefficient")

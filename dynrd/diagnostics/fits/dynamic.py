@@ -55,6 +55,6 @@ def check_run(
         denominators.check_first_stage(places),
         denominators.check_repeat_passes(places),
         sample.check_dropped_covariates(run),
-        precision.check_known_coefficients(places),
+        precision.check_votes_per_covariate(places) or precision.check_known_coefficients(places),
         precision.check_comparison_residuals(places),
     )

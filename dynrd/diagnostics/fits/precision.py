@@ -17,6 +17,8 @@ FEW_ON_A_SIDE = 5
 """With fewer clusters on one side, a local line absorbs most of their residuals."""
 MIN_SHARE_OF_ERROR = 0.925
 """With a standard error under this share of the true one, a 95% interval covers under 93%."""
+VOTES_PER_COVARIATE = 4
+"""With 6 votes for each dummy, the joint method's intervals cover 94%, but with 2 only 91%."""
 DOMINANCE = 5
 """A cohort's share of the variance, as odds, may be this many times its weight by chance."""
 
@@ -52,6 +54,29 @@ def check_run_clusters(places: Places) -> Diagnostic | None:
         f"some cohort has fewer than {FEW_ON_A_SIDE} clusters on one side of the cutoff, which "
         "makes the standard errors too small.",
         f"{advice}, or finer clusters." if advice else "Use finer clusters.",
+    )
+
+
+def check_votes_per_covariate(places: Places) -> Diagnostic | None:
+    """Check for more covariates than the effective observations can support, by any method."""
+    run = places.run
+    crowded = []
+    for target, records in enumerate(run.by_target):
+        found = [record.details for record in records if record.skipped is None]
+        in_all_cohorts = sum(sum(details.n) for details in found)
+        for details in found:
+            kept = details.kept_covariates
+            n_votes = in_all_cohorts if run.options.traits.pools_cohorts else sum(details.n)
+            if kept is not None and n_votes < VOTES_PER_COVARIATE * np.count_nonzero(kept):
+                crowded.append(target)
+    if not crowded:
+        return None
+    return places.diagnose(
+        "few-votes-per-coefficient",
+        crowded,
+        f"there are under {VOTES_PER_COVARIATE} votes inside the bandwidth for each covariate, "
+        "which makes the estimates erratic and the standard errors too small.",
+        "Use fewer covariates, such as dummies for broader categories.",
     )
 
 
