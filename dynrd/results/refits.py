@@ -231,10 +231,13 @@ class ResultsWithRefits(ResultsWithOutput):
         moves whole. If a unit's votes lie in several clusters, units move one by one, with a
         warning.
 
-        If the units differ in their periods, or the clusters in size, they are divided into groups
-        of at least 15 similar ones, and each takes the path of another in its group. The gaps move
-        with the path, and values with no row to go to are lost. The summary gives their share, and
-        ``detectable_scaled`` allows for it.
+        If the units differ in their periods, or the clusters in size, each takes the path of
+        another in its group. Groups have at least 15 members, of similar size and with a similar
+        date of their first studied vote, and mix the two sides of the cutoff in about the same
+        proportion. The periods in which a unit is observed play no part, because its vote may
+        decide them. The gaps move with the path, and values with no row to go to are lost. The
+        summary gives their share, and ``detectable_scaled`` allows for it. A vote that the fit left
+        out for a missing covariate may stay out.
 
         Covariates, ``conditional_on`` terms and weights move with the path if they read one of the
         outcome's columns, as ``np.log(lag(y))`` does. So does a column whose values are a sum of

@@ -99,41 +99,88 @@ def fit_cities(data, groups="district"):
     return fit(data, LAGGED, window=(0, 1), lookback=0, time_effects=True, **options)
 
 
-def permute_cities(seed, effect, groups, draws):
-    """Return the table of `calibrate` for one panel of `cities`."""
+def leavers(seed, effect=0.0, n=600, lacking=(5,), share=1.0):
+    """Simulate six years of units that vote in year 1, where a pass adds `effect` for good.
+
+    A `share` of the losers have no rows in the `lacking` years.
+    """
+    rng = np.random.default_rng(seed)
+    unit, year = np.divmod(np.arange(6 * n), 6)
+    margin = rng.uniform(-1, 1, n)[unit]
+    data = pd.DataFrame({"district": unit, "year": year, "state": unit % 40})
+    data["price"] = rng.normal(size=6 * n) + effect * (margin > 0) * (year >= 1)
+    data["vote_margin"] = np.where(year == 1, margin, np.nan)
+    data["approve"] = data["vote_margin"] > 0
+    leaves = (margin < 0) & (rng.random(n) < share)[unit]
+    return data[~(leaves & np.isin(year, lacking))].reset_index(drop=True)
+
+
+def fit_leavers(data):
+    return fit(data, window=(0, 1), lookback=1, defaults="recommended")
+
+
+RAGGED = {
+    "cities": lambda *draw: fit_cities(cities(*draw, n=300)),
+    "cities by state": lambda *draw: fit_cities(cities(*draw, n=300), "state"),
+    "losers leave later": lambda *draw: fit_leavers(leavers(*draw)),
+    "losers leave at once": lambda *draw: fit_leavers(
+        leavers(*draw, lacking=(2, 3, 4, 5), share=0.4)
+    ),
+}
+"""Each design's fit, given a seed and an effect. All have standard errors of about 0.4."""
+
+
+def pooled(design, stream, effect, n_panels, draws):
+    """Stack the tables of `calibrate` for several panels, or those of the fits if `draws` is 0."""
+    tables = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        res = fit_cities(cities(seed, effect), groups)
-        return res.calibrate(draws, seed[-1], progress=False).summary_frame()
+        for i in range(n_panels):
+            res = RAGGED[design]([SEED, stream, i], effect)
+            if draws:
+                res = res.calibrate(draws, i, progress=False)
+            tables.append(res.summary_frame())
+    return pd.concat(tables)
+
+
+def by_design(one_row):
+    """Give a row for each of the ragged designs, and print each as it is finished."""
+    rows = {}
+    for design in RAGGED:
+        rows[design] = one_row(design)
+        shown = ", ".join(f"{name} {value:.4f}" for name, value in rows[design].items())
+        print(f"{design}: {shown}", flush=True)
+    return pd.DataFrame(rows).T
 
 
 def ragged():
     """Give the size and power of both tests in 19 permutations, averaged over two event times."""
-    rows = {}
-    for groups in ("district", "state"):
-        for effect, n_panels in ((0, 500), (0.6, 100)):
-            seeds = ([SEED, i] for i in range(n_panels))
-            tables = pd.concat(permute_cities(seed, effect, groups, 19) for seed in seeds)
-            rows[groups, effect] = {
-                "panels": n_panels,
-                "usual p": (tables["pvalue_usual"] < 0.05).mean(),
-                "permutation p": (tables["pvalue"] <= 0.05).mean(),
-                "reported": tables["rejects"].mean(),
-            }
-    return pd.DataFrame(rows).T
+
+    def one_row(design):
+        row = {}
+        for name, effect, n_panels in (("size", 0, 400), ("power", 1, 60)):
+            tables = pooled(design, 0, effect, n_panels, 19)
+            row[f"usual {name}"] = (tables["pvalue_usual"] < 0.05).mean()
+            row[f"permutation {name}"] = (tables["pvalue"] <= 0.05).mean()
+        return row
+
+    return by_design(one_row)
 
 
 def ragged_reports():
-    """Give the range of the rejection rates that 500 permutations report, in three panels.
+    """Give the usual test's size in 1,000 panels, and what `calibrate` reports for it.
 
-    The effect of 3 is about ten standard errors. The true rate is the usual test's in `ragged`.
+    The reports are means over ten panels of 100 permutations, with no effect and a large one.
     """
-    rows = {}
-    for groups in ("district", "state"):
-        for effect in (0, 3):
-            tables = pd.concat(permute_cities([SEED, 1, i], effect, groups, 500) for i in range(3))
-            rows[groups, effect] = tables["rejects"].agg(["min", "mean", "max"])
-    return pd.DataFrame(rows).T
+
+    def one_row(design):
+        return {
+            "true": (pooled(design, 1, 0, 1000, 0)["pvalue"] < 0.05).mean(),
+            "no effect": pooled(design, 2, 0, 10, 100)["rejects"].mean(),
+            "large effect": pooled(design, 2, 4, 10, 100)["rejects"].mean(),
+        }
+
+    return by_design(one_row)
 
 
 def texas():

@@ -46,12 +46,15 @@ def drawn_origins(monkeypatch):
     return made
 
 
-def permuted(data, origins, columns):
-    """Give each district the `columns` of the district that the permutation names, by a merge."""
+def permuted(data, origins, columns, studied=slice(None)):
+    """Give each district the `columns` of the district that the permutation names, by a merge.
+
+    Nearly all of the `studied` districts must get those of another.
+    """
     districts = np.sort(data["district"].to_numpy())
     donors = pd.Series(districts[origins]).groupby(districts).first()
     assert donors.is_unique
-    assert (donors != donors.index).mean() > 0.9
+    assert (donors != donors.index).iloc[studied].mean() > 0.9
     paths = data[["district", "year", *columns]].rename(columns={"district": "donor"})
     return data.drop(columns=columns).assign(donor=data["district"].map(donors)).merge(paths)
 
@@ -121,9 +124,15 @@ MODELS = {
 def test_a_permutation_is_a_fit_of_the_permuted_frame(data, drawn_origins, name, monkeypatch):
     monkeypatch.setattr("tests.helpers.squared", squared, raising=False)
     data["early"] = data["year"].isin([4, 5])
-    found = MODELS[name](data).calibrate(2)
+    res = MODELS[name](data)
+    found = res.calibrate(2)
+    context = res._context()
+    studied = np.unique(context.dataset.panel.unit[context.dataset.votes.rows[context.votes]])
     columns = ["price", "ready", "ready_log"] + ["pupils"] * (name == "ratio")
-    assert_matches(found, 1, MODELS[name](permuted(data, drawn_origins[1], columns)))
+    # A vote that lacked a lag has lost its other covariates, so it stays out of every permutation.
+    for lag in {"hsu-shen": [1], "two lags": [1, 2], "arrays": [1]}.get(name, []):
+        data["z"] = data["z"].mask(np.isnan(at(data, "price", -lag)))
+    assert_matches(found, 1, MODELS[name](permuted(data, drawn_origins[1], columns, studied)))
 
 
 @pytest.mark.parametrize("name", ["joint", "hsu-shen", "two lags", "weights", "arrays"])

@@ -6,7 +6,7 @@ import pytest
 
 from dynrd import OneStepRD
 from dynrd.postestimation.robustness.permutation_blocks import PermutationBlocks
-from tests.benchmarks.calibration import cities, fit_cities
+from tests.benchmarks.calibration import cities, fit_cities, fit_leavers, leavers
 from tests.helpers import POOLED, fit, flat, refused
 from tests.messages import codes_in
 from tests.processes import Votes
@@ -67,6 +67,62 @@ def test_units_exchange_with_those_of_their_own_era(ragged, drawn):
     ragged = ragged[(ragged["year"] < 2005) == (ragged["district"] % 2 == 0)]
     fit(ragged, **QUICK).calibrate(1)
     assert (drawn[0] < 0).mean() < 0.15
+
+
+def winners(data):
+    return data["approve"].groupby(data["district"]).transform("any")
+
+
+def voting_later(data, is_late):
+    return data.assign(year=data["year"] + 2 * is_late)
+
+
+SHAPED_BY_THE_VOTE = {
+    "losers leave after the window": leavers(0),
+    "some losers leave inside it": leavers(0, lacking=(2, 3, 4, 5), share=0.6),
+    "only winners have a past": leavers(0, lacking=(0,)),
+    "winners vote later": leavers(0).pipe(lambda data: voting_later(data, winners(data))),
+    "losers leave, at two dates": leavers(0).pipe(
+        lambda data: voting_later(data, data["district"] < 300)
+    ),
+}
+
+
+@pytest.mark.parametrize("groups", ["district", "state"])
+@pytest.mark.parametrize("name", SHAPED_BY_THE_VOTE)
+def test_the_series_received_is_unrelated_to_the_side(drawn, name, groups):
+    """The correlation has a standard error of 0.02. Matching on periods would make it 0.6 to 1."""
+    data = SHAPED_BY_THE_VOTE[name]
+    fit(data, cov_type="cluster", cov_kwds={"groups": groups}, **QUICK).calibrate(1)
+    won = data.groupby("district")["approve"].any()
+    exchanged = pd.concat(pairs(data, origins, "district") for origins in drawn)
+    assert abs(np.corrcoef(won[exchanged["own"]], won[exchanged["donor"]])[0, 1]) < 0.1
+
+
+def test_clusters_are_not_matched_on_a_size_that_their_vote_decided(drawn):
+    data = leavers(0, n=300)
+    entrants = data[winners(data) & (data["year"] >= 1)]
+    data = pd.concat([data, entrants.assign(district=entrants["district"] + 300)])
+    data = data.assign(state=data["district"] % 300).reset_index(drop=True)
+    by_state(data).calibrate(1)
+    won = data.groupby("state")["approve"].any()
+    exchanged = pd.concat(pairs(data, origins, "state") for origins in drawn)
+    assert abs(np.corrcoef(won[exchanged["own"]], won[exchanged["donor"]])[0, 1]) < 0.1
+
+
+def test_units_that_a_gap_keeps_out_of_the_fit_keep_their_series(drawn):
+    """With another's lag, these losers would enter the fit, and never with a winner's series."""
+    data = leavers(0, lacking=())
+    lacks_lag = ~winners(data) & (data["district"] < 200)
+    data["price"] = data["price"].mask(lacks_lag & (data["year"] == 0))
+    fit(data, "price ~ approve + lag(price) | vote_margin", **QUICK).calibrate(1)
+    np.testing.assert_array_equal(drawn[0] == data.index, lacks_lag)
+
+
+def test_an_effect_does_not_survive_when_losers_leave():
+    frame = fit_leavers(leavers(0, effect=4)).calibrate(19).summary_frame()
+    assert frame["rejects"].mean() < 0.2
+    assert (frame["pvalue"] == 1 / 20).all()
 
 
 FITS = {

@@ -21,11 +21,13 @@ def test_permutation_tests_hold_their_size_with_unequal_variances():
     known_miss(Miss("the unscaled power", rates["detectable"].max(), target=0.88, floor=0.95))
 
 
-def test_permutations_of_ragged_panels_give_the_true_size():
+def test_permutation_tests_of_ragged_panels_have_the_right_size_and_keep_their_power():
     found = calibration.ragged()
-    nulls = found.xs(0, level=1)
-    assert nulls["permutation p"].between(0.03, 0.07).all(), found
-    effects = found.drop(0, level=1)
-    assert (effects["permutation p"] > effects["usual p"] - 0.15).all(), found
-    reported = calibration.ragged_reports()
-    assert reported.sub(nulls["usual p"], axis=0, level=0).abs().max(axis=None) <= 0.04, reported
+    assert found["permutation size"].between(0.03, 0.07).all(), found
+    assert (found["permutation power"] > found["usual power"] - 0.15).all(), found
+
+
+def test_permutations_of_ragged_panels_report_the_true_size():
+    found = calibration.ragged_reports()
+    errors = found[["no effect", "large effect"]].sub(found["true"], axis=0)
+    assert errors.abs().max(axis=None) <= 0.04, found

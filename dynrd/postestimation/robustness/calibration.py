@@ -327,8 +327,8 @@ def _describe_permutations(
     )
     if share_lost >= 0.005:
         note += (
-            " Series were exchanged among those with similar periods. A permutation loses about "
-            f"{share_lost:.0%} of the outcomes, which the scaled column allows for."
+            f" A permutation loses about {share_lost:.0%} of the outcomes, which have no row to go "
+            "to. The scaled column allows for that."
         )
     if terms.moved:
         note += f" These terms moved with the outcome: {some(terms.moved)}."

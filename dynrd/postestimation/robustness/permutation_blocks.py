@@ -1,20 +1,24 @@
 """Which units may exchange their outcome series, and how one random permutation is drawn.
 
-A block is a unit, or a cluster of units. Blocks are divided into groups that are observed in nearly
-the same periods, and exchange their series within a group. A value never changes its period, so
-the gaps of a series move with it, and a permuted panel can have somewhat fewer outcomes.
+A block is a unit, or a cluster of units. Blocks exchange their series within groups. A value never
+changes its period, so the gaps of a series move with it, and a permuted panel can have fewer
+outcomes.
+
+The series that a unit receives must be unrelated to its side of the cutoff. A vote can decide in
+which periods a unit is observed, even those before it, so these never decide who exchanges with
+whom. Units are matched on the date of their first studied vote instead, which its result cannot
+change, and which is a good guide to when they are observed.
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-from scipy import sparse
 
-from dynrd.core.arrays import Bools, Ints
+from dynrd.core.arrays import Bools, Floats, Ints
 from dynrd.core.exceptions import DataError
-from dynrd.core.panel import Labels, Panel
+from dynrd.core.panel import Dataset, Labels, Panel
 from dynrd.core.wording import count
 from dynrd.diagnostics.fits.precision import check_unclustered_copies
 from dynrd.diagnostics.postestimation.permutations import split_clusters
@@ -28,6 +32,9 @@ outcome is the same in every permutation, so that the permutations would be off 
 MIN_BLOCKS = 6
 """With fewer blocks, there are too few ways to give each one the series of another."""
 
+MAX_IMBALANCE = 2
+"""Blocks are not matched on a trait that predicts their side with a larger z statistic."""
+
 
 @dataclass(frozen=True)
 class PermutationBlocks:
@@ -38,7 +45,12 @@ class PermutationBlocks:
     panel
         The unit and period of each row.
     units
-        All units, block after block. The best observed units of a block come first.
+        All units, block after block.
+    ranks
+        For each of `units`, its turn when the units of two blocks are paired. Ties are broken at
+        random.
+    unused
+        The units that keep their own series, with which they stay out of the fit.
     sizes
         The number of units in each block.
     group
@@ -51,6 +63,8 @@ class PermutationBlocks:
 
     panel: Panel
     units: Ints
+    ranks: Ints
+    unused: Ints
     sizes: Ints
     group: Ints
     is_balanced: bool
@@ -61,7 +75,8 @@ class PermutationBlocks:
 
         The result is -1 for a row that has no counterpart, whose outcome becomes missing.
         """
-        donors = self._donor_units(self._donor_blocks(np.random.default_rng(seed)))
+        rng = np.random.default_rng(seed)
+        donors = self._donor_units(self._donor_blocks(rng), rng)
         n_periods = len(self.panel.period.values)
         keys = self.panel.unit.astype(np.int64) * n_periods + self.panel.period.codes
         wanted = donors[self.panel.unit] * n_periods + self.panel.period.codes
@@ -83,14 +98,17 @@ class PermutationBlocks:
         donors[shuffled] = shuffled[following]
         return donors
 
-    def _donor_units(self, donor_blocks: Ints) -> Ints:
-        """Pair the units of each block with its donor's, in order. Any left over get -1."""
+    def _donor_units(self, donor_blocks: Ints, rng: np.random.Generator) -> Ints:
+        """Pair the units of each block with its donor's, by rank. Any left over get -1."""
+        block = np.arange(len(self.sizes)).repeat(self.sizes)
+        units = self.units[np.lexsort((rng.random(len(block)), self.ranks, block))]
         starts = self.sizes.cumsum() - self.sizes
         rank = np.arange(len(self.units)) - starts.repeat(self.sizes)
         donor_block = donor_blocks.repeat(self.sizes)
         is_paired = rank < self.sizes[donor_block]
         donors = np.full(len(self.units), -1, dtype=np.int64)
-        donors[self.units[is_paired]] = self.units[(starts[donor_block] + rank)[is_paired]]
+        donors[units[is_paired]] = units[(starts[donor_block] + rank)[is_paired]]
+        donors[self.unused] = self.unused
         return donors
 
 
@@ -102,9 +120,8 @@ def permutation_blocks(context: PostEstimationContext, known: Bools) -> Permutat
     """
     dataset = context.dataset
     vote_units = dataset.panel.unit[dataset.votes.rows[context.votes]]
-    studied = np.bincount(vote_units, minlength=dataset.panel.n_units) > 0
     name, clusters = _clusters(context)
-    blocks = _build_blocks(dataset.panel, known, studied, clusters, name)
+    blocks = _build_blocks(dataset, known, context.votes, clusters, name)
     copies = check_unclustered_copies(dataset, context.votes.nonzero()[0], clusters[vote_units])
     if copies:
         consequence = "The permutations separate those units, so they cannot reveal this."
@@ -136,34 +153,55 @@ def _clusters(context: PostEstimationContext) -> tuple[str | None, Ints]:
 
 
 def _build_blocks(
-    panel: Panel, known: Bools, studied: Bools, clusters: Ints, name: str | None
+    dataset: Dataset, known: Bools, studied: Bools, clusters: Ints, name: str | None
 ) -> PermutationBlocks:
-    """Gather the units into blocks by `clusters`, and the blocks into groups by `known` periods.
+    """Gather the units into blocks by `clusters`, and the blocks into groups.
 
-    Units that are `studied` are exchanged only with each other, because the outcomes of the other
-    units may be unlike theirs.
+    Units with a `studied` vote are exchanged only with each other, because the outcomes of the
+    other units may be unlike theirs.
     """
+    panel = dataset.panel
     rows = np.flatnonzero(known.any(axis=0))
-    units = panel.unit[rows]
-    periods = panel.period.codes[rows]
-    n_known = np.bincount(units, minlength=panel.n_units)
-    indicators = np.split(np.column_stack([periods, *known[:, rows]]), n_known.cumsum()[:-1])
-    pattern = _codes(own.tobytes() for own in indicators)
+    n_known = np.bincount(panel.unit[rows], minlength=panel.n_units)
+    indicators = np.column_stack([panel.period.codes[rows], *known[:, rows]])
+    pattern = _codes(own.tobytes() for own in np.split(indicators, n_known.cumsum()[:-1]))
+
+    vote_rows = dataset.votes.rows[studied]
+    voters = panel.unit[vote_rows]
+    is_above = dataset.votes.margin[studied] > 0
+    has_vote = np.bincount(voters, minlength=panel.n_units) > 0
+    # A unit without a studied vote has no side, so it can be matched on when it enters.
+    date = np.where(has_vote, _first_period(panel, vote_rows), _first_period(panel, rows))
 
     block = _codes(clusters.tolist())
     sizes = np.bincount(block)
-    shape = (len(sizes), len(panel.period.values))
-    observed = sparse.csr_matrix((np.ones(len(rows)), (block[units], periods)), shape)
     has_outcomes = np.bincount(block, n_known) > 0
-    is_studied = np.bincount(block, studied) > 0
+    is_studied = np.bincount(block, has_vote) > 0
     # In a clustered fit, a unit without a usable vote is no match for a cluster.
     is_used = np.bincount(block, clusters >= 0) > 0 if name else is_studied
-    group = _group_blocks(observed, _codes(zip(is_studied, is_used, has_outcomes, strict=True)))
-
     compared = is_studied & is_used & has_outcomes
-    n_patterns = len(set(pattern[compared[block]]))
+    # The blocks that gaps keep out of the fit may all be on one side of the cutoff. They could
+    # enter it with each other's series, so they keep their own.
+    is_unused = np.zeros(len(sizes), dtype=bool)
+    if pattern.any():
+        is_unused[block[panel.unit[dataset.votes.rows[dataset.votes.chosen]]]] = True
+        is_unused &= ~compared
+    strata = _codes(zip(is_studied, is_used, has_outcomes, is_unused, strict=True))
+
+    is_alike = len(set(pattern[compared[block]])) == 1
+    if is_alike:  # No studied unit enters or leaves, so no vote changed the size of a block.
+        entry = np.where(is_studied, 0, _means(date, block, len(sizes)))
+        group = _group_blocks(strata, [sizes, entry], np.zeros(len(sizes)))
+        ranks = np.arange(panel.n_units)
+    else:
+        share_above = _means(is_above, block[voters], len(sizes))
+        group = _group_blocks(strata, [sizes, _means(date, block, len(sizes))], share_above)
+        ranks = np.where(has_vote, 0, len(panel.period.values))
+        if not _predicts(date[has_vote], _means(is_above, voters, panel.n_units)[has_vote]):
+            ranks = ranks + date
+
     n_sizes = len(set(zip(group[compared], sizes[compared], strict=True)))
-    is_balanced = n_patterns == 1 and n_sizes == len(set(group[compared]))
+    is_balanced = is_alike and n_sizes == len(set(group[compared]))
     n_compared = int(compared.sum())
     if n_compared < (2 if is_balanced else MIN_BLOCKS):
         raise DataError(
@@ -173,44 +211,64 @@ def _build_blocks(
         )
 
     order = group.argsort(kind="stable")
-    ordered_units = np.lexsort((pattern, -n_known, block, group[block]))
-    return PermutationBlocks(panel, ordered_units, sizes[order], group[order], is_balanced, name)
+    units = np.lexsort((block, group[block]))
+    unused = np.flatnonzero(is_unused[block])
+    return PermutationBlocks(
+        panel, units, ranks[units], unused, sizes[order], group[order], is_balanced, name
+    )
 
 
-def _group_blocks(observed: sparse.csr_matrix, strata: Ints) -> Ints:
+def _first_period(panel: Panel, rows: Ints) -> Ints:
+    """Return the code of each unit's earliest period among `rows`, or 0 if it has none."""
+    units, first = np.unique(panel.unit[rows], return_index=True)
+    periods = np.zeros(panel.n_units, dtype=np.int64)
+    periods[units] = panel.period.codes[rows[first]]
+    return periods
+
+
+def _means(values: Ints | Bools, codes: Ints, n_codes: int) -> Floats:
+    """Return the mean of the `values` with each code, or 0 if there are none."""
+    return np.bincount(codes, values, n_codes) / np.bincount(codes, minlength=n_codes).clip(1)
+
+
+def _group_blocks(strata: Ints, traits: Sequence[Ints | Floats], share_above: Floats) -> Ints:
     """Return each block's group, found by splitting each of the `strata` for as long as possible.
 
-    `observed` counts the units with an outcome, for each block (rows) and period (columns).
+    `share_above` is the share of each block's studied votes that are above the cutoff.
     """
     pending = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
     first_member = np.empty_like(strata)
     while pending:
         members = pending.pop()
-        has_more = _split(observed[members].tocsc())
-        if has_more is None:
+        is_high = _split([trait[members] for trait in traits], share_above[members])
+        if is_high is None:
             first_member[members] = members[0]
         else:
-            pending += [members[has_more], members[~has_more]]
+            pending += [members[is_high], members[~is_high]]
     return _codes(first_member.tolist())
 
 
-def _split(observed: sparse.csc_matrix) -> Bools | None:
-    """Divide blocks by their counts in the period in which these vary most, or return None.
+def _split(traits: Sequence[Ints | Floats], share_above: Floats) -> Bools | None:
+    """Divide blocks near the median of the first of the `traits` that allows it, or return None.
 
-    Both parts must have `MIN_GROUP` blocks, and otherwise the next period is tried.
+    Both parts must have `MIN_GROUP` blocks, and mix the sides of the cutoff in about the same
+    proportion.
     """
-    n_blocks = observed.shape[0]
-    if n_blocks < 2 * MIN_GROUP:
-        return None
-    totals = np.ravel(observed.sum(axis=0))
-    spread = n_blocks * np.ravel(observed.power(2).sum(axis=0)) - totals**2
-    for period in np.argsort(-spread, kind="stable")[: np.count_nonzero(spread)]:
-        counts = observed[:, [period]].toarray().ravel()
-        median = np.median(counts)
-        for has_more in (counts > median, counts >= median):
-            if MIN_GROUP <= has_more.sum() <= n_blocks - MIN_GROUP:
-                return has_more
+    for trait in traits:
+        for cut in np.quantile(trait, [0.5, 0.4, 0.6, 0.3, 0.7]):
+            for is_high in (trait > cut, trait >= cut):
+                is_large = MIN_GROUP <= is_high.sum() <= len(trait) - MIN_GROUP
+                if is_large and not _predicts(is_high, share_above):
+                    return is_high
     return None
+
+
+def _predicts(trait: Ints | Bools, share_above: Floats) -> bool:
+    """Return whether `trait` is more correlated with `share_above` than chance explains."""
+    if trait.min() == trait.max() or share_above.min() == share_above.max():
+        return False
+    z = np.corrcoef(trait, share_above)[0, 1] * np.sqrt(len(trait))
+    return bool(abs(z) > MAX_IMBALANCE)
 
 
 def _codes(keys: Iterable[Hashable]) -> Ints:
