@@ -69,7 +69,8 @@ def fewest_clusters(
     A cluster without a studied vote informs only the controls, so it does not count.
     """
     voters = dataset.panel.unit[terms.rows]
-    if clusters is None:  # Cohorts with few units have a check of their own.
+    if clusters is None or len(np.unique(clusters.codes[units])) == len(units):
+        # The clusters are the units, and cohorts with few units have a check of their own.
         return min(len(units), len(np.unique(voters)))
     if finding.fewest_clusters is not None:
         return finding.fewest_clusters
