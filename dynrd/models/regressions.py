@@ -37,8 +37,6 @@ class RegressionRD(PanelModel):
 
     _results_class = EventStudyResults
     _context_class = RegressionContext
-    _has_first_stage = False
-    """Whether the estimator also regresses later treatment, which needs no outcome."""
     _saved_clusters: Labels | None = None
     """The clusters of the fit that this model was loaded with."""
 
@@ -138,9 +136,10 @@ class RegressionRD(PanelModel):
         cov_kwds : dict, optional
             ``{"groups": column}`` sets the clusters, which by default are the units. The column is
             a name, or has a value for each row of the data. Each unit must lie in one cluster,
-            which may be missing only in rows without an outcome. The estimates do not depend on
-            the clusters, and every analysis of the results uses them. Two-way clustering is not
-            offered, and a loaded model knows only its units and the clusters of its saved fit.
+            which may be missing only in rows without an outcome. Units that have no cluster in any
+            row join the first one. The estimates do not depend on the clusters, and every analysis
+            of the results uses them. Two-way clustering is not offered, and a loaded model knows
+            only its units and the clusters of its saved fit.
 
         Returns
         -------
@@ -189,7 +188,7 @@ class RegressionRD(PanelModel):
             )
         labels = read_labels(self._reader.cluster_column(groups))
         by_row = replace(labels, codes=self._reader.grid.arrange(labels.codes))
-        return _clusters_of_units(by_row, usable_rows(dataset), self._has_first_stage)
+        return _clusters_of_units(by_row, usable_rows(dataset))
 
     @classmethod
     def _restore(cls, fit: Fit, reader: Reader | None) -> Any:
@@ -253,7 +252,7 @@ def _read_groups(cov_type: object, cov_kwds: object) -> Any:
     return own_copy(cov_kwds).get("groups")
 
 
-def _clusters_of_units(by_row: Labels, dataset: Dataset, has_first_stage: bool) -> Labels:
+def _clusters_of_units(by_row: Labels, dataset: Dataset) -> Labels:
     """Return the cluster of each unit, given that of each row of the panel.
 
     A row without an outcome, such as one that only holds a vote, may take its unit's cluster.
@@ -265,8 +264,6 @@ def _clusters_of_units(by_row: Labels, dataset: Dataset, has_first_stage: bool) 
     of_unit = codes[panel.unit]
 
     missing = ~known & ~np.isnan(dataset.outcome)
-    if has_first_stage:
-        missing |= (of_unit < 0) & dataset.held
     if missing.any():
         rows = np.flatnonzero(missing)
         raise DataError(
@@ -279,14 +276,20 @@ def _clusters_of_units(by_row: Labels, dataset: Dataset, has_first_stage: bool) 
     if len(split):
         rows = np.flatnonzero(known & (panel.unit == split[0]))
         found, first = np.unique(by_row.codes[rows], return_index=True)
+        if by_row.name == panel.period.name:
+            raise DataError(
+                "This estimator's clusters must hold whole units, so it cannot cluster by the "
+                f"period {by_row.name!r}. Leave out cov_kwds to cluster by unit, or name a column "
+                "that groups the units, such as their state."
+            )
         example = panel.describe(rows[first], **{by_row.name: by_row.values[found]})
         raise DataError(
-            f"Each unit must lie in one cluster, but {by_row.name!r} varies within "
-            f"{count(len(split), 'unit')}, as in {example}. Give each unit a single value, such "
-            "as its first."
+            f"Clusters must hold whole units, but {by_row.name!r} varies within "
+            f"{count(len(split), 'unit')}, as in {example}. If units move between clusters, "
+            "give each a single one, such as its first."
         )
-    # Units that still have no cluster do not enter this fit. In case an analysis uses their votes,
-    # they join the first cluster, as in `DynamicRD`.
+    # Units that still have no cluster have no outcome, but the recursive estimator's first stage or
+    # an analysis may use their votes. They join the first cluster, as in `DynamicRD`.
     return replace(by_row, codes=codes.clip(0))
 
 
@@ -363,8 +366,6 @@ class RecursiveRD(RegressionRD, traits=traits.RECURSIVE):
     >>> list(model.fit().params.index)
     ['tau[0]', 'tau[1]', 'tau[2]']
     """
-
-    _has_first_stage = True
 
     @staticmethod
     def _check_design(design: RegressionDesign) -> None:

@@ -193,8 +193,9 @@ def test_a_cluster_may_be_missing_only_where_it_is_known_or_not_needed(panel):
     panel = panel.assign(price=panel.price.mask(hidden))
     gaps = panel.assign(state=panel.state.mask(hidden))
     assert_same(clustered(OneStepRD, gaps), clustered(OneStepRD, panel))
-    with refused("The cluster 'state' is missing"):  # Its first stage needs no outcome.
-        clustered(RecursiveRD, gaps)
+    # The recursive estimator's first stage uses the votes of units that have no outcome.
+    in_first = panel.assign(state=panel.state.mask(panel.district <= 3, "s00"))
+    assert_same(clustered(RecursiveRD, gaps), clustered(RecursiveRD, in_first))
 
 
 def test_bad_clusters_are_refused(panel):
@@ -203,6 +204,7 @@ def test_bad_clusters_are_refused(panel):
     cases = {
         "'state' varies within 1 unit": {"groups": panel.state.mask(one_row, "TX")},
         "'state' is missing in 1 row": {"groups": panel.state.mask(one_row)},
+        "must hold whole units, so it cannot cluster by the period": {"groups": "year"},
         "two-way clustering is not offered": {"groups": ["state", "year"]},
         "Give one value for each row": {"groups": np.arange(160)},
         "no use for the key 'use_correction'": STATE | {"use_correction": False},
