@@ -11,7 +11,7 @@ from dynrd.core.exceptions import DataError
 from dynrd.core.options import Design, FitOptions, read_fit_options
 from dynrd.core.records import InfluenceFunctions, Record, SummaryText
 from dynrd.core.wording import quote
-from dynrd.diagnostics.fits.bias_aware import check_bandwidths
+from dynrd.diagnostics.fits.precision import check_bandwidths
 from dynrd.estimation.dynamic.methods.bias_aware import BiasBound, Smoothness, estimate
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun
 from dynrd.estimation.dynamic.study import Study

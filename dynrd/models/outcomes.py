@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 from dynrd.core.diagnostic import Diagnostic, collect
 from dynrd.core.exceptions import DataError
 from dynrd.data.formula.parser import Formula
-from dynrd.diagnostics.fits.outcomes import check_dropped_outcomes, check_repeated_outcomes
+from dynrd.diagnostics.fits.sample import check_dropped_outcomes, check_repeated_outcomes
 from dynrd.results.outcomes import results_of
 
 ModelT = TypeVar("ModelT")

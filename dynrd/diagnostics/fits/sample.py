@@ -1,6 +1,7 @@
-"""Checks of which votes, cohorts, event times and covariates the estimates leave out."""
+"""Checks of which votes, cohorts, event times, covariates and outcomes a fit leaves out."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -206,3 +207,33 @@ def _possible(study: Study, rows: Ints, estimand: Estimand) -> Bools:
     if dataset.coverage is not None:
         possible &= dataset.coverage[1, rows] >= estimand.follow_up
     return possible
+
+
+def check_repeated_outcomes(repeated: Sequence[str]) -> Diagnostic | None:
+    """Report the outcomes that the formula names more than once."""
+    if not repeated:
+        return None
+    found = diagnose(
+        "repeated-outcome",
+        f"The formula names {', '.join(map(quote, repeated))} more than once. Each outcome was "
+        "fitted only once.",
+        "Remove the repeat, or replace it by the outcome that you meant.",
+    )
+    return replace(found, sources=tuple(repeated))
+
+
+def check_dropped_outcomes(failures: Mapping[str, str]) -> Diagnostic | None:
+    """Report the outcomes that could not be estimated. `failures` gives the error for each."""
+    if not failures:
+        return None
+    outcome, reason = next(iter(failures.items()))
+    remedy = f"For {quote(outcome)}: {reason}"
+    if len(failures) > 1:
+        remedy += " To see why another one fails, fit it alone."
+    found = diagnose(
+        "dropped-outcome",
+        f"No effect on {', '.join(map(quote, failures))} can be estimated, so the results and any "
+        "adjusted p-values cover only the other outcomes.",
+        remedy,
+    )
+    return replace(found, sources=tuple(failures))

@@ -28,7 +28,7 @@ from dynrd.diagnostics.postestimation.heterogeneity import (
 from dynrd.diagnostics.postestimation.samples import check_missing_term
 from dynrd.estimation.dynamic.methods.interacted import estimate_interacted
 from dynrd.estimation.dynamic.methods.run import EstimationRun
-from dynrd.estimation.local_polynomial.interacted_fit import Terms
+from dynrd.estimation.local_polynomial.grouped_fit import Terms
 from dynrd.fitting.dynamic import influence_of, inside_bandwidth, reported_event_time
 from dynrd.inference import Estimates
 from dynrd.postestimation.context import PostEstimationContext

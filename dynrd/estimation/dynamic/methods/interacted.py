@@ -33,8 +33,7 @@ from dynrd.estimation.dynamic.methods.pooled import PooledCell, SideWindow, pool
 from dynrd.estimation.dynamic.methods.run import EstimationPlan, EstimationRun, aggregate
 from dynrd.estimation.dynamic.methods.workspace import CellSample, Workspace
 from dynrd.estimation.dynamic.study import Study
-from dynrd.estimation.local_polynomial.grouped_fit import Groups
-from dynrd.estimation.local_polynomial.interacted_fit import InteractedFit, Terms
+from dynrd.estimation.local_polynomial.grouped_fit import Groups, InteractedFit, Terms
 from dynrd.inference import Estimates
 
 
