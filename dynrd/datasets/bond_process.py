@@ -59,7 +59,7 @@ PURPOSES = (
 )
 
 
-class Baseline(NamedTuple):
+class UntreatedPath(NamedTuple):
     """An outcome's distribution, in dollars per pupil, in districts that pass nothing."""
 
     mean: float
@@ -70,10 +70,10 @@ class Baseline(NamedTuple):
 
 
 BASELINES = {
-    "debt_service": Baseline(1500, 300, 150, -25, 120),
-    "instruction": Baseline(7200, 800, 300, 30, 170),
-    "security": Baseline(110, 20, 5, 4, 14),
-    "federal_revenue": Baseline(1900, 400, -150, 15, 160),
+    "debt_service": UntreatedPath(1500, 300, 150, -25, 120),
+    "instruction": UntreatedPath(7200, 800, 300, 30, 170),
+    "security": UntreatedPath(110, 20, 5, 4, 14),
+    "federal_revenue": UntreatedPath(1900, 400, -150, 15, 160),
 }
 PERSISTENCE = 0.8
 
@@ -146,7 +146,7 @@ def _enrollment(rng: RandomState) -> NDArray:
     return (TYPICAL_PUPILS * np.exp(log_size + drift)).round()
 
 
-def _untreated_outcome(rng: RandomState, baseline: Baseline, support: NDArray) -> NDArray:
+def _untreated_outcome(rng: RandomState, baseline: UntreatedPath, support: NDArray) -> NDArray:
     """Draw an outcome without treatment: a district effect, a year effect and AR(1) shocks."""
     level = rng.normal(baseline.mean + baseline.support_slope * support, baseline.district_sd)
     calendar = rng.normal(baseline.yearly_trend * (YEARS - YEARS[0]), baseline.shock_sd / 4)

@@ -133,7 +133,7 @@ def test_the_counts_go_with_passed_other(panel):
     options = DESIGN | {"passed_other": False}
     without = panel.drop(columns=panel.filter(regex="kind |other").columns)
     assert_same(fit(panel, FORMULA, **options), fit(without, FORMULA, **DESIGN))
-    with refused("dropped or edited"):
+    with refused("dropped, renamed or edited"):
         fit(panel.drop(columns="n_held_kind 1"), FORMULA, **DESIGN)
     with refused("must count votes"):
         fit(panel.assign(**{"n_held_kind 1": -1}), FORMULA, **DESIGN)

@@ -229,9 +229,9 @@ def is_blank(column: pd.Series) -> Bools:
 def bad_rows(column: pd.Series, bad: Bools, named: bool = False) -> str:
     """Return text for an error message that lists a few `bad` entries and their row labels.
 
-    The entries are `named`, as in ``district=1903``, where the sentence is not about their column.
+    The entries are `named`, as in ``district 1903``, where the sentence is not about their column.
     """
-    prefix = f"{column.name}=" if named else ""
+    prefix = f"{column.name} " if named else ""
     positions = np.flatnonzero(bad)
     shown = column.iloc[positions[:SHOWN]]
     described = [

@@ -209,7 +209,7 @@ def test_a_long_panel_does_not_underflow():
     data = autoregression(400, 2, n_periods=400).reset_index().eval("x = z - 110")
     long, short = (model(each).fit_policy_effect(0.1) for each in (data, data[data["t"] < 30]))
     same(long, short)
-    assert "Votes are left out once discounting" in flat(long.summary())
+    assert "later votes with a weight below 1e-08" in flat(long.summary())
 
 
 def test_a_discount_that_leaves_few_votes_is_reported(panel):
