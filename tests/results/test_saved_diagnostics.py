@@ -107,3 +107,20 @@ def test_format_version_5_keeps_the_counts_by_kind(name):
     loaded = opened(name)
     assert "Other kinds:" in str(loaded.summary())
     np.testing.assert_allclose(loaded.model.fit(method="joint").params, loaded.params, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["recommended_v7.npz", "recommended_v7.pickle"])
+def test_format_version_7_keeps_the_defaults_and_what_was_given(name):
+    loaded = opened(name)
+    assert "recommended" in str(loaded.summary())
+    np.testing.assert_allclose(loaded.refit().params, loaded.params, rtol=1e-7)
+    assert loaded.refit(defaults="paper").cov_type == "nn"
+
+
+@pytest.mark.parametrize("name", ["policy_v7.npz", "policy_v7.pickle"])
+def test_format_version_7_keeps_a_policy_effect(name):
+    path = FIXTURES / name
+    loaded = pickle.loads(path.read_bytes()) if "pickle" in name else EventStudyResults.load(path)
+    expected = pd.read_csv(path.with_suffix(".csv"), index_col="discount")
+    pd.testing.assert_frame_equal(loaded.summary_frame()[expected.columns], expected, rtol=1e-7)
+    assert len(loaded.anderson_rubin()) == 2
