@@ -1,4 +1,14 @@
-"""Check that terms are predetermined. Adjusting for a post-treatment term biases the effect."""
+"""Check that terms are predetermined. Adjusting for a post-treatment term biases the effect.
+
+A covariate, conditioning term, weight, subset or subgroup raises ``post-treatment`` in four cases:
+
+- Its expression reads the treatment, a later pass or the current outcome.
+- Its values are a transformation of the outcome at the vote or in the next five periods.
+- It is constant on one side of the cutoff, and clearly not on the other.
+- It jumps at the cutoff by over four standard errors, in a linear RD on the nearest votes.
+
+The check changes no estimate, and passing it does not show that a term is predetermined.
+"""
 
 import ast
 import re
