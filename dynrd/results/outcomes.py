@@ -157,6 +157,8 @@ class OutcomeMapping(Summarized, Mapping[str, ResultsT]):
                 titles = names
             elif label is None:
                 label = names
+        elif isinstance(texts.get("ylabel"), str) and n_panels == len(self):
+            titles = list(self)  # The axes no longer name the outcomes.
         figure, axes = canvas.panels(ax, n_panels)
         self._draw(axes, alpha, {"color": color, "marker": marker, "label": label})
         for panel, title in zip(axes, titles, strict=False):

@@ -132,3 +132,8 @@ def test_every_table_fits_the_page_whatever_its_labels(data, tmp_path):
     ]
     assert "Overfull" not in compiled(summaries, tmp_path)
     assert r"$\Delta$" in summaries[0].as_latex()
+
+
+def test_one_label_for_every_axis_leaves_the_outcomes_named(data):
+    fits = fit(data.assign(rent=-data["price"]), "price + rent ~ approve | vote_margin")
+    assert [ax.get_title() for ax in fits.plot(ylabel="Dollars").axes] == ["price", "rent"]

@@ -177,7 +177,7 @@ def test_messages_name_their_columns(tables):
     outcomes, votes = tables
     untallied = votes.assign(yes=votes["yes"].mask(votes.index == 4)).drop(columns="passed")
     found = said(Ballots(untallied, **KEYS, yes="yes", no="no"), "missing-results")
-    assert f"town={votes['town'][4]} in row 4" in found
+    assert f"town {votes['town'][4]} in row 4" in found
     options = {"running": "score", "cutoff": "cutoff", "treatment": "issued"}
     ballots = Ballots(votes.assign(cutoff=0.0), **KEYS, **options)
     with refused("the side of the cutoff in 'cutoff'"):
