@@ -1,6 +1,7 @@
 """Read labels, such as units, cohorts and clusters, as codes, and recognize respelled names."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -64,9 +65,14 @@ def is_missing_or_blank(column: pd.Series) -> Bools:
 
 def normalize_text(labels: Array) -> pd.Series:
     """Return `labels` as text with case, spacing and Unicode variants normalized."""
-    text = pd.Series(labels.astype(str) if labels.dtype != object else labels, dtype=object)
-    text = text.str.normalize("NFKC").str.casefold().str.replace("[\u200b\ufeff]", "", regex=True)
-    return text.str.replace(r"\s+", " ", regex=True).str.strip()
+    text = labels if labels.dtype == object else labels.astype(str)
+    normalized = [_normalized(each) if isinstance(each, str) else np.nan for each in text.tolist()]
+    return pd.Series(normalized, dtype=object)
+
+
+def _normalized(label: str) -> str:
+    folded = unicodedata.normalize("NFKC", label).casefold()
+    return " ".join(folded.replace("\u200b", "").replace("\ufeff", "").split())
 
 
 def normalize_id(labels: Array) -> pd.Series:

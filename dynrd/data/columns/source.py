@@ -47,6 +47,7 @@ class Source:
             return self
         kept = copy.copy(self)
         kept.frame = self.frame.copy(deep=not _COPIES_ON_WRITE)
+        kept.frame.attrs = {}  # pandas would copy them again for every column that is read.
         kept._checksums = {}
         if _COPIES_ON_WRITE:
             for position, (name, column) in enumerate(self.frame.items()):
@@ -165,6 +166,8 @@ class Source:
 
     def is_empty(self, positions: Ints) -> Bools:
         """Return whether each of the rows at `positions` is blank in every column."""
+        if not len(positions):
+            return np.zeros(0, dtype=bool)
         rows = self.frame.iloc[positions]
         empty = np.ones(len(rows), dtype=bool)
         for i in range(rows.shape[1]):

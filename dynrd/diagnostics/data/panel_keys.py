@@ -1,5 +1,7 @@
 """Checks that the unit and period columns are the right ones, and that periods measure time."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -15,7 +17,7 @@ from dynrd.diagnostics.catalog import diagnose
 LEAST_CONSECUTIVE = 0.5
 """In a real panel, at least this share of a unit's adjacent rows are one period apart."""
 _LONGEST_CYCLE = 60
-_SPELLING = r"^0+(?=.)|\.0+$|(?<![0-9])[\W_]+|[\W_]+(?![0-9])"
+_SPELLING = re.compile(r"^0+(?=.)|\.0+$|(?<![0-9])[\W_]+|[\W_]+(?![0-9])")
 """Leading zeros, a trailing ".0", and punctuation or spaces that do not separate two digits."""
 
 
@@ -76,8 +78,8 @@ def _bare_names(key: Labels) -> Ints:
     """Number each unit's label in `key`, so that labels which differ only in spelling agree."""
     if key.values.dtype != object:
         return key.codes
-    bare = pd.Series(key.values, dtype=object).str.replace(_SPELLING, "", regex=True).str.casefold()
-    return pd.factorize(bare)[0][key.codes]
+    bare = [_SPELLING.sub("", label).casefold() for label in key.values.tolist()]
+    return pd.factorize(np.array(bare, dtype=object))[0][key.codes]
 
 
 def check_period_codes(grid: Grid) -> Diagnostic | None:
