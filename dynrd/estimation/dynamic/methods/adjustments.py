@@ -171,7 +171,7 @@ def _pseudoinverse(rows: Floats) -> Floats:
     """Return the pseudoinverse of ``rows.T``, by the faster normal equations where that is safe."""
     variances, directions = np.linalg.eigh(rows @ rows.T)
     if variances[0] > 1e-5 * variances[-1]:
-        return cast(Floats, (directions / variances) @ directions.T @ rows)
+        return np.asarray((directions / variances) @ directions.T @ rows, dtype=np.float64)
     return cast(Floats, np.linalg.pinv(rows.T, 1e-10))
 
 
@@ -195,7 +195,7 @@ class CovariateFit(NamedTuple):
         They give the same fit. The covariance of their slopes stays accurate when the covariates
         are nearly collinear, as the powers of one variable are.
         """
-        return cast(Floats, np.linalg.inv(self.triangle) @ covariates[self.kept])
+        return np.asarray(np.linalg.inv(self.triangle) @ covariates[self.kept], dtype=np.float64)
 
     @property
     def slope_weights(self) -> Floats:
