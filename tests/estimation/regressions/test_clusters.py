@@ -173,6 +173,13 @@ def test_copies_of_a_unit_in_its_cluster_add_no_precision_to_the_analyses(panel)
     np.testing.assert_allclose(*errors, rtol=0.05)
 
 
+def test_clusters_that_equal_the_units_raise_the_same_diagnostics(panel):
+    data = panel.query("district <= 60").assign(state=lambda rows: -rows.district)
+    res = clustered(StackedRD, data, clean=0, unit="district")
+    assert "small-cohorts" in codes_in(res)
+    assert codes_in(res) == codes_in(res.model.fit())
+
+
 def test_only_the_clusters_with_studied_votes_count_as_enough(panel):
     assert "few-clusters" not in codes_in(clustered(OneStepRD, panel))
     assert "only 20 clusters" in flat(clustered(OneStepRD, panel, subset="east").summary())
