@@ -142,7 +142,10 @@ COSTLY = ["by", "calibrate", "fit_bias_aware", "plot_rd", "sensitivity", "test_d
 COSTLY += ["fit_policy_effect", "refit", "sensitivity, own rows"]
 
 # The analyses that read more than the fit does, and why.
-READS_MORE = {"calibrate": "It permutes whole outcome series."}
+READS_MORE = {
+    "calibrate": "It permutes whole outcome series.",
+    "fit_policy_effect": "It pools the votes of every history, and sums all their later outcomes.",
+}
 
 # The codes that an analysis shows in its tables, or under a code of its own.
 SAID_OTHERWISE = {
