@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dynrd.core import requirements, traits, validate
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.exceptions import DataError
@@ -64,11 +66,15 @@ def fit(
 
 def _require_weights(model: DynamicPanelModel, sample: PolicySample) -> Diagnostic | None:
     """Refuse or report missing weights, which the model checked only for its eligible votes."""
-    if model._reader is None:
-        return None
     study = sample.study
+    votes = study.dataset.votes
     wanted = (study.missing_covariate & ~sample.has_gap).nonzero()[0]
-    rows = model._reader.require_cohorts_and_weights(study.dataset, wanted)
+    if model._reader is not None:
+        model._reader.require_cohorts_and_weights(study.dataset, wanted)
+    if votes.weights is None:
+        return None
+    has_covariates = ~np.isnan(votes.covariates[:, wanted]).any(axis=0)
+    rows = votes.rows[wanted[has_covariates & np.isnan(votes.weights[wanted])]]
     # A lagged weight is missing for all of the first votes, which only delays the move.
     rows = rows[study.dataset.panel.period.codes[rows] >= sample.first_period]
     return check_missing_weights(study.dataset, rows, "vote")

@@ -309,8 +309,9 @@ class RegressionContext(PostEstimationContext):
             min_obs=0,
             use_t=use_t,
         )
-        # With one cohort, the two methods differ only in how they handle passes of other kinds.
-        if dataset.passed_other is not None:
+        # With one cohort the two methods agree, but only the joint one controls for passes of other
+        # kinds, and counts the estimation of the covariates' slopes in its standard errors.
+        if dataset.passed_other is not None or len(dataset.votes.covariates):
             options = replace(options, method="joint")
         study = _study(dataset, Design(window, lookback=0, estimand="itt", mismatch="drop"))
         if study.sides.contradicts.any() and len(np.unique(study.treated)) < 2:

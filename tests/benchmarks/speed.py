@@ -29,7 +29,8 @@ import pandas as pd
 import rdrobust
 import rdrobust_rust
 
-from dynrd import Ballots, DynamicRD, datasets, simulate
+import dynrd
+from dynrd import DynamicRD, datasets, simulate
 
 POOLED = "price ~ approve | vote_margin"
 YEARLY = POOLED + " + cohort"
@@ -228,7 +229,7 @@ def rows():
     data = datasets.load_texas()
     finances, bonds = datasets.load_texas_tables()
     keys = {"unit": "district", "date": "date", "year_end": 8, "yes": "yes", "no": "no"}
-    ballots = Ballots(bonds[bonds["date"] >= "1997-09-01"], treatment="passed", **keys)
+    ballots = dynrd.Ballots(bonds[bonds["date"] >= "1997-09-01"], treatment="passed", **keys)
     designs = {
         "a built panel, cohorts=6": (data, {"cohorts": 6}),
         "a built panel": (data, {}),

@@ -157,6 +157,7 @@ SAID_OTHERWISE = {
 # The reasons for which an analysis may be refused. Any other refusal is a failure.
 REFUSALS = {
     "cohort_averages": ['needs a fit with histories="all"'],
+    "by": ["No group can be fitted"],  # Another property checks that no subset can be, either.
     "anderson_rubin": ["is for a ratio"],
     "per, of a fit": ["weak ratios themselves"],
     "test_placebo": ["before the vote"],

@@ -71,6 +71,10 @@ def test_an_analysis_counts_the_votes_of_its_fit(case):
 
 def test_a_subgroup_is_a_subset_with_all_its_diagnostics(case):
     groups, alone = case.analyses["by"], case.among(case.data.urban == 1)
+    if groups.value is None:
+        assert alone.recorded.value is None
+        assert case.among(case.data.urban == 0).recorded.value is None
+        return
     if alone.recorded.value is None:
         (dropped,) = (each for each in groups.diagnostics if each.code == "dropped-group")
         assert "urban = 1" in dropped.message
