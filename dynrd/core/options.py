@@ -322,8 +322,8 @@ class Specification:
     has_covariates, has_conditions
         Whether the formula has covariates, and whether ``conditional_on`` has terms.
     other_passes
-        The name of the indicator of other kinds' passes, if there are any such passes. This and the
-        last two fields are filled in once the formula and the data have been read.
+        The name of the indicator of other kinds' passes, if there are any such passes. This field
+        and the two before it are filled in once the formula and the data have been read.
     """
 
     model: ModelTraits

@@ -7,13 +7,14 @@ lists the fields that a file holds.
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from dynrd.core.arrays import Array, Floats, Ints
 from dynrd.core.diagnostic import Diagnostic
 from dynrd.core.legacy import split_facts
 from dynrd.core.options import Design, FitOptions, RegressionDesign
-from dynrd.core.panel import Dataset
+from dynrd.core.panel import Dataset, Labels
 
 _PERIOD_NOUNS = {
     "1 year": "year",
@@ -340,6 +341,15 @@ class Record:
     observations: InfluenceIndex | None = None
     denominator: Denominator | None = None
     groups: Any = field(default=None, metadata={"stored": False})
+
+    @property
+    def clusters(self) -> Labels | None:
+        """The fit's clusters, by vote or, for a regression, by unit. None without `influence`."""
+        influence = self.influence
+        if influence is None or influence.clusters is None:
+            return None
+        labels = np.empty(0) if influence.cluster_labels is None else influence.cluster_labels
+        return Labels(influence.cluster_name or "the fit's clusters", influence.clusters, labels)
 
     def with_text(self, **changes: Any) -> "Record":
         """Return a copy in which some fields of `text` are replaced."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from dynrd import inference
-from dynrd.core.arrays import Array, Floats, Ints
+from dynrd.core.arrays import Floats, Ints
 from dynrd.core.diagnostic import as_sentences, collect
 from dynrd.core.exceptions import DataError, NotEstimable
 from dynrd.core.options import RegressionDesign
@@ -206,15 +206,6 @@ def _record(
         cell_df=output.cell_df,
         untreated_mean=dataset.mean_outcome(failed, None if weights is None else weights[failed]),
     )
-
-
-def clusters_of(record: Record) -> Labels | None:
-    """Return the `clusters` that `record_of` was given, or None once the data is removed."""
-    influence = record.influence
-    if influence is None or influence.clusters is None:
-        return None
-    name = cast(str, influence.cluster_name)
-    return Labels(name, influence.clusters, cast(Array, influence.cluster_labels))
 
 
 def influence_by_cluster(influence: InfluenceFunctions) -> Floats:

@@ -14,7 +14,7 @@ from dynrd.core.exceptions import DataError, FormulaError
 from dynrd.core.lock import locked
 from dynrd.core.options import Design, FitOptions, Layout, Specification
 from dynrd.core.panel import Dataset, Labels, require_data
-from dynrd.core.records import Fit, InfluenceFunctions
+from dynrd.core.records import Fit
 from dynrd.core.requirements import specification_of
 from dynrd.core.wording import listed, quote
 from dynrd.data.formula.evaluator import Environment
@@ -88,7 +88,7 @@ class Refit:
         model = self._changed_model(chosen)
         chosen_options = options.read_fit_options(self._arguments, model._design)
         if not is_strict:
-            clusters = self._clusters if chosen_options.cov_type == "cluster" else None
+            clusters = self._fit.record.clusters if chosen_options.cov_type == "cluster" else None
             return EstimationPlan(model._study, chosen_options, clusters)
         if self._stored is not None and self._reader is not None:
             model._require_cohorts_and_weights()
@@ -212,25 +212,16 @@ class Refit:
         groups = keywords.get("groups") if isinstance(keywords, Mapping) else None
         if self._reader is None and not isinstance(groups, Labels | None):
             name = groups if isinstance(groups, str) else None
-            if self._clusters is not None and name == self._clusters.name:
-                arguments["cov_kwds"] = {"groups": self._clusters}
+            if self._fit.record.clusters is not None and name == self._fit.record.clusters.name:
+                arguments["cov_kwds"] = {"groups": self._fit.record.clusters}
             elif name != self._dataset.panel.unit_name:
                 _refuse_loaded(["other clusters"])
         return arguments
 
     @property
-    def _clusters(self) -> Labels | None:
-        """The fit's clusters as its record has them: by vote or, for a regression, by unit."""
-        influence = cast(InfluenceFunctions, self._fit.record.influence)
-        if influence.clusters is None:
-            return None
-        labels = np.empty(0) if influence.cluster_labels is None else influence.cluster_labels
-        return Labels(influence.cluster_name or "the fit's clusters", influence.clusters, labels)
-
-    @property
     def _groups(self) -> Any:
-        """The fit's ``groups`` as the user gave them or, where that is lost, as `_clusters`."""
-        clusters = self._clusters
+        """The fit's ``groups`` as the user gave them or, where that is lost, from its record."""
+        clusters = self._fit.record.clusters
         if clusters is None or clusters.name == self._dataset.panel.unit_name:
             units = self._dataset.panel.unit[self._dataset.votes.rows]
             if clusters is None or np.array_equal(clusters.codes, units):

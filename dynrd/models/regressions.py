@@ -22,7 +22,7 @@ from dynrd.diagnostics.data.cutoff import check_regression_cutoff
 from dynrd.diagnostics.data.values import check_untallied_passes
 from dynrd.diagnostics.fits.regressions import check_row_weights
 from dynrd.estimation.regressions.regressors import usable_rows
-from dynrd.fitting.regressions import clusters_of, record_of
+from dynrd.fitting.regressions import record_of
 from dynrd.models.base import PanelModel
 from dynrd.models.keywords import keywords_of, require_known, takes
 from dynrd.postestimation.context import RegressionContext
@@ -194,7 +194,7 @@ class RegressionRD(PanelModel):
     def _restore(cls, fit: Fit, reader: Reader | None) -> Any:
         """Rebuild the model of a loaded fit, with its clusters, and return its results."""
         results = super()._restore(fit, reader)
-        results.model._saved_clusters = clusters_of(fit.record)
+        results.model._saved_clusters = fit.record.clusters
         return results
 
     @classmethod

@@ -247,14 +247,9 @@ class DynamicContext(PostEstimationContext):
     @cached_property
     def plan(self) -> EstimationPlan:
         """The estimation plan that reproduces the fit."""
-        influence, clusters = cast(InfluenceFunctions, self.record.influence), None
-        if influence.clusters is not None:
-            labels = np.empty(0) if influence.cluster_labels is None else influence.cluster_labels
-            name = influence.cluster_name or "the fit's clusters"
-            clusters = Labels(name, influence.clusters, labels)
         options = replace(cast(FitOptions, self.record.options), use_t=self.record.use_t)
         study = _study(self.dataset, cast(Design, self.fit.design))
-        return EstimationPlan(study, options, clusters)
+        return EstimationPlan(study, options, self.record.clusters)
 
 
 class RegressionContext(PostEstimationContext):
@@ -267,7 +262,7 @@ class RegressionContext(PostEstimationContext):
     @cached_property
     def clusters(self) -> Labels | None:
         """The cluster of each unit of the panel, or None if the fit is clustered by unit."""
-        return regressions.clusters_of(self.record)
+        return self.record.clusters
 
     @cached_property
     def votes(self) -> Bools:

@@ -170,7 +170,7 @@ def permutation_task(
         refit, wanted = DynamicRefit(context.plan), context.votes
     else:
         design = cast(RegressionDesign, fit.design)
-        refit = RegressionRefit(fit.kind, design, regressions.clusters_of(fit.record))
+        refit = RegressionRefit(fit.kind, design, fit.record.clusters)
         wanted = np.ones(len(context.votes), dtype=bool)
     outcome_terms = read_outcome_terms(dataset, formula, wanted, reader, environment)
     blocks = permutation_blocks(context, outcome_terms.known)

@@ -22,7 +22,6 @@ from dynrd.core.panel import Dataset, Labels, Panel
 from dynrd.core.wording import count
 from dynrd.diagnostics.fits.precision import check_unclustered_copies
 from dynrd.diagnostics.postestimation.permutations import split_clusters
-from dynrd.fitting.regressions import clusters_of
 from dynrd.postestimation.context import DynamicContext, PostEstimationContext
 
 MIN_GROUP = 15
@@ -141,7 +140,7 @@ def _clusters(context: PostEstimationContext) -> tuple[str | None, Ints]:
     if name in (None, panel.unit_name):
         return None, singletons
     if not isinstance(context, DynamicContext):  # A regression has a cluster for every unit.
-        return name, cast(Labels, clusters_of(context.record)).codes
+        return name, cast(Labels, context.record.clusters).codes
     study, clusters = context.plan.study, singletons.copy()
     usable = study.usable(study.rows).any(axis=0)
     units = panel.unit[study.rows[usable]]
